@@ -1,0 +1,50 @@
+"""Exact non-negative MinT forecast reconciliation. Whatever is not exported here is private."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nnmint_dask._errors import ConvergenceError, InputError, NnmintError
+from nnmint_dask._version import __version__
+
+if TYPE_CHECKING:
+    from nnmint_dask._hierarchy.hierarchy import Hierarchy
+    from nnmint_dask._pipeline.frames import reconcile
+    from nnmint_dask._pipeline.job import reconcile_dataset
+    from nnmint_dask._pipeline.run_report import RunReport
+    from nnmint_dask._solvers.arrays import Solution, solve
+    from nnmint_dask._solvers.reconciler import NonNegativeMinT
+
+__all__ = [
+    "ConvergenceError",
+    "Hierarchy",
+    "InputError",
+    "NnmintError",
+    "NonNegativeMinT",
+    "RunReport",
+    "Solution",
+    "__version__",
+    "reconcile",
+    "reconcile_dataset",
+    "solve",
+]
+
+# Imported on first use, so that `nnmint --help` loads neither numba, Arrow nor Dask.
+_HOMES = {
+    "Hierarchy": "_hierarchy.hierarchy",
+    "NonNegativeMinT": "_solvers.reconciler",
+    "RunReport": "_pipeline.run_report",
+    "Solution": "_solvers.arrays",
+    "reconcile": "_pipeline.frames",
+    "reconcile_dataset": "_pipeline.job",
+    "solve": "_solvers.arrays",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,35 @@
+"""The `nnmint` command. Its modules import the rest of the package only once a command runs."""
+
+from importlib import import_module
+
+import click
+
+from nnmint_dask._errors import NnmintError, OptionError
+from nnmint_dask._version import __version__
+
+_COMMANDS = ("reconcile", "submit", "inspect", "verify", "evaluate", "report", "generate")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+        except BrokenPipeError:
+            raise  # click ends quietly when a pager closes
+        except (NnmintError, OSError) as error:
+            click.echo(f"error: {error}", err=True)
+            ctx.exit(2 if isinstance(error, OptionError) else 1)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="nnmint")
+def main() -> None:
+    """Make forecasts add up, exactly and without going negative."""

@@ -1,0 +1,38 @@
+"""The errors that the package raises on purpose, and phrases that their messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class NnmintError(Exception):
+    """A run failed for a reason that its message explains."""
+
+
+class InputError(NnmintError, ValueError):
+    """The data or the options cannot be used as they are."""
+
+
+class ConvergenceError(NnmintError):
+    """A solver's answer missed its tolerance."""
+
+
+class OptionError(InputError):
+    """Wrong usage, whatever the data. The command exits with 2."""
+
+    def __init__(self, message: str, option: str | None = None) -> None:
+        super().__init__(message)
+        self.option = option
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that names the nearest choice or, if none is near, lists them."""
+    by_folded = {choice.strip().casefold(): choice for choice in choices}
+    nearest = get_close_matches(word.strip().casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    return f"Choose from: {', '.join(list(by_folded.values())[:30])}."
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Return '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -1,0 +1,1 @@
+"""Integer arrays that describe the summing matrix S, and products with it."""

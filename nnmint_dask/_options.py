@@ -1,0 +1,352 @@
+"""Every option, defined once for the command, the Python functions and workflow files."""
+
+import inspect
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, Self, TypeVar
+
+from nnmint_dask._errors import OptionError, suggest
+
+MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
+RESIDUAL_WEIGHTS = ("wls_var", "mint_shrink", "mint_cov")
+
+_DEFAULT_TOLERANCE = {"bpv": 1e-9, "pcg": 1e-9, "sgp": 1e-5}
+_DEFAULT_MAX_ITERATIONS = {"bpv": 200, "pcg": 10_000, "sgp": 10_000}
+_BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_BYTE_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def flag(name: str) -> str:
+    """Return an option's spelling on the command line."""
+    return "--" + name.replace("_", "-")
+
+
+def _names(given: Any) -> tuple[str, ...]:
+    if isinstance(given, str):
+        given = [name.strip() for name in given.split(",") if name.strip()]
+    names = tuple(given) if isinstance(given, Iterable) else (given,)
+    if isinstance(given, Mapping) or not all(isinstance(name, str) for name in names):
+        raise ValueError("column names, as a list or separated by commas")
+    return names
+
+
+def _text(given: Any) -> str:
+    if not isinstance(given, str):
+        raise ValueError("text")
+    return given
+
+
+def _switch(given: Any) -> bool:
+    if given not in (True, False):
+        raise ValueError("true or false")
+    return bool(given)
+
+
+def _count(given: Any) -> int:
+    if isinstance(given, str) and given.isdecimal():
+        given = int(given)
+    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
+        raise ValueError("a whole number, at least 1")
+    return int(given)
+
+
+def _positive(given: Any) -> float:
+    try:
+        number = float(given)  # YAML reads 1e-6 as text
+    except (TypeError, ValueError):
+        number = math.nan
+    if isinstance(given, bool) or not 0 < number < math.inf:
+        raise ValueError("a positive number")
+    return number
+
+
+def _size(given: Any) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]i?)?b?", str(given).strip().lower())
+    if not match or float(match[1]) == 0:
+        raise ValueError("a size, such as 4GB or 512MiB")
+    return int(float(match[1]) * _BYTE_UNITS[match[2] or ""])
+
+
+def _data(given: Any) -> Any:
+    """A path, or data in memory where the caller accepts that."""
+    if isinstance(given, numbers.Number | Mapping):
+        raise ValueError("a path")
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
+def _path(given: Any) -> str:
+    if not isinstance(given, str | os.PathLike):
+        raise ValueError("a path")
+    return str(os.fspath(given))
+
+
+def _scheduler(given: Any) -> Any:
+    named = isinstance(given, str) and re.fullmatch(r"threads|processes|(tcp|tls)://.+", given)
+    if not named and not hasattr(given, "scheduler_info"):
+        raise ValueError("threads, processes, a tcp:// or tls:// address, or a Client")
+    return given
+
+
+def _option(
+    default: Any,
+    help: str,
+    parse: Callable[[Any], Any] = _text,
+    metavar: str | None = None,
+    choices: tuple[str, ...] = (),
+) -> Any:
+    details = {"help": help, "parse": parse, "metavar": metavar, "choices": choices}
+    return field(default=default, metadata=details)
+
+
+def _parsed(option: Field[Any], given: Any) -> Any:
+    if given is None:
+        return option.default
+    choices = option.metadata["choices"]
+    try:
+        value = option.metadata["parse"](given)
+    except ValueError as wanted:
+        shown = repr(given) if isinstance(given, str | numbers.Number) else type(given).__name__
+        raise OptionError(
+            f"{flag(option.name)} must be {' or '.join(choices) or wanted}, not {shown}.",
+            option.name,
+        ) from None
+    if choices and value not in choices:
+        raise OptionError(
+            f"{flag(option.name)} cannot be '{value}'. {suggest(value, choices)}", option.name
+        )
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptionGroup:
+    """Options that are parsed and checked as they are set. None stands for the default."""
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            object.__setattr__(self, option.name, _parsed(option, getattr(self, option.name)))
+
+    @classmethod
+    def take(cls, given: Mapping[str, Any]) -> Self:
+        """Build the group from those of `given` that belong to it."""
+        return cls(**{name: given[name] for name in option_names(cls) if name in given})
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions(OptionGroup):
+    """How one problem is solved."""
+
+    weights: str = _option(
+        "wls_struct",
+        "The error variances that weigh the base forecasts.",
+        choices=("ols", "wls_struct", *RESIDUAL_WEIGHTS),
+    )
+    method: str = _option(
+        "nonnegative",
+        "The optimal non-negative forecasts, or a baseline.",
+        choices=("nonnegative", "unconstrained", "clip", "bottom-up"),
+    )
+    solver: str = _option("bpv", "The non-negative solver.", choices=("bpv", "pcg", "sgp"))
+    start: str = _option(
+        "unconstrained", "Where pcg and sgp start.", choices=("base", "unconstrained")
+    )
+    tolerance: float | None = _option(
+        None, "The worst optimality accepted. [default: 1e-9; sgp: 1e-5]", _positive, "NUMBER"
+    )
+    max_iterations: int | None = _option(
+        None, "Fail after this many iterations. [default: bpv: 200; others: 10000]", _count, "N"
+    )
+    clip_base: bool = _option(False, "Set negative base forecasts to 0 first.", _switch)
+    missing: str = _option(
+        "error", "What a bottom series without a forecast gets.", choices=("error", "zero")
+    )
+
+    @property
+    def effective_solver(self) -> str:
+        """Baselines are linear solves, which are steps of BPV."""
+        return self.solver if self.method == "nonnegative" else "bpv"
+
+    @property
+    def effective_tolerance(self) -> float:
+        return self.tolerance or _DEFAULT_TOLERANCE[self.effective_solver]
+
+    @property
+    def effective_max_iterations(self) -> int:
+        return self.max_iterations or _DEFAULT_MAX_ITERATIONS[self.effective_solver]
+
+    @property
+    def needs_residuals(self) -> bool:
+        return self.weights in RESIDUAL_WEIGHTS and self.method != "bottom-up"
+
+    def check_residuals(self, given: bool) -> None:
+        if self.needs_residuals and not given:
+            raise OptionError(
+                f"--weights {self.weights} is estimated from residuals. "
+                "Pass --residuals, or use --weights wls_struct.",
+                "weights",
+            )
+
+    def check_fixed(self) -> None:
+        if self.method in ("clip", "bottom-up") or self.effective_solver != "bpv":
+            raise OptionError(
+                "--fixed needs --solver bpv, and --method nonnegative or unconstrained.", "fixed"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(SolverOptions):
+    """What a table's columns mean, and how its problems are solved."""
+
+    keys: tuple[str, ...] = _option(
+        (), "The columns that name a series; null where it sums over one.", _names, "A,B,..."
+    )
+    hierarchy: Any = _option(
+        None, "In place of --keys: a parent, child list or an S_df table.", _data, "PATH"
+    )
+    id: str = _option("unique_id", "The id column that goes with --hierarchy.", metavar="COLUMN")
+    time: str = _option("ds", "The time column.", metavar="COLUMN")
+    value: tuple[str, ...] = _option(
+        ("forecast",), "The columns of base forecasts, one per model.", _names, "A,B,..."
+    )
+    group: tuple[str, ...] = _option(
+        (), "Columns that split the data into independent hierarchies.", _names, "A,B,..."
+    )
+    residuals: Any = _option(
+        None, "One-step residuals, for wls_var, mint_shrink and mint_cov.", _data, "PATH"
+    )
+    fixed: str | None = _option(
+        None, "A boolean column: these forecasts come out unchanged.", metavar="COLUMN"
+    )
+    childless: str = _option(
+        "error",
+        "What an aggregate with nothing beneath it becomes.",
+        choices=("error", "leaf", "zero"),
+    )
+    allow_varying: bool = _option(
+        False, "Accept series that are in some horizons of a group only.", _switch
+    )
+    total_label: str | None = _option(
+        None, "Read this key value as null, and write it back as given.", metavar="TEXT"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if bool(self.keys) == (self.hierarchy is not None):
+            raise OptionError(
+                "Pass either --keys, the columns that name a series, or --hierarchy.", "keys"
+            )
+        if len(self.keys) > MAX_KEYS:
+            raise OptionError(
+                f"--keys names {len(self.keys)} columns; the limit is {MAX_KEYS}. "
+                "Give a deeper tree as a parent, child list with --hierarchy.",
+                "keys",
+            )
+        if not self.value:
+            raise OptionError("--value must name at least one column.", "value")
+        named = self.columns
+        for column in named:
+            if named.count(column) > 1:
+                raise OptionError(
+                    f"The column '{column}' is named twice. Each column has one role: "
+                    "key, group, time, value or fixed.",
+                    "keys",
+                )
+        self.check_residuals(self.residuals is not None)
+        if self.fixed:
+            self.check_fixed()
+
+    @property
+    def series_columns(self) -> tuple[str, ...]:
+        """The columns that name a series within its group."""
+        return self.keys or (self.id,)
+
+    @property
+    def problem_columns(self) -> tuple[str, ...]:
+        return (*self.group, self.time)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column of the forecasts that has a role."""
+        fixed = (self.fixed,) if self.fixed else ()
+        return (*self.series_columns, *self.problem_columns, *self.value, *fixed)
+
+    @property
+    def reconciled_columns(self) -> tuple[str, ...]:
+        return tuple(f"{value}_reconciled" for value in self.value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CsvOptions(OptionGroup):
+    """What settles an ambiguous CSV file. Each is detected where the file leaves no doubt."""
+
+    encoding: str | None = _option(None, "CSV: the encoding, such as cp1252.", metavar="NAME")
+    delimiter: str | None = _option(None, "CSV: the character between cells.", metavar="CHAR")
+    decimal: str | None = _option(None, "CSV: the decimal mark.", choices=(".", ","))
+    date_format: str | None = _option(
+        None, "CSV: how times are written, such as %d/%m/%Y.", metavar="FORMAT"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterOptions(OptionGroup):
+    """Where tasks run. These never change a result."""
+
+    scheduler: Any = _option(
+        "threads", "threads, processes, or a tcp:// or tls:// address.", _scheduler, "WHERE"
+    )
+    workers: int | None = _option(
+        None, "How many tasks run at once. [default: every core or worker thread]", _count, "N"
+    )
+    memory_limit: int | None = _option(
+        None, "The memory that one worker process may use. [default: what it has]", _size, "SIZE"
+    )
+    timeout: float = _option(
+        60.0, "How long to wait for a scheduler or for workers.", _positive, "SECONDS"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(OptionGroup):
+    """What a run does with its output folder."""
+
+    overwrite: bool = _option(False, "Replace a finished output.", _switch)
+    keep_going: bool = _option(False, "Finish the good groups, and list the bad ones.", _switch)
+    export: str | None = _option(None, "Also write the result as one CSV file.", _path, "PATH")
+    dry_run: bool = _option(False, "Give the plan, and write nothing.", _switch)
+
+
+JOB_OPTIONS = (TableOptions, CsvOptions, OutputOptions, ClusterOptions)
+
+
+def option_names(*groups: type[OptionGroup]) -> list[str]:
+    return [option.name for group in groups for option in fields(group)]
+
+
+def reject_unknown(given: Iterable[str], *groups: type[OptionGroup]) -> None:
+    known = option_names(*groups)
+    for name in given:
+        if name not in known:
+            raise OptionError(f"There is no option '{name}'. {suggest(name, known)}", name)
+
+
+def takes_options(*groups: type[OptionGroup]) -> Callable[[Function], Function]:
+    """Show the groups' options in place of `**options`, for help() and for editors."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        added = [
+            inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+            for group in groups
+            for option in fields(group)
+            if option.name not in signature.parameters
+        ]
+        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
+        return function
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Plans tasks from file metadata, runs them on Dask, and publishes the result."""

@@ -1,0 +1,1 @@
+"""BPV, PCG and SGP, their linear solves, and the optimality check."""

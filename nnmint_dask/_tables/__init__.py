@@ -1,0 +1,1 @@
+"""Arrow tables to arrays and back: reading, checking, matching keys, writing."""

@@ -1,0 +1,1 @@
+"""Variances and covariances, from structure and residuals."""
