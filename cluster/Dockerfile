@@ -1,0 +1,33 @@
+# One image for the scheduler, the workers and the client, so that their versions agree.
+# From the top of the checkout: docker build -f cluster/Dockerfile -t nnmint-dask:local .
+
+FROM python:3.11-slim AS build
+WORKDIR /source
+COPY pyproject.toml README.md ./
+COPY nnmint_dask nnmint_dask
+RUN python -m venv /opt/nnmint && /opt/nnmint/bin/pip install --no-cache-dir ".[s3]"
+
+FROM python:3.11-slim
+# As process 1, Python would ignore SIGTERM and leave dead workers unreaped; tini does neither.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends tini \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 10001 --user-group nnmint
+COPY --from=build /opt/nnmint /opt/nnmint
+# The cache stays writable, because numba compiles again on another kind of processor.
+ENV PATH=/opt/nnmint/bin:$PATH \
+    NUMBA_CACHE_DIR=/home/nnmint/.cache/numba \
+    PYTHONUNBUFFERED=1
+# A number, since Kubernetes cannot check runAsNonRoot against a name.
+USER 10001
+WORKDIR /home/nnmint
+
+# Compile the kernels now, not in every worker on every night.
+RUN nnmint generate retail /tmp/example \
+    && nnmint reconcile /tmp/example/forecasts /tmp/out \
+        --keys region,store,category,department,item --group country \
+    && rm -rf /tmp/example /tmp/out
+
+COPY workflows workflows
+ENTRYPOINT ["tini", "--"]
+CMD ["nnmint", "--help"]
