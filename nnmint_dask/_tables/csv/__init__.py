@@ -1,0 +1,7 @@
+"""CSV files, as spreadsheets and databases write and open them."""
+
+from nnmint_dask._tables.csv.columns import CsvColumns
+from nnmint_dask._tables.csv.export import write_csv
+from nnmint_dask._tables.csv.reading import is_csv, read_csv
+
+__all__ = ["CsvColumns", "is_csv", "read_csv", "write_csv"]
