@@ -1,7 +1,10 @@
 """The errors that the package raises on purpose, and phrases that their messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
+from typing import Any
+
+_NAMED_SERIES = 4
 
 
 class NnmintError(Exception):
@@ -36,3 +39,25 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """Return '1 row' or '1,200 rows'."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+class SeriesFault(Exception):
+    """A fault found among arrays, to be worded by a caller that knows the series' names."""
+
+    def __init__(
+        self,
+        what: str,
+        remedy: str,
+        series: Sequence[int] | Any = (),
+        kind: type[NnmintError] = InputError,
+    ) -> None:
+        super().__init__(what)
+        self.what, self.remedy, self.series, self.kind = what, remedy, series, kind
+        self.horizon = 0
+
+    def worded(self, where: str, name: Callable[[int], str]) -> NnmintError:
+        names = "; ".join(name(int(series)) for series in self.series[:_NAMED_SERIES])
+        if len(self.series) > _NAMED_SERIES:
+            names += f"; and {len(self.series) - _NAMED_SERIES:,} more"
+        what = f"{self.what} in {where}" if where else self.what.rstrip(",")
+        return self.kind(f"{what}{': ' if names else ''}{names}.\n{self.remedy}")

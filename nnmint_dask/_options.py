@@ -288,7 +288,9 @@ class CsvOptions(OptionGroup):
     delimiter: str | None = _option(None, "CSV: the character between cells.", metavar="CHAR")
     decimal: str | None = _option(None, "CSV: the decimal mark.", choices=(".", ","))
     date_format: str | None = _option(
-        None, "CSV: how times are written, such as %d/%m/%Y.", metavar="FORMAT"
+        None,
+        "CSV: how times are written: %d/%m/%Y or the like, excel, integer or text.",
+        metavar="FORMAT",
     )
 
 

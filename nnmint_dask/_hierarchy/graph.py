@@ -1,0 +1,130 @@
+"""The summing matrix S = [C; I] as a graph, and products with C.
+
+Series are numbered aggregates first, each after its own parts, then the bottom series. An
+aggregate is the sum of disjoint parts, which are finer aggregates where possible. So a product
+touches the bottom series once per finest level, not once per level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._jit import kernel
+
+
+class SumGraph(NamedTuple):
+    """Series i is a part of the aggregates `into[start[i]:start[i + 1]]`.
+
+    Indices are unsigned, which spares numba its test for negative ones.
+    """
+
+    n_aggregates: int
+    start: Integers
+    into: Integers
+    part: Integers  # the series behind each of the entries of `into` that belong to aggregates
+
+
+def graph_from_edges(n_aggregates: int, n_series: int, part: Integers, whole: Integers) -> SumGraph:
+    part, whole = part.astype(np.uint32, copy=False), whole.astype(np.uint32, copy=False)
+    return SumGraph(int(n_aggregates), *_sort_edges(n_aggregates, n_series, part, whole))
+
+
+@kernel
+def group_by(keys: Integers, values: Integers, n_keys: int) -> tuple[Integers, Integers]:
+    """Counting sort: key k's values are `grouped[start[k]:start[k + 1]]`, in their given order."""
+    start = np.zeros(n_keys + 2, np.uint32)
+    for key in keys:
+        start[key + 2] += 1
+    for k in range(n_keys):
+        start[k + 2] += start[k + 1]
+    grouped = np.empty(len(keys), np.uint32)
+    for i in range(len(keys)):
+        slot = keys[i] + 1
+        grouped[start[slot]] = values[i]
+        start[slot] += 1
+    return start[: n_keys + 1], grouped
+
+
+@kernel
+def _sort_edges(
+    n_aggregates: int, n_series: int, part: Integers, whole: Integers
+) -> tuple[Integers, Integers, Integers]:
+    start, into = group_by(part, whole, n_series)
+    sorted_part = np.empty(start[n_aggregates], np.uint32)
+    for a in range(n_aggregates):
+        for e in range(start[a], start[a + 1]):
+            sorted_part[e] = a
+    return start, into, sorted_part
+
+
+@kernel
+def add_parts(graph: SumGraph, sums: Floats) -> None:
+    """Complete `sums`, which so far hold only each aggregate's own bottom series."""
+    into, part = graph.into, graph.part
+    for e in range(len(part)):
+        sums[into[e]] += sums[part[e]]
+
+
+@kernel
+def add_wholes(graph: SumGraph, values: Floats) -> None:
+    """Add to each aggregate's value those of all the aggregates that it is summed into."""
+    into, part = graph.into[: len(graph.part)][::-1], graph.part[::-1]
+    for e in range(len(part)):
+        values[part[e]] += values[into[e]]
+
+
+@kernel
+def sum_up(graph: SumGraph, bottom: Floats) -> Floats:
+    """Return C b."""
+    start, into = graph.start[graph.n_aggregates :], graph.into
+    sums = np.zeros(graph.n_aggregates)
+    for i in range(len(bottom)):
+        for e in range(start[i], start[i + 1]):
+            sums[into[e]] += bottom[i]
+    add_parts(graph, sums)
+    return sums
+
+
+@kernel
+def spread_down(graph: SumGraph, values: Floats) -> Floats:
+    """Return Cᵀu."""
+    start, into = graph.start[graph.n_aggregates :], graph.into
+    above = values.copy()
+    add_wholes(graph, above)
+    spread = np.empty(len(start) - 1)
+    for i in range(len(spread)):
+        total = 0.0
+        for e in range(start[i], start[i + 1]):
+            total += above[into[e]]
+        spread[i] = total
+    return spread
+
+
+@kernel
+def list_ancestors(graph: SumGraph, series: int, found: Integers) -> int:
+    """Write the aggregates that contain `series` into `found`, and return their number.
+
+    Parts are disjoint, so only one path leads to each.
+    """
+    count, visited = 0, 0
+    while True:
+        for e in range(graph.start[series], graph.start[series + 1]):
+            found[count] = graph.into[e]
+            count += 1
+        if visited == count:
+            return count
+        series = int(found[visited])
+        visited += 1
+
+
+@kernel
+def tree_parents(graph: SumGraph) -> Integers:
+    """Return each series' parent (`n_aggregates` for a root), or nothing if this is no forest."""
+    start = graph.start
+    parents = np.empty(len(start) - 1, np.uint32)
+    for i in range(len(parents)):
+        if start[i + 1] - start[i] > 1:
+            return np.empty(0, np.uint32)
+        parents[i] = graph.into[start[i]] if start[i + 1] > start[i] else graph.n_aggregates
+    return parents

@@ -1,0 +1,132 @@
+"""Builds a structure from a summing matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._errors import InputError
+from nnmint_dask._hierarchy.covers import Incidence, find_parts
+from nnmint_dask._hierarchy.forest import structure_from_parents
+from nnmint_dask._hierarchy.graph import graph_from_edges, group_by
+from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
+from nnmint_dask._jit import kernel
+
+MAX_ENTRIES = 2_000_000_000
+# The search for levels costs the square of the number of aggregates over each bottom series.
+_MAX_SEARCHED_DEPTH = 256
+
+
+def structure_from_matrix(matrix: Any, bottom: Any = None) -> tuple[Structure, Integers]:
+    """Return the structure, and the row of `matrix` for each of its series."""
+    summing = _checked(matrix)
+    bottom_rows = _bottom_rows(summing, bottom)
+    is_aggregate = np.ones(summing.shape[0], bool)
+    is_aggregate[bottom_rows] = False
+    rows = np.flatnonzero(is_aggregate)
+    rows = rows[np.argsort(np.diff(summing.indptr)[rows], kind="stable")]
+
+    row_start, columns = summing.indptr.astype(np.uint32), _unsigned(summing.indices)
+    parents = _nest(row_start, columns, rows, bottom_rows)
+    if len(parents):
+        return structure_from_parents(parents, bottom_rows)
+    aggregation = summing[rows]
+    return _crossed_structure(aggregation), np.concatenate([rows, bottom_rows])
+
+
+def _unsigned(indices: Integers) -> Integers:
+    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+
+
+def _checked(matrix: Any) -> Any:
+    from scipy import sparse
+
+    try:
+        if not sparse.issparse(matrix):
+            matrix = np.asarray(matrix)
+            matrix = matrix if matrix.dtype.kind in "biu" else matrix.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"S must be a matrix of 0s and 1s, without labels: {error}.") from None
+    if matrix.ndim != 2 or not 0 < matrix.shape[1] <= matrix.shape[0]:
+        raise InputError(
+            f"S has shape {matrix.shape}. It needs a row per series, "
+            "the bottom ones included, and a column per bottom series."
+        )
+    if matrix.shape[0] > MAX_SERIES or (sparse.issparse(matrix) and matrix.nnz > MAX_ENTRIES):
+        raise InputError(
+            f"S is too large: the limits are {MAX_SERIES:,} rows and {MAX_ENTRIES:,} ones. "
+            "Split it into independent groups."
+        )
+    summing = sparse.csr_array(matrix)
+    if not summing.has_canonical_format or not (summing.data == 1).all():
+        summing = summing.copy()  # the arrays may still be the caller's
+        summing.sum_duplicates()
+        summing.eliminate_zeros()
+        for entry in np.flatnonzero(summing.data != 1)[:1]:
+            row = np.searchsorted(summing.indptr, entry, side="right") - 1
+            raise InputError(
+                f"S[{row}, {summing.indices[entry]}] is {summing.data[entry]}. "
+                "A summing matrix holds only 0 and 1."
+            )
+    return summing
+
+
+def _bottom_rows(summing: Any, bottom: Any) -> Integers:
+    """Return the row of each column's bottom series."""
+    n_rows, n_columns = summing.shape
+    is_single = np.diff(summing.indptr) == 1
+    if bottom is None:
+        singles = np.flatnonzero(is_single)
+    else:
+        singles = np.asarray(bottom)
+        if singles.dtype == bool and singles.shape == (n_rows,):
+            singles = np.flatnonzero(singles)
+        if singles.shape != (n_columns,) or singles.dtype.kind not in "iu":
+            raise InputError(
+                f"bottom must hold {n_columns:,} row numbers, one per column of S; "
+                f"it has shape {singles.shape} and type {singles.dtype}."
+            )
+        in_range = (singles >= 0) & (singles < n_rows)
+        for row in singles[~(in_range & is_single[np.where(in_range, singles, 0)])][:1]:
+            raise InputError(f"bottom names row {row}, which is not a row of S with a single 1.")
+    rows = np.full(n_columns, -1)
+    np.maximum.at(rows, summing.indices[summing.indptr[singles]], singles.astype(np.int64))
+    for column in np.flatnonzero(rows < 0)[:1]:
+        raise InputError(
+            f"No {'row of S' if bottom is None else 'row in bottom'} holds only column {column}. "
+            "Every bottom series needs a row of its own."
+        )
+    return rows
+
+
+@kernel
+def _nest(row_start: Integers, columns: Integers, rows: Integers, bottom: Integers) -> Integers:
+    """Return each row's parent row (-1 for a root), or nothing if two rows partly overlap.
+
+    `rows` are the aggregates in order of size.
+    """
+    parents = np.full(len(row_start) - 1, -1, np.int32)
+    smallest_holder = np.full(len(bottom), -1, np.int32)
+    for row in rows[::-1]:
+        if row_start[row] < row_start[row + 1]:
+            parents[row] = smallest_holder[columns[row_start[row]]]
+        for e in range(row_start[row], row_start[row + 1]):
+            if smallest_holder[columns[e]] != parents[row]:
+                return np.empty(0, np.int32)
+            smallest_holder[columns[e]] = row
+    for column in range(len(bottom)):
+        parents[bottom[column]] = smallest_holder[column]
+    return parents
+
+
+def _crossed_structure(aggregation: Any) -> Structure:
+    n_aggregates, n_bottom = aggregation.shape
+    members = _unsigned(aggregation.indices)
+    rows = np.repeat(np.arange(n_aggregates, dtype=np.uint32), np.diff(aggregation.indptr))
+    column_start, holders = group_by(members, rows, n_bottom)
+    if np.square(np.diff(column_start), dtype=float).sum() > _MAX_SEARCHED_DEPTH * len(members):
+        part, whole, level = members + n_aggregates, rows, np.zeros(n_aggregates, np.int32)
+    else:
+        row_start = aggregation.indptr.astype(np.uint32)
+        part, whole, level = find_parts(Incidence(row_start, members, column_start, holders))
+    return Structure(graph_from_edges(n_aggregates, n_aggregates + n_bottom, part, whole), level)

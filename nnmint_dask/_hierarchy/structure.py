@@ -1,0 +1,58 @@
+"""A hierarchy in the solvers' own order of series."""
+
+from typing import Any
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges, sum_up, tree_parents
+
+MAX_SERIES = 200_000_000  # in one problem; keeps every index within 32 bits
+
+
+class Structure:
+    """The graph of sums and each aggregate's level. Aggregates of one level are disjoint."""
+
+    def __init__(self, graph: SumGraph, level: Integers) -> None:
+        self.graph = graph
+        self.level = level.astype(np.int32, copy=False)
+        self.n_aggregates = graph.n_aggregates
+        self.n_series = len(graph.start) - 1
+        self.n_bottom = self.n_series - self.n_aggregates
+        self.parents = tree_parents(graph)
+        self.is_tree = len(self.parents) == self.n_series
+        self.sizes: Floats = sum_up(graph, np.ones(self.n_bottom))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(a.nbytes for a in (*self.graph[1:], self.level, self.parents, self.sizes))
+
+    def series_levels(self) -> Integers:
+        """Return every series' level; the bottom is one more level."""
+        bottom = self.level.max(initial=-1) + 1
+        return np.concatenate([self.level, np.full(self.n_bottom, bottom, np.int32)])
+
+    def aggregation_matrix(self) -> Any:
+        """Return C as a SciPy array. It is several times the size of the graph."""
+        everything = np.ones(self.n_aggregates, bool)
+        return self._resolved_parts(everything)[:, self.n_aggregates :]
+
+    def without(self, absent: Flags) -> "Structure":
+        """Return the structure that is left when the aggregates marked `absent` are dropped."""
+        kept = np.concatenate([~absent, np.ones(self.n_bottom, bool)])
+        edges = self._resolved_parts(absent)[~absent][:, kept].tocoo()
+        graph = graph_from_edges(edges.shape[0], edges.shape[1], edges.col, edges.row)
+        return Structure(graph, self.level[~absent])
+
+    def _resolved_parts(self, replaced: Flags) -> Any:
+        """Return each aggregate's parts, with the `replaced` ones given by their own parts."""
+        from scipy import sparse  # slow to import, and most runs never come here
+
+        graph, shape = self.graph, (self.n_series, self.n_series)
+        parts = sparse.csc_array((np.ones(len(graph.into)), graph.into, graph.start), shape).tocsr()
+        gone = np.concatenate([replaced, np.zeros(self.n_bottom, bool)]).astype(float)
+        substitute = sparse.diags_array(gone) @ parts + sparse.diags_array(1 - gone)
+        substitute.eliminate_zeros()
+        while gone[substitute.indices].any():
+            substitute = substitute @ substitute  # doubles the depth resolved
+        return parts[: self.n_aggregates] @ substitute

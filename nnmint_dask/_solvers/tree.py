@@ -1,0 +1,85 @@
+"""Exact BPV steps on a tree with diagonal W: one sweep up and one down."""
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._jit import kernel
+
+PATIENCE = 3  # the paper's p̄: full exchanges allowed in a row without progress
+CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
+
+
+@kernel
+def _sweep(
+    parents: Integers, variance: Floats, base: Floats, below: Floats, pull: Floats, u: Floats
+) -> None:
+    """Solve for the multipliers `u`, and their sums from the root down, `pull`.
+
+    `below` holds the sum and variance of each aggregate's own free bottom series, and is left
+    zero. It and `pull` have one more row, which stands above the roots.
+    """
+    for a in range(len(u)):
+        total, spread = below[a, 0], below[a, 1]
+        weight = 1.0 / (variance[a] + spread)
+        below[a, 0] = (total - base[a]) * weight
+        below[parents[a], 0] += (variance[a] * total + spread * base[a]) * weight
+        below[parents[a], 1] += variance[a] * spread * weight
+    pull[len(u)] = 0.0
+    for step in range(len(u)):
+        a = np.uint64(len(u) - 1 - step)
+        gap, spread = below[a, 0], below[a, 1]
+        inherited = pull[parents[a]] * (1.0 / (variance[a] + spread))
+        u[a] = gap - spread * inherited
+        pull[a] = gap + variance[a] * inherited
+        below[a, 0] = below[a, 1] = 0.0
+
+
+@kernel
+def solve_tree(parents: Integers, variance: Floats, own_variance: Floats, right: Floats) -> Floats:
+    """Return A_F⁻¹ `right`, given the variance of each aggregate's own free bottom series."""
+    below = np.zeros((len(right) + 1, 2))
+    base, u = np.empty(len(right)), np.empty(len(right))
+    for a in range(len(right)):
+        below[a, 1], base[a] = own_variance[a], -right[a]
+    _sweep(parents, variance, base, below, np.empty(len(right) + 1), u)
+    return u
+
+
+@kernel
+def pivot_tree(
+    parents: Integers,
+    variance: Floats,
+    base: Floats,
+    bounded: bool,
+    max_steps: int,
+    free: Flags,
+    bottom: Floats,
+    u: Floats,
+) -> tuple[int, bool]:
+    """Run BPV by full exchange from the set `free`. Fills `free`, `bottom` and `u`.
+
+    Returns the steps taken, and whether the exchanges came to an end.
+    """
+    n_aggregates = len(u)
+    parent, own_base = parents[n_aggregates:], base[n_aggregates:]
+    own_variance = variance[n_aggregates:]
+    below, pull = np.zeros((n_aggregates + 1, 2)), np.empty(n_aggregates + 1)
+    for i in range(len(free)):
+        below[parent[i], 0] += own_base[i] * free[i]
+        below[parent[i], 1] += own_variance[i] * free[i]
+    steps, exchanged, fewest, patience = 0, 1, len(free) + 1, PATIENCE
+    while exchanged and steps < max_steps and patience >= 0:
+        _sweep(parents, variance, base, below, pull, u)
+        steps += 1
+        exchanged = 0
+        for i in range(len(free)):
+            x = own_base[i] - own_variance[i] * pull[parent[i]]
+            is_free = (x > CANCELLED * abs(own_base[i])) | (not bounded)
+            exchanged += is_free != free[i]
+            free[i] = is_free
+            bottom[i] = x * is_free + 0.0  # no branch to mispredict; adding 0 clears -0.0
+            below[parent[i], 0] += own_base[i] * is_free
+            below[parent[i], 1] += own_variance[i] * is_free
+        patience = PATIENCE if exchanged < fewest else patience - 1
+        fewest = min(fewest, exchanged)
+    return steps, exchanged == 0
