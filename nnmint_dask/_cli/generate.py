@@ -1,0 +1,96 @@
+"""`nnmint generate`."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._options import Function
+
+_MAX_BOTTOM_CELLS = 100_000_000
+
+
+def _shared_flags(horizons: int) -> Any:
+    flags = [
+        click.argument("folder", type=click.Path(path_type=Path)),
+        click.option("--horizons", type=click.IntRange(1, 10_000), default=horizons),
+        click.option(
+            "--periods", type=click.IntRange(0, 10_000), default=30, help="Days of residuals."
+        ),
+        click.option("--seed", type=click.IntRange(0), default=0),
+    ]
+
+    def decorate(command: Function) -> Function:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+@click.group(context_settings={"show_default": True})
+def generate() -> None:
+    """Write seeded example forecasts, residuals and actuals."""
+
+
+@generate.command()
+@_shared_flags(horizons=6)
+@click.option("--levels", "-K", type=click.IntRange(1, 12), default=6, help="The paper's K.")
+def tree(folder: Path, horizons: int, periods: int, seed: int, levels: int) -> None:
+    """One of the paper's trees: 4 series at K = 1, and 1,650,974 at K = 12."""
+    from nnmint_dask._examples.files import write_example
+    from nnmint_dask._examples.tree import PaperTree
+
+    _require_empty(folder)
+    example = PaperTree(levels, seed)
+    write_example(example, folder, horizons, periods)
+    _explain(folder, example.n_series, horizons, f"--keys {','.join(example.codes)}")
+
+
+@generate.command()
+@_shared_flags(horizons=14)
+@click.option("--countries", type=click.IntRange(1), default=1, help="Independent hierarchies.")
+@click.option("--stores", type=click.IntRange(1, 100_000), default=12, help="In each country.")
+@click.option("--items", type=click.IntRange(1), default=500)
+@click.option(
+    "--density", type=click.FloatRange(0, 1), default=0.8, help="The share of stores with an item."
+)
+def retail(
+    folder: Path,
+    horizons: int,
+    periods: int,
+    seed: int,
+    countries: int,
+    stores: int,
+    items: int,
+    density: float,
+) -> None:
+    """Region > store, crossed with category > department > item."""
+    from nnmint_dask._examples.files import write_example
+    from nnmint_dask._examples.retail import Retailer
+
+    if stores * items > _MAX_BOTTOM_CELLS:
+        raise click.UsageError(f"--stores times --items is at most {_MAX_BOTTOM_CELLS:,}.")
+    _require_empty(folder)
+    series = 0
+    for country in range(countries):
+        example = Retailer(items, stores, density, seed, country)
+        name = f"C{country + 1:0{len(str(countries))}}"
+        write_example(example, folder, horizons, periods, f"country={name}")
+        series += example.n_series
+    _explain(folder, series, horizons, f"--keys {','.join(example.codes)} --group country")
+
+
+def _require_empty(folder: Path) -> None:
+    if "://" in str(folder) or str(folder).startswith("s3:"):
+        raise InputError("Examples are written to a local folder. Copy them to S3 afterwards.")
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(f"{folder} exists and is not an empty folder. Choose a new one.")
+
+
+def _explain(folder: Path, series: int, horizons: int, flags: str) -> None:
+    paths = shlex.join([str(folder / "forecasts"), str(folder / "reconciled")])
+    click.echo(f"Wrote {series:,} series over {counted(horizons, 'horizon')}. Reconcile them with:")
+    click.echo(f"  nnmint reconcile {paths} {flags}")

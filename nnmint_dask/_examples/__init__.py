@@ -1,0 +1,1 @@
+"""Seeded example data: the trees of the paper, and a retail hierarchy."""

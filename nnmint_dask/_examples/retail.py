@@ -1,0 +1,81 @@
+"""A retailer: region > store, crossed with category > department > item."""
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._examples.example import Example, Level
+
+_PLACES = ("region", "store")
+_PRODUCTS = ("category", "department", "item")
+_WEEK = np.array([0.85, 0.8, 0.85, 0.95, 1.15, 1.4, 1.0])
+_DEAD_SHARE, _NEW_SHARE = 0.01, 0.03
+
+
+class Retailer(Example):
+    """Intermittent daily demand. Each item is in about `density` of the stores.
+
+    A few items never sell, and a few have only just been listed.
+    """
+
+    def __init__(
+        self, items: int, stores: int, density: float = 0.8, seed: int = 0, country: int = 0
+    ) -> None:
+        rng = np.random.default_rng([seed, country])
+        regions, departments = round(stores**0.5), min(items, max(4, round(items**0.5 / 8)))
+        listed = rng.random((stores, items)) < density
+        listed[rng.integers(stores, size=items), np.arange(items)] = True
+        store, item = (index.astype(np.int32) for index in np.nonzero(listed))
+        department = (item.astype(np.int64) * departments // items).astype(np.int32)
+        codes: dict[str, Integers] = {
+            "region": store * regions // stores,
+            "store": store,
+            "category": department * round(departments**0.5) // departments,
+            "department": department,
+            "item": item,
+        }
+        levels = [
+            _level(codes, _PLACES[:places], _PRODUCTS[:products])
+            for products in range(len(_PRODUCTS) + 1)
+            for places in range(len(_PLACES) + 1)
+        ]
+        super().__init__(codes, levels, (seed, country))
+
+        popularity = rng.lognormal(-0.7, 1.2, items) * (rng.random(items) > _DEAD_SHARE)
+        self._rate = popularity[item] * rng.lognormal(0, 0.4, stores)[store]
+        self._rate *= rng.gamma(3.0, 1 / 3, self.n_bottom)
+        self._mean = self.sum_up(self._rate)
+        age = np.where(rng.random(items) < _NEW_SHARE, rng.integers(0, 20, items), np.inf)
+        self._age = age[item]
+        # Each series' model is off by an amount of its own, which is what makes them disagree.
+        self._spread = 0.4 * np.sqrt(self._mean) + 0.03 * self._mean
+        self._bias = self._spread * rng.standard_normal(self.n_series)
+
+    def _predicted(self, day: int, rng: np.random.Generator) -> Floats:
+        noise = 0.5 * self._spread * rng.standard_normal(self.n_series)
+        return np.maximum(self._mean * _WEEK[day % 7] + self._bias + noise, 0.0)
+
+    def _sold(self, day: int, rng: np.random.Generator) -> Floats:
+        rate = self._rate * _WEEK[day % 7] * rng.lognormal(0, 0.03)
+        for key in ("store", "department"):
+            rate *= rng.lognormal(0, 0.05, self.codes[key].max() + 1)[self.codes[key]]
+        return rng.poisson(rate).astype(float)
+
+    def forecasts(self, horizon: int) -> Floats:
+        return self._predicted(horizon, self.random(0, horizon))
+
+    def actuals(self, horizon: int) -> Floats:
+        return self._sold(horizon, self.random(1, horizon))
+
+    def residuals(self, periods_ago: int) -> Floats:
+        rng = self.random(2, periods_ago)
+        residuals = self.sum_up(self._sold(-periods_ago, rng)) - self._predicted(-periods_ago, rng)
+        residuals[self.sum_up((self._age >= periods_ago).astype(float)) == 0] = np.nan
+        return residuals
+
+
+def _level(codes: dict[str, Integers], places: tuple[str, ...], products: tuple[str, ...]) -> Level:
+    cell = np.zeros(len(codes["item"]), np.int64)
+    for finest in (*places[-1:], *products[-1:]):
+        cell = cell * (int(codes[finest].max()) + 1) + codes[finest]
+    number = np.cumsum(np.bincount(cell) > 0, dtype=np.int32) - 1
+    return Level((*places, *products), number[cell], int(number[-1]) + 1)
