@@ -6,9 +6,10 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._examples.example import Example, Level
 
 MAX_LEVELS = 12
-# The paper leaves its noise unstated. This relative standard deviation gives about its share of
-# negative forecasts.
-_NOISE = 0.4
+# The paper leaves its noise unstated. Its share of negative forecasts grows as the bottom series
+# get smaller, which noise in proportion to each aggregate does not give. Normal noise with this
+# one standard deviation at every aggregate follows its tables, for both kinds of tree.
+_NOISE = 1.1
 
 
 def _children(parents: int, level: int, ternary: bool) -> Integers:
@@ -44,7 +45,7 @@ class PaperTree(Example):
         rng = self.random(0, horizon)
         base = self.sum_up(self._coherent(rng))
         aggregates = base[: self.n_series - self.n_bottom]
-        aggregates *= 1 + _NOISE * rng.standard_normal(len(aggregates))
+        aggregates += _NOISE * rng.standard_normal(len(aggregates))
         return np.maximum(base, 0.0)
 
     def actuals(self, horizon: int) -> Floats:
@@ -55,6 +56,6 @@ class PaperTree(Example):
         rng = self.random(2, periods_ago)
         expected = self._coherent(rng)
         surprise = self.sum_up(expected * (rng.gamma(4.0, 0.25, self.n_bottom) - 1))
-        noise = _NOISE * self.sum_up(expected) * rng.standard_normal(self.n_series)
+        noise = _NOISE * rng.standard_normal(self.n_series)
         noise[-self.n_bottom :] = 0.0
         return surprise - noise
