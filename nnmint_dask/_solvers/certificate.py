@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
 from nnmint_dask._weights.covariance import Covariance
@@ -97,7 +97,7 @@ def _inherit(graph: SumGraph, multipliers: Floats) -> Floats:
 
 
 @kernel
-def _gather(above: Floats, into: Floats, first: int, last: int) -> float:
+def _gather(above: Floats, into: Integers, first: int, last: int) -> float:
     total, error = 0.0, 0.0
     for e in range(first, last):
         total, lost = _two_sum(total, above[into[e], 0])
@@ -116,7 +116,7 @@ def _spread(graph: SumGraph, multipliers: Floats) -> Floats:
 
 @kernel
 def smallest_scale(base: Floats, n_aggregates: int) -> float:
-    """Return the largest bottom |ŷ|. If all are zero, an even share of the largest |ŷ| stands in."""
+    """Return the largest bottom |ŷ|. If all are 0, an even share of the largest |ŷ| stands in."""
     largest = 0.0
     for value in base[n_aggregates:]:
         largest = max(largest, abs(value))

@@ -72,7 +72,7 @@ def _conjugate_gradients(
     target: float,
     budget: int,
 ) -> tuple[Floats, int]:
-    """Solve A_F step = gap to a relative `accuracy`, or until no weighted residual passes `target`."""
+    """Solve A_F step = gap to a relative `accuracy`, or to a weighted residual of `target`."""
     size = len(gap)
     scaling = inverse_diagonal(graph, variance, links)
     step, residual, direction = np.zeros(size), gap.copy(), np.empty(size)

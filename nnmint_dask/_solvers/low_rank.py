@@ -197,6 +197,6 @@ def _descend(steps: _Steps) -> None:
             gradient, free = evaluate(z + length * direction)
             if gradient @ direction <= -_OVERSHOOT * slope:
                 break
-            length *= np.clip(slope / (slope - gradient @ direction), 0.3, 0.9)
+            length *= float(np.clip(slope / (slope - gradient @ direction), 0.3, 0.9))
         z = z + length * direction
         repeats = repeats + 1 if (free == steps.free).all() else 0

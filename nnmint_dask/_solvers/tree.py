@@ -26,12 +26,12 @@ def _sweep(
         below[parents[a], 1] += variance[a] * spread * weight
     pull[len(u)] = 0.0
     for step in range(len(u)):
-        a = np.uint64(len(u) - 1 - step)
-        gap, spread = below[a, 0], below[a, 1]
-        inherited = pull[parents[a]] * (1.0 / (variance[a] + spread))
-        u[a] = gap - spread * inherited
-        pull[a] = gap + variance[a] * inherited
-        below[a, 0] = below[a, 1] = 0.0
+        node = np.uint64(len(u) - 1 - step)
+        gap, spread = below[node, 0], below[node, 1]
+        inherited = pull[parents[node]] * (1.0 / (variance[node] + spread))
+        u[node] = gap - spread * inherited
+        pull[node] = gap + variance[node] * inherited
+        below[node, 0] = below[node, 1] = 0.0
 
 
 @kernel
