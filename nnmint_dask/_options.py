@@ -15,7 +15,7 @@ MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit inte
 RESIDUAL_WEIGHTS = ("wls_var", "mint_shrink", "mint_cov")
 
 _DEFAULT_TOLERANCE = {"bpv": 1e-9, "pcg": 1e-9, "sgp": 1e-5}
-_DEFAULT_MAX_ITERATIONS = {"bpv": 200, "pcg": 10_000, "sgp": 10_000}
+_DEFAULT_MAX_ITERATIONS = {"bpv": 200, "pcg": 1_000, "sgp": 10_000}
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BYTE_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
@@ -159,7 +159,10 @@ class SolverOptions(OptionGroup):
         None, "The worst optimality accepted. [default: 1e-9; sgp: 1e-5]", _positive, "NUMBER"
     )
     max_iterations: int | None = _option(
-        None, "Fail after this many iterations. [default: bpv: 200; others: 10000]", _count, "N"
+        None,
+        "Fail after this many iterations. [default: bpv: 200; pcg: 1000; sgp: 10000]",
+        _count,
+        "N",
     )
     clip_base: bool = _option(False, "Set negative base forecasts to 0 first.", _switch)
     missing: str = _option(
