@@ -61,3 +61,11 @@ class SeriesFault(Exception):
             names += f"; and {len(self.series) - _NAMED_SERIES:,} more"
         what = f"{self.what} in {where}" if where else self.what.rstrip(",")
         return self.kind(f"{what}{': ' if names else ''}{names}.\n{self.remedy}")
+
+
+class StorageError(NnmintError):
+    """A file could not be read or written. One that is `passing` is worth another try."""
+
+    def __init__(self, message: str, passing: bool = False) -> None:
+        super().__init__(message)
+        self.passing = passing

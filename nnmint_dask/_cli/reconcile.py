@@ -1,0 +1,37 @@
+"""`nnmint reconcile`."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from nnmint_dask._cli.flags import json_flag, option_flags
+from nnmint_dask._options import JOB_OPTIONS, ClusterOptions
+
+
+@click.command()
+@click.argument("input")
+@click.argument("output")
+@option_flags(*JOB_OPTIONS)
+@json_flag
+def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
+    """Reconcile the forecasts in INPUT into the folder OUTPUT.
+
+    INPUT is a Parquet or CSV file, a folder of them, or Hive partitions: one row per series and
+    time, with null in the keys that a row sums over.
+    """
+    from nnmint_dask._cli.display import showing_progress
+    from nnmint_dask._cli.summary import summarise
+    from nnmint_dask._pipeline.job import failure_error, run_job, runner_for
+    from nnmint_dask._pipeline.job_spec import Job
+
+    job = Job.of(input, output, options)
+    with showing_progress() as progress, runner_for([job], ClusterOptions.take(options)) as runner:
+        report = run_job(job, runner.reporting_to(progress("")))
+    if as_json:
+        click.echo(json.dumps(asdict(report), indent=2))
+    if report.failures:
+        raise failure_error(report)
+    if not as_json:
+        click.echo(summarise(report))

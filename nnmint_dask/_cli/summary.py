@@ -1,0 +1,38 @@
+"""A run's report in words."""
+
+from nnmint_dask._errors import counted
+from nnmint_dask._pipeline.memory import format_bytes
+from nnmint_dask._pipeline.run_report import RunReport
+
+_HEADLINES = {
+    "done": "Reconciled.",
+    "unchanged": "Already finished, from the same input and settings: nothing to do.",
+    "planned": "Dry run: nothing was written.",
+}
+
+
+def summarise(report: RunReport) -> str:
+    lines = {
+        "problems": f"{report.problems:,} in {counted(report.groups, 'group')}",
+        "series": f"{report.series:,} ({counted(report.rows, 'row')})",
+    }
+    if report.status == "planned":
+        lines["largest problem"] = f"{report.largest_problem:,} series"
+        lines["tasks"] = f"{report.tasks:,}"
+        lines["rows to regroup"] = f"{report.regrouped_rows:,}"
+        lines["predicted memory"] = f"{format_bytes(report.predicted_memory)} for the largest task"
+    else:
+        lines["forecasts at zero"] = f"{report.zeros:,}"
+        lines["worst optimality"] = f"{report.optimality:.1e}"
+        if report.shrinkage is not None:
+            lines["shrinkage λ"] = f"{report.shrinkage:.12g}{' (mean)' * (report.groups > 1)}"
+        if report.floored_variances or report.imputed_variances:
+            lines["variances"] = (
+                f"{report.floored_variances:,} floored (dead items), "
+                f"{report.imputed_variances:,} imputed (new items)"
+            )
+        if report.reused_rows:
+            lines["reused"] = f"{counted(report.reused_rows, 'row')} from an earlier run"
+        lines["time"] = f"{report.seconds:.1f} s"
+    lines["output"] = report.output
+    return "\n".join([_HEADLINES[report.status], *(f"  {k:<18} {v}" for k, v in lines.items())])

@@ -1,0 +1,108 @@
+"""Solves the parts of a plan that no earlier run has finished, and checks them as a whole."""
+
+from dataclasses import dataclass, field
+
+from nnmint_dask._errors import NnmintError
+from nnmint_dask._pipeline import staging
+from nnmint_dask._pipeline.memory import format_bytes, limit_for, task_allowance
+from nnmint_dask._pipeline.plan import Part, Plan
+from nnmint_dask._pipeline.runner import Runner, Task
+from nnmint_dask._pipeline.solving import Assignment, Brief, name_varying_series, solve_parts
+from nnmint_dask._pipeline.sources import SourceFile
+from nnmint_dask._pipeline.staging import Receipt
+from nnmint_dask._pipeline.survey import batched
+from nnmint_dask._tables.layout import no_aggregates_error
+from nnmint_dask._tables.reconcile import Failure
+from nnmint_dask._tables.tally import Tally
+
+
+@dataclass
+class Outcome:
+    receipts: dict[str, Receipt]  # by fingerprint
+    failures: list[Failure]
+    reused_rows: int
+    tasks: int = 0
+    tally: Tally = field(default_factory=Tally)
+
+
+def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
+    """Small parts share a task."""
+    return list(batched(parts, (part.rows for part in parts), plan.part_rows))
+
+
+def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
+    receipts = staging.reusable(brief.staging, {part.fingerprint for part in plan.parts}, runner)
+    pending = [part for part in plan.parts if part.fingerprint not in receipts]
+    reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
+    outcome = Outcome(receipts, list(plan.failures), reused_rows)
+    _require_room(plan, pending, runner)
+
+    rows = plan.routes.deliver([part.number for part in pending], runner, scratch)
+    cohorts = sorted({part.cohort for part in pending})
+    history = plan.residual_routes.deliver(cohorts, runner, scratch) if plan.residual_routes else {}
+
+    def assignment(part: Part) -> Assignment:
+        sources = plan.routes.sources_of(part.number)
+        folders = dict(_output_folder(source, brief.partitions) for source in sources)
+        return Assignment(part, rows[part.number], history.get(part.cohort), folders)
+
+    def record(_: int, result: tuple[list[Receipt], list[Failure]]) -> None:
+        receipts.update((receipt.fingerprint, receipt) for receipt in result[0])
+        outcome.failures += result[1]
+
+    tasks = [
+        Task(solve_parts, (brief, list(map(assignment, run))), max(part.memory for part in run))
+        for run in as_tasks(plan, pending)
+    ]
+    runner.run("reconciling", tasks, record)
+    outcome.tasks = len(tasks)
+    _check_together(plan, brief, outcome, runner, scratch)
+    return outcome
+
+
+def _output_folder(
+    source: SourceFile, partitions: tuple[str, ...]
+) -> tuple[tuple[str | None, ...], str]:
+    """Return a file's values of the output's partitions, and their folders as written."""
+    values = source.partition
+    written = dict(zip(values, source.folders, strict=False))
+    return tuple(values[name] for name in partitions), "/".join(
+        written[name] for name in partitions
+    )
+
+
+def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
+    allowance = task_allowance(runner.memory_limit)
+    largest = max(parts, key=lambda part: part.memory, default=None)
+    if largest is not None and largest.memory > allowance:
+        raise NnmintError(
+            f"A task with {largest.largest_problem:,} series in a problem (from "
+            f"{plan.routes.sources_of(largest.number)[0].path}) needs {format_bytes(largest.memory)}"
+            f", and the largest worker, of {format_bytes(runner.memory_limit)}, allows "
+            f"{format_bytes(allowance)}.\nGive workers {format_bytes(limit_for(largest.memory))} "
+            "or more, or split the hierarchy with --group."
+        )
+
+
+def _check_together(
+    plan: Plan, brief: Brief, outcome: Outcome, runner: Runner, scratch: str
+) -> None:
+    """Add up the parts' tallies, and make the checks that no single part can."""
+    first_of: dict[int, Part] = {}
+    varying: dict[int, Part] = {}
+    for part in plan.parts:
+        if receipt := outcome.receipts.get(part.fingerprint):
+            first = first_of.setdefault(part.cohort, part)
+            outcome.tally.add(receipt.tally, new_groups=first is part)
+            if receipt.signature != outcome.receipts[first.fingerprint].signature:
+                varying.setdefault(part.cohort, part)
+
+    for cohort, part in varying.items() if not brief.options.allow_varying else ():
+        rows = plan.routes.deliver([first_of[cohort].number, part.number], runner, scratch)
+        task = Task(name_varying_series, (brief, *rows.values()), part.memory)
+        failure: Failure = runner.gather("comparing horizons", [task])[0]
+        if not brief.keep_going:
+            raise failure.error
+        outcome.failures.append(failure)
+    if outcome.tally.aggregates == 0 and not outcome.failures:
+        raise no_aggregates_error(outcome.tally.total_label_hint, brief.options)

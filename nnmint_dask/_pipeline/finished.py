@@ -1,0 +1,46 @@
+"""Opens a finished output, for the commands that read one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nnmint_dask._errors import InputError
+from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.dataset import Dataset, open_dataset
+from nnmint_dask._pipeline.manifest import MANIFEST, SUCCESS, Manifest, read_finished
+from nnmint_dask._pipeline.sources import list_sources
+
+
+@dataclass(frozen=True)
+class Finished:
+    root: str
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, output: Any) -> "Finished":
+        root = storage.resolve(output)
+        if (manifest := read_finished(root)) is None:
+            lacking = MANIFEST if storage.entry(f"{root}/{SUCCESS}") else SUCCESS
+            raise InputError(
+                f"{root} is not a finished output: it has no {lacking}.\n"
+                "Check the path, or run `nnmint reconcile` to the end."
+            )
+        return cls(root, manifest)
+
+    @property
+    def options(self) -> TableOptions:
+        return TableOptions.take(self.manifest.settings)
+
+    @property
+    def csv(self) -> CsvOptions:
+        return CsvOptions.take(self.manifest.settings)
+
+    def dataset(self) -> Dataset:
+        """Return the manifest's files. Each holds whole problems."""
+        found = {
+            source.path: source for source in list_sources(self.root, "the output", quiet=True)
+        }
+        paths = [f"{self.root}/{file.path}" for file in self.manifest.files]
+        for path in set(paths) - set(found):
+            raise InputError(f"{path} is missing.\nRun `nnmint reconcile` again with --overwrite.")
+        return open_dataset(self.root, [(found[path], path) for path in paths])

@@ -1,0 +1,232 @@
+"""Runs one job from its input to its published output."""
+
+import os
+import statistics
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from typing import Any
+
+from nnmint_dask._errors import InputError, NnmintError, StorageError, counted
+from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
+from nnmint_dask._pipeline import staging, storage
+from nnmint_dask._pipeline.execution import Outcome, as_tasks, execute
+from nnmint_dask._pipeline.export import export_csv, require_replaceable
+from nnmint_dask._pipeline.job_spec import Job, input_fingerprint
+from nnmint_dask._pipeline.lease import Lease
+from nnmint_dask._pipeline.manifest import Manifest, OutputFile, read_finished
+from nnmint_dask._pipeline.memory import PROCESS_BYTES
+from nnmint_dask._pipeline.output import Output, part_name
+from nnmint_dask._pipeline.packing import part_rows
+from nnmint_dask._pipeline.plan import Plan, make_plan
+from nnmint_dask._pipeline.run_report import RunReport
+from nnmint_dask._pipeline.runner import Runner, open_runner
+from nnmint_dask._pipeline.solving import Brief, HierarchySource
+from nnmint_dask._pipeline.sources import SourceFile, digest
+from nnmint_dask._version import __version__
+
+_LISTED_FAILURES = 20
+
+Sources = dict[str, list[SourceFile]]
+
+
+@takes_options(*JOB_OPTIONS)
+def reconcile_dataset(input: Any, output: Any, **options: Any) -> RunReport:
+    """Reconcile the forecasts in `input`, and publish them in the folder `output`.
+
+    This is `nnmint reconcile`, with the same options. `scheduler` may also be a Dask `Client`.
+    """
+    reject_unknown(options, *JOB_OPTIONS)
+    job = Job.of(input, output, options)
+    with runner_for([job], ClusterOptions.take(options)) as runner:
+        report = run_job(job, runner)
+    if report.failures:
+        raise failure_error(report)
+    return report
+
+
+def runner_for(jobs: list[Job], options: ClusterOptions) -> Any:
+    """Return a context manager for the runner. Dry runs need no cluster."""
+    is_dry = all(job.handling.dry_run for job in jobs)
+    return open_runner(replace(options, scheduler="threads") if is_dry else options)
+
+
+def failure_error(report: RunReport) -> InputError:
+    causes = [
+        f"- {group}: {cause}".replace("\n", "\n  ") for group, cause in report.failures.items()
+    ]
+    if len(causes) > _LISTED_FAILURES:
+        causes[_LISTED_FAILURES:] = [f"- and {len(causes) - _LISTED_FAILURES:,} more (see --json)"]
+    return InputError(
+        f"{counted(len(report.failures), 'group')} failed, so nothing was published in "
+        f"{report.output}. Mend the data and run again: finished work is kept.\n"
+        + "\n".join(causes)
+    )
+
+
+def run_job(job: Job, runner: Runner) -> RunReport:
+    """Under `keep_going`, bad groups are in the report. Every other failure is raised."""
+    started = time.perf_counter()
+    sources, output = job.list_sources(), Output(job.output)
+    output.require_ours()
+    if job.handling.dry_run:
+        with tempfile.TemporaryDirectory() as scratch:
+            plan = make_plan(job, sources, runner, scratch, part_rows)
+        return _report(job, plan, "planned", started)
+    report = None if job.handling.overwrite else _already_finished(job, sources, output)
+    if report is None:
+        require_replaceable(job)
+        with _leased(output) as lease:
+            report = _run_leased(job, sources, output, runner, lease, started)
+    if job.handling.export and report.status != "failed":
+        export_csv(job, again=report.status == "done")
+    return report
+
+
+@contextmanager
+def _leased(output: Output) -> Iterator[Lease]:
+    is_new = not os.path.exists(output.root)
+    try:
+        with Lease(output.staging) as lease:
+            yield lease
+    finally:
+        storage.remove_if_empty(output.staging)
+        if is_new:
+            storage.remove_if_empty(output.root)
+
+
+def _what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
+    if manifest.settings_fingerprint != job.settings_fingerprint:
+        names = [k for k, v in job.settings.items() if manifest.settings.get(k, v) != v]
+        return f"with other settings ({', '.join(names)})"
+    if manifest.input_fingerprint != input_fingerprint(sources):
+        return "from other input, or the input has changed since"
+    return None
+
+
+def _already_finished(job: Job, sources: Sources, output: Output) -> RunReport | None:
+    if (manifest := read_finished(output.root)) is None:
+        return None
+    if change := _what_changed(job, sources, manifest):
+        raise InputError(
+            f"{output.root} holds a finished result, made {change}.\n"
+            "Pass --overwrite to replace it, or choose another folder."
+        )
+    if not output.has_every_file(manifest):
+        raise InputError(
+            f"{output.root} was finished, but files are missing or changed.\n"
+            "`nnmint verify` names them. Pass --overwrite to write it again."
+        )
+    return RunReport._from_summary(
+        manifest.summary, status="unchanged", output=output.root, tasks=0
+    )
+
+
+def _run_leased(
+    job: Job, sources: Sources, output: Output, runner: Runner, lease: Lease, started: float
+) -> RunReport:
+    switched = output.complete_switch(lease)
+    if switched and not _what_changed(job, sources, switched):
+        rows = switched.summary["rows"]
+        return RunReport._from_summary(
+            switched.summary, output=output.root, tasks=0, reused_rows=rows
+        )
+    # Another run may have finished since the first look.
+    if not job.handling.overwrite and (report := _already_finished(job, sources, output)):
+        return report
+
+    folder = f"{output.staging}/{job.settings_fingerprint}"
+    scratch = f"{folder}/scratch/{uuid.uuid4().hex[:12]}"
+    storage.remove_tree(f"{folder}/scratch")  # of a run that was killed
+    try:
+        runner.require_visible([lease.path, *(files[0].path for files in sources.values())])
+        plan = make_plan(
+            job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, n)
+        )
+        hierarchy = None
+        if "hierarchy" in sources:
+            details = (plan.hierarchy_token, job.options.id, job.csv)
+            hierarchy = HierarchySource(job.reads["hierarchy"], sources["hierarchy"], *details)
+        where = (plan.output_partitions, folder, lease.path)
+        outcome = execute(
+            plan, Brief(job.options, hierarchy, *where, job.handling.keep_going), runner, scratch
+        )
+    finally:
+        with suppress(StorageError):
+            staging.tidy(folder)
+
+    report = _report(job, plan, "failed" if outcome.failures else "done", started, outcome)
+    if outcome.failures:
+        return report
+    if input_fingerprint(job.list_sources(quiet=True)) != input_fingerprint(sources):
+        raise NnmintError(
+            "Files of the input were added, changed or removed during the run, so nothing was "
+            "published.\nRun again once it is complete: work on unchanged files is kept."
+        )
+    manifest, staged = _manifest(job, sources, plan, outcome, report)
+    output.publish(manifest, [f"{folder}/{name}" for name in staged], lease)
+    return report
+
+
+def _manifest(
+    job: Job, sources: Sources, plan: Plan, outcome: Outcome, report: RunReport
+) -> tuple[Manifest, list[str]]:
+    """Return the manifest, and the staged name of each of its files."""
+    result, files, staged = digest([part.fingerprint for part in plan.parts]), [], []
+    for part in plan.parts:
+        for file in outcome.receipts[part.fingerprint].files:
+            path = f"{file.folder}/{part_name(part.number, result)}".lstrip("/")
+            files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
+            staged.append(file.name)
+    manifest = Manifest(
+        package_version=__version__,
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        input=job.input,
+        settings=job.settings,
+        settings_fingerprint=job.settings_fingerprint,
+        input_fingerprint=input_fingerprint(sources),
+        files=files,
+        summary=asdict(report),
+    )
+    return manifest, staged
+
+
+def _report(
+    job: Job, plan: Plan, status: str, started: float, outcome: Outcome | None = None
+) -> RunReport:
+    found, routes = plan.survey, filter(None, (plan.routes, plan.residual_routes))
+    failures = outcome.failures if outcome else plan.failures
+    report = RunReport(
+        status=status,
+        output=job.output,
+        groups=len(found.groups),
+        problems=len(found.problems),
+        series=plan.series,
+        rows=int(found.rows.sum()),
+        largest_problem=int(found.rows.max()),
+        tasks=outcome.tasks if outcome else len(as_tasks(plan, plan.parts)),
+        regrouped_rows=sum(route.rows_to_split() for route in routes),
+        predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
+        seconds=time.perf_counter() - started,
+        failures=dict(
+            sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
+        ),
+    )
+    if outcome is None:
+        return report
+    tally = outcome.tally
+    return replace(
+        report,
+        reused_rows=outcome.reused_rows,
+        zeros=tally.zeros,
+        optimality=tally.optimality,
+        iterations=tally.iterations,
+        floored_variances=tally.floored,
+        imputed_variances=tally.imputed,
+        shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,
+        stage_seconds=tally.stage_seconds,
+    )

@@ -1,0 +1,85 @@
+"""One job: an input, an output, and its options."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+from nnmint_dask._errors import OptionError
+from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions, flag
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.sources import SourceFile, digest, list_sources
+
+
+@dataclass(frozen=True)
+class Job:
+    input: str
+    output: str
+    options: TableOptions
+    csv: CsvOptions
+    handling: OutputOptions
+
+    @classmethod
+    def of(cls, input: Any, output: Any, given: Mapping[str, Any]) -> Self:
+        """Check the options, and make every path absolute."""
+        given = dict(given)
+        for name in ("residuals", "hierarchy", "export"):
+            if given.get(name) is not None:
+                try:
+                    given[name] = storage.resolve(given[name])
+                except OptionError as error:
+                    raise OptionError(f"{flag(name)}: {error}", name) from None
+        options = TableOptions.take(given)
+        if not options.needs_residuals:
+            options = replace(options, residuals=None)
+        paths = storage.resolve(input), storage.resolve(output)
+        job = cls(*paths, options, CsvOptions.take(given), OutputOptions.take(given))
+        job._require_apart()
+        return job
+
+    @property
+    def reads(self) -> dict[str, str]:
+        """The data sets that the job reads, by role."""
+        paths = self.input, self.options.residuals, self.options.hierarchy
+        roles = zip(("input", "residuals", "hierarchy"), paths, strict=True)
+        return {role: path for role, path in roles if path is not None}
+
+    def _require_apart(self) -> None:
+        pairs = [("output", self.output, *read) for read in self.reads.items()]
+        if export := self.handling.export:
+            others = {**self.reads, "output": self.output}
+            pairs += [("export", export, *other) for other in others.items()]
+        for role, path, other_role, other in pairs:
+            if storage.is_within(path, other) or storage.is_within(other, path):
+                raise OptionError(
+                    f"The {role} {path} overlaps the {other_role} {other}. "
+                    f"Put the {role} somewhere else.",
+                    role,
+                )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every option that can change the result, as JSON holds it."""
+        groups = (self.options, self.csv)
+        given = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
+        given["tolerance"] = self.options.effective_tolerance
+        given["max_iterations"] = self.options.effective_max_iterations
+        return {name: list(v) if isinstance(v, tuple) else v for name, v in given.items()}
+
+    @property
+    def settings_fingerprint(self) -> str:
+        """Leaves out paths, whose files speak for themselves, and options that are not set.
+
+        So a later version with more options still recognises a finished output.
+        """
+        defaults = {f.name: f.default for kind in (TableOptions, CsvOptions) for f in fields(kind)}
+        ignored = ("residuals", "hierarchy")
+        return digest(
+            {k: v for k, v in self.settings.items() if k not in ignored and v != defaults[k]}
+        )
+
+    def list_sources(self, quiet: bool = False) -> dict[str, list[SourceFile]]:
+        return {role: list_sources(path, f"the {role}", quiet) for role, path in self.reads.items()}
+
+
+def input_fingerprint(sources: Mapping[str, list[SourceFile]]) -> str:
+    return digest({role: [file.identity for file in files] for role, files in sources.items()})

@@ -1,0 +1,36 @@
+"""The report of a run, which is also the manifest's summary."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunReport:
+    """What `reconcile_dataset` returns. Later versions may add fields."""
+
+    status: str  # "done", "unchanged" (it was finished already), "planned" (a dry run) or "failed"
+    output: str
+    groups: int = 0
+    problems: int = 0  # one per group and time
+    series: int = 0  # the sum, over groups, of their largest problem
+    rows: int = 0
+    largest_problem: int = 0  # in series
+    tasks: int = 0  # that this run solved, or would
+    reused_rows: int = 0  # finished by an earlier, interrupted run
+    regrouped_rows: int = 0  # that were copied once more, to bring each problem's rows together
+    predicted_memory: int = 0  # the peak, in bytes, of a process that runs the largest task
+    zeros: int = 0  # reconciled forecasts that are exactly 0
+    optimality: float = 0.0  # the worst
+    iterations: int = 0  # the most that a problem took
+    floored_variances: int = 0  # series whose residuals are all zero
+    imputed_variances: int = 0  # series with fewer than two residuals
+    shrinkage: float | None = None  # λ of mint_shrink: the mean over groups and value columns
+    seconds: float = 0.0
+    stage_seconds: Mapping[str, float] = field(default_factory=dict)  # summed over tasks
+    failures: Mapping[str, str] = field(default_factory=dict)  # the cause, by group
+
+    @classmethod
+    def _from_summary(cls, summary: Mapping[str, Any], **changes: Any) -> Self:
+        known = {f.name: summary[f.name] for f in fields(cls) if f.name in summary}
+        return cls(**known | changes)

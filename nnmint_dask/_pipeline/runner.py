@@ -1,0 +1,175 @@
+"""Runs tasks on Dask: on local threads here, or on a cluster through `cluster.py`."""
+
+import threading
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask.threaded
+from dask.delayed import Delayed, delayed
+from dask.system import CPU_COUNT
+
+from nnmint_dask._errors import NnmintError
+from nnmint_dask._options import ClusterOptions
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.memory import machine_memory, task_allowance
+from nnmint_dask._pipeline.progress import Progress
+from nnmint_dask._pipeline.worker import CACHES, admitted
+from nnmint_dask._version import __version__
+
+OnResult = Callable[[int, Any], None]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A call that may safely run twice, even at once."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    memory: int = 0  # its predicted peak
+
+
+class Call:
+    """A task as a worker gets it. Dask would search a dataclass for other tasks."""
+
+    def __init__(self, task: Task, memory_limit: int | None) -> None:
+        self.task, self.memory_limit, self.version = task, memory_limit, __version__
+
+
+def run_call(call: Call, limit: int) -> list[Any]:
+    """Return [result], or [error] for a fault that is no fault of the worker's."""
+    try:
+        if call.version != __version__:
+            raise NnmintError(
+                f"A worker has nnmint-dask {__version__}, and the client has {call.version}.\n"
+                "Install the same version everywhere."
+            )
+        with admitted(call.task.memory, task_allowance(call.memory_limit or limit)):
+            return [storage.retrying(lambda: call.task.function(*call.task.arguments))]
+    except NnmintError as error:
+        return [_Raised(error)]
+
+
+@dataclass(frozen=True)
+class _Raised:
+    error: NnmintError
+
+
+def unpack(box: list[Any]) -> Any:
+    """Take the result out of `run_call`'s box, so that Dask does not keep it alive."""
+    result = box.pop()
+    if isinstance(result, _Raised):
+        raise result.error
+    return result
+
+
+class Runner(ABC):
+    """Several jobs may share one, each from a thread of its own."""
+
+    progress = Progress()
+    threads: int  # how many tasks can run at once
+    memory_limit: int  # of the largest worker
+    stopping: threading.Event  # set to end every job that shares the runner
+
+    def reporting_to(self, progress: Progress) -> Self:
+        view = copy(self)
+        view.progress = progress
+        return view
+
+    def run(self, stage: str, tasks: Sequence[Task], on_result: OnResult) -> None:
+        """Call `on_result(number, result)` as each task ends. The first error ends the stage."""
+        done = 0
+
+        def report(number: int, result: Any) -> None:
+            nonlocal done
+            on_result(number, result)
+            done += 1
+            self.progress.update(stage, done, len(tasks))
+
+        if tasks:
+            self.progress.update(stage, 0, len(tasks))
+            self._run(f"{stage.replace(' ', '_')}-{uuid.uuid4().hex}", tasks, report)
+
+    def gather(self, stage: str, tasks: Sequence[Task]) -> list[Any]:
+        results: list[Any] = [None] * len(tasks)
+        self.run(stage, tasks, results.__setitem__)
+        return results
+
+    def require_visible(self, paths: Sequence[str]) -> None:  # noqa: B027
+        """Raise unless every worker sees these files. Local threads see what the client does."""
+
+    @abstractmethod
+    def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None: ...
+
+
+def as_delayed(function: Callable[..., Any], key: tuple[str, int], *arguments: Any) -> Delayed:
+    return delayed(function, name=key[0], traverse=False)(*arguments, dask_key_name=key)
+
+
+class ThreadRunner(Runner):
+    """Dask's threaded scheduler, which opens no socket."""
+
+    def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._pool, self.threads = pool, threads
+        self.memory_limit = options.memory_limit or machine_memory()
+        self.stopping = threading.Event()
+
+    def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
+        # Dask orders independent tasks as it likes. Each takes the next call instead, because
+        # neighbours share cached work.
+        waiting, taking = enumerate(tasks), threading.Lock()
+
+        def take_next() -> tuple[int, list[Any]]:
+            with taking:
+                number, task = next(waiting)
+            if self.stopping.is_set():
+                raise NnmintError("The run was interrupted.")
+            return number, run_call(Call(task, None), self.memory_limit)
+
+        def finished(key: Any, result: tuple[int, list[Any]], *_: Any) -> None:
+            on_result(result[0], unpack(result[1]))
+
+        calls = [as_delayed(take_next, (name, number)) for number in range(len(tasks))]
+        graph = {key: task for call in calls for key, task in call.__dask_graph__().items()}
+        pool = _TrackedPool(self._pool, self.threads)
+        try:
+            keys = [call.key for call in calls]
+            dask.threaded.get(
+                graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]
+            )
+        finally:
+            wait(pool.running)  # nothing may still be writing when the caller cleans up
+
+
+class _TrackedPool:
+    """One stage's view of the shared pool."""
+
+    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+        self._pool, self._max_workers = pool, threads  # the name that Dask reads
+        self.running: list[Future[Any]] = []
+
+    def submit(self, *call: Any) -> Future[Any]:
+        self.running = [future for future in self.running if not future.done()]
+        self.running.append(self._pool.submit(*call))
+        return self.running[-1]
+
+
+@contextmanager
+def open_runner(options: ClusterOptions) -> Iterator[Runner]:
+    if options.scheduler != "threads":
+        from nnmint_dask._pipeline.cluster import open_cluster  # distributed is slow to import
+
+        with open_cluster(options) as runner:
+            yield runner
+        return
+    threads = options.workers or CPU_COUNT
+    try:
+        with ThreadPoolExecutor(threads, "nnmint") as pool:
+            yield ThreadRunner(options, pool, threads)
+    finally:
+        CACHES.clear()

@@ -1,0 +1,101 @@
+"""Finished parts, kept under `_staging` until the whole result can be published."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.packing import part_rows
+from nnmint_dask._pipeline.runner import Runner, Task
+from nnmint_dask._pipeline.sources import for_each_file
+from nnmint_dask._pipeline.survey import batched
+from nnmint_dask._tables.tally import Tally
+
+_CHECKED_PER_TASK = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class StagedFile:
+    name: str
+    folder: str  # where it goes, within the output
+    rows: int
+    bytes: int
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Says that a part is finished. It is written after the part's files."""
+
+    fingerprint: str
+    files: list[StagedFile]
+    signature: str  # of the series in the part's last problem
+    tally: Tally
+
+
+def write_receipts(staging: str, receipts: list[Receipt]) -> None:
+    if receipts:
+        content = json.dumps([asdict(receipt) for receipt in receipts])
+        storage.write(f"{staging}/{uuid.uuid4().hex}.receipt", content.encode())
+
+
+def _read_receipts(path: str) -> list[Receipt]:
+    try:
+        return [
+            Receipt(
+                r["fingerprint"],
+                [StagedFile(**f) for f in r["files"]],
+                r["signature"],
+                Tally(**r["tally"]),
+            )
+            for r in json.loads(storage.read(path))
+        ]
+    except (ValueError, KeyError, TypeError):
+        return []  # damaged, or from another version: its parts are done again
+
+
+def matches(path: str, size: int, sha256: str) -> bool:
+    found = storage.entry(path)
+    is_whole = found is not None and found.size == size
+    return is_whole and hashlib.sha256(storage.read(path)).hexdigest() == sha256
+
+
+def _intact(staging: str, receipts: list[Receipt]) -> list[Receipt]:
+    return [
+        receipt
+        for receipt in receipts
+        if all(matches(f"{staging}/{f.name}", f.bytes, f.sha256) for f in receipt.files)
+    ]
+
+
+def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
+    """Return the receipts of these parts, where an earlier run left their files intact."""
+    paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(".receipt")]
+    stored = for_each_file(_read_receipts, paths, staging)
+    receipts = [r for some in stored for r in some if r.fingerprint in fingerprints]
+    sizes = [sum(file.bytes for file in receipt.files) for receipt in receipts]
+    memory = max(sizes, default=0)
+    tasks = [
+        Task(_intact, (staging, run), memory) for run in batched(receipts, sizes, _CHECKED_PER_TASK)
+    ]
+    return {
+        r.fingerprint: r for some in runner.gather("checking finished work", tasks) for r in some
+    }
+
+
+def lasting_part_rows(staging: str, total_rows: int) -> int:
+    """Return the size of parts that the first attempt chose, so that a rerun cuts the same ones."""
+    path = f"{staging}/part-rows"
+    if storage.entry(path) and (stored := storage.read(path)).isdigit() and int(stored):
+        return int(stored)
+    storage.write(path, str(part_rows(total_rows)).encode())
+    return part_rows(total_rows)
+
+
+def tidy(staging: str) -> None:
+    """Remove scratch files, and the whole folder if it holds no finished work."""
+    storage.remove_tree(f"{staging}/scratch")
+    if not any(e.path.endswith(".receipt") for e in storage.walk(staging, recursive=False)):
+        storage.remove_tree(staging)

@@ -1,0 +1,218 @@
+"""Reads a hierarchy of ids from a table of its own: a parent, child list or an S_df."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._errors import InputError, SeriesFault, counted, suggest
+from nnmint_dask._hierarchy.forest import structure_from_parents
+from nnmint_dask._hierarchy.graph import SumGraph, group_by
+from nnmint_dask._hierarchy.matrix import structure_from_matrix
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._jit import kernel
+from nnmint_dask._tables.catalog import Catalog
+from nnmint_dask._tables.columns import is_number, numbers_of
+from nnmint_dask._tables.from_keys import DuplicateRows
+from nnmint_dask._tables.index import Index, first_rows
+from nnmint_dask._tables.labels import as_text, hash_labels
+
+MAX_SHARED_DEPTH = 1_000  # where ids have several parents; a tree may be of any depth
+LIST_COLUMNS = ("parent", "child")
+
+
+@dataclass(frozen=True, eq=False)
+class IdHierarchy:
+    catalog: Catalog
+    ids: pa.Array  # in the catalog's order
+
+    @property
+    def nbytes(self) -> int:
+        return self.catalog.nbytes + self.ids.nbytes
+
+    def catalog_for(self, hashes: Hashes, rows: Integers, allow_varying: bool) -> Catalog:
+        """Return the catalog of the problem in `rows`. A `SeriesFault` names rows of the table."""
+        series = self.catalog.index.find(hashes.take(rows, axis=0))
+        if len(unknown := rows[series < 0]):
+            what = f"{counted(len(unknown), 'id is', 'ids are')} not in the hierarchy,"
+            raise SeriesFault(what, "Add them to --hierarchy, or drop their rows.", unknown)
+        present = np.zeros(len(self.ids), bool)
+        present[series] = True
+        if present.sum() < len(rows):
+            raise DuplicateRows
+        if present.all():
+            return self.catalog
+        if allow_varying and present[self.catalog.structure.n_aggregates :].any():
+            return self._restricted(present)
+        absent = np.flatnonzero(~present)
+        raise SeriesFault(
+            f"{counted(len(absent), 'id')} of the hierarchy ({_listed(self.ids, absent)}) "
+            f"{'has' if len(absent) == 1 else 'have'} no row",
+            "Add the rows, with a null forecast for an aggregate that has none, "
+            "or pass --allow-varying to leave absent ids out.",
+        )
+
+    def _restricted(self, present: Flags) -> Catalog:
+        from scipy import sparse
+
+        whole = self.catalog.structure
+        summing = sparse.vstack([whole.aggregation_matrix(), sparse.eye_array(whole.n_bottom)])
+        kept, columns = np.flatnonzero(present), present[whole.n_aggregates :]
+        structure, order = structure_from_matrix(summing.tocsr()[kept][:, columns])
+        series, full = kept[order], self.catalog
+        index = Index.of(full.index.keys[series])
+        return Catalog(structure, index, full.level[series], full.level_names)
+
+
+def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
+    """`name` is what messages call the table."""
+    if table.num_rows == 0:
+        raise InputError(f"The hierarchy {name} has no rows.")
+    is_list = set(LIST_COLUMNS) <= set(table.column_names)
+    structure, ids = (_from_list if is_list else _from_summing_table)(table, id_column, name)
+    depth = _depths(structure.graph)
+    deepest = int(depth.max(initial=-1)) + 1
+    level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
+    names = (*(f"depth {d}" if d else "top" for d in range(deepest)), "bottom")
+    return IdHierarchy(Catalog(structure, Index.of(hash_labels(ids, id_column)), level, names), ids)
+
+
+def _text(table: pa.Table, column: str) -> pa.Array:
+    return as_text(table[column].combine_chunks()).cast(pa.large_string())
+
+
+def _listed(ids: pa.Array, chosen: Any, separator: str = ", ", most: int = 8) -> str:
+    shown = ids.take(chosen[:most]).to_pylist()
+    return separator.join([*shown, "…"] if len(chosen) > most else shown)
+
+
+def _from_list(table: pa.Table, id_column: str, name: str) -> tuple[Structure, pa.Array]:
+    parents, children = _text(table, "parent"), _text(table, "child")
+    if children.null_count:
+        row = children.is_null().index(True).as_py()
+        raise InputError(f"Row {row + 1} of the hierarchy {name} has no child. Fill in or drop it.")
+    has_parent = parents.is_valid().to_numpy(zero_copy_only=False)  # a root may be listed alone
+    mentions, index = pa.concat_arrays([children, parents.drop_null()]), Index(len(children) + 1)
+    numbers = index.add(hash_labels(mentions, id_column))
+    ids, count = mentions.take(first_rows(numbers, len(index))), len(index)
+    child, parent = numbers[: len(children)][has_parent], numbers[len(children) :]
+
+    start, above = group_by(child.view(np.uint32), parent.view(np.uint32), count)
+    n_children = np.bincount(parent, minlength=count)
+    height = _heights(start, above, n_children.copy())
+    if (height < 0).any():
+        cycle = _listed(ids, _cycle(child, parent, height < 0), " > ")
+        raise InputError(f"The hierarchy {name} has a cycle: {cycle}.\nDrop one of these links.")
+    bottom = np.flatnonzero(n_children == 0)
+    only_parent = np.full(count, -1, np.int32)
+    only_parent[child] = parent
+    if (only_parent[child] == parent).all():
+        structure, order = structure_from_parents(only_parent, bottom)
+    elif height.max() > MAX_SHARED_DEPTH:
+        raise InputError(
+            f"The hierarchy {name} is {height.max():,} deep. Where ids have several parents, "
+            f"the limit is {MAX_SHARED_DEPTH:,}."
+        )
+    else:
+        structure, order = structure_from_matrix(_reach(child, parent, bottom, height), bottom)
+    return structure, ids.take(order)
+
+
+@kernel
+def _heights(start: Integers, above: Integers, waiting: Integers) -> Integers:
+    """Return each node's longest way down, or -1 on and above a cycle."""
+    height, ready = np.zeros(len(waiting), np.int32), np.empty(len(waiting), np.int64)
+    count, done = 0, 0
+    for node in range(len(waiting)):
+        if waiting[node] == 0:
+            ready[count] = node
+            count += 1
+    while done < count:
+        node = ready[done]
+        done += 1
+        for parent in above[start[node] : start[node + 1]]:
+            height[parent] = max(height[parent], height[node] + 1)
+            waiting[parent] -= 1
+            if waiting[parent] == 0:
+                ready[count] = parent
+                count += 1
+    for node in range(len(waiting)):
+        if waiting[node] > 0:
+            height[node] = -1
+    return height
+
+
+def _cycle(child: Integers, parent: Integers, is_stuck: Flags) -> list[int]:
+    """Every stuck node has a stuck child, so walking down must come round."""
+    below = np.full(len(is_stuck), -1)
+    below[parent[is_stuck[child]]] = child[is_stuck[child]]
+    node, visited = int(np.argmax(is_stuck)), dict[int, int]()
+    while node not in visited:
+        visited[node] = len(visited)
+        node = int(below[node])
+    return [*list(visited)[visited[node] :], node]
+
+
+def _reach(child: Integers, parent: Integers, bottom: Integers, height: Integers) -> Any:
+    """Return S. Boolean products count a series once, however many ways lead to it."""
+    from scipy import sparse
+
+    count, n_bottom = len(height), len(bottom)
+    links = sparse.csr_array((np.ones(len(child), bool), (parent, child)), (count, count))
+    entries = (np.ones(n_bottom, bool), (bottom, np.arange(n_bottom)))
+    summing = reached = sparse.csr_array(entries, (count, n_bottom))
+    for _ in range(height.max()):
+        reached = links @ reached
+        summing = summing + reached
+    return summing
+
+
+def _from_summing_table(table: pa.Table, id_column: str, name: str) -> tuple[Structure, pa.Array]:
+    from scipy import sparse
+
+    columns = table.column_names
+    texts = [f.name for f in table.schema if not is_number(f.type) and f.type != pa.bool_()]
+    label = id_column if id_column in columns else texts[0] if len(texts) == 1 else None
+    if label is None or set(texts) - {label} or len(columns) < 2:
+        wanted = next(column for column in LIST_COLUMNS if column not in columns)
+        raise InputError(
+            f"The hierarchy {name} needs the columns 'parent' and 'child', or else '{id_column}' "
+            f"and a 0/1 column per bottom series. It has no '{wanted}'. {suggest(wanted, columns)}"
+        )
+    ids, index = _text(table, label), Index(table.num_rows)
+    numbers = index.add(hash_labels(ids, id_column))
+    if ids.null_count or len(index) < len(ids):
+        row = ids.is_null().index(True).as_py()
+        row = row if row >= 0 else int(np.argmax(numbers != np.arange(len(ids))))
+        raise InputError(
+            f"Row {row + 1} of the hierarchy {name} has an empty or repeated id ({ids[row]}). "
+            "Give each series one row."
+        )
+    bottom_ids, members = [column for column in columns if column != label], []
+    for column in bottom_ids:
+        entries = numbers_of(table[column])
+        members.append(np.flatnonzero(entries))
+        for row in members[-1][entries[members[-1]] != 1][:1]:
+            raise InputError(
+                f"The hierarchy {name} has {entries[row]} for {ids[int(row)]} in the column "
+                f"'{column}'. A summing matrix holds only 0 and 1."
+            )
+    start = np.cumsum([0, *map(len, members)])
+    shape = (len(ids), len(members))
+    summing = sparse.csc_array((np.ones(start[-1]), np.concatenate(members), start), shape)
+    bottom = index.find(hash_labels(pa.array(bottom_ids), id_column))
+    try:
+        structure, order = structure_from_matrix(summing, bottom if (bottom >= 0).all() else None)
+    except InputError as error:
+        raise InputError(f"The hierarchy {name} is not a summing matrix S. {error}") from None
+    return structure, ids.take(order)
+
+
+@kernel
+def _depths(graph: SumGraph) -> Integers:
+    depth = np.zeros(graph.n_aggregates, np.int32)
+    for e in range(len(graph.part) - 1, -1, -1):
+        depth[graph.part[e]] = max(depth[graph.part[e]], depth[graph.into[e]] + 1)
+    return depth

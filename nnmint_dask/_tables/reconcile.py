@@ -1,0 +1,179 @@
+"""Reconciles every problem of an Arrow table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._errors import NnmintError, SeriesFault
+from nnmint_dask._jit import kernel
+from nnmint_dask._options import TableOptions
+from nnmint_dask._solvers.methods import reconcile_horizons
+from nnmint_dask._solvers.system import System
+from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.columns import flags_of, numbers_of
+from nnmint_dask._tables.from_ids import IdHierarchy
+from nnmint_dask._tables.layout import Horizons, Layout
+from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.tally import Tally
+from nnmint_dask._weights.covariance import structural_covariance
+from nnmint_dask._weights.estimate import estimate_covariance
+
+
+@dataclass(frozen=True)
+class Caches:
+    hierarchies: Cache = field(default_factory=Cache)
+    catalogs: Cache = field(default_factory=Cache)
+    residuals: Cache = field(default_factory=Cache)
+    systems: Cache = field(default_factory=Cache)
+
+    def clear(self) -> None:
+        for kept in vars(self).values():
+            kept.clear()
+
+
+@dataclass(frozen=True)
+class Companions:
+    """The tables that go with the forecasts, read only if needed. Tokens name their content."""
+
+    hierarchy: Callable[[], IdHierarchy] | None = None
+    hierarchy_token: str = ""
+    residuals: Callable[[], ResidualStore] | None = None
+    residuals_token: str = ""
+
+    def layout(self, table: pa.Table, options: TableOptions, caches: Caches) -> Layout:
+        token = self.hierarchy_token
+        hierarchy = self.hierarchy and caches.hierarchies.get((token, options.id), self.hierarchy)
+        return Layout(table, options, caches.catalogs, hierarchy or None, token)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why a group was not reconciled."""
+
+    group: str
+    error: NnmintError
+
+
+@dataclass
+class ReconciledTable:
+    columns: list[Floats]  # one per value, in the order of the table's rows
+    tally: Tally
+    failures: list[Failure] = field(default_factory=list)
+    signature: str = ""  # of the last problem's series
+
+
+@dataclass(frozen=True)
+class _Systems:
+    by_value: list[System]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
+
+
+def reconcile_table(
+    table: pa.Table,
+    options: TableOptions,
+    companions: Companions,
+    caches: Caches,
+    keep_going: bool = False,
+) -> ReconciledTable:
+    """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised."""
+    result = ReconciledTable([np.empty(table.num_rows) for _ in options.value], Tally())
+    with result.tally.timing("prepare"):
+        layout = companions.layout(table, options, caches)
+        solver = _GroupSolver(layout, companions, caches, result)
+    for group, members in layout.groups():
+        try:
+            solver.solve(group, members)
+        except NnmintError as error:
+            if not keep_going:
+                raise
+            result.failures.append(Failure(layout.describe_group(members), error))
+    result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in result.columns)
+    if result.tally.aggregates == 0:
+        result.tally.total_label_hint = layout.total_label_hint()
+    return result
+
+
+class _GroupSolver:
+    def __init__(
+        self, layout: Layout, companions: Companions, caches: Caches, result: ReconciledTable
+    ) -> None:
+        self.layout, self.options, self.companions = layout, layout.options, companions
+        self.caches, self.result = caches, result
+        self.bases = [numbers_of(layout.table[value]) for value in self.options.value]
+        self.fixed = flags_of(layout.table[self.options.fixed]) if self.options.fixed else None
+        # The store is as large as the weights. It is kept only where other horizons need it.
+        self.store = companions.residuals
+        if (read := companions.residuals) and self.options.allow_varying:
+            self.store = lambda: caches.residuals.get(companions.residuals_token, read)
+        elif read and len(layout.problems) > 1:
+            self.store = cache(read)
+
+    def solve(self, group: Hashes, members: Integers) -> None:
+        tally, remaining, is_first = self.result.tally, self.layout.horizons(members), True
+        while True:
+            with tally.timing("prepare"):
+                if (horizons := next(remaining, None)) is None:
+                    return
+                systems = self._systems(group, horizons)
+            for model, system in enumerate(systems.by_value):
+                with tally.timing("solve"):
+                    self._solve(system, horizons, model)
+                if is_first:
+                    tally.floored += system.covariance.floored
+                    tally.imputed += system.covariance.imputed
+                    if system.covariance.shrinkage is not None:
+                        tally.shrinkages.append(system.covariance.shrinkage)
+            tally.aggregates += horizons.catalog.structure.n_aggregates * len(horizons.problems)
+            self.result.signature, is_first = horizons.signature.hex(), False
+
+    def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
+        options, companions, structure = self.options, self.companions, horizons.catalog.structure
+
+        def structural() -> _Systems:
+            system = System(structure, structural_covariance(structure, options.weights))
+            return _Systems([system] * len(options.value))
+
+        def estimated() -> _Systems:
+            assert self.store is not None
+            store, models = self.store(), range(len(options.value))
+            residuals = (store.residuals_of(horizons.catalog, group, model) for model in models)
+            estimates = (estimate_covariance(structure, options.weights, r) for r in residuals)
+            return _Systems([System(structure, covariance) for covariance in estimates])
+
+        key = (horizons.signature, options.keys, options.childless, companions.hierarchy_token)
+        weighing = (options.weights, options.value)
+        if not options.needs_residuals:
+            return self.caches.systems.get((key, weighing), structural)
+        try:
+            residuals = (companions.residuals_token, group.tobytes())
+            return self.caches.systems.get((key, weighing, residuals), estimated)
+        except SeriesFault as fault:
+            where = self.layout.describe_group(horizons.problems)
+            raise self.layout.worded(fault, where, horizons.rows[0]) from None
+
+    def _solve(self, system: System, horizons: Horizons, model: int) -> None:
+        rows, options, tally = horizons.rows, self.options, self.result.tally
+        fixed = None if self.fixed is None else self.fixed[rows]
+        try:
+            solved = reconcile_horizons(system, self.bases[model].take(rows), options, fixed)
+        except SeriesFault as fault:
+            where = self.layout.problems.describe(int(horizons.problems[fault.horizon]))
+            if len(options.value) > 1:
+                where += f", column '{options.value[model]}'"
+            raise self.layout.worded(fault, where, rows[fault.horizon]) from None
+        _put(self.result.columns[model], rows.ravel(), solved.forecasts.ravel())
+        tally.optimality = max(tally.optimality, float(solved.optimality.max()))
+        tally.iterations = max(tally.iterations, int(solved.iterations.max()))
+
+
+@kernel
+def _put(column: Floats, rows: Integers, values: Floats) -> None:
+    for i in range(len(rows)):
+        column[rows[i]] = values[i]

@@ -1,0 +1,162 @@
+"""Gathers a long table of residuals, batch by batch, into what the weights need."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._errors import InputError
+from nnmint_dask._jit import kernel
+from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.catalog import Catalog
+from nnmint_dask._tables.columns import numbers_of, residual_columns
+from nnmint_dask._tables.index import Index
+from nnmint_dask._tables.labels import describe_row, describe_series, hash_rows, is_null
+from nnmint_dask._tables.problems import split_rows
+from nnmint_dask._weights.estimate import Residuals
+
+
+class ResidualStore:
+    """The residuals of some groups. `series` and `periods` are first guesses at their numbers."""
+
+    def __init__(
+        self, batches: Iterable[pa.Table], options: TableOptions, series: int = 1, periods: int = 1
+    ) -> None:
+        self._options, models = options, len(options.value)
+        self._series, self._periods = Index(series), Index()
+        self._count = np.zeros((models, series), np.int32)
+        self._squares = np.zeros((models, series))
+        self._seen = np.zeros((periods, (series + 7) // 8), np.uint8)
+        # wls_var needs only sums, so its memory does not grow with the history.
+        self._keeps_values = options.weights != "wls_var"
+        self._values = np.zeros((models, periods if self._keeps_values else 0, series))
+        self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
+        self._faults: dict[bytes, str] = {}
+        for batch in batches:
+            self._add(batch)
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self._count, self._squares, self._seen, self._values)
+        return self._series.nbytes + sum(array.nbytes for array in arrays)
+
+    def _add(self, table: pa.Table) -> None:
+        options = self._options
+        groups = split_rows(table, options.group)
+        hashes = hash_rows(table, options.series_columns, options.total_label)
+        hashes += groups.hashes if len(groups) == 1 else hash_rows(table, options.group)
+        series = self._series.add(hashes)
+        times = split_rows(table, [options.time], options.time)
+        period = np.empty(table.num_rows, np.int32)
+        period[times.rows] = np.repeat(self._periods.add(times.hashes), times.sizes)
+        self._grow()
+
+        undated = [times[k] for k in np.flatnonzero(is_null(times.hashes)).tolist()]
+        for rows in undated:
+            self._blame(table, rows, "has no time", "Fill in or drop the row.")
+        repeated = np.flatnonzero(_mark_seen(self._seen, series, period))
+        self._blame(table, repeated, "appears twice", "Keep one row per series and time.")
+        for model, names in enumerate(residual_columns(table.schema, options, "the residuals")):
+            values = numbers_of(table[names[0]])
+            values = values - numbers_of(table[names[1]]) if len(names) == 2 else values.copy()
+            infinite = np.flatnonzero(np.isinf(values))
+            self._blame(table, infinite, "is infinite", "Use null for a missing residual.")
+            sums = (self._count[model], self._squares[model], self._values[model])
+            _accumulate(series, period, values, *sums)
+            for k in range(len(groups) if self._keeps_values else 0):
+                known = self._observed.setdefault(
+                    groups.hashes[k].tobytes(), [set() for _ in options.value]
+                )
+                present = _present(groups[k], period, values, len(self._periods))
+                known[model].update(np.flatnonzero(present).tolist())
+
+    def _blame(self, table: pa.Table, rows: Integers, what: str, remedy: str) -> None:
+        """Keep one fault for each group, so that it fails that group alone."""
+        if len(rows) == 0:
+            return
+        options, faulty = self._options, table.take(rows)
+        groups = split_rows(faulty, options.group)
+        for k in range(len(groups)):
+            series = describe_series(faulty, groups[k][0], options.series_columns)
+            where = describe_row(faulty, groups[k][0], options.problem_columns, "/")
+            message = f"A residual {what}{' in ' if where else ''}{where}: {series}.\n{remedy}"
+            self._faults.setdefault(groups.hashes[k].tobytes(), message)
+
+    def _grow(self) -> None:
+        series, periods = self._count.shape[1], len(self._seen)
+        if len(self._series) <= series and len(self._periods) <= periods:
+            return
+        if len(self._series) > series:
+            series = max(len(self._series), series + series // 4)
+        if len(self._periods) > periods:
+            periods = max(len(self._periods), 2 * periods)
+        self._count, self._squares = _padded(self._count, series), _padded(self._squares, series)
+        self._seen = _padded(self._seen, periods, (series + 7) // 8)
+        self._values = _padded(self._values, periods if self._keeps_values else 0, series)
+
+    def residuals_of(self, catalog: Catalog, group: Hashes, model: int) -> Residuals:
+        """Return one group's residuals for one value column, in the catalog's order."""
+        if group.tobytes() in self._faults:
+            raise InputError(self._faults[group.tobytes()])
+        series = self._series.find(catalog.index.keys + group)
+        count, squares = (sums[model][series] for sums in (self._count, self._squares))
+        count[series < 0], squares[series < 0] = 0, 0.0
+        if not self._keeps_values or group.tobytes() not in self._observed:
+            return Residuals(count, squares)
+        periods = np.array(sorted(self._observed[group.tobytes()][model]), np.int64)
+        return Residuals(count, squares, _gather(self._values[model], periods, series))
+
+
+def _padded(array: Any, *last_sizes: int) -> Any:
+    larger = np.zeros((*array.shape[: -len(last_sizes)], *last_sizes), array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
+
+
+@kernel
+def _mark_seen(seen: Integers, series: Integers, period: Integers) -> Flags:
+    repeated = np.empty(len(series), np.bool_)
+    for row in range(len(series)):
+        byte, bit = series[row] >> 3, 1 << (series[row] & 7)
+        repeated[row] = seen[period[row], byte] & bit
+        seen[period[row], byte] |= bit
+    return repeated
+
+
+@kernel
+def _accumulate(
+    series: Integers,
+    period: Integers,
+    values: Floats,
+    count: Integers,
+    squares: Floats,
+    kept: Floats,
+) -> None:
+    for row in range(len(series)):
+        if np.isfinite(values[row]):
+            count[series[row]] += 1
+            squares[series[row]] += values[row] ** 2
+            if len(kept):
+                kept[period[row], series[row]] = values[row]
+
+
+@kernel
+def _present(rows: Integers, period: Integers, values: Floats, n_periods: int) -> Flags:
+    present = np.zeros(n_periods, np.bool_)
+    for row in rows:
+        if np.isfinite(values[row]):
+            present[period[row]] = True
+    return present
+
+
+@kernel
+def _gather(values: Floats, periods: Integers, series: Integers) -> Floats:
+    matrix = np.zeros((len(series), len(periods)))
+    for first in range(0, len(series), 256):  # in blocks, to stay within the cache
+        for t in range(len(periods)):
+            for i in range(first, min(first + 256, len(series))):
+                if series[i] >= 0:
+                    matrix[i, t] = values[periods[t], series[i]]
+    return matrix
