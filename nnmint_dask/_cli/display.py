@@ -1,6 +1,5 @@
 """Progress, on a terminal or as log lines. It goes to standard error."""
 
-import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -39,7 +38,6 @@ class _Bar(Progress):
 @contextmanager
 def showing_progress() -> Iterator[Callable[[str], Progress]]:
     """Yield a function that makes a `Progress` whose lines start with a prefix."""
-    logging.basicConfig(format="%(levelname)s %(name)s: %(message)s")
     if not sys.stderr.isatty():
         yield _LogLines
         return
