@@ -32,9 +32,22 @@ class IdHierarchy:
     def nbytes(self) -> int:
         return self.catalog.nbytes + self.ids.nbytes
 
-    def catalog_for(self, hashes: Hashes, rows: Integers, allow_varying: bool) -> Catalog:
+    def catalog_for(
+        self, hashes: Hashes, rows: Integers, allow_varying: bool, childless: str = "error"
+    ) -> Catalog:
         """Return the catalog of the problem in `rows`. A `SeriesFault` names rows of the table."""
-        series = self.catalog.index.find(hashes.take(rows, axis=0))
+        own = hashes.take(rows, axis=0)
+        catalog = self._catalog_of(self.catalog.index.find(own), rows, allow_varying)
+        if childless != "zero" and not catalog.structure.sizes.all():
+            empty = np.flatnonzero(catalog.structure.sizes == 0)
+            raise SeriesFault(
+                f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
+                "Add the bottom series, drop such rows, or pass --childless zero to give them 0.",
+                rows[np.isin(catalog.index.find(own), empty)],
+            )
+        return catalog
+
+    def _catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
         if len(unknown := rows[series < 0]):
             what = f"{counted(len(unknown), 'id is', 'ids are')} not in the hierarchy,"
             raise SeriesFault(what, "Add them to --hierarchy, or drop their rows.", unknown)
@@ -47,11 +60,14 @@ class IdHierarchy:
         if allow_varying and present[self.catalog.structure.n_aggregates :].any():
             return self._restricted(present)
         absent = np.flatnonzero(~present)
+        remedy = (
+            "Add the rows, with a null forecast for an aggregate that has none, "
+            "or pass --allow-varying to leave absent ids out."
+        )
         raise SeriesFault(
             f"{counted(len(absent), 'id')} of the hierarchy ({_listed(self.ids, absent)}) "
             f"{'has' if len(absent) == 1 else 'have'} no row",
-            "Add the rows, with a null forecast for an aggregate that has none, "
-            "or pass --allow-varying to leave absent ids out.",
+            "Add the rows of at least one bottom series." if allow_varying else remedy,
         )
 
     def _restricted(self, present: Flags) -> Catalog:
@@ -70,8 +86,33 @@ def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy
     """`name` is what messages call the table."""
     if table.num_rows == 0:
         raise InputError(f"The hierarchy {name} has no rows.")
-    is_list = set(LIST_COLUMNS) <= set(table.column_names)
-    structure, ids = (_from_list if is_list else _from_summing_table)(table, id_column, name)
+    if set(LIST_COLUMNS) <= set(table.column_names):
+        return _with_levels(*_from_list(table, id_column, name), id_column)
+    return _from_summing_table(table, id_column, name)
+
+
+def labelled_hierarchy(
+    summing: Any, ids: pa.Array, bottom_ids: pa.Array, id_column: str, name: str
+) -> IdHierarchy:
+    """Return the hierarchy of a summing matrix whose rows and columns have these ids."""
+    ids, index = as_text(ids).cast(pa.large_string()), Index(len(ids))
+    numbers = index.add(hash_labels(ids, id_column))
+    if ids.null_count or len(index) < len(ids):
+        row = ids.is_null().index(True).as_py()
+        row = row if row >= 0 else int(np.argmax(numbers != np.arange(len(ids))))
+        raise InputError(
+            f"Row {row + 1} of the hierarchy {name} has an empty or repeated id ({ids[row]}). "
+            "Give each series one row."
+        )
+    bottom = index.find(hash_labels(as_text(bottom_ids), id_column))
+    try:
+        structure, order = structure_from_matrix(summing, bottom if (bottom >= 0).all() else None)
+    except InputError as error:
+        raise InputError(f"The hierarchy {name} is not a summing matrix S. {error}") from None
+    return _with_levels(structure, ids.take(order), id_column)
+
+
+def _with_levels(structure: Structure, ids: pa.Array, id_column: str) -> IdHierarchy:
     depth = _depths(structure.graph)
     deepest = int(depth.max(initial=-1)) + 1
     level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
@@ -89,6 +130,12 @@ def _listed(ids: pa.Array, chosen: Any, separator: str = ", ", most: int = 8) ->
 
 
 def _from_list(table: pa.Table, id_column: str, name: str) -> tuple[Structure, pa.Array]:
+    for column in LIST_COLUMNS:
+        if pa.types.is_nested(kind := table.schema.field(column).type):
+            raise InputError(
+                f"The column '{column}' of the hierarchy {name} holds {kind}. "
+                "Give each link between a parent and a child its own row."
+            )
     parents, children = _text(table, "parent"), _text(table, "child")
     if children.null_count:
         row = children.is_null().index(True).as_py()
@@ -169,9 +216,11 @@ def _reach(child: Integers, parent: Integers, bottom: Integers, height: Integers
     return summing
 
 
-def _from_summing_table(table: pa.Table, id_column: str, name: str) -> tuple[Structure, pa.Array]:
+def _from_summing_table(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
     from scipy import sparse
 
+    if id_column in table.column_names:  # then an index that pandas stored labels nothing
+        table = table.select([c for c in table.column_names if not c.startswith("__index_level_")])
     columns = table.column_names
     texts = [f.name for f in table.schema if not is_number(f.type) and f.type != pa.bool_()]
     label = id_column if id_column in columns else texts[0] if len(texts) == 1 else None
@@ -181,15 +230,7 @@ def _from_summing_table(table: pa.Table, id_column: str, name: str) -> tuple[Str
             f"The hierarchy {name} needs the columns 'parent' and 'child', or else '{id_column}' "
             f"and a 0/1 column per bottom series. It has no '{wanted}'. {suggest(wanted, columns)}"
         )
-    ids, index = _text(table, label), Index(table.num_rows)
-    numbers = index.add(hash_labels(ids, id_column))
-    if ids.null_count or len(index) < len(ids):
-        row = ids.is_null().index(True).as_py()
-        row = row if row >= 0 else int(np.argmax(numbers != np.arange(len(ids))))
-        raise InputError(
-            f"Row {row + 1} of the hierarchy {name} has an empty or repeated id ({ids[row]}). "
-            "Give each series one row."
-        )
+    ids = _text(table, label)
     bottom_ids, members = [column for column in columns if column != label], []
     for column in bottom_ids:
         entries = numbers_of(table[column])
@@ -202,12 +243,7 @@ def _from_summing_table(table: pa.Table, id_column: str, name: str) -> tuple[Str
     start = np.cumsum([0, *map(len, members)])
     shape = (len(ids), len(members))
     summing = sparse.csc_array((np.ones(start[-1]), np.concatenate(members), start), shape)
-    bottom = index.find(hash_labels(pa.array(bottom_ids), id_column))
-    try:
-        structure, order = structure_from_matrix(summing, bottom if (bottom >= 0).all() else None)
-    except InputError as error:
-        raise InputError(f"The hierarchy {name} is not a summing matrix S. {error}") from None
-    return structure, ids.take(order)
+    return labelled_hierarchy(summing, ids, pa.array(bottom_ids), id_column, name)
 
 
 @kernel
