@@ -62,19 +62,22 @@ def with_fixed(S, W, base, fixed):
     # Redundant equalities make an interior-point method stall.
     rank = np.linalg.matrix_rank(S[fixed])
     fixed = np.flatnonzero(fixed)[linalg.qr(S[fixed].T, pivoting=True)[2][:rank]]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
-    found = clarabel.DefaultSolver(
+    problem = (
         sparse.csc_matrix(np.triu(A.T @ A)),
         -A.T @ y,
         sparse.csc_matrix(np.vstack([S[fixed], -np.eye(n)])),
         np.concatenate([base[fixed], np.zeros(n)]),
         [clarabel.ZeroConeT(len(fixed)), clarabel.NonnegativeConeT(n)],
-        settings,
-    ).solve()
-    assert "Solved" in str(found.status), found.status
-    return S @ np.array(found.x)
+    )
+    # So does a problem with no interior, unless the steps are cautious.
+    for step in (0.99, 0.8, 0.5):
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_step_fraction = False, step
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+        found = clarabel.DefaultSolver(*problem, settings).solve()
+        if "Solved" in str(found.status):
+            return S @ np.array(found.x)
+    raise AssertionError(f"Clarabel ended with {found.status}")
 
 
 def summing_matrix(series):

@@ -204,7 +204,7 @@ def _assemble(
     for footer in footers:
         column_bytes.update(footer.column_bytes)
     coded = frozenset(f.name for f in fields if column_bytes[f.name] / rows < _CODED_BYTES)
-    shape = Shape(pa.schema(fields, schema.metadata), coded)
+    shape = Shape(pa.schema(fields, schema.metadata), coded.union(partitions))
     row_bytes = 0.0
     for name in schema.names:
         kind, stored = shape.held_type(name), column_bytes[name] / rows

@@ -75,10 +75,11 @@ def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
     allowance = task_allowance(runner.memory_limit)
     largest = max(parts, key=lambda part: part.memory, default=None)
     if largest is not None and largest.memory > allowance:
+        path = plan.routes.sources_of(largest.number)[0].path
         raise NnmintError(
-            f"A task with {largest.largest_problem:,} series in a problem (from "
-            f"{plan.routes.sources_of(largest.number)[0].path}) needs {format_bytes(largest.memory)}"
-            f", and the largest worker, of {format_bytes(runner.memory_limit)}, allows "
+            f"A task with {largest.largest_problem:,} series in a problem (from {path}) needs "
+            f"{format_bytes(largest.memory)}, and the largest worker, of "
+            f"{format_bytes(runner.memory_limit)}, allows "
             f"{format_bytes(allowance)}.\nGive workers {format_bytes(limit_for(largest.memory))} "
             "or more, or split the hierarchy with --group."
         )

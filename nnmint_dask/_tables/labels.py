@@ -44,12 +44,11 @@ def as_text(values: pa.Array, is_time: bool = False) -> pa.Array:
         return pc.if_else(is_whole, whole, pa.array(numbers, from_pandas=True).cast(pa.string()))
     if isinstance(kind, pa.BaseExtensionType):
         return as_text(values.storage, is_time)
-    if pa.types.is_fixed_size_binary(kind):
-        return pa.array([v if v is None else v.hex() for v in values.to_pylist()], pa.string())
-    is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
-    text = values if kind in (pa.string(), pa.large_string()) else None
-    if text is None:
-        text = values.cast(pa.large_string() if is_bytes else pa.string())
+    try:
+        text = values if kind == pa.large_string() else values.cast(pa.string())
+    except pa.ArrowInvalid:  # bytes that are not text, such as binary UUIDs
+        raw = values.to_pylist()
+        text = pa.array([v and v.decode(errors="backslashreplace") for v in raw], pa.string())
     if is_time or pa.types.is_timestamp(kind):
         text = pc.replace_substring_regex(text, r"^(\d{4}-\d\d-\d\d)T", r"\1 ")
         text = pc.replace_substring_regex(text, r"(:\d\d)\.0+(Z|[+-][\d:]+)?$", r"\1\2")

@@ -66,11 +66,8 @@ class Shape:
         for name in names:
             kind = self.held_type(name)
             if name in constants and constants[name] is not None:
-                zeros = pa.py_buffer(np.zeros(table.num_rows, np.int32))
-                labels = pa.array([constants[name]], pa.string())
-                columns.append(
-                    pa.DictionaryArray.from_buffers(kind, len(table), [None, zeros], labels)
-                )
+                zeros, label = np.zeros(len(table), np.int32), pa.array([constants[name]])
+                columns.append(pa.DictionaryArray.from_arrays(zeros, label, safe=False))
             elif name in constants or table[name].null_count == table.num_rows:
                 columns.append(pa.nulls(table.num_rows, kind))
             elif kind == CODED and not pa.types.is_dictionary(table[name].type):
