@@ -7,7 +7,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.dataset import Dataset, open_dataset
-from nnmint_dask._pipeline.manifest import MANIFEST, SUCCESS, Manifest, read_finished
+from nnmint_dask._pipeline.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
 from nnmint_dask._pipeline.sources import list_sources
 
 
@@ -19,12 +19,16 @@ class Finished:
     @classmethod
     def open(cls, output: Any) -> "Finished":
         root = storage.resolve(output)
-        if (manifest := read_finished(root)) is None:
-            lacking = MANIFEST if storage.entry(f"{root}/{SUCCESS}") else SUCCESS
-            raise InputError(
-                f"{root} is not a finished output: it has no {lacking}.\n"
-                "Check the path, or run `nnmint reconcile` to the end."
-            )
+        if storage.entry(f"{root}/{SUCCESS}") is None:
+            raise _unfinished(root, SUCCESS)
+        return cls.open_unconfirmed(root)
+
+    @classmethod
+    def open_unconfirmed(cls, output: Any) -> "Finished":
+        """Open an output that may lack `_SUCCESS`, to say what else is wrong with it."""
+        root = storage.resolve(output)
+        if (manifest := read_manifest(root)) is None:
+            raise _unfinished(root, MANIFEST)
         return cls(root, manifest)
 
     @property
@@ -44,3 +48,10 @@ class Finished:
         for path in set(paths) - set(found):
             raise InputError(f"{path} is missing.\nRun `nnmint reconcile` again with --overwrite.")
         return open_dataset(self.root, [(found[path], path) for path in paths])
+
+
+def _unfinished(root: str, lacking: str) -> InputError:
+    return InputError(
+        f"{root} is not a finished output: it has no {lacking}.\n"
+        "Check the path, or run `nnmint reconcile` to the end."
+    )

@@ -1,0 +1,50 @@
+"""`nnmint evaluate`."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from nnmint_dask._cli.flags import json_flag, option_flags
+from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
+from nnmint_dask._options import ClusterOptions, CsvOptions
+
+
+@click.command()
+@click.argument("output")
+@actuals_flags(required=True)
+@hierarchy_flag
+@option_flags(ClusterOptions)
+@json_flag
+def evaluate(
+    output: str,
+    actuals: str,
+    actual: str,
+    scratch: str | None,
+    hierarchy: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Score the forecasts in OUTPUT against actuals.
+
+    Gives RMSE, MAE and bias of the base and the reconciled forecasts, by level and by horizon.
+    """
+    from nnmint_dask._cli.display import showing_progress
+    from nnmint_dask._pipeline.finished import Finished
+    from nnmint_dask._pipeline.runner import open_runner
+    from nnmint_dask._review.actuals import ActualsSource
+    from nnmint_dask._review.evaluation import evaluate_output
+    from nnmint_dask._review.score_tables import describe_accuracy
+
+    cluster = ClusterOptions.take(options)
+    source = ActualsSource(actuals, actual, CsvOptions.take(options), scratch)
+    finished = Finished.open(output)
+    with showing_progress() as progress, open_runner(cluster) as runner:
+        shown = runner.reporting_to(progress(""))
+        scores = evaluate_output(finished, source, hierarchy, cluster, shown)
+    if as_json:
+        values = {column: asdict(accuracy) for column, accuracy in scores.items()}
+        click.echo(json.dumps({"output": finished.root, "values": values}, indent=2))
+    else:
+        click.echo("\n\n".join(describe_accuracy(*scored) for scored in scores.items()))

@@ -1,0 +1,42 @@
+"""`nnmint report`."""
+
+from typing import Any
+
+import click
+
+from nnmint_dask._cli.flags import option_flags
+from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
+from nnmint_dask._options import ClusterOptions, CsvOptions
+
+
+@click.command()
+@click.argument("output")
+@click.option("--to", metavar="PATH", required=True, help="The HTML file to write.")
+@actuals_flags(required=False)
+@hierarchy_flag
+@option_flags(ClusterOptions)
+def report(
+    output: str,
+    to: str,
+    actuals: str | None,
+    actual: str,
+    scratch: str | None,
+    hierarchy: str | None,
+    **options: Any,
+) -> None:
+    """Write a page that shows what changed in OUTPUT.
+
+    The page is one file and needs no network. With --actuals it also shows accuracy.
+    """
+    from nnmint_dask._cli.display import showing_progress
+    from nnmint_dask._pipeline.finished import Finished
+    from nnmint_dask._pipeline.runner import open_runner
+    from nnmint_dask._review.actuals import ActualsSource
+    from nnmint_dask._review.reporting import write_report
+
+    cluster, csv = ClusterOptions.take(options), CsvOptions.take(options)
+    source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)
+    finished = Finished.open(output)
+    with showing_progress() as progress, open_runner(cluster) as runner:
+        write_report(finished, to, source, hierarchy, cluster, runner.reporting_to(progress("")))
+    click.echo(f"Wrote {to}")

@@ -1,0 +1,37 @@
+"""`nnmint verify`."""
+
+from typing import Any
+
+import click
+
+from nnmint_dask._cli.flags import option_flags
+from nnmint_dask._cli.review_flags import hierarchy_flag
+from nnmint_dask._errors import counted
+from nnmint_dask._options import ClusterOptions
+
+
+@click.command()
+@click.argument("output")
+@hierarchy_flag
+@option_flags(ClusterOptions)
+def verify(output: str, hierarchy: str | None, **options: Any) -> None:
+    """Check that OUTPUT is whole, and that its forecasts add up.
+
+    Checks the files against the manifest, and the forecasts for what their method promises.
+    Exit code 1 names what is wrong.
+    """
+    from nnmint_dask._cli.display import showing_progress
+    from nnmint_dask._pipeline.finished import Finished
+    from nnmint_dask._pipeline.runner import open_runner
+    from nnmint_dask._review.promises import NON_NEGATIVE_METHODS
+    from nnmint_dask._review.verification import verify_output
+
+    cluster, finished = ClusterOptions.take(options), Finished.open_unconfirmed(output)
+    with showing_progress() as progress, open_runner(cluster) as runner:
+        verify_output(finished, hierarchy, runner.reporting_to(progress("")))
+    files = finished.manifest.files
+    sign = ", non-negative" if finished.options.method in NON_NEGATIVE_METHODS else ""
+    click.echo(
+        f"Verified {counted(sum(file.rows for file in files), 'row')} in "
+        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent."
+    )

@@ -1,0 +1,59 @@
+"""`nnmint evaluate`: scores a finished output against actuals."""
+
+from nnmint_dask._options import ClusterOptions, TableOptions
+from nnmint_dask._pipeline.finished import Finished
+from nnmint_dask._pipeline.runner import Runner, Task
+from nnmint_dask._review.accuracy import Accuracy, error_terms
+from nnmint_dask._review.actuals import (
+    Actuals,
+    ActualsSource,
+    no_common_series,
+    route_actuals,
+    summed_actuals,
+)
+from nnmint_dask._review.blocks import Share
+from nnmint_dask._review.promises import sound_blocks
+from nnmint_dask._review.scratch import scratch_folder
+from nnmint_dask._review.shares import divide, find_hierarchy
+from nnmint_dask._review.totals import Totals
+
+
+def evaluate_output(
+    finished: Finished,
+    actuals: ActualsSource,
+    hierarchy: str | None,
+    cluster: ClusterOptions,
+    runner: Runner,
+) -> dict[str, Accuracy]:
+    """Return the accuracy of each value column."""
+    division = divide(finished, find_hierarchy(finished, hierarchy), runner)
+    errors = [Totals() for _ in finished.options.value]
+
+    def arrived(_: int, result: list[Totals]) -> None:
+        for totals, own in zip(errors, result, strict=True):
+            totals.add(own)
+
+    with scratch_folder(finished.root, actuals.scratch, cluster, runner) as scratch:
+        pairs = zip(division.shares, route_actuals(actuals, division, scratch), strict=True)
+        tasks = [Task(_score_share, (share, own), share.memory) for share, own in pairs]
+        runner.run("scoring", tasks, arrived)
+    return accuracies(errors, actuals, finished.options)
+
+
+def accuracies(
+    errors: list[Totals], actuals: ActualsSource, options: TableOptions
+) -> dict[str, Accuracy]:
+    scored = [Accuracy.of(totals) for totals in errors]
+    if scored[0].overall.without_actual == scored[0].overall.forecasts:
+        raise no_common_series(actuals.path, options)
+    return dict(zip(options.value, scored, strict=False))  # a report may cover the first few
+
+
+def _score_share(share: Share, actuals: Actuals) -> list[Totals]:
+    blocks, errors = sound_blocks(share), [Totals() for _ in share.options.value]
+    by_row = actuals.by_row(blocks)
+    for block in blocks:
+        actual = summed_actuals(block, by_row)
+        for model, totals in enumerate(errors):
+            totals.record(block, error_terms(block.base(model), block.reconciled(model), actual))
+    return errors

@@ -1,0 +1,65 @@
+"""`nnmint verify`: the files first, then the forecasts in those that are intact."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from nnmint_dask._errors import InputError, OptionError, counted
+from nnmint_dask._pipeline.finished import Finished
+from nnmint_dask._pipeline.runner import Runner, Task
+from nnmint_dask._review.blocks import Share
+from nnmint_dask._review.integrity import check_files
+from nnmint_dask._review.promises import Breach, breaches
+from nnmint_dask._review.shares import divide, find_hierarchy
+
+_LISTED_FAULTS = 20  # of each of the two steps
+
+
+def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> None:
+    """Raise an `InputError` that names what is wrong, if anything is."""
+    faults, intact = check_files(finished, runner)
+    lines = _shortened(faults)
+    if intact:
+        readable = replace(finished, manifest=replace(finished.manifest, files=intact))
+        try:
+            lines += _shortened(_forecast_faults(readable, hierarchy, runner))
+        except InputError as error:
+            if isinstance(error, OptionError) or not lines:
+                raise
+            lines.append(str(error))
+    if lines:
+        listed = "\n".join(f"- {line}".replace("\n", "\n  ") for line in lines)
+        raise InputError(
+            f"{finished.root} failed verification.\n{listed}\n"
+            "Restore it, or run `nnmint reconcile` again with --overwrite."
+        )
+
+
+def _shortened(faults: list[str]) -> list[str]:
+    if (more := len(faults) - _LISTED_FAULTS) <= 0:
+        return faults
+    return [*faults[:_LISTED_FAULTS], f"And {counted(more, 'more fault')}."]
+
+
+def _forecast_faults(finished: Finished, hierarchy: str | None, runner: Runner) -> list[str]:
+    source = find_hierarchy(finished, hierarchy)
+    tasks = [Task(_check_share, (s,), s.memory) for s in divide(finished, source, runner).shares]
+    found = _merged(b for some in runner.gather("checking forecasts", tasks) for b in some)
+    faults = [str(breach) for breach in found]
+    if faults and source:
+        faults.append(f"If {source.root} has changed since the run, pass --hierarchy with the old.")
+    return faults
+
+
+def _check_share(share: Share) -> list[Breach]:
+    models = range(len(share.options.value))
+    return _merged(b for block in share.blocks() for m in models for b in breaches(block, m))
+
+
+def _merged(found: Iterable[Breach]) -> list[Breach]:
+    """Keep the first breach of each kind, with the count of them all."""
+    kinds: dict[tuple[str, str], Breach] = {}
+    for breach in found:
+        kind = breach.column, breach.fault
+        first = kinds.get(kind)
+        kinds[kind] = replace(first, count=first.count + breach.count) if first else breach
+    return list(kinds.values())
