@@ -20,6 +20,7 @@ class Census:
     problems: Hashes
     groups: Hashes  # by problem
     signatures: Hashes  # by problem: a sum over its series
+    undated: Hashes  # one problem without a time, if there are any
     has_aggregates: bool
     has_unknown_ids: bool
     total_label_hint: str | None
@@ -50,6 +51,7 @@ def take_census(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy |
         problems.hashes,
         problem_groups(problems, options.group),
         signatures(layout.hashes, problems.start, problems.rows),
+        problems.hashes[is_null(hash_rows(problems.examples, [options.time]))][:1],
         has_aggregates,
         has_unknown_ids,
         None if has_aggregates else layout.total_label_hint(),
@@ -69,6 +71,7 @@ def combine(counts: list[Census | None]) -> Census | None:
         index.keys.copy(),
         np.concatenate([part.groups for part in parts])[first_rows(numbers, len(index))],
         signed,
+        np.concatenate([part.undated for part in parts])[:1],
         any(part.has_aggregates for part in parts),
         any(part.has_unknown_ids for part in parts),
         next((p.total_label_hint for p in parts if p.total_label_hint is not None), None),

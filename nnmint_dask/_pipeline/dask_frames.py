@@ -93,9 +93,13 @@ def _check_together(census: Census | None, frame: _Sealed, sealed: _Sealed) -> T
     options: TableOptions = sealed.value
     if census is None:
         raise InputError("The table has no rows.")
-    if not options.allow_varying and (pair := census.differing_pair()) is not None:
+    faulty: Hashes | None = census.undated
+    if len(census.undated) == 0:
+        faulty = None if options.allow_varying else census.differing_pair()
+    if faulty is not None:
         # Only a run that is about to fail reads its input again, to name the series.
-        rows = frame.value.map_partitions(_rows_of, pair, options, meta=frame.value._meta).compute()
+        table = frame.value
+        rows = table.map_partitions(_rows_of, faulty, options, meta=table._meta).compute()
         layout = Layout(_as_arrow(rows, options), options, Cache())
         for _, members in layout.groups():
             next(layout.horizons(members))

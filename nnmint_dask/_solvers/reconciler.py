@@ -1,4 +1,4 @@
-"""A reconciler for hierarchicalforecast, which meets that package's protocol without importing it."""
+"""A reconciler for hierarchicalforecast, which meets its protocol without importing it."""
 
 from typing import Any
 
@@ -68,7 +68,7 @@ class NonNegativeMinT:
         y_hat_insample: Floats | None = None,
         level: list[int] | None = None,
     ) -> dict[str, Floats]:
-        """Return `{"mean": reconciled}`. Arrays have a row per row of `S`, and a column per time."""
+        """Return `{"mean": reconciled}`. Arrays are series × times, in the order of `S`."""
         if level is not None:
             raise OptionError(
                 "NonNegativeMinT gives point forecasts, not prediction intervals. "

@@ -71,6 +71,19 @@ def read_csv(
     return pa.RecordBatchReader.from_batches(schema, batches())
 
 
+def preview_csv(
+    open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
+) -> pa.Table:
+    """Return the named columns of a file's first rows as text, without reading the rest."""
+    source = Source(open_file, name, options.encoding)
+    layout = find_layout(source, columns, options.delimiter)
+    names = name_columns(layout.header, columns, name, layout.header_line)
+    with closing(read_cells(source, layout, names)) as blocks:
+        if (cells := next(blocks, None)) is None:
+            raise InputError(f"{name} has a header but no rows.")
+    return pa.table({names[k]: cells.column(k) for k, text in enumerate(layout.header) if text})
+
+
 def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
     names = name_columns(layout.header, columns, name, layout.header_line)
     places = {column: place for place, column in enumerate(names)}

@@ -1,0 +1,23 @@
+"""`nnmint inspect`."""
+
+from typing import Any
+
+import click
+
+from nnmint_dask._cli.flags import option_flags
+from nnmint_dask._options import CsvOptions, TableOptions
+
+
+@click.command()
+@click.argument("input")
+@option_flags(TableOptions, only=("keys", "hierarchy", "id", "time", "value", "group"))
+@option_flags(CsvOptions)
+def inspect(input: str, **options: Any) -> None:
+    """Describe the forecasts in INPUT, and print the command that reconciles them.
+
+    The roles of the columns are guessed. Options correct a guess.
+    """
+    from nnmint_dask._inspection.description import describe
+    from nnmint_dask._inspection.inspection import inspect_input
+
+    click.echo(describe(inspect_input(input, options)))

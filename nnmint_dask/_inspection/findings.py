@@ -1,0 +1,34 @@
+"""What an inspection finds."""
+
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from nnmint_dask._options import CsvOptions, TableOptions
+
+UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
+
+
+@dataclass(frozen=True)
+class Fault:
+    text: str
+    flags: tuple[str, ...] = ()  # none if only a change to the data helps
+
+
+@dataclass
+class Findings:
+    input: str  # as the user wrote it
+    files: int
+    rows: int
+    schema: pa.Schema
+    nulls: dict[str, int]  # of the columns that were read
+    options: TableOptions
+    csv: CsvOptions
+    horizons: int
+    time_range: tuple[str, str] | None
+    groups: int
+    problems: int
+    checked_problems: int = 0
+    levels_of: str = ""  # the problem whose levels are listed
+    levels: list[tuple[str, int]] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)

@@ -1,0 +1,187 @@
+"""Inspects an input in bounded memory: counts over every row, and structure from some problems."""
+
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._inspection import guesses
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
+from nnmint_dask._inspection.roles import guess_roles
+from nnmint_dask._inspection.scan import Scan, batches, empty_bottom_rows, rows_of, scan
+from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
+from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.dataset import Dataset, open_dataset
+from nnmint_dask._pipeline.frame_companions import load_hierarchy
+from nnmint_dask._pipeline.loading import load_dataset
+from nnmint_dask._pipeline.runner import Runner, open_runner
+from nnmint_dask._pipeline.sources import SourceFile, list_sources
+from nnmint_dask._pipeline.survey import Survey, survey
+from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers
+from nnmint_dask._tables.csv import CsvColumns, is_csv, preview_csv
+
+SAMPLED_ROWS = 2_500_000
+SAMPLED_PROBLEMS = 2_000
+LARGEST_EXAMINED = 8_000_000  # rows of one problem
+_HEAD_ROWS = 100_000
+_LISTS = ("keys", "group", "value")
+_NAMES = ("id", "time")
+
+
+def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
+    """`options` are as the command line gives them, with None for what is left to be guessed."""
+    root, csv = storage.resolve(input), CsvOptions.take(options)
+    given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
+    for name in set(_LISTS) & set(given):
+        given[name] = [column.strip() for column in given[name].split(",") if column.strip()]
+    roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
+    taken = [column for columns in roles.values() for column in columns]
+
+    sources = list_sources(root, "the input")
+    head = _head(root, sources, taken, csv)
+    for role, columns in roles.items():
+        require_columns(head.schema, columns, role, input)
+    time = given.get("time") or guesses.guess_time(head, taken, input)
+    measures = guesses.guess_measures(head, [*taken, time], is_csv(sources[0].path))
+    given |= {"time": time, "value": given.get("value") or guesses.guess_values(measures, input)}
+    others = [name for name in head.column_names if name not in (time, *given["value"])]
+
+    with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
+        typed = CsvColumns(text=tuple(others), time=time, numbers=tuple(given["value"]))
+        dataset = load_dataset(root, sources, typed, csv, runner, scratch)
+        require_numbers(dataset.shape.schema, given["value"], "--value", input)
+        labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
+        return _inspect(input, dataset, labels, given, csv, runner)
+
+
+def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
+    first = sources[0]
+    if not is_csv(first.path):
+        dataset = open_dataset(root, [(s, s.path) for s in sources if not is_csv(s.path)])
+        return next(batches(dataset, dataset.pieces, dataset.shape.schema.names))[:_HEAD_ROWS]
+    with storage.failing_clearly("read", first.path):
+        columns = CsvColumns(text=tuple(known))
+        head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
+    for name, text in first.partition.items():
+        if name not in head.column_names:
+            head = head.append_column(name, pa.repeat(pa.scalar(text, pa.string()), len(head)))
+    return head
+
+
+def _is_label(dataset: Dataset, name: str) -> bool:
+    kind = dataset.shape.held_type(name)
+    is_opaque = pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_null(kind)
+    return not is_opaque and not guesses.is_stored_index(name)
+
+
+def _inspect(
+    input: str,
+    dataset: Dataset,
+    labels: list[str],
+    given: dict[str, Any],
+    csv: CsvOptions,
+    runner: Runner,
+) -> Findings:
+    time, rows = given["time"], sum(piece.rows for piece in dataset.pieces)
+    scanned = scan(dataset, labels, time, given["value"])
+    by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=given["value"])
+    times = survey(dataset, by_time, runner, "finding times")
+    fullest = np.argmax(times.rows, keepdims=True)
+    sample = rows_of(times, fullest, by_time, [time, *labels], SAMPLED_ROWS)
+    is_whole = len(sample) == times.rows.max()
+    options = guess_roles(sample, is_whole, labels, dataset.partitions, scanned, given)
+    del sample
+
+    found = survey(dataset, options, runner, "finding problems") if options.group else times
+    findings = Findings(
+        input=input,
+        files=len({piece.source for piece in dataset.pieces}),
+        rows=rows,
+        schema=dataset.shape.schema,
+        nulls=dict(scanned.nulls),
+        options=options,
+        csv=csv,
+        horizons=len(times.problems) - bool(scanned.nulls[time]),
+        time_range=scanned.time_range,
+        groups=len(found.groups),
+        problems=len(found.problems),
+        faults=_column_faults(dataset, options, scanned),
+    )
+    _add_structure(findings, found, scanned)
+    return findings
+
+
+def _column_faults(dataset: Dataset, options: TableOptions, scanned: Scan) -> list[Fault]:
+    faults = []
+    try:
+        check_forecast_columns(dataset.shape.schema, options, "the input")
+    except InputError as error:
+        faults.append(Fault(str(error)))
+    for name in (*options.keys, *options.group, *options.value):
+        if "," in name or name != name.strip() or not name:
+            why = "The command splits lists of names at commas, and trims them."
+            faults.append(Fault(f"Rename the column '{name}'. {why}"))
+    if undated := scanned.nulls[options.time]:
+        what = counted(undated, "row has", "rows have")
+        faults.append(Fault(f"{what} no time. Give each row a time, or drop it."))
+    if scanned.infinite:
+        what = counted(scanned.infinite, "forecast is", "forecasts are")
+        faults.append(
+            Fault(f"{what} infinite, first {scanned.first_infinite}. Use numbers or null.")
+        )
+    if options.hierarchy == UNKNOWN_HIERARCHY:
+        what = f"The ids in '{options.id}' do not say what adds up to what."
+        faults.append(
+            Fault(f"{what} For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df.")
+        )
+    elif options.total_label is not None:
+        what = (
+            f"The key value '{options.total_label}' seems to mark sums. The flag reads it as null."
+        )
+        faults.append(Fault(what, ("--total-label", options.total_label)))
+    elif options.keys and not any(scanned.nulls[key] for key in options.keys):
+        remedy = "Add rows for the aggregates, with null in the keys that they sum over."
+        faults.append(Fault(f"No row is an aggregate. {remedy}"))
+    return faults
+
+
+def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> None:
+    options, chosen = findings.options, _sampled_problems(found)
+    findings.checked_problems = len(chosen)
+    faults = []
+    if len(chosen):
+        path = None if options.hierarchy == UNKNOWN_HIERARCHY else options.hierarchy
+        table = rows_of(found, chosen, options, options.columns, int(found.rows[chosen].sum()))
+        examined = examine(table, options, load_hierarchy(path, options, findings.csv))
+        findings.levels_of, findings.levels = examined.levels_of, examined.levels
+        faults = examined.faults
+    if len(chosen) < len(found.problems):
+        if options.keys and any(scanned.nulls[value] for value in options.value):
+            count, first = empty_bottom_rows(found.dataset, options)
+            faults = [empty_bottom_fault(count, first), *faults] if count else faults
+        if len(_uneven_pair(found)) and not scanned.nulls[options.time]:
+            faults.append(varying_fault("The horizons of a group differ in their number of rows."))
+    for fault in faults:
+        if not fault.flags or all(fault.flags != known.flags for known in findings.faults):
+            findings.faults.append(fault)
+
+
+def _uneven_pair(found: Survey) -> Integers:
+    """Return two problems of one group that differ in size, or none."""
+    first = np.unique(found.group_of, return_index=True)[1][found.group_of]
+    other = np.flatnonzero(found.rows != found.rows[first])[:1]
+    return np.concatenate([first[other], other])
+
+
+def _sampled_problems(found: Survey) -> Integers:
+    """Return the largest problem, the suspect ones, and then any, as far as memory allows."""
+    shuffled = np.random.default_rng(0).permutation(len(found.rows))[:SAMPLED_PROBLEMS]
+    wanted = [int(np.argmax(found.rows)), *_uneven_pair(found).tolist(), *shuffled.tolist()]
+    order = np.array(list(dict.fromkeys(wanted))[:SAMPLED_PROBLEMS])
+    order = order[found.rows[order] <= LARGEST_EXAMINED]
+    return order[: max(1, int((np.cumsum(found.rows[order]) <= SAMPLED_ROWS).sum()))]

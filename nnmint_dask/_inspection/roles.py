@@ -1,0 +1,87 @@
+"""Tells keys, groups and ids from columns that only describe a series."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from nnmint_dask._errors import InputError
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
+from nnmint_dask._inspection.guesses import ID_NAMES, named
+from nnmint_dask._inspection.scan import Scan
+from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.index import Index
+from nnmint_dask._tables.labels import hash_rows
+
+
+def guess_roles(
+    sample: pa.Table,
+    is_whole: bool,
+    labels: Sequence[str],
+    partitions: Sequence[str],
+    scanned: Scan,
+    given: Mapping[str, Any],
+) -> TableOptions:
+    """Complete the `given` options. `sample` has the rows of one time: all of them, if `is_whole`.
+
+    A key is null, or holds a total label, where it is summed over. A group never is. A column is
+    neither if the others tell the rows apart without it.
+    """
+    chosen = dict(given)
+    total_label = next(iter(Counter(scanned.total_labels.values()).most_common(1)), (None,))[0]
+    marked = [c for c, text in scanned.total_labels.items() if text == total_label]
+    summed = [c for c in labels if scanned.nulls[c] or c in marked]
+    taken = [*given.get("keys", ()), *given.get("group", ())]
+    free = [name for name in labels if name not in taken]
+    distinct = {name: _distinct(sample, [name]) for name in labels}
+    id_column = given.get("id") or named(free, ID_NAMES)
+
+    is_by_id = "hierarchy" in given or "id" in given
+    if "keys" not in given and not is_by_id:
+        # Ids have no nulls, and one of them is often called Total.
+        keys = [c for c in summed if c in free and c != id_column]
+        if id_column is None:
+            is_by_id = not keys and len(free) == 1
+        else:
+            is_by_id = (
+                not scanned.nulls[id_column] and _distinct(sample, keys) < distinct[id_column]
+            )
+    if is_by_id:
+        if not free:
+            raise InputError("No column looks like an id.\nName it with --id.")
+        series = [id_column or max(free, key=distinct.__getitem__)]
+        chosen |= {"id": series[0], "hierarchy": given.get("hierarchy", UNKNOWN_HIERARCHY)}
+    else:
+        series = list(given.get("keys") or [c for c in summed if c in free] or free)
+        if not series:
+            raise InputError("No column looks like a key or an id.\nName them with --keys.")
+
+    candidates = [c for c in free if c not in series and c not in summed]
+    # A group needs an aggregate and a series beneath it, so it has two rows at least.
+    group = list(given.get("group") or [c for c in candidates if 2 * distinct[c] <= len(sample)])
+    optional = [] if "group" in given else sorted(group, key=distinct.__getitem__, reverse=True)
+    optional = [c for c in optional if c not in partitions and (is_whole or distinct[c] > 1)]
+    if is_whole and not is_by_id and "keys" not in given and summed:
+        optional += series[::-1][: len(series) - 1]
+    needless = _needless(sample, [*series, *group], optional)
+    chosen["group"] = [name for name in group if name not in needless]
+    if not is_by_id:
+        chosen["keys"] = [name for name in series if name not in needless]
+        chosen["total_label"] = total_label if set(marked) & set(chosen["keys"]) else None
+    return TableOptions(**chosen)
+
+
+def _distinct(sample: pa.Table, columns: Sequence[str]) -> int:
+    return len(Index.of(hash_rows(sample, columns)))
+
+
+def _needless(sample: pa.Table, columns: Sequence[str], optional: Sequence[str]) -> set[str]:
+    hashes, needless = hash_rows(sample, columns), set()
+    distinct = len(Index.of(hashes))
+    for name in optional:
+        without = hashes - hash_rows(sample, [name])
+        if len(Index.of(without)) == distinct:
+            hashes = without
+            needless.add(name)
+    return needless

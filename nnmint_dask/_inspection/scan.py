@@ -1,0 +1,108 @@
+"""Reads an input in batches: counts over all of its rows, and the rows of chosen problems."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._options import TableOptions
+from nnmint_dask._pipeline.dataset import Dataset, Piece
+from nnmint_dask._pipeline.survey import Survey
+from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.columns import numbers_of
+from nnmint_dask._tables.index import Index
+from nnmint_dask._tables.labels import as_text, describe_row, encoded, hash_rows, is_null
+from nnmint_dask._tables.layout import Layout
+
+_MOST_LABELS = 100_000  # a column with more, and no null, is an id and marks no totals
+
+
+@dataclass
+class Scan:
+    nulls: Counter[str] = field(default_factory=Counter)  # NaN included
+    total_labels: dict[str, str] = field(default_factory=dict)  # by column, where it has no null
+    infinite: int = 0
+    first_infinite: str = ""
+    time_range: tuple[str, str] | None = None
+
+
+def batches(dataset: Dataset, pieces: Iterable[Piece], names: Sequence[str]) -> Iterator[pa.Table]:
+    partitions = [name for name in dataset.partitions if name in names]
+    for piece in pieces:
+        yield from piece.batches(dataset.shape, list(names), partitions)
+
+
+def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[str]) -> Scan:
+    found, times = Scan(), []
+    for table in batches(dataset, dataset.pieces, [*labels, time, *values]):
+        for name in table.column_names:
+            is_float = pa.types.is_floating(table[name].type)
+            missing = (
+                np.isnan(numbers_of(table[name])).sum() if is_float else table[name].null_count
+            )
+            found.nulls[name] += int(missing)
+        for name in labels:
+            is_open = not found.nulls[name] and name not in found.total_labels
+            if is_open and (label := _total_label(table[name])) is not None:
+                found.total_labels[name] = label
+        for name in values:
+            rows = np.flatnonzero(np.isinf(numbers_of(table[name])))
+            if len(rows) and not found.infinite:
+                found.first_infinite = describe_row(table, rows[0], [time, *labels])
+            found.infinite += len(rows)
+        times.append(_ends(encoded(table[time].combine_chunks()).dictionary))
+    found.total_labels = {c: text for c, text in found.total_labels.items() if not found.nulls[c]}
+    if ends := as_text(_ends(pa.concat_arrays(times)), is_time=True).to_pylist():
+        found.time_range = ends[0], ends[-1]
+    return found
+
+
+def _ends(values: pa.Array) -> pa.Array:
+    values = values.drop_null()
+    order = pc.array_sort_indices(values)
+    return values.take(pa.concat_arrays([order[:1], order[-1:]]))
+
+
+def _total_label(column: pa.ChunkedArray) -> str | None:
+    distinct = encoded(column.combine_chunks()).dictionary
+    if not 0 < len(distinct) <= _MOST_LABELS:
+        return None
+    table = pa.table({"key": distinct, "ds": pa.nulls(len(distinct))})
+    return Layout(table, TableOptions(keys=("key",)), Cache()).total_label_hint()
+
+
+def rows_of(
+    found: Survey, problems: Integers, options: TableOptions, names: Sequence[str], limit: int
+) -> pa.Table:
+    """Return the rows of some problems, `limit` at most."""
+    dataset, wanted = found.dataset, Index.of(found.problems.keys[problems])
+    pieces = [
+        p for k, p in enumerate(dataset.pieces) if np.isin(found.problems_in(k), problems).any()
+    ]
+    kept, rows = [], 0
+    for table in batches(dataset, pieces, names):
+        hashes = hash_rows(table, options.problem_columns, time=options.time)
+        is_wanted = wanted.find(hashes) >= 0
+        kept.append(table if is_wanted.all() else table.filter(is_wanted))
+        if (rows := rows + len(kept[-1])) >= limit:
+            break
+    return pa.concat_tables(kept).slice(0, limit).unify_dictionaries().combine_chunks()
+
+
+def empty_bottom_rows(dataset: Dataset, options: TableOptions) -> tuple[int, str]:
+    """Count the rows that set every key but lack a forecast, and name the first."""
+    count, first = 0, ""
+    for table in batches(dataset, dataset.pieces, options.columns):
+        empty = table.filter(
+            np.any([np.isnan(numbers_of(table[v])) for v in options.value], axis=0)
+        )
+        for key in options.keys:
+            empty = empty.filter(~is_null(hash_rows(empty, [key], options.total_label)))
+        if len(empty) and not count:
+            first = describe_row(empty, 0, [*options.problem_columns, *options.keys])
+        count += len(empty)
+    return count, first
