@@ -18,7 +18,16 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.memory import machine_memory, task_allowance
-from nnmint_dask._pipeline.runner import Call, OnResult, Runner, Task, as_delayed, run_call, unpack
+from nnmint_dask._pipeline.runner import (
+    Call,
+    OnResult,
+    Runner,
+    Task,
+    as_delayed,
+    interrupted,
+    run_call,
+    unpack,
+)
 from nnmint_dask._version import __version__
 
 _RESUBMISSIONS = 2  # after Dask has given up on a task because its workers kept dying
@@ -56,6 +65,12 @@ def _version_probe() -> Callable[[], str]:
     return probe
 
 
+def _only_fitting(limits: dict[str, int], need: int) -> set[str]:
+    """Return the workers that allow `need`, or none if all of them do."""
+    fitting = {worker for worker, limit in limits.items() if task_allowance(limit) >= need}
+    return fitting if len(fitting) < len(limits) else set()
+
+
 class ClusterRunner(Runner):
     def __init__(self, client: Client, options: ClusterOptions) -> None:
         self._client, self._options = client, options
@@ -63,18 +78,26 @@ class ClusterRunner(Runner):
         self.stopping = threading.Event()
         limits = self._await_workers()
         self.memory_limit = max(limits.values())
-        self.threads = options.workers or sum(client.nthreads().values())
+        self.threads = options.workers or self._in_flight // _QUEUED_PER_THREAD
         self._slots = threading.Semaphore(options.workers or 2**30)
-        for worker, version in self._ask_workers(_version_probe()).items():
+        self._require_same_version()
+
+    def _require_same_version(self) -> None:
+        probe = _version_probe()
+        versions = {f"worker {w}": found for w, found in self._ask_workers(probe).items()}
+        # The scheduler unpickles tasks, so it needs the package too.
+        versions["scheduler"] = self._ask(self._client.run_on_scheduler, probe)
+        for who, version in versions.items():
             if version != __version__:
                 raise NnmintError(
-                    f"The worker {worker} has {version} of nnmint-dask, and the client has "
+                    f"The {who} has {version} of nnmint-dask, and the client has "
                     f"{__version__}.\nInstall the same version everywhere."
                 )
 
     def _workers(self) -> dict[str, dict[str, Any]]:
         try:
             if self._client.status == "running":
+                # `scheduler_info` has no time limit, and hides a lost scheduler behind old answers.
                 identity = self._client.scheduler.identity
                 found = self._client.sync(
                     identity, n_workers=-1, callback_timeout=self._options.timeout
@@ -109,20 +132,24 @@ class ClusterRunner(Runner):
                     "seconds.\nStart some and run again, or raise --timeout."
                 )
             time.sleep(0.1)
-        raise NnmintError("The run was interrupted.")
+        raise interrupted()
 
-    def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-        """Call a function on every worker. One that dies meanwhile is left out."""
+    def _ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         timeout = self._options.timeout
         try:
-            answers = self._client.sync(
-                self._client._run, function, *arguments, on_error="return", callback_timeout=timeout
-            )
+            return method(*arguments, **options, callback_timeout=timeout)
         except TimeoutError:
+            self._workers()  # says so if the scheduler is the silent one
             raise NnmintError(
                 f"A worker of {self._address} did not answer within {timeout:g} seconds.\n"
                 "Restart it, or raise --timeout."
             ) from None
+        except (OSError, CancelledError):
+            raise self._lost() from None
+
+    def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """Call a function on every worker. One that dies meanwhile is left out."""
+        answers = self._ask(self._client.run, function, *arguments, on_error="return")
         return {w: answer for w, answer in answers.items() if not isinstance(answer, Exception)}
 
     def require_visible(self, paths: Sequence[str]) -> None:
@@ -137,7 +164,7 @@ class ClusterRunner(Runner):
         need = min(max(task.memory for task in tasks), task_allowance(self.memory_limit))
         limits = self._await_workers(need)
         waiting = list(reversed(range(len(tasks))))
-        running: dict[Any, int] = {}
+        running: dict[Any, tuple[int, set[str]]] = {}  # the task, and the workers it is kept to
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         losses, checked = Counter[int](), time.monotonic()
         try:
@@ -147,16 +174,20 @@ class ClusterRunner(Runner):
                         break
                     number = waiting.pop()
                     key = (name, number + losses[number] * len(tasks))
-                    future = self._submit(key, tasks[number], limits, need)
-                    running[future] = number
+                    kept_to = _only_fitting(limits, min(tasks[number].memory, need))
+                    future = self._submit(key, tasks[number], kept_to)
+                    running[future] = number, kept_to
                     future.add_done_callback(ended.put)
                 if time.monotonic() - checked > _POLL_SECONDS:
                     limits, checked = self._await_workers(need), time.monotonic()
+                    for future, (_, kept_to) in running.items():
+                        if kept_to and kept_to.isdisjoint(limits):
+                            future.cancel()  # its workers have gone, so it is submitted again
                 try:
                     future = ended.get(timeout=_POLL_SECONDS if running else 0.05)
                 except queue.Empty:
                     continue
-                number = running.pop(future)
+                number, _ = running.pop(future)
                 self._slots.release()
                 if (box := self._collect(future, losses[number])) is None:
                     losses[number] += 1
@@ -168,13 +199,9 @@ class ClusterRunner(Runner):
                 future.release()
                 self._slots.release()
 
-    def _submit(self, key: tuple[str, int], task: Task, limits: dict[str, int], need: int) -> Any:
-        fitting = [
-            w for w, limit in limits.items() if task_allowance(limit) >= min(task.memory, need)
-        ]
-        where = (
-            {"workers": fitting, "allow_other_workers": True} if len(fitting) < len(limits) else {}
-        )
+    def _submit(self, key: tuple[str, int], task: Task, kept_to: set[str]) -> Any:
+        # Not `allow_other_workers`: an idle worker that is too small would steal the task.
+        where = {"workers": sorted(kept_to)} if kept_to else {}
         call = as_delayed(_run_on_worker, key, Call(task, self._options.memory_limit))
         try:
             return self._client.compute(call, optimize_graph=False, priority=-key[1], **where)
@@ -195,6 +222,10 @@ class ClusterRunner(Runner):
             raise NnmintError(
                 "Workers died again and again while running one task.\nTheir logs give the "
                 "cause, which is usually memory: compare their limit with --dry-run."
+            ) from None
+        except ImportError as error:  # a worker that joined after the versions were compared
+            raise NnmintError(
+                f"A worker cannot load a task ({error}).\nInstall the same version everywhere."
             ) from None
         finally:
             future.release()

@@ -1,6 +1,7 @@
 """`--export`: the published result, once more as a single CSV file."""
 
 import gzip
+import logging
 from contextlib import nullcontext
 
 import pyarrow as pa
@@ -11,6 +12,8 @@ from nnmint_dask._pipeline.finished import Finished
 from nnmint_dask._pipeline.job_spec import Job
 from nnmint_dask._tables.csv import write_csv
 
+log = logging.getLogger("nnmint_dask")
+
 
 def require_replaceable(job: Job) -> None:
     """Refuse, before any work, to replace a file without leave."""
@@ -19,10 +22,19 @@ def require_replaceable(job: Job) -> None:
         raise InputError(f"{path} exists. Pass --overwrite to replace it, or export elsewhere.")
 
 
+def withdraw_export(job: Job) -> None:
+    """Remove the last result's copy, which a run killed after its switch would leave as current."""
+    if job.handling.export and job.handling.overwrite:
+        storage.remove(job.handling.export)
+
+
 def export_csv(job: Job, again: bool) -> None:
     """Stream the result through the client. Unless `again`, a file that exists is left alone."""
     path = job.handling.export
-    if path is None or (not again and storage.entry(path)):
+    if path is None:
+        return
+    if not again and storage.entry(path):
+        log.warning("%s exists, and is left as it is. Remove it to export again.", path)
         return
     dataset = Finished.open(job.output).dataset()
     shape, reconciled = dataset.shape, job.options.reconciled_columns

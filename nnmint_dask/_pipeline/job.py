@@ -6,7 +6,7 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -15,7 +15,7 @@ from nnmint_dask._errors import InputError, NnmintError, StorageError, counted
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
 from nnmint_dask._pipeline import staging, storage
 from nnmint_dask._pipeline.execution import Outcome, as_tasks, execute
-from nnmint_dask._pipeline.export import export_csv, require_replaceable
+from nnmint_dask._pipeline.export import export_csv, require_replaceable, withdraw_export
 from nnmint_dask._pipeline.job_spec import Job, input_fingerprint
 from nnmint_dask._pipeline.lease import Lease
 from nnmint_dask._pipeline.manifest import Manifest, OutputFile, read_finished
@@ -49,7 +49,7 @@ def reconcile_dataset(input: Any, output: Any, **options: Any) -> RunReport:
     return report
 
 
-def runner_for(jobs: list[Job], options: ClusterOptions) -> Any:
+def runner_for(jobs: list[Job], options: ClusterOptions) -> AbstractContextManager[Runner]:
     """Return a context manager for the runner. Dry runs need no cluster."""
     is_dry = all(job.handling.dry_run for job in jobs)
     return open_runner(replace(options, scheduler="threads") if is_dry else options)
@@ -157,7 +157,8 @@ def _run_leased(
         )
     finally:
         with suppress(StorageError):
-            staging.tidy(folder)
+            if lease.is_held():  # or else the folder is another run's by now
+                staging.tidy(folder)
 
     report = _report(job, plan, "failed" if outcome.failures else "done", started, outcome)
     if outcome.failures:
@@ -168,6 +169,8 @@ def _run_leased(
             "published.\nRun again once it is complete: work on unchanged files is kept."
         )
     manifest, staged = _manifest(job, sources, plan, outcome, report)
+    lease.confirm()
+    withdraw_export(job)
     output.publish(manifest, [f"{folder}/{name}" for name in staged], lease)
     return report
 

@@ -66,11 +66,16 @@ class Lease:
     def __enter__(self) -> Self:
         for attempt in range(_ATTEMPTS):
             time.sleep(random.uniform(0, 0.2 * attempt))
-            storage.write(self.path, self._content)
-            if (rival := self._rival()) is None:
+            try:
+                storage.write(self.path, self._content)
+                rival = self._rival()
+            except BaseException:
+                self._withdraw()
+                raise
+            if rival is None:
                 self._heartbeat.start()
                 return self
-            storage.remove(self.path)
+            self._withdraw()
         raise NnmintError(
             f"Another run ({rival}) is writing to {os.path.dirname(self._folder)}.\nWait for it. "
             f"If it was killed on another machine, its lease ends after {EXPIRY_SECONDS:g} seconds."
@@ -79,6 +84,9 @@ class Lease:
     def __exit__(self, *_: object) -> None:
         self._released.set()
         self._heartbeat.join()
+        self._withdraw()
+
+    def _withdraw(self) -> None:
         with suppress(StorageError):  # it will expire
             storage.remove(self.path)
 
@@ -107,12 +115,23 @@ class Lease:
             with suppress(NnmintError):
                 self.confirm()
 
+    def is_held(self) -> bool:
+        """Ask without writing, which a full disk would refuse."""
+        return not self._is_lost and storage.entry(self.path) is not None
+
+    def _renew(self) -> bool:
+        if (before := storage.entry(self.path)) is None:
+            return False
+        storage.write(self.path, self._content)
+        if (after := storage.entry(self.path)) is None:
+            return False
+        # Once it had expired, another run may have taken over just before it was written again.
+        return after.modified - before.modified < EXPIRY_SECONDS or self._rival() is None
+
     def confirm(self) -> None:
         """Renew the lease, or raise if another run has taken the output over."""
         with self._renewing:
-            self._is_lost = self._is_lost or storage.entry(self.path) is None
-            if not self._is_lost:
-                storage.write(self.path, self._content)
+            self._is_lost = self._is_lost or not self._renew()
         if self._is_lost:
             raise NnmintError(
                 f"This run lost its lease on {os.path.dirname(self._folder)}, so it publishes "

@@ -4,7 +4,7 @@ import json
 import os
 import re
 
-from nnmint_dask._errors import InputError
+from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.lease import Lease
 from nnmint_dask._pipeline.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
@@ -60,6 +60,13 @@ class Output:
         moves = [path.removeprefix(f"{self.staging}/") for path in staged]
         journal = {"manifest": manifest.encode().decode(), "staged": moves}
         lease.confirm()
+        sizes = {found.path: found.size for found in storage.walk(self.staging)}
+        for path, file in zip(staged, manifest.files, strict=True):
+            if sizes.get(path) != file.bytes:
+                raise NnmintError(
+                    f"{path} has gone or changed since it was written, so nothing was published."
+                    "\nRun again: the other finished work is kept."
+                )
         storage.write(self._journal, json.dumps(journal).encode())
         storage.remove(f"{self.root}/{SUCCESS}")
         self._switch(manifest, moves, lease)
@@ -73,11 +80,18 @@ class Output:
             journal = json.loads(storage.read(self._journal))
             manifest = Manifest.decode(journal["manifest"].encode(), self._journal)
             moves = list(zip(journal["staged"], manifest.files, strict=True))
-        except (ValueError, KeyError):
+        except (ValueError, KeyError, TypeError):
             moves = []
-        pending = [(f"{STAGING}/{name}" in found, file.path in found) for name, file in moves]
+        sizes = {path: entry.size for path, entry in found.items()}
+        is_whole = bool(moves) and all(
+            sizes.get(f"{STAGING}/{name}", sizes.get(file.path)) == file.bytes
+            for name, file in moves
+        )
         # While _SUCCESS stands, the switch has either not begun or is over.
-        if SUCCESS in found or not moves or not all(map(any, pending)):
+        if is_whole and SUCCESS in found and read_manifest(self.root) == manifest:
+            self.clear_staging()
+            return manifest
+        if SUCCESS in found or not is_whole:
             storage.remove(self._journal)
             return None
         names = [name if f"{STAGING}/{name}" in found else None for name, _ in moves]
@@ -107,7 +121,7 @@ class Output:
         self.clear_staging()
 
     def clear_staging(self) -> None:
-        storage.remove(self._journal)
         for name in storage.subfolders(self.staging):
             if _STAGED.fullmatch(f"{STAGING}/{name}/"):
                 storage.remove_tree(f"{self.staging}/{name}")
+        storage.remove(self._journal)  # last, so that a rerun knows that only tidying is left

@@ -41,7 +41,11 @@ class Call:
         self.task, self.memory_limit, self.version = task, memory_limit, __version__
 
 
-def run_call(call: Call, limit: int) -> list[Any]:
+def interrupted() -> NnmintError:
+    return NnmintError("The run was interrupted.\nRun it again: finished work is kept.")
+
+
+def run_call(call: Call, limit: int, stopping: threading.Event | None = None) -> list[Any]:
     """Return [result], or [error] for a fault that is no fault of the worker's."""
     try:
         if call.version != __version__:
@@ -50,6 +54,8 @@ def run_call(call: Call, limit: int) -> list[Any]:
                 "Install the same version everywhere."
             )
         with admitted(call.task.memory, task_allowance(call.memory_limit or limit)):
+            if stopping is not None and stopping.is_set():
+                raise interrupted()
             return [storage.retrying(lambda: call.task.function(*call.task.arguments))]
     except NnmintError as error:
         return [_Raised(error)]
@@ -127,9 +133,7 @@ class ThreadRunner(Runner):
         def take_next() -> tuple[int, list[Any]]:
             with taking:
                 number, task = next(waiting)
-            if self.stopping.is_set():
-                raise NnmintError("The run was interrupted.")
-            return number, run_call(Call(task, None), self.memory_limit)
+            return number, run_call(Call(task, None), self.memory_limit, self.stopping)
 
         def finished(key: Any, result: tuple[int, list[Any]], *_: Any) -> None:
             on_result(result[0], unpack(result[1]))

@@ -6,6 +6,7 @@ import shutil
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from nnmint_dask._errors import InputError, NnmintError, OptionError, StorageErr
 Result = TypeVar("Result")
 
 RETRY_PAUSES = (0.2, 1.0, 4.0)  # seconds before each further attempt
+_REMOVALS_AT_ONCE = 16
 _SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 _LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError)
 
@@ -69,7 +71,10 @@ def failing_clearly(action: str, path: str) -> Iterator[None]:
             reason = reason.replace(secret, "***")
         is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "\nFree some space and run again: finished work is kept." if is_full else ""
-        lasting = isinstance(error, _LASTING) or "Credentials" in type(error).__name__
+        is_setting = getattr(error, "errno", None) in (errno.EROFS, errno.ENAMETOOLONG) or any(
+            word in type(error).__name__ for word in ("Credentials", "Profile", "Validation")
+        )
+        lasting = is_full or is_setting or isinstance(error, _LASTING)
         message = f"Cannot {action} {path}: {reason.rstrip('.')}.{remedy}"
         raise StorageError(message, passing=not lasting) from None
 
@@ -129,7 +134,11 @@ class _Disk:
         finally:
             self.remove(partial)
 
-    def move(self, source: str, target: str) -> None:
+    def write(self, path: str, content: bytes | pa.Buffer) -> None:
+        with self.create(path) as file:
+            file.write(memoryview(content))
+
+    def place(self, source: str, target: str) -> None:
         os.makedirs(os.path.dirname(target), exist_ok=True)
         os.replace(source, target)
 
@@ -193,17 +202,19 @@ class _S3:
             raise
         file.commit()
 
-    def move(self, source: str, target: str) -> None:
+    def write(self, path: str, content: bytes | pa.Buffer) -> None:
+        self._fs.pipe_file(path, bytes(content))  # one request, where `create` takes three
+
+    def place(self, source: str, target: str) -> None:
         self._fs.cp_file(source, target)
-        self.remove(source)
 
     def remove(self, path: str) -> None:
         with suppress(FileNotFoundError):
             self._fs.rm_file(path)
 
     def remove_tree(self, folder: str) -> None:
-        for found in list(self.walk(folder, recursive=True)):
-            self.remove(found.path)
+        with ThreadPoolExecutor(_REMOVALS_AT_ONCE) as pool:  # each is retried on its own
+            list(pool.map(remove, [found.path for found in self.walk(folder, recursive=True)]))
 
 
 def _store(path: str) -> _Disk | _S3:
@@ -234,16 +245,14 @@ def read(path: str, start: int = 0, end: int | None = None) -> bytes:
 
 def write(path: str, content: bytes | pa.Buffer) -> None:
     """Write a file whole or not at all."""
-
-    def put(store: _Disk | _S3) -> None:
-        with store.create(path) as file:
-            file.write(memoryview(content))
-
-    _attempt("write", path, put)
+    _attempt("write", path, lambda store: store.write(path, content))
 
 
 def move(source: str, target: str) -> None:
-    _attempt("move", source, lambda store: store.move(source, target))
+    _attempt("move", source, lambda store: store.place(source, target))
+    # S3 can only copy. Retried together, a deletion whose answer was lost would fail the copy.
+    if source.startswith("s3://"):
+        remove(source)
 
 
 def remove(path: str) -> None:
