@@ -22,13 +22,17 @@ def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     time, with null in the keys that a row sums over.
     """
     from nnmint_dask._cli.display import showing_progress
+    from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._pipeline.job import failure_error, run_job, runner_for
+    from nnmint_dask._pipeline.job import failure_error
     from nnmint_dask._pipeline.job_spec import Job
+    from nnmint_dask._pipeline.together import run_together
 
     job = Job.of(input, output, options)
-    with showing_progress() as progress, runner_for([job], ClusterOptions.take(options)) as runner:
-        report = run_job(job, runner.reporting_to(progress("")))
+    with ending_on_signals(), showing_progress() as progress:
+        [report] = run_together([job], ClusterOptions.take(options), [progress("")])
+    if isinstance(report, Exception):
+        raise report
     if as_json:
         click.echo(json.dumps(asdict(report), indent=2))
     if report.failures:
