@@ -1,0 +1,83 @@
+"""The cost of each weighting, relative to wls_struct."""
+
+import statistics
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import inputs
+from benchmarks.measure import TOLERANCE, Bench
+from nnmint_dask import Hierarchy
+from nnmint_dask._arrays import Floats
+from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.arrays import _system
+from nnmint_dask._solvers.methods import reconcile_horizons
+
+_ONLINE_RETAIL = Path(__file__).resolve().parents[2] / "shared" / "data" / "online_retail"
+
+
+def _compare(
+    bench: Bench,
+    name: str,
+    summing: Any,
+    base: Floats,
+    residuals: Floats,
+    shrink_target: float | None,
+) -> None:
+    """Time solves as the pipeline makes them: with the weights already estimated."""
+    hierarchy = Hierarchy.from_summing_matrix(summing)
+    bases = np.ascontiguousarray(base[hierarchy._rows].T)
+    fixed = np.zeros(bases.shape, bool)
+    fixed[:, np.argmax(hierarchy._structure.sizes)] = True
+    cases = {
+        "wls_struct": ("wls_struct", None, None),
+        "ols": ("ols", None, 5),
+        "wls_var": ("wls_var", None, 5),
+        "mint_shrink": ("mint_shrink", None, shrink_target),
+        "wls_struct with the total fixed": ("wls_struct", fixed, None),
+    }
+    seconds = {}
+    for case, (weights, held, target) in cases.items():
+        options = SolverOptions(weights=weights)
+        system, timings = _system(hierarchy, options, None, residuals), []
+        for _ in range(bench.repeats + 1):  # the first also prepares what horizons share
+            started = time.perf_counter()
+            solved = reconcile_horizons(system, bases, options, held)
+            timings.append((time.perf_counter() - started) / len(bases))
+            if not solved.optimality.max() <= TOLERANCE:
+                raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
+        seconds[case], plain = statistics.median(timings[1:]), seconds.get("wls_struct")
+        if plain:
+            detail = f"{seconds[case] * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms"
+            bench.figure(
+                f"{name}: {case}, per solve", seconds[case] / plain, detail, at_most=target
+            )
+
+
+def measure(bench: Bench) -> None:
+    periods = bench.size(60, 8)
+    with threadpool_limits(1):
+        for name, example in (("crossed", inputs.retailer(bench)), ("tree", inputs.tree(bench))):
+            base = np.column_stack([example.forecasts(h) for h in range(2)])
+            residuals = np.column_stack([example.residuals(k + 1) for k in range(periods)])
+            _compare(bench, name, example.summing_matrix(), base, residuals, 20)
+        if _ONLINE_RETAIL.is_dir() and not bench.quick:
+            from tests.real_data import load
+
+            data = load("online_retail")
+            _compare(bench, "online_retail", data.S, data.base, data.residuals, None)
+        else:
+            print(
+                f"  online_retail, whose residuals are real, needs a full run and {_ONLINE_RETAIL}"
+            )
+
+    folder = inputs.crossed_files(bench, 1, 6, periods)
+    flags = ("--weights", "mint_shrink", "--residuals", folder / "residuals")
+    result = bench.reconcile(folder / "forecasts", *inputs.RETAIL_KEYS, *flags)
+    detail = f"6 horizons and {periods} periods in {result.seconds:.1f} s"
+    bench.figure(
+        "crossed: mint_shrink from Parquet, peak memory, GB", result.peak / 1e9, detail, at_most=4
+    )
