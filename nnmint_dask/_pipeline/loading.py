@@ -84,15 +84,25 @@ def read_hierarchy_table(
         dataset = open_dataset(root, [(source, source.path) for source in sources])
         reading = (dataset.shape, dataset.shape.schema.names, dataset.partitions)
         return pa.concat_tables(b for piece in dataset.pieces for b in piece.batches(*reading))
-    tables = []
-    for source in sources:
-        with storage.failing_clearly("read", source.path):
-            texts = (*LIST_COLUMNS, id_column)
-            reader = open_csv(source, CsvColumns(text=texts), options)
-            if id_column in reader.schema.names and LIST_COLUMNS[0] not in reader.schema.names:
-                reader = open_csv(source, CsvColumns(text=texts, other_numbers=True), options)
-            tables.append(reader.read_all())
-        source.require_unchanged()
-    if any(table.schema != tables[0].schema for table in tables):
+    tables = [_read_hierarchy_csv(source, id_column, options) for source in sources]
+    if any(set(table.schema) != set(tables[0].schema) for table in tables):
         raise InputError(f"The files in {root} differ in their columns. Give the hierarchy as one.")
-    return pa.concat_tables(tables)
+    return pa.concat_tables(table.select(tables[0].column_names) for table in tables)
+
+
+def _read_hierarchy_csv(source: SourceFile, id_column: str, options: CsvOptions) -> pa.Table:
+    with storage.failing_clearly("read", source.path):
+        reader = open_csv(source, CsvColumns(text=(*LIST_COLUMNS, id_column)), options)
+        names = reader.schema.names
+        if set(LIST_COLUMNS) <= set(names):
+            table = reader.read_all().select(LIST_COLUMNS)
+        elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
+            matrix = CsvColumns(text=(id_column,), other_numbers=True)
+            table = open_csv(source, matrix, options).read_all()
+            # pandas writes its row numbers first, under no name.
+            if id_column in names[1:] and table.schema.field(0).type == pa.string():
+                table = table.remove_column(0)
+        else:
+            table = reader.read_all()  # neither kind: its names are enough for the message
+    source.require_unchanged()
+    return table

@@ -1,0 +1,160 @@
+"""`nnmint inspect`, and the commands that it prints."""
+
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from nnmint_dask._inspection import inspection
+from tests import real_data
+from tests.support import RETAIL_KEYS, long_table, nnmint, read_sorted, triple
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def inspected(*arguments):
+    result = nnmint("inspect", *arguments)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def saved(table):
+    table.to_parquet("in.parquet")
+    return "in.parquet"
+
+
+def command(text):
+    return shlex.split(text.splitlines()[-1])
+
+
+def run_printed(text):
+    """Run the printed command, and return its flags."""
+    program, *arguments = command(text)
+    result = nnmint(*arguments)
+    assert (program, result.exit_code) == ("nnmint", 0), result.output
+    return arguments[3:]
+
+
+def test_the_generated_retailer():
+    nnmint("generate", "retail", "d", "--countries=2", "--items=20", "--horizons=3", "--periods=0")
+    text = inspected("d/forecasts")
+    assert "3 horizons from 2027-01-04 to 2027-01-06, 2 groups, 6 problems" in text
+    assert re.search(r"^  store +12$", text, re.M)
+    assert "No faults found.\n\nRun:" in text
+    assert run_printed(text) == ["--keys", ",".join(RETAIL_KEYS), "--group", "country"]
+
+
+def test_the_generated_tree():
+    generated = nnmint("generate", "tree", "d", "-K", 3, "--periods=0")
+    assert run_printed(inspected("d/forecasts")) == command(generated.stdout)[4:]
+
+
+@pytest.mark.parametrize("name", real_data.KEYS)
+def test_real_data(name):
+    shutil.copy(real_data.folder(name) / "forecasts.parquet", ".")
+    assert run_printed(inspected("forecasts.parquet")) == ["--keys", ",".join(real_data.KEYS[name])]
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_odd_names_are_quoted(ending):
+    names = {"item": "it's $HOME", "ds": "Week of", "forecast": "-model *1"}
+    table = triple([10.5, 3.5, 4]).rename(columns=names)
+    getattr(table, f"to_{ending}")(f"my plan.{ending}", index=False)
+    flags = run_printed(inspected(f"my plan.{ending}"))
+    assert flags == ["--keys", "it's $HOME", "--time", "Week of", "--value", "-model *1"]
+    out = read_sorted("my plan_reconciled", ["it's $HOME"])
+    assert_allclose(out["-model *1_reconciled"], [9, 4.25, 4.75])
+
+
+def test_csv_options_are_passed_on():
+    with open("in.csv", "w") as file:
+        file.write("Plan\n\nStore;Date;Units\n;03/04/2027;10,5\n007;03/04/2027;3\n7;03/04/2027;4\n")
+    assert "--date-format" in nnmint("inspect", "in.csv").output
+    flags = run_printed(inspected("in.csv", "--date-format", "%d/%m/%Y"))
+    assert flags == shlex.split("--keys Store --time Date --value Units --date-format %d/%m/%Y")
+
+
+def test_columns_that_only_describe_get_no_role():
+    table = triple([[10, 9], [3, 3], [4, 4]]).assign(
+        item=np.repeat([np.nan, 1, 2], 2),
+        level=np.repeat(["top", "item", "item"], 2),
+        name=np.repeat([None, "milk", "eggs"], 2),
+        price=1.5,
+    )
+    table = pd.concat([table.assign(shop=1), table.assign(shop=2)]).assign(row=range(12))
+    assert run_printed(inspected(saved(table))) == ["--keys", "item", "--group", "shop"]
+
+
+RAGGED = [(None, None), ("A", None), ("A", "1"), ("A", "2"), ("B", None)]
+OVERLAPPING = [*RAGGED, (None, "3")]
+
+
+@pytest.mark.parametrize(
+    ("table", "flags"),
+    [
+        (triple([10, 3, 4]).fillna({"item": "<aggregated>"}), "--total-label <aggregated>"),
+        (triple([10, 3, None]), "--missing zero"),
+        (triple([None, 3, 4]), ""),
+        (triple([[10, 10], [3, 3], [4]]), "--allow-varying"),
+        (long_table(["a", "b"], RAGGED, [1] * 5), "--childless leaf"),
+        (long_table(["a", "b"], OVERLAPPING, [1] * 6), "--childless zero"),
+        (
+            long_table(["a", "b"], RAGGED, [[1, 1]] * 4 + [[None]]).fillna(
+                {"a": "ALL", "b": "ALL"}
+            ),
+            "--total-label ALL --allow-varying --childless leaf --missing zero",
+        ),
+    ],
+)
+def test_faults_bring_their_flags(table, flags):
+    assert run_printed(inspected(saved(table)))[2:] == flags.split()
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (triple([10, 3, 4]).iloc[[0, 1, 2, 2]], "1 row is a duplicate, first ds=2027-01-04 item=B"),
+        (triple([10, np.inf, 4]), "1 forecast is infinite, first ds=2027-01-04 item=A"),
+        (pd.concat([triple([10, 3, 4]), triple([1, 1, 1]).assign(ds=None)]), "3 rows have no time"),
+        (triple([10, 3, 4]).rename(columns={"item": "a,b"}), "Rename the column 'a,b'"),
+        (triple([10, 3, 4]).assign(forecast_reconciled=1.0), "already a column"),
+        (long_table(["a", "b"], [("A", "1"), ("A", "2")], [1, 1]), "No row is an aggregate"),
+    ],
+)
+def test_faults_that_need_other_data(table, message):
+    text = inspected(saved(table))
+    assert message in text
+    assert "Mend the faults" in text
+
+
+def test_ids_need_a_hierarchy():
+    table = long_table(["unique_id"], [("Total",), ("A",), ("B",)], [10.5, 3, 4], "ETS")
+    saved(table.assign(**{"Naive": 2.0, "ETS-lo-80": 0.5}))
+    assert command(inspected("in.parquet"))[4:6] == ["--hierarchy", "HIERARCHY"]
+    pd.DataFrame({"parent": "Total", "child": ["A", "B"]}).to_csv("h.csv", index=False)
+    text = inspected("in.parquet", "--hierarchy", "h.csv")
+    assert re.search(r"top +1\n +bottom +2", text)
+    assert run_printed(text) == ["--hierarchy", "h.csv", "--value", "ETS,Naive"]
+
+
+def test_a_sample_is_declared_and_counts_still_cover_every_row(monkeypatch):
+    monkeypatch.setattr(inspection, "SAMPLED_ROWS", 3)
+    text = inspected(saved(triple([[10] * 9, [3] * 7 + [None, 3], [4] * 8])))
+    assert "Only 1 of 9 problems were checked" in text
+    assert run_printed(text) == ["--keys", "item", "--missing", "zero", "--allow-varying"]
+
+
+@pytest.mark.parametrize(
+    ("dropped", "option"), [("ds", "--time"), ("forecast", "--value"), ("item", "--keys")]
+)
+def test_a_role_that_cannot_be_guessed_names_its_option(dropped, option):
+    result = nnmint("inspect", saved(triple([10, 3, 4]).drop(columns=dropped)))
+    assert result.exit_code == 1
+    assert option in result.output
