@@ -13,8 +13,23 @@ from nnmint_dask._tables.labels import as_text
 
 ID_NAMES = ("unique_id", "series_id", "id")
 
-_TIME_NAMES = ("ds", "date", "time", "timestamp", "datetime", "period", "day", "week", "month")
-_TIME_NAMES += ("quarter", "year", "horizon", "step", "h", "t")
+_TIME_NAMES = (
+    "ds",
+    "date",
+    "time",
+    "timestamp",
+    "datetime",
+    "period",
+    "day",
+    "week",
+    "month",
+    "quarter",
+    "year",
+    "horizon",
+    "step",
+    "h",
+    "t",
+)
 _VALUE_NAMES = ("forecast", "yhat", "y_hat", "prediction", "fcst", "mean", ".mean", "value")
 _NO_FORECAST = re.compile(r"y|actuals?|(.*_)?residual|.*_reconciled|.*-(lo|hi)-[\d.]+", re.I)
 _DATE = r"^(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})([T ].*)?$"

@@ -63,11 +63,11 @@ def guess_roles(
     optional = [] if "group" in given else sorted(group, key=distinct.__getitem__, reverse=True)
     optional = [c for c in optional if c not in partitions and (is_whole or distinct[c] > 1)]
     if is_whole and not is_by_id and "keys" not in given and summed:
-        optional += series[::-1][: len(series) - 1]
+        optional += series[::-1]
     needless = _needless(sample, [*series, *group], optional)
     chosen["group"] = [name for name in group if name not in needless]
     if not is_by_id:
-        chosen["keys"] = [name for name in series if name not in needless]
+        chosen["keys"] = [name for name in series if name not in needless] or series
         chosen["total_label"] = total_label if set(marked) & set(chosen["keys"]) else None
     return TableOptions(**chosen)
 

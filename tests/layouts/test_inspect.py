@@ -88,6 +88,7 @@ def test_columns_that_only_describe_get_no_role():
         name=np.repeat([None, "milk", "eggs"], 2),
         price=1.5,
     )
+    table.insert(0, "remark", [None, None, "promotion", None, None, None])
     table = pd.concat([table.assign(shop=1), table.assign(shop=2)]).assign(row=range(12))
     assert run_printed(inspected(saved(table))) == ["--keys", "item", "--group", "shop"]
 
