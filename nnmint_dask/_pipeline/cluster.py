@@ -1,5 +1,6 @@
 """Runs tasks on a `distributed` cluster: one that is running, or local processes."""
 
+import asyncio
 import logging
 import os
 import queue
@@ -260,6 +261,30 @@ def _local_processes(options: ClusterOptions) -> Iterator[LocalCluster]:
         os.environ.update(environment)
 
 
+class _Client(Client):
+    """A client that ends promptly and quietly when it has no scheduler."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.status = "closed"  # or its finaliser waits for a loop that has stopped
+            raise
+
+    def close_quietly(self) -> None:
+        """Closing cancels the attempt to reconnect, which Dask would log with a traceback."""
+
+        def is_news(record: logging.LogRecord) -> bool:
+            return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
+
+        log = logging.getLogger("distributed.client")
+        log.addFilter(is_news)
+        try:
+            self.close()
+        finally:
+            log.removeFilter(is_news)
+
+
 @contextmanager
 def open_cluster(options: ClusterOptions) -> Iterator[ClusterRunner]:
     with ExitStack() as stack:
@@ -268,7 +293,7 @@ def open_cluster(options: ClusterOptions) -> Iterator[ClusterRunner]:
             where = stack.enter_context(_local_processes(options)).scheduler_address
         if isinstance(where, str):
             try:
-                where = Client(where, timeout=options.timeout, set_as_default=False)
+                where = _Client(where, timeout=options.timeout, set_as_default=False)
             except (OSError, RuntimeError, TypeError, ValueError) as error:
                 cause = error.__cause__ or error
                 raise NnmintError(
@@ -276,5 +301,5 @@ def open_cluster(options: ClusterOptions) -> Iterator[ClusterRunner]:
                     f"{options.timeout:g} seconds ({str(cause).rstrip('.')}).\nCheck the address "
                     "and, for tls://, the client's certificate in Dask's configuration."
                 ) from None
-            stack.callback(where.close)
+            stack.callback(where.close_quietly)
         yield ClusterRunner(where, options)

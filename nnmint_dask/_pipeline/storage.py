@@ -38,7 +38,12 @@ def resolve(path: Any) -> str:
     text = str(os.fspath(path)).removeprefix("file://")
     scheme, is_url, rest = text.partition("://")
     if not is_url:
-        return os.path.realpath(os.path.expanduser(text))
+        try:
+            return os.path.realpath(os.path.expanduser(text))
+        except UnicodeEncodeError:
+            raise OptionError(
+                f"The locale's encoding cannot hold the path {text!a}. Set PYTHONUTF8=1."
+            ) from None
     if scheme not in ("s3", "s3a"):
         raise OptionError(f"Paths are local or start with s3://, not {scheme}://.")
     if ":" in rest.partition("/")[0] or "@" in rest.partition("/")[0]:

@@ -116,7 +116,7 @@ def _value(name: str, node: yaml.Node, day: date) -> Any:
         raise OptionError(f"There is no option '{name}'. {suggest(name, _NAMES)}")
     given = _as_written(name, node)
     if given is not None and (name in _PATHS or name == "name"):
-        if not isinstance(given, str) or not given or not given.isprintable():
+        if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
             raise OptionError(f"{name} must be one line of text.")
         return given if name == "name" else storage.resolve(_expanded(given, day))
     if name not in _OPTIONS:

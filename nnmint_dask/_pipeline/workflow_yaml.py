@@ -37,9 +37,16 @@ class Document:
     def __init__(self, path: str) -> None:
         self.path = path
         self._entries: dict[yaml.Node, dict[str, Entry]] = {}
-        self.root = self._compose(self._read())
+        self._lines: list[str] = []  # none yet, should reading fail
+        self._lines = self._read().split("\n")
+        self.root = self._compose("\n".join(self._lines))
+
+    def _written_on(self, line: int) -> str:
+        return "".join(self._lines[line - 1 : line])
 
     def mistake(self, line: int, message: str) -> OptionError:
+        if "\N{NO-BREAK SPACE}" in self._written_on(line):
+            message += "\nThe line has a no-break space, which YAML takes for a letter. Retype it."
         return OptionError(f"{self.path}, line {line}: {message}")
 
     def _read(self) -> str:
@@ -69,7 +76,7 @@ class Document:
                 f"YAML forbids the character U+{error.character:04X}. Save the file as UTF-8 text.",
             ) from None
         except yaml.MarkedYAMLError as error:
-            raise self._syntax_mistake(error, text) from None
+            raise self._syntax_mistake(error) from None
         if root is None:
             raise self.mistake(1, "The file is empty. A workflow has `jobs:`, a list of jobs.")
         return root
@@ -80,18 +87,18 @@ class Document:
         for event in yaml.parse(text, yaml.SafeLoader):
             depth += isinstance(event, yaml.CollectionStartEvent)
             depth -= isinstance(event, yaml.CollectionEndEvent)
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else 1
             if depth > MAX_DEPTH:
                 raise self.mistake(line, f"This is nested more than {MAX_DEPTH} levels deep.")
             if (tag := getattr(event, "tag", None)) and tag not in _PLAIN_TAGS:
                 raise self.mistake(line, f"The tag {tag} has no meaning here. Remove or quote it.")
 
-    def _syntax_mistake(self, error: yaml.MarkedYAMLError, text: str) -> OptionError:
+    def _syntax_mistake(self, error: yaml.MarkedYAMLError) -> OptionError:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         message = f"This is not valid YAML: {error.problem}"
         if error.context and error.context_mark and error.context_mark.line + 1 != line:
             message += f" ({error.context} from line {error.context_mark.line + 1})"
-        written = "".join(text.split("\n")[line - 1 : line])
+        written = self._written_on(line)
         if "\t" in written:
             remedy = "Use spaces, not tabs."
         elif "{date}" in written or "${" in written or "%" in written:
