@@ -1,0 +1,85 @@
+"""Real clients, schedulers and workers on loopback, which a test may kill."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+
+from tests.faults.night import ROOT
+from tests.faults.script import PATIENCE, VARIABLE, wait_for
+
+_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def finish(process):
+    """Return a process's exit code and all that it printed."""
+    code = process.wait(PATIENCE)
+    printed = process.log.read_text()
+    assert "Traceback" not in printed, printed
+    return code, printed
+
+
+class Processes:
+    def __init__(self, folder, script):
+        self._folder, self._started = folder, []
+        self._variables = {VARIABLE: str(script.folder), "PYTHONPATH": str(ROOT)}
+
+    def start(self, *arguments, env=None):
+        log = self._folder / f"process-{len(self._started)}.log"
+        with log.open("w") as file:
+            process = subprocess.Popen(
+                [sys.executable, *map(str, arguments)],
+                cwd=ROOT,
+                env=os.environ | self._variables | (env or {}),
+                stdout=file,
+                stderr=file,
+            )
+        process.log = log
+        self._started.append(process)
+        return process
+
+    def client(self, *arguments, env=None):
+        return self.start("-m", "tests.faults.script", *arguments, env=env)
+
+    def scheduler(self, *flags):
+        contact = self._folder / "scheduler.json"
+        where = (*_LOOPBACK, "--port", 0, "--scheduler-file", contact)
+        process = self.start("-m", "distributed.cli.dask_scheduler", *where, *flags)
+
+        def address():
+            with suppress(FileNotFoundError, ValueError):
+                return json.loads(contact.read_text())["address"]
+
+        process.address = wait_for(address)
+        return process
+
+    def workers(self, scheduler, *limits, preload="tests.faults.script"):
+        """Start a worker for each memory limit, with no nanny to revive it."""
+        common = (
+            scheduler.address,
+            *_LOOPBACK,
+            "--no-nanny",
+            "--nthreads",
+            1,
+            "--preload",
+            preload,
+        )
+        started = [
+            self.start("-m", "distributed.cli.dask_worker", *common, "--memory-limit", limit)
+            for limit in limits
+        ]
+        wait_for(lambda: all("Registered to" in worker.log.read_text() for worker in started))
+        return started
+
+    def end_all(self):
+        for process in reversed(self._started):
+            process.kill()
+            process.wait()

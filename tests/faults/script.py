@@ -1,0 +1,101 @@
+"""Counts and holds a process's solves, so that a fault lands at a chosen point.
+
+Workers load this as a Dask preload, and `python -m tests.faults.script ARGUMENTS` is the command
+with it loaded. Processes and their test talk through files in the folder that `FAULT_SCRIPT` names.
+"""
+
+import itertools
+import os
+import signal
+import time
+from collections import Counter
+from pathlib import Path
+
+from nnmint_dask._cli import main
+from nnmint_dask._pipeline import solving, storage
+
+VARIABLE = "FAULT_SCRIPT"
+PATIENCE = 180  # seconds, after which a test that would hang fails
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the awaited state never came"
+        time.sleep(0.02)
+    return found
+
+
+class Script:
+    def __init__(self, folder):
+        self.folder = Path(folder)
+
+    def hold_after(self, solves, until=10**6):
+        """Let this many solves pass, in all processes together. Later ones wait for `release`."""
+        (self.folder / "next-hold").write_text(f"{solves} {until}")
+        (self.folder / "next-hold").replace(self.folder / "hold")
+
+    def release(self):
+        (self.folder / "hold").unlink(missing_ok=True)
+
+    def held(self):
+        """Return the process id of each solve that was made to wait."""
+        return [int(path.name.split("-")[2]) for path in self.folder.glob("held-*")]
+
+    def solved(self):
+        """Count how often each country was solved."""
+        return Counter(path.name.split("-")[2] for path in self.folder.glob("solved-*"))
+
+    def kill_after_moves(self, moves):
+        (self.folder / "moves").write_text(str(moves))
+
+    def _take_turn(self):
+        turn = 0
+        while True:
+            try:
+                (self.folder / f"turn-{turn}").touch(exist_ok=False)
+                return turn
+            except FileExistsError:
+                turn += 1
+
+    def _must_wait(self, turn):
+        try:
+            return turn in range(*map(int, (self.folder / "hold").read_text().split()))
+        except FileNotFoundError:
+            return False
+
+    def pass_or_wait(self):
+        turn = self._take_turn()
+        if self._must_wait(turn):
+            (self.folder / f"held-{turn}-{os.getpid()}").touch()
+            wait_for(lambda: not self._must_wait(turn))
+        return turn
+
+    def install(self, set_attribute=setattr):
+        solve, move, moved = solving.reconcile_table, storage.move, itertools.count(1)
+
+        def scripted_solve(table, *arguments):
+            turn = self.pass_or_wait()
+            result = solve(table, *arguments)
+            for country in set(table.to_pydict().get("country", ())):
+                (self.folder / f"solved-{turn}-{country}").touch()
+            return result
+
+        def scripted_move(source, target):
+            move(source, target)
+            limit = self.folder / "moves"
+            if limit.exists() and next(moved) == int(limit.read_text()):
+                limit.unlink()
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        set_attribute(solving, "reconcile_table", scripted_solve)
+        set_attribute(storage, "move", scripted_move)
+
+
+def dask_setup(worker):
+    Script(os.environ[VARIABLE]).install()
+
+
+if __name__ == "__main__":
+    Script(os.environ[VARIABLE]).install()
+    main()

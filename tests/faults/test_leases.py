@@ -1,0 +1,110 @@
+"""One run at a time writes to an output. A killed run's lease is in test_killed_client.py."""
+
+import json
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from nnmint_dask import NnmintError
+from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.lease import EXPIRY_SECONDS, Lease
+from tests.faults.script import wait_for
+
+
+def age(path, seconds):
+    os.utime(path, (time.time() - seconds,) * 2)
+
+
+def lease_from_elsewhere(staging):
+    staging.mkdir(parents=True, exist_ok=True)
+    path = staging / "lease-0.json"
+    path.write_text(json.dumps({"host": "node7", "machine": "another", "pid": 1, "started": 0}))
+    return path
+
+
+def test_a_live_run_keeps_others_out(night, script):
+    script.hold_after(1)
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(night.run)
+        wait_for(script.held)
+        second = night.command("--overwrite")
+        script.release()
+    assert second.exit_code == 1
+    assert f"Another run (process {os.getpid()}" in second.stderr
+    assert first.result().status == "done"
+    night.assert_as_undisturbed()
+
+
+def test_a_lease_from_another_machine_holds_until_it_expires(night):
+    theirs = lease_from_elsewhere(night.output / "_staging")
+    with pytest.raises(NnmintError, match=r"(?s)process 1 on node7.*120 seconds"):
+        night.run()
+    assert night.leases() == [theirs]
+    age(theirs, EXPIRY_SECONDS + 1)
+    night.run()
+    night.assert_as_undisturbed()
+
+
+def test_a_run_that_was_taken_over_neither_publishes_nor_tidies(night, script):
+    script.hold_after(5)
+    with ThreadPoolExecutor(1) as pool:
+        stalled = pool.submit(night.run)
+        wait_for(script.held)
+        night.leases()[0].unlink()
+        theirs = lease_from_elsewhere(night.output / "_staging")
+        their_scratch = next(night.output.rglob("*.receipt")).parent / "scratch" / "rows"
+        their_scratch.parent.mkdir()
+        their_scratch.touch()
+        script.release()
+        with pytest.raises(NnmintError, match="lost its lease"):
+            stalled.result()
+    assert not list(night.output.rglob("*.parquet"))
+    assert not (night.output / "_SUCCESS").exists()
+    assert night.leases() == [theirs]
+    assert their_scratch.exists()
+
+
+def test_a_takeover_in_the_middle_of_a_renewal_is_noticed(tmp_path, monkeypatch):
+    write = storage.write
+
+    def taken_over_first(path, content):
+        os.remove(path)
+        lease_from_elsewhere(tmp_path)
+        write(path, content)
+
+    with Lease(str(tmp_path)) as lease:
+        age(lease.path, EXPIRY_SECONDS + 1)
+        monkeypatch.setattr(storage, "write", taken_over_first)
+        with pytest.raises(NnmintError, match="lost its lease"):
+            lease.confirm()
+
+
+def test_the_heartbeat_renews_a_lease_that_nobody_took(tmp_path, monkeypatch):
+    monkeypatch.setattr("nnmint_dask._pipeline.lease._RENEWAL_SECONDS", 0.01)
+    with Lease(str(tmp_path)) as lease:
+        age(lease.path, 100 * EXPIRY_SECONDS)
+        wait_for(lambda: time.time() - os.path.getmtime(lease.path) < EXPIRY_SECONDS)
+        assert lease.is_held()
+
+
+@pytest.mark.parametrize("place", ["disk", "s3"])
+def test_of_runs_that_start_together_at_most_one_goes_on(request, tmp_path, place):
+    folder = f"{request.getfixturevalue('s3').root}/staging" if place == "s3" else str(tmp_path)
+    together = threading.Barrier(3)
+
+    def contend(_):
+        together.wait()
+        try:
+            with Lease(folder):
+                together.wait()  # held until the others have given up, or hold it too
+                return True
+        except NnmintError:
+            together.wait()
+            return False
+
+    with ThreadPoolExecutor(3) as pool:
+        assert sum(pool.map(contend, range(3))) <= 1
+    assert not storage.walk(folder)

@@ -1,0 +1,252 @@
+"""What a second run reuses, redoes and refuses."""
+
+import json
+import os
+import shutil
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+import pytest
+
+from nnmint_dask import InputError, NnmintError
+from nnmint_dask._pipeline import execution, job, solving
+from nnmint_dask._pipeline.runner import Runner
+from tests.faults.night import (
+    COUNTRIES,
+    ONCE_EACH,
+    ROWS,
+    contents,
+    country_table,
+    spoilt,
+    write_countries,
+    write_country,
+)
+from tests.faults.script import wait_for
+
+
+def interrupt_after(night, monkeypatch, parts, **options):
+    solve, turns = solving.reconcile_table, iter(range(parts))
+
+    def solve_or_stop(*arguments):
+        if next(turns, None) is None:
+            raise NnmintError("scripted stop")
+        return solve(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(solving, "reconcile_table", solve_or_stop)
+        with pytest.raises(NnmintError, match="scripted stop"):
+            night.run(**options)
+
+
+def test_a_finished_output_is_left_alone(night, script):
+    night.run()
+    before = contents(night.output)
+    again = night.command()
+    assert again.exit_code == 0
+    assert "Already finished" in again.stdout
+    assert contents(night.output) == before
+    assert script.solved() == ONCE_EACH
+
+
+def test_changed_settings_or_input_ask_for_overwrite(night):
+    night.run()
+    before = contents(night.output)
+    with pytest.raises(InputError, match=r"(?s)other settings \(weights\).*--overwrite"):
+        night.run(weights="ols")
+    write_countries(night.input, ["DE"], seed=1)
+    with pytest.raises(InputError, match=r"(?s)input has changed.*--overwrite"):
+        night.run()
+    assert contents(night.output) == before
+    night.run(overwrite=True)
+    night.assert_as_undisturbed()
+
+
+def test_a_finished_output_that_lost_a_file_is_not_called_finished(night):
+    night.run()
+    next(night.output.rglob("*.parquet")).unlink()
+    with pytest.raises(InputError, match="files are missing"):
+        night.run()
+
+
+@pytest.mark.parametrize("changed", ["input", "residuals"])
+def test_a_changed_partition_is_redone_and_no_other(night, script, monkeypatch, changed):
+    residuals = write_countries(night.folder / "residuals", seed=5, column="residual")
+    options = {"weights": "wls_var", "residuals": residuals}
+    interrupt_after(night, monkeypatch, 4, **options)
+    column = "forecast" if changed == "input" else "residual"
+    write_countries(night.folder / changed, ["BE"], seed=1, column=column)
+    assert night.run(**options).reused_rows == 3 * ROWS
+    assert script.solved() == ONCE_EACH + Counter(["BE"])
+    night.assert_as_undisturbed(**options)
+
+
+def test_a_change_that_keeps_size_and_time_is_seen(night, script, monkeypatch):
+    path, table = night.input / "country=AT/part.parquet", country_table("AT")
+    plain = {"compression": None, "use_dictionary": False}
+    table.to_parquet(path, **plain)
+    before = path.stat()
+    interrupt_after(night, monkeypatch, 2)
+    table.assign(forecast=table.forecast + 1).to_parquet(path, **plain)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+    night.run()
+    assert script.solved() == ONCE_EACH + Counter(["AT"])
+
+
+def test_work_with_other_settings_is_not_reused(night, script, monkeypatch):
+    interrupt_after(night, monkeypatch, 2)
+    night.run(weights="ols")
+    assert script.solved() == ONCE_EACH + Counter(COUNTRIES[:2])
+    night.assert_as_undisturbed(weights="ols")
+
+
+@pytest.mark.parametrize("ending", ["staged", "receipt"])
+def test_damaged_work_is_not_reused(night, script, monkeypatch, ending):
+    interrupt_after(night, monkeypatch, 3)
+    path = next(night.output.rglob(f"*.{ending}"))
+    path.write_bytes(bytes(path.stat().st_size))
+    night.run()
+    assert script.solved().total() == len(COUNTRIES) + 1
+    night.assert_as_undisturbed()
+
+
+def test_a_failed_overwrite_leaves_the_previous_result(night, monkeypatch):
+    night.run()
+    before = contents(night.output)
+    interrupt_after(night, monkeypatch, 5, overwrite=True, weights="ols")
+    after = contents(night.output)
+    assert {k: v for k, v in after.items() if not k.startswith("_staging")} == before
+
+
+def test_a_staged_file_lost_before_the_switch_leaves_the_previous_result(night, monkeypatch):
+    night.run()
+    before, execute = contents(night.output), job.execute
+
+    def execute_and_lose(*arguments):
+        outcome = execute(*arguments)
+        next(night.output.rglob("*.staged")).unlink()
+        return outcome
+
+    monkeypatch.setattr(job, "execute", execute_and_lose)
+    with pytest.raises(NnmintError, match="nothing was published"):
+        night.run(overwrite=True, weights="ols")
+    assert before.items() <= contents(night.output).items()
+
+
+def test_keep_going_lists_bad_groups_and_a_rerun_does_only_those(night, script):
+    write_country(night.input, "BE", spoilt("BE"))
+    truncated = night.input / "country=FR/part.parquet"
+    truncated.write_bytes(truncated.read_bytes()[:-100])
+
+    first = night.command("--keep-going", "--json")
+    failures = json.loads(first.stdout)["failures"]
+    assert first.exit_code == 1
+    assert list(failures) == ["country=BE", "country=FR"]
+    assert "item 68" in failures["country=BE"]
+    assert "truncated" in failures["country=FR"]
+    assert "- country=BE" in first.stderr
+    assert not (night.output / "_SUCCESS").exists()
+    assert not list(night.output.rglob("*.parquet"))
+
+    before = script.solved()
+    write_countries(night.input, ["BE", "FR"])
+    assert night.command("--keep-going").exit_code == 0
+    assert script.solved() - before == Counter(["BE", "FR"])
+    night.assert_as_undisturbed()
+
+
+def test_groups_that_share_a_file_are_redone_together(night, script):
+    def write_all(belgium):
+        tables = {c: belgium if c == "BE" else country_table(c) for c in COUNTRIES}
+        whole = pd.concat(table.assign(country=c) for c, table in tables.items())
+        whole.to_parquet(night.input / "all.parquet", index=False)
+
+    shutil.rmtree(night.input)
+    night.input.mkdir()
+    write_all(spoilt("BE"))
+    assert night.command("--keep-going").exit_code == 1
+    write_all(country_table("BE"))
+    assert night.run(keep_going=True).reused_rows == 0
+    assert script.solved() == ONCE_EACH + ONCE_EACH
+
+
+@pytest.mark.parametrize("country", ["AT", "IT"], ids=["already read", "not yet read"])
+def test_input_that_changes_during_a_run_is_not_published(night, script, country):
+    script.hold_after(2)
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(night.run)
+        wait_for(script.held)
+        write_countries(night.input, [country], seed=1)
+        script.release()
+        with pytest.raises(NnmintError, match="during the run"):
+            run.result()
+    assert not (night.output / "_SUCCESS").exists()
+    night.run()
+    assert script.solved()["DE"] == 1
+    night.assert_as_undisturbed()
+
+
+def test_every_task_may_run_twice_at_once(night, script, monkeypatch):
+    """One shuffled CSV file brings in the tasks that convert, survey and regroup too."""
+    whole = pd.concat(country_table(c).assign(country=c) for c in COUNTRIES)
+    night.input = night.folder / "all.csv"
+    whole.sample(frac=1, random_state=0).to_csv(night.input, index=False)
+    run, stages = Runner.run, set()
+
+    def twice(function, *arguments):
+        before = script.solved().total()
+        if function is execution.solve_parts:
+            script.hold_after(0)
+        with ThreadPoolExecutor(2) as pool:
+            both = [pool.submit(function, *arguments) for _ in range(2)]
+            if function is execution.solve_parts:
+                wait_for(lambda: len(script.held()) == before + 2)
+                script.release()
+        return [each.result() for each in both][-1]
+
+    def run_doubled(runner, stage, tasks, on_result):
+        stages.update([stage] if tasks else [])
+        doubled = [type(task)(twice, (task.function, *task.arguments)) for task in tasks]
+        run(runner, stage, doubled, on_result)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Runner, "run", run_doubled)
+        night.run()
+    assert stages == {"reading CSV", "finding problems", "regrouping", "reconciling"}
+    assert script.solved() == ONCE_EACH + ONCE_EACH
+    night.assert_as_undisturbed()
+
+
+def test_an_export_never_outlives_its_result(night, monkeypatch):
+    export = night.folder / "result.csv"
+    night.run(export=export)
+    old = export.read_bytes()
+
+    def stop(*_, **__):
+        raise NnmintError("scripted stop")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "export_csv", stop)
+        with pytest.raises(NnmintError, match="scripted stop"):
+            night.run(export=export, weights="ols", overwrite=True)
+    assert not export.exists()
+    assert night.run(export=export, weights="ols").status == "unchanged"
+    assert export.read_bytes() != old
+
+
+@pytest.mark.parametrize("name", ["notes.txt", "a=1/part-0.parquet", "_SUCCESS", "_manifest.json"])
+def test_a_foreign_folder_is_refused_even_with_overwrite(night, name):
+    (night.output / name).parent.mkdir(parents=True)
+    (night.output / name).write_text("{}")
+    refused = night.command("--overwrite")
+    assert refused.exit_code == 1
+    assert "this program did not write" in refused.stderr
+    assert contents(night.output) == {name: b"{}"}
+
+
+def test_foreign_parquet_in_our_folder_is_refused(night):
+    night.run()
+    shutil.copy(night.input / "country=AT/part.parquet", night.output / "theirs.parquet")
+    with pytest.raises(InputError, match=r"theirs\.parquet"):
+        night.run(overwrite=True)

@@ -1,0 +1,114 @@
+"""Memory, dry runs, and the sockets that a local run opens."""
+
+import json
+import os
+import threading
+
+import psutil
+import pyarrow.parquet as pq
+import pytest
+
+from nnmint_dask._options import ClusterOptions
+from nnmint_dask._pipeline import runner as runner_module
+from nnmint_dask._pipeline.memory import limit_for
+from nnmint_dask._pipeline.runner import Task, open_runner
+from tests.faults.night import COUNTRIES, ROWS, contents, country_table
+from tests.faults.processes import finish, free_port
+from tests.faults.script import PATIENCE, wait_for
+
+
+def test_a_problem_that_fits_no_worker_is_refused_before_any_is_solved(night, script):
+    refused = night.command("--memory-limit", "100MB")
+    assert refused.exit_code == 1
+    assert "70 series in a problem" in refused.stderr
+    assert "needs" in refused.stderr
+    assert "of 100 MB, allows 0 MB" in refused.stderr
+    assert not script.solved()
+    assert not night.output.exists()
+
+
+def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
+    need, admit = 10**8, runner_module.admitted
+    arrived, running, crowds = [], set(), []
+    pair = threading.Barrier(2, timeout=PATIENCE)
+
+    def announced(*arguments):
+        arrived.append(None)
+        return admit(*arguments)
+
+    def task(number):
+        running.add(number)
+        wait_for(lambda: len(arrived) == 4)
+        pair.wait()
+        crowds.append(len(running))
+        pair.wait()
+        running.remove(number)
+
+    monkeypatch.setattr(runner_module, "admitted", announced)
+    options = ClusterOptions(workers=4, memory_limit=limit_for(int(2.5 * need)))
+    with open_runner(options) as runner:
+        runner.gather("crowding", [Task(task, (number,), need) for number in range(4)])
+    assert crowds == [2] * 4
+
+
+def test_a_task_from_another_version_is_refused_by_a_late_worker():
+    call = runner_module.Call(Task(os.getpid, ()), None)
+    call.version = "0.0.1"
+    with pytest.raises(runner_module.NnmintError, match=r"the client has 0\.0\.1"):
+        runner_module.unpack(runner_module.run_call(call, 10**9))
+
+
+def test_a_dry_run_reads_no_values_writes_nothing_and_needs_no_cluster(night, script):
+    for country in COUNTRIES:
+        path = night.input / f"country={country}/part.parquet"
+        country_table(country).to_parquet(path)
+        row_group, content = pq.read_metadata(path).row_group(0), bytearray(path.read_bytes())
+        for chunk in map(row_group.column, range(row_group.num_columns)):
+            if chunk.path_in_schema != "ds":
+                start = chunk.dictionary_page_offset or chunk.data_page_offset
+                size = chunk.total_compressed_size
+                content[start : start + size] = b"\xff" * size
+        path.write_bytes(content)
+    before = contents(night.folder)
+
+    closed = f"tcp://127.0.0.1:{free_port()}"
+    plan = json.loads(night.command("--dry-run", "--json", "--scheduler", closed).stdout)
+    assert (plan["status"], plan["problems"], plan["rows"]) == ("planned", 60, 6 * ROWS)
+    assert (plan["largest_problem"], plan["tasks"]) == (70, 6)
+    assert plan["predicted_memory"] > 0
+    assert "predicted memory" in night.command("--dry-run").stdout
+    assert contents(night.folder) == before
+    assert not night.output.exists()
+    assert "damaged" in night.command().stderr
+
+
+@pytest.mark.slow
+def test_threads_open_no_socket_and_do_not_load_distributed(night, processes):
+    watched = """
+import sys
+from nnmint_dask._cli import main
+sockets = []
+sys.addaudithook(lambda event, _: event == "socket.__new__" and sockets.append(event))
+main(standalone_mode=False)
+print("sockets:", len(sockets), "distributed:", "distributed" in sys.modules)
+"""
+    code, printed = finish(processes.start("-c", watched, *night.arguments))
+    assert code == 0
+    assert (night.output / "_SUCCESS").exists()
+    assert "sockets: 0 distributed: False" in printed
+
+
+@pytest.mark.slow
+def test_processes_listen_on_loopback_only(night, script, processes):
+    script.hold_after(1)
+    preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": "['tests.faults.script']"}
+    flags = ("--scheduler", "processes", "--workers", 2)
+    client = processes.client(*night.arguments, *flags, env=preload)
+    wait_for(script.held)
+    family = [psutil.Process(client.pid), *psutil.Process(client.pid).children(recursive=True)]
+    sockets = [found for process in family for found in process.net_connections("inet")]
+    script.release()
+    assert finish(client)[0] == 0
+    assert any(found.status == psutil.CONN_LISTEN for found in sockets)
+    assert {found.laddr.ip for found in sockets} == {"127.0.0.1"}
+    night.assert_as_undisturbed()
