@@ -75,13 +75,20 @@ def add_wholes(graph: SumGraph, values: Floats) -> None:
 
 
 @kernel
-def sum_up(graph: SumGraph, bottom: Floats) -> Floats:
-    """Return C b."""
+def sum_linked(graph: SumGraph, bottom: Floats) -> Floats:
+    """Return, for each aggregate, the sum of the bottom series that are its own parts."""
     start, into = graph.start[graph.n_aggregates :], graph.into
     sums = np.zeros(graph.n_aggregates)
     for i in range(len(bottom)):
         for e in range(start[i], start[i + 1]):
             sums[into[e]] += bottom[i]
+    return sums
+
+
+@kernel
+def sum_up(graph: SumGraph, bottom: Floats) -> Floats:
+    """Return C b."""
+    sums = sum_linked(graph, bottom)
     add_parts(graph, sums)
     return sums
 

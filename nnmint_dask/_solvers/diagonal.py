@@ -6,7 +6,9 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.certificate import Candidate, certify, smallest_scale
-from nnmint_dask._solvers.crossed import advance, keep_positive, measure_gap, pivot_crossed
+from nnmint_dask._solvers.crossed import pivot_crossed
+from nnmint_dask._solvers.free_set import Links
+from nnmint_dask._solvers.iterate import advance, begin, conclude, measure_gap
 from nnmint_dask._solvers.preconditioner import Correction
 from nnmint_dask._solvers.system import Goal, StepMatrix, System, conjugate_gradients
 from nnmint_dask._solvers.tree import pivot_tree
@@ -37,6 +39,7 @@ def _solve_trees(
 @kernel
 def _solve_crossed(
     graph: SumGraph,
+    links: Links,
     correction: Correction,
     target: float,
     budget: int,
@@ -53,9 +56,8 @@ def _solve_crossed(
         base, x = bases[h], out[h][len(u) :]
         free = np.ones(len(x), np.bool_)
         floor = smallest_scale(base, len(u))
-        steps[h], _ = pivot_crossed(
-            graph, variance, correction, base, floor, bounded, target, max_steps, budget, free, x, u
-        )
+        problem = (graph, links, correction, variance, base, floor, bounded)
+        steps[h], _ = pivot_crossed(*problem, target, max_steps, budget, free, x, u)
         optimality[h] = certify(graph, variance, base, none, u, none, bounded, out[h])
 
 
@@ -69,7 +71,8 @@ def solve_horizons(system: System, bases: Floats, goal: Goal) -> tuple[Floats, I
     if system.structure.is_tree:
         _solve_trees(system.graph, system.structure.parents, *common)
     else:
-        _solve_crossed(system.graph, system.correction, goal.target, system.budget, *common)
+        prepared = (system.graph, system.links, system.correction)
+        _solve_crossed(*prepared, goal.target, system.budget, *common)
     return results
 
 
@@ -81,8 +84,8 @@ def pivot(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
         parents = system.structure.parents
         steps, finished = pivot_tree(parents, variance, base, goal.bounded, limit, free, bottom, u)
     else:
-        prepared = (system.graph, variance, system.correction, base, goal.floor, goal.bounded)
-        limits = (goal.target, limit, system.budget)
+        prepared = (system.graph, system.links, system.correction, variance, base, goal.floor)
+        limits = (goal.bounded, goal.target, limit, system.budget)
         steps, finished = pivot_crossed(*prepared, *limits, free, bottom, u)
     if finished or steps == limit:
         return Candidate(bottom, u, steps)
@@ -91,21 +94,19 @@ def pivot(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
 
 def pivot_directly(system: System, base: Floats, goal: Goal, free: Flags, steps: int) -> Candidate:
     """Take exact steps with a line search, counting on from `steps`."""
-    graph, variance, own_base = system.graph, system.variance, base[system.n_aggregates :]
-    x, u, pull = own_base.copy(), np.zeros(system.n_aggregates), np.empty(len(free))
-    started, repeats = False, 0
+    graph, links, variance = system.graph, system.links, system.variance
+    at, started, repeats = begin(graph, links, variance, base, free), False, 0
     while steps < goal.max_iterations and repeats < 2:
-        gap, weight, worst = measure_gap(graph, variance, base, goal.floor, free, x, u)
+        gap, weight, worst = measure_gap(graph, variance, base, goal.floor, at)
         if started and worst <= goal.target:
             break
         if repeats == 0:
-            matrix = StepMatrix(system, free, direct=True)
+            matrix = StepMatrix(system, at.free, direct=True)
             smooth = matrix.preconditioner()
         limit = 0.5 * goal.target / weight
         step, _ = conjugate_gradients(matrix.multiply, smooth, gap, limit, 0, _POLISHING_PRODUCTS)
-        guarded = goal.bounded and started
-        exchanged = advance(graph, variance, gap, step, goal.bounded, guarded, free, x, u, pull)
+        at, exchanged = advance(graph, links, variance, gap, step, goal.bounded, started, at)
         started, steps, repeats = True, steps + 1, 0 if exchanged else repeats + 1
-    if goal.bounded:
-        keep_positive(x, own_base)
-    return Candidate(x, u, steps)
+    found = Candidate(np.empty(len(free)), np.empty(system.n_aggregates), steps)
+    conclude(at, base, goal.bounded, free, found.bottom, found.multipliers)
+    return found

@@ -4,74 +4,71 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 
 
 class Links(NamedTuple):
-    """The free bottom series, packed so that a product is one pass without branches.
+    """The bottom series' finest aggregates, laid out for one quick pass.
 
-    Most have one or two finest aggregates; the slot after the last aggregate fills a gap.
+    Most series have one or two. Neighbours usually share one of them, and a run of neighbours
+    keeps its sum in a register. The slot after the last aggregate stands in for a missing one.
     """
 
-    first: Integers
-    second: Integers
-    variance: Floats
-    wide: Integers  # the series with more than two
+    runs: Integers  # rows of (first series, end, shared aggregate)
+    other: Integers  # by series
+    wide: Integers  # the series with more than two, which are in no run
 
 
 @kernel
-def allocate_links(n_bottom: int) -> Links:
-    slots = n_bottom + 1
-    return Links(
-        np.empty(slots, np.uint32),
-        np.empty(slots, np.uint32),
-        np.empty(slots),
-        np.empty(slots, np.uint32),
-    )
+def _pair(graph: SumGraph, level: Integers, series: int, swapped: bool) -> tuple[int, int]:
+    """Return a series' two aggregates, in order of level unless `swapped`."""
+    first, count = graph.start[series], graph.start[series + 1] - graph.start[series]
+    one = int(graph.into[first]) if count else graph.n_aggregates
+    other = int(graph.into[first + 1]) if count > 1 else graph.n_aggregates
+    return (other, one) if count > 1 and (level[one] > level[other]) != swapped else (one, other)
 
 
 @kernel
-def pack(graph: SumGraph, variance: Floats, free: Flags, space: Links) -> Links:
-    """Return the links of the `free` series, as views of `space`."""
-    n_aggregates, into = graph.n_aggregates, graph.into
-    start, own_variance = graph.start[n_aggregates:], variance[n_aggregates:]
-    n_narrow, n_wide = np.uint64(0), np.uint64(0)
-    for i in range(len(free)):
-        count = start[i + 1] - start[i]
-        if count > 2:
-            space.wide[n_wide] = n_aggregates + i
-            n_wide += np.uint64(free[i])
-        elif count > 0:
-            space.first[n_narrow] = into[start[i]]
-            space.second[n_narrow] = into[start[i] + np.uint32(1)] if count == 2 else n_aggregates
-            space.variance[n_narrow] = own_variance[i]
-            n_narrow += np.uint64(free[i])
-    return Links(
-        space.first[:n_narrow],
-        space.second[:n_narrow],
-        space.variance[:n_narrow],
-        space.wide[:n_wide],
-    )
+def find_links(graph: SumGraph, level: Integers) -> Links:
+    n_aggregates, start = graph.n_aggregates, graph.start[graph.n_aggregates :]
+    n_bottom = len(start) - 1
+    lead, previous = 0, (-1, -1)  # how much more often the first of a pair changes
+    for i in range(n_bottom):
+        pair = _pair(graph, level, n_aggregates + i, False)
+        lead += int(pair[0] != previous[0]) - int(pair[1] != previous[1])
+        previous = pair
+
+    runs, wide = np.empty((n_bottom, 3), np.uint32), np.empty(n_bottom, np.uint32)
+    other = np.empty(n_bottom, np.uint32)
+    n_runs, n_wide, current = 0, 0, -1
+    for i in range(n_bottom):
+        shared, other[i] = _pair(graph, level, n_aggregates + i, lead > 0)
+        if start[i + 1] - start[i] > 2:
+            wide[n_wide], current = i, -1
+            n_wide += 1
+            continue
+        if shared != current:
+            runs[n_runs, 0], runs[n_runs, 2], current = i, shared, shared
+            n_runs += 1
+        runs[n_runs - 1, 1] = i + 1
+    return Links(runs[:n_runs].copy(), other, wide[:n_wide].copy())
 
 
 @kernel
-def own_variances(graph: SumGraph, variance: Floats, links: Links) -> Floats:
-    """Return, for each aggregate, the variance of the free bottom series linked directly to it."""
-    own = np.zeros(graph.n_aggregates + 1)
-    for k in range(len(links.first)):
-        own[links.first[k]] += links.variance[k]
-        own[links.second[k]] += links.variance[k]
-    for series in links.wide:
-        for e in range(graph.start[series], graph.start[series + 1]):
-            own[graph.into[e]] += variance[series]
-    return own[:-1]
+def with_wholes(graph: SumGraph, vector: Floats, above: Floats) -> None:
+    """Set `above` to each aggregate's value plus those above it, and its spare slot to 0."""
+    for a in range(len(vector)):
+        above[a] = vector[a]
+    above[len(vector)] = 0.0
+    add_wholes(graph, above)
 
 
 @kernel
-def inverse_diagonal(graph: SumGraph, variance: Floats, links: Links) -> Floats:
-    diagonal = own_variances(graph, variance, links)
+def inverse_diagonal(graph: SumGraph, variance: Floats, own: Floats) -> Floats:
+    """`own` is the variance of the free bottom series that are linked to each aggregate."""
+    diagonal = own[: graph.n_aggregates].copy()
     add_parts(graph, diagonal)
     for a in range(len(diagonal)):
         diagonal[a] = 1.0 / (variance[a] + diagonal[a])
@@ -80,34 +77,41 @@ def inverse_diagonal(graph: SumGraph, variance: Floats, links: Links) -> Floats:
 
 @kernel
 def multiply(
-    graph: SumGraph, variance: Floats, links: Links, vector: Floats, above: Floats, out: Floats
+    graph: SumGraph,
+    links: Links,
+    variance: Floats,
+    active: Floats,
+    own: Floats,
+    vector: Floats,
+    above: Floats,
+    out: Floats,
 ) -> None:
-    """Set `out` to A_F `vector`. It and the scratch array `above` have one slot to spare."""
-    for a in range(len(vector)):
-        above[a], out[a] = vector[a], 0.0
-    above[len(vector)] = 0.0
-    add_wholes(graph, above)
+    """Set `out` to A_F `vector`. It and the scratch array `above` have one slot to spare.
 
-    # Neighbours add to the same aggregate and would wait for each other, so four lanes interleave.
-    first, second, own_variance = links.first, links.second, links.variance
-    lane = np.uint64(len(first) // 4)
-    for k in range(lane):
-        for j in (k, k + lane, k + lane + lane, k + lane + lane + lane):
-            one, other = first[j], second[j]
-            moved = own_variance[j] * (above[one] + above[other])
-            out[one] += moved
-            out[other] += moved
-    for j in range(4 * (len(first) // 4), len(first)):
-        moved = own_variance[j] * (above[first[j]] + above[second[j]])
-        out[first[j]] += moved
-        out[second[j]] += moved
-    for series in links.wide:
-        moved = 0.0
-        for e in range(graph.start[series], graph.start[series + 1]):
-            moved += above[graph.into[e]]
-        for e in range(graph.start[series], graph.start[series + 1]):
-            out[graph.into[e]] += variance[series] * moved
-
+    `active` is each bottom series' variance if it is free, and otherwise 0.
+    """
+    with_wholes(graph, vector, above)
+    for a in range(len(out)):
+        out[a] = 0.0
+    if len(own):  # a tree: no series joins two aggregates, so the bottom need not be visited
+        for a in range(len(vector)):
+            out[a] = own[a] * above[a]
+    else:
+        runs, other = links.runs, links.other
+        for r in range(len(runs)):
+            shared, total = above[runs[r, 2]], 0.0
+            for i in range(runs[r, 0], runs[r, 1]):
+                moved = active[i] * (shared + above[other[i]])
+                out[other[i]] += moved
+                total += moved
+            out[runs[r, 2]] += total
+        start, into = graph.start[len(vector) :], graph.into
+        for i in links.wide:
+            pull = 0.0
+            for e in range(start[i], start[i + 1]):
+                pull += above[into[e]]
+            for e in range(start[i], start[i + 1]):
+                out[into[e]] += active[i] * pull
     add_parts(graph, out)
     for a in range(len(vector)):
         out[a] += variance[a] * vector[a]

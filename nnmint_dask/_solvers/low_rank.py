@@ -13,8 +13,9 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, sum_up
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.certificate import Candidate
-from nnmint_dask._solvers.crossed import ROUGH, keep_positive
+from nnmint_dask._solvers.crossed import ROUGH
 from nnmint_dask._solvers.diagonal import pivot
+from nnmint_dask._solvers.iterate import keep_positive
 from nnmint_dask._solvers.system import Goal, StepMatrix, System, conjugate_gradients
 from nnmint_dask._solvers.tree import PATIENCE
 

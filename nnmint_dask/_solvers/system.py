@@ -7,15 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.free_set import (
-    allocate_links,
-    inverse_diagonal,
-    multiply,
-    own_variances,
-    pack,
-)
+from nnmint_dask._solvers.free_set import Links, find_links, inverse_diagonal, multiply
 from nnmint_dask._solvers.preconditioner import (
     Correction,
     build_correction,
@@ -64,6 +59,10 @@ class System:
             return self._shared[name][1]
 
     @property
+    def links(self) -> Links:
+        return self.shared("links", lambda: find_links(self.graph, self.structure.level))
+
+    @property
     def correction(self) -> Correction:
         return self.shared("correction", lambda: build_correction(self.structure, self.variance))
 
@@ -76,22 +75,23 @@ class System:
 class StepMatrix:
     """A_F for one free set. Its preconditioner is exact on a tree, and nearly so if `direct`."""
 
-    def __init__(self, system: System, free: Any, direct: bool) -> None:
-        self._system, self._free, self._direct = system, free.copy(), direct
-        self._links = pack(system.graph, system.variance, free, allocate_links(len(free)))
+    def __init__(self, system: System, free: Flags, direct: bool) -> None:
+        self._system, self._direct = system, direct
+        self._active = system.variance[system.n_aggregates :] * free
+        self._own = sum_linked(system.graph, self._active)
 
     def multiply(self, vector: Floats) -> Floats:
         system, size = self._system, len(vector) + 1
-        out = np.zeros(size)
-        multiply(system.graph, system.variance, self._links, vector, np.empty(size), out)
+        out, own = np.empty(size), self._own if system.structure.is_tree else np.empty(0)
+        variances = (system.variance, self._active, own)
+        multiply(system.graph, system.links, *variances, vector, np.empty(size), out)
         return out[:-1]
 
     def preconditioner(self) -> Callable[[Floats], Floats]:
-        system = self._system
+        system, own = self._system, self._own
         if system.structure.is_tree:
-            own = own_variances(system.graph, system.variance, self._links)
             return lambda right: solve_tree(system.structure.parents, system.variance, own, right)
-        scaling = inverse_diagonal(system.graph, system.variance, self._links)
+        scaling = inverse_diagonal(system.graph, system.variance, own)
         if self._direct:
             return self._factorised(np.sqrt(scaling))
         correction = system.correction
@@ -110,7 +110,7 @@ class StepMatrix:
         c = system.shared("aggregation", system.structure.aggregation_matrix)
         c = sparse.diags_array(scale) @ c
         own = system.variance[:n_aggregates] * scale**2 + _DIRECT_RIDGE
-        bottom = sparse.diags_array(system.variance[n_aggregates:] * self._free)
+        bottom = sparse.diags_array(self._active)
         factors = factorise(sparse.diags_array(own) + c @ bottom @ c.T)
         return lambda right: scale * factors.solve(scale * right)
 
