@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
 from nnmint_dask._weights.covariance import Covariance
@@ -97,20 +97,23 @@ def _inherit(graph: SumGraph, multipliers: Floats) -> Floats:
 
 
 @kernel
-def _gather(above: Floats, into: Integers, first: int, last: int) -> float:
-    total, error = 0.0, 0.0
-    for e in range(first, last):
-        total, lost = _two_sum(total, above[into[e], 0])
-        error += lost + above[into[e], 1]
-    return total + error
-
-
-@kernel
 def _spread(graph: SumGraph, multipliers: Floats) -> Floats:
-    above, start = _inherit(graph, multipliers), graph.start[graph.n_aggregates :]
+    """Return Cᵀu."""
+    above, start, into = _inherit(graph, multipliers), graph.start[graph.n_aggregates :], graph.into
     spread = np.empty(len(start) - 1)
     for i in range(len(spread)):
-        spread[i] = _gather(above, graph.into, start[i], start[i + 1])
+        first, last = start[i], start[i + 1]
+        if last - first == 1:
+            spread[i] = above[into[first], 0] + above[into[first], 1]
+        elif last - first == 2:  # one addition rounds relative to its result
+            one, other = into[first], into[first + np.uint32(1)]
+            spread[i] = (above[one, 0] + above[other, 0]) + (above[one, 1] + above[other, 1])
+        else:
+            total, error = 0.0, 0.0
+            for e in range(first, last):
+                total, lost = _two_sum(total, above[into[e], 0])
+                error += lost + above[into[e], 1]
+            spread[i] = total + error
     return spread
 
 
@@ -141,7 +144,7 @@ def certify(
 
     Without `slack`, each series at zero gets the s that suits it best.
     """
-    n_aggregates, into = graph.n_aggregates, graph.into
+    n_aggregates = graph.n_aggregates
     add_up(graph, series)
     floor = smallest_scale(base, n_aggregates)
     worst, valid = 0.0, True
@@ -150,12 +153,12 @@ def certify(
         worst = max(worst, abs(r) / max(abs(base[a]), abs(series[a]), floor))
         valid &= np.isfinite(r)
 
-    above, start = _inherit(graph, multipliers), graph.start[n_aggregates:]
+    spread = _spread(graph, multipliers)
     bottom, base, variance = series[n_aggregates:], base[n_aggregates:], variance[n_aggregates:]
     shift = shift[n_aggregates:]
     for i in range(len(bottom)):
         r = bottom[i] - base[i] - (shift[i] if len(shift) else 0.0)
-        r += variance[i] * _gather(above, into, start[i], start[i + 1])
+        r += variance[i] * spread[i]
         valid &= np.isfinite(r) & ((bottom[i] >= 0.0) | (not bounded))
         if len(slack):
             r -= variance[i] * slack[i]

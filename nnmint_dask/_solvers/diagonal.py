@@ -10,7 +10,8 @@ from nnmint_dask._solvers.crossed import pivot_crossed
 from nnmint_dask._solvers.free_set import Links
 from nnmint_dask._solvers.iterate import advance, begin, conclude, measure_gap
 from nnmint_dask._solvers.preconditioner import Correction
-from nnmint_dask._solvers.system import Goal, StepMatrix, System, conjugate_gradients
+from nnmint_dask._solvers.step_matrix import StepMatrix, conjugate_gradients
+from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._solvers.tree import pivot_tree
 
 _POLISHING_PRODUCTS = 50
@@ -102,9 +103,8 @@ def pivot_directly(system: System, base: Floats, goal: Goal, free: Flags, steps:
             break
         if repeats == 0:
             matrix = StepMatrix(system, at.free, direct=True)
-            smooth = matrix.preconditioner()
         limit = 0.5 * goal.target / weight
-        step, _ = conjugate_gradients(matrix.multiply, smooth, gap, limit, 0, _POLISHING_PRODUCTS)
+        step, _ = conjugate_gradients(matrix, gap, limit, 0, _POLISHING_PRODUCTS)
         at, exchanged = advance(graph, links, variance, gap, step, goal.bounded, started, at)
         started, steps, repeats = True, steps + 1, 0 if exchanged else repeats + 1
     found = Candidate(np.empty(len(free)), np.empty(system.n_aggregates), steps)

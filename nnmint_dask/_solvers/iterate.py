@@ -17,6 +17,7 @@ from nnmint_dask._solvers.tree import CANCELLED
 
 _SUFFICIENT = 0.1  # the share of its predicted decrease that a full step must achieve
 _BISECTIONS = 60
+_STRETCH = 256  # series compared at once; late in a solve, few stretches hold an exchange
 
 
 class Iterate(NamedTuple):
@@ -88,10 +89,15 @@ def _move(
             sums[into[e]] += x[i] * free[i]
             variances[into[e]] += active[i]
     exchanged, excess = 0, 0.0
-    for i in range(0 if hold else len(x)):
-        if free[i] != last_free[i]:
-            exchanged += 1
-            excess += x[i] * abs(x[i]) / variance[i] if variance[i] > 0.0 else 0.0
+    for first in range(0, 0 if hold else len(x), _STRETCH):
+        now, before = free[first : first + _STRETCH], last_free[first : first + _STRETCH]
+        changes = 0
+        for i in range(len(now)):
+            changes += now[i] != before[i]
+        exchanged += changes
+        for i in range(first, first + len(now) if changes else first):
+            if free[i] != last_free[i] and variance[i] > 0.0:
+                excess += x[i] * abs(x[i]) / variance[i]
     return exchanged, excess
 
 
@@ -187,7 +193,9 @@ def keep_positive(x: Floats, base: Floats) -> None:
 
 
 @kernel
-def conclude(at: Iterate, base: Floats, bounded: bool, free: Flags, bottom: Floats, u: Floats) -> None:
+def conclude(
+    at: Iterate, base: Floats, bounded: bool, free: Flags, bottom: Floats, u: Floats
+) -> None:
     """Copy the iterate out, as an answer."""
     for i in range(len(bottom)):
         bottom[i], free[i] = at.x[i], at.free[i]

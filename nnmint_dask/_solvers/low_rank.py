@@ -8,6 +8,7 @@ With G the complement of F, V = U_a − C_F U_F, R = I + U_Gᵀ D_G⁻¹ U_G and
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, sum_up
@@ -16,12 +17,11 @@ from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.crossed import ROUGH
 from nnmint_dask._solvers.diagonal import pivot
 from nnmint_dask._solvers.iterate import keep_positive
-from nnmint_dask._solvers.system import Goal, StepMatrix, System, conjugate_gradients
+from nnmint_dask._solvers.step_matrix import StepMatrix, conjugate_gradients
+from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._solvers.tree import PATIENCE
 
-_BLOCK = 2**18  # values of U copied at a time
-_STALE_SHARE = 0.02  # the preconditioner is kept until this share of series has been exchanged
-_STALE_MINIMUM = 10_000  # on fewer bottom series it is cheap to rebuild at every step
+_BLOCK = 2**16  # values of U copied at a time
 _NEARLY_SINGULAR = 100.0  # where W exceeds D by this factor, one solve loses too many digits
 _SHORTENINGS = 20
 _OVERSHOOT = 1e-3  # how far ψ's slope may have turned at the end of a step, relative to its start
@@ -39,14 +39,20 @@ def _add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v:
 
 
 def _solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
-    """Return a function that solves with a small positive definite matrix."""
-    values, vectors = np.linalg.eigh(matrix)
-    values = np.maximum(values, 1.0)  # each matrix here is I plus a semi-definite one
-    return lambda right: vectors @ ((right @ vectors) / values)
+    """Return a function that solves with I plus a small semi-definite matrix."""
+    try:
+        factors = (np.linalg.cholesky(matrix).T, False)
+    except np.linalg.LinAlgError:  # rounding has outweighed the I
+        values, vectors = np.linalg.eigh(matrix)
+        return lambda right: vectors @ ((right @ vectors) / np.maximum(values, 1.0))
+    return lambda right: cho_solve(factors, right, check_finite=False)
 
 
 class _Steps:
-    """The linear problem on a free set, updated by the series that are exchanged."""
+    """The linear problem on a free set, updated by the series that are exchanged.
+
+    Each step solves for the changes in u, z and x, so a repeat also removes rounding errors.
+    """
 
     def __init__(self, system: System, base: Floats, goal: Goal) -> None:
         assert system.covariance.factor is not None
@@ -55,16 +61,17 @@ class _Steps:
         self.own_base, self.own_variance = base[n_aggregates:], system.variance[n_aggregates:]
         # A fixed series has no variance, and its row of U is zero.
         self.precision = 1 / np.where(self.own_variance > 0, self.own_variance, np.inf)
+        marginal = system.shared("marginal", system.covariance.diagonal)
+        self._leverage = marginal[n_aggregates:] * self.precision
+        self._ill_conditioned = self._leverage.max(initial=0.0) > _NEARLY_SINGULAR
+
         self.free = np.ones(len(self.own_base), bool)
         self.v = system.shared("incoherence", self._incoherence).copy()
         self.r = np.eye(self.factor.shape[1])
-        self.u, self.z, self.x = np.zeros(n_aggregates), np.zeros(len(self.r)), self.own_base
-        marginal = system.shared("marginal", system.covariance.diagonal)
-        self._leverage = marginal[n_aggregates:] * self.precision
-        self._ill_conditioned = self._leverage.max() > _NEARLY_SINGULAR
-        self.count, self._budget, self._direct = 0, system.budget, False
-        self._smooth: Callable[[Floats], Floats] | None = None
-        self._stale = 0
+        self.u, self.z, self.x = np.zeros(n_aggregates), np.zeros(len(self.r)), self.own_base.copy()
+        self._aggregate_base = base[:n_aggregates].copy()  # ŷ_a − U_a z
+        self._z_gap = np.zeros(len(self.r))  # c − Vᵀu − R z
+        self.count, self._direct = 0, False
 
     def _incoherence(self) -> Floats:
         v = self.factor[: self.system.n_aggregates].copy()
@@ -72,68 +79,57 @@ class _Steps:
         return v
 
     def exchange(self, chosen: Flags) -> None:
-        n_aggregates, step = self.system.n_aggregates, max(1, _BLOCK // len(self.r))
+        n_aggregates, step = self.system.n_aggregates, max(256, _BLOCK // len(self.r))
         for sign, moving in ((1.0, chosen & self.free), (-1.0, chosen & ~self.free)):
             bottom = np.flatnonzero(moving)
-            _add_rows(self.system.graph, self.factor, bottom + n_aggregates, sign, self.v)
             for first in range(0, len(bottom), step):
                 block = bottom[first : first + step]
-                scaled = self.factor[block + n_aggregates]
-                scaled *= np.sqrt(self.precision[block])[:, None]
+                _add_rows(self.system.graph, self.factor, block + n_aggregates, sign, self.v)
+                scaled, root = self.factor[block + n_aggregates], np.sqrt(self.precision[block])
+                scaled *= root[:, None]
                 self.r += sign * (scaled.T @ scaled)
-            self._stale += len(bottom)
+                self._z_gap += sign * ((self.x[block] * root) @ scaled)
         self.free ^= chosen
 
     def infeasible(self) -> Flags:
         """Return the series on the wrong side of zero by more than rounding."""
         margin = 1e-2 * self.goal.target * self.goal.floor
         # At zero, x is −D s, and it is W s that would be wrong.
-        wrong = np.where(self.free, -self.x, self.x * self._leverage) > margin
+        wrong = (self.free & (self.x < -margin)) | (~self.free & (self.x * self._leverage > margin))
         return wrong & self.goal.bounded
 
     def solve(self, accuracy: float) -> None:
         """Take a step to a relative `accuracy`; 0 asks for all that the goal needs."""
         self._correct(accuracy)
         if accuracy == 0 and self._ill_conditioned:
+            minus_mu = spread_down(self.system.graph, self.u) + self.x * self.precision * ~self.free
+            self._z_gap = np.concatenate([-self.u, minus_mu]) @ self.factor - self.z
             self._correct(accuracy)
         self.count += 1
 
     def _correct(self, accuracy: float) -> None:
-        """Solve for the changes in u, z and x, so that a repeat also removes rounding errors."""
         system, v, n_aggregates = self.system, self.v, self.system.n_aggregates
-        matrix, solve_r = StepMatrix(system, self.free, self._direct), _solver_for(self.r)
-        allowed = _STALE_SHARE * len(self.free) if len(self.free) >= _STALE_MINIMUM else 0
-        if self._smooth is None or self._stale > allowed:
-            self._smooth = None  # frees its memory first
-            self._smooth, self._stale = self._woodbury(matrix.preconditioner()), 0
-
-        def product(vector: Floats) -> Floats:
-            return matrix.multiply(vector) + v @ solve_r(vector @ v)
-
-        minus_mu = spread_down(system.graph, self.u) + self.x * self.precision * ~self.free
-        c = np.concatenate([-self.u, minus_mu]) @ self.factor - self.z
-        sums, base = sum_up(system.graph, self.x * self.free), self.base[:n_aggregates]
-        gap = sums - base - system.variance[:n_aggregates] * self.u
-        gap += self.factor[:n_aggregates] @ self.z + v @ solve_r(c)
-        limit = self.goal.target * np.maximum(np.abs(base), self.goal.floor)
-        step, used = conjugate_gradients(product, self._smooth, gap, limit, accuracy, self._budget)
-        z_step = solve_r(c - step @ v)
-        self.u, self.z = self.u + step, self.z + z_step
-        self.x = self.x - self.factor[n_aggregates:] @ z_step
-        self.x -= self.own_variance * spread_down(system.graph, step)
-        if used == self._budget and not self._direct:
-            self._direct, self._smooth = True, None
+        matrix = StepMatrix(system, self.free, self._direct)
+        solve_r, solve_core = _solver_for(self.r), _solver_for(self.r + matrix.gram(v))
+        gap = sum_up(system.graph, self.x * self.free) - self._aggregate_base
+        gap += v @ solve_r(self._z_gap) - system.variance[:n_aggregates] * self.u
+        limit = self.goal.target * np.maximum(np.abs(self.base[:n_aggregates]), self.goal.floor)
+        step, used = conjugate_gradients(
+            matrix,
+            gap,
+            limit,
+            accuracy,
+            system.budget,
+            lambda smoothed: v @ solve_core(smoothed @ v),
+        )
+        z_step = solve_r(self._z_gap - step @ v)
+        self.u, self.z, self._z_gap = self.u + step, self.z + z_step, np.zeros(len(self.r))
+        moved = self.factor @ z_step
+        self._aggregate_base -= moved[:n_aggregates]
+        self.x -= moved[n_aggregates:] + self.own_variance * spread_down(system.graph, step)
+        if used == system.budget and not self._direct:
+            self._direct = True
             self._correct(accuracy)
-
-    def _woodbury(self, smooth: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-        """Extend a preconditioner P for A_F to one for A_F + V R⁻¹ Vᵀ."""
-        smoothed = np.empty(self.v.shape[::-1])
-        for first in range(0, len(self.v), 512):  # in blocks, to stay within the cache
-            smoothed[:, first : first + 512] = self.v[first : first + 512].T
-        for row in smoothed:
-            row[:] = smooth(row)
-        solve_core = _solver_for(self.r + smoothed @ self.v)
-        return lambda right: smooth(right) - solve_core(smoothed @ right) @ smoothed
 
     def candidate(self) -> Candidate:
         bottom = np.where(self.free, self.x, 0.0)

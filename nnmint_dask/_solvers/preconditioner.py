@@ -85,3 +85,21 @@ def precondition(c: Correction, inverse_diagonal: Floats, residual: Floats, out:
         y[k] = total
         for e in range(c.row_start[k], c.row_start[k + 1]):
             out[c.aggregates[e]] += c.weights[e] * total
+
+
+@kernel
+def whiten_identities(c: Correction, v: Floats) -> Floats:
+    """Return Y with YᵀY = Vᵀ Zᵀ (Z D_a Zᵀ)⁻¹ Z V."""
+    y = np.zeros((len(c.pivots), v.shape[1]))
+    for k in range(len(y)):
+        for e in range(c.row_start[k], c.row_start[k + 1]):
+            weight, a = c.weights[e], c.aggregates[e]
+            for t in range(v.shape[1]):
+                y[k, t] += weight * v[a, t]
+        for e in range(c.column_start[k], c.column_start[k + 1]):
+            weight, row = c.lower[e], c.rows[e]
+            for t in range(v.shape[1]):
+                y[row, t] -= weight * y[k, t]
+        for t in range(v.shape[1]):
+            y[k, t] /= np.sqrt(c.pivots[k])
+    return y

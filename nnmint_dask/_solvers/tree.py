@@ -46,6 +46,23 @@ def solve_tree(parents: Integers, variance: Floats, own_variance: Floats, right:
 
 
 @kernel
+def whiten_tree(
+    parents: Integers, variance: Floats, own_variance: Floats, v: Floats, y: Floats
+) -> None:
+    """Fill `y`, zero and with a spare row, so that YᵀY = Vᵀ A_F⁻¹ V. This is the sweep up alone."""
+    spreads = np.zeros(len(y))
+    for a in range(len(v)):
+        spread, parent = spreads[a] + own_variance[a], parents[a]
+        weight = 1.0 / (variance[a] + spread)
+        spreads[parent] += variance[a] * spread * weight
+        kept, passed, root = variance[a] * weight, spread * weight, np.sqrt(weight)
+        for t in range(v.shape[1]):
+            y[parent, t] += kept * y[a, t] - passed * v[a, t]
+        for t in range(v.shape[1]):
+            y[a, t] = (y[a, t] + v[a, t]) * root
+
+
+@kernel
 def pivot_tree(
     parents: Integers,
     variance: Floats,
