@@ -153,11 +153,12 @@ def pivot_low_rank(
         count = int(wrong.sum())
         if count == 0 and not rough:
             break
-        left = patience if count < fewest or count == 0 else left - 1
-        if left < 0:
+        if count:
+            left, fewest = patience if count < fewest else left - 1, min(fewest, count)
+        if left < 0 and count:
             _descend(steps)
             break
-        fewest, rough = min(fewest, count or fewest), count > 1e-5 * len(free)
+        rough &= count > 1e-5 * len(free)  # for good: rough and exact steps can undo each other
         if steps.count < goal.max_iterations:
             steps.exchange(wrong)
     free[:] = steps.free

@@ -112,7 +112,7 @@ def test_mint_shrink_with_gaps(seed, shape):
 @given(seed=seeds, shape=shapes)
 def test_fixed_series_agree_with_an_interior_point_solver(weights, nudged, seed, shape):
     rng, S, W, base, options = problem(seed, shape, weights)
-    fixed = rng.random(len(S)) < rng.choice([0.05, 0.3])
+    fixed = rng.random(len(S)) < rng.choice([0.05, 0.3, 0.6])
     fixed[rng.integers(len(S))] = True
     attainable = S @ (rng.gamma(1, 3, S.shape[1]) * (rng.random(S.shape[1]) < 0.8))
     base[fixed] = (attainable * rng.uniform(0.8, 1.2, len(S)) ** nudged)[fixed]
