@@ -1,4 +1,4 @@
-from nnmint_dask._cli import main
+from nnmint_dask._cli.process import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -249,6 +249,8 @@ class TableOptions(SolverOptions):
                 "Give a deeper tree as a parent, child list with --hierarchy.",
                 "keys",
             )
+        if self.total_label is not None and not self.keys:
+            raise OptionError("--total-label goes with --keys, not --hierarchy.", "total_label")
         if not self.value:
             raise OptionError("--value must name at least one column.", "value")
         named = self.columns

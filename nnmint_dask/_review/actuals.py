@@ -64,7 +64,7 @@ class Actuals:
         return values
 
     def _identities(self, batch: pa.Table, options: TableOptions) -> Hashes:
-        null_label = options.total_label if options.keys else None
+        null_label = options.total_label
         series = hash_rows(batch, options.series_columns, null_label)
         return series + self.rows.reading.problems_of(batch)
 

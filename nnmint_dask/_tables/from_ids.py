@@ -33,7 +33,7 @@ class IdHierarchy:
         return self.catalog.nbytes + self.ids.nbytes
 
     def catalog_for(
-        self, hashes: Hashes, rows: Integers, allow_varying: bool, childless: str = "error"
+        self, hashes: Hashes, rows: Integers, allow_varying: bool, childless: str
     ) -> Catalog:
         """Return the catalog of the problem in `rows`. A `SeriesFault` names rows of the table."""
         own = hashes.take(rows, axis=0)

@@ -48,8 +48,7 @@ class Layout:
         self.table, self.options = table, options
         self._catalogs, self._hierarchy, self._token = catalogs, hierarchy, token
         self.problems = split_problems(table, options.group, options.time)
-        null_label = options.total_label if options.keys else None
-        self.hashes = hash_rows(table, options.series_columns, null_label)
+        self.hashes = hash_rows(table, options.series_columns, options.total_label)
         self._signatures = signatures(self.hashes, self.problems.start, self.problems.rows)
         self._is_undated = is_null(hash_rows(self.problems.examples, [options.time]))
 
@@ -88,7 +87,9 @@ class Layout:
                 what = f"There are {len(rows):,} series, and the limit is {MAX_SERIES:,},"
                 raise SeriesFault(what, "Split the hierarchy with --group.")
             if self._hierarchy is not None:
-                return self._hierarchy.catalog_for(self.hashes, rows, options.allow_varying)
+                return self._hierarchy.catalog_for(
+                    self.hashes, rows, options.allow_varying, options.childless
+                )
             return catalog_from_keys(
                 self._ranks, options.keys, self.hashes, rows, options.childless
             )
