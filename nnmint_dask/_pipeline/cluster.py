@@ -224,6 +224,9 @@ class ClusterRunner(Runner):
                 "Workers died again and again while running one task.\nTheir logs give the "
                 "cause, which is usually memory: compare their limit with --dry-run."
             ) from None
+        except OSError:  # the scheduler may have gone while the result was on its way
+            self._workers()
+            raise
         except ImportError as error:  # a worker that joined after the versions were compared
             raise NnmintError(
                 f"A worker cannot load a task ({error}).\nInstall the same version everywhere."
