@@ -123,9 +123,9 @@ def _catalogs_from_keys(
 def _catalogs_from_ids(
     layout: Layout, examples: list[Integers], hierarchy: IdHierarchy, found: Examination
 ) -> list[Catalog]:
-    catalogs = [hierarchy.catalog_for(layout.hashes, rows, True) for rows in examples]
+    catalogs = [hierarchy.catalog_for(layout.hashes, rows, True, "error") for rows in examples]
     try:
-        hierarchy.catalog_for(layout.hashes, min(examples, key=len), False)
+        hierarchy.catalog_for(layout.hashes, min(examples, key=len), False, "error")
     except SeriesFault as fault:
         found.faults.append(varying_fault(f"{fault.what}."))
     return catalogs

@@ -1,6 +1,7 @@
 """The main task: read some parts, reconcile them, and stage their files."""
 
 import hashlib
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -98,7 +99,9 @@ def _solve_part(brief: Brief, work: Assignment) -> Receipt | list[Failure]:
     except InputError as error:
         if not brief.keep_going:
             raise
-        return [Failure("", error)]
+        # Its rows cannot be read, so its folders must stand in for its groups.
+        shared = os.path.commonpath(list(work.folders.values()))
+        return [Failure(shared or f"part {work.part.number}", error)]
     solved = reconcile_table(table, options, brief.companions(work), CACHES, brief.keep_going)
     if solved.failures:
         return solved.failures
