@@ -7,7 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
-from nnmint_dask._tables.index import Index, look_up
+from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.problems import RowSets
 
 
@@ -27,18 +27,18 @@ class Catalog:
 
         Those problems must hold exactly this catalog's series.
         """
-        index, chosen = self.index, chosen.astype(np.uint32, copy=False)
-        return _arrange(index.slots, index.keys, hashes, problems.start, problems.rows, chosen)
+        if len(problems) == 1:
+            series, rows = self.index.find(hashes), problems.rows
+        else:
+            rows = np.concatenate([problems[k] for k in chosen.tolist()])
+            series = self.index.find(hashes.take(rows, axis=0))
+        return _invert(series.view(np.uint32).reshape(len(chosen), -1), rows)
 
 
 @kernel
-def _arrange(
-    slots: Integers, keys: Hashes, hashes: Hashes, start: Integers, rows: Integers, chosen: Integers
-) -> Integers:
-    arranged = np.empty((len(chosen), len(keys)), np.uint32)
-    for h in range(len(chosen)):
-        series = -1
-        for row in rows[start[chosen[h]] : start[chosen[h] + 1]]:
-            series = look_up(slots, keys, hashes[row, 0], hashes[row, 1], series)
-            arranged[h, series] = row
+def _invert(series: Integers, rows: Integers) -> Integers:
+    arranged = np.empty(series.shape, np.uint32)
+    for h in range(len(series)):
+        for i in range(series.shape[1]):
+            arranged[h, series[h, i]] = rows[h * series.shape[1] + i]
     return arranged

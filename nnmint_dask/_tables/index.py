@@ -6,6 +6,8 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.labels import mix
 
+_BATCH = 256
+
 
 class Index:
     """A hash table from identities to 0, 1, 2, … in the order in which they were first added."""
@@ -97,9 +99,23 @@ def _add(
 @kernel
 def _find(slots: Integers, keys: Hashes, hashes: Hashes) -> Integers:
     numbers, last = np.empty(len(hashes), np.int32), -1
-    for row in range(len(hashes)):
-        last = look_up(slots, keys, hashes[row, 0], hashes[row, 1], last)
-        numbers[row] = last
+    mask, in_order = np.uint64(len(slots) - 1), True
+    for first in range(0, len(hashes), _BATCH):
+        batch, found = hashes[first : first + _BATCH], numbers[first : first + _BATCH]
+        if not in_order and len(keys):
+            # Rows in no order miss the cache. In loops without branches, the misses overlap.
+            for i in range(len(batch)):
+                found[i] = max(int(slots[batch[i, 0] & mask]) - 1, 0)
+            for i in range(len(batch)):
+                found[i] -= np.int32(keys[np.uint32(found[i]), 0] != batch[i, 0])
+        jumps = 0
+        for i in range(len(batch)):
+            found[i] = look_up(
+                slots, keys, batch[i, 0], batch[i, 1], last if in_order else found[i] - 1
+            )
+            jumps += not 0 <= found[i] - last <= 1
+            last = found[i]
+        in_order = jumps < _BATCH // 4
     return numbers
 
 

@@ -113,11 +113,15 @@ def encoded(values: pa.Array) -> pa.DictionaryArray:
 def _add_text_chunk(out: Hashes, texts: pa.Array, column: str, null_label: str | None) -> None:
     if len(texts) == 0:
         return
+    salts = _salts(column, null_label)
+    _add_texts(out, *text_buffers(texts), _validity(texts), texts.offset, *salts)
+
+
+def text_buffers(texts: pa.Array) -> tuple[Integers, Integers]:
+    """Return where each text starts, and their bytes."""
     texts = texts.cast(pa.large_string())
     offsets = _buffer(texts, 1, np.uint64)[texts.offset : texts.offset + len(texts) + 1]
-    salt, ignored = _salts(column, null_label)
-    data = _buffer(texts, 2, np.uint8)
-    _add_texts(out, offsets, data, _validity(texts), texts.offset, salt, ignored)
+    return offsets, _buffer(texts, 2, np.uint8)
 
 
 @lru_cache(maxsize=1024)
@@ -168,9 +172,14 @@ def _add_texts(
         at, end = offsets[row], offsets[row + 1]
         one, other = salt[0] + (end - at) * _LANES[0], salt[1] + (end - at) * _LANES[1]
         while at < end:
-            word = np.uint64(0)
-            for byte in range(min(end - at, np.uint64(8))):
-                word = (word << np.uint64(8)) | np.uint64(data[at + byte])
+            word, size = np.uint64(0), min(end - at, np.uint64(8))
+            if at + np.uint64(8) <= len(data):  # one load, and then the next text's bytes go
+                for byte in range(8):
+                    word |= np.uint64(data[at + np.uint64(byte)]) << np.uint64(8 * byte)
+                word &= ~np.uint64(0) >> (np.uint64(8) * (np.uint64(8) - size))
+            else:
+                for byte in range(np.int64(size)):
+                    word |= np.uint64(data[at + np.uint64(byte)]) << np.uint64(8 * byte)
             # Each lane feeds the other, so a clash in one does not carry over.
             one, other = mix(one ^ word) + other, mix(other + word * _LANES[1])
             at += np.uint64(8)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._jit import kernel
-from nnmint_dask._tables.labels import as_text, encoded, hash_labels, is_null
+from nnmint_dask._tables.index import Index, first_rows
+from nnmint_dask._tables.labels import as_text, encoded, hash_labels, is_null, is_text
+from nnmint_dask._tables.text_order import text_order
 
 
 class KeyRanks(NamedTuple):
@@ -24,18 +26,29 @@ def rank_keys(table: pa.Table, keys: Sequence[str], null_label: str | None) -> K
     ranks = np.empty((len(keys), table.num_rows), np.uint32)
     tables = []
     for k, key in enumerate(keys):
-        coded = encoded(table[key].combine_chunks())
-        text = as_text(coded.dictionary)
-        hashes = hash_labels(text, key, null_label)
-        order = pc.array_sort_indices(text).to_numpy().astype(np.intp)
-        order = order[~is_null(hashes)[order]]
+        codes, text, hashes = _distinct(table[key].combine_chunks(), key, null_label)
+        order = np.flatnonzero(~is_null(hashes))
+        order = order[text_order(text.take(order))]
         rank = np.zeros(len(text) + 1, np.uint32)
         rank[order] = np.arange(1, len(order) + 1)
-        codes = coded.indices.cast(pa.int32()).fill_null(len(text)).to_numpy()
         np.take(rank, codes, out=ranks[k], mode="clip")
         tables.append(np.concatenate([np.zeros((1, 2), np.uint64), hashes.take(order, axis=0)]))
     first = np.cumsum([0, *map(len, tables)])
     return KeyRanks(ranks, first, np.concatenate(tables))
+
+
+def _distinct(
+    column: pa.Array, key: str, null_label: str | None
+) -> tuple[Integers, pa.Array, Hashes]:
+    """Return each row's code, and each code's text and hash. Null may be the code after them."""
+    if is_text(column.type):
+        index, text = Index(len(column) // 2), as_text(column)
+        codes = index.add(hash_labels(text, key, null_label))
+        return codes, text.take(first_rows(codes, len(index))), index.keys
+    coded = encoded(column)
+    text = as_text(coded.dictionary)
+    codes = coded.indices.cast(pa.int32()).fill_null(len(text)).to_numpy()
+    return codes, text, hash_labels(text, key, null_label)
 
 
 @kernel
@@ -64,15 +77,19 @@ def project(keys: KeyRanks, rows: Integers, pattern: int) -> Hashes:
 
 def sort_order(keys: KeyRanks, rows: Integers, major: Integers) -> Integers:
     """Return the order that sorts `rows` by `major`, then by each key in turn."""
-    packed, used = major.astype(np.uint64), int(major.max()).bit_length()
-    for k in range(len(keys.ranks)):
-        bits = int(keys.first[k + 1] - keys.first[k] - 1).bit_length()
-        if used + bits > 64:
-            packed = np.unique(packed, return_inverse=True)[1].astype(np.uint64)
-            used = int(packed.max()).bit_length()
-        _append(packed, keys.ranks[k], rows, np.uint64(bits))
-        used += bits
-    return np.argsort(packed)
+    counts = np.diff(keys.first).tolist()
+    widths = [(count - 1).bit_length() for count in counts]
+    if int(major.max()).bit_length() + sum(widths) <= 64:
+        packed = major.astype(np.uint64)
+        for ranks, width in zip(keys.ranks, widths, strict=True):
+            _append(packed, ranks, rows, np.uint64(width))
+        return np.argsort(packed)
+    if max(counts) > 4 * len(rows):  # a small group of a large table
+        return np.lexsort([*keys.ranks[::-1, rows], major])
+    order = np.arange(len(rows), dtype=np.uint32)
+    for ranks, count in zip(keys.ranks[::-1], counts[::-1], strict=True):
+        order = group_by(ranks.take(rows).take(order), order, count)[1]
+    return group_by(major.astype(np.uint32).take(order), order, int(major.max()) + 1)[1]
 
 
 @kernel
