@@ -19,6 +19,7 @@ def _reuse_freed_memory() -> None:
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)  # the most that it takes
         mallopt(_M_TOP_PAD, 64 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 256 * 2**20)
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # one pool to reuse, not two
 
 
 def run() -> None:
