@@ -18,6 +18,11 @@ COPY --from=build /opt/nnmint /opt/nnmint
 ENV PATH=/opt/nnmint/bin:$PATH \
     NUMBA_CACHE_DIR=/home/nnmint/.cache/numba \
     PYTHONUNBUFFERED=1
+# Workers keep freed memory for the next task; docs/performance.md says why.
+ENV MALLOC_MMAP_THRESHOLD_=33554432 \
+    MALLOC_TOP_PAD_=67108864 \
+    MALLOC_TRIM_THRESHOLD_=268435456 \
+    ARROW_DEFAULT_MEMORY_POOL=system
 # A number, since Kubernetes cannot check runAsNonRoot against a name.
 USER 10001
 WORKDIR /home/nnmint

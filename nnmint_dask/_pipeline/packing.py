@@ -11,7 +11,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._pipeline.survey import Survey, batched
 
-MAX_PART_ROWS = 2**20  # unless one problem is larger
+MAX_PART_ROWS = 2**19  # unless one problem is larger
 _MIN_PART_ROWS = 2**10
 _PARTS_WANTED = 16  # of a small data set, so that every worker has some
 _MAX_PART_PROBLEMS = 50_000

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from nnmint_dask import reconcile_dataset
+from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._pipeline import dataset, packing
 from tests import oracle
 from tests.support import DAY, in_order, long_table, read_sorted, triple
@@ -278,3 +279,29 @@ def test_the_manifest_describes_the_run(tmp_path):
     assert [file["rows"] for file in manifest["files"]] == [3]
     with pytest.raises(AttributeError):
         report.zeros = 0
+
+
+@pytest.mark.parametrize("labels", ["id-{:x}", "{0}-with-a-long-shared-middle-{1}"])
+def test_a_deep_tree_with_a_label_for_every_node(tmp_path, labels):
+    """Its keys are too many to sort as one number, and its rows too many for the small paths."""
+    tree, rng = PaperTree(9), np.random.default_rng(0)
+    keys, base = {}, tree.forecasts(0)
+    for key in tree.codes:
+        codes = tree.series_codes(key).tolist()
+        text = (labels.format(c, 0) if "id" in labels else labels.format(c % 2, c) for c in codes)
+        keys[key] = [label if code >= 0 else None for label, code in zip(text, codes, strict=True)]
+    table = pa.table({**keys, "forecast": base, "series": np.arange(len(base))})
+    days = [table.append_column("ds", pa.repeat(day, len(base))) for day in range(2)]
+    shuffled = pa.concat_tables(day.take(rng.permutation(len(base))) for day in days)
+    pq.write_table(shuffled, tmp_path / "in.parquet")
+    reconcile_dataset(tmp_path / "in.parquet", tmp_path / "out", keys=list(keys))
+
+    found = pd.read_parquet(tmp_path / "out").sort_values(["ds", "series"])
+    first, second = found["forecast_reconciled"].to_numpy().reshape(2, -1)
+    assert (first == second).all()
+    S, bottom = tree.summing_matrix(), first[-tree.n_bottom :]
+    gradient = S.T @ ((first - base) / S.sum(axis=1))
+    assert_allclose(first, S @ bottom, rtol=1e-12)
+    assert bottom.min() == 0
+    assert np.abs(gradient[bottom > 0]).max() < 1e-10
+    assert gradient.min() > -1e-10
