@@ -72,8 +72,8 @@ def solve_horizons(system: System, bases: Floats, goal: Goal) -> tuple[Floats, I
     if system.structure.is_tree:
         _solve_trees(system.graph, system.structure.parents, *common)
     else:
-        prepared = (system.graph, system.links, system.correction)
-        _solve_crossed(*prepared, goal.target, system.budget, *common)
+        prepared = (system.graph, system.links, system.correction, goal.target, system.budget)
+        _solve_crossed(*(prepared + common))
     return results
 
 

@@ -115,7 +115,7 @@ def begin(graph: SumGraph, links: Links, variance: Floats, base: Floats, free: F
         base[n_aggregates:].copy(),
         free.copy(),
     )
-    _move(graph, links, variance, at.u, np.bool_(True), at)
+    _move(graph, links, variance, at.u, bool(np.True_), at)  # a literal True would compile it twice
     return at
 
 

@@ -86,7 +86,7 @@ def sort_order(keys: KeyRanks, rows: Integers, major: Integers) -> Integers:
         return np.argsort(packed)
     if max(counts) > 4 * len(rows):  # a small group of a large table
         return np.lexsort([*keys.ranks[::-1, rows], major])
-    order = np.arange(len(rows), dtype=np.uint32)
+    order: Integers = np.arange(len(rows), dtype=np.uint32)
     for ranks, count in zip(keys.ranks[::-1], counts[::-1], strict=True):
         order = group_by(ranks.take(rows).take(order), order, count)[1]
     return group_by(major.astype(np.uint32).take(order), order, int(major.max()) + 1)[1]
