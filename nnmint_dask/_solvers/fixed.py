@@ -87,11 +87,12 @@ def _refuse_contradiction(
     scale = np.maximum(np.abs(base[:n_aggregates]), goal.floor)
     allowance = leak * np.abs(room).sum() + 0.25 * goal.tolerance * (np.abs(d) @ scale)
     if d @ room < -allowance and (goal.bounded or leak < 1e-12):
-        involved = np.concatenate([np.abs(d) > 1e-3, is_pinned & (np.abs(spread) > 1e-3)])
+        share = np.abs(np.concatenate([d, spread * is_pinned]))
+        involved = np.flatnonzero(share > 1e-3)
         raise SeriesFault(
             "Fixed forecasts contradict each other, or would force a negative forecast,",
             _REMEDY,
-            np.flatnonzero(involved),
+            involved[np.argsort(-share[involved].round(3), kind="stable")],  # the worst first
         )
 
 

@@ -72,7 +72,8 @@ def test_each_layout_from_each_library(layout, library):
     forecasts = given.pop("input")
     result = reconcile(forecasts, keys=KEYS if layout == "keys" else None, **given, **OPTIONS)
     assert type(result) is type(forecasts)
-    assert_answered(nw.from_native(result).lazy().collect())
+    computed = result.compute() if hasattr(result, "compute") else result
+    assert_answered(nw.from_native(computed).lazy().collect())
 
 
 def shouting(table):
