@@ -52,7 +52,7 @@ def test_from_a_wheel_with_pandas_3(tmp_path):
     assert compiled(env) == kernels
 
     call(env / "bin/nnmint", "report", "out", "--to", "report.html", cwd=tmp_path / "first")
-    assert "<svg" in (tmp_path / "first/report.html").read_text(encoding="utf-8")
+    assert "data:image/" in (tmp_path / "first/report.html").read_text(encoding="utf-8")
     script = (
         "import pandas, nnmint_dask\n"
         "table = nnmint_dask.reconcile(pandas.read_parquet('in.parquet'), keys=['item'])\n"
