@@ -39,22 +39,21 @@ def _compare(
         "mint_shrink": ("mint_shrink", None, shrink_target),
         "wls_struct with the total fixed": ("wls_struct", fixed, None),
     }
-    seconds = {}
-    for case, (weights, held, target) in cases.items():
-        options = SolverOptions(weights=weights)
-        system, timings = _system(hierarchy, options, None, residuals), []
-        for _ in range(bench.repeats + 1):  # the first also prepares what horizons share
+    options = {weights: SolverOptions(weights=weights) for weights, _, _ in cases.values()}
+    systems = {w: _system(hierarchy, own, None, residuals) for w, own in options.items()}
+    timings: dict[str, list[float]] = {case: [] for case in cases}
+    for _ in range(bench.repeats + 1):  # the first round also prepares what horizons share
+        for case, (weights, held, _) in cases.items():
             started = time.perf_counter()
-            solved = reconcile_horizons(system, bases, options, held)
-            timings.append((time.perf_counter() - started) / len(bases))
+            solved = reconcile_horizons(systems[weights], bases, options[weights], held)
+            timings[case].append((time.perf_counter() - started) / len(bases))
             if not solved.optimality.max() <= TOLERANCE:
                 raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
-        seconds[case], plain = statistics.median(timings[1:]), seconds.get("wls_struct")
-        if plain:
-            detail = f"{seconds[case] * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms"
-            bench.figure(
-                f"{name}: {case}, per solve", seconds[case] / plain, detail, at_most=target
-            )
+    plain = statistics.median(timings.pop("wls_struct")[1:])
+    for case, own in timings.items():
+        seconds, target = statistics.median(own[1:]), cases[case][2]
+        detail = f"{seconds * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms"
+        bench.figure(f"{name}: {case}, per solve", seconds / plain, detail, at_most=target)
 
 
 def measure(bench: Bench) -> None:
