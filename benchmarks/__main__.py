@@ -17,7 +17,7 @@ SECTIONS = ("peer", "floor", "growth", "layouts", "weights", "memory", "startup"
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
 @click.option("--quick", is_flag=True, help="Tiny sizes, to check that the benchmarks run.")
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
-@click.option("--data", type=click.Path(path_type=Path), help="Keep the inputs (12 GB) here.")
+@click.option("--data", type=click.Path(path_type=Path), help="Keep the inputs here.")
 @click.option("--chart", type=click.Path(path_type=Path), help="Draw the headline figures here.")
 def main(
     sections: tuple[str, ...], quick: bool, repeats: int, data: Path | None, chart: Path | None

@@ -1,6 +1,6 @@
 """Makes glibc keep freed memory: each horizon needs the arrays that the last one freed.
 
-Fresh pages are slow to get. With Dask's default for workers, tasks take nearly twice as long.
+Fresh pages are slow to get. With Dask's default for workers, tasks take half as long again.
 """
 
 import ctypes
