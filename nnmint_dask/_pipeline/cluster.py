@@ -79,7 +79,6 @@ class ClusterRunner(Runner):
         self.stopping = threading.Event()
         limits = self._await_workers()
         self.memory_limit = max(limits.values())
-        self.threads = options.workers or self._in_flight // _QUEUED_PER_THREAD
         self._slots = threading.Semaphore(options.workers or 2**30)
         self._require_same_version()
 

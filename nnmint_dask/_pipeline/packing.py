@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._pipeline.survey import Survey, batched
+from nnmint_dask._pipeline.survey import Survey, batched, members_of
 
 MAX_PART_ROWS = 2**19  # unless one problem is larger
 _MIN_PART_ROWS = 2**10
@@ -52,14 +52,11 @@ def pack(survey: Survey, limit: int, left_out: Flags) -> Packing:
     weight = np.maximum(survey.rows, limit // _MAX_PART_PROBLEMS)  # a problem costs, however small
     sizes = np.bincount(survey.group_of, weight, n_groups).astype(np.int64).tolist()
     cuts = _starts_new_files(survey)
-    by_group = np.argsort(survey.group_of, kind="stable")
-    start = np.searchsorted(survey.group_of[by_group], np.arange(n_groups + 1))
 
     part_of, cohort_of_group = np.full(len(weight), -1, np.int32), np.full(n_groups, -1, np.int32)
     cohort_of_part: list[int] = []
     cohort, room = -1, 0
-    for group in range(n_groups):
-        problems = by_group[start[group] : start[group + 1]]
+    for group, problems in enumerate(members_of(survey.group_of, n_groups)):
         if left_out[group] or cuts[group]:
             room = 0
         if left_out[group]:

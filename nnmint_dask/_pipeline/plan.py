@@ -19,7 +19,7 @@ from nnmint_dask._pipeline.packing import Packing, pack
 from nnmint_dask._pipeline.routing import Routes
 from nnmint_dask._pipeline.runner import Runner
 from nnmint_dask._pipeline.sources import SourceFile, digest
-from nnmint_dask._pipeline.survey import Survey, survey
+from nnmint_dask._pipeline.survey import Survey, members_of, survey
 from nnmint_dask._tables.columns import check_forecast_columns, residual_columns
 from nnmint_dask._tables.labels import hash_rows
 from nnmint_dask._tables.reconcile import Failure
@@ -153,11 +153,10 @@ def _parts(
     options: TableOptions,
     common: str,
 ) -> list[Part]:
-    by_part = np.argsort(packing.part_of, kind="stable")
-    start = np.searchsorted(packing.part_of[by_part], np.arange(len(packing.cohort_of_part) + 1))
+    by_part = members_of(packing.part_of, len(packing.cohort_of_part))
     parts = []
     for number, cohort in enumerate(packing.cohort_of_part):
-        problems, history = by_part[start[number] : start[number + 1]], histories[cohort]
+        problems, history = by_part[number], histories[cohort]
         rows, largest = int(found.rows[problems].sum()), int(found.rows[problems].max())
         own = hashlib.sha256(found.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.sources_of(number)]

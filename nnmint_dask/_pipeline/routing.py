@@ -20,7 +20,7 @@ from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.dataset import BATCH_ROWS, Piece
 from nnmint_dask._pipeline.runner import Runner, Task
 from nnmint_dask._pipeline.sources import SourceFile
-from nnmint_dask._pipeline.survey import Survey, batched
+from nnmint_dask._pipeline.survey import Survey, batched, members_of
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import hash_rows
 from nnmint_dask._tables.schema import Shape
@@ -159,8 +159,7 @@ class Routes:
         spilled = self._split(
             [p for p in needed if self._readers[p] > _MAX_READERS], buckets, runner, scratch
         )
-        by_bucket = np.argsort(self._bucket_of, kind="stable")
-        start = np.searchsorted(self._bucket_of[by_bucket], np.arange(len(self._pieces_of) + 1))
+        by_bucket = members_of(self._bucket_of, len(self._pieces_of))
         delivered = {}
         for bucket in buckets:
             rows = delivered[bucket] = Rows(self._reading)
@@ -170,9 +169,7 @@ class Routes:
                 else:
                     rows.places.append(_Direct(self._pieces[piece], self._readers[piece] > 1))
             if any(isinstance(place, _Direct) and place.is_shared for place in rows.places):
-                rows.problems = self._survey.problems.keys[
-                    by_bucket[start[bucket] : start[bucket + 1]]
-                ]
+                rows.problems = self._survey.problems.keys[by_bucket[bucket]]
         return delivered
 
     def _split(

@@ -78,7 +78,6 @@ class Runner(ABC):
     """Several jobs may share one, each from a thread of its own."""
 
     progress = Progress()
-    threads: int  # how many tasks can run at once
     memory_limit: int  # of the largest worker
     stopping: threading.Event  # set to end every job that shares the runner
 
@@ -121,7 +120,7 @@ class ThreadRunner(Runner):
     """Dask's threaded scheduler, which opens no socket."""
 
     def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor, threads: int) -> None:
-        self._pool, self.threads = pool, threads
+        self._pool, self._threads = pool, threads
         self.memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
 
@@ -140,7 +139,7 @@ class ThreadRunner(Runner):
 
         calls = [as_delayed(take_next, (name, number)) for number in range(len(tasks))]
         graph = {key: task for call in calls for key, task in call.__dask_graph__().items()}
-        pool = _TrackedPool(self._pool, self.threads)
+        pool = _TrackedPool(self._pool, self._threads)
         try:
             keys = [call.key for call in calls]
             dask.threaded.get(

@@ -62,6 +62,12 @@ class Survey:
         return self._members[piece].numbers()
 
 
+def members_of(owner: Integers, count: int) -> list[Integers]:
+    """Return, for each owner from 0 to `count` - 1, the places that have it. -1 is nobody."""
+    order = np.argsort(owner, kind="stable")
+    return list(np.split(order, np.searchsorted(owner[order], np.arange(count + 1)))[1:-1])
+
+
 def batched(items: Iterable[Item], sizes: Iterable[int], limit: int) -> Iterator[list[Item]]:
     """Yield runs of items whose sizes add up to `limit` at most, or else single items."""
     run: list[Item] = []
