@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nnmint_dask._errors import ConvergenceError, InputError, NnmintError
 from nnmint_dask._version import __version__
+from nnmint_dask._warnings import NnmintWarning
 
 if TYPE_CHECKING:
     from nnmint_dask._hierarchy.hierarchy import Hierarchy
@@ -19,6 +20,7 @@ __all__ = [
     "Hierarchy",
     "InputError",
     "NnmintError",
+    "NnmintWarning",
     "NonNegativeMinT",
     "RunReport",
     "Solution",

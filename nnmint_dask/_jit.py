@@ -4,6 +4,7 @@ import hashlib
 import os
 import tempfile
 import threading
+import time
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,11 @@ def kernel(function: Function) -> Function:
             return compiled(function)
         finally:
             numba.config.CACHE_DIR = users_setting  # type: ignore[attr-defined]
+
+
+def stage_clock() -> float:
+    """Return the clock that times a run's stages."""
+    return time.perf_counter()
 
 
 def _stamp(function: Any) -> str:

@@ -10,6 +10,7 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self, TypeVar
 
 from nnmint_dask._errors import OptionError, suggest
+from nnmint_dask._warnings import warn
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
 RESIDUAL_WEIGHTS = ("wls_var", "mint_shrink", "mint_cov")
@@ -168,6 +169,7 @@ class SolverOptions(OptionGroup):
     missing: str = _option(
         "error", "What a bottom series without a forecast gets.", choices=("error", "zero")
     )
+    strict: bool = _option(False, "Make warnings errors, before anything is published.", _switch)
 
     @property
     def effective_solver(self) -> str:
@@ -192,6 +194,16 @@ class SolverOptions(OptionGroup):
                 f"--weights {self.weights} is estimated from residuals. "
                 "Pass --residuals, or use --weights wls_struct.",
                 "weights",
+            )
+
+    def warn_of_unused_residuals(self, given: bool) -> None:
+        if given and not self.needs_residuals:
+            bottom_up = self.method == "bottom-up"
+            warn(
+                "unused-residuals",
+                "The residuals are not used",
+                example="--method bottom-up" if bottom_up else f"--weights {self.weights}",
+                remedy="Drop --residuals, or reconcile with --weights wls_var or mint_shrink.",
             )
 
     def check_fixed(self) -> None:

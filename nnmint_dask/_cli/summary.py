@@ -3,6 +3,7 @@
 from nnmint_dask._errors import counted
 from nnmint_dask._pipeline.memory import format_bytes
 from nnmint_dask._pipeline.run_report import RunReport
+from nnmint_dask._warnings import from_records
 
 _HEADLINES = {
     "done": "Reconciled.",
@@ -35,4 +36,6 @@ def summarise(report: RunReport) -> str:
             lines["reused"] = f"{counted(report.reused_rows, 'row')} from an earlier run"
         lines["time"] = f"{report.seconds:.1f} s"
     lines["output"] = report.output
-    return "\n".join([_HEADLINES[report.status], *(f"  {k:<18} {v}" for k, v in lines.items())])
+    figures = [f"  {name:<18} {figure}" for name, figure in lines.items()]
+    warnings = [f"warning: {warning}" for warning in from_records(report.warnings)]
+    return "\n".join([_HEADLINES[report.status], *figures, *warnings])

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._tables.columns import is_number, numbers_of
-from nnmint_dask._tables.labels import as_text
+from nnmint_dask._tables.text import as_text
 
 ID_NAMES = ("unique_id", "series_id", "id")
 

@@ -15,8 +15,9 @@ from nnmint_dask._pipeline.survey import Survey
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.index import Index
-from nnmint_dask._tables.labels import as_text, describe_row, encoded, hash_rows, is_null
+from nnmint_dask._tables.labels import describe_row, encoded, hash_rows, is_null
 from nnmint_dask._tables.layout import Layout
+from nnmint_dask._tables.text import as_text
 
 _MOST_LABELS = 100_000  # a column with more, and no null, is an id and marks no totals
 

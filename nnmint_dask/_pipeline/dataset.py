@@ -11,8 +11,8 @@ import pyarrow.parquet as pq
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.sources import SourceFile, for_each_file
-from nnmint_dask._tables.labels import as_text, is_text
 from nnmint_dask._tables.schema import CODED, SchemaConflict, Shape, merge_schemas
+from nnmint_dask._tables.text import as_text, is_text
 
 BATCH_ROWS = 2**20
 _SMALL_PIECE = 2**17  # neighbouring row groups are read together up to this many rows

@@ -14,6 +14,7 @@ from nnmint_dask._pipeline.survey import batched
 from nnmint_dask._tables.layout import no_aggregates_error
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import pass_on
 
 
 @dataclass
@@ -57,6 +58,7 @@ def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
     runner.run("reconciling", tasks, record)
     outcome.tasks = len(tasks)
     _check_together(plan, brief, outcome, runner, scratch)
+    pass_on(outcome.tally.warnings)
     return outcome
 
 

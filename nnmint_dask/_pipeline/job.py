@@ -28,6 +28,7 @@ from nnmint_dask._pipeline.runner import Runner, open_runner
 from nnmint_dask._pipeline.solving import Brief, HierarchySource
 from nnmint_dask._pipeline.sources import SourceFile, digest
 from nnmint_dask._version import __version__
+from nnmint_dask._warnings import collected, collecting, from_records, pass_on, refuse
 
 _LISTED_FAILURES = 20
 
@@ -46,6 +47,7 @@ def reconcile_dataset(input: Any, output: Any, **options: Any) -> RunReport:
         report = run_job(job, runner)
     if report.failures:
         raise failure_error(report)
+    pass_on(from_records(report.warnings))
     return report
 
 
@@ -70,6 +72,12 @@ def failure_error(report: RunReport) -> InputError:
 
 def run_job(job: Job, runner: Runner) -> RunReport:
     """Under `keep_going`, bad groups are in the report. Every other failure is raised."""
+    with collecting():
+        pass_on(job.warnings)
+        return _run_job(job, runner)
+
+
+def _run_job(job: Job, runner: Runner) -> RunReport:
     started = time.perf_counter()
     sources, output = job.list_sources(), Output(job.output)
     output.require_ours()
@@ -121,8 +129,18 @@ def _already_finished(job: Job, sources: Sources, output: Output) -> RunReport |
             f"{output.root} was finished, but files are missing or changed.\n"
             "`nnmint verify` names them. Pass --overwrite to write it again."
         )
+    return _earlier_report(job, manifest, status="unchanged")
+
+
+def _earlier_report(job: Job, manifest: Manifest, **changes: Any) -> RunReport:
+    """Return the report of the run that made `manifest`, with any new kind of warning."""
+    stored = from_records(manifest.summary.get("warnings", ()))
+    found = stored + [w for w in collected() if w.code not in {old.code for old in stored}]
+    if job.options.strict:
+        refuse(found)
+    warnings = [asdict(warning) for warning in found]
     return RunReport._from_summary(
-        manifest.summary, status="unchanged", output=output.root, tasks=0
+        manifest.summary, output=job.output, tasks=0, warnings=warnings, **changes
     )
 
 
@@ -131,10 +149,7 @@ def _run_leased(
 ) -> RunReport:
     switched = output.complete_switch(lease)
     if switched and not _what_changed(job, sources, switched):
-        rows = switched.summary["rows"]
-        return RunReport._from_summary(
-            switched.summary, output=output.root, tasks=0, reused_rows=rows
-        )
+        return _earlier_report(job, switched, reused_rows=switched.summary["rows"])
     # Another run may have finished since the first look.
     if not job.handling.overwrite and (report := _already_finished(job, sources, output)):
         return report
@@ -203,6 +218,8 @@ def _report(
 ) -> RunReport:
     found, routes = plan.survey, filter(None, (plan.routes, plan.residual_routes))
     failures = outcome.failures if outcome else plan.failures
+    if job.options.strict and not failures:
+        refuse(collected())
     report = RunReport(
         status=status,
         output=job.output,
@@ -218,6 +235,7 @@ def _report(
         failures=dict(
             sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
         ),
+        warnings=[asdict(warning) for warning in collected()],
     )
     if outcome is None:
         return report

@@ -8,6 +8,7 @@ from nnmint_dask._errors import OptionError
 from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions, flag
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.sources import SourceFile, digest, list_sources
+from nnmint_dask._warnings import RunWarning, collecting
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Job:
     options: TableOptions
     csv: CsvOptions
     handling: OutputOptions
+    warnings: tuple[RunWarning, ...] = ()  # about the options alone
 
     @classmethod
     def of(cls, input: Any, output: Any, given: Mapping[str, Any]) -> Self:
@@ -29,10 +31,12 @@ class Job:
                 except OptionError as error:
                     raise OptionError(f"{flag(name)}: {error}", name) from None
         options = TableOptions.take(given)
+        with collecting() as found:
+            options.warn_of_unused_residuals(options.residuals is not None)
         if not options.needs_residuals:
             options = replace(options, residuals=None)
         paths = storage.resolve(input), storage.resolve(output)
-        job = cls(*paths, options, CsvOptions.take(given), OutputOptions.take(given))
+        job = cls(*paths, options, CsvOptions.take(given), OutputOptions.take(given), tuple(found))
         job._require_apart()
         return job
 
@@ -61,6 +65,7 @@ class Job:
         """Every option that can change the result, as JSON holds it."""
         groups = (self.options, self.csv)
         given = {f.name: getattr(group, f.name) for group in groups for f in fields(group)}
+        del given["strict"]
         given["tolerance"] = self.options.effective_tolerance
         given["max_iterations"] = self.options.effective_max_iterations
         return {name: list(v) if isinstance(v, tuple) else v for name, v in given.items()}

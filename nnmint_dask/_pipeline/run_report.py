@@ -1,6 +1,6 @@
 """The report of a run, which is also the manifest's summary."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -29,6 +29,8 @@ class RunReport:
     seconds: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)  # summed over tasks
     failures: Mapping[str, str] = field(default_factory=dict)  # the cause, by group
+    # Each has a code, a message, a count, an example and a remedy.
+    warnings: Sequence[Mapping[str, Any]] = field(default_factory=list)
 
     @classmethod
     def _from_summary(cls, summary: Mapping[str, Any], **changes: Any) -> Self:

@@ -26,6 +26,7 @@ from nnmint_dask._tables.problems import split_rows
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import collecting, merged
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,9 @@ def _solve_part(brief: Brief, work: Assignment) -> Receipt | list[Failure]:
         # Its rows cannot be read, so its folders must stand in for its groups.
         shared = os.path.commonpath(list(work.folders.values()))
         return [Failure(shared or f"part {work.part.number}", error)]
-    solved = reconcile_table(table, options, brief.companions(work), CACHES, brief.keep_going)
+    with collecting() as found:
+        solved = reconcile_table(table, options, brief.companions(work), CACHES, brief.keep_going)
+    tally.warnings = merged(found)
     if solved.failures:
         return solved.failures
     tally.add(solved.tally)

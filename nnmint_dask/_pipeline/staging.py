@@ -12,6 +12,7 @@ from nnmint_dask._pipeline.runner import Runner, Task
 from nnmint_dask._pipeline.sources import for_each_file
 from nnmint_dask._pipeline.survey import batched
 from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import from_records
 
 _CHECKED_PER_TASK = 256 * 2**20
 
@@ -48,7 +49,7 @@ def _read_receipts(path: str) -> list[Receipt]:
                 r["fingerprint"],
                 [StagedFile(**f) for f in r["files"]],
                 r["signature"],
-                Tally(**r["tally"]),
+                Tally(**r["tally"] | {"warnings": from_records(r["tally"]["warnings"])}),
             )
             for r in json.loads(storage.read(path))
         ]

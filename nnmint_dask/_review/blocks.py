@@ -17,9 +17,10 @@ from nnmint_dask._pipeline.worker import CACHES
 from nnmint_dask._solvers.certificate import add_up
 from nnmint_dask._tables.catalog import Catalog
 from nnmint_dask._tables.columns import flags_of, numbers_of
-from nnmint_dask._tables.labels import as_text, cell_text, describe_series
+from nnmint_dask._tables.labels import cell_text, describe_series
 from nnmint_dask._tables.layout import Layout
 from nnmint_dask._tables.reconcile import Companions
+from nnmint_dask._tables.text import as_text
 
 
 @dataclass(frozen=True)

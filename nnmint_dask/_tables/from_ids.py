@@ -17,7 +17,8 @@ from nnmint_dask._tables.catalog import Catalog
 from nnmint_dask._tables.columns import is_number, numbers_of
 from nnmint_dask._tables.from_keys import DuplicateRows
 from nnmint_dask._tables.index import Index, first_rows
-from nnmint_dask._tables.labels import as_text, hash_labels
+from nnmint_dask._tables.labels import hash_labels
+from nnmint_dask._tables.text import as_text
 
 MAX_SHARED_DEPTH = 1_000  # where ids have several parents; a tree may be of any depth
 LIST_COLUMNS = ("parent", "child")

@@ -17,9 +17,10 @@ from nnmint_dask._tables.catalog import Catalog
 from nnmint_dask._tables.from_ids import IdHierarchy
 from nnmint_dask._tables.from_keys import DuplicateRows, catalog_from_keys
 from nnmint_dask._tables.index import Index, signatures
-from nnmint_dask._tables.labels import as_text, describe_series, encoded, hash_rows, is_null
+from nnmint_dask._tables.labels import describe_series, encoded, hash_rows, is_null
 from nnmint_dask._tables.problems import by_group, split_problems
 from nnmint_dask._tables.ranks import KeyRanks, rank_keys
+from nnmint_dask._tables.text import as_text
 
 _TOTAL_LABELS = r"^\W*(total|totals|grand total|all|aggregated?|sum|overall|null|none|nan|)\W*$"
 

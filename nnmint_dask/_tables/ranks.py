@@ -10,7 +10,8 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.index import Index, first_rows
-from nnmint_dask._tables.labels import as_text, encoded, hash_labels, is_null, is_text
+from nnmint_dask._tables.labels import encoded, hash_labels, is_null
+from nnmint_dask._tables.text import as_text, is_text
 from nnmint_dask._tables.text_order import text_order
 
 

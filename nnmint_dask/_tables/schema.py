@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nnmint_dask._tables.labels import is_text
+from nnmint_dask._tables.text import is_text
 
 CODED = pa.dictionary(pa.int32(), pa.string())
 

@@ -1,9 +1,11 @@
 """What a run counts, in a form that adds up across tasks."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+
+from nnmint_dask._jit import stage_clock
+from nnmint_dask._warnings import RunWarning
 
 
 @dataclass
@@ -18,6 +20,7 @@ class Tally:
     floored: int = 0
     imputed: int = 0
     shrinkages: list[float] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
 
     def add(self, other: "Tally", new_groups: bool = True) -> None:
         self.aggregates += other.aggregates
@@ -32,10 +35,11 @@ class Tally:
             self.floored += other.floored
             self.imputed += other.imputed
             self.shrinkages += other.shrinkages
+            self.warnings += other.warnings
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
+        started = stage_clock()
         yield
-        elapsed = time.perf_counter() - started
+        elapsed = stage_clock() - started
         self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + elapsed

@@ -1,0 +1,35 @@
+"""Writes keys and times as the text by which they are compared and shown."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+
+def is_text(kind: pa.DataType) -> bool:
+    types = pa.types
+    return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
+
+
+def as_text(values: pa.Array, is_time: bool = False) -> pa.Array:
+    """Return values as text. NaN is null, and midnight is written as its date."""
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        return as_text(values.dictionary, is_time).take(values.indices)
+    if pa.types.is_floating(kind):
+        numbers = values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        # pandas holds integer keys with gaps as floats, which Arrow would write as 1e+15.
+        is_whole = (numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**63)
+        whole = pa.array(np.where(is_whole, numbers, 0).astype(np.int64)).cast(pa.string())
+        return pc.if_else(is_whole, whole, pa.array(numbers, from_pandas=True).cast(pa.string()))
+    if isinstance(kind, pa.BaseExtensionType):
+        return as_text(values.storage, is_time)
+    try:
+        text = values if kind == pa.large_string() else values.cast(pa.string())
+    except pa.ArrowInvalid:  # bytes that are not text, such as binary UUIDs
+        raw = values.to_pylist()
+        text = pa.array([v and v.decode(errors="backslashreplace") for v in raw], pa.string())
+    if is_time or pa.types.is_timestamp(kind):
+        text = pc.replace_substring_regex(text, r"^(\d{4}-\d\d-\d\d)T", r"\1 ")
+        text = pc.replace_substring_regex(text, r"(:\d\d)\.0+(Z|[+-][\d:]+)?$", r"\1\2")
+        text = pc.replace_substring_regex(text, r" 00:00:00(Z|[+-][\d:]+)?$", "")
+    return text
