@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint bench soak
 
 demo: .venv/installed
 	rm -rf demo
@@ -23,6 +23,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks $(BENCH)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m tests.soak $(SOAK)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
