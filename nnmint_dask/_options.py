@@ -28,13 +28,27 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def split_names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def _names(given: Any) -> tuple[str, ...]:
     if isinstance(given, str):
-        given = [name.strip() for name in given.split(",") if name.strip()]
+        given = split_names(given)
     names = tuple(given) if isinstance(given, Iterable) else (given,)
     if isinstance(given, Mapping) or not all(isinstance(name, str) for name in names):
         raise ValueError("column names, as a list or separated by commas")
     return names
+
+
+def _labels(given: Any) -> str | tuple[str, ...] | None:
+    """One label stays text, as stored settings have it. The order of several means nothing."""
+    several = isinstance(given, list | tuple | set | frozenset)
+    labels = list(given) if several else [given]
+    if not all(isinstance(label, str) or type(label) is int for label in labels):
+        raise ValueError("text, or a list of texts")
+    distinct = tuple(sorted(set(map(str, labels))))
+    return distinct[0] if len(distinct) == 1 else distinct or None
 
 
 def _text(given: Any) -> str:
@@ -105,6 +119,17 @@ def _option(
     return field(default=default, metadata=details)
 
 
+def is_list(option: Field[Any]) -> bool:
+    """Whether the option takes several values, so that its flag may be repeated."""
+    return option.metadata["parse"] in (_names, _labels)
+
+
+def warn_unused(name: str, reason: str) -> None:
+    """Warn of an option that was given and has no effect. `reason` follows 'no effect'."""
+    message = f"An option has no effect {reason}"
+    warn("unused-option", message, example=flag(name), remedy="Drop it.")
+
+
 def _parsed(option: Field[Any], given: Any) -> Any:
     if given is None:
         return option.default
@@ -136,6 +161,12 @@ class OptionGroup:
     def take(cls, given: Mapping[str, Any]) -> Self:
         """Build the group from those of `given` that belong to it."""
         return cls(**{name: given[name] for name in option_names(cls) if name in given})
+
+    def warn_if_set(self, names: Iterable[str], reason: str) -> None:
+        """Warn of those of these unused options that differ from their defaults."""
+        for name in names:
+            if getattr(self, name) != getattr(type(self), name):
+                warn_unused(name, reason)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,6 +237,13 @@ class SolverOptions(OptionGroup):
                 remedy="Drop --residuals, or reconcile with --weights wls_var or mint_shrink.",
             )
 
+    def warn_of_unused_options(self) -> None:
+        if self.method != "nonnegative":
+            solving = ("weights", "tolerance", "max_iterations") * (self.method == "bottom-up")
+            self.warn_if_set(("solver", "start", *solving), f"with --method {self.method}")
+        elif self.solver == "bpv":
+            self.warn_if_set(["start"], "with --solver bpv")
+
     def check_fixed(self) -> None:
         if self.method in ("clip", "bottom-up") or self.effective_solver != "bpv":
             raise OptionError(
@@ -245,8 +283,8 @@ class TableOptions(SolverOptions):
     allow_varying: bool = _option(
         False, "Accept series that are in some horizons of a group only.", _switch
     )
-    total_label: str | None = _option(
-        None, "Read this key value as null, and write it back as given.", metavar="TEXT"
+    total_label: str | tuple[str, ...] | None = _option(
+        None, "Read this key value as null, and write it back. May be repeated.", _labels, "TEXT"
     )
 
     def __post_init__(self) -> None:
@@ -276,6 +314,19 @@ class TableOptions(SolverOptions):
         self.check_residuals(self.residuals is not None)
         if self.fixed:
             self.check_fixed()
+
+    def warn_of_unused_options(self) -> None:
+        super().warn_of_unused_options()
+        self.warn_of_unused_residuals(self.residuals is not None)
+        if self.keys:
+            self.warn_if_set(["id"], "with --keys")
+        elif self.childless == "leaf":
+            warn_unused("childless", "with --hierarchy, which names the bottom series")
+
+    @property
+    def total_labels(self) -> tuple[str, ...]:
+        labels = self.total_label
+        return (labels,) if isinstance(labels, str) else labels or ()
 
     @property
     def series_columns(self) -> tuple[str, ...]:
@@ -309,6 +360,9 @@ class CsvOptions(OptionGroup):
         "CSV: how times are written: %d/%m/%Y or the like, excel, integer or text.",
         metavar="FORMAT",
     )
+
+    def warn_of_no_csv(self) -> None:
+        self.warn_if_set(option_names(CsvOptions), "where no CSV file is read")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ Code calls `warn` where it notices something. Each entry point gathers the warni
 `collecting`, puts them in its report or emits them, and refuses them under `strict`.
 """
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +13,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nnmint_dask._errors import InputError
+
+# These concern how a run was called, not its result, so they do not outlive the call.
+_ABOUT_THE_CALL = ("misleading-name", "repeated-option", "unused-option", "unused-residuals")
 
 
 class NnmintWarning(UserWarning):
@@ -47,7 +51,18 @@ def pass_on(found: Iterable[RunWarning]) -> None:
         gathered += found
         return
     for warning in merged(found):
-        warnings.warn(str(warning), NnmintWarning, stacklevel=2)
+        warnings.warn(str(warning), NnmintWarning, stacklevel=caller()[0])
+
+
+def caller() -> tuple[int, str, int]:
+    """Return the stack level, file and line of the code that called into the package."""
+    frame, level = inspect.currentframe(), 0
+    assert frame is not None
+    while frame.f_back and (
+        frame.f_globals.get("__name__", "").partition(".")[0] in (__package__, "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    return level, frame.f_code.co_filename, frame.f_lineno
 
 
 @contextmanager
@@ -76,6 +91,13 @@ def collected() -> list[RunWarning]:
     return merged(_collected.get() or ())
 
 
+def taken() -> tuple[RunWarning, ...]:
+    """Remove what this thread has collected so far, and return it, to be reported elsewhere."""
+    found = tuple(collected())
+    (_collected.get() or []).clear()
+    return found
+
+
 def merged(found: Iterable[RunWarning]) -> list[RunWarning]:
     """Keep the first example in text order, so that the order of tasks changes nothing."""
     kinds: dict[tuple[str, str], RunWarning] = {}
@@ -84,6 +106,19 @@ def merged(found: Iterable[RunWarning]) -> list[RunWarning]:
         total = warning if first is None else replace(first, count=first.count + warning.count)
         kinds[warning.code, warning.message] = total
     return list(kinds.values())
+
+
+def widest(found: Iterable[RunWarning]) -> list[RunWarning]:
+    """Keep each kind's largest, of warnings that count the same things, such as series."""
+    kinds: dict[tuple[str, str], RunWarning] = {}
+    for warning in sorted(found, key=lambda w: (-w.count, w.example)):
+        kinds.setdefault((warning.code, warning.message), warning)
+    return list(kinds.values())
+
+
+def about_the_result(stored: Iterable[RunWarning]) -> list[RunWarning]:
+    """Return those of a finished run's warnings that hold for whoever uses its output."""
+    return [warning for warning in stored if warning.code not in _ABOUT_THE_CALL]
 
 
 def from_records(records: Iterable[Mapping[str, Any]]) -> list[RunWarning]:

@@ -6,6 +6,7 @@ import click
 
 from nnmint_dask._errors import NnmintError, OptionError
 from nnmint_dask._version import __version__
+from nnmint_dask._warnings import collecting, merged
 
 _COMMANDS = ("reconcile", "submit", "inspect", "verify", "evaluate", "report", "generate")
 
@@ -20,13 +21,20 @@ class _Commands(click.Group):
         return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> None:
-        try:
-            super().invoke(ctx)
-        except BrokenPipeError:
-            raise  # click ends quietly when a pager closes
-        except (NnmintError, OSError) as error:
-            click.echo(f"error: {error}", err=True)
-            ctx.exit(2 if isinstance(error, OptionError) else 1)
+        """Run a command, and print the warnings that it has not taken into its own output."""
+        failure = None
+        with collecting() as found:
+            try:
+                super().invoke(ctx)
+            except BrokenPipeError:
+                raise  # click ends quietly when a pager closes
+            except (NnmintError, OSError) as error:
+                failure = error
+        for warning in merged(found):
+            click.echo(f"warning: {warning}", err=True)
+        if failure:
+            click.echo(f"error: {failure}", err=True)
+            ctx.exit(2 if isinstance(failure, OptionError) else 1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

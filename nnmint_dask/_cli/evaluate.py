@@ -9,6 +9,7 @@ import click
 from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
 from nnmint_dask._options import ClusterOptions, CsvOptions
+from nnmint_dask._warnings import taken
 
 
 @click.command()
@@ -45,6 +46,7 @@ def evaluate(
         scores = evaluate_output(finished, source, hierarchy, cluster, shown)
     if as_json:
         values = {column: asdict(accuracy) for column, accuracy in scores.items()}
-        click.echo(json.dumps({"output": finished.root, "values": values}, indent=2))
+        whole = {"output": finished.root, "values": values, "warnings": list(map(asdict, taken()))}
+        click.echo(json.dumps(whole, indent=2))
     else:
         click.echo("\n\n".join(describe_accuracy(*scored) for scored in scores.items()))

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from nnmint_dask._cli.flags import single_flag
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._options import Function
 
@@ -15,11 +16,11 @@ _MAX_BOTTOM_CELLS = 100_000_000
 def _shared_flags(horizons: int) -> Any:
     flags = [
         click.argument("folder", type=click.Path(path_type=Path)),
-        click.option("--horizons", type=click.IntRange(1, 10_000), default=horizons),
-        click.option(
+        single_flag("--horizons", type=click.IntRange(1, 10_000), default=horizons),
+        single_flag(
             "--periods", type=click.IntRange(0, 10_000), default=30, help="Days of residuals."
         ),
-        click.option("--seed", type=click.IntRange(0), default=0),
+        single_flag("--seed", type=click.IntRange(0), default=0),
     ]
 
     def decorate(command: Function) -> Function:
@@ -37,7 +38,7 @@ def generate() -> None:
 
 @generate.command()
 @_shared_flags(horizons=6)
-@click.option("--levels", "-K", type=click.IntRange(1, 12), default=6, help="The paper's K.")
+@single_flag("--levels", "-K", type=click.IntRange(1, 12), default=6, help="The paper's K.")
 def tree(folder: Path, horizons: int, periods: int, seed: int, levels: int) -> None:
     """One of the paper's trees: 4 series at K = 1, and 1,650,974 at K = 12."""
     from nnmint_dask._examples.files import write_example
@@ -51,10 +52,10 @@ def tree(folder: Path, horizons: int, periods: int, seed: int, levels: int) -> N
 
 @generate.command()
 @_shared_flags(horizons=14)
-@click.option("--countries", type=click.IntRange(1), default=1, help="Independent hierarchies.")
-@click.option("--stores", type=click.IntRange(1, 100_000), default=12, help="In each country.")
-@click.option("--items", type=click.IntRange(1), default=500)
-@click.option(
+@single_flag("--countries", type=click.IntRange(1), default=1, help="Independent hierarchies.")
+@single_flag("--stores", type=click.IntRange(1, 100_000), default=12, help="In each country.")
+@single_flag("--items", type=click.IntRange(1), default=500)
+@single_flag(
     "--density", type=click.FloatRange(0, 1), default=0.8, help="The share of stores with an item."
 )
 def retail(

@@ -1,13 +1,14 @@
 """`nnmint reconcile`."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions
+from nnmint_dask._warnings import taken
 
 
 @click.command()
@@ -29,6 +30,7 @@ def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     from nnmint_dask._pipeline.together import run_together
 
     job = Job.of(input, output, options)
+    job = replace(job, warnings=job.warnings + taken())
     with ending_on_signals(), showing_progress() as progress:
         [report] = run_together([job], ClusterOptions.take(options), [progress("")])
     if isinstance(report, Exception):

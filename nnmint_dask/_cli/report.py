@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from nnmint_dask._cli.flags import option_flags
+from nnmint_dask._cli.flags import option_flags, single_flag
 from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
-from nnmint_dask._options import ClusterOptions, CsvOptions
+from nnmint_dask._options import ClusterOptions, CsvOptions, option_names, warn_unused
 
 
 @click.command()
 @click.argument("output")
-@click.option("--to", metavar="PATH", required=True, help="The HTML file to write.")
+@single_flag("--to", metavar="PATH", required=True, help="The HTML file to write.")
 @actuals_flags(required=False)
 @hierarchy_flag
 @option_flags(ClusterOptions)
@@ -36,6 +36,10 @@ def report(
 
     cluster, csv = ClusterOptions.take(options), CsvOptions.take(options)
     source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)
+    if actuals is None:
+        csv.warn_if_set(option_names(CsvOptions), "without --actuals")
+        for name in ["actual"] * (actual != "y") + ["scratch"] * (scratch is not None):
+            warn_unused(name, "without --actuals")
     finished = Finished.open(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
         write_report(finished, to, source, hierarchy, cluster, runner.reporting_to(progress("")))

@@ -2,32 +2,30 @@
 
 from collections.abc import Callable
 
-import click
-
-from nnmint_dask._cli.flags import option_flags
+from nnmint_dask._cli.flags import option_flags, single_flag
 from nnmint_dask._options import CsvOptions, Function
 
-hierarchy_flag = click.option(
+hierarchy_flag = single_flag(
     "--hierarchy", metavar="PATH", help="The run's hierarchy, if it has moved since."
 )
 
 
 def actuals_flags(required: bool) -> Callable[[Function], Function]:
     flags = [
-        click.option(
+        single_flag(
             "--actuals",
             metavar="PATH",
             required=required,
             help="What happened at the bottom level, as Parquet or CSV.",
         ),
-        click.option(
+        single_flag(
             "--actual",
             metavar="COLUMN",
             default="y",
             show_default=True,
             help="The column of observed values.",
         ),
-        click.option(
+        single_flag(
             "--scratch",
             metavar="PATH",
             help="A folder that workers share, for regrouping actuals. "

@@ -1,20 +1,21 @@
 """`nnmint submit`."""
 
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date, datetime
 from typing import Any
 
 import click
 
-from nnmint_dask._cli.flags import json_flag, option_flags
+from nnmint_dask._cli.flags import json_flag, option_flags, single_flag
 from nnmint_dask._errors import NnmintError, OptionError
-from nnmint_dask._options import ClusterOptions, OutputOptions
+from nnmint_dask._options import ClusterOptions, OutputOptions, SolverOptions
+from nnmint_dask._warnings import taken
 
 
 @click.command()
 @click.argument("workflow")
-@click.option(
+@single_flag(
     "--date",
     "day",
     type=click.DateTime(["%Y-%m-%d"]),
@@ -23,6 +24,7 @@ from nnmint_dask._options import ClusterOptions, OutputOptions
 )
 @option_flags(ClusterOptions)
 @option_flags(OutputOptions, only=("overwrite", "keep_going", "dry_run"))
+@option_flags(SolverOptions, only=("strict",))
 @json_flag
 def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any) -> None:
     """Run the jobs of the YAML file WORKFLOW together, on one cluster.
@@ -40,10 +42,12 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
 
     night = day.date() if day else date.today()
     read = read_workflow(workflow, night, overrides)
+    about_flags = taken()
+    jobs = [replace(job, warnings=job.warnings + about_flags) for job in read.jobs.values()]
     with ending_on_signals(), showing_progress() as progress:
         displays = [progress(f"{name}: ") for name in read.jobs]
         try:
-            ends = run_together(list(read.jobs.values()), read.cluster, displays)
+            ends = run_together(jobs, read.cluster, displays)
         except NnmintError as error:  # there is no cluster, and --json still owes a report
             if not as_json:
                 raise

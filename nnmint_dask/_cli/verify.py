@@ -8,6 +8,7 @@ from nnmint_dask._cli.flags import option_flags
 from nnmint_dask._cli.review_flags import hierarchy_flag
 from nnmint_dask._errors import counted
 from nnmint_dask._options import ClusterOptions
+from nnmint_dask._warnings import about_the_result, from_records, pass_on
 
 
 @click.command()
@@ -29,6 +30,7 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     cluster, finished = ClusterOptions.take(options), Finished.open_unconfirmed(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
         verify_output(finished, hierarchy, runner.reporting_to(progress("")))
+    pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
     files = finished.manifest.files
     sign = ", non-negative" if finished.options.method in NON_NEGATIVE_METHODS else ""
     click.echo(

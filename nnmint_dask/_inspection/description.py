@@ -32,7 +32,8 @@ def describe(found: Findings) -> str:
         lines += _aligned([(name, f"{n:>{width},}") for name, n in found.levels[:_LISTED_LEVELS]])
         if len(found.levels) > _LISTED_LEVELS:
             lines.append(f"  and {len(found.levels) - _LISTED_LEVELS:,} more")
-    lines += ["", "Faults" if found.faults else "No faults found."]
+    if found.faults or not (found.doubts or found.warnings):
+        lines += ["", "Faults" if found.faults else "No faults found."]
     for fault in found.faults:
         lines.append(f"  - {fault.text}" + (f" ({shlex.join(fault.flags)})" if fault.flags else ""))
     if found.checked_problems < found.problems:
@@ -40,8 +41,14 @@ def describe(found: Findings) -> str:
             f"Only {found.checked_problems:,} of {counted(found.problems, 'problem')} were checked "
             "for duplicates and structure. Sizes, nulls and infinities were checked in all."
         )
-    is_ready = all(fault.flags for fault in found.faults)
-    lines += ["", "Run:" if is_ready else "Mend the faults that have no flag, then run:"]
+    if found.doubts:
+        lines += ["", "Doubts", *(f"  - {doubt}" for doubt in found.doubts)]
+    for warning in found.warnings:
+        lines += ["", f"warning: {warning}"]
+    if not all(fault.flags for fault in found.faults):
+        lines += ["", "Mend the faults that have no flag, then run:"]
+    else:
+        lines += ["", "Settle the doubts, then run:" if found.doubts else "Run:"]
     return "\n".join([*lines, f"  {shlex.join(_command(found))}"])
 
 

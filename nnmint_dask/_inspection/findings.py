@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._warnings import RunWarning
 
 UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
 
@@ -32,3 +33,5 @@ class Findings:
     levels_of: str = ""  # the problem whose levels are listed
     levels: list[tuple[str, int]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # about the roles that were guessed
+    warnings: list[RunWarning] = field(default_factory=list)

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._tables.columns import is_number, numbers_of
+from nnmint_dask._tables.labels import encoded
 from nnmint_dask._tables.text import as_text
 
 ID_NAMES = ("unique_id", "series_id", "id")
@@ -31,7 +32,20 @@ _TIME_NAMES = (
     "t",
 )
 _VALUE_NAMES = ("forecast", "yhat", "y_hat", "prediction", "fcst", "mean", ".mean", "value")
-_NO_FORECAST = re.compile(r"y|actuals?|(.*_)?residual|.*_reconciled|.*-(lo|hi)-[\d.]+", re.I)
+_NO_FORECAST = re.compile(
+    r"y|actuals?|(.*_)?residual|.*_reconciled|.*-(lo|hi)-[\d.]+|(.*[_ ])?(price|cost|discount)",
+    re.I,
+)
+_FORECAST = re.compile(r"forecast|fcst|predict|y_?hat|(\b|_)(pred|fc)(\b|_)", re.I)
+_ABOUT_A_FORECAST = re.compile(
+    r".*[_ ](id|no|version|run|type|level|date|day|week|month|year|period|horizon|step|lag)", re.I
+)
+_TARGET = re.compile(r"target|valid|delivery", re.I)
+_ORIGIN = re.compile(
+    r"(\b|_)(run|cutoff|origin|created?|issued?|as_?of|made|snapshot|updated?|load(ed)?|vintage)"
+    r"(\b|_|date|time)",
+    re.I,
+)
 _DATE = r"^(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})([T ].*)?$"
 _NUMBER = r"(?i)^([-+($€£]*[\d.,][\d.,'\s\x{a0}\x{202f}]*(e[-+]?\d+)?[-)]?|-?inf|nan?|null|#?n/a)$"
 
@@ -45,11 +59,19 @@ def named(columns: Collection[str], usual: tuple[str, ...]) -> str | None:
     return next((c for name in usual for c in columns if c.strip().casefold() == name), None)
 
 
-def guess_time(head: pa.Table, taken: Collection[str], where: str) -> str:
+def guess_time(head: pa.Table, taken: Collection[str], where: str, doubts: list[str]) -> str:
+    """Prefer the time that is forecast to the time at which the forecast was made."""
     free = [name for name in head.column_names if name not in taken]
+    if found := named(free, ("ds",)):
+        return found
     dated = [name for name in free if _holds_dates(head[name].combine_chunks())]
-    found = named(free, ("ds",)) or named(dated, _TIME_NAMES) or next(iter(dated), None)
-    if (found := found or named(free, _TIME_NAMES)) is None:
+    later = [name for name in dated if not _ORIGIN.search(name)]
+    later = [name for name in later if _varies(head[name].combine_chunks())] or later
+    found = next(filter(_TARGET.search, later), None) or named(later, _TIME_NAMES)
+    found = found or next(iter(later), None) or named(free, _TIME_NAMES) or next(iter(dated), None)
+    if found and (others := [name for name in dated if name != found]):
+        doubts.append(_doubt("time", [found], others, "--time"))
+    if found is None:
         raise InputError(
             f"No column of {where} looks like a time: it has {', '.join(head.column_names)}.\n"
             "Name it with --time."
@@ -57,8 +79,10 @@ def guess_time(head: pa.Table, taken: Collection[str], where: str) -> str:
     return found
 
 
-def guess_measures(head: pa.Table, taken: Collection[str], is_csv: bool) -> list[str]:
-    """Return the columns of quantities. Whole numbers are likelier to be keys."""
+def guess_measures(
+    head: pa.Table, taken: Collection[str], is_csv: bool
+) -> tuple[list[str], list[str]]:
+    """Return the columns of quantities, and of other numbers: whole ones are likelier keys."""
     free = [name for name in head.column_names if name not in taken and not is_stored_index(name)]
     id_column = named(free, ID_NAMES)
     numeric = [name for name in free if name != id_column and _holds_numbers(head[name], is_csv)]
@@ -68,6 +92,7 @@ def guess_measures(head: pa.Table, taken: Collection[str], is_csv: bool) -> list
         if _has_fractions(head[name], is_csv)
         or _NO_FORECAST.fullmatch(name)
         or named([name], _VALUE_NAMES)
+        or _is_named_forecast(name)
     ]
     if all(map(_NO_FORECAST.fullmatch, measures)):
         whole = [name for name in numeric if name not in measures]
@@ -75,15 +100,44 @@ def guess_measures(head: pa.Table, taken: Collection[str], is_csv: bool) -> list
     elif id_column:  # a naive model's forecasts may well be whole
         floats = [name for name in numeric if is_csv or pa.types.is_floating(head[name].type)]
         measures = [name for name in numeric if name in measures or name in floats]
-    return measures
+    return measures, [name for name in numeric if name not in measures]
 
 
-def guess_values(measures: list[str], where: str) -> list[str]:
-    if usual := named(measures, _VALUE_NAMES):
-        return [usual]
-    if models := [name for name in measures if not _NO_FORECAST.fullmatch(name)]:
-        return models
-    raise InputError(f"No column of {where} looks like forecasts.\nName it with --value.")
+def guess_values(
+    measures: list[str], others: list[str], where: str, doubts: list[str]
+) -> list[str]:
+    """`others` are the remaining columns of numbers."""
+    models = [name for name in measures if not _NO_FORECAST.fullmatch(name)]
+    if not models:
+        raise InputError(f"No column of {where} looks like forecasts.\nName it with --value.")
+    by_name = [name for name in models if _is_named_forecast(name)]
+    usual = named(by_name or models, _VALUE_NAMES)
+    chosen = [usual] if usual else by_name or models
+    rivals = by_name if usual and by_name else [*models, *others * (not usual and not by_name)]
+    if rivals := [name for name in rivals if name not in chosen]:
+        doubts.append(_doubt("forecasts", chosen, rivals, "--value"))
+    elif len(chosen) > 1 and not by_name:
+        doubts.append(
+            f"Each of {_listed(chosen)} is taken for a model's forecasts. If not, pass --value."
+        )
+    return chosen
+
+
+def _is_named_forecast(name: str) -> bool:
+    return bool(_FORECAST.search(name)) and not _ABOUT_A_FORECAST.fullmatch(name)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(f"'{name}'" for name in names)
+
+
+def _doubt(role: str, chosen: list[str], others: list[str], flag: str) -> str:
+    guess = f"{_listed(chosen)} is taken for the {role}, and not {_listed(others)}."
+    return f"{guess} If that is wrong, pass {flag}."
+
+
+def _varies(column: pa.Array) -> bool:
+    return len(pc.unique(encoded(column))) > 1
 
 
 def _holds_dates(column: pa.Array) -> bool:

@@ -22,8 +22,11 @@ from nnmint_dask._pipeline.loading import load_dataset
 from nnmint_dask._pipeline.runner import Runner, open_runner
 from nnmint_dask._pipeline.sources import SourceFile, list_sources
 from nnmint_dask._pipeline.survey import Survey, survey
+from nnmint_dask._tables.checks import Outline, check_whole_input, differing_pairs
 from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers
 from nnmint_dask._tables.csv import CsvColumns, is_csv, preview_csv
+from nnmint_dask._tables.marks import Marks, named
+from nnmint_dask._warnings import collecting, merged
 
 SAMPLED_ROWS = 2_500_000
 SAMPLED_PROBLEMS = 2_000
@@ -35,10 +38,15 @@ _NAMES = ("id", "time")
 
 def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
     """`options` are as the command line gives them, with None for what is left to be guessed."""
+    with collecting() as found:
+        findings = _guess_and_inspect(input, options)
+    findings.warnings = merged(found)
+    return findings
+
+
+def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     root, csv = storage.resolve(input), CsvOptions.take(options)
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
-    for name in set(_LISTS) & set(given):
-        given[name] = [column.strip() for column in given[name].split(",") if column.strip()]
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
 
@@ -46,9 +54,11 @@ def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
     head = _head(root, sources, taken, csv)
     for role, columns in roles.items():
         require_columns(head.schema, columns, role, input)
-    time = given.get("time") or guesses.guess_time(head, taken, input)
-    measures = guesses.guess_measures(head, [*taken, time], is_csv(sources[0].path))
-    given |= {"time": time, "value": given.get("value") or guesses.guess_values(measures, input)}
+    doubts: list[str] = []
+    time = given.get("time") or guesses.guess_time(head, taken, input, doubts)
+    measures, whole = guesses.guess_measures(head, [*taken, time], is_csv(sources[0].path))
+    values = given.get("value") or guesses.guess_values(measures, whole, input, doubts)
+    given |= {"time": time, "value": values}
     others = [name for name in head.column_names if name not in (time, *given["value"])]
 
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
@@ -56,7 +66,9 @@ def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
         dataset = load_dataset(root, sources, typed, csv, runner, scratch)
         require_numbers(dataset.shape.schema, given["value"], "--value", input)
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
-        return _inspect(input, dataset, labels, given, csv, runner)
+        findings = _inspect(input, dataset, labels, given, csv, runner)
+    findings.doubts[:0] = doubts
+    return findings
 
 
 def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
@@ -112,7 +124,13 @@ def _inspect(
         problems=len(found.problems),
         faults=_column_faults(dataset, options, scanned),
     )
-    _add_structure(findings, found, scanned)
+    outlines = _add_structure(findings, found, scanned)
+    _check_whole(findings, outlines, scanned)
+    if "group" not in given and options.keys and len({o.has_aggregates for o in outlines}) > 1:
+        findings.doubts.append(
+            "Some problems have no aggregate. If a value of a group marks sums, "
+            "move that column to --keys, and pass the value as --total-label."
+        )
     return findings
 
 
@@ -139,27 +157,42 @@ def _column_faults(dataset: Dataset, options: TableOptions, scanned: Scan) -> li
         faults.append(
             Fault(f"{what} For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df.")
         )
-    elif options.total_label is not None:
-        what = (
-            f"The key value '{options.total_label}' seems to mark sums. The flag reads it as null."
-        )
-        faults.append(Fault(what, ("--total-label", options.total_label)))
-    elif options.keys and not any(scanned.nulls[key] for key in options.keys):
-        remedy = "Add rows for the aggregates, with null in the keys that they sum over."
-        faults.append(Fault(f"No row is an aggregate. {remedy}"))
+    for label in options.total_labels:
+        what = named([(key, label) for key in options.keys if label in scanned.marks[key]])
+        effect = "The flag reads it as null. If it is an ordinary value, pass its key as --group."
+        faults.append(Fault(f"{what} seems to mark sums. {effect}", ("--total-label", label)))
     return faults
 
 
-def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> None:
+def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> None:
+    """Make the checks that `reconcile` ends with. The scan speaks for rows not examined."""
+    options, labels = findings.options, set(findings.options.total_labels)
+    if not options.keys and not outlines:
+        return
+    summed = [key for key in options.keys if scanned.nulls[key] or scanned.marks[key] & labels]
+    marks = Marks(
+        summed, {k: dict.fromkeys(scanned.marks[k] - labels, False) for k in options.keys}
+    )
+    is_partial = not outlines or findings.checked_problems < findings.problems
+    whole = Outline(is_partial and (bool(summed) or not options.keys), is_partial, marks)
+    for outline in outlines:
+        whole.add(outline)
+    try:
+        check_whole_input(whole, options)
+    except InputError as error:
+        findings.faults.append(Fault(str(error).replace("\n", " ")))
+
+
+def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> list[Outline]:
     options, chosen = findings.options, _sampled_problems(found)
     findings.checked_problems = len(chosen)
-    faults = []
+    faults, outlines = [], []
     if len(chosen):
         path = None if options.hierarchy == UNKNOWN_HIERARCHY else options.hierarchy
         table = rows_of(found, chosen, options, options.columns, int(found.rows[chosen].sum()))
         examined = examine(table, options, load_hierarchy(path, options, findings.csv))
         findings.levels_of, findings.levels = examined.levels_of, examined.levels
-        faults = examined.faults
+        faults, outlines = examined.faults, examined.outlines
     if len(chosen) < len(found.problems):
         if options.keys and any(scanned.nulls[value] for value in options.value):
             count, first = empty_bottom_rows(found.dataset, options)
@@ -169,13 +202,12 @@ def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> None:
     for fault in faults:
         if not fault.flags or all(fault.flags != known.flags for known in findings.faults):
             findings.faults.append(fault)
+    return outlines
 
 
 def _uneven_pair(found: Survey) -> Integers:
     """Return two problems of one group that differ in size, or none."""
-    first = np.unique(found.group_of, return_index=True)[1][found.group_of]
-    other = np.flatnonzero(found.rows != found.rows[first])[:1]
-    return np.concatenate([first[other], other])
+    return differing_pairs(found.group_of, found.rows)[:1].ravel()
 
 
 def _sampled_problems(found: Survey) -> Integers:

@@ -1,9 +1,9 @@
 """Tells keys, groups and ids from columns that only describe a series."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError
@@ -13,6 +13,8 @@ from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import hash_rows
+from nnmint_dask._tables.marks import MarkFinder
+from nnmint_dask._tables.ranks import rank_keys
 
 
 def guess_roles(
@@ -28,10 +30,31 @@ def guess_roles(
     A key is null, or holds a total label, where it is summed over. A group never is. A column is
     neither if the others tell the rows apart without it.
     """
+    never_null = [c for c in labels if not scanned.nulls[c] and c not in given.get("group", ())]
+    marked = {column: scanned.marks[column] for column in never_null if scanned.marks[column]}
+    options = _roles(sample, is_whole, labels, partitions, scanned, given, marked)
+    if is_whole and options.total_label is not None:
+        # A value with nothing beneath it, such as NA for a region with its own stores, is no sum.
+        columns = [*options.keys, *options.group]
+        finder = MarkFinder(*rank_keys(sample, columns, None), columns)
+        for key, found in finder.in_problem(np.arange(len(sample), dtype=np.uint32)).found.items():
+            if key in marked:
+                marked[key] = {label for label in marked[key] if found.get(label, True)}
+        options = _roles(sample, is_whole, labels, partitions, scanned, given, marked)
+    return options
+
+
+def _roles(
+    sample: pa.Table,
+    is_whole: bool,
+    labels: Sequence[str],
+    partitions: Sequence[str],
+    scanned: Scan,
+    given: Mapping[str, Any],
+    marked: Mapping[str, set[str]],
+) -> TableOptions:
     chosen = dict(given)
-    total_label = next(iter(Counter(scanned.total_labels.values()).most_common(1)), (None,))[0]
-    marked = [c for c, text in scanned.total_labels.items() if text == total_label]
-    summed = [c for c in labels if scanned.nulls[c] or c in marked]
+    summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
     free = [name for name in labels if name not in taken]
     distinct = {name: _distinct(sample, [name]) for name in labels}
@@ -68,7 +91,7 @@ def guess_roles(
     chosen["group"] = [name for name in group if name not in needless]
     if not is_by_id:
         chosen["keys"] = [name for name in series if name not in needless] or series
-        chosen["total_label"] = total_label if set(marked) & set(chosen["keys"]) else None
+        chosen["total_label"] = [label for key in chosen["keys"] for label in marked.get(key, ())]
     return TableOptions(**chosen)
 
 

@@ -1,6 +1,6 @@
 """Reads an input in batches: counts over all of its rows, and the rows of chosen problems."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -12,20 +12,17 @@ from nnmint_dask._arrays import Integers
 from nnmint_dask._options import TableOptions
 from nnmint_dask._pipeline.dataset import Dataset, Piece
 from nnmint_dask._pipeline.survey import Survey
-from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import describe_row, encoded, hash_rows, is_null
-from nnmint_dask._tables.layout import Layout
+from nnmint_dask._tables.marks import marks_of
 from nnmint_dask._tables.text import as_text
-
-_MOST_LABELS = 100_000  # a column with more, and no null, is an id and marks no totals
 
 
 @dataclass
 class Scan:
     nulls: Counter[str] = field(default_factory=Counter)  # NaN included
-    total_labels: dict[str, str] = field(default_factory=dict)  # by column, where it has no null
+    marks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by column
     infinite: int = 0
     first_infinite: str = ""
     time_range: tuple[str, str] | None = None
@@ -47,16 +44,13 @@ def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[st
             )
             found.nulls[name] += int(missing)
         for name in labels:
-            is_open = not found.nulls[name] and name not in found.total_labels
-            if is_open and (label := _total_label(table[name])) is not None:
-                found.total_labels[name] = label
+            found.marks[name].update(marks_of(table[name], name))
         for name in values:
             rows = np.flatnonzero(np.isinf(numbers_of(table[name])))
             if len(rows) and not found.infinite:
                 found.first_infinite = describe_row(table, rows[0], [time, *labels])
             found.infinite += len(rows)
         times.append(_ends(encoded(table[time].combine_chunks()).dictionary))
-    found.total_labels = {c: text for c, text in found.total_labels.items() if not found.nulls[c]}
     if ends := as_text(_ends(pa.concat_arrays(times)), is_time=True).to_pylist():
         found.time_range = ends[0], ends[-1]
     return found
@@ -66,14 +60,6 @@ def _ends(values: pa.Array) -> pa.Array:
     values = values.drop_null()
     order = pc.array_sort_indices(values)
     return values.take(pa.concat_arrays([order[:1], order[-1:]]))
-
-
-def _total_label(column: pa.ChunkedArray) -> str | None:
-    distinct = encoded(column.combine_chunks()).dictionary
-    if not 0 < len(distinct) <= _MOST_LABELS:
-        return None
-    table = pa.table({"key": distinct, "ds": pa.nulls(len(distinct))})
-    return Layout(table, TableOptions(keys=("key",)), Cache()).total_label_hint()
 
 
 def rows_of(

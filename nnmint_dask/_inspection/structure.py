@@ -12,13 +12,12 @@ from nnmint_dask._inspection.findings import Fault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.catalog import Catalog
+from nnmint_dask._tables.checks import Outline
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.from_ids import IdHierarchy
-from nnmint_dask._tables.from_keys import catalog_from_keys
 from nnmint_dask._tables.index import Index, first_rows, signatures
 from nnmint_dask._tables.labels import describe_row, hash_rows, is_null
-from nnmint_dask._tables.layout import Layout
-from nnmint_dask._tables.ranks import rank_keys
+from nnmint_dask._tables.layout import Layout, outline_of
 
 
 @dataclass
@@ -26,6 +25,7 @@ class Examination:
     levels_of: str = ""
     levels: list[tuple[str, int]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    outlines: list[Outline] = field(default_factory=list)  # one for each set of series
 
 
 def empty_bottom_fault(count: int, first: str) -> Fault:
@@ -66,6 +66,7 @@ def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | Non
         found.faults.append(Fault(str(layout.worded(fault, "")).replace("\n", " ")))
         return found
 
+    found.outlines = [outline_of(catalog) for catalog in catalogs]
     largest = int(np.argmax(problems.sizes))
     found.levels_of, found.levels = problems.describe(largest), _levels(catalogs[kind_of[largest]])
     is_empty = np.any([np.isnan(numbers_of(layout.table[v])) for v in options.value], axis=0)
@@ -99,24 +100,20 @@ def _without_duplicates(table: pa.Table, options: TableOptions, found: Examinati
 def _catalogs_from_keys(
     layout: Layout, examples: list[Integers], found: Examination
 ) -> list[Catalog]:
-    options = layout.options
-    ranks = rank_keys(layout.table, options.keys, options.total_label)
-
     def build(childless: str) -> list[Catalog]:
-        return [
-            catalog_from_keys(ranks, options.keys, layout.hashes, rows, childless)
-            for rows in examples
-        ]
+        return [layout.keyed_catalog(rows, childless) for rows in examples]
 
     try:
         return build("error")
     except SeriesFault as fault:
         catalogs, what = build("zero"), str(layout.worded(fault, "")).rpartition("\n")[0]
     try:
-        catalogs, choice, effect = build("leaf"), "leaf", "takes such rows as bottom series"
-    except SeriesFault:
-        choice, effect = "zero", "gives such rows 0"
-    found.faults.append(Fault(f"{what} The flag {effect}.", ("--childless", choice)))
+        catalogs = build("leaf")
+    except SeriesFault:  # giving such rows 0 would discard their forecasts, so that is not offered
+        found.faults.append(Fault(f"{what} Add the bottom series, or drop such rows."))
+    else:
+        effect = "The flag takes such rows as bottom series."
+        found.faults.append(Fault(f"{what} {effect}", ("--childless", "leaf")))
     return catalogs
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._pipeline import staging
 from nnmint_dask._pipeline.memory import format_bytes, limit_for, task_allowance
@@ -11,10 +13,10 @@ from nnmint_dask._pipeline.solving import Assignment, Brief, name_varying_series
 from nnmint_dask._pipeline.sources import SourceFile
 from nnmint_dask._pipeline.staging import Receipt
 from nnmint_dask._pipeline.survey import batched
-from nnmint_dask._tables.layout import no_aggregates_error
+from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._tables.tally import Tally
-from nnmint_dask._warnings import pass_on
+from nnmint_dask._warnings import collected, pass_on, refuse
 
 
 @dataclass
@@ -32,6 +34,8 @@ def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
 
 
 def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
+    if brief.options.strict:
+        refuse(collected())  # those that are known before any work is done
     receipts = staging.reusable(brief.staging, {part.fingerprint for part in plan.parts}, runner)
     pending = [part for part in plan.parts if part.fingerprint not in receipts]
     reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
@@ -91,21 +95,23 @@ def _check_together(
     plan: Plan, brief: Brief, outcome: Outcome, runner: Runner, scratch: str
 ) -> None:
     """Add up the parts' tallies, and make the checks that no single part can."""
-    first_of: dict[int, Part] = {}
-    varying: dict[int, Part] = {}
-    for part in plan.parts:
-        if receipt := outcome.receipts.get(part.fingerprint):
-            first = first_of.setdefault(part.cohort, part)
-            outcome.tally.add(receipt.tally, new_groups=first is part)
-            if receipt.signature != outcome.receipts[first.fingerprint].signature:
-                varying.setdefault(part.cohort, part)
+    parts = [part for part in plan.parts if part.fingerprint in outcome.receipts]
+    receipts = [outcome.receipts[part.fingerprint] for part in parts]
+    cohorts: dict[int, Tally] = {}
+    for part, receipt in zip(parts, receipts, strict=True):
+        is_first = part.cohort not in cohorts
+        cohorts.setdefault(part.cohort, Tally()).add(receipt.tally, new_groups=is_first)
+    for tally in cohorts.values():
+        outcome.tally.add(tally)
 
-    for cohort, part in varying.items() if not brief.options.allow_varying else ():
-        rows = plan.routes.deliver([first_of[cohort].number, part.number], runner, scratch)
-        task = Task(name_varying_series, (brief, *rows.values()), part.memory)
+    signatures = np.array([receipt.signature for receipt in receipts])
+    varying = differing_pairs(np.array([part.cohort for part in parts]), signatures)
+    for one, other in varying.tolist() if not brief.options.allow_varying else ():
+        rows = plan.routes.deliver([parts[one].number, parts[other].number], runner, scratch)
+        task = Task(name_varying_series, (brief, *rows.values()), parts[other].memory)
         failure: Failure = runner.gather("comparing horizons", [task])[0]
         if not brief.keep_going:
             raise failure.error
         outcome.failures.append(failure)
-    if outcome.tally.aggregates == 0 and not outcome.failures:
-        raise no_aggregates_error(outcome.tally.total_label_hint, brief.options)
+    if not outcome.failures:
+        check_whole_input(outcome.tally.outline, brief.options)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import narwhals as nw
 
-from nnmint_dask._errors import InputError, OptionError
+from nnmint_dask._errors import OptionError
 from nnmint_dask._options import (
     ClusterOptions,
     CsvOptions,
@@ -14,10 +14,11 @@ from nnmint_dask._options import (
     reject_unknown,
     takes_options,
 )
-from nnmint_dask._pipeline.frame_columns import forecast_table, is_dask, wrapped
+from nnmint_dask._pipeline.frame_columns import forecast_table, is_dask, is_path, wrapped
 from nnmint_dask._pipeline.frame_companions import companions_of, load_hierarchy, load_residuals
-from nnmint_dask._tables.layout import no_aggregates_error
+from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
+from nnmint_dask._warnings import emitting, pass_on
 
 Frame = TypeVar("Frame")
 
@@ -29,7 +30,7 @@ def reconcile(frame: Frame, **options: Any) -> Frame:
     The options are those of `nnmint reconcile`. `residuals` and `hierarchy` are tables of any of
     these kinds, or paths. A table in memory keeps its row order and index. A Polars LazyFrame is
     collected. A Dask table stays lazy and is shuffled by group and time, so its rows change their
-    order, and faults in its data are raised when it is computed.
+    order, and the faults and warnings of its data come when it is computed.
     """
     for name in sorted(set(options) & set(option_names(ClusterOptions))):
         raise OptionError(
@@ -39,7 +40,15 @@ def reconcile(frame: Frame, **options: Any) -> Frame:
         )
     reject_unknown(options, TableOptions, CsvOptions)
     given, csv = TableOptions.take(options), CsvOptions.take(options)
+    with emitting(given.strict):
+        return _reconcile(frame, given, csv)
+
+
+def _reconcile(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
+    given.warn_of_unused_options()
     hierarchy, residuals = given.hierarchy, given.residuals if given.needs_residuals else None
+    if not is_path(hierarchy) and not is_path(residuals):
+        csv.warn_of_no_csv()
     # Tasks get the options, and must not drag whole tables along with them.
     settings = replace(
         given,
@@ -54,14 +63,13 @@ def reconcile(frame: Frame, **options: Any) -> Frame:
     found = wrapped(frame, "the table")
     eager = found.collect() if isinstance(found, nw.LazyFrame) else found
     table = forecast_table(eager, settings)
-    if table.num_rows == 0:
-        raise InputError("The table has no rows.")
+    require_rows(table.num_rows)
     companions = companions_of(
         load_hierarchy(hierarchy, settings, csv), load_residuals(residuals, settings, csv)
     )
     solved = reconcile_table(table, settings, companions, Caches())
-    if solved.tally.aggregates == 0:
-        raise no_aggregates_error(solved.tally.total_label_hint, settings)
+    check_whole_input(solved.tally.outline, settings)
+    pass_on(solved.tally.warnings)
     added = [
         nw.new_series(name, values, backend=eager.implementation)
         for name, values in zip(settings.reconciled_columns, solved.columns, strict=True)

@@ -1,5 +1,6 @@
 """One job: an input, an output, and its options."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -8,7 +9,11 @@ from nnmint_dask._errors import OptionError
 from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions, flag
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.sources import SourceFile, digest, list_sources
-from nnmint_dask._warnings import RunWarning, collecting
+from nnmint_dask._tables.csv import is_csv
+from nnmint_dask._warnings import RunWarning, collecting, warn
+
+_OTHER_FORMAT = r"(?i)\.(parquet|parq|pq|arrow|feather|orc|avro|xlsx?|jsonl?|tsv|zip|zst|bz2|xz)"
+_TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
 
 
 @dataclass(frozen=True)
@@ -31,12 +36,16 @@ class Job:
                 except OptionError as error:
                     raise OptionError(f"{flag(name)}: {error}", name) from None
         options = TableOptions.take(given)
+        paths, handling = (
+            (storage.resolve(input), storage.resolve(output)),
+            OutputOptions.take(given),
+        )
         with collecting() as found:
-            options.warn_of_unused_residuals(options.residuals is not None)
+            options.warn_of_unused_options()
+            _warn_of_names(paths[1], handling.export)
         if not options.needs_residuals:
             options = replace(options, residuals=None)
-        paths = storage.resolve(input), storage.resolve(output)
-        job = cls(*paths, options, CsvOptions.take(given), OutputOptions.take(given), tuple(found))
+        job = cls(*paths, options, CsvOptions.take(given), handling, tuple(found))
         job._require_apart()
         return job
 
@@ -83,7 +92,29 @@ class Job:
         )
 
     def list_sources(self, quiet: bool = False) -> dict[str, list[SourceFile]]:
-        return {role: list_sources(path, f"the {role}", quiet) for role, path in self.reads.items()}
+        found = {
+            role: list_sources(path, f"the {role}", quiet) for role, path in self.reads.items()
+        }
+        if not quiet and not any(is_csv(file.path) for files in found.values() for file in files):
+            self.csv.warn_of_no_csv()
+        return found
+
+
+def _warn_of_names(output: str, export: str | None) -> None:
+    if re.search(rf"{_TEXT_FILE}(\.gz)?$", output):
+        warn(
+            "misleading-name",
+            "The output is a folder of Parquet files, whatever its name",
+            example=output,
+            remedy="For one CSV file, name another output and pass --export with this path.",
+        )
+    if export and re.search(rf"{_OTHER_FORMAT}(\.gz)?$", export):
+        warn(
+            "misleading-name",
+            "The export is a CSV file, whatever its name",
+            example=export,
+            remedy="End --export in .csv or .csv.gz. The output folder holds the Parquet files.",
+        )
 
 
 def input_fingerprint(sources: Mapping[str, list[SourceFile]]) -> str:

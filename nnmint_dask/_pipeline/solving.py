@@ -26,7 +26,7 @@ from nnmint_dask._tables.problems import split_rows
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
-from nnmint_dask._warnings import collecting, merged
+from nnmint_dask._warnings import collecting
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,8 @@ def _solve_part(brief: Brief, work: Assignment) -> Receipt | list[Failure]:
         # Its rows cannot be read, so its folders must stand in for its groups.
         shared = os.path.commonpath(list(work.folders.values()))
         return [Failure(shared or f"part {work.part.number}", error)]
-    with collecting() as found:
+    with collecting() as tally.warnings:  # of the companions, if this task reads them
         solved = reconcile_table(table, options, brief.companions(work), CACHES, brief.keep_going)
-    tally.warnings = merged(found)
     if solved.failures:
         return solved.failures
     tally.add(solved.tally)

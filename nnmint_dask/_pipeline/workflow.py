@@ -129,9 +129,13 @@ def _value(name: str, node: yaml.Node, day: date) -> Any:
 
 
 def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
+    is_label = name in _OPTIONS and _OPTIONS[name].metadata["metavar"] == "TEXT"
     if isinstance(node, yaml.SequenceNode):
-        if not all(isinstance(item, yaml.ScalarNode) and item.value for item in node.value):
-            raise OptionError(f"{name} has an item that is empty, a list or a mapping.")
+        for item in node.value:
+            if not isinstance(item, yaml.ScalarNode) or not (
+                item.value or (is_label and item.style)
+            ):
+                raise OptionError(f"{name} has an item that is empty, a list or a mapping.")
         return [item.value for item in node.value]
     if not isinstance(node, yaml.ScalarNode):
         raise OptionError(f"{name} cannot be a mapping. Quote text that starts with {{.")
@@ -139,7 +143,7 @@ def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
         return node.value
     if not node.value:
         raise OptionError(f"{name} has no value. Give one, or ~ for the default.")
-    if node.value == "null" and name in _OPTIONS and _OPTIONS[name].metadata["metavar"] == "TEXT":
+    if node.value == "null" and is_label:
         raise OptionError(f"{name}: null is ambiguous. Write 'null' for that text, or ~ for none.")
     return None
 

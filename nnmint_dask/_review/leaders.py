@@ -75,6 +75,6 @@ def _name(block: Block, series: int) -> str:
     own = [
         worded(column, label)
         for column, label in block.labels(series, options.series_columns).items()
-        if label != options.total_label
+        if label not in options.total_labels
     ]
     return " · ".join([*group, *(own or ["total"])])

@@ -14,6 +14,7 @@ from nnmint_dask._review import charts, formats
 from nnmint_dask._review.accuracy import Accuracy
 from nnmint_dask._review.changes import Changes, Movement, Point
 from nnmint_dask._review.times import in_time_order
+from nnmint_dask._warnings import collected, from_records
 
 Row = TypeVar("Row")
 
@@ -54,12 +55,14 @@ def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Ac
         "whole": lambda count: f"{int(count):,}",
         "capped": _capped,
     }
+    run = RunReport._from_summary(finished.manifest.summary)
     columns = zip(options.value, changes, strict=False)
     return SIGNATURE + environment.get_template("page.html").render(
         name=finished.root.rpartition("/")[2],
         created=finished.manifest.created[:16].replace("T", " "),
         options=options,
-        run=RunReport._from_summary(finished.manifest.summary),
+        run=run,
+        warnings=from_records(run.warnings) + collected(),
         times=changes[0].movement.times,
         sections=[_section(column, own, scores.get(column)) for column, own in columns],
         colors={name: line["color"] for name, line in charts.LINES.items()},

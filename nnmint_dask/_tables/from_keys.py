@@ -43,8 +43,9 @@ def catalog_from_keys(
     ascending = np.argsort(levels).astype(np.int16)
     level = ascending[np.searchsorted(np.sort(levels), patterns)]
     is_bottom = patterns == (1 << len(names)) - 1
-    if childless == "leaf":
-        is_bottom = _most_specific(keys, hashes, rows, level, levels)
+    if childless == "leaf" or not is_bottom.any():
+        leaves = _most_specific(keys, hashes, rows, level, levels)
+        is_bottom = leaves if childless == "leaf" else is_bottom
 
     order = sort_order(keys, rows, np.where(is_bottom, len(levels), level))
     rows, level = rows[order], level[order]
@@ -153,9 +154,13 @@ def _most_specific(
         numbers = shared.add(project(keys, others, one & other))
         met = shared.find(project(keys, ones, one & other))
         for i in np.flatnonzero(met >= 0)[:1]:
+            pair = [ones[i], others[np.argmax(numbers == met[i])]]
+            if patterns[0].bit_count() < len(keys.ranks):
+                what = "There is no bottom series, since no row sets every key, and sums overlap"
+                raise SeriesFault(what, "Add the series beneath them.", pair)
             raise SeriesFault(
                 "With --childless leaf, two bottom series would overlap",
                 "Add the series beneath them, or pass --childless zero.",
-                [ones[i], others[np.argmax(numbers == met[i])]],
+                pair,
             )
     return is_leaf

@@ -17,6 +17,8 @@ from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.text import as_text, is_text
 
+NullLabels = str | tuple[str, ...] | None  # the values that count as null
+
 _ALL_VALID = np.frombuffer(b"", np.uint8)
 _LANES = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
 
@@ -41,7 +43,7 @@ def cell_text(table: pa.Table, row: int, column: str) -> str | None:
 
 
 def hash_rows(
-    table: pa.Table, columns: Sequence[str], null_label: str | None = None, time: str = ""
+    table: pa.Table, columns: Sequence[str], null_label: NullLabels = None, time: str = ""
 ) -> Hashes:
     """Return each row's identity. `null_label` counts as null, and `time` is a time column."""
     hashes = np.zeros((table.num_rows, 2), np.uint64)
@@ -54,14 +56,14 @@ def hash_rows(
     return hashes
 
 
-def hash_labels(labels: pa.Array, column: str, null_label: str | None = None) -> Hashes:
+def hash_labels(labels: pa.Array, column: str, null_label: NullLabels = None) -> Hashes:
     """Return what each text adds to the identity of a row that has it in `column`."""
     hashes = np.zeros((len(labels), 2), np.uint64)
     _add_text_chunk(hashes, labels, column, null_label)
     return hashes
 
 
-def _add_chunk(out: Hashes, chunk: pa.Array, name: str, null_label: str | None, time: str) -> None:
+def _add_chunk(out: Hashes, chunk: pa.Array, name: str, null_label: NullLabels, time: str) -> None:
     if is_text(chunk.type) and name != time:
         _add_text_chunk(out, as_text(chunk), name, null_label)
         return
@@ -80,7 +82,7 @@ def encoded(values: pa.Array) -> pa.DictionaryArray:
     return values.dictionary_encode()
 
 
-def _add_text_chunk(out: Hashes, texts: pa.Array, column: str, null_label: str | None) -> None:
+def _add_text_chunk(out: Hashes, texts: pa.Array, column: str, null_label: NullLabels) -> None:
     if len(texts) == 0:
         return
     salts = _salts(column, null_label)
@@ -95,11 +97,12 @@ def text_buffers(texts: pa.Array) -> tuple[Integers, Integers]:
 
 
 @lru_cache(maxsize=1024)
-def _salts(column: str, null_label: str | None) -> tuple[Hashes, Hashes]:
+def _salts(column: str, null_label: NullLabels) -> tuple[Hashes, Hashes]:
     salt = np.frombuffer(hashlib.sha256(column.encode()).digest()[:16], "<u8").copy()
     if null_label is None:
-        return salt, np.zeros(2, np.uint64)
-    return salt, hash_labels(pa.array([null_label]), column)[0]
+        return salt, np.zeros((0, 2), np.uint64)
+    labels = [null_label] if isinstance(null_label, str) else null_label
+    return salt, hash_labels(pa.array(labels, pa.string()), column)
 
 
 def _buffer(array: pa.Array, which: int, kind: type) -> Integers:
@@ -154,7 +157,10 @@ def _add_texts(
             one, other = mix(one ^ word) + other, mix(other + word * _LANES[1])
             at += np.uint64(8)
         one, other = mix(one), mix(other + one)
-        if one != ignored[0] or other != ignored[1]:
+        is_kept = True
+        for k in range(len(ignored)):
+            is_kept &= one != ignored[k, 0] or other != ignored[k, 1]
+        if is_kept:
             out[row, 0] += one
             out[row, 1] += other
 

@@ -1,28 +1,33 @@
 """Matches a table's rows to hierarchies, and refuses rows that fit none."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._errors import InputError, NnmintError, SeriesFault, counted
+from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.catalog import Catalog
+from nnmint_dask._tables.checks import Outline
 from nnmint_dask._tables.from_ids import IdHierarchy
 from nnmint_dask._tables.from_keys import DuplicateRows, catalog_from_keys
 from nnmint_dask._tables.index import Index, signatures
-from nnmint_dask._tables.labels import describe_series, encoded, hash_rows, is_null
+from nnmint_dask._tables.labels import describe_series, hash_rows, is_null
+from nnmint_dask._tables.marks import MarkFinder, Marks, advice
 from nnmint_dask._tables.problems import by_group, split_problems
 from nnmint_dask._tables.ranks import KeyRanks, rank_keys
-from nnmint_dask._tables.text import as_text
 
-_TOTAL_LABELS = r"^\W*(total|totals|grand total|all|aggregated?|sum|overall|null|none|nan|)\W*$"
+
+@dataclass(frozen=True, eq=False)
+class _MarkedCatalog(Catalog):
+    """Keeps a problem's marks with its cached catalog, so that other horizons need not look."""
+
+    marks: Marks
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,11 @@ class Horizons:
     signature: bytes  # identifies the set of series
     problems: Integers
     rows: Integers  # problems × series: the table's rows, in the catalog's order
+
+
+def outline_of(catalog: Catalog) -> Outline:
+    marks = catalog.marks if isinstance(catalog, _MarkedCatalog) else Marks()
+    return Outline(catalog.structure.n_aggregates > 0, catalog.structure.n_bottom > 0, marks)
 
 
 class Layout:
@@ -78,8 +88,23 @@ class Layout:
         return Horizons(catalog, signature, members, rows)
 
     @cached_property
-    def _ranks(self) -> KeyRanks:
-        return rank_keys(self.table, self.options.keys, self.options.total_label)
+    def _ranked(self) -> tuple[KeyRanks, MarkFinder]:
+        ranks, labels = rank_keys(self.table, self.options.keys, self.options.total_label)
+        return ranks, MarkFinder(ranks, labels, self.options.keys)
+
+    def keyed_catalog(self, rows: Integers, childless: str) -> Catalog:
+        """Return the catalog of one problem with keys. A `SeriesFault` names rows of the table."""
+        options, (ranks, finder) = self.options, self._ranked
+        marks = finder.in_problem(rows)
+        try:
+            catalog = catalog_from_keys(ranks, options.keys, self.hashes, rows, childless)
+        except SeriesFault as fault:
+            if marks.every:  # a sum that is read as a series has nothing beneath it
+                fault.remedy = f"{advice(marks.every, options.total_labels)} {fault.remedy}"
+            raise
+        return _MarkedCatalog(
+            **{f.name: getattr(catalog, f.name) for f in fields(catalog)}, marks=marks
+        )
 
     def _catalog(self, problem: int) -> Catalog:
         rows, options = self.problems[problem], self.options
@@ -91,9 +116,7 @@ class Layout:
                 return self._hierarchy.catalog_for(
                     self.hashes, rows, options.allow_varying, options.childless
                 )
-            return catalog_from_keys(
-                self._ranks, options.keys, self.hashes, rows, options.childless
-            )
+            return self.keyed_catalog(rows, options.childless)
         except DuplicateRows:
             self._check_duplicates(problem)
             raise
@@ -157,21 +180,3 @@ class Layout:
                 lost,
             )
             raise self.worded(fault, self.problems.describe(lacking))
-
-    def total_label_hint(self) -> str | None:
-        """Return a key value that looks like a mark for 'summed over', if there is one."""
-        for key in self.options.keys:
-            labels = as_text(encoded(self.table[key].combine_chunks()).dictionary)
-            marks = labels.filter(pc.match_substring_regex(labels, _TOTAL_LABELS, ignore_case=True))
-            if len(marks):
-                return marks[0].as_py()
-        return None
-
-
-def no_aggregates_error(hint: str | None, options: TableOptions) -> InputError:
-    remedy = "Add rows for the aggregates, with null in the keys that they sum over."
-    if hint is not None:
-        remedy = f"If the key value '{hint}' marks a sum, pass --total-label '{hint}'."
-    elif not options.keys:
-        remedy = "Check that the hierarchy links parents to their children."
-    return InputError(f"The input has no aggregate, so there is nothing to reconcile.\n{remedy}")

@@ -10,7 +10,7 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.index import Index, first_rows
-from nnmint_dask._tables.labels import encoded, hash_labels, is_null
+from nnmint_dask._tables.labels import NullLabels, encoded, hash_labels, is_null
 from nnmint_dask._tables.text import as_text, is_text
 from nnmint_dask._tables.text_order import text_order
 
@@ -23,23 +23,27 @@ class KeyRanks(NamedTuple):
     hashes: Hashes
 
 
-def rank_keys(table: pa.Table, keys: Sequence[str], null_label: str | None) -> KeyRanks:
+def rank_keys(
+    table: pa.Table, keys: Sequence[str], null_label: NullLabels
+) -> tuple[KeyRanks, list[pa.Array]]:
+    """Return the ranks, and each key's distinct labels in the order of their ranks, from 1."""
     ranks = np.empty((len(keys), table.num_rows), np.uint32)
-    tables = []
+    tables, labels = [], []
     for k, key in enumerate(keys):
         codes, text, hashes = _distinct(table[key].combine_chunks(), key, null_label)
         order = np.flatnonzero(~is_null(hashes))
         order = order[text_order(text.take(order))]
+        labels.append(text.take(order))
         rank = np.zeros(len(text) + 1, np.uint32)
         rank[order] = np.arange(1, len(order) + 1)
         np.take(rank, codes, out=ranks[k], mode="clip")
         tables.append(np.concatenate([np.zeros((1, 2), np.uint64), hashes.take(order, axis=0)]))
     first = np.cumsum([0, *map(len, tables)])
-    return KeyRanks(ranks, first, np.concatenate(tables))
+    return KeyRanks(ranks, first, np.concatenate(tables)), labels
 
 
 def _distinct(
-    column: pa.Array, key: str, null_label: str | None
+    column: pa.Array, key: str, null_label: NullLabels
 ) -> tuple[Integers, pa.Array, Hashes]:
     """Return each row's code, and each code's text and hash. Null may be the code after them."""
     if is_text(column.type):

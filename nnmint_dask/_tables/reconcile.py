@@ -16,9 +16,10 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
 from nnmint_dask._tables.from_ids import IdHierarchy
-from nnmint_dask._tables.layout import Horizons, Layout
+from nnmint_dask._tables.layout import Horizons, Layout, outline_of
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import RunWarning, collecting, merged, warn
 from nnmint_dask._weights.covariance import structural_covariance
 from nnmint_dask._weights.estimate import estimate_covariance
 
@@ -64,11 +65,14 @@ class ReconciledTable:
     tally: Tally
     failures: list[Failure] = field(default_factory=list)
     signature: str = ""  # of the last problem's series
+    # The tally's warnings by group, each with the identities of the group's problems.
+    warned: list[tuple[Hashes, list[RunWarning]]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class _Systems:
     by_value: list[System]
+    warnings: list[RunWarning]  # kept, since a cached value is not built again
 
     @property
     def nbytes(self) -> int:
@@ -82,7 +86,10 @@ def reconcile_table(
     caches: Caches,
     keep_going: bool = False,
 ) -> ReconciledTable:
-    """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised."""
+    """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised.
+
+    The caller passes on the tally's warnings, and checks its outline once that is whole.
+    """
     result = ReconciledTable([np.empty(table.num_rows) for _ in options.value], Tally())
     with result.tally.timing("prepare"):
         layout = companions.layout(table, options, caches)
@@ -95,8 +102,6 @@ def reconcile_table(
                 raise
             result.failures.append(Failure(layout.describe_group(members), error))
     result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in result.columns)
-    if result.tally.aggregates == 0:
-        result.tally.total_label_hint = layout.total_label_hint()
     return result
 
 
@@ -116,36 +121,53 @@ class _GroupSolver:
             self.store = cache(read)
 
     def solve(self, group: Hashes, members: Integers) -> None:
-        tally, remaining, is_first = self.result.tally, self.layout.horizons(members), True
+        whole, remaining, own = self.result.tally, self.layout.horizons(members), Tally()
         while True:
-            with tally.timing("prepare"):
+            with whole.timing("prepare"):
                 if (horizons := next(remaining, None)) is None:
-                    return
+                    break
                 systems = self._systems(group, horizons)
-            for model, system in enumerate(systems.by_value):
-                with tally.timing("solve"):
+            with whole.timing("solve"), collecting() as found:
+                for model, system in enumerate(systems.by_value):
                     self._solve(system, horizons, model)
-                if is_first:
-                    tally.floored += system.covariance.floored
-                    tally.imputed += system.covariance.imputed
-                    if system.covariance.shrinkage is not None:
-                        tally.shrinkages.append(system.covariance.shrinkage)
-            tally.aggregates += horizons.catalog.structure.n_aggregates * len(horizons.problems)
-            self.result.signature, is_first = horizons.signature.hex(), False
+                if horizons.catalog.structure.n_bottom == 0:
+                    self._warn_of_no_bottom(members)
+            covariances = [system.covariance for system in systems.by_value]
+            counts = Tally(
+                outline=outline_of(horizons.catalog),
+                floored=sum(c.floored for c in covariances),
+                imputed=sum(c.imputed for c in covariances),
+                shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
+                warnings=merged(systems.warnings + found),
+            )
+            own.add(counts, new_groups=False)
+            self.result.signature = horizons.signature.hex()
+        whole.add(own)
+        if own.warnings:
+            self.result.warned.append((self.layout.problems.hashes[members], own.warnings))
+
+    def _warn_of_no_bottom(self, members: Integers) -> None:
+        warn(
+            "no-bottom-series",
+            "A group has times without any bottom series, at which all its forecasts become 0",
+            example=self.layout.describe_group(members) or "the input",
+            remedy="Check for a lost file. Add the bottom series, or drop those rows.",
+        )
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
         options, companions, structure = self.options, self.companions, horizons.catalog.structure
 
         def structural() -> _Systems:
             system = System(structure, structural_covariance(structure, options.weights))
-            return _Systems([system] * len(options.value))
+            return _Systems([system] * len(options.value), [])
 
         def estimated() -> _Systems:
             assert self.store is not None
-            store, models = self.store(), range(len(options.value))
-            residuals = (store.residuals_of(horizons.catalog, group, model) for model in models)
-            estimates = (estimate_covariance(structure, options.weights, r) for r in residuals)
-            return _Systems([System(structure, covariance) for covariance in estimates])
+            with collecting() as found:
+                store, models = self.store(), range(len(options.value))
+                residuals = (store.residuals_of(horizons.catalog, group, model) for model in models)
+                estimates = [estimate_covariance(structure, options.weights, r) for r in residuals]
+            return _Systems([System(structure, covariance) for covariance in estimates], found)
 
         key = (horizons.signature, options.keys, options.childless, companions.hierarchy_token)
         weighing = (options.weights, options.value)

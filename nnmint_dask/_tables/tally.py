@@ -3,18 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from nnmint_dask._jit import stage_clock
-from nnmint_dask._warnings import RunWarning
+from nnmint_dask._tables.checks import Outline
+from nnmint_dask._tables.marks import Marks
+from nnmint_dask._warnings import RunWarning, widest
 
 
 @dataclass
 class Tally:
-    aggregates: int = 0
     zeros: int = 0
     optimality: float = 0.0
     iterations: int = 0
-    total_label_hint: str | None = None
+    outline: Outline = field(default_factory=Outline)
     stage_seconds: dict[str, float] = field(default_factory=dict)
     # The rest is counted once per group, not once per horizon.
     floored: int = 0
@@ -22,13 +24,18 @@ class Tally:
     shrinkages: list[float] = field(default_factory=list)
     warnings: list[RunWarning] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        stored: Any = self.outline
+        if isinstance(stored, dict):  # as a receipt holds it
+            marks = Marks(**stored["marks"])
+            self.outline = Outline(stored["has_aggregates"], stored["has_bottom"], marks)
+
     def add(self, other: "Tally", new_groups: bool = True) -> None:
-        self.aggregates += other.aggregates
+        """Add other groups or, without `new_groups`, more horizons of this tally's one group."""
+        self.outline.add(other.outline)
         self.zeros += other.zeros
         self.optimality = max(self.optimality, other.optimality)
         self.iterations = max(self.iterations, other.iterations)
-        if self.total_label_hint is None:
-            self.total_label_hint = other.total_label_hint
         for stage, seconds in other.stage_seconds.items():
             self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
         if new_groups:
@@ -36,6 +43,11 @@ class Tally:
             self.imputed += other.imputed
             self.shrinkages += other.shrinkages
             self.warnings += other.warnings
+        else:
+            self.floored = max(self.floored, other.floored)
+            self.imputed = max(self.imputed, other.imputed)
+            self.shrinkages = self.shrinkages or other.shrinkages
+            self.warnings = widest(self.warnings + other.warnings)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask._inspection import inspection
 from tests import real_data
+from tests.layouts.test_whole_input import regions, stores
 from tests.support import RETAIL_KEYS, long_table, nnmint, read_sorted, triple
 
 
@@ -105,7 +106,6 @@ OVERLAPPING = [*RAGGED, (None, "3")]
         (triple([None, 3, 4]), ""),
         (triple([[10, 10], [3, 3], [4]]), "--allow-varying"),
         (long_table(["a", "b"], RAGGED, [1] * 5), "--childless leaf"),
-        (long_table(["a", "b"], OVERLAPPING, [1] * 6), "--childless zero"),
         (
             long_table(["a", "b"], RAGGED, [[1, 1]] * 4 + [[None]]).fillna(
                 {"a": "ALL", "b": "ALL"}
@@ -126,13 +126,69 @@ def test_faults_bring_their_flags(table, flags):
         (pd.concat([triple([10, 3, 4]), triple([1, 1, 1]).assign(ds=None)]), "3 rows have no time"),
         (triple([10, 3, 4]).rename(columns={"item": "a,b"}), "Rename the column 'a,b'"),
         (triple([10, 3, 4]).assign(forecast_reconciled=1.0), "already a column"),
-        (long_table(["a", "b"], [("A", "1"), ("A", "2")], [1, 1]), "No row is an aggregate"),
+        (long_table(["a", "b"], [("A", "1"), ("A", "2")], [1, 1]), "has no aggregate"),
+        (long_table(["a", "b"], OVERLAPPING, [1] * 6), "2 aggregates have nothing beneath"),
     ],
 )
 def test_faults_that_need_other_data(table, message):
     text = inspected(saved(table))
     assert message in text
     assert "Mend the faults" in text
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_sums_marked_by_minus_one(ending):
+    table = stores(None, "-1").astype({"item": int})
+    getattr(table, f"to_{ending}")(f"in.{ending}", index=False)
+    assert run_printed(inspected(f"in.{ending}")) == ["--keys", "store,item", "--total-label", "-1"]
+    assert pd.read_parquet("in_reconciled")["forecast_reconciled"][0] == pytest.approx(80)
+
+
+def test_a_mark_for_each_key():
+    flags = run_printed(inspected(saved(stores("Total", "All"))))
+    assert flags == shlex.split("--keys store,item --total-label All --total-label Total")
+
+
+def test_a_group_called_na_is_no_sum():
+    assert run_printed(inspected(saved(regions("cd")))) == ["--keys", "store", "--group", "region"]
+    assert "pass its key as --group" in inspected(saved(regions("ab")))
+    assert "No faults found." in inspected("in.parquet", "--group", "region")
+
+
+def test_an_unknown_mark_is_a_doubt():
+    text = inspected(saved(stores(None, "Gesamt")))
+    assert "No faults" not in text
+    assert "If a value of a group marks sums" in text
+
+
+@pytest.mark.parametrize("name", ["forecast_qty", "units"])
+def test_whole_forecasts_beside_a_price(name):
+    table = triple([10, 3, 4], name).astype({name: int}).assign(price=[1.5, 2.25, 0.75])
+    assert run_printed(inspected(saved(table))) == ["--keys", "item", "--value", name]
+
+
+def test_a_value_that_was_guessed_among_several_is_a_doubt():
+    table = triple([10, 3, 4], "units").astype({"units": int}).assign(margin=[1.5, 2.25, 0.75])
+    text = inspected(saved(table))
+    assert "No faults" not in text
+    assert "'margin' is taken for the forecasts, and not 'units'" in text
+    assert "No faults found." in inspected("in.parquet", "--value", "units")
+
+
+@pytest.mark.parametrize("names", [("run_date", "target_date"), ("date", "sold_on")])
+def test_the_time_that_is_forecast(names):
+    table = triple([[10, 9], [3, 3], [4, 4]]).rename(columns={"ds": names[1]})
+    table.insert(0, names[0], pd.Timestamp("2027-01-01"))
+    text = inspected(saved(table))
+    assert run_printed(text) == ["--keys", "item", "--time", names[1]]
+    assert f"and not '{names[0]}'" in text
+
+
+@pytest.mark.parametrize("series", [OVERLAPPING, [(None, None), ("A", None), (None, "1")]])
+def test_no_flag_discards_forecasts(series):
+    text = inspected(saved(long_table(["a", "b"], series, [1] * len(series))))
+    assert "Mend the faults" in text
+    assert "--childless zero" not in text
 
 
 def test_ids_need_a_hierarchy():
