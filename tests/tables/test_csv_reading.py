@@ -460,3 +460,28 @@ def test_bad_options(option, value):
     with pytest.raises(OptionError) as raised:
         reader(CLEAN, **{option: value})
     assert raised.value.option == option
+
+
+@pytest.mark.usefixtures("any_block_size")
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (r'"5\" nails"', '5" nails'),
+        (r'"nails, 5\""', 'nails, 5"'),
+        (r'"5\", long"', '5", long'),
+        (r'"\"Best\" milk"', '"Best" milk'),
+        (r'"a\\\"b"', r"a\"b"),
+    ],
+)
+def test_quotes_that_spark_escapes(written, meant):
+    rows = [r'"C:\\a,b\\",1', r"\\host,2", f"{written},3", '"",4', '"two\n\\"lines\\"",5']
+    table = read("\n".join(["store,forecast", *rows]))
+    assert table["store"].to_pylist() == ["C:\\a,b\\", r"\\host", meant, None, 'two\n"lines"']
+
+
+@pytest.mark.usefixtures("any_block_size")
+def test_a_backslash_before_a_quote_is_text_where_quotes_are_doubled():
+    stores = ["C:\\", r'{"size": "5\" nails"}', r"a\\b", "D:\\"]
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_ALL).writerows([("store", "a"), *((s, s) for s in stores)])
+    assert read(text.getvalue()).to_pydict() == {"store": stores, "a": stores}

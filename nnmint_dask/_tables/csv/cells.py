@@ -62,7 +62,8 @@ def read_cells(
     characters = max(BLOCK_CHARACTERS, for_width) if layout.width > 100 else BLOCK_CHARACTERS
     with closing(source.blocks(characters)) as blocks:
         below_header = _from_line(blocks, layout.first_data_line)
-        for line, text in whole_rows(below_header, layout.delimiter, source.name):
+        rows = whole_rows(below_header, layout.delimiter, layout.backslashes, source.name)
+        for line, text in rows:
             cells = _data_rows(_split(text, line, layout, source.name), layout, source.name)
             if len(cells.lines):
                 yield Cells(cells.values, names, cells.lines)

@@ -17,6 +17,7 @@ class CsvColumns:
     numbers: tuple[str, ...] = ()
     switches: tuple[str, ...] = ()
     other_numbers: bool = False
+    timestamps: bool = False  # even if every time is midnight
 
     @property
     def known(self) -> tuple[str, ...]:

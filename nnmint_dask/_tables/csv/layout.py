@@ -28,6 +28,7 @@ class Layout:
     header_line: int
     first_data_line: int
     width: int  # the cells of a data row: more than the header's if only rows end in a delimiter
+    backslashes: bool = False  # whether they escape quotes
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
-from typing import BinaryIO
+from dataclasses import dataclass, replace
+from typing import BinaryIO, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +16,12 @@ from nnmint_dask._tables.csv.cells import Cells, read_cells
 from nnmint_dask._tables.csv.columns import CsvColumns, name_columns
 from nnmint_dask._tables.csv.layout import Layout, find_layout
 from nnmint_dask._tables.csv.numbers import DecimalSurvey, parse_numbers
+from nnmint_dask._tables.csv.quotes import BackslashEscapes
 from nnmint_dask._tables.csv.source import Source
 from nnmint_dask._tables.csv.switches import parse_switches
 from nnmint_dask._tables.csv.times import Times, TimeSurvey
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class _Findings:
 
 
 def is_csv(path: str) -> bool:
-    return re.search(r"\.(csv|tsv|txt|tab)(\.gz)?\Z", path, re.IGNORECASE) is not None
+    """Dask names its files `0.part`, `1.part` and so on."""
+    return re.search(r"(\.(csv|tsv|txt|tab)|/\d+\.part)(\.gz)?\Z", path, re.IGNORECASE) is not None
 
 
 def read_csv(
@@ -54,7 +58,9 @@ def read_csv(
     source = Source(open_file, name, options.encoding)
     layout = find_layout(source, columns, options.delimiter)
     roles = _roles(layout, columns, name)
-    findings = _survey(source, layout, roles, options)
+    layout, findings = _with_escapes_settled(
+        lambda tried: _survey(source, tried, roles, options, columns.timestamps), layout
+    )
 
     types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
     if roles.time is not None:
@@ -78,10 +84,25 @@ def preview_csv(
     source = Source(open_file, name, options.encoding)
     layout = find_layout(source, columns, options.delimiter)
     names = name_columns(layout.header, columns, name, layout.header_line)
-    with closing(read_cells(source, layout, names)) as blocks:
-        if (cells := next(blocks, None)) is None:
-            raise InputError(f"{name} has a header but no rows.")
+
+    def first_rows(tried: Layout) -> Cells | None:
+        with closing(read_cells(source, tried, names)) as blocks:
+            return next(blocks, None)
+
+    if (cells := _with_escapes_settled(first_rows, layout)[1]) is None:
+        raise InputError(f"{name} has a header but no rows.")
     return pa.table({names[k]: cells.column(k) for k, text in enumerate(layout.header) if text})
+
+
+def _with_escapes_settled(
+    read: Callable[[Layout], Result], layout: Layout
+) -> tuple[Layout, Result]:
+    """Start again if a row, however far down, shows that backslashes escape quotes."""
+    try:
+        return layout, read(layout)
+    except BackslashEscapes:
+        layout = replace(layout, backslashes=True)
+    return layout, read(layout)
 
 
 def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
@@ -101,10 +122,12 @@ def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
     return _Roles(names, numbers, switches, places.get(columns.time or ""))
 
 
-def _survey(source: Source, layout: Layout, roles: _Roles, options: CsvOptions) -> _Findings:
+def _survey(
+    source: Source, layout: Layout, roles: _Roles, options: CsvOptions, timestamps: bool
+) -> _Findings:
     decimals = DecimalSurvey(source.name, options.decimal, layout.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]
-    times = TimeSurvey(source.name, time_column, options.date_format)
+    times = TimeSurvey(source.name, time_column, options.date_format, timestamps)
     named_or_filled = np.array([bool(heading) for heading in layout.header])
     with closing(read_cells(source, layout, roles.names)) as blocks:
         for cells in blocks:

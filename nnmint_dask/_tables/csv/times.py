@@ -45,11 +45,12 @@ class Times:
 class TimeSurvey:
     """Collects a column's distinct times, and then finds the one reading that fits them all."""
 
-    def __init__(self, name: str, column: str, date_format: str | None) -> None:
+    def __init__(self, name: str, column: str, date_format: str | None, timestamps: bool) -> None:
         _check_format(date_format)
         self._name = name
         self._column = column
         self._format = date_format
+        self._timestamps = timestamps
         self._first_lines: dict[str, int] = {}
 
     def see(self, cells: Cells) -> None:
@@ -165,7 +166,7 @@ class TimeSurvey:
         return moments
 
     def _typed(self, moments: dict[str, datetime]) -> Times:
-        if all(moment.time() == time.min for moment in moments.values()):
+        if not self._timestamps and all(moment.time() == time.min for moment in moments.values()):
             return Times(pa.date32(), {text: moment.date() for text, moment in moments.items()})
         local = [text for text, moment in moments.items() if moment.tzinfo is None]
         if local and len(local) < len(moments):
