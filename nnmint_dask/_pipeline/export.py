@@ -1,8 +1,10 @@
 """`--export`: the published result, once more as a single CSV file."""
 
 import gzip
-import logging
-from contextlib import nullcontext
+import io
+import zlib
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 
@@ -11,8 +13,7 @@ from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.finished import Finished
 from nnmint_dask._pipeline.job_spec import Job
 from nnmint_dask._tables.csv import write_csv
-
-log = logging.getLogger("nnmint_dask")
+from nnmint_dask._warnings import warn
 
 
 def require_replaceable(job: Job) -> None:
@@ -33,9 +34,54 @@ def export_csv(job: Job, again: bool) -> None:
     path = job.handling.export
     if path is None:
         return
-    if not again and storage.entry(path):
-        log.warning("%s exists, and is left as it is. Remove it to export again.", path)
-        return
+    if again or not storage.entry(path):
+        storage.retrying(lambda: _create(job, path))
+    elif not storage.retrying(lambda: _holds_result(job, path)):
+        warn(
+            "export_kept",
+            "The --export file differs from the result, and was left as it is",
+            example=path,
+            remedy="Remove it and run again, or export elsewhere.",
+        )
+
+
+def _create(job: Job, path: str) -> None:
+    with storage.creating(path) as file, _zipped(path, file, "wb") as sink:
+        _write_result(job, sink)
+
+
+class _Differs(Exception):
+    pass
+
+
+class _Comparison(io.RawIOBase):
+    """A sink that raises as soon as it is given other bytes than a file has."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def write(self, content: Any) -> int:
+        if self._file.read(len(content)) != content:
+            raise _Differs
+        return len(content)
+
+
+def _holds_result(job: Job, path: str) -> bool:
+    with storage.failing_clearly("read", path), storage.open_file(path) as file:
+        try:
+            with _zipped(path, file, "rb") as content:
+                _write_result(job, cast(BinaryIO, _Comparison(content)))
+                return not content.read(1)
+        except (_Differs, EOFError, gzip.BadGzipFile, zlib.error):
+            return False
+
+
+def _zipped(path: str, file: Any, mode: str) -> AbstractContextManager[Any]:
+    is_zipped = path.lower().endswith(".gz")
+    return gzip.open(file, mode, compresslevel=6) if is_zipped else nullcontext(file)
+
+
+def _write_result(job: Job, sink: BinaryIO) -> None:
     dataset = Finished.open(job.output).dataset()
     shape, reconciled = dataset.shape, job.options.reconciled_columns
     first = [name for name in dataset.partitions if name in job.options.group]
@@ -43,14 +89,5 @@ def export_csv(job: Job, again: bool) -> None:
     last = [name for name in stored if name in (*job.options.value, *reconciled)]
     names = [*first, *(name for name in stored if name not in (*first, *last)), *last]
     schema = pa.schema([(name, shape.held_type(name)) for name in names])
-
-    def attempt() -> None:
-        tables = (
-            t for piece in dataset.pieces for t in piece.batches(shape, names, dataset.partitions)
-        )
-        with storage.creating(path) as file:
-            is_zipped = path.lower().endswith(".gz")
-            with gzip.open(file, "wb", compresslevel=6) if is_zipped else nullcontext(file) as sink:
-                write_csv((batch for table in tables for batch in table.to_batches()), schema, sink)
-
-    storage.retrying(attempt)
+    tables = (t for p in dataset.pieces for t in p.batches(shape, names, dataset.partitions))
+    write_csv((batch for table in tables for batch in table.to_batches()), schema, sink)
