@@ -1,5 +1,10 @@
 """Opens a data set of Parquet or CSV files. Workers first copy CSV to Parquet, once."""
 
+import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -10,8 +15,9 @@ from nnmint_dask._pipeline.dataset import BATCH_ROWS, Dataset, OnBadFile, open_d
 from nnmint_dask._pipeline.runner import Runner, Task
 from nnmint_dask._pipeline.sources import SourceFile
 from nnmint_dask._tables.columns import ACTUAL
-from nnmint_dask._tables.csv import CsvColumns, is_csv, read_csv
+from nnmint_dask._tables.csv import CsvColumns, is_csv, read_csv, retyped
 from nnmint_dask._tables.from_ids import LIST_COLUMNS
+from nnmint_dask._warnings import collecting
 
 _CONVERSION_MEMORY = 400 * 2**20
 
@@ -33,23 +39,23 @@ def open_csv(source: SourceFile, columns: CsvColumns, options: CsvOptions) -> pa
 
 
 def _copy_as_parquet(
-    source: SourceFile, target: str, columns: CsvColumns, options: CsvOptions
-) -> InputError | None:
+    source: SourceFile, target: str, columns: CsvColumns, options: CsvOptions, model: pa.Schema
+) -> pa.Schema | InputError:
     try:
         with storage.failing_clearly("read", source.path):
-            reader = open_csv(source, columns, options)
+            reader = retyped(open_csv(source, columns, options), model, source.path)
+        with storage.creating(target) as file, pq.ParquetWriter(file, reader.schema) as writer:
+            pending: list[pa.RecordBatch] = []
+            for batch in reader:
+                pending.append(batch)
+                if sum(map(len, pending)) >= BATCH_ROWS // 2:
+                    writer.write_table(pa.Table.from_batches(pending))
+                    pending = []
+            writer.write_table(pa.Table.from_batches(pending, reader.schema))
     except InputError as error:
         return error
-    with storage.creating(target) as file, pq.ParquetWriter(file, reader.schema) as writer:
-        pending: list[pa.RecordBatch] = []
-        for batch in reader:
-            pending.append(batch)
-            if sum(map(len, pending)) >= BATCH_ROWS // 2:
-                writer.write_table(pa.Table.from_batches(pending))
-                pending = []
-        writer.write_table(pa.Table.from_batches(pending, reader.schema))
     source.require_unchanged()
-    return None
+    return reader.schema
 
 
 def load_dataset(
@@ -62,28 +68,55 @@ def load_dataset(
     on_bad_file: OnBadFile | None = None,
 ) -> Dataset:
     copies = {s: f"{scratch}/csv-{k}" for k, s in enumerate(sources) if is_csv(s.path)}
-    tasks = [
-        Task(_copy_as_parquet, (source, target, columns, options), _CONVERSION_MEMORY)
-        for source, target in copies.items()
-    ]
-    errors = zip(copies, runner.gather("reading CSV", tasks), strict=True)
-    bad = {source: error for source, error in errors if error}
+    model = _parquet_schema(root, [s for s in sources if s not in copies] if copies else [])
+
+    def time_type(schema: pa.Schema | InputError) -> pa.DataType:
+        if isinstance(schema, InputError) or columns.time not in schema.names:
+            return pa.null()
+        return schema.field(columns.time).type
+
+    def copy(chosen: list[SourceFile], wanted: CsvColumns) -> dict[SourceFile, Any]:
+        tasks = [
+            Task(_copy_as_parquet, (s, copies[s], wanted, options, model), _CONVERSION_MEMORY)
+            for s in chosen
+        ]
+        return dict(zip(chosen, runner.gather("reading CSV", tasks), strict=True))
+
+    if pa.types.is_integer(time_type(model)) and options.date_format is None:
+        options = replace(options, date_format="integer")
+    copied = copy(list(copies), columns)
+    # A file whose times are all midnight is read as dates, which leaves out its time zone.
+    dated = [source for source, schema in copied.items() if pa.types.is_date(time_type(schema))]
+    if dated and any(getattr(time_type(s), "tz", None) for s in (model, *copied.values())):
+        copied |= copy(dated, replace(columns, timestamps=True))
+
+    bad = {source: error for source, error in copied.items() if isinstance(error, InputError)}
     for source, error in bad.items():
         if on_bad_file is None or len(bad) == len(sources):
             raise error
         on_bad_file(source, error)
     files = [(source, copies.get(source, source.path)) for source in sources if source not in bad]
-    return open_dataset(root, files, on_bad_file)
+    return open_dataset(root, files, on_bad_file, labels=(*columns.text, columns.time or ""))
+
+
+def _parquet_schema(root: str, sources: list[SourceFile]) -> pa.Schema:
+    """Return the columns that the files store. Their faults are told when all are opened."""
+    with suppress(InputError), collecting():
+        dataset = open_dataset(root, [(s, s.path) for s in sources], lambda source, error: None)
+        return pa.schema(f for f in dataset.shape.schema if f.name not in dataset.partitions)
+    return pa.schema([])
 
 
 def read_hierarchy_table(
     root: str, sources: list[SourceFile], id_column: str, options: CsvOptions
 ) -> pa.Table:
     """Read a whole parent, child list or S_df."""
-    if not all(is_csv(source.path) for source in sources):
+    if not any(is_csv(source.path) for source in sources):
         dataset = open_dataset(root, [(source, source.path) for source in sources])
         reading = (dataset.shape, dataset.shape.schema.names, dataset.partitions)
         return pa.concat_tables(b for piece in dataset.pieces for b in piece.batches(*reading))
+    if not all(is_csv(source.path) for source in sources):
+        raise InputError(f"{root} holds both Parquet and CSV files. Give the hierarchy as one.")
     tables = [_read_hierarchy_csv(source, id_column, options) for source in sources]
     if any(set(table.schema) != set(tables[0].schema) for table in tables):
         raise InputError(f"The files in {root} differ in their columns. Give the hierarchy as one.")
@@ -97,7 +130,8 @@ def _read_hierarchy_csv(source: SourceFile, id_column: str, options: CsvOptions)
         if set(LIST_COLUMNS) <= set(names):
             table = reader.read_all().select(LIST_COLUMNS)
         elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
-            matrix = CsvColumns(text=(id_column,), other_numbers=True)
+            notes = _notes(reader, id_column) if id_column in names else []
+            matrix = CsvColumns(text=(id_column, *notes), other_numbers=True)
             table = open_csv(source, matrix, options).read_all()
             # pandas writes its row numbers first, under no name.
             if id_column in names[1:] and table.schema.field(0).type == pa.string():
@@ -106,3 +140,13 @@ def _read_hierarchy_csv(source: SourceFile, id_column: str, options: CsvOptions)
             table = reader.read_all()  # neither kind: its names are enough for the message
     source.require_unchanged()
     return table
+
+
+def _notes(matrix: pa.RecordBatchReader, id_column: str) -> list[str]:
+    """Return an S_df's columns that no id names, and whose first cell is not a number."""
+    ids, first = {id_column}, None
+    for batch in matrix:
+        ids.update(batch[id_column].to_pylist())
+        first = first or batch.slice(0, 1).to_pylist()[0]
+    cells = (first or {}).items()
+    return [n for n, cell in cells if n not in ids and not re.fullmatch(r"[\d.,]+", cell or "")]

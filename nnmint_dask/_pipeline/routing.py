@@ -23,7 +23,7 @@ from nnmint_dask._pipeline.sources import SourceFile
 from nnmint_dask._pipeline.survey import Survey, batched, members_of
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import hash_rows
-from nnmint_dask._tables.schema import Shape
+from nnmint_dask._tables.schema import Shape, is_ordered
 
 _MAX_READERS = 3  # splitting a piece costs about as much as reading it this often
 _ROWS_PER_TASK = 2 * BATCH_ROWS
@@ -75,7 +75,7 @@ class Rows:
             for batch in self.reading.batches(place.piece):
                 if place.is_shared and wanted is not None:
                     is_wanted = wanted.find(self.reading.problems_of(batch)) >= 0
-                    batch = _compact(batch.filter(is_wanted))
+                    batch = _compact(batch.filter(is_wanted), self.reading.shape)
                 if batch.num_rows:
                     yield batch
 
@@ -83,11 +83,12 @@ class Rows:
         return pa.concat_tables(self.batches())
 
 
-def _compact(table: pa.Table) -> pa.Table:
+def _compact(table: pa.Table, shape: Shape) -> pa.Table:
     """Drop unused labels, where there are more labels than rows."""
     for k, column in enumerate(table.columns):
         is_coded = pa.types.is_dictionary(column.type) and column.num_chunks
-        if is_coded and len(column.chunk(0).dictionary) > len(column):
+        is_sparse = is_coded and len(column.chunk(0).dictionary) > len(column)
+        if is_sparse and not is_ordered(shape.schema.field(table.field(k).name)):
             recoded = column.cast(pa.string()).dictionary_encode()
             table = table.set_column(k, table.field(k), recoded)
     return table
@@ -110,7 +111,9 @@ def _split_pieces(
                 everything = np.arange(len(buckets), dtype=np.uint32)
                 start, rows = group_by(buckets, everything, unwanted + 1)
                 for bucket in np.flatnonzero(np.diff(start[:-1])):
-                    own = _compact(batch.take(rows[start[bucket] : start[bucket + 1]]))
+                    own = _compact(
+                        batch.take(rows[start[bucket] : start[bucket + 1]]), reading.shape
+                    )
                     sink = pa.BufferOutputStream()
                     with pa.ipc.new_stream(sink, own.schema, options=options) as stream:
                         stream.write_table(own)

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nnmint_dask._tables.periods import frequency_of, periods_as_text, periods_from_text
 from nnmint_dask._tables.text import is_text
 
 CODED = pa.dictionary(pa.int32(), pa.string())
@@ -33,12 +34,27 @@ def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
     if pa.types.is_null(one):
         return other.type
     if is_text(one) and is_text(another):
-        return pa.string()
+        return known.type if is_ordered(known) and is_ordered(other) else pa.string()
+    for day, moment in ((one, another), (another, one)):
+        if pa.types.is_date(day) and pa.types.is_timestamp(moment) and moment.tz is None:
+            return moment
     try:
         pair = [pa.schema([("column", kind)]) for kind in (one, another)]
         return pa.unify_schemas(pair, promote_options="permissive").field(0).type
     except pa.ArrowException:
-        raise SchemaConflict(f"has '{known.name}' as {another}, not {one}") from None
+        raise SchemaConflict(
+            f"has '{known.name}' as {_named(other)}, not {_named(known)}"
+        ) from None
+
+
+def _named(field: pa.Field) -> str:
+    frequency = frequency_of(field)
+    return f"period[{frequency}]" if frequency else str(_decoded(field.type))
+
+
+def is_ordered(field: pa.Field) -> bool:
+    """Whether it is an ordered categorical. Only its dictionary tells the order, so keep that."""
+    return bool(pa.types.is_dictionary(field.type) and field.type.ordered)
 
 
 def _decoded(kind: pa.DataType) -> pa.DataType:
@@ -53,7 +69,9 @@ class Shape:
     coded: frozenset[str]
 
     def held_type(self, name: str) -> pa.DataType:
-        kind = _decoded(self.schema.field(name).type)
+        if frequency_of(field := self.schema.field(name)):
+            return CODED
+        kind = _decoded(field.type)
         if not is_text(kind):
             return kind
         return CODED if name in self.coded else pa.large_string()
@@ -70,6 +88,8 @@ class Shape:
                 columns.append(pa.DictionaryArray.from_arrays(zeros, label, safe=False))
             elif name in constants or table[name].null_count == table.num_rows:
                 columns.append(pa.nulls(table.num_rows, kind))
+            elif frequency := frequency_of(self.schema.field(name)):
+                columns.append(periods_as_text(table[name].combine_chunks(), frequency))
             elif kind == CODED and not pa.types.is_dictionary(table[name].type):
                 columns.append(table[name].cast(pa.string()).dictionary_encode())
             else:
@@ -79,6 +99,10 @@ class Shape:
     def parquet_bytes(self, table: pa.Table, partitions: Collection[str]) -> pa.Buffer:
         """Encode a table, less the `partitions`, so that readers see the input's types."""
         table = table.drop_columns(list(partitions)).unify_dictionaries()
+        for place, name in enumerate(table.column_names):
+            if name in self.schema.names and (frequency := frequency_of(self.schema.field(name))):
+                periods = periods_from_text(table[name].combine_chunks(), frequency)
+                table = table.set_column(place, name, periods)
         declared = pa.schema(
             [self._declared(field) for field in table.schema], self._metadata(table.column_names)
         )

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from nnmint_dask import reconcile_dataset
+from nnmint_dask import NnmintWarning, reconcile_dataset
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._pipeline import dataset, packing
 from tests import oracle
@@ -77,7 +77,9 @@ def test_any_split_agrees_with_nnls(
         small.setattr(packing, "_MIN_PART_ROWS", part_rows)
         small.setattr(dataset, "_SMALL_PIECE", 100)
         small.setattr(dataset, "BATCH_ROWS", 70)
-        options = {"keys": KEYS, "group": "g", "weights": weights, "residuals": folder / "past"}
+        options = {"keys": KEYS, "group": "g", "weights": weights}
+        if weights in ("wls_var", "mint_shrink"):
+            options["residuals"] = folder / "past"
         report = reconcile_dataset(folder / "in", folder / "out", **options)
     found, by = read_sorted(folder / "out", [*KEYS, "g", "ds"]), [*KEYS, "g", "ds"]
     assert found[[*by, "expected"]].equals(in_order(forecasts, by)[[*by, "expected"]])
@@ -261,7 +263,8 @@ def test_files_of_one_level_each_with_types_that_differ_harmlessly(tmp_path):
         pd.DataFrame(columns).assign(ds=1).to_parquet(folder / f"{name}.parquet")
     (folder / "notes.txt").write_text("not data")
     (folder / "b.parquet.tmp").write_bytes((folder / "b.parquet").read_bytes())
-    reconcile_dataset(folder, tmp_path / "out", keys="item", weights="ols")
+    with pytest.warns(NnmintWarning, match="b.parquet.tmp"):
+        reconcile_dataset(folder, tmp_path / "out", keys="item", weights="ols")
     found = read_sorted(tmp_path / "out", ["item"])
     assert found["forecast"].tolist() == [10, 3, 4.0 + 1e-12]
     assert_allclose(found["forecast_reconciled"], [9, 4, 5])

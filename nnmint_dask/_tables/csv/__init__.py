@@ -3,5 +3,6 @@
 from nnmint_dask._tables.csv.columns import CsvColumns
 from nnmint_dask._tables.csv.export import write_csv
 from nnmint_dask._tables.csv.reading import is_csv, preview_csv, read_csv
+from nnmint_dask._tables.csv.retyping import retyped
 
-__all__ = ["CsvColumns", "is_csv", "preview_csv", "read_csv", "write_csv"]
+__all__ = ["CsvColumns", "is_csv", "preview_csv", "read_csv", "retyped", "write_csv"]

@@ -11,6 +11,7 @@ from typing import BinaryIO, cast
 from nnmint_dask._errors import InputError
 from nnmint_dask._tables.csv.encoding import Repair, declared_encoding
 from nnmint_dask._tables.csv.faults import fault
+from nnmint_dask._tables.formats import PARQUET, READABLE, START_BYTES, format_of
 
 MAX_ROW_CHARACTERS = 16_000_000
 
@@ -19,14 +20,6 @@ MAX_ROW_CHARACTERS = 16_000_000
 PADDING = " \t\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 _GZIP_SIGNATURE = b"\x1f\x8b"
-_OTHER_SIGNATURES = {
-    b"PK\x03\x04": "an Excel workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh91AY": "a bzip2 archive",
-}
 
 
 class Source:
@@ -41,9 +34,9 @@ class Source:
         if start.startswith(_GZIP_SIGNATURE):
             self._gzipped = True
             start = self._start()
-        for signature, kind in _OTHER_SIGNATURES.items():
-            if start.startswith(signature):
-                raise InputError(f"{name} is {kind}, not CSV. Save it as CSV, plain or gzipped.")
+        if kind := format_of(start):
+            remedy = "Name it .parquet." if kind == PARQUET else f"Convert it.\n{READABLE}"
+            raise InputError(f"{name} is {kind}, not CSV. {remedy}")
         self._encoding = declared_encoding(start, encoding)
 
     def blocks(self, characters: int) -> Generator[tuple[int, str], None, None]:
@@ -79,7 +72,7 @@ class Source:
 
     def _start(self) -> bytes:
         with self._unpacked() as stream:
-            return stream.read(1024)
+            return stream.read(START_BYTES)
 
     @contextmanager
     def _unpacked(self) -> Iterator[BinaryIO]:
