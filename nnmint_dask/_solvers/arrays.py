@@ -8,11 +8,13 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
+from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions, reject_unknown, takes_options
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
+from nnmint_dask._warnings import emitting, warn
 from nnmint_dask._weights.covariance import Covariance, structural_covariance
 from nnmint_dask._weights.estimate import Residuals, estimate_covariance
 
@@ -43,7 +45,8 @@ def solve(
 
     `weights` is a name, or one error variance per series. `residuals` is series × periods, with
     NaN where missing. `fixed` is true for the forecasts that must not change: one value per
-    series, or shaped like `base`. NaN in `base` means no forecast.
+    series, or shaped like `base`. NaN in `base` means no forecast. Rows are matched by position,
+    so pandas objects must have their labels in one order.
     """
     reject_unknown(options, SolverOptions)
     if not isinstance(hierarchy, Hierarchy):
@@ -51,13 +54,41 @@ def solve(
     is_named = weights is None or isinstance(weights, str)
     settings = SolverOptions(weights=weights if is_named else "ols", **options)
     settings.check_residuals(residuals is not None)
+    with emitting(settings.strict):
+        settings.warn_of_unused_residuals(residuals is not None)
+        variances = None if is_named else weights
+        residuals = residuals if settings.needs_residuals else None
+        given = {"base": base, "weights": variances, "residuals": residuals, "fixed": fixed}
+        require_aligned({"S": hierarchy._labels} | {k: row_labels(v) for k, v in given.items()})
+        require_aligned({"base": column_labels(base), "fixed": column_labels(fixed)}, "columns")
+        return _solve(hierarchy, settings, base, variances, residuals, fixed)
+
+
+def warn_of_zero_residuals(residuals: Residuals, example: str) -> None:
+    if residuals.count.any() and not residuals.sum_of_squares.any():
+        warn(
+            "zero-residuals",
+            "Every residual is zero, so they say nothing of the weights",
+            example=example,
+            remedy="Check that the residuals are actuals minus one-step fitted values.",
+        )
+
+
+def _solve(
+    hierarchy: Hierarchy,
+    settings: SolverOptions,
+    base: Any,
+    variances: Any,
+    residuals: Any,
+    fixed: Any,
+) -> Solution:
     base = _by_series("base", base, hierarchy, (1, 2))
     rows, columns = hierarchy._rows, base.reshape(len(base), -1)
     held = None if fixed is None else _fixed_mask(fixed, columns, settings)[rows].T.copy()
 
     where = ""
     try:
-        system = _system(hierarchy, settings, None if is_named else weights, residuals)
+        system = _system(hierarchy, settings, variances, residuals)
         where = "horizon {}" if base.ndim == 2 else ""
         result = reconcile_horizons(system, _gather(columns, rows), settings, held)
     except SeriesFault as fault:
@@ -100,9 +131,11 @@ def _by_series(name: str, given: Any, hierarchy: Hierarchy, ranks: tuple[int, ..
 def _fixed_mask(fixed: Any, columns: Floats, settings: SolverOptions) -> Flags:
     settings.check_fixed()
     mask = np.asarray(fixed)
+    if mask.dtype.kind in "iuf" and np.isin(mask, (0, 1)).all():
+        mask = mask == 1
     if mask.dtype != bool or mask.shape not in (columns.shape, columns.shape[:1]):
         raise OptionError(
-            f"fixed must be booleans, one per series or shaped like base; "
+            f"fixed must be booleans (or 1 and 0), one per series or shaped like base; "
             f"it has shape {mask.shape} and type {mask.dtype}."
         )
     return np.broadcast_to(mask.reshape(len(mask), -1), columns.shape)
@@ -134,4 +167,5 @@ def _system(
         matrix = np.ascontiguousarray(matrix[:, ~is_empty])
     count = missing.shape[1] - missing.sum(axis=1)
     summary = Residuals(count, np.einsum("it,it->i", matrix, matrix), matrix)
+    warn_of_zero_residuals(summary, "the argument residuals")
     return System(structure, estimate_covariance(structure, settings.weights, summary))

@@ -6,6 +6,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import InputError, OptionError
+from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import (
     RESIDUAL_WEIGHTS,
@@ -15,6 +16,7 @@ from nnmint_dask._options import (
     takes_options,
 )
 from nnmint_dask._solvers.arrays import solve
+from nnmint_dask._warnings import emitting
 
 _WEIGHTS = ("ols", "wls_struct", *RESIDUAL_WEIGHTS)
 
@@ -32,16 +34,16 @@ class NonNegativeMinT:
     is_strictly_hierarchical = False
 
     @takes_options(SolverOptions)
-    def __init__(self, **options: Any) -> None:
-        if options.get("method") in _WEIGHTS:
-            weights = options.pop("method")
-            if options.setdefault("weights", weights) != weights:
-                raise OptionError(
-                    f"method='{weights}' and weights='{options['weights']}' both name the weights. "
-                    "Pass only weights.",
-                    "method",
-                )
-        if not options.pop("nonnegative", True):
+    def __init__(self, method: str | None = None, nonnegative: bool = True, **options: Any) -> None:
+        if method not in _WEIGHTS:
+            options["method"] = method
+        elif options.setdefault("weights", method) != method:
+            raise OptionError(
+                f"method='{method}' and weights='{options['weights']}' both name the weights. "
+                "Pass only weights.",
+                "method",
+            )
+        if not nonnegative:
             raise OptionError(
                 "NonNegativeMinT does not take nonnegative=False. Pass method='unconstrained'.",
                 "method",
@@ -67,8 +69,17 @@ class NonNegativeMinT:
         y_insample: Floats | None = None,
         y_hat_insample: Floats | None = None,
         level: list[int] | None = None,
+        *,
+        sigmah: Floats | None = None,
+        intervals_method: str | None = None,
+        num_samples: int | None = None,
+        seed: int | None = None,
+        tags: Any = None,
     ) -> dict[str, Floats]:
-        """Return `{"mean": reconciled}`. Arrays are series × times, in the order of `S`."""
+        """Return `{"mean": reconciled}`. Arrays are series × times, in the order of `S`.
+
+        The keyword-only arguments are `MinTrace`'s. As there, they do not change the mean.
+        """
         if level is not None:
             raise OptionError(
                 "NonNegativeMinT gives point forecasts, not prediction intervals. "
@@ -82,7 +93,12 @@ class NonNegativeMinT:
                     "Y_df with the actuals, and the fitted values under each model's name."
                 )
             residuals = np.asarray(y_insample, float) - np.asarray(y_hat_insample, float)
-        solution = solve(self._hierarchy(S), y_hat, residuals=residuals, **self._init_params)
+        with emitting(self._init_params.get("strict", False)):
+            past = {"y_insample": y_insample, "y_hat_insample": y_hat_insample}
+            past = past if self.insample else {}
+            require_aligned({k: row_labels(v) for k, v in {"S": S, "y_hat": y_hat, **past}.items()})
+            require_aligned({k: column_labels(v) for k, v in past.items()}, "columns")
+            solution = solve(self._hierarchy(S), y_hat, residuals=residuals, **self._init_params)
         return {"mean": solution.reconciled}
 
     __call__ = fit_predict
