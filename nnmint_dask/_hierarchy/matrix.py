@@ -119,14 +119,21 @@ def _nest(row_start: Integers, columns: Integers, rows: Integers, bottom: Intege
     return parents
 
 
+def incidence_of(aggregation: Any) -> Incidence:
+    """Return C by row and by column, from a CSR array whose rows are in order of size."""
+    members, row_start = _unsigned(aggregation.indices), aggregation.indptr.astype(np.uint32)
+    return Incidence(row_start, members, *group_by(members, _rows(row_start), aggregation.shape[1]))
+
+
+def _rows(row_start: Integers) -> Integers:
+    return np.repeat(np.arange(len(row_start) - 1, dtype=np.uint32), np.diff(row_start))
+
+
 def _crossed_structure(aggregation: Any) -> Structure:
-    n_aggregates, n_bottom = aggregation.shape
-    members = _unsigned(aggregation.indices)
-    rows = np.repeat(np.arange(n_aggregates, dtype=np.uint32), np.diff(aggregation.indptr))
-    column_start, holders = group_by(members, rows, n_bottom)
-    if np.square(np.diff(column_start), dtype=float).sum() > _MAX_SEARCHED_DEPTH * len(members):
-        part, whole, level = members + n_aggregates, rows, np.zeros(n_aggregates, np.int32)
+    (n_aggregates, n_bottom), c = aggregation.shape, incidence_of(aggregation)
+    if np.square(np.diff(c.column_start), dtype=float).sum() > _MAX_SEARCHED_DEPTH * len(c.members):
+        part, whole = c.members + n_aggregates, _rows(c.row_start)
+        level = np.zeros(n_aggregates, np.int32)
     else:
-        row_start = aggregation.indptr.astype(np.uint32)
-        part, whole, level = find_parts(Incidence(row_start, members, column_start, holders))
+        part, whole, level = find_parts(c)
     return Structure(graph_from_edges(n_aggregates, n_aggregates + n_bottom, part, whole), level)

@@ -13,12 +13,13 @@ from nnmint_dask._pipeline.frame_columns import arrow_column, arrow_table, in_me
 from nnmint_dask._pipeline.loading import csv_columns, load_dataset, read_hierarchy_table
 from nnmint_dask._pipeline.runner import open_runner
 from nnmint_dask._pipeline.sources import list_sources
-from nnmint_dask._tables.columns import residual_columns
+from nnmint_dask._tables.columns import companion_options, residual_columns
 from nnmint_dask._tables.from_ids import (
     LIST_COLUMNS,
     IdHierarchy,
     labelled_hierarchy,
     read_id_hierarchy,
+    refuse_text_entries,
 )
 from nnmint_dask._tables.reconcile import Companions
 from nnmint_dask._tables.residuals import ResidualStore
@@ -38,17 +39,18 @@ def load_residuals(given: Any, options: TableOptions, csv: CsvOptions) -> Residu
     if given is None:
         return None
     columns = csv_columns(options)
-    labels = [*options.series_columns, *options.problem_columns]
     if not is_path(given):
         table = arrow_table(in_memory(given, "the residuals"), columns.known, "the residuals")
-        residual_columns(table.schema, options, "the residuals")
+        own = companion_options(table.schema, options, "the residuals")
+        residual_columns(table.schema, own, "the residuals")
         return ResidualStore([table] if table.num_rows else [], options)
     root = storage.resolve(given)
     sources = list_sources(root, "the residuals")
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
         dataset = load_dataset(root, sources, columns, csv, runner, scratch)
-        used = residual_columns(dataset.shape.schema, options, root)
-        names = list(dict.fromkeys([*labels, *(name for own in used for name in own)]))
+        own = companion_options(dataset.shape.schema, options, root)
+        used = [name for pair in residual_columns(dataset.shape.schema, own, root) for name in pair]
+        names = list(dict.fromkeys([*own.series_columns, *own.problem_columns, *used]))
         partitions = [name for name in dataset.partitions if name in names]
         batches = (b for p in dataset.pieces for b in p.batches(dataset.shape, names, partitions))
         return ResidualStore(batches, options)
@@ -71,19 +73,22 @@ def load_hierarchy(given: Any, options: TableOptions, csv: CsvOptions) -> IdHier
 
 
 def _from_summing_frame(frame: nw.DataFrame[Any], id_column: str) -> IdHierarchy:
-    bottom_ids = [name for name in frame.columns if name != id_column]
+    texts = [n for n, kind in frame.schema.items() if kind in (nw.String, nw.Categorical, nw.Enum)]
+    bottom_ids = [name for name in frame.columns if name != id_column and name not in texts]
     index, ids = nw.maybe_get_index(frame), None
     if id_column in frame.columns:
         ids = arrow_column(frame.get_column(id_column), _WHERE)
-    elif index is not None and (index.name == id_column or set(bottom_ids) <= set(index)):
+    elif index is not None and (index.name == id_column or set() < set(bottom_ids) <= set(index)):
         ids = arrow_column(nw.from_native(index.to_series(), series_only=True), _WHERE)
 
     if ids is not None and (summing := _sparse_matrix(frame, bottom_ids)) is not None:
+        refuse_text_entries([str(name) for name in texts if name != id_column], ids, _NAME)
         names = pa.array([str(name) for name in bottom_ids])
         return labelled_hierarchy(summing, ids, names, id_column, _NAME)
-    table = arrow_table(frame, {str(name) for name in bottom_ids}, _WHERE)
+    columns = [str(name) for name in frame.columns if name != id_column]
+    table = arrow_table(frame, set(columns), _WHERE)
     if ids is not None:
-        table = table.select([str(name) for name in bottom_ids]).append_column(id_column, ids)
+        table = table.select(columns).append_column(id_column, ids)
     return read_id_hierarchy(table, id_column, _NAME)
 
 

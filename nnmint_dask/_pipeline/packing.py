@@ -23,6 +23,17 @@ class Packing:
     cohort_of_part: list[int]
     cohort_of_group: Integers
 
+    @property
+    def n_cohorts(self) -> int:
+        return max(self.cohort_of_part, default=0) + 1
+
+
+def largest(owner: Integers, values: Integers, count: int) -> Integers:
+    """Return each owner's largest value."""
+    found = np.zeros(count, np.int64)
+    np.maximum.at(found, owner, values)
+    return found
+
 
 def part_rows(total_rows: int) -> int:
     """Return the most rows that a part should have."""

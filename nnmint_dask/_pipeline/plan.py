@@ -3,35 +3,28 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._arrays import Flags
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._pipeline.dataset import Dataset
+from nnmint_dask._pipeline.history import History, plan_histories
 from nnmint_dask._pipeline.job_spec import Job
 from nnmint_dask._pipeline.loading import csv_columns, load_dataset
 from nnmint_dask._pipeline.memory import predict_memory
-from nnmint_dask._pipeline.packing import Packing, pack
+from nnmint_dask._pipeline.packing import Packing, largest, pack
 from nnmint_dask._pipeline.routing import Routes
 from nnmint_dask._pipeline.runner import Runner
+from nnmint_dask._pipeline.sharing import SharedRoutes
 from nnmint_dask._pipeline.sources import SourceFile, digest
 from nnmint_dask._pipeline.survey import Survey, members_of, survey
-from nnmint_dask._tables.columns import check_forecast_columns, residual_columns
+from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.labels import hash_rows
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._version import __version__
-
-
-class History(NamedTuple):
-    """The residuals of one cohort."""
-
-    token: str = ""
-    series: int = 0  # an estimate
-    periods: int = 0
 
 
 @dataclass(frozen=True)
@@ -51,7 +44,7 @@ class Plan:
     parts: list[Part]
     part_rows: int
     routes: Routes  # of the forecasts, by part
-    residual_routes: Routes | None  # by cohort
+    residual_routes: SharedRoutes | None  # by cohort
     output_partitions: tuple[str, ...]
     hierarchy_token: str
     failures: list[Failure]  # of groups with a bad file, under keep_going
@@ -59,14 +52,7 @@ class Plan:
     @property
     def series(self) -> int:
         """The sum, over groups, of their largest problem."""
-        return int(_largest(self.survey.group_of, self.survey.rows, len(self.survey.groups)).sum())
-
-
-def _largest(owner: Integers, values: Integers, count: int) -> Integers:
-    """Return each owner's largest value. An owner of -1 is nobody."""
-    largest = np.zeros(count + 1, np.int64)
-    np.maximum.at(largest, owner, values)
-    return largest[:-1]
+        return int(largest(self.survey.group_of, self.survey.rows, len(self.survey.groups)).sum())
 
 
 def make_plan(
@@ -94,17 +80,14 @@ def make_plan(
     dataset = load("input")
     check_forecast_columns(dataset.shape.schema, options, job.input)
     past = load("residuals") if "residuals" in sources else None
-    used = residual_columns(past.shape.schema, options, past.root) if past else []
 
     found = survey(dataset, options, runner, "finding problems")
     limit = choose_part_rows(int(found.rows.sum()))
     packing = pack(found, limit, _is_bad(found, options, list(bad_groups)))
     routes = Routes(found, packing.part_of, len(packing.cohort_of_part), options)
-    residual_routes, histories = None, [History()] * (max(packing.cohort_of_part, default=0) + 1)
+    residual_routes, histories = None, [History()] * packing.n_cohorts
     if past:
-        names = [*options.series_columns, *options.problem_columns, *(n for u in used for n in u)]
-        surveyed = survey(past, options, runner, "finding residuals")
-        residual_routes, histories = _route_residuals(job, found, packing, surveyed, names)
+        residual_routes, histories = plan_histories(job, past, found, packing, runner)
 
     partitions = _output_partitions(dataset, options)
     listed = [file.identity for file in sources.get("hierarchy", [])]
@@ -125,26 +108,6 @@ def _is_bad(found: Survey, options: TableOptions, bad: list[tuple[str | None, ..
     return is_bad[:-1]
 
 
-def _route_residuals(
-    job: Job, found: Survey, packing: Packing, past: Survey, names: list[str]
-) -> tuple[Routes, list[History]]:
-    n_cohorts = max(packing.cohort_of_part, default=0) + 1
-    cohort_of_group = np.append(packing.cohort_of_group, -1)[found.groups.find(past.groups.keys)]
-    routes = Routes(past, cohort_of_group[past.group_of], n_cohorts, job.options, names)
-    periods = _largest(cohort_of_group, np.bincount(past.group_of), n_cohorts)
-    widest = _largest(past.group_of, past.rows, len(past.groups))
-    series = np.bincount(cohort_of_group + 1, widest, n_cohorts + 1)[1:]
-    groups = [hashlib.sha256() for _ in range(n_cohorts + 1)]
-    for cohort, identity in zip(packing.cohort_of_group.tolist(), found.groups.keys, strict=True):
-        groups[cohort].update(identity.tobytes())
-    histories = []
-    for cohort in range(n_cohorts):
-        files = [file.identity for file in routes.sources_of(cohort)]
-        token = digest(job.settings_fingerprint, groups[cohort].hexdigest(), files)
-        histories.append(History(token, int(series[cohort]), int(periods[cohort])))
-    return routes, histories
-
-
 def _parts(
     found: Survey,
     packing: Packing,
@@ -157,15 +120,15 @@ def _parts(
     parts = []
     for number, cohort in enumerate(packing.cohort_of_part):
         problems, history = by_part[number], histories[cohort]
-        rows, largest = int(found.rows[problems].sum()), int(found.rows[problems].max())
+        rows, widest = int(found.rows[problems].sum()), int(found.rows[problems].max())
         own = hashlib.sha256(found.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.sources_of(number)]
-        sizes = (rows, found.dataset.row_bytes, largest, history.periods, history.series)
+        sizes = (rows, found.dataset.row_bytes, widest, history.periods, history.series)
         fingerprint, memory = (
             digest(common, own, files, history.token),
             predict_memory(options, *sizes),
         )
-        parts.append(Part(number, cohort, fingerprint, rows, largest, memory, history))
+        parts.append(Part(number, cohort, fingerprint, rows, widest, memory, history))
     return parts
 
 

@@ -36,7 +36,9 @@ class Share:
     def blocks(self) -> list["Block"]:
         table = pa.concat_tables(b for piece in self.pieces for b in self.reading.batches(piece))
         source = self.hierarchy
-        companions = Companions(source.read, source.token) if source else Companions()
+        companions = Companions()
+        if source is not None:
+            companions = Companions(lambda: source.read().by_level(), f"{source.token} by level")
         contents = Contents(companions.layout(table, self.options, CACHES))
         try:
             return list(contents.blocks())

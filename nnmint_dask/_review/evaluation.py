@@ -16,6 +16,7 @@ from nnmint_dask._review.promises import sound_blocks
 from nnmint_dask._review.scratch import scratch_folder
 from nnmint_dask._review.shares import divide, find_hierarchy
 from nnmint_dask._review.totals import Totals
+from nnmint_dask._warnings import RunWarning, collecting, emitting, pass_on
 
 
 def evaluate_output(
@@ -27,17 +28,20 @@ def evaluate_output(
 ) -> dict[str, Accuracy]:
     """Return the accuracy of each value column."""
     division = divide(finished, find_hierarchy(finished, hierarchy), runner)
-    errors = [Totals() for _ in finished.options.value]
+    errors, found = [Totals() for _ in finished.options.value], list[RunWarning]()
 
-    def arrived(_: int, result: list[Totals]) -> None:
-        for totals, own in zip(errors, result, strict=True):
+    def arrived(_: int, result: tuple[list[Totals], list[RunWarning]]) -> None:
+        for totals, own in zip(errors, result[0], strict=True):
             totals.add(own)
+        found.extend(result[1])
 
-    with scratch_folder(finished.root, actuals.scratch, cluster, runner) as scratch:
-        pairs = zip(division.shares, route_actuals(actuals, division, scratch), strict=True)
-        tasks = [Task(_score_share, (share, own), share.memory) for share, own in pairs]
-        runner.run("scoring", tasks, arrived)
-    return accuracies(errors, actuals, finished.options)
+    with emitting(strict=False):
+        with scratch_folder(finished.root, actuals.scratch, cluster, runner) as scratch:
+            pairs = zip(division.shares, route_actuals(actuals, division, scratch), strict=True)
+            tasks = [Task(_score_share, (share, own), share.memory) for share, own in pairs]
+            runner.run("scoring", tasks, arrived)
+        pass_on(found)
+        return accuracies(errors, actuals, finished.options)
 
 
 def accuracies(
@@ -49,11 +53,12 @@ def accuracies(
     return dict(zip(options.value, scored, strict=False))  # a report may cover the first few
 
 
-def _score_share(share: Share, actuals: Actuals) -> list[Totals]:
+def _score_share(share: Share, actuals: Actuals) -> tuple[list[Totals], list[RunWarning]]:
     blocks, errors = sound_blocks(share), [Totals() for _ in share.options.value]
-    by_row = actuals.by_row(blocks)
+    with collecting() as found:
+        by_row = actuals.by_row(blocks)
     for block in blocks:
         actual = summed_actuals(block, by_row)
         for model, totals in enumerate(errors):
             totals.record(block, error_terms(block.base(model), block.reconciled(model), actual))
-    return errors
+    return errors, found

@@ -1,6 +1,7 @@
 """Checks that a table has the columns that the options name, and reads numbers from them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,17 @@ def numbers_of(column: pa.ChunkedArray) -> Floats:
 
 
 def flags_of(column: pa.ChunkedArray) -> Flags:
-    return np.asarray(column.cast(pa.bool_()).fill_null(False).to_numpy())
+    """Return the --fixed column as booleans. Null and NaN are false."""
+    if column.type == pa.bool_():
+        return np.asarray(column.fill_null(False).to_numpy())
+    numbers = numbers_of(column)
+    flags = numbers == 1
+    for other in numbers[~flags & (numbers != 0) & ~np.isnan(numbers)][:1]:
+        raise InputError(
+            f"The column that --fixed names holds {other:g}. It must hold true and false, or 1 "
+            "and 0.\nIt marks the rows to keep; their values go in the column of forecasts."
+        )
+    return flags
 
 
 def require_columns(schema: pa.Schema, wanted: Sequence[str], role: str, where: str) -> None:
@@ -66,16 +77,32 @@ def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str)
         raise InputError(f"There is already a column '{column}' in {where}. Drop or rename it.")
     if options.fixed:
         require_columns(schema, [options.fixed], "--fixed", where)
-        if (kind := schema.field(options.fixed).type) not in (pa.bool_(), pa.null()):
+        if (kind := schema.field(options.fixed).type) != pa.bool_() and not is_number(kind):
             raise InputError(
                 f"The column '{options.fixed}' (--fixed) in {where} holds {kind}. "
-                "It must hold true and false."
+                "It must hold true and false, or 1 and 0."
             )
+
+
+def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> TableOptions:
+    """Check the labels of residuals or actuals, and keep only the --group columns that they have.
+
+    Groups that differ only in the others share the table.
+    """
+    names = {name.strip().casefold() for name in schema.names}  # a misspelt column is not absent
+    own = replace(options, group=tuple(c for c in options.group if c.strip().casefold() in names))
+    require_labels(schema, own, where)
+    return own
+
+
+def sharing_note(own: TableOptions, options: TableOptions) -> str:
+    """Return the remedy for repeated rows in a table with the `companion_options` `own`."""
+    lacking = " and ".join(f"'{name}'" for name in options.group if name not in own.group)
+    return f" If the rows belong to different groups, add {lacking}." if lacking else ""
 
 
 def residual_columns(schema: pa.Schema, options: TableOptions, where: str) -> list[tuple[str, ...]]:
     """Return, for each value, its column of residuals, or its actuals and fitted values."""
-    require_labels(schema, options, where)
     found = []
     for value in options.value:
         choices: list[tuple[str, ...]] = [(f"{value}_residual",), (ACTUAL, value)]
@@ -83,6 +110,19 @@ def residual_columns(schema: pa.Schema, options: TableOptions, where: str) -> li
             choices.insert(1, ("residual",))
         usable = [choice for choice in choices if set(choice) <= set(schema.names)]
         found.append(usable[0] if usable else choices[-2])
+        taken = (value, *options.series_columns, *options.problem_columns)
+        if ACTUAL in taken and all(ACTUAL in choice for choice in usable):
+            role = "fitted values" if value == ACTUAL else "labels"
+            raise InputError(
+                f"The column '{ACTUAL}' in {where} cannot hold both the actuals and the {role}.\n"
+                f"Give the residuals in a column '{choices[-2][0]}'."
+            )
         role = f"or else actuals in '{ACTUAL}' and fitted values in '{value}'"
         require_numbers(schema, found[-1], role, where)
     return found
+
+
+def residuals_in(table: pa.Table, names: tuple[str, ...]) -> Floats:
+    """Return the residuals in one entry of `residual_columns`, in an array of their own."""
+    values = numbers_of(table[names[0]])
+    return values - numbers_of(table[names[1]]) if len(names) == 2 else values.copy()

@@ -1,15 +1,18 @@
 """Reads a hierarchy of ids from a table of its own: a parent, child list or an S_df."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._errors import InputError, SeriesFault, counted, suggest
 from nnmint_dask._hierarchy.forest import structure_from_parents
-from nnmint_dask._hierarchy.graph import SumGraph, group_by
+from nnmint_dask._hierarchy.graph import group_by
+from nnmint_dask._hierarchy.levels import depths, disjoint_levels
 from nnmint_dask._hierarchy.matrix import structure_from_matrix
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
@@ -18,6 +21,7 @@ from nnmint_dask._tables.columns import is_number, numbers_of
 from nnmint_dask._tables.from_keys import DuplicateRows
 from nnmint_dask._tables.index import Index, first_rows
 from nnmint_dask._tables.labels import hash_labels
+from nnmint_dask._tables.near_matches import plain_spelling
 from nnmint_dask._tables.text import as_text
 
 MAX_SHARED_DEPTH = 1_000  # where ids have several parents; a tree may be of any depth
@@ -32,6 +36,21 @@ class IdHierarchy:
     @property
     def nbytes(self) -> int:
         return self.catalog.nbytes + self.ids.nbytes
+
+    def by_level(self) -> "IdHierarchy":
+        """Return the hierarchy with levels to show results by. Depth gives them only in a tree."""
+        structure = self.catalog.structure
+        if structure.is_tree:
+            return self
+        level = disjoint_levels(structure)
+        names = []
+        for k in range(level.max() + 1):
+            members = self.ids.take(np.flatnonzero(level == k))
+            listed = f"{pc.min(members)}{', …' if len(members) > 1 else ''}"
+            names.append("top" if k == 0 and len(members) == 1 else f"level {k} ({listed})")
+        level = np.concatenate([level, np.full(structure.n_bottom, len(names), np.int32)])
+        catalog = replace(self.catalog, level=level, level_names=(*names, "bottom"))
+        return IdHierarchy(catalog, self.ids)
 
     def catalog_for(
         self, hashes: Hashes, rows: Integers, allow_varying: bool, childless: str
@@ -49,18 +68,27 @@ class IdHierarchy:
         return catalog
 
     def _catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
+        present = np.zeros(len(self.ids), bool)
+        present[series[series >= 0]] = True
+        absent = np.flatnonzero(~present)
         if len(unknown := rows[series < 0]):
             what = f"{counted(len(unknown), 'id is', 'ids are')} not in the hierarchy,"
-            raise SeriesFault(what, "Add them to --hierarchy, or drop their rows.", unknown)
-        present = np.zeros(len(self.ids), bool)
-        present[series] = True
+            remedy = "Add them to --hierarchy, or drop their rows."
+            if len(absent):
+                remedy += f" Or respell them: the hierarchy also has {_listed(self.ids, absent)}."
+            raise SeriesFault(what, remedy, unknown)
         if present.sum() < len(rows):
             raise DuplicateRows
         if present.all():
             return self.catalog
+        for pair in self._split_ids[present[self._split_ids].sum(axis=1) == 1][:1]:
+            lost, found = self.ids.take(pair[np.argsort(present[pair])]).to_pylist()
+            raise SeriesFault(
+                f"The hierarchy has both {lost!r} and {found!r}, but only {found!r} has a row",
+                "If they are one series, spell it one way in --hierarchy. If not, add the row.",
+            )
         if allow_varying and present[self.catalog.structure.n_aggregates :].any():
             return self._restricted(present)
-        absent = np.flatnonzero(~present)
         remedy = (
             "Add the rows, with a null forecast for an aggregate that has none, "
             "or pass --allow-varying to leave absent ids out."
@@ -70,6 +98,21 @@ class IdHierarchy:
             f"{'has' if len(absent) == 1 else 'have'} no row",
             "Add the rows of at least one bottom series." if allow_varying else remedy,
         )
+
+    @cached_property
+    def _split_ids(self) -> Integers:
+        """Pairs of ids that are spelt nearly alike, of which the second is a root.
+
+        Two spellings of one id cut the hierarchy in two, so one of them has no parent.
+        """
+        roots = np.flatnonzero(np.diff(self.catalog.structure.graph.start) == 0)
+        if len(roots) < 2:
+            return np.zeros((0, 2), np.int64)
+        spelling = Index().add(hash_labels(plain_spelling(self.ids), ""))
+        root_of = np.full(len(spelling), -1)
+        root_of[spelling[roots]] = roots
+        pairs = np.column_stack([np.arange(len(spelling)), root_of[spelling]])
+        return pairs[(pairs[:, 1] >= 0) & (pairs[:, 0] != pairs[:, 1])]
 
     def _restricted(self, present: Flags) -> Catalog:
         from scipy import sparse
@@ -113,8 +156,18 @@ def labelled_hierarchy(
     return _with_levels(structure, ids.take(order), id_column)
 
 
+def refuse_text_entries(texts: list[str], ids: pa.Array, name: str) -> None:
+    """A text column of an S_df only describes its rows, unless it is that of a bottom series."""
+    named = pa.array(texts, pa.large_string())
+    for column in named.filter(pc.is_in(named, as_text(ids).cast(pa.large_string())))[:1]:
+        raise InputError(
+            f"The column '{column}' of the hierarchy {name} holds text, but is named after a "
+            "series. Give it the numbers 0 and 1."
+        )
+
+
 def _with_levels(structure: Structure, ids: pa.Array, id_column: str) -> IdHierarchy:
-    depth = _depths(structure.graph)
+    depth = depths(structure.graph)
     deepest = int(depth.max(initial=-1)) + 1
     level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
     names = (*(f"depth {d}" if d else "top" for d in range(deepest)), "bottom")
@@ -217,22 +270,30 @@ def _reach(child: Integers, parent: Integers, bottom: Integers, height: Integers
     return summing
 
 
+def _holds_all(column: pa.ChunkedArray, texts: list[str]) -> bool:
+    is_flat = not pa.types.is_nested(column.type)
+    return is_flat and set(texts) <= set(as_text(column.combine_chunks()).to_pylist())
+
+
 def _from_summing_table(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
     from scipy import sparse
 
-    if id_column in table.column_names:  # then an index that pandas stored labels nothing
-        table = table.select([c for c in table.column_names if not c.startswith("__index_level_")])
     columns = table.column_names
+    if id_column in columns:  # then an index that pandas stored labels nothing
+        columns = [c for c in columns if not c.startswith("__index_level_")]
     texts = [f.name for f in table.schema if not is_number(f.type) and f.type != pa.bool_()]
-    label = id_column if id_column in columns else texts[0] if len(texts) == 1 else None
-    if label is None or set(texts) - {label} or len(columns) < 2:
+    bottom_ids = [c for c in columns if c != id_column and c not in texts]
+    labels = [id_column] if id_column in columns else texts
+    if len(labels) > 1:
+        labels = [c for c in labels if _holds_all(table[c], bottom_ids)]
+    if len(labels) != 1 or not bottom_ids:
         wanted = next(column for column in LIST_COLUMNS if column not in columns)
         raise InputError(
             f"The hierarchy {name} needs the columns 'parent' and 'child', or else '{id_column}' "
             f"and a 0/1 column per bottom series. It has no '{wanted}'. {suggest(wanted, columns)}"
         )
-    ids = _text(table, label)
-    bottom_ids, members = [column for column in columns if column != label], []
+    ids, members = _text(table, labels[0]), []
+    refuse_text_entries([column for column in texts if column != labels[0]], ids, name)
     for column in bottom_ids:
         entries = numbers_of(table[column])
         members.append(np.flatnonzero(entries))
@@ -245,11 +306,3 @@ def _from_summing_table(table: pa.Table, id_column: str, name: str) -> IdHierarc
     shape = (len(ids), len(members))
     summing = sparse.csc_array((np.ones(start[-1]), np.concatenate(members), start), shape)
     return labelled_hierarchy(summing, ids, pa.array(bottom_ids), id_column, name)
-
-
-@kernel
-def _depths(graph: SumGraph) -> Integers:
-    depth = np.zeros(graph.n_aggregates, np.int32)
-    for e in range(len(graph.part) - 1, -1, -1):
-        depth[graph.part[e]] = max(depth[graph.part[e]], depth[graph.into[e]] + 1)
-    return depth

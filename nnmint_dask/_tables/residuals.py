@@ -1,21 +1,33 @@
 """Gathers a long table of residuals, batch by batch, into what the weights need."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
-from nnmint_dask._errors import InputError
+from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
+from nnmint_dask._solvers.arrays import warn_of_zero_residuals
 from nnmint_dask._tables.catalog import Catalog
-from nnmint_dask._tables.columns import numbers_of, residual_columns
-from nnmint_dask._tables.index import Index
+from nnmint_dask._tables.columns import (
+    companion_options,
+    residual_columns,
+    residuals_in,
+    sharing_note,
+)
+from nnmint_dask._tables.index import Index, first_rows
 from nnmint_dask._tables.labels import describe_row, describe_series, hash_rows, is_null
-from nnmint_dask._tables.problems import split_rows
+from nnmint_dask._tables.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.problems import RowSets, split_rows
+from nnmint_dask._warnings import warn
 from nnmint_dask._weights.estimate import Residuals
+
+_WHERE = "the residuals"
+_FEW = 0.1  # of a level's series. New items do not explain why no more have residuals.
 
 
 class ResidualStore:
@@ -24,7 +36,8 @@ class ResidualStore:
     def __init__(
         self, batches: Iterable[pa.Table], options: TableOptions, series: int = 1, periods: int = 1
     ) -> None:
-        self._options, models = options, len(options.value)
+        self._job_options, models = options, len(options.value)
+        self._options = options  # with only the --group columns that the batches have
         self._series, self._periods = Index(series), Index()
         self._count = np.zeros((models, series), np.int32)
         self._squares = np.zeros((models, series))
@@ -34,20 +47,25 @@ class ResidualStore:
         self._values = np.zeros((models, periods if self._keeps_values else 0, series))
         self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
         self._faults: dict[bytes, str] = {}
+        self._labels: list[pa.Table] = []  # together, a row for each of `_series`
         for batch in batches:
             self._add(batch)
 
     @property
     def nbytes(self) -> int:
         arrays = (self._count, self._squares, self._seen, self._values)
-        return self._series.nbytes + sum(array.nbytes for array in arrays)
+        labels = sum(table.nbytes for table in self._labels)
+        return self._series.nbytes + labels + sum(array.nbytes for array in arrays)
 
     def _add(self, table: pa.Table) -> None:
-        options = self._options
-        groups = split_rows(table, options.group)
+        options = self._options = companion_options(table.schema, self._job_options, _WHERE)
+        groups, known_series = split_rows(table, options.group), len(self._series)
         hashes = hash_rows(table, options.series_columns, options.total_label)
         hashes += groups.hashes if len(groups) == 1 else hash_rows(table, options.group)
         series = self._series.add(hashes)
+        if len(self._series) > known_series:
+            new = first_rows(series, len(self._series))[known_series:]
+            self._labels.append(_taken(table.select(self._columns), new))
         times = split_rows(table, [options.time], options.time)
         period = np.empty(table.num_rows, np.int32)
         period[times.rows] = np.repeat(self._periods.add(times.hashes), times.sizes)
@@ -57,10 +75,10 @@ class ResidualStore:
         for rows in undated:
             self._blame(table, rows, "has no time", "Fill in or drop the row.")
         repeated = np.flatnonzero(_mark_seen(self._seen, series, period))
-        self._blame(table, repeated, "appears twice", "Keep one row per series and time.")
-        for model, names in enumerate(residual_columns(table.schema, options, "the residuals")):
-            values = numbers_of(table[names[0]])
-            values = values - numbers_of(table[names[1]]) if len(names) == 2 else values.copy()
+        remedy = "Keep one row per series and time." + sharing_note(options, self._job_options)
+        self._blame(table, repeated, "appears twice", remedy)
+        for model, names in enumerate(residual_columns(table.schema, options, _WHERE)):
+            values = residuals_in(table, names)
             infinite = np.flatnonzero(np.isinf(values))
             self._blame(table, infinite, "is infinite", "Use null for a missing residual.")
             sums = (self._count[model], self._squares[model], self._values[model])
@@ -107,6 +125,99 @@ class ResidualStore:
             return Residuals(count, squares)
         periods = np.array(sorted(self._observed[group.tobytes()][model]), np.int64)
         return Residuals(count, squares, _gather(self._values[model], periods, series))
+
+    def matched(self, catalog: Catalog, table: pa.Table, rows: Integers) -> Iterator[Residuals]:
+        """Yield one group's residuals for each value column, in the catalog's order.
+
+        `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
+        """
+        group = hash_rows(table.slice(int(rows[0]), 1), self._options.group)[0]
+        if group.tobytes() in self._faults:
+            raise InputError(self._faults[group.tobytes()])
+        series = self._series.find(catalog.index.keys + group)
+        counts, squares = self._count[:, series], self._squares[:, series]
+        counts[:, series < 0], squares[:, series < 0] = 0, 0.0
+        if not (has_any := counts.max(axis=0) > 0).all():
+            self._check_keys(catalog, table.select(self._columns), rows, series, has_any)
+        for model, value in enumerate(self._options.value):
+            matrix = None
+            if group.tobytes() in self._observed:
+                periods = np.array(sorted(self._observed[group.tobytes()][model]), np.int64)
+                matrix = _gather(self._values[model], periods, series)
+            residuals = Residuals(counts[model], squares[model], matrix)
+            where = describe_row(table, rows[0], self._job_options.group, "/")
+            warn_of_zero_residuals(residuals, f"'{value}'{' in ' if where else ''}{where}")
+            yield residuals
+
+    @property
+    def _columns(self) -> list[str]:
+        return [*self._options.group, *self._options.series_columns]
+
+    @cached_property
+    def _by_group(self) -> tuple[pa.Table, RowSets, Index]:
+        labels = pa.concat_tables(self._labels).combine_chunks()
+        groups = split_rows(labels, self._options.group)
+        return labels, groups, Index.of(groups.hashes)
+
+    def _check_keys(
+        self, catalog: Catalog, table: pa.Table, rows: Integers, series: Integers, has_any: Flags
+    ) -> None:
+        """Tell keys that are written differently from items that are new or discontinued."""
+        count, example = self._near_matches(table.take(rows[series < 0]), series)
+        n_aggregates = catalog.structure.n_aggregates
+        if n_aggregates < len(rows) and not has_any[n_aggregates:].any():
+            raise SeriesFault(
+                "No bottom series has a residual",
+                (f"There is {example}. " if count else "")
+                + "Give two or more residuals of each series, with keys and groups written as "
+                "in the forecasts, or use --weights wls_struct.",
+                np.arange(n_aggregates, len(rows)),
+            )
+        if count:
+            warn(
+                "residual-keys",
+                "Series get a typical variance, since their residuals have other keys",
+                count=count,
+                example=example,
+                remedy="Write the keys of the residuals as those of the forecasts.",
+            )
+            return
+        is_bare = np.bincount(catalog.level, has_any) < _FEW * np.bincount(catalog.level)
+        if len(bare := np.flatnonzero(is_bare[catalog.level] & ~has_any)):
+            warn(
+                "residual-levels",
+                "Series get a typical variance, since few or none in their level have residuals",
+                count=len(bare),
+                example=describe_series(table, rows[bare[0]], self._columns),
+                remedy="Give residuals for every level, with keys written as in the forecasts.",
+            )
+
+    def _near_matches(self, lacking: pa.Table, used: Integers) -> tuple[int, str]:
+        """Count the `lacking` series that nearly match an unused one, and describe the first."""
+        if not self._labels or lacking.num_rows == 0:
+            return 0, ""
+        labels, groups, index = self._by_group
+        group = index.find(hash_rows(lacking.slice(0, 1), self._options.group))[0]
+        if group < 0:
+            columns, unused = list(self._options.group), groups.examples
+        else:
+            own = groups[group]
+            columns, unused = self._columns, labels.take(own[~np.isin(own, used)])
+        rows, matches = near_matches(lacking, unused, columns)
+        if len(rows) == 0:
+            return 0, ""
+        pair = (lacking, rows[0], unused, matches[0])
+        return len(rows), describe_near_match(*pair, columns, "residuals")
+
+
+def _taken(table: pa.Table, rows: Integers) -> pa.Table:
+    """Take rows, without holding on to a dictionary that is longer than they are."""
+    table = table.take(rows)
+    for k, column in enumerate(table.columns):
+        if pa.types.is_dictionary(column.type) and len(column.chunk(0).dictionary) > len(rows):
+            labels = column.cast(column.type.value_type).dictionary_encode()
+            table = table.set_column(k, table.field(k), labels.cast(column.type))
+    return table
 
 
 def _padded(array: Any, *last_sizes: int) -> Any:

@@ -99,12 +99,43 @@ def test_allow_varying_leaves_absent_ids_out():
         ("TAB", summing_table().assign(A=[None, 1, 0]), "nan for T in the column 'A'"),
         ("TAB", summing_table().assign(unique_id=list("TAA")), r"repeated id \(A\)"),
         ("TAB", summing_table().assign(A=[1, 1, 1]), "not a summing matrix"),
+        ("TAB", summing_table().astype({"A": str}), "'A' .* holds text"),
+        ("tAB", links(PAIR), "(?s)unique_id=t.*the hierarchy also has T"),
         ("TAB", SUMS, "not ndarray"),
     ],
 )
 def test_faults_are_named(ids, hierarchy, message):
     with pytest.raises(InputError, match=message):
         solved(by_id(ids, [1] * len(ids)), hierarchy)
+
+
+@pytest.mark.parametrize("allow_varying", [False, True])
+@pytest.mark.parametrize(
+    ("pairs", "lost", "found"),
+    [
+        ([("TOTAL", "North"), ("Total", "South")], "TOTAL", "Total"),
+        ([("Total", "north "), ("Total", "South"), (None, "North")], "north ", "North"),
+    ],
+)
+def test_two_spellings_of_an_id_are_named(pairs, lost, found, allow_varying):
+    forecasts = by_id(["Total", "North", "South"], [10, 3, 4])
+    with pytest.raises(InputError, match=f"both '{lost}' and '{found}'") as raised:
+        solved(forecasts, links(pairs), allow_varying=allow_varying)
+    assert "--allow-varying" not in str(raised.value)
+
+
+def test_ids_that_are_spelt_alike_may_be_different_series():
+    hierarchy = links([("T", "7"), ("T", "007"), ("T", "07")])
+    assert_allclose(
+        solved(by_id(["T", "7", "07"], [10, 3, 4]), hierarchy, allow_varying=True), [9, 4, 5]
+    )
+
+
+@pytest.mark.parametrize("name", ["S.parquet", "S.csv"])
+def test_a_file_of_s_df_may_describe_its_rows(name, tmp_path):
+    table = summing_table().assign(level=["top", "item", "item"])
+    (table.to_csv if name == "S.csv" else table.to_parquet)(tmp_path / name, index=False)
+    assert_allclose(solved(by_id("TAB", [10, 3, 4]), tmp_path / name), [9, 4, 5])
 
 
 def sparse_table(kind):
@@ -122,6 +153,10 @@ def sparse_table(kind):
         lambda: summing_table().set_index("unique_id"),
         lambda: summing_table().set_index("unique_id").rename_axis(None),
         lambda: pl.from_pandas(summing_table()),
+        lambda: summing_table().assign(level=["top", "item", None]),
+        lambda: summing_table().assign(level="x").set_index("unique_id").rename_axis(None),
+        lambda: summing_table().assign(level="x").rename(columns={"unique_id": "series"}),
+        lambda: sparse_table(float).assign(level="x"),
         lambda: sparse_table(float),
         lambda: sparse_table(int).reset_index(names="unique_id"),
     ],

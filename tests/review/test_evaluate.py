@@ -211,6 +211,7 @@ def test_a_hierarchy_with_other_ids_or_links_is_refused(tmp_path, children):
         (lambda y: y.assign(y=[1, np.inf, 1]), "is infinite: item=A in ds=2027-01-04"),
         (lambda y: y.assign(ds=date(2020, 1, 1)), "start with ds=2020-01-01, and the forecasts"),
         (lambda y: y.assign(item=[None, "a", "b"]), "the times agree, but no bottom series"),
+        (lambda y: y.assign(item=[None, "a", "b"]), "item='A' in the forecasts, but item='a'"),
         (lambda y: y.rename(columns={"y": "sales"}), "no column 'y' (--actual)"),
         (lambda y: y.assign(y="many"), "must hold numbers"),
         (lambda y: y.drop(columns="item"), "no column 'item'"),
@@ -219,6 +220,63 @@ def test_a_hierarchy_with_other_ids_or_links_is_refused(tmp_path, children):
 def test_bad_actuals_are_named(small, tmp_path, change, message):
     actuals = saved(change(triple([10, 5, 5], "y")), tmp_path / "y.parquet")
     assert message in refusal(small, actuals)
+
+
+@pytest.mark.parametrize("kind", ["S_df", "links"])
+def test_each_level_of_a_crossed_hierarchy_holds_disjoint_series(tmp_path, kind):
+    cells = [store + item for store in "xy" for item in "abc"]
+    parts = {name: [cell for cell in cells if name in cell] for name in "xyabc"} | {"T": cells}
+    ids = ["a", "x", *cells, "T", "b", "y", "c"]
+    if kind == "S_df":
+        table = pd.DataFrame({c: [c in parts.get(i, [i]) for i in ids] for c in cells})
+        table["unique_id"] = ids
+    else:
+        pairs = [(name, cell) for name, own in parts.items() for cell in own]
+        table = pd.DataFrame(pairs, columns=["parent", "child"])
+    forecasts = long_table(["unique_id"], [(name,) for name in ids], [10] * len(ids))
+    output = reconciled(tmp_path, forecasts, "--hierarchy", saved(table, tmp_path / "h.parquet"))
+    actuals = long_table(["unique_id"], [(cell,) for cell in cells], [1] * 6, "y")
+    levels = evaluated(output, saved(actuals, tmp_path / "y.parquet"))["forecast"]["by_level"]
+    assert [(name, s["forecasts"], s["bias"]["base"]) for name, s in levels.items()] == [
+        ("top", 1, 10 - 6),
+        ("level 1 (x, …)", 2, 10 - 3),
+        ("level 2 (a, …)", 3, 10 - 2),
+        ("bottom", 6, 10 - 1),
+    ]
+
+
+@pytest.mark.parametrize("lacking", [["model"], ["model", "country"]])
+@pytest.mark.parametrize("partitions", [None, ["model", "country", "ds"]])
+def test_groups_share_actuals_that_lack_their_column(tmp_path, monkeypatch, lacking, partitions):
+    monkeypatch.setattr(shares, "_ROWS_PER_TASK", 50)
+    forecasts, actuals = crossed()
+    models = [forecasts.assign(model=k, other=forecasts["other"] + k) for k in (1, 2)]
+    flags = ("--keys", "store,item", "--group", "model,country", "--value", "forecast,other")
+    output = reconciled(tmp_path, pd.concat(models), *flags, partitions=partitions)
+    given = actuals
+    if "country" in lacking:
+        given = actuals[actuals["country"] == "DE"].drop(columns="country")
+        actuals = pd.concat(given.assign(country=country) for country in ("DE", "FR"))
+    assert_matches_pandas(evaluated(output, saved(given, tmp_path / "y.parquet")), output, actuals)
+
+
+@pytest.mark.parametrize(
+    ("changes", "count", "example"),
+    [
+        ({"item": {"tea": "Tea"}}, 18, "item='tea' in the forecasts, but item='Tea' in"),
+        ({"store": {"7": "7.0"}}, 12, "store='7' in the forecasts, but store='7.0' in"),
+        ({"country": {"FR": "fr"}}, 1, "country='FR' in the forecasts, but country='fr' in"),
+        ({"item": {"tea": "coffee"}, "country": {"FR": "IT"}}, 0, ""),
+    ],
+)
+def test_actuals_with_keys_that_are_written_differently(regrouped, changes, count, example):
+    output, actuals, path = regrouped
+    saved(actuals.replace(changes), path)
+    result = nnmint("evaluate", output, "--actuals", path, "--json")
+    assert result.exit_code == 0, result.output
+    found = json.loads(result.stdout)["warnings"]
+    assert [(w["code"], w["count"]) for w in found] == ([("actual-keys", count)] if count else [])
+    assert example in result.stderr
 
 
 def test_faults_in_aggregate_actuals_are_ignored(small, tmp_path):
