@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+QUICK := -m "not slow" -n 2
 
-.PHONY: demo test test-slow lint bench soak
+.PHONY: demo test test-slow test-plain test-oldest lint bench soak
 
 demo: .venv/installed
 	rm -rf demo
@@ -11,10 +12,17 @@ demo: .venv/installed
 	$(BIN)/nnmint report demo/reconciled --to demo/report.html --actuals demo/data/actuals
 
 test: .venv/installed-dev
-	$(BIN)/pytest -m "not slow" -n 2
+	$(BIN)/pytest $(QUICK)
 
 test-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
+
+test-plain: .venv-plain/installed
+	.venv-plain/bin/pytest $(QUICK) --without statsforecast
+
+# Two versions of numba would overwrite each other's kernels in one cache.
+test-oldest: .venv-oldest/installed
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest" .venv-oldest/bin/pytest $(QUICK)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -37,3 +45,15 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ .venv/installed
+
+# Versions are pinned before the test tools are added, so that those cannot move them.
+.venv-plain/installed: PINS :=
+.venv-plain/installed: EXTRAS := test
+.venv-oldest/installed: PINS := --resolution lowest-direct --no-deps --extra s3 --extra slurm
+.venv-oldest/installed: EXTRAS := test,studies
+
+.venv-%/installed: pyproject.toml | .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	$(BIN)/uv pip compile --quiet --python $(@D) $(PINS) --output-file $(@D)/pins.txt $<
+	$(BIN)/uv pip install --quiet --python $(@D) --constraint $(@D)/pins.txt --editable ".[$(EXTRAS)]"
+	touch $@

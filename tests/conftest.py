@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # No test may ask a cloud machine's metadata service for credentials or a region.
@@ -16,3 +17,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--without",
+        action="append",
+        default=[],
+        metavar="PACKAGE",
+        help="skip the tests that need this package; otherwise they fail where it is missing",
+    )
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("needs"):
+        if mark.args[0] in item.config.getoption("without"):
+            pytest.skip(f"{mark.args[0]} cannot be installed beside these versions")

@@ -7,26 +7,20 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from hierarchicalforecast import core, methods, utils
 from numpy.testing import assert_allclose
 
 from nnmint_dask import Hierarchy, InputError, NonNegativeMinT, reconcile
 from tests import oracle
 from tests.support import in_order, nnmint, read_sorted
 
-core = pytest.importorskip("hierarchicalforecast.core")
-methods = pytest.importorskip("hierarchicalforecast.methods")
-utils = pytest.importorskip("hierarchicalforecast.utils")
-statsforecast = pytest.importorskip("statsforecast")
-
-MODELS = ["Naive", "SES", "Holt"]
+MODELS = ["Naive", "SES", "Trend"]
 SPEC = [["all"], ["all", "store"], ["all", "item"], ["all", "store", "item"]]
 PEER_ACCURACY = 5e-3
 
 
 @pytest.fixture(scope="module")
 def tables():
-    from statsforecast.models import Holt, Naive, SimpleExponentialSmoothingOptimized
-
     rng = np.random.default_rng(1)
     days = pd.date_range("2027-01-01", periods=40)
     cells = pd.MultiIndex.from_product([["all"], list("xyz"), list("abcd"), days])
@@ -34,10 +28,16 @@ def tables():
     falling = np.outer(rng.choice([0.3, 2, 30], 12), np.linspace(1, 0.05, len(days)))
     sales["y"] = rng.poisson(falling).ravel().astype(float)
     Y_df, S_df, tags = utils.aggregate(sales, SPEC)
-    models = [Naive(), SimpleExponentialSmoothingOptimized(alias="SES"), Holt()]
-    forecaster = statsforecast.StatsForecast(models=models, freq="D")
-    Y_hat_df = forecaster.forecast(df=Y_df, h=4, fitted=True)
-    fitted = forecaster.forecast_fitted_values()
+    series = Y_df.groupby("unique_id")["y"]
+    smooth = series.transform(lambda y: y.ewm(alpha=0.3).mean())
+    ahead = {"Naive": Y_df["y"], "SES": smooth, "Trend": 2 * smooth - series.transform("mean")}
+    ahead = Y_df[["unique_id", "ds"]].assign(**ahead)
+    fitted = Y_df.join(ahead.groupby("unique_id")[MODELS].shift())
+    last = ahead[ahead["ds"] == days[-1]]
+    future = pd.date_range(days[-1], periods=5)[1:]
+    Y_hat_df = pd.concat(last.assign(ds=day) for day in future)
+    Y_hat_df = Y_hat_df.sort_values(["unique_id", "ds"], ignore_index=True)
+    Y_hat_df[MODELS] += rng.normal(size=(len(Y_hat_df), len(MODELS)))
     return SimpleNamespace(sales=sales, Y_hat_df=Y_hat_df, Y_df=fitted, S_df=S_df, tags=tags)
 
 
@@ -77,9 +77,9 @@ def test_mint_shrink_is_exact(tables):
     def wide(table, column):
         return table.pivot(index="unique_id", columns="ds", values=column).loc[ids].to_numpy(float)
 
-    W = oracle.covariance(S, "mint_shrink", wide(tables.Y_df, "y") - wide(tables.Y_df, "Holt"))
-    expected = [oracle.nonnegative(S, W, base) for base in wide(tables.Y_hat_df, "Holt").T]
-    assert_allclose(wide(found, "Holt/NonNegativeMinT_weights-mint_shrink").T, expected, atol=1e-7)
+    W = oracle.covariance(S, "mint_shrink", wide(tables.Y_df, "y") - wide(tables.Y_df, "Trend"))
+    expected = [oracle.nonnegative(S, W, base) for base in wide(tables.Y_hat_df, "Trend").T]
+    assert_allclose(wide(found, "Trend/NonNegativeMinT_weights-mint_shrink").T, expected, atol=1e-7)
 
 
 def test_an_smatrix_is_a_hierarchy(tables):
