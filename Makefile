@@ -46,14 +46,15 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ .venv/installed
 
-# Versions are pinned before the test tools are added, so that those cannot move them.
-.venv-plain/installed: PINS :=
+# Our own dependencies are pinned first, so that the test tools cannot move them.
+.venv-plain/installed: PINS := --resolution highest
 .venv-plain/installed: EXTRAS := test
 .venv-oldest/installed: PINS := --resolution lowest-direct --no-deps --extra s3 --extra slurm
 .venv-oldest/installed: EXTRAS := test,studies
 
 .venv-%/installed: pyproject.toml | .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
-	$(BIN)/uv pip compile --quiet --python $(@D) $(PINS) --output-file $(@D)/pins.txt $<
+	$(BIN)/uv pip compile --quiet --python $(@D) --annotation-style line $(PINS) $< \
+		| grep "($<)" > $(@D)/pins.txt
 	$(BIN)/uv pip install --quiet --python $(@D) --constraint $(@D)/pins.txt --editable ".[$(EXTRAS)]"
 	touch $@
