@@ -55,6 +55,7 @@ def solve(
     settings = SolverOptions(weights=weights if is_named else "ols", **options)
     settings.check_residuals(residuals is not None)
     with emitting(settings.strict):
+        settings.warn_of_unused_options()
         settings.warn_of_unused_residuals(residuals is not None)
         variances = None if is_named else weights
         residuals = residuals if settings.needs_residuals else None

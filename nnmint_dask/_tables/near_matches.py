@@ -9,9 +9,8 @@ import pyarrow.compute as pc
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import cell_text, encoded, hash_labels
+from nnmint_dask._tables.marks import is_mark
 from nnmint_dask._tables.text import as_text
-
-_SUM_MARKS = r"^(\W*(total|grand total|all( \w+s)?|sum|null|none|nan|n/?a)\W*|-1|\\n|)$"
 
 
 def plain_spelling(texts: pa.Array) -> pa.Array:
@@ -54,7 +53,7 @@ def _loose_identities(table: pa.Table, columns: Sequence[str]) -> Hashes:
     hashes = np.zeros((table.num_rows, 2), np.uint64)
     for name in columns:
         coded = encoded(table[name].combine_chunks())
-        labels = plain_spelling(as_text(coded.dictionary))
-        labels = pc.if_else(pc.match_substring_regex(labels, _SUM_MARKS), None, labels)
+        texts = as_text(coded.dictionary)
+        labels = pc.if_else(is_mark(texts, name), None, plain_spelling(texts))
         hashes += hash_labels(labels.take(coded.indices), name)
     return hashes
