@@ -1,26 +1,25 @@
 """Runs one job from its input to its published output."""
 
-import os
 import statistics
 import tempfile
 import time
 import uuid
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any
 
 from nnmint_dask._errors import InputError, NnmintError, StorageError, counted
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
-from nnmint_dask._pipeline import staging, storage
+from nnmint_dask._pipeline import staging
+from nnmint_dask._pipeline.contents import Contents, part_name
 from nnmint_dask._pipeline.execution import Outcome, as_tasks, execute
 from nnmint_dask._pipeline.export import export_csv, require_replaceable, withdraw_export
 from nnmint_dask._pipeline.job_spec import Job, input_fingerprint
 from nnmint_dask._pipeline.lease import Lease
 from nnmint_dask._pipeline.manifest import Manifest, OutputFile, read_finished
 from nnmint_dask._pipeline.memory import PROCESS_BYTES
-from nnmint_dask._pipeline.output import Output, part_name
+from nnmint_dask._pipeline.output import Output
 from nnmint_dask._pipeline.packing import part_rows
 from nnmint_dask._pipeline.plan import Plan, make_plan
 from nnmint_dask._pipeline.run_report import RunReport
@@ -80,31 +79,21 @@ def run_job(job: Job, runner: Runner) -> RunReport:
 def _run_job(job: Job, runner: Runner) -> RunReport:
     started = time.perf_counter()
     sources, output = job.list_sources(), Output(job.output)
-    output.require_ours()
+    Contents.of(output.root)  # refuses a folder that holds other data
+    output.warn_if_nested()
     if job.handling.dry_run:
         with tempfile.TemporaryDirectory() as scratch:
             plan = make_plan(job, sources, runner, scratch, part_rows)
         return _report(job, plan, "planned", started)
-    report = None if job.handling.overwrite else _already_finished(job, sources, output)
-    if report is None:
+    if report := None if job.handling.overwrite else _already_finished(job, sources, output):
+        output.tidy()
+    else:
         require_replaceable(job)
-        with _leased(output) as lease:
+        with output.leased() as lease:
             report = _run_leased(job, sources, output, runner, lease, started)
     if job.handling.export and report.status != "failed":
         export_csv(job, again=report.status == "done")
     return report
-
-
-@contextmanager
-def _leased(output: Output) -> Iterator[Lease]:
-    is_new = not os.path.exists(output.root)
-    try:
-        with Lease(output.staging) as lease:
-            yield lease
-    finally:
-        storage.remove_if_empty(output.staging)
-        if is_new:
-            storage.remove_if_empty(output.root)
 
 
 def _what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
@@ -124,7 +113,7 @@ def _already_finished(job: Job, sources: Sources, output: Output) -> RunReport |
             f"{output.root} holds a finished result, made {change}.\n"
             "Pass --overwrite to replace it, or choose another folder."
         )
-    if not output.has_every_file(manifest):
+    if not output.is_intact(manifest):
         raise InputError(
             f"{output.root} was finished, but files are missing or changed.\n"
             "`nnmint verify` names them. Pass --overwrite to write it again."
@@ -147,7 +136,8 @@ def _earlier_report(job: Job, manifest: Manifest, **changes: Any) -> RunReport:
 def _run_leased(
     job: Job, sources: Sources, output: Output, runner: Runner, lease: Lease, started: float
 ) -> RunReport:
-    switched = output.complete_switch(lease)
+    contents = Contents.of(output.root)
+    switched = output.complete_switch(contents, lease, runner)
     if switched and not _what_changed(job, sources, switched):
         return _earlier_report(job, switched, reused_rows=switched.summary["rows"])
     # Another run may have finished since the first look.
@@ -156,7 +146,7 @@ def _run_leased(
 
     folder = f"{output.staging}/{job.settings_fingerprint}"
     scratch = f"{folder}/scratch/{uuid.uuid4().hex[:12]}"
-    storage.remove_tree(f"{folder}/scratch")  # of a run that was killed
+    lease.clear([f"{folder}/scratch"])  # of a run that was killed
     try:
         runner.require_visible([lease.path, *(files[0].path for files in sources.values())])
         plan = make_plan(
@@ -173,34 +163,39 @@ def _run_leased(
     finally:
         with suppress(StorageError):
             if lease.is_held():  # or else the folder is another run's by now
-                staging.tidy(folder)
+                staging.tidy(folder, lease)
 
-    report = _report(job, plan, "failed" if outcome.failures else "done", started, outcome)
     if outcome.failures:
-        return report
+        return _report(job, plan, "failed", started, outcome)
+    files, staged = _files(plan, outcome)
+    if not switched:
+        contents.warn_of_unlisted(files)
+    report = _report(job, plan, "done", started, outcome)
     if input_fingerprint(job.list_sources(quiet=True)) != input_fingerprint(sources):
         raise NnmintError(
             "Files of the input were added, changed or removed during the run, so nothing was "
             "published.\nRun again once it is complete: work on unchanged files is kept."
         )
-    manifest, staged = _manifest(job, sources, plan, outcome, report)
     lease.confirm()
     withdraw_export(job)
-    output.publish(manifest, [f"{folder}/{name}" for name in staged], lease)
+    names = [f"{job.settings_fingerprint}/{name}" for name in staged]
+    output.publish(_manifest(job, sources, files, report), names, lease)
     return report
 
 
-def _manifest(
-    job: Job, sources: Sources, plan: Plan, outcome: Outcome, report: RunReport
-) -> tuple[Manifest, list[str]]:
-    """Return the manifest, and the staged name of each of its files."""
+def _files(plan: Plan, outcome: Outcome) -> tuple[list[OutputFile], list[str]]:
+    """Return the result's files, and the staged name of each."""
     result, files, staged = digest([part.fingerprint for part in plan.parts]), [], []
     for part in plan.parts:
         for file in outcome.receipts[part.fingerprint].files:
             path = f"{file.folder}/{part_name(part.number, result)}".lstrip("/")
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
             staged.append(file.name)
-    manifest = Manifest(
+    return files, staged
+
+
+def _manifest(job: Job, sources: Sources, files: list[OutputFile], report: RunReport) -> Manifest:
+    return Manifest(
         package_version=__version__,
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         input=job.input,
@@ -210,7 +205,6 @@ def _manifest(
         files=files,
         summary=asdict(report),
     )
-    return manifest, staged
 
 
 def _report(

@@ -11,6 +11,11 @@ FORMAT = "nnmint-dask"
 FORMAT_VERSION = 1
 MANIFEST = "_manifest.json"
 SUCCESS = "_SUCCESS"
+_OPENING = f'{{\n "format": "{FORMAT}"'.encode()
+
+
+class DamagedManifestError(InputError):
+    """The manifest is empty, zero-filled, or begins as ours and cannot be read."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,10 @@ class Manifest:
                     raise ValueError
                 return cls(**{f.name: stored[f.name] for f in fields(cls)})
         except (ValueError, KeyError, TypeError, AttributeError):
+            if _OPENING.startswith(content[: len(_OPENING)].rstrip(b"\0")):
+                raise DamagedManifestError(
+                    f"{path} is damaged.\nRun `nnmint reconcile` again with --overwrite."
+                ) from None
             raise InputError(
                 f"{path} is damaged, or this program did not write it.\n"
                 "Choose another folder, or remove this one and run again."

@@ -3,10 +3,12 @@
 import hashlib
 import json
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 
 from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.lease import Lease
+from nnmint_dask._pipeline.manifest import OutputFile
 from nnmint_dask._pipeline.packing import part_rows
 from nnmint_dask._pipeline.runner import Runner, Task
 from nnmint_dask._pipeline.sources import for_each_file
@@ -37,6 +39,10 @@ class Receipt:
 
 
 def write_receipts(staging: str, receipts: list[Receipt]) -> None:
+    """Flush the parts' files, in the task that wrote them, and record that they are finished."""
+    for receipt in receipts:
+        for file in receipt.files:
+            storage.flush(f"{staging}/{file.name}")
     if receipts:
         content = json.dumps([asdict(receipt) for receipt in receipts])
         storage.write(f"{staging}/{uuid.uuid4().hex}.receipt", content.encode())
@@ -63,12 +69,23 @@ def matches(path: str, size: int, sha256: str) -> bool:
     return is_whole and hashlib.sha256(storage.read(path)).hexdigest() == sha256
 
 
-def _intact(staging: str, receipts: list[Receipt]) -> list[Receipt]:
-    return [
-        receipt
-        for receipt in receipts
-        if all(matches(f"{staging}/{f.name}", f.bytes, f.sha256) for f in receipt.files)
+def _check_and_flush(files: list[tuple[str, int, str]]) -> list[str]:
+    paths = [path for path, size, sha256 in files if matches(path, size, sha256)]
+    for path in paths:
+        storage.flush(path)  # whatever wrote it may not have
+    return paths
+
+
+def intact(files: Mapping[str, StagedFile | OutputFile], runner: Runner) -> set[str]:
+    """Return the paths whose content has its checksum, after flushing them."""
+    expected = [(path, file.bytes, file.sha256) for path, file in files.items()]
+    sizes = [file.bytes for file in files.values()]
+    memory = max(sizes, default=0)
+    tasks = [
+        Task(_check_and_flush, (run,), memory)
+        for run in batched(expected, sizes, _CHECKED_PER_TASK)
     ]
+    return {path for some in runner.gather("checking finished work", tasks) for path in some}
 
 
 def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
@@ -76,13 +93,9 @@ def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dic
     paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(".receipt")]
     stored = for_each_file(_read_receipts, paths, staging)
     receipts = [r for some in stored for r in some if r.fingerprint in fingerprints]
-    sizes = [sum(file.bytes for file in receipt.files) for receipt in receipts]
-    memory = max(sizes, default=0)
-    tasks = [
-        Task(_intact, (staging, run), memory) for run in batched(receipts, sizes, _CHECKED_PER_TASK)
-    ]
+    sound = intact({f"{staging}/{f.name}": f for r in receipts for f in r.files}, runner)
     return {
-        r.fingerprint: r for some in runner.gather("checking finished work", tasks) for r in some
+        r.fingerprint: r for r in receipts if all(f"{staging}/{f.name}" in sound for f in r.files)
     }
 
 
@@ -95,8 +108,7 @@ def lasting_part_rows(staging: str, total_rows: int) -> int:
     return part_rows(total_rows)
 
 
-def tidy(staging: str) -> None:
+def tidy(staging: str, lease: Lease) -> None:
     """Remove scratch files, and the whole folder if it holds no finished work."""
-    storage.remove_tree(f"{staging}/scratch")
-    if not any(e.path.endswith(".receipt") for e in storage.walk(staging, recursive=False)):
-        storage.remove_tree(staging)
+    has_work = any(e.path.endswith(".receipt") for e in storage.walk(staging, recursive=False))
+    lease.clear([f"{staging}/scratch" if has_work else staging])

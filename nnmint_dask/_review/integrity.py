@@ -9,7 +9,6 @@ from nnmint_dask._errors import counted
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.finished import Finished
 from nnmint_dask._pipeline.manifest import SUCCESS, OutputFile
-from nnmint_dask._pipeline.output import Output
 from nnmint_dask._pipeline.runner import Runner, Task
 from nnmint_dask._pipeline.sources import is_hidden
 from nnmint_dask._pipeline.survey import batched
@@ -21,7 +20,8 @@ _CHUNK_BYTES = 16 * 2**20
 def check_files(finished: Finished, runner: Runner) -> tuple[list[str], list[OutputFile]]:
     """Return what is wrong, and the files that are as the manifest describes them."""
     root, manifest = finished.root, finished.manifest
-    found, faults, present = Output(root).files(), [], []
+    found = {entry.path.removeprefix(f"{root}/"): entry for entry in storage.walk(root)}
+    faults, present = [], []
     if SUCCESS not in found:
         faults.append(f"{SUCCESS} is missing, so the run did not finish publishing.")
     for file in manifest.files:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline import storage
-from nnmint_dask._pipeline.output import STAGING
+from nnmint_dask._pipeline.contents import STAGING
 from nnmint_dask._pipeline.runner import Runner
 
 

@@ -1,6 +1,5 @@
 import uuid
 
-import fsspec
 import pytest
 
 from nnmint_dask._pipeline import storage
@@ -62,7 +61,7 @@ def s3(s3_endpoint, monkeypatch, tmp_path):
     monkeypatch.delenv("AWS_PROFILE", raising=False)
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    files = fsspec.filesystem("s3", use_listings_cache=False)
+    files = storage._S3()._fs  # the session that runs use, so that tests can script it
     files.root = f"s3://bucket-{uuid.uuid4().hex}"
     files.mkdir(files.root)
     return files

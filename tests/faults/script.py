@@ -84,7 +84,8 @@ class Script:
         def scripted_move(source, target):
             move(source, target)
             limit = self.folder / "moves"
-            if limit.exists() and next(moved) == int(limit.read_text()):
+            is_counted = limit.exists() and target.endswith(".parquet")
+            if is_counted and next(moved) == int(limit.read_text()):
                 limit.unlink()
                 os.kill(os.getpid(), signal.SIGKILL)
 

@@ -1,5 +1,6 @@
 """One run at a time writes to an output. A killed run's lease is in test_killed_client.py."""
 
+import errno
 import json
 import os
 import threading
@@ -67,19 +68,35 @@ def test_a_run_that_was_taken_over_neither_publishes_nor_tidies(night, script):
     assert their_scratch.exists()
 
 
-def test_a_takeover_in_the_middle_of_a_renewal_is_noticed(tmp_path, monkeypatch):
-    write = storage.write
-
-    def taken_over_first(path, content):
-        os.remove(path)
-        lease_from_elsewhere(tmp_path)
-        write(path, content)
-
-    with Lease(str(tmp_path)) as lease:
-        age(lease.path, EXPIRY_SECONDS + 1)
-        monkeypatch.setattr(storage, "write", taken_over_first)
+@pytest.mark.parametrize("place", ["disk", "s3"])
+def test_a_renewal_does_not_bring_back_a_lease_that_was_taken(request, tmp_path, place):
+    folder = request.getfixturevalue("s3").root if place == "s3" else str(tmp_path)
+    with Lease(f"{folder}/staging") as lease:
+        storage.touch(lease.path)
+        lease.confirm()
+        storage.remove(lease.path)
+        with pytest.raises(NnmintError, match="does not exist"):
+            storage.touch(lease.path)
         with pytest.raises(NnmintError, match="lost its lease"):
             lease.confirm()
+
+
+def test_a_lease_that_a_live_process_could_not_remove_expires(night, monkeypatch):
+    remove = os.remove
+
+    def fail_on_leases(path):
+        if os.path.basename(path).startswith("lease-"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        remove(path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "remove", fail_on_leases)
+        night.run(weights="ols")
+    [left] = night.leases()
+    age(left, EXPIRY_SECONDS + 1)
+    night.run(overwrite=True)
+    assert not night.leases()
+    night.assert_as_undisturbed()
 
 
 def test_the_heartbeat_renews_a_lease_that_nobody_took(tmp_path, monkeypatch):

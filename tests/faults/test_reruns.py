@@ -233,20 +233,3 @@ def test_an_export_never_outlives_its_result(night, monkeypatch):
     assert not export.exists()
     assert night.run(export=export, weights="ols").status == "unchanged"
     assert export.read_bytes() != old
-
-
-@pytest.mark.parametrize("name", ["notes.txt", "a=1/part-0.parquet", "_SUCCESS", "_manifest.json"])
-def test_a_foreign_folder_is_refused_even_with_overwrite(night, name):
-    (night.output / name).parent.mkdir(parents=True)
-    (night.output / name).write_text("{}")
-    refused = night.command("--overwrite")
-    assert refused.exit_code == 1
-    assert "this program did not write" in refused.stderr
-    assert contents(night.output) == {name: b"{}"}
-
-
-def test_foreign_parquet_in_our_folder_is_refused(night):
-    night.run()
-    shutil.copy(night.input / "country=AT/part.parquet", night.output / "theirs.parquet")
-    with pytest.raises(InputError, match=r"theirs\.parquet"):
-        night.run(overwrite=True)

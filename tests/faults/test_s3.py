@@ -2,8 +2,11 @@
 
 import json
 import logging
+import multiprocessing
 import os
+import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -25,7 +28,7 @@ from tests.faults.night import (
     write_country,
 )
 from tests.faults.processes import finish
-from tests.faults.script import wait_for
+from tests.faults.script import PATIENCE, wait_for
 from tests.support import nnmint, read_sorted
 
 
@@ -141,6 +144,96 @@ def test_a_foreign_prefix_and_missing_buckets(s3, night):
         reconcile_dataset(f"{s3.root}-absent/input", night.output, **OPTIONS)
 
 
+def allow_only(s3, monkeypatch, folders, lists_anywhere=False):
+    """Answer as S3 does under a policy for `bucket/folder/*`."""
+    call = s3._call_s3
+
+    async def under_policy(method, *arguments, **request):
+        is_listing = method.startswith("list_objects")
+        key = request.get("Prefix" if is_listing else "Key", "")
+        is_allowed = key.startswith(tuple(f"{folder}/" for folder in folders))
+        if not is_allowed and not (is_listing and lists_anywhere):
+            raise PermissionError("Forbidden")
+        try:
+            return await call(method, *arguments, **request)
+        except FileNotFoundError:
+            if lists_anywhere:
+                raise
+            raise PermissionError("Forbidden") from None  # only who may list learns what is absent
+
+    monkeypatch.setattr(s3, "_call_s3", under_policy)
+
+
+@pytest.mark.parametrize("lists_anywhere", [False, True])
+def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypatch, lists_anywhere):
+    paths = upload(s3, write_countries(night.folder / "two", ["AT", "BE"]), "in"), f"{s3.root}/out"
+    with monkeypatch.context() as patch:
+        allow_only(s3, patch, ["in", "out"], lists_anywhere)
+        assert reconcile_dataset(*paths, **OPTIONS).status == "done"
+        assert reconcile_dataset(*paths, **OPTIONS).status == "unchanged"
+        assert nnmint("verify", paths[1]).exit_code == 0
+        with pytest.raises(NnmintError, match=f"Cannot .* {s3.root}/other.*Forbidden"):
+            reconcile_dataset(paths[0], f"{s3.root}/other", **OPTIONS)
+    download(s3, "out", night.output)
+    night.input = night.folder / "two"
+    night.assert_as_undisturbed()
+
+
+def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, monkeypatch):
+    s3.pipe_file(f"{s3.root}/in/p.parquet", b"PAR1")
+    allow_only(s3, monkeypatch, [], lists_anywhere=True)
+    with pytest.raises(NnmintError, match=r"p\.parquet: Forbidden"):
+        storage.entry(f"{s3.root}/in/p.parquet")
+
+
+def test_an_access_point_stands_for_a_bucket(s3, night, monkeypatch):
+    """Requests are pointed at the bucket here, since an access point has a host of its own."""
+    arn, call, asked = "arn:aws:s3:us-east-1:123456789012:accesspoint/sales", s3._call_s3, set()
+    bucket = s3.root.removeprefix("s3://")
+    upload(s3, night.input, "in")
+
+    async def through_access_point(method, *arguments, **request):
+        asked.add(request["Bucket"])
+        if "CopySource" in request:
+            request["CopySource"] = request["CopySource"] | {"Bucket": bucket}
+        return await call(method, *arguments, **request | {"Bucket": bucket})
+
+    with monkeypatch.context() as patch:
+        patch.setattr(s3, "_call_s3", through_access_point)
+        reconcile_dataset(f"s3://{arn}/in", f"s3://{arn}/out", **OPTIONS)
+    assert asked == {arn}
+    download(s3, "out", night.output)
+    night.assert_as_undisturbed()
+
+
+def test_threads_share_one_session(s3, monkeypatch):
+    # Without this flag, fsspec keeps an instance for each thread, as its older versions always do.
+    kind, sessions, together = type(s3), set(), threading.Barrier(4)
+    monkeypatch.setattr(kind, "async_impl", False)
+    monkeypatch.setattr(kind, "_cache", {})
+    monkeypatch.setattr(kind, "rm_file", lambda session, path: sessions.add(session))
+
+    def use(_):
+        together.wait()
+        storage.remove(f"{s3.root}/file")
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(use, range(4)))
+    assert len(sessions) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_gets_a_session_of_its_own(s3):
+    storage.write(f"{s3.root}/parent", b"1")
+    arguments = f"{s3.root}/child", b"2"
+    child = multiprocessing.get_context("fork").Process(target=storage.write, args=arguments)
+    child.start()
+    child.join(PATIENCE)
+    child.kill()
+    assert storage.read(f"{s3.root}/child") == b"2"
+
+
 def test_credentials_stay_out_of_errors(s3, night, monkeypatch):
     key, secret = os.environ["AWS_ACCESS_KEY_ID"], os.environ["AWS_SECRET_ACCESS_KEY"]
     in_path = nnmint("reconcile", f"s3://{key}:{secret}@bucket/input", night.output, *FLAGS)
@@ -150,6 +243,7 @@ def test_credentials_stay_out_of_errors(s3, night, monkeypatch):
         raise PermissionError(f"The key {key} with {secret} is not allowed")
 
     monkeypatch.setattr(s3, "info", refuse)
+    monkeypatch.setattr(s3, "call_s3", refuse)
     refused = nnmint("reconcile", f"{s3.root}/input", night.output, *FLAGS)
     assert "The key *** with *** is not allowed" in refused.stderr
     assert_no_credentials(in_path.output + refused.output)

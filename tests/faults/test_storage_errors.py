@@ -32,8 +32,8 @@ def test_a_full_disk_loses_no_finished_work(night, script, monkeypatch, room):
     create, written = storage._Disk.create, set()
 
     @contextmanager
-    def create_until_full(disk, path):
-        with create(disk, path) as file:
+    def create_until_full(disk, path, *arguments):
+        with create(disk, path, *arguments) as file:
             if path not in written and len(written) == room:
                 file.write(b"PAR1")
                 raise error(errno.ENOSPC)
@@ -81,7 +81,7 @@ def test_a_passing_error_costs_a_retry(night, script, monkeypatch, operation):
     works, seen = getattr(storage._Disk, operation), set()
 
     def fails_at_first(disk, path, *arguments):
-        is_subfolder = operation == "walk" and len(arguments) > 1  # a listing is retried whole
+        is_subfolder = operation == "walk" and len(arguments) > 2  # a listing is retried whole
         if path not in seen and not is_subfolder:
             seen.add(path)
             raise error(errno.EIO)
