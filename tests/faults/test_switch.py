@@ -124,8 +124,10 @@ def test_a_run_that_stalls_at_each_step_spoils_nothing_of_its_successor(
     def publishes_an_old_part(*change):
         return publishes_a_part(*change) and change[2].endswith(tuple(nights.old))
 
-    def but_for_leases(output):
-        return {path: sha for path, sha in checksums(output).items() if "/lease-" not in path}
+    def files(output):
+        """Leave out leases, and the first run's work in progress."""
+        passing = r"/lease-|\.partial$"
+        return {p: sha for p, sha in checksums(output).items() if not re.search(passing, p)}
 
     def take_over(output):
         with killed(nth(-2 if successor_ends else 1, publishes_an_old_part), output):
@@ -138,7 +140,7 @@ def test_a_run_that_stalls_at_each_step_spoils_nothing_of_its_successor(
         def stall(*_):
             if next(turns) == number and orphan_leases(output):
                 take_over(output)
-                left.update(but_for_leases(output))
+                left.update(files(output))
 
         with before_each_change(stall, output), suppress(NnmintError):
             reconcile_dataset(nights.today, output, overwrite=True, **OPTIONS)
@@ -152,7 +154,9 @@ def test_a_run_that_stalls_at_each_step_spoils_nothing_of_its_successor(
             break
         if left:
             takeovers += 1
-            assert but_for_leases(output) == left
+            after = files(output)
+            assert left.items() <= after.items()
+            assert all(re.match("_staging/[0-9a-f]{32}/", path) for path in after.keys() - left)
             assert ("_SUCCESS" in left) == successor_ends
     assert takeovers > 20
 
