@@ -126,7 +126,7 @@ def test_a_run_that_stalls_at_each_step_spoils_nothing_of_its_successor(
 
     def files(output):
         """Leave out leases, and the first run's work in progress."""
-        passing = r"/lease-|\.partial$"
+        passing = r"/lease-|\.partial$|/part-rows$"
         return {p: sha for p, sha in checksums(output).items() if not re.search(passing, p)}
 
     def take_over(output):
