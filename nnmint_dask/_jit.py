@@ -1,6 +1,7 @@
 """Compiles kernels: serial, free of the GIL, and cached wherever there is somewhere to write."""
 
 import hashlib
+import logging
 import os
 import tempfile
 import threading
@@ -10,30 +11,90 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
+from nnmint_dask._kernel_cache import KernelCache
 from nnmint_dask._options import Function
+
+_CACHE_FORMAT = b"checksummed"  # versions that store kernels otherwise may share the folder
 
 _stamps: dict[str, str] = {}
 _decorating = threading.Lock()
 
+log = logging.getLogger("nnmint_dask.progress")
+
 
 def kernel(function: Function) -> Function:
     """Compile `function` with numba on first use. Division by zero gives inf or NaN."""
-    root = _cache_root()
-    with _decorating:
-        users_setting = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-        if root is not None:
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    if (root := _cache_root()) is not None:
+        with _decorating:
+            users_setting = numba.config.CACHE_DIR  # type: ignore[attr-defined]
             numba.config.CACHE_DIR = str(root / _stamp(function))  # type: ignore[attr-defined]
-        try:
-            compiled: Any = numba.njit(nogil=True, cache=root is not None, error_model="numpy")
-            return compiled(function)
-        finally:
-            numba.config.CACHE_DIR = users_setting  # type: ignore[attr-defined]
+            try:
+                compiled._cache = KernelCache(function)  # as `cache=True` does with numba's own
+            finally:
+                numba.config.CACHE_DIR = users_setting  # type: ignore[attr-defined]
+    return compiled
+
+
+class _StageClock(event.Listener):
+    """Stands still while any thread holds numba's compiler lock, to compile or to load a kernel.
+
+    It does so for every thread, since the others soon wait: for that lock, or for shared work.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depth, self._stopped_at, self._skipped = 0, 0.0, 0.0
+
+    def on_start(self, event: event.Event) -> None:
+        with self._lock:
+            if self._depth == 0:
+                self._stopped_at = time.perf_counter()
+            self._depth += 1
+
+    def on_end(self, event: event.Event) -> None:
+        with self._lock:
+            if self._depth == 1:
+                self._skipped += time.perf_counter() - self._stopped_at
+            self._depth = max(self._depth - 1, 0)  # it may have begun before this listened
+
+    def read(self) -> float:
+        with self._lock:
+            return (self._stopped_at if self._depth else time.perf_counter()) - self._skipped
+
+
+class _CompileNotice(event.Listener):
+    """Logs the first of this package's kernels that the process has to compile."""
+
+    under_way = 0  # the compiler lock guards these
+    _is_told = False
+
+    def on_start(self, event: event.Event) -> None:
+        self.under_way += 1
+        module = event.data["dispatcher"].py_func.__module__ or ""
+        if not self._is_told and module.startswith(f"{__package__}."):
+            self._is_told, root = True, _cache_root()
+            kept = f"They are kept in {root}" if root else "Set NUMBA_CACHE_DIR to keep them"
+            log.info("Compiling kernels, which may take a minute. %s.", kept)
+
+    def on_end(self, event: event.Event) -> None:
+        self.under_way = max(self.under_way - 1, 0)
+
+
+_clock, _notice = _StageClock(), _CompileNotice()
+event.register("numba:compiler_lock", _clock)
+event.register("numba:compile", _notice)
 
 
 def stage_clock() -> float:
-    """Return the clock that times a run's stages."""
-    return time.perf_counter()
+    """Return the seconds on the clock that times a run's stages. It leaves out compiling."""
+    return _clock.read()
+
+
+def is_compiling() -> bool:
+    return _notice.under_way > 0
 
 
 def _stamp(function: Any) -> str:
@@ -43,7 +104,7 @@ def _stamp(function: Any) -> str:
     """
     module = function.__module__
     if module not in _stamps:
-        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
+        digest = hashlib.sha256(_CACHE_FORMAT + Path(function.__code__.co_filename).read_bytes())
         for imported in function.__globals__.values():
             if hasattr(imported, "py_func"):
                 digest.update(_stamps[imported.py_func.__module__].encode())
