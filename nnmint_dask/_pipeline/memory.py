@@ -1,14 +1,21 @@
 """Predicts the memory of a task, and what a worker can give."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from nnmint_dask._options import TableOptions
 
-PROCESS_BYTES = 350 * 2**20  # Python, the libraries and the kernels
+# Python, the libraries, small cached work, and what compiling the kernels leaves behind.
+PROCESS_BYTES = 550 * 2**20
 _USABLE_SHARE = 0.8  # Dask pauses a worker beyond this
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By controller: version 2 has one tree for all, and version 1 a tree for each.
+_CGROUP_LIMITS = {
+    "": ("/sys/fs/cgroup", ("memory.max", "memory.high")),
+    "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",)),
+}
 
 # Bytes, fitted to the peaks that `python -m benchmarks memory` measures.
 _PER_ROW = 40  # identities, row numbers, and the encoded file
@@ -18,6 +25,8 @@ _PER_SERIES_AND_KEY = 8
 _PER_RESIDUAL_SERIES = 100
 _COPIES_OF_FACTOR = 2.6  # the residuals as read, U, and the solver's rows for aggregates
 _COPIES_OF_CORE = 8  # periods × periods
+_CACHED_PER_SERIES = 120
+_CACHED_COPIES_OF_FACTOR = 1.3  # U, and the solver's rows for aggregates
 
 
 def predict_memory(
@@ -30,11 +39,17 @@ def predict_memory(
     models = len(options.value)
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
     need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.series_columns))
+    factor = 0
     if options.needs_residuals:
         need += history * _PER_RESIDUAL_SERIES * models
     if options.needs_residuals and options.weights != "wls_var":
-        copies = _COPIES_OF_FACTOR + (1 if options.fixed else 0)
-        need += 8 * periods * (max(history, series) * models * copies + periods * _COPIES_OF_CORE)
+        factor = 8 * periods * max(history, series) * models
+        need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
+        need += 8 * periods * periods * _COPIES_OF_CORE
+    if options.group or options.allow_varying:
+        # The caches still hold the hierarchy before this one and, if it varies, its residuals.
+        need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
+        need += factor + history * _PER_RESIDUAL_SERIES * models if options.allow_varying else 0
     return int(need)
 
 
@@ -49,13 +64,24 @@ def limit_for(need: int) -> int:
 
 
 def machine_memory() -> int:
+    """Return the machine's memory, or less if a container, SLURM or systemd allows less."""
     limits = [psutil.virtual_memory().total]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
+    for path in _cgroup_limit_files():
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _cgroup_limit_files() -> Iterator[Path]:
+    """Yield the files of this process's control group, and of each group above it."""
+    groups = {}
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for controller, (root, names) in _CGROUP_LIMITS.items():
+        own = Path(groups.get(controller, "").lstrip("/"))
+        yield from (Path(root, folder, name) for folder in (own, *own.parents) for name in names)
 
 
 def format_bytes(count: int) -> str:
