@@ -6,6 +6,7 @@ Fresh pages are slow to get. With Dask's default for workers, tasks take half as
 import ctypes
 import os
 import sys
+from typing import Any
 
 ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),  # the most that it takes
@@ -16,9 +17,19 @@ ENVIRONMENT = {
 _MALLOPT_CODES = {"MALLOC_TRIM_THRESHOLD_": -1, "MALLOC_TOP_PAD_": -2, "MALLOC_MMAP_THRESHOLD_": -3}
 
 
+def _from_libc(name: str) -> Any:
+    return getattr(ctypes.CDLL(None), name, None) if sys.platform == "linux" else None
+
+
+def trim() -> None:
+    """Hand the memory that glibc has kept back to the system."""
+    if malloc_trim := _from_libc("malloc_trim"):
+        malloc_trim(0)
+
+
 def tune_this_process() -> None:
     """Apply the settings that the user has not made. Call it before Arrow is imported."""
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    mallopt = _from_libc("mallopt")
     for name, value in ENVIRONMENT.items():
         if mallopt and name not in os.environ:
             os.environ[name] = value  # for Arrow, and for worker processes

@@ -1,24 +1,24 @@
-"""Runs tasks on a `distributed` cluster: one that is running, or local processes."""
+"""Runs tasks on a `distributed` cluster, and moves them away from workers that fail."""
 
-import asyncio
-import logging
-import os
 import queue
 import threading
 import time
+import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, NamedTuple
 
-from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, get_worker
+from distributed import Client, KilledWorker, get_worker
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline import storage
-from nnmint_dask._pipeline.memory import machine_memory, task_allowance
+from nnmint_dask._pipeline.connection import connected
+from nnmint_dask._pipeline.health import Worker, Workers, worker_memory
+from nnmint_dask._pipeline.memory import task_allowance
+from nnmint_dask._pipeline.progress import QUIET_SECONDS, log
 from nnmint_dask._pipeline.runner import (
     Call,
     OnResult,
@@ -29,19 +29,17 @@ from nnmint_dask._pipeline.runner import (
     run_call,
     unpack,
 )
-from nnmint_dask._version import __version__
 
-_RESUBMISSIONS = 2  # after Dask has given up on a task because its workers kept dying
+_MAX_LOSSES = 12  # of workers under one task
+_LOSSES_PER_KILL = 4  # Dask gives up on a task after this many, by default
 _QUEUED_PER_THREAD = 2  # a crash is blamed on every task assigned there, so few are
+_MAX_BACKLOG = 100  # Dask looks at no more tasks when it sizes a cluster
 _POLL_SECONDS = 0.5
-
-
-def _memory_of(worker: Any) -> int:
-    return worker.memory_manager.memory_limit or machine_memory()
+_WAKE_SECONDS = 0.05
 
 
 def _run_on_worker(call: Call) -> list[Any]:
-    return run_call(call, _memory_of(get_worker()))
+    return run_call(call, worker_memory(get_worker().memory_manager.memory_limit))
 
 
 def _first_unseen(paths: Sequence[str]) -> str | None:
@@ -54,254 +52,252 @@ def _first_unseen(paths: Sequence[str]) -> str | None:
     return None
 
 
-def _version_probe() -> Callable[[], str]:
-    """Return a function that is pickled by value, since the worker may lack this package."""
+class _Backlog:
+    """Placeholders for tasks not yet submitted: an adaptive cluster grows only for what it sees.
 
-    def probe() -> str:
+    They ask for a resource that no worker has, so they never run.
+    """
+
+    def __init__(self, client: Client, name: str) -> None:
+        self._client, self._name = client, name
+        self._futures: list[Any] = []
+        self._made = 0
+
+    def resize(self, tasks: int) -> None:
+        while len(self._futures) > tasks:
+            self._futures.pop().release()
+        while len(self._futures) < min(tasks, _MAX_BACKLOG) and self._client.status == "running":
+            self._made += 1
+            key = (self._name, -self._made)  # Dask expects tasks of one name to take as long
+            self._futures.append(self._client.submit(int, key=key, resources={"nnmint-backlog": 1}))
+
+    def close(self) -> None:
+        self.resize(0)
+
+
+class _Cluster:
+    """The connection that jobs share, opened on first use: a finished output needs no cluster."""
+
+    def __init__(self, options: ClusterOptions) -> None:
+        self.options, self.stopping = options, threading.Event()
+        self.slots = threading.Semaphore(options.workers or 2**30)
+        self._stack, self._first_use = ExitStack(), threading.Lock()
+        self._opened: Future[Workers] = Future()
+
+    @property
+    def is_open(self) -> bool:
+        return self._opened.done() and not self._opened.exception()
+
+    @property
+    def workers(self) -> Workers:
+        # A thread connects, so that an interruption need not wait for the timeout.
+        if self._first_use.acquire(blocking=False):
+            threading.Thread(target=self._open, name="nnmint-connect", daemon=True).start()
+        while not self._opened.done():
+            if self.stopping.is_set():
+                raise interrupted()
+            wait([self._opened], _WAKE_SECONDS)
+        return self._opened.result()
+
+    def close(self) -> None:
+        self.stopping.set()
+        if self._first_use.locked():
+            self._opened.add_done_callback(lambda _: self._stack.close())
+            wait([self._opened], _POLL_SECONDS)
+
+    def _open(self) -> None:
         try:
-            return __import__("nnmint_dask").__version__
-        except Exception:
-            return "no usable version"
+            slow = threading.Timer(
+                QUIET_SECONDS, log.info, ["Waiting for the scheduler (%s).", self.options.scheduler]
+            )
+            slow.start()
+            try:
+                client = self._stack.enter_context(connected(self.options))
+            finally:
+                slow.cancel()
+            workers = Workers(client, self.options, self.stopping)
+            self._stack.callback(workers.close)
+            _await_first_workers(workers)
+            self._opened.set_result(workers)
+        except BaseException as error:
+            self._opened.set_exception(error)
 
-    return probe
 
-
-def _only_fitting(limits: dict[str, int], need: int) -> set[str]:
-    """Return the workers that allow `need`, or none if all of them do."""
-    fitting = {worker for worker, limit in limits.items() if task_allowance(limit) >= need}
-    return fitting if len(fitting) < len(limits) else set()
+def _await_first_workers(workers: Workers) -> None:
+    """Return once a worker is usable, and each of those present has answered or been named."""
+    present = set(workers.current())
+    with closing(_Backlog(workers.client, f"starting-{uuid.uuid4().hex}")) as backlog:
+        for found in workers.watch():
+            is_settled = all(w.memory or w.fault for a, w in found.items() if a in present)
+            if is_settled and any(worker.is_usable for worker in found.values()):
+                return
+            backlog.resize(1)
+            time.sleep(_WAKE_SECONDS)
 
 
 class ClusterRunner(Runner):
-    def __init__(self, client: Client, options: ClusterOptions) -> None:
-        self._client, self._options = client, options
-        self._address = client.scheduler.address
-        self.stopping = threading.Event()
-        limits = self._await_workers()
-        self.memory_limit = max(limits.values())
-        self._slots = threading.Semaphore(options.workers or 2**30)
-        self._require_same_version()
+    def __init__(self, cluster: _Cluster) -> None:
+        self._cluster, self.stopping = cluster, cluster.stopping
 
-    def _require_same_version(self) -> None:
-        probe = _version_probe()
-        versions = {f"worker {w}": found for w, found in self._ask_workers(probe).items()}
-        # The scheduler unpickles tasks, so it needs the package too.
-        versions["scheduler"] = self._ask(self._client.run_on_scheduler, probe)
-        for who, version in versions.items():
-            if version != __version__:
-                raise NnmintError(
-                    f"The {who} has {version} of nnmint-dask, and the client has "
-                    f"{__version__}.\nInstall the same version everywhere."
-                )
-
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        try:
-            if self._client.status == "running":
-                # `scheduler_info` has no time limit, and hides a lost scheduler behind old answers.
-                identity = self._client.scheduler.identity
-                found = self._client.sync(
-                    identity, n_workers=-1, callback_timeout=self._options.timeout
-                )
-                return found["workers"]
-        except (OSError, RuntimeError, AttributeError):
-            pass
-        raise self._lost()
-
-    def _lost(self) -> NnmintError:
-        return NnmintError(
-            f"The connection to the scheduler at {self._address} was lost.\n"
-            "Run again once it is back: finished work is kept."
-        )
-
-    def _await_workers(self, need: int = 0) -> dict[str, int]:
-        """Return the memory limit of each worker, once one of them allows `need`."""
-        deadline = time.monotonic() + self._options.timeout
-        while not self.stopping.is_set():
-            workers = self._workers()
-            limits = {
-                address: self._options.memory_limit or worker["memory_limit"] or machine_memory()
-                for address, worker in workers.items()
-            }
-            self._in_flight = _QUEUED_PER_THREAD * sum(w["nthreads"] for w in workers.values())
-            if any(task_allowance(limit) >= need for limit in limits.values()):
-                return limits
-            if time.monotonic() > deadline:
-                raise NnmintError(
-                    f"The scheduler at {self._address} has had no workers"
-                    f"{' with enough memory' if limits else ''} for {self._options.timeout:g} "
-                    "seconds.\nStart some and run again, or raise --timeout."
-                )
-            time.sleep(0.1)
-        raise interrupted()
-
-    def _ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        timeout = self._options.timeout
-        try:
-            return method(*arguments, **options, callback_timeout=timeout)
-        except TimeoutError:
-            self._workers()  # says so if the scheduler is the silent one
-            raise NnmintError(
-                f"A worker of {self._address} did not answer within {timeout:g} seconds.\n"
-                "Restart it, or raise --timeout."
-            ) from None
-        except (OSError, CancelledError):
-            raise self._lost() from None
-
-    def _ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-        """Call a function on every worker. One that dies meanwhile is left out."""
-        answers = self._ask(self._client.run, function, *arguments, on_error="return")
-        return {w: answer for w, answer in answers.items() if not isinstance(answer, Exception)}
+    @property
+    def memory_limit(self) -> int:
+        return self._cluster.workers.memory_limit
 
     def require_visible(self, paths: Sequence[str]) -> None:
-        for worker, path in self._ask_workers(_first_unseen, paths).items():
-            if path is not None:
-                raise NnmintError(
-                    f"The worker {worker} cannot see {path}.\nEvery worker needs the input and "
-                    "the output at the same paths as the client: a shared disk, or S3."
-                )
+        workers, timeout = self._cluster.workers, self._cluster.options.timeout
+        usable = [address for address, worker in workers.current().items() if worker.is_usable]
+        asked = {address: workers.ask(address, _first_unseen, paths) for address in usable}
+        deadline = time.monotonic() + timeout
+        for found in workers.watch():
+            wait(asked.values(), _POLL_SECONDS)
+            for address, answer in list(asked.items()):
+                if answer.done() and not answer.exception() and answer.result():
+                    raise NnmintError(
+                        f"The worker {address} cannot see {answer.result()}.\nEvery worker needs "
+                        "the input and the output at the same paths as the client: a shared disk, "
+                        "or S3."
+                    )
+                if answer.done() or address not in found or found[address].fault:
+                    asked.pop(address).cancel()
+            if not asked or time.monotonic() > deadline:
+                return  # each task says so too if it cannot see its files
+
+    def _describe_work(self) -> str:
+        return self._cluster.workers.describe() if self._cluster.is_open else "connecting"
 
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         need = min(max(task.memory for task in tasks), task_allowance(self.memory_limit))
-        limits = self._await_workers(need)
-        waiting = list(reversed(range(len(tasks))))
-        running: dict[Any, tuple[int, set[str]]] = {}  # the task, and the workers it is kept to
-        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        losses, checked = Counter[int](), time.monotonic()
-        try:
-            while waiting or running:
-                while waiting and len(running) < self._in_flight:
-                    if not self._slots.acquire(blocking=False):
-                        break
-                    number = waiting.pop()
-                    key = (name, number + losses[number] * len(tasks))
-                    kept_to = _only_fitting(limits, min(tasks[number].memory, need))
-                    future = self._submit(key, tasks[number], kept_to)
-                    running[future] = number, kept_to
-                    future.add_done_callback(ended.put)
-                if time.monotonic() - checked > _POLL_SECONDS:
-                    limits, checked = self._await_workers(need), time.monotonic()
-                    for future, (_, kept_to) in running.items():
-                        if kept_to and kept_to.isdisjoint(limits):
-                            future.cancel()  # its workers have gone, so it is submitted again
-                try:
-                    future = ended.get(timeout=_POLL_SECONDS if running else 0.05)
-                except queue.Empty:
-                    continue
-                number, _ = running.pop(future)
-                self._slots.release()
-                if (box := self._collect(future, losses[number])) is None:
-                    losses[number] += 1
-                    waiting.append(number)
-                else:
-                    on_result(number, unpack(box))
-        finally:
-            for future in running:
-                future.release()
-                self._slots.release()
+        with closing(_Stage(self._cluster, name, tasks, need)) as stage:
+            stage.run(on_result)
 
-    def _submit(self, key: tuple[str, int], task: Task, kept_to: set[str]) -> Any:
-        # Not `allow_other_workers`: an idle worker that is too small would steal the task.
-        where = {"workers": sorted(kept_to)} if kept_to else {}
-        call = as_delayed(_run_on_worker, key, Call(task, self._options.memory_limit))
-        try:
-            return self._client.compute(call, optimize_graph=False, priority=-key[1], **where)
-        except Exception:
-            self._slots.release()
-            self._workers()  # says so if the scheduler has gone
-            raise
 
-    def _collect(self, future: Any, losses: int) -> list[Any] | None:
-        """Return a task's result, or None if it should be submitted again."""
+class _Attempt(NamedTuple):
+    number: int  # of the task
+    kept_to: set[str]  # the workers that may run it
+
+
+class _Stage:
+    """Keeps a few tasks on each usable worker until all have ended.
+
+    A task on a faulty worker is submitted again, and the first result counts. The earlier attempt
+    is not cancelled, since the task itself may be what pauses or silences each worker for a while.
+    """
+
+    def __init__(self, cluster: _Cluster, name: str, tasks: Sequence[Task], need: int) -> None:
+        self._cluster, self._workers = cluster, cluster.workers
+        self._name, self._tasks, self._need = name, tasks, need
+        self._waiting = list(reversed(range(len(tasks))))
+        self._running: dict[Any, _Attempt] = {}  # by future; each holds one of the cluster's slots
+        self._stranded: dict[Any, _Attempt] = {}  # on faulty workers
+        self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._losses = Counter[int]()
+        self._backlog = _Backlog(self._workers.client, name)
+
+    def run(self, on_result: OnResult) -> None:
+        watch = self._workers.watch(self._need)
+        workers, checked = next(watch), time.monotonic()
+        while self._waiting or self._running:
+            if time.monotonic() - checked > _POLL_SECONDS:
+                workers, checked = next(watch), time.monotonic()
+                self._rescue(workers)
+                most = self._cluster.options.workers or len(self._tasks)
+                self._backlog.resize(min(len(self._waiting), max(most - len(self._running), 0)))
+            self._fill([worker for worker in workers.values() if worker.is_usable])
+            try:
+                future = self._ended.get(timeout=_POLL_SECONDS if self._running else _WAKE_SECONDS)
+            except queue.Empty:
+                continue
+            if attempt := self._running.get(future) or self._stranded.get(future):
+                self._collect(future, attempt.number, on_result)
+
+    def close(self) -> None:
+        self._backlog.close()
+        for future in [*self._running, *self._stranded]:
+            self._drop(future)
+
+    def _fill(self, usable: list[Worker]) -> None:
+        most = _QUEUED_PER_THREAD * sum(worker.threads for worker in usable)
+        while self._waiting and len(self._running) < most:
+            number = self._waiting[-1]
+            need = min(self._tasks[number].memory, self._need)
+            kept_to = {worker.address for worker in usable if worker.allows(need)}
+            if not kept_to or not self._cluster.slots.acquire(blocking=False):
+                return
+            key = (self._name, number + self._losses[number] * len(self._tasks))
+            call = Call(self._tasks[number], self._cluster.options.memory_limit)
+            try:
+                # Not `allow_other_workers`: an idle worker that is unfit would steal the task.
+                future = self._workers.client.compute(
+                    as_delayed(_run_on_worker, key, call),
+                    optimize_graph=False,
+                    priority=-number,
+                    workers=sorted(kept_to),
+                )
+            except Exception:
+                self._cluster.slots.release()
+                self._workers.require_scheduler()
+                raise
+            self._running[future] = _Attempt(self._waiting.pop(), kept_to)
+            future.add_done_callback(self._ended.put)
+
+    def _rescue(self, workers: dict[str, Worker]) -> None:
+        """Queue again the tasks whose workers have gone, or are faulty while others are not."""
+        faulty = [address for address, worker in workers.items() if worker.fault]
+        can_move = faulty and any(w.is_usable and w.allows(self._need) for w in workers.values())
+        stuck = self._workers.tasks_on(faulty) if can_move else set()
+        for future, attempt in list(self._running.items()):
+            if future.done():
+                continue
+            left = attempt.kept_to.intersection(workers)
+            is_stuck = future.key in stuck or left.issubset(faulty)
+            if not left:
+                self._drop(future)
+                self._retry(attempt.number, 1)
+            elif is_stuck and can_move and self._losses[attempt.number] + 1 < _MAX_LOSSES:
+                self._stranded[future] = self._running.pop(future)
+                self._cluster.slots.release()
+                self._retry(attempt.number, 1)
+
+    def _collect(self, future: Any, number: int, on_result: OnResult) -> None:
         try:
             # Should its worker die just now, Dask computes it again, or waits for a worker to.
-            return future.result(timeout=self._options.timeout)
-        except (KilledWorker, CancelledError, TimeoutError):
-            self._workers()
-            if losses < _RESUBMISSIONS:
-                return None
+            box = future.result(timeout=self._cluster.options.timeout)
+        except (KilledWorker, CancelledError, TimeoutError) as error:
+            self._workers.require_scheduler()
+            if isinstance(error, TimeoutError):
+                log.warning("The result of a task could not be fetched, so it runs again.")
+                self._workers.check_again()
+            if future in self._running:
+                self._retry(number, _LOSSES_PER_KILL)
+            self._drop(future)
+            return
+        except OSError:  # the scheduler may have gone while the result was on its way
+            self._workers.require_scheduler()
+            raise
+        if future in self._stranded and number in self._waiting:
+            self._waiting.remove(number)
+        for other, attempt in [*self._running.items(), *self._stranded.items()]:
+            if attempt.number == number:
+                self._drop(other)
+        on_result(number, unpack(box))
+
+    def _retry(self, number: int, losses: int) -> None:
+        self._losses[number] += losses
+        if self._losses[number] >= _MAX_LOSSES:
             raise NnmintError(
                 "Workers died again and again while running one task.\nTheir logs give the "
                 "cause, which is usually memory: compare their limit with --dry-run."
-            ) from None
-        except OSError:  # the scheduler may have gone while the result was on its way
-            self._workers()
-            raise
-        except ImportError as error:  # a worker that joined after the versions were compared
-            raise NnmintError(
-                f"A worker cannot load a task ({error}).\nInstall the same version everywhere."
-            ) from None
-        finally:
-            future.release()
+            )
+        self._waiting.append(number)
 
-
-@contextmanager
-def _local_processes(options: ClusterOptions) -> Iterator[LocalCluster]:
-    environment = dict(os.environ)  # nannies set variables in their parent
-    try:
-        cluster = LocalCluster(
-            n_workers=options.workers or CPU_COUNT,
-            threads_per_worker=1,
-            memory_limit=options.memory_limit or "auto",
-            # Even a disabled dashboard leaves an HTTP server, by default on every interface.
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        )
-    except RuntimeError as error:
-        raise NnmintError(
-            f"Worker processes could not be started ({error}).\nIn a script, put the call under "
-            '`if __name__ == "__main__":`.'
-        ) from None
-    try:
-        with cluster:
-            yield cluster
-    finally:
-        for name in set(os.environ) - set(environment):
-            del os.environ[name]
-        os.environ.update(environment)
-
-
-class _Client(Client):
-    """A client that ends promptly and quietly when it has no scheduler."""
-
-    def start(self, **options: Any) -> None:
-        try:
-            super().start(**options)
-        except BaseException:
-            self.status = "closed"  # or its finaliser waits for a loop that has stopped
-            raise
-
-    def close_quietly(self) -> None:
-        """Closing cancels the attempt to reconnect, which Dask would log with a traceback."""
-
-        def is_news(record: logging.LogRecord) -> bool:
-            return not (record.exc_info and record.exc_info[0] is asyncio.CancelledError)
-
-        log = logging.getLogger("distributed.client")
-        log.addFilter(is_news)
-        try:
-            self.close()
-        finally:
-            log.removeFilter(is_news)
+    def _drop(self, future: Any) -> None:
+        future.release()
+        self._stranded.pop(future, None)
+        if self._running.pop(future, None):
+            self._cluster.slots.release()
 
 
 @contextmanager
 def open_cluster(options: ClusterOptions) -> Iterator[ClusterRunner]:
-    with ExitStack() as stack:
-        where = options.scheduler
-        if where == "processes":
-            where = stack.enter_context(_local_processes(options)).scheduler_address
-        if isinstance(where, str):
-            try:
-                where = _Client(where, timeout=options.timeout, set_as_default=False)
-            except (OSError, RuntimeError, TypeError, ValueError) as error:
-                cause = error.__cause__ or error
-                raise NnmintError(
-                    f"Cannot reach the scheduler at {options.scheduler} within "
-                    f"{options.timeout:g} seconds ({str(cause).rstrip('.')}).\nCheck the address "
-                    "and, for tls://, the client's certificate in Dask's configuration."
-                ) from None
-            stack.callback(where.close_quietly)
-        yield ClusterRunner(where, options)
+    with closing(_Cluster(options)) as cluster:
+        yield ClusterRunner(cluster)

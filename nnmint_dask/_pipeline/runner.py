@@ -1,6 +1,7 @@
 """Runs tasks on Dask: on local threads here, or on a cluster through `cluster.py`."""
 
 import threading
+import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -18,8 +19,8 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.memory import machine_memory, task_allowance
-from nnmint_dask._pipeline.progress import Progress
-from nnmint_dask._pipeline.worker import CACHES, admitted
+from nnmint_dask._pipeline.progress import QUIET_SECONDS, Progress, log
+from nnmint_dask._pipeline.worker import CACHES, activity, admitted
 from nnmint_dask._version import __version__
 
 OnResult = Callable[[int, Any], None]
@@ -78,8 +79,12 @@ class Runner(ABC):
     """Several jobs may share one, each from a thread of its own."""
 
     progress = Progress()
-    memory_limit: int  # of the largest worker
     stopping: threading.Event  # set to end every job that shares the runner
+
+    @property
+    @abstractmethod
+    def memory_limit(self) -> int:
+        """The memory of the largest worker."""
 
     def reporting_to(self, progress: Progress) -> Self:
         view = copy(self)
@@ -88,17 +93,29 @@ class Runner(ABC):
 
     def run(self, stage: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         """Call `on_result(number, result)` as each task ends. The first error ends the stage."""
-        done = 0
+        if not tasks:
+            return
+        done, last_end, is_over = 0, time.monotonic(), threading.Event()
 
         def report(number: int, result: Any) -> None:
-            nonlocal done
+            nonlocal done, last_end
             on_result(number, result)
-            done += 1
+            done, last_end = done + 1, time.monotonic()
             self.progress.update(stage, done, len(tasks))
 
-        if tasks:
-            self.progress.update(stage, 0, len(tasks))
+        def log_long_waits() -> None:
+            while not is_over.wait(QUIET_SECONDS):
+                if (quiet := time.monotonic() - last_end) >= QUIET_SECONDS:
+                    waiting = f"{self.progress.prefix}{stage}: no task has ended for {quiet:.0f} s"
+                    work = self._describe_work()
+                    log.info("%s (%s), at %d of %d tasks", waiting, work, done, len(tasks))
+
+        self.progress.update(stage, 0, len(tasks))
+        threading.Thread(target=log_long_waits, name="nnmint-waits", daemon=True).start()
+        try:
             self._run(f"{stage.replace(' ', '_')}-{uuid.uuid4().hex}", tasks, report)
+        finally:
+            is_over.set()
 
     def gather(self, stage: str, tasks: Sequence[Task]) -> list[Any]:
         results: list[Any] = [None] * len(tasks)
@@ -107,6 +124,9 @@ class Runner(ABC):
 
     def require_visible(self, paths: Sequence[str]) -> None:  # noqa: B027
         """Raise unless every worker sees these files. Local threads see what the client does."""
+
+    @abstractmethod
+    def _describe_work(self) -> str: ...
 
     @abstractmethod
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None: ...
@@ -121,8 +141,15 @@ class ThreadRunner(Runner):
 
     def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor, threads: int) -> None:
         self._pool, self._threads = pool, threads
-        self.memory_limit = options.memory_limit or machine_memory()
+        self._memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
+
+    @property
+    def memory_limit(self) -> int:
+        return self._memory_limit
+
+    def _describe_work(self) -> str:
+        return str(activity())
 
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         # Dask orders independent tasks as it likes. Each takes the next call instead, because

@@ -1,19 +1,50 @@
 """What the tasks of one process share: cached work, memory and cores."""
 
+import gc
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
+import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from nnmint_dask._allocator import trim
+from nnmint_dask._errors import counted
+from nnmint_dask._jit import is_compiling
 from nnmint_dask._tables.reconcile import Caches
 
 CACHES = Caches()
 
 _changed = threading.Condition()
-_reserved = 0
+_reserved = _running = _held_back = 0
 _blas_users = 0
 _blas_limit: threadpool_limits | None = None
+
+
+class Activity(NamedTuple):
+    """What the tasks of a process are doing."""
+
+    running: int = 0
+    held_back: int = 0  # until there is memory for them
+    is_compiling: bool = False
+
+    def __str__(self) -> str:
+        held_back = f", {self.held_back:,} waiting for memory" if self.held_back else ""
+        compiling = ", compiling kernels" if self.is_compiling else ""
+        return f"{counted(self.running, 'task')} running{held_back}{compiling}"
+
+
+def activity() -> Activity:
+    return Activity(_running, _held_back, is_compiling())
+
+
+def release_memory() -> None:
+    """Drop the cached work, and hand freed memory back to the system."""
+    CACHES.clear()
+    gc.collect()
+    pa.default_memory_pool().release_unused()
+    trim()
 
 
 @contextmanager
@@ -22,14 +53,18 @@ def admitted(need: int, allowance: int) -> Iterator[None]:
 
     This is done on the worker, so it holds even when the scheduler moves tasks about.
     """
-    global _reserved
+    global _reserved, _running, _held_back
     with _changed:
+        _held_back += 1
         _changed.wait_for(lambda: _reserved == 0 or _reserved + need <= allowance)
+        _held_back -= 1
+        _running += 1
         _reserved += need
     try:
         yield
     finally:
         with _changed:
+            _running -= 1
             _reserved -= need
             _changed.notify_all()
 

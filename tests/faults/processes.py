@@ -10,7 +10,8 @@ from contextlib import suppress
 from tests.faults.night import ROOT
 from tests.faults.script import PATIENCE, VARIABLE, wait_for
 
-_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+_NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+_LOOPBACK = ("--host", "127.0.0.1", *_NO_DASHBOARD)
 
 
 def free_port():
@@ -61,7 +62,7 @@ class Processes:
         process.address = wait_for(address)
         return process
 
-    def workers(self, scheduler, *limits, preload="tests.faults.script"):
+    def workers(self, scheduler, *limits, preload="tests.faults.script", env=None):
         """Start a worker for each memory limit, with no nanny to revive it."""
         common = (
             scheduler.address,
@@ -73,11 +74,20 @@ class Processes:
             preload,
         )
         started = [
-            self.start("-m", "distributed.cli.dask_worker", *common, "--memory-limit", limit)
-            for limit in limits
+            self.start(
+                "-m", "distributed.cli.dask_worker", *common, "--memory-limit", size, env=env
+            )
+            for size in limits
         ]
         wait_for(lambda: all("Registered to" in worker.log.read_text() for worker in started))
         return started
+
+    def misplaced_worker(self, scheduler, contact):
+        """Start a worker that tells others to call an address other than the one it listens on."""
+        where = ("--listen-address", f"tcp://127.0.0.1:{free_port()}", "--contact-address", contact)
+        flags = (*where, *_NO_DASHBOARD, "--no-nanny", "--nthreads", 1)
+        worker = self.start("-m", "distributed.cli.dask_worker", scheduler.address, *flags)
+        wait_for(lambda: "Registered to" in worker.log.read_text())
 
     def end_all(self):
         for process in reversed(self._started):

@@ -1,8 +1,10 @@
 """Memory, dry runs, and the sockets that a local run opens."""
 
 import json
+import logging
 import os
 import threading
+from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
@@ -10,8 +12,9 @@ import pytest
 
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline import runner as runner_module
-from nnmint_dask._pipeline.memory import limit_for
+from nnmint_dask._pipeline.memory import limit_for, machine_memory
 from nnmint_dask._pipeline.runner import Task, open_runner
+from tests.cluster.tls import client_environment, output_of
 from tests.faults.night import COUNTRIES, ROWS, contents, country_table
 from tests.faults.processes import finish, free_port
 from tests.faults.script import PATIENCE, wait_for
@@ -49,6 +52,36 @@ def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
     with open_runner(options) as runner:
         runner.gather("crowding", [Task(task, (number,), need) for number in range(4)])
     assert crowds == [2] * 4
+
+
+def test_a_long_stage_says_what_it_waits_for(monkeypatch, caplog):
+    monkeypatch.setattr(runner_module, "QUIET_SECONDS", 0.05)
+    caplog.set_level(logging.INFO, "nnmint_dask")
+    said = "(1 task running, 1 waiting for memory), at 0 of 2 tasks"
+    task = Task(wait_for, (lambda: said in caplog.text,), 10**8)
+    with open_runner(ClusterOptions(workers=2, memory_limit=limit_for(10**8))) as runner:
+        runner.gather("solving", [task, task])
+    assert "solving: no task has ended for" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("groups", "limit"),
+    [
+        ("0::/system.slice/nightly.service", "system.slice/nightly.service/memory.max"),
+        ("0::/system.slice/nightly.service", "system.slice/memory.high"),
+        ("5:cpu:/\n4:memory:/slurm/job_7/step_0", "memory/slurm/job_7/memory.limit_in_bytes"),
+        ("4:memory:/docker/unseen", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_limit_of_a_control_group_is_the_machines_memory(monkeypatch, groups, limit):
+    files = {"/proc/self/cgroup": groups, f"/sys/fs/cgroup/{limit}": "123456789\n"}
+    monkeypatch.setattr(Path, "read_text", lambda path: files.get(path.as_posix(), "max\n"))
+    assert machine_memory() == 123456789
+
+
+def test_a_finished_output_needs_no_cluster(night):
+    night.run()
+    assert night.run(scheduler=f"tcp://127.0.0.1:{free_port()}", timeout=1).status == "unchanged"
 
 
 def test_a_task_from_another_version_is_refused_by_a_late_worker():
@@ -99,12 +132,16 @@ print("sockets:", len(sockets), "distributed:", "distributed" in sys.modules)
 
 
 @pytest.mark.slow
-def test_processes_listen_on_loopback_only(night, script, processes):
+def test_processes_listen_on_loopback_only_even_beside_a_tls_cluster(night, script, processes):
+    output_of("certs", night.folder)
     script.hold_after(1)
     preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": "['tests.faults.script']"}
     flags = ("--scheduler", "processes", "--workers", 2)
-    client = processes.client(*night.arguments, *flags, env=preload)
-    wait_for(script.held)
+    client = processes.client(
+        *night.arguments, *flags, env=preload | client_environment(night.folder)
+    )
+    wait_for(lambda: script.held() or client.poll() is not None)
+    assert client.poll() is None, client.log.read_text()
     family = [psutil.Process(client.pid), *psutil.Process(client.pid).children(recursive=True)]
     sockets = [found for process in family for found in process.net_connections("inet")]
     script.release()
