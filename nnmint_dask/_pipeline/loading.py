@@ -1,11 +1,11 @@
 """Opens a data set of Parquet or CSV files. Workers first copy CSV to Parquet, once."""
 
-import re
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
@@ -20,6 +20,7 @@ from nnmint_dask._tables.from_ids import LIST_COLUMNS
 from nnmint_dask._warnings import collecting
 
 _CONVERSION_MEMORY = 400 * 2**20
+_NUMBER = r"^[\d.,]+$"
 
 
 def csv_columns(options: TableOptions) -> CsvColumns:
@@ -130,23 +131,31 @@ def _read_hierarchy_csv(source: SourceFile, id_column: str, options: CsvOptions)
         if set(LIST_COLUMNS) <= set(names):
             table = reader.read_all().select(LIST_COLUMNS)
         elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
-            notes = _notes(reader, id_column) if id_column in names else []
-            matrix = CsvColumns(text=(id_column, *notes), other_numbers=True)
+            texts = _text_columns(reader, id_column if id_column in names else names[0])
+            matrix = CsvColumns(text=(id_column, *texts), other_numbers=True)
             table = open_csv(source, matrix, options).read_all()
             # pandas writes its row numbers first, under no name.
             if id_column in names[1:] and table.schema.field(0).type == pa.string():
                 table = table.remove_column(0)
+            elif id_column not in names and set(table[0].to_pylist()) <= {"0", "1", "0.0", "1.0"}:
+                raise InputError(
+                    f"The hierarchy {source.path} has no column of ids. Add one, '{id_column}'."
+                )
         else:
             table = reader.read_all()  # neither kind: its names are enough for the message
     source.require_unchanged()
     return table
 
 
-def _notes(matrix: pa.RecordBatchReader, id_column: str) -> list[str]:
-    """Return an S_df's columns that no id names, and whose first cell is not a number."""
-    ids, first = {id_column}, None
+def _text_columns(matrix: pa.RecordBatchReader, labels: str) -> list[str]:
+    """Return an S_df's column of ids, and those that no id names and that hold no number."""
+    ids: set[str] = set()
+    texts = matrix.schema.names
     for batch in matrix:
-        ids.update(batch[id_column].to_pylist())
-        first = first or batch.slice(0, 1).to_pylist()[0]
-    cells = (first or {}).items()
-    return [n for n, cell in cells if n not in ids and not re.fullmatch(r"[\d.,]+", cell or "")]
+        ids.update(batch[labels].to_pylist())
+        texts = [
+            name
+            for name in texts
+            if name not in ids and not pc.match_substring_regex(batch[name], _NUMBER).true_count
+        ]
+    return list(dict.fromkeys([labels, *texts]))

@@ -74,3 +74,11 @@ def test_a_bad_cell_is_named_with_its_file_and_line(tmp_path):
     result = nnmint("reconcile", tmp_path / "in", tmp_path / "out", "--keys", "item")
     assert result.exit_code == 1
     assert "b.csv, line 2: '#DIV/0!' in column 'forecast'" in result.output
+
+
+def test_an_s_df_without_its_ids_is_refused_for_that(tmp_path):
+    write(tmp_path, {"in.csv": day("2027-01-04"), "s.csv": "A,B,C\n1,1,1\n1,0,0\n0,1,0\n0,0,1\n"})
+    flags = ("--hierarchy", tmp_path / "s.csv", "--id", "item")
+    result = nnmint("reconcile", tmp_path / "in.csv", tmp_path / "out", *flags)
+    assert result.exit_code == 1
+    assert "has no column of ids" in result.output
