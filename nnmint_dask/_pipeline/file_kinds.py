@@ -40,9 +40,8 @@ def sort_files(
     """Return the files to read, and the others, less markers, checksums and notes."""
     # Some tools stand in for a folder on S3 with an empty object of its name.
     folders = {e.path[: m.start()] for e in entries for m in re.finditer("/", e.path)}
-    files = [
-        e for e in entries if e.path not in folders and not _NO_DATA.search(e.path[len(root) :])
-    ]
+    files = [e for e in entries if e.size or e.path not in folders]
+    files = [e for e in files if not _NO_DATA.search(e.path[len(root) :])]
     visible = [e for e in files if not is_hidden(e.path[len(root) :])]
     # Hive and Athena write no ending.
     parquet = {e for e in visible if _PARQUET.search(e.path) or not os.path.splitext(e.path)[1]}
