@@ -194,7 +194,7 @@ def _stray_indexes(footers: list[_Footer]) -> set[str]:
         for footer in holders[name]:
             if not pa.types.is_integer(footer.declared.field(name).type):  # more than row numbers?
                 warn(
-                    "unnamed_column",
+                    "unnamed-column",
                     "A column without a name, which only some files have, was left out",
                     example=f"'{name}' in {footer.source.path}",
                     remedy="Write the files with index=False, or name the column in all of them.",

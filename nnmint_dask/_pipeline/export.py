@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import zlib
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, BinaryIO, cast
@@ -27,6 +28,7 @@ def withdraw_export(job: Job) -> None:
     """Remove the last result's copy, which a run killed after its switch would leave as current."""
     if job.handling.export and job.handling.overwrite:
         storage.remove(job.handling.export)
+        storage.flush_folders([os.path.dirname(job.handling.export)])
 
 
 def export_csv(job: Job, again: bool) -> None:
@@ -38,7 +40,7 @@ def export_csv(job: Job, again: bool) -> None:
         storage.retrying(lambda: _create(job, path))
     elif not storage.retrying(lambda: _holds_result(job, path)):
         warn(
-            "export_kept",
+            "export-kept",
             "The --export file differs from the result, and was left as it is",
             example=path,
             remedy="Remove it and run again, or export elsewhere.",
@@ -46,7 +48,7 @@ def export_csv(job: Job, again: bool) -> None:
 
 
 def _create(job: Job, path: str) -> None:
-    with storage.creating(path) as file, _zipped(path, file, "wb") as sink:
+    with storage.creating(path, durable=True) as file, _zipped(path, file, "wb") as sink:
         _write_result(job, sink)
 
 

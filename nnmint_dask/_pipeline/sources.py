@@ -117,7 +117,7 @@ def _data_files(root: str, role: str, quiet: bool) -> list[storage.Entry]:
         )
     if left_out:
         warn(
-            "files_left_out",
+            "files-left-out",
             f"Files in {role} that may hold data were left out",
             example=left_out[0].path,
             remedy=f"Rename or convert them, or move them out. {advice}",

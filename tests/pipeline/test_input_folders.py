@@ -81,7 +81,7 @@ def test_a_file_left_out_that_may_hold_data_is_a_warning(tmp_path, name):
     with pytest.raises(InputError, match=re.escape(str(left_out))):
         reconcile_dataset(tmp_path / "in", tmp_path / "out", strict=True, **OLS)
     (warning,) = reported(tmp_path)["warnings"]
-    assert (warning["code"], warning["count"]) == ("files_left_out", 1)
+    assert (warning["code"], warning["count"]) == ("files-left-out", 1)
     assert warning["example"] == str(left_out)
 
 

@@ -194,7 +194,7 @@ def test_an_unnamed_column_that_only_one_csv_file_has_is_a_warning(folder):
     at([2]).to_csv(folder / "b.csv")
     result = nnmint("reconcile", folder, folder.parent / "out", "--keys", "item", "--json")
     assert result.exit_code == 0, result.output
-    assert [w["code"] for w in json.loads(result.stdout)["warnings"]] == ["unnamed_column"]
+    assert [w["code"] for w in json.loads(result.stdout)["warnings"]] == ["unnamed-column"]
 
 
 ROWS = 40_000
