@@ -97,7 +97,7 @@ class Contents:
     def warn_of_unlisted(self, new: list[OutputFile]) -> None:
         if kept := self.unlisted - {file.path for file in new}:
             warn(
-                "unlisted_files",
+                "unlisted-files",
                 f"The output's record of its files was damaged, so they go to {SET_ASIDE}/",
                 count=len(kept),
                 example=min(kept),

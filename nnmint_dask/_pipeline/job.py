@@ -25,9 +25,16 @@ from nnmint_dask._pipeline.plan import Plan, make_plan
 from nnmint_dask._pipeline.run_report import RunReport
 from nnmint_dask._pipeline.runner import Runner, open_runner
 from nnmint_dask._pipeline.solving import Brief, HierarchySource
-from nnmint_dask._pipeline.sources import SourceFile, digest
+from nnmint_dask._pipeline.sources import SourceFile, digest, enclosing_partition
 from nnmint_dask._version import __version__
-from nnmint_dask._warnings import collected, collecting, from_records, pass_on, refuse
+from nnmint_dask._warnings import (
+    about_the_result,
+    collected,
+    collecting,
+    from_records,
+    pass_on,
+    refuse,
+)
 
 _LISTED_FAILURES = 20
 
@@ -85,14 +92,18 @@ def _run_job(job: Job, runner: Runner) -> RunReport:
         with tempfile.TemporaryDirectory() as scratch:
             plan = make_plan(job, sources, runner, scratch, part_rows)
         return _report(job, plan, "planned", started)
-    if report := None if job.handling.overwrite else _already_finished(job, sources, output):
+    if not job.handling.overwrite and (report := _already_finished(job, sources, output)):
         output.tidy()
     else:
         require_replaceable(job)
         with output.leased() as lease:
             report = _run_leased(job, sources, output, runner, lease, started)
     if job.handling.export and report.status != "failed":
-        export_csv(job, again=report.status == "done")
+        with collecting() as found:
+            export_csv(job, again=report.status == "done")
+        if job.options.strict:
+            refuse(found)
+        report = replace(report, warnings=[*report.warnings, *map(asdict, found)])
     return report
 
 
@@ -102,6 +113,10 @@ def _what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
         return f"with other settings ({', '.join(names)})"
     if manifest.input_fingerprint != input_fingerprint(sources):
         return "from other input, or the input has changed since"
+    # The fingerprint leaves out the name of an input that is one partition.
+    before, after = (enclosing_partition(path) for path in (manifest.input, job.input))
+    if any(before[c] != after[c] for c in before.keys() & after.keys() & set(job.options.columns)):
+        return "from another partition of the input"
     return None
 
 
@@ -123,7 +138,7 @@ def _already_finished(job: Job, sources: Sources, output: Output) -> RunReport |
 
 def _earlier_report(job: Job, manifest: Manifest, **changes: Any) -> RunReport:
     """Return the report of the run that made `manifest`, with any new kind of warning."""
-    stored = from_records(manifest.summary.get("warnings", ()))
+    stored = about_the_result(from_records(manifest.summary.get("warnings", ())))
     found = stored + [w for w in collected() if w.code not in {old.code for old in stored}]
     if job.options.strict:
         refuse(found)

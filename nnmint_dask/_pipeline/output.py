@@ -28,7 +28,7 @@ class Output:
             with suppress(NnmintError):  # another program's manifest, or a folder closed to us
                 if read_manifest(folder):
                     warn(
-                        "nested_output",
+                        "nested-output",
                         "The output lies within another result, whose readers will mix the two",
                         example=folder,
                         remedy="Put them side by side. Until then, runs refuse the outer folder.",

@@ -51,7 +51,7 @@ def test_a_nested_result_is_warned_of_and_then_left_untouched(night):
     assert nnmint(*inner, "--strict").exit_code == 1
     assert not list((night.output / "ols").rglob("*.parquet"))
     [warning] = json.loads(nnmint(*inner, "--json").stdout)["warnings"]
-    assert (warning["code"], warning["example"]) == ("nested_output", str(night.output))
+    assert (warning["code"], warning["example"]) == ("nested-output", str(night.output))
     assert_refused(night, "another result, in ols", "--overwrite")
     assert_refused(night, "another result, in ols")
     assert nnmint("verify", night.output / "ols").exit_code == 0

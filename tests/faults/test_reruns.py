@@ -9,12 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 
-from nnmint_dask import InputError, NnmintError
+from nnmint_dask import InputError, NnmintError, reconcile_dataset
 from nnmint_dask._pipeline import execution, job, solving
 from nnmint_dask._pipeline.runner import Runner
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,
+    OPTIONS,
     ROWS,
     contents,
     country_table,
@@ -233,3 +234,26 @@ def test_an_export_never_outlives_its_result(night, monkeypatch):
     assert not export.exists()
     assert night.run(export=export, weights="ols").status == "unchanged"
     assert export.read_bytes() != old
+
+
+def test_an_export_that_differs_is_kept_with_a_warning(night):
+    export = night.folder / "result.csv"
+    night.run(export=export)
+    assert not night.run(export=export, strict=True).warnings
+    export.write_text("theirs")
+    [warning] = json.loads(night.command("--export", export, "--json").stdout)["warnings"]
+    assert warning["example"] == str(export)
+    assert night.command("--export", export, "--strict").exit_code == 1
+    assert export.read_text() == "theirs"
+
+
+def test_another_partition_with_the_same_files_is_other_input(night):
+    shutil.copytree(night.input / "country=AT", night.input / "country=NL")
+    reconcile_dataset(night.input / "country=AT", night.output, **OPTIONS)
+    with pytest.raises(InputError, match="another partition"):
+        reconcile_dataset(night.input / "country=NL", night.output, **OPTIONS)
+
+
+def test_a_rerun_without_a_stray_option_does_not_repeat_its_warning(night):
+    assert night.command("--residuals", night.input, "--json").stdout.count("unused-residuals")
+    assert not night.run(strict=True).warnings

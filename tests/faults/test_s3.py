@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
-from botocore.exceptions import EndpointConnectionError
+from aiobotocore.client import AioBaseClient
+from botocore.exceptions import ClientError, EndpointConnectionError
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
 from nnmint_dask._pipeline import storage
@@ -144,31 +145,32 @@ def test_a_foreign_prefix_and_missing_buckets(s3, night):
         reconcile_dataset(f"{s3.root}-absent/input", night.output, **OPTIONS)
 
 
-def allow_only(s3, monkeypatch, folders, lists_anywhere=False):
+def allow_only(monkeypatch, folders, lists_anywhere=False):
     """Answer as S3 does under a policy for `bucket/folder/*`."""
-    call = s3._call_s3
+    call = AioBaseClient._make_api_call
 
-    async def under_policy(method, *arguments, **request):
-        is_listing = method.startswith("list_objects")
+    async def under_policy(client, operation, request):
+        forbidden = ClientError({"Error": {"Code": "403", "Message": "Forbidden"}}, operation)
+        is_listing = operation.startswith("ListObjects")
         key = request.get("Prefix" if is_listing else "Key", "")
         is_allowed = key.startswith(tuple(f"{folder}/" for folder in folders))
         if not is_allowed and not (is_listing and lists_anywhere):
-            raise PermissionError("Forbidden")
+            raise forbidden
         try:
-            return await call(method, *arguments, **request)
-        except FileNotFoundError:
+            return await call(client, operation, request)
+        except ClientError:
             if lists_anywhere:
                 raise
-            raise PermissionError("Forbidden") from None  # only who may list learns what is absent
+            raise forbidden from None  # only who may list learns what is absent
 
-    monkeypatch.setattr(s3, "_call_s3", under_policy)
+    monkeypatch.setattr(AioBaseClient, "_make_api_call", under_policy)
 
 
 @pytest.mark.parametrize("lists_anywhere", [False, True])
 def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypatch, lists_anywhere):
     paths = upload(s3, write_countries(night.folder / "two", ["AT", "BE"]), "in"), f"{s3.root}/out"
     with monkeypatch.context() as patch:
-        allow_only(s3, patch, ["in", "out"], lists_anywhere)
+        allow_only(patch, ["in", "out"], lists_anywhere)
         assert reconcile_dataset(*paths, **OPTIONS).status == "done"
         assert reconcile_dataset(*paths, **OPTIONS).status == "unchanged"
         assert nnmint("verify", paths[1]).exit_code == 0
@@ -181,25 +183,25 @@ def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypat
 
 def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, monkeypatch):
     s3.pipe_file(f"{s3.root}/in/p.parquet", b"PAR1")
-    allow_only(s3, monkeypatch, [], lists_anywhere=True)
+    allow_only(monkeypatch, [], lists_anywhere=True)
     with pytest.raises(NnmintError, match=r"p\.parquet: Forbidden"):
         storage.entry(f"{s3.root}/in/p.parquet")
 
 
 def test_an_access_point_stands_for_a_bucket(s3, night, monkeypatch):
     """Requests are pointed at the bucket here, since an access point has a host of its own."""
-    arn, call, asked = "arn:aws:s3:us-east-1:123456789012:accesspoint/sales", s3._call_s3, set()
-    bucket = s3.root.removeprefix("s3://")
+    arn, asked = "arn:aws:s3:us-east-1:123456789012:accesspoint/sales", set()
+    call, bucket = AioBaseClient._make_api_call, s3.root.removeprefix("s3://")
     upload(s3, night.input, "in")
 
-    async def through_access_point(method, *arguments, **request):
+    async def through_access_point(client, operation, request):
         asked.add(request["Bucket"])
         if "CopySource" in request:
-            request["CopySource"] = request["CopySource"] | {"Bucket": bucket}
-        return await call(method, *arguments, **request | {"Bucket": bucket})
+            request = request | {"CopySource": request["CopySource"] | {"Bucket": bucket}}
+        return await call(client, operation, request | {"Bucket": bucket})
 
     with monkeypatch.context() as patch:
-        patch.setattr(s3, "_call_s3", through_access_point)
+        patch.setattr(AioBaseClient, "_make_api_call", through_access_point)
         reconcile_dataset(f"s3://{arn}/in", f"s3://{arn}/out", **OPTIONS)
     assert asked == {arn}
     download(s3, "out", night.output)

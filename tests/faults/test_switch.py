@@ -284,7 +284,7 @@ def test_files_whose_manifest_is_empty_are_set_aside_and_not_deleted(night):
     before = parquet_files(night.output)
     (night.output / "_manifest.json").write_bytes(b"")
     [warning] = json.loads(night.command("--overwrite", "--json").stdout)["warnings"]
-    assert (warning["code"], warning["count"]) == ("unlisted_files", len(before))
+    assert (warning["code"], warning["count"]) == ("unlisted-files", len(before))
     kept = checksums(night.output / "_unlisted")
     assert kept == {f"{path}.kept": sha for path, sha in before.items()}
     night.assert_as_undisturbed()
