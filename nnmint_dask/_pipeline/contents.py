@@ -7,6 +7,7 @@ from typing import Self
 
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.file_kinds import is_hidden
 from nnmint_dask._pipeline.journal import Journal
 from nnmint_dask._pipeline.manifest import (
     MANIFEST,
@@ -16,7 +17,6 @@ from nnmint_dask._pipeline.manifest import (
     OutputFile,
     read_manifest,
 )
-from nnmint_dask._pipeline.sources import is_hidden
 from nnmint_dask._warnings import warn
 
 STAGING = "_staging"

@@ -13,7 +13,6 @@ from urllib.parse import unquote
 from nnmint_dask._errors import InputError
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.file_kinds import has_data_ending, may_hold_data, sort_files
-from nnmint_dask._pipeline.file_kinds import is_hidden as is_hidden
 from nnmint_dask._pipeline.table_formats import refuse_tables
 from nnmint_dask._tables.csv import is_csv
 from nnmint_dask._tables.formats import READABLE

@@ -7,10 +7,10 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._errors import counted
 from nnmint_dask._pipeline import storage
+from nnmint_dask._pipeline.file_kinds import is_hidden
 from nnmint_dask._pipeline.finished import Finished
 from nnmint_dask._pipeline.manifest import SUCCESS, OutputFile
 from nnmint_dask._pipeline.runner import Runner, Task
-from nnmint_dask._pipeline.sources import is_hidden
 from nnmint_dask._pipeline.survey import batched
 
 _BYTES_PER_TASK = 128 * 2**20

@@ -88,7 +88,8 @@ def test_a_failed_job_does_not_stop_the_others(folder):
     assert [path.parent.name for path in folder.rglob("_SUCCESS")] == ["good-out"]
 
 
-def test_json_is_printed_even_without_a_cluster():
+def test_json_is_printed_even_without_a_cluster(folder):
+    write_countries(folder / "in", ["AT"])
     cluster = ("--scheduler", f"tcp://127.0.0.1:{free_port()}", "--timeout", 0.5)
     done = nnmint("submit", saved(JOB), "--json", *cluster)
     assert done.exit_code == 1
