@@ -45,13 +45,7 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
             "There is no bottom series: no row of the input sets every key.\n"
             "Add the bottom series, or pass --childless leaf if the hierarchy is ragged."
         )
-    if likely := marks.likely:
-        keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
-        raise InputError(
-            f"Rows with {named(likely)} look like sums, but would count as series of their own.\n"
-            f"{advice(likely, labels)} Otherwise no row sums over {keys}: "
-            "move that from --keys to --group."
-        )
+    refuse_marked_sums(marks, options)
     if marks.every:
         warn(
             "total-label",
@@ -60,6 +54,16 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
             example=named(marks.every[:1]),
             remedy=f"{advice(marks.every, labels)} Otherwise the result is right, "
             "and renaming the value ends this warning.",
+        )
+
+
+def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:
+    if likely := marks.likely:
+        keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
+        raise InputError(
+            f"Rows with {named(likely)} look like sums, but count as series of their own.\n"
+            f"{advice(likely, options.total_labels)} Otherwise no row sums over {keys}: "
+            "move that from --keys to --group."
         )
 
 

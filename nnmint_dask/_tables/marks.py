@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._arrays import Integers
 from nnmint_dask._tables.index import Index
-from nnmint_dask._tables.labels import encoded
+from nnmint_dask._tables.labels import encoded, text_buffers
 from nnmint_dask._tables.ranks import KeyRanks, patterns_of, project
 from nnmint_dask._tables.text import as_text
 
@@ -21,23 +21,30 @@ _AROUND = r"[[:punct:]\s]*"
 _LISTED = 8
 
 
-def is_mark(labels: pa.Array, key: str) -> Flags:
-    """Return which of a key's distinct labels look like marks."""
+def places_of_marks(labels: pa.Array, key: str) -> Integers:
+    """Return where a key's distinct labels look like marks."""
+    # Most long lists of labels are codes that end in a digit, and need no regular expression.
+    offsets, data = text_buffers(labels)
+    places = np.arange(len(labels))
+    if len(data):
+        starts = offsets.view(np.int64)
+        first, last = data.take(starts[:-1], mode="clip"), data.take(starts[1:] - 1, mode="clip")
+        is_code = (last >= ord("0")) & (last <= ord("9")) & (first != ord("-"))
+        places = np.flatnonzero(~is_code | (starts[1:] == starts[:-1]))
     name = "|" + key if re.fullmatch(r"[\w ]+", key) else ""
     phrase = rf"(all|total)[ _-](\pL+s{name})"  # All items, but not All Bran
     pattern = rf"(?i)^({_CODES}|{_AROUND}({_WORDS}|{phrase}){_AROUND})$"
-    found = np.array(pc.match_substring_regex(labels, pattern).fill_null(False), bool)
-    if found.any():  # 'All others' holds what no other label does
-        found[found] = ~np.asarray(
-            pc.match_substring(labels.filter(found), "other", ignore_case=True)
-        )
-    return found
+    if len(places):
+        matches = pc.match_substring_regex(labels.take(places), pattern).fill_null(False)
+        places = places[np.asarray(matches)]
+    # 'All others' holds what no other label does.
+    return places[["other" not in label.lower() for label in labels.take(places).to_pylist()]]
 
 
 def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
     """Return the values of a column that look like marks."""
     labels = as_text(pc.unique(encoded(column.combine_chunks()).drop_null()))
-    return labels.filter(is_mark(labels, key)).to_pylist()
+    return labels.take(places_of_marks(labels, key)).to_pylist()
 
 
 @dataclass
@@ -88,7 +95,7 @@ class MarkFinder:
         self._suspects = [
             (k, place + 1, texts[place].as_py())
             for k, (texts, name) in enumerate(zip(labels, names, strict=True))
-            for place in np.flatnonzero(is_mark(texts, name)).tolist()
+            for place in places_of_marks(texts, name).tolist()
         ]
 
     def in_problem(self, rows: Integers) -> Marks:
