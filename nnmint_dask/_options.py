@@ -273,7 +273,7 @@ class TableOptions(SolverOptions):
         None, "One-step residuals, for wls_var, mint_shrink and mint_cov.", _data, "PATH"
     )
     fixed: str | None = _option(
-        None, "A boolean column: these forecasts come out unchanged.", metavar="COLUMN"
+        None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
     )
     childless: str = _option(
         "error",

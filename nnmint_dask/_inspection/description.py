@@ -82,5 +82,9 @@ def _command(found: Findings) -> list[str]:
 def _output_beside(source: str) -> str:
     if os.path.basename(source.rstrip("/")) in ("", ".", ".."):
         source = storage.resolve(source)
-    stem = re.sub(r"(?i)\.(parquet|parq|pq|csv|tsv|txt|tab)(\.gz)?$", "", source.rstrip("/"))
+    # Within a partitioned data set, the output would be read as more input.
+    source = source.rstrip("/")
+    if inner := re.fullmatch(r"(.*?[^/=])((/[^/=]+=[^/]*)+)", source):
+        return f"{_output_beside(inner[1])}{inner[2]}"
+    stem = re.sub(r"(?i)\.(parquet|parq|pq|csv|tsv|txt|tab)(\.gz)?$", "", source)
     return f"{stem}_reconciled"

@@ -20,7 +20,7 @@ from nnmint_dask._pipeline.dataset import Dataset, open_dataset
 from nnmint_dask._pipeline.frame_companions import load_hierarchy
 from nnmint_dask._pipeline.loading import load_dataset
 from nnmint_dask._pipeline.runner import Runner, open_runner
-from nnmint_dask._pipeline.sources import SourceFile, list_sources
+from nnmint_dask._pipeline.sources import SourceFile, enclosing_partition, list_sources
 from nnmint_dask._pipeline.survey import Survey, survey
 from nnmint_dask._tables.checks import Outline, check_whole_input, differing_pairs
 from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers
@@ -74,12 +74,16 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
 def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
     first = sources[0]
     if not is_csv(first.path):
-        dataset = open_dataset(root, [(s, s.path) for s in sources if not is_csv(s.path)])
+        dataset = open_dataset(
+            root,
+            [(s, s.path) for s in sources if not is_csv(s.path)],
+            labels=list(enclosing_partition(root)),
+        )
         return next(batches(dataset, dataset.pieces, dataset.shape.schema.names))[:_HEAD_ROWS]
     with storage.failing_clearly("read", first.path):
         columns = CsvColumns(text=tuple(known))
         head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
-    for name, text in first.partition.items():
+    for name, text in (enclosing_partition(root) | first.partition).items():
         if name not in head.column_names:
             head = head.append_column(name, pa.repeat(pa.scalar(text, pa.string()), len(head)))
     return head
@@ -104,7 +108,7 @@ def _inspect(
     by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=given["value"])
     times = survey(dataset, by_time, runner, "finding times")
     fullest = np.argmax(times.rows, keepdims=True)
-    sample = rows_of(times, fullest, by_time, [time, *labels], SAMPLED_ROWS)
+    sample = rows_of(times, fullest, by_time, [time, *labels, given["value"][0]], SAMPLED_ROWS)
     is_whole = len(sample) == times.rows.max()
     options = guess_roles(sample, is_whole, labels, dataset.partitions, scanned, given)
     del sample

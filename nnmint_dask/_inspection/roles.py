@@ -5,16 +5,19 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import ID_NAMES, named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import hash_rows
 from nnmint_dask._tables.marks import MarkFinder
 from nnmint_dask._tables.ranks import rank_keys
+from nnmint_dask._tables.text import as_text
 
 
 def guess_roles(
@@ -40,8 +43,18 @@ def guess_roles(
         for key, found in finder.in_problem(np.arange(len(sample), dtype=np.uint32)).found.items():
             if key in marked:
                 marked[key] = {label for label in marked[key] if found.get(label, True)}
+        if any(scanned.nulls[key] for key in options.keys):  # then a marked column may be a group
+            for key in set(marked) & set(options.keys) - set(given.get("keys", ())):
+                marked[key] -= _too_small(sample, key, marked[key], options.value[0])
         options = _roles(sample, is_whole, labels, partitions, scanned, given, marked)
     return options
+
+
+def _too_small(sample: pa.Table, key: str, labels: set[str], value: str) -> set[str]:
+    """Return the labels whose forecasts come to less than half of what they would sum."""
+    sizes, texts = np.abs(numbers_of(sample[value])), as_text(sample[key].combine_chunks())
+    own = {label: np.nansum(sizes[np.asarray(pc.equal(texts, label))]) for label in labels}
+    return {label for label, size in own.items() if 0 < 3 * size < np.nansum(sizes)}
 
 
 def _roles(

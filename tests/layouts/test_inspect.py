@@ -155,6 +155,22 @@ def test_a_group_called_na_is_no_sum():
     assert "No faults found." in inspected("in.parquet", "--group", "region")
 
 
+def test_a_small_country_called_na_is_no_sum():
+    sizes = {"DE": 10, "FR": 8, "NA": 1}
+    table = pd.concat(triple([2 * n, n, n]).assign(country=name) for name, n in sizes.items())
+    assert run_printed(inspected(saved(table))) == ["--keys", "item", "--group", "country"]
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_one_partition(ending, tmp_path):
+    (folder := tmp_path / "in" / "ds=2027-01-04").mkdir(parents=True)
+    table = triple([10, 3, 4]).drop(columns="ds")
+    getattr(table, f"to_{ending}")(folder / f"part.{ending}", index=False)
+    text = inspected("in/ds=2027-01-04")
+    assert run_printed(text) == ["--keys", "item"]
+    assert command(text)[3] == "in_reconciled/ds=2027-01-04"
+
+
 def test_an_unknown_mark_is_a_doubt():
     text = inspected(saved(stores(None, "Gesamt")))
     assert "No faults" not in text

@@ -150,6 +150,15 @@ def test_one_time_written_in_two_ways(run, midnight):
     assert_allclose(run(frame, keys="item", weights="ols")[0], [9, 4, 5])
 
 
+def test_a_folder_called_null(tmp_path):
+    stores(None, "NULL").to_parquet(tmp_path / "in", partition_cols=["item"])
+    paths = tmp_path / "in", tmp_path / "out"
+    with pytest.raises(InputError, match="--total-label 'NULL'"):
+        reconcile_dataset(*paths, keys=KEYS)
+    reconcile_dataset(*paths, keys=KEYS, total_label="NULL")
+    assert pd.read_parquet(paths[1])["forecast_reconciled"].max() == pytest.approx(80)
+
+
 def test_the_flag_is_repeated_and_never_split(tmp_path):
     stores("Total, all stores", "All").to_parquet(tmp_path / "in.parquet")
     command = "reconcile", tmp_path / "in.parquet", tmp_path / "out", "--keys", "store,item"
