@@ -19,6 +19,7 @@ from nnmint_dask._review.page import MAX_VALUES, SIGNATURE, render_page
 from nnmint_dask._review.promises import sound_blocks
 from nnmint_dask._review.scratch import scratch_folder
 from nnmint_dask._review.shares import Division, divide, find_hierarchy
+from nnmint_dask._warnings import RunWarning, collecting, pass_on
 
 _TRACED_SERIES = 6
 
@@ -69,15 +70,17 @@ def _summarise(
             scratch = stack.enter_context(scratch_folder(root, actuals.scratch, cluster, runner))
             routed = [*route_actuals(actuals, division, scratch)]
         followed = _largest_series(division)
-        changes = [Changes(series) for series in followed]
+        changes, found = [Changes(series) for series in followed], list[RunWarning]()
 
-        def arrived(_: int, result: list[Changes]) -> None:
-            for whole, own in zip(changes, result, strict=True):
+        def arrived(_: int, result: tuple[list[Changes], list[RunWarning]]) -> None:
+            for whole, own in zip(changes, result[0], strict=True):
                 whole.add(own)
+            found.extend(result[1])
 
         pairs = zip(division.shares, routed, strict=True)
         tasks = [Task(_summarise_share, (s, own, followed), s.memory) for s, own in pairs]
         runner.run("summarising", tasks, arrived)
+    pass_on(found)
     return changes
 
 
@@ -106,11 +109,12 @@ def _rank_share(share: Share, models: int) -> list[Leaders]:
 
 def _summarise_share(
     share: Share, actuals: Actuals | None, followed: list[list[Leader]]
-) -> list[Changes]:
+) -> tuple[list[Changes], list[RunWarning]]:
     blocks, changes = sound_blocks(share), [Changes(series) for series in followed]
-    by_row = actuals.by_row(blocks) if actuals else None
+    with collecting() as found:
+        by_row = actuals.by_row(blocks) if actuals else None
     for block in blocks:
         actual = None if by_row is None else summed_actuals(block, by_row)
         for model, own in enumerate(changes):
             own.record(block, model, actual)
-    return changes
+    return changes, found

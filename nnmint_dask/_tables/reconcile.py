@@ -164,8 +164,9 @@ class _GroupSolver:
         def estimated() -> _Systems:
             assert self.store is not None
             with collecting() as found:
-                store, models = self.store(), range(len(options.value))
-                residuals = (store.residuals_of(horizons.catalog, group, model) for model in models)
+                residuals = self.store().matched(
+                    horizons.catalog, self.layout.table, horizons.rows[0]
+                )
                 estimates = [estimate_covariance(structure, options.weights, r) for r in residuals]
             return _Systems([System(structure, covariance) for covariance in estimates], found)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
@@ -113,18 +113,6 @@ class ResidualStore:
         self._count, self._squares = _padded(self._count, series), _padded(self._squares, series)
         self._seen = _padded(self._seen, periods, (series + 7) // 8)
         self._values = _padded(self._values, periods if self._keeps_values else 0, series)
-
-    def residuals_of(self, catalog: Catalog, group: Hashes, model: int) -> Residuals:
-        """Return one group's residuals for one value column, in the catalog's order."""
-        if group.tobytes() in self._faults:
-            raise InputError(self._faults[group.tobytes()])
-        series = self._series.find(catalog.index.keys + group)
-        count, squares = (sums[model][series] for sums in (self._count, self._squares))
-        count[series < 0], squares[series < 0] = 0, 0.0
-        if not self._keeps_values or group.tobytes() not in self._observed:
-            return Residuals(count, squares)
-        periods = np.array(sorted(self._observed[group.tobytes()][model]), np.int64)
-        return Residuals(count, squares, _gather(self._values[model], periods, series))
 
     def matched(self, catalog: Catalog, table: pa.Table, rows: Integers) -> Iterator[Residuals]:
         """Yield one group's residuals for each value column, in the catalog's order.

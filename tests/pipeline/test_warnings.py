@@ -121,6 +121,24 @@ def test_later_horizons_count_whatever_the_split(monkeypatch, part_rows):
     assert (found["code"], found["count"], found["example"]) == ("no-bottom-series", 2, "shop=y")
 
 
+@pytest.mark.parametrize("part_rows", [1, 7, 1000])
+def test_residuals_count_once_per_group_though_weights_are_cached(monkeypatch, part_rows):
+    monkeypatch.setattr(packing, "_MIN_PART_ROWS", part_rows)
+    past = triple([[5, -1, 4], [3, 0, 2], [1, -2, 3]], "residual").replace({"item": {"B": "b"}})
+    for name, table in {"in": triple([[9] * 6, [3] * 6, [4] * 6]), "past": past}.items():
+        pd.concat(table.assign(shop=shop) for shop in "yx").to_parquet(f"{name}.parquet")
+    flags = ("--group", "shop", "--weights", "wls_var", "--residuals", "past.parquet")
+    for _ in range(2):
+        report = json.loads(nnmint(*COMMAND, *flags, "--overwrite", "--json").stdout)
+        [found] = report["warnings"]
+        assert (found["code"], found["count"], report["imputed_variances"]) == (
+            "residual-keys",
+            2,
+            2,
+        )
+        assert "item='b' in the residuals" in found["example"]
+
+
 def test_a_group_in_many_partitions_warns_once():
     shops = [triple([[9] * 20, [3] * n, [4] * n]).assign(shop=str(n)) for n in (0, 20)]
     table = dd.from_pandas(pd.concat(shops, ignore_index=True), 6)
