@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import encoded, text_buffers
 from nnmint_dask._tables.ranks import KeyRanks, patterns_of, project
@@ -21,8 +21,8 @@ _AROUND = r"[[:punct:]\s]*"
 _LISTED = 8
 
 
-def places_of_marks(labels: pa.Array, key: str) -> Integers:
-    """Return where a key's distinct labels look like marks."""
+def is_mark(labels: pa.Array, key: str) -> Flags:
+    """Return which of a key's distinct labels look like marks."""
     # Most long lists of labels are codes that end in a digit, and need no regular expression.
     offsets, data = text_buffers(labels)
     places = np.arange(len(labels))
@@ -37,14 +37,16 @@ def places_of_marks(labels: pa.Array, key: str) -> Integers:
     if len(places):
         matches = pc.match_substring_regex(labels.take(places), pattern).fill_null(False)
         places = places[np.asarray(matches)]
+    found = np.zeros(len(labels), bool)
     # 'All others' holds what no other label does.
-    return places[["other" not in label.lower() for label in labels.take(places).to_pylist()]]
+    found[places] = ["other" not in label.lower() for label in labels.take(places).to_pylist()]
+    return found
 
 
 def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
     """Return the values of a column that look like marks."""
     labels = as_text(pc.unique(encoded(column.combine_chunks()).drop_null()))
-    return labels.take(places_of_marks(labels, key)).to_pylist()
+    return labels.filter(is_mark(labels, key)).to_pylist()
 
 
 @dataclass
@@ -95,7 +97,7 @@ class MarkFinder:
         self._suspects = [
             (k, place + 1, texts[place].as_py())
             for k, (texts, name) in enumerate(zip(labels, names, strict=True))
-            for place in places_of_marks(texts, name).tolist()
+            for place in np.flatnonzero(is_mark(texts, name)).tolist()
         ]
 
     def in_problem(self, rows: Integers) -> Marks:

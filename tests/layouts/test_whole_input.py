@@ -144,10 +144,11 @@ def test_leaves_alone_are_no_hierarchy(run):
         run(long_table(KEYS, [("a", None), ("b", "1")], [1, 2]), keys=KEYS, childless="leaf")
 
 
-@pytest.mark.parametrize("midnight", ["2027-01-04 00:00:00", "2027-01-04T00:00:00.000"])
+@pytest.mark.parametrize("midnight", [" 00:00:00", "T00:00:00.000"])
 def test_one_time_written_in_two_ways(run, midnight):
-    frame = triple([10, 3, 4]).assign(ds=["2027-01-04", "2027-01-04", midnight])
-    assert_allclose(run(frame, keys="item", weights="ols")[0], [9, 4, 5])
+    frame = triple([[10] * 6, [3] * 6, [4] * 6]).astype({"ds": str})
+    frame.loc[frame["item"] == "B", "ds"] += midnight
+    assert_allclose(run(frame, keys="item", weights="ols")[0], np.repeat([9, 4, 5], 6))
 
 
 def test_a_folder_called_null(tmp_path):
