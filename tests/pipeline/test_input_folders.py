@@ -172,3 +172,25 @@ def test_duckdbs_null_folder_is_a_total_given_the_label(tmp_path):
     found = pd.read_parquet(tmp_path / "out").set_index("item")["forecast_reconciled"]
     assert found.to_dict() == pytest.approx({"NULL": 9, "A": 4, "B": 5})
     assert nnmint("verify", tmp_path / "out").exit_code == 0
+
+
+@pytest.mark.parametrize("name", ["result.csv", "result.csv.gz"])
+def test_an_export_that_is_not_the_result_is_kept_with_a_warning(tmp_path, name):
+    put(tmp_path / "in/p.parquet")
+    export = tmp_path / name
+    reported(tmp_path, "--export", export)
+    assert reported(tmp_path, "--export", export, "--strict")["warnings"] == []
+    for other in (export.read_bytes()[:-3], export.read_bytes() * 2, b"last week's"):
+        export.write_bytes(other)
+        assert [w["code"] for w in reported(tmp_path, "--export", export)["warnings"]] == [
+            "export-kept"
+        ]
+        assert export.read_bytes() == other
+
+
+def test_another_partition_with_identical_files_is_other_input(tmp_path):
+    put(tmp_path / "ds=2027-01-04/p.parquet", triple([10, 3, 4]).drop(columns="ds"))
+    reconcile_dataset(tmp_path / "ds=2027-01-04", tmp_path / "out", **OLS)
+    moved = (tmp_path / "ds=2027-01-04").rename(tmp_path / "ds=2027-01-05")
+    with pytest.raises(InputError, match="--overwrite"):
+        reconcile_dataset(moved, tmp_path / "out", **OLS)
