@@ -1,6 +1,5 @@
 """Refuses tables whose log says which of their files count. Their folders keep dropped rows."""
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -36,8 +35,7 @@ def refuse_tables(
 
 
 def _logs_above(root: str) -> Iterator[storage.Entry]:
-    while (above := os.path.dirname(root)) not in (root, "s3:"):
-        root = above
+    for above in storage.parents(root):
         for folder, _ in _LOGS.values():
             with suppress(StorageError):  # we may be allowed to read only the input
-                yield from storage.walk(f"{root.rstrip('/')}/{folder}", recursive=False)
+                yield from storage.walk(f"{above.rstrip('/')}/{folder}", recursive=False)
