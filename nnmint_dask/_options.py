@@ -379,7 +379,7 @@ class ClusterOptions(OptionGroup):
         None, "The memory that one worker process may use. [default: what it has]", _size, "SIZE"
     )
     timeout: float = _option(
-        60.0, "How long to wait for a scheduler or for workers.", _positive, "SECONDS"
+        60.0, "How long to wait for a scheduler, or for a usable worker.", _positive, "SECONDS"
     )
 
 

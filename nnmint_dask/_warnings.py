@@ -15,7 +15,15 @@ from typing import Any
 from nnmint_dask._errors import InputError
 
 # These concern how a run was called, not its result, so they do not outlive the call.
-_ABOUT_THE_CALL = ("misleading-name", "repeated-option", "unused-option", "unused-residuals")
+_ABOUT_THE_CALL = (
+    "misleading-name",
+    "repeated-option",
+    "unused-option",
+    "unused-residuals",
+    "export-kept",
+    "nested-output",
+    "unlisted-files",
+)
 
 
 class NnmintWarning(UserWarning):

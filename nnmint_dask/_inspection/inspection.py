@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.roles import guess_roles
 from nnmint_dask._inspection.scan import Scan, batches, empty_bottom_rows, rows_of, scan
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
+from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.dataset import Dataset, open_dataset
@@ -110,8 +112,11 @@ def _inspect(
     fullest = np.argmax(times.rows, keepdims=True)
     sample = rows_of(times, fullest, by_time, [time, *labels, given["value"][0]], SAMPLED_ROWS)
     is_whole = len(sample) == times.rows.max()
-    options = guess_roles(sample, is_whole, labels, dataset.partitions, scanned, given)
-    del sample
+    guess = partial(guess_roles, sample, is_whole, labels, dataset.partitions, scanned, given)
+    options = guess(suspected := suspected_marks(scanned, given.get("group", ())))
+    if is_whole and options.total_labels:
+        options = guess(confirmed_marks(suspected, sample, options))
+    del sample, guess
 
     found = survey(dataset, options, runner, "finding problems") if options.group else times
     findings = Findings(

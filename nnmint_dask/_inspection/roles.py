@@ -3,21 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import ID_NAMES, named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
-from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.index import Index
 from nnmint_dask._tables.labels import hash_rows
-from nnmint_dask._tables.marks import MarkFinder
-from nnmint_dask._tables.ranks import rank_keys
-from nnmint_dask._tables.text import as_text
 
 
 def guess_roles(
@@ -27,45 +21,13 @@ def guess_roles(
     partitions: Sequence[str],
     scanned: Scan,
     given: Mapping[str, Any],
+    marked: Mapping[str, set[str]],
 ) -> TableOptions:
     """Complete the `given` options. `sample` has the rows of one time: all of them, if `is_whole`.
 
-    A key is null, or holds a total label, where it is summed over. A group never is. A column is
-    neither if the others tell the rows apart without it.
+    A key is null, or holds one of its `marked` values, where it is summed over. A group never is.
+    A column is neither if the others tell the rows apart without it.
     """
-    never_null = [c for c in labels if not scanned.nulls[c] and c not in given.get("group", ())]
-    marked = {column: scanned.marks[column] for column in never_null if scanned.marks[column]}
-    options = _roles(sample, is_whole, labels, partitions, scanned, given, marked)
-    if is_whole and options.total_label is not None:
-        # A value with nothing beneath it, such as NA for a region with its own stores, is no sum.
-        columns = [*options.keys, *options.group]
-        finder = MarkFinder(*rank_keys(sample, columns, None), columns)
-        for key, found in finder.in_problem(np.arange(len(sample), dtype=np.uint32)).found.items():
-            if key in marked:
-                marked[key] = {label for label in marked[key] if found.get(label, True)}
-        if any(scanned.nulls[key] for key in options.keys):  # then a marked column may be a group
-            for key in set(marked) & set(options.keys) - set(given.get("keys", ())):
-                marked[key] -= _too_small(sample, key, marked[key], options.value[0])
-        options = _roles(sample, is_whole, labels, partitions, scanned, given, marked)
-    return options
-
-
-def _too_small(sample: pa.Table, key: str, labels: set[str], value: str) -> set[str]:
-    """Return the labels whose forecasts come to less than half of what they would sum."""
-    sizes, texts = np.abs(numbers_of(sample[value])), as_text(sample[key].combine_chunks())
-    own = {label: np.nansum(sizes[np.asarray(pc.equal(texts, label))]) for label in labels}
-    return {label for label, size in own.items() if 0 < 3 * size < np.nansum(sizes)}
-
-
-def _roles(
-    sample: pa.Table,
-    is_whole: bool,
-    labels: Sequence[str],
-    partitions: Sequence[str],
-    scanned: Scan,
-    given: Mapping[str, Any],
-    marked: Mapping[str, set[str]],
-) -> TableOptions:
     chosen = dict(given)
     summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
