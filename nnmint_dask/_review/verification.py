@@ -10,6 +10,9 @@ from nnmint_dask._review.blocks import Share
 from nnmint_dask._review.integrity import check_files
 from nnmint_dask._review.promises import Breach, breaches
 from nnmint_dask._review.shares import divide, find_hierarchy
+from nnmint_dask._tables.checks import refuse_marked_sums
+from nnmint_dask._tables.layout import outline_of
+from nnmint_dask._tables.marks import Marks
 
 _LISTED_FAULTS = 20  # of each of the two steps
 
@@ -20,8 +23,9 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
     lines = _shortened(faults)
     if intact:
         readable = replace(finished, manifest=replace(finished.manifest, files=intact))
+        is_whole = intact == finished.manifest.files
         try:
-            lines += _shortened(_forecast_faults(readable, hierarchy, runner))
+            lines += _shortened(_forecast_faults(readable, hierarchy, runner, is_whole))
         except InputError as error:
             if isinstance(error, OptionError) or not lines:
                 raise
@@ -40,19 +44,27 @@ def _shortened(faults: list[str]) -> list[str]:
     return [*faults[:_LISTED_FAULTS], f"And {counted(more, 'more fault')}."]
 
 
-def _forecast_faults(finished: Finished, hierarchy: str | None, runner: Runner) -> list[str]:
+def _forecast_faults(
+    finished: Finished, hierarchy: str | None, runner: Runner, is_whole: bool
+) -> list[str]:
     source = find_hierarchy(finished, hierarchy)
     tasks = [Task(_check_share, (s,), s.memory) for s in divide(finished, source, runner).shares]
-    found = _merged(b for some in runner.gather("checking forecasts", tasks) for b in some)
-    faults = [str(breach) for breach in found]
+    checked, marks = runner.gather("checking forecasts", tasks), Marks()
+    for _, own in checked:
+        marks.add(own)
+    if is_whole:  # or else a key's nulls may be in the files that were left out
+        refuse_marked_sums(marks, finished.options)
+    faults = [str(breach) for breach in _merged(b for some, _ in checked for b in some)]
     if faults and source:
         faults.append(f"If {source.root} has changed since the run, pass --hierarchy with the old.")
     return faults
 
 
-def _check_share(share: Share) -> list[Breach]:
-    models = range(len(share.options.value))
-    return _merged(b for block in share.blocks() for m in models for b in breaches(block, m))
+def _check_share(share: Share) -> tuple[list[Breach], Marks]:
+    blocks, models, marks = share.blocks(), range(len(share.options.value)), Marks()
+    for block in blocks:
+        marks.add(outline_of(block.catalog).marks)
+    return _merged(b for block in blocks for m in models for b in breaches(block, m)), marks
 
 
 def _merged(found: Iterable[Breach]) -> list[Breach]:

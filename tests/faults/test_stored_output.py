@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
@@ -11,7 +12,7 @@ from nnmint_dask._pipeline.finished import Finished
 from nnmint_dask._pipeline.job_spec import Job
 from nnmint_dask._pipeline.staging import matches
 from tests.faults.night import contents
-from tests.support import read_sorted, triple
+from tests.support import nnmint, read_sorted, triple
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 
@@ -52,3 +53,21 @@ def test_a_newer_format_is_refused_and_left_alone(output, tmp_path):
     with pytest.raises(InputError, match="format version 2"):
         reconcile_dataset(tmp_path / "input.parquet", output, keys="item", overwrite=True)
     assert contents(output) == before
+
+
+def test_verify_refuses_an_output_whose_sums_were_read_as_items(tmp_path, monkeypatch):
+    """The first release published such an output, since it did not look for marks."""
+    stores = [None, "s1", "s2", "s1", "s1", "s2", "s2"]
+    items = ["All", "All", "All", "a", "b", "a", "b"]
+    values = [100.0, 50, 50, 10, 10, 10, 10]
+    table = pd.DataFrame({"store": stores, "item": items, "ds": 1, "forecast": values})
+    table.to_parquet(tmp_path / "input.parquet")
+    with monkeypatch.context() as patch:
+        patch.setattr("nnmint_dask._tables.checks.refuse_marked_sums", lambda *_: None)
+        made = nnmint(
+            "reconcile", tmp_path / "input.parquet", tmp_path / "out", "--keys", "store,item"
+        )
+    assert made.exit_code == 0
+    refused = nnmint("verify", tmp_path / "out")
+    assert refused.exit_code == 1
+    assert "item='All' look like sums" in refused.stderr
