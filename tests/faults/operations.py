@@ -12,6 +12,7 @@ from nnmint_dask._pipeline import storage
 
 _SYSTEM_CALLS = ("mkdir", "replace", "rename", "remove", "unlink", "rmdir", "fsync")
 _S3_CALLS = ("pipe_file", "cp_file", "rm_file")
+_checksums_by_etag = {}
 
 
 class Killed(BaseException):
@@ -82,10 +83,14 @@ def orphan_leases(output):
 
 
 def checksums(folder):
-    return {
-        found.path.removeprefix(f"{folder}/"): hashlib.sha256(storage.read(found.path)).hexdigest()
-        for found in storage.walk(str(folder))
-    }
+    return {e.path.removeprefix(f"{folder}/"): _checksum(e) for e in storage.walk(str(folder))}
+
+
+def _checksum(found):
+    if found.path.startswith("s3://") and found.version in _checksums_by_etag:
+        return _checksums_by_etag[found.version]  # saves most of a test's requests
+    _checksums_by_etag[found.version] = hashlib.sha256(storage.read(found.path)).hexdigest()
+    return _checksums_by_etag[found.version]
 
 
 def parquet_files(output):
