@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUICK := -m "not slow" -n 2
 
+# uv installs no bytecode, so Python must be free to keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-plain test-oldest lint bench soak
 
 demo: .venv/installed

@@ -33,11 +33,13 @@ def tables():
     ahead = {"Naive": Y_df["y"], "SES": smooth, "Trend": 2 * smooth - series.transform("mean")}
     ahead = Y_df[["unique_id", "ds"]].assign(**ahead)
     fitted = Y_df.join(ahead.groupby("unique_id")[MODELS].shift())
+    fitted["Trend"] = fitted["Trend"].fillna(fitted["y"])
     last = ahead[ahead["ds"] == days[-1]]
     future = pd.date_range(days[-1], periods=5)[1:]
     Y_hat_df = pd.concat(last.assign(ds=day) for day in future)
     Y_hat_df = Y_hat_df.sort_values(["unique_id", "ds"], ignore_index=True)
     Y_hat_df[MODELS] += rng.normal(size=(len(Y_hat_df), len(MODELS)))
+    Y_hat_df["SES"] = Y_hat_df["SES"].abs()  # the peer would set negative ones to 0
     return SimpleNamespace(sales=sales, Y_hat_df=Y_hat_df, Y_df=fitted, S_df=S_df, tags=tags)
 
 
