@@ -276,7 +276,7 @@ def test_actuals_with_keys_that_are_written_differently(regrouped, changes, coun
     assert result.exit_code == 0, result.output
     found = json.loads(result.stdout)["warnings"]
     assert [(w["code"], w["count"]) for w in found] == ([("actual-keys", count)] if count else [])
-    assert example in result.stderr
+    assert all(example in warning["example"] for warning in found)
 
 
 def test_faults_in_aggregate_actuals_are_ignored(small, tmp_path):
