@@ -25,6 +25,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from nnmint_dask._pipeline.memory import machine_memory
+
 # The scheduler and the workers call each other; a client only calls.
 KEY_USAGE = {
     "scheduler": "serverAuth,clientAuth",
@@ -33,25 +35,11 @@ KEY_USAGE = {
 }
 CERTIFICATE_DAYS = 825
 STOP_SECONDS = 15  # a nanny gives its worker 10 seconds to close
+CALL_BACK_SECONDS = 10  # for a worker to answer the scheduler
+HERE = Path(__file__).resolve().parent
 
 # Dask's HTTP servers have no authentication and cannot be switched off, so no option exposes them.
 PRIVATE_HTTP = "127.0.0.1:0"
-
-# Prints the scheduler's description of itself, once the named workers have joined.
-PROBE = """
-import asyncio, json, sys
-from distributed import Security, rpc
-
-async def main(address, role, *names):
-    async with rpc(address, connection_args=Security().get_connection_args(role)) as scheduler:
-        while True:
-            identity = await scheduler.identity()
-            if set(names) <= {worker["name"] for worker in identity["workers"].values()}:
-                return identity
-            await asyncio.sleep(0.1)
-
-print(json.dumps(asyncio.run(main(*sys.argv[1:])), default=str))
-"""
 
 
 class ClusterError(Exception):
@@ -191,10 +179,13 @@ def causes(log: Path) -> str:
 
 
 class Machine:
-    """What runs here for one cluster. A role is "scheduler", or "worker" for all the workers."""
+    """What runs here for one cluster. A role is "scheduler", or "worker" for all the workers.
+
+    Once a role is ready it gets a supervisor, which is recorded as "ROLE-supervisor".
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.certs = folder / "certs"
+        self.folder, self.certs = folder, folder / "certs"
         self.state = folder / "run" / socket.gethostname()  # machines may share the folder
 
     @contextmanager
@@ -213,22 +204,38 @@ class Machine:
             for path in sorted(self.state.glob("*.pid"))
         }
 
-    def log(self, role: str) -> Path:
-        return self.state / f"{role}.log"
+    def log(self, name: str) -> Path:
+        return self.state / f"{name.removesuffix('-supervisor')}.log"
 
-    def launch(self, role: str, arguments: list[str]) -> None:
+    def launch(self, role: str, arguments: list[str]) -> Process:
         check_certificate(self.certs, role)
-        with self.log(role).open("w") as log:
+        command = ["-m", f"distributed.cli.dask_{role}", *arguments]
+        return self._spawn(role, command, tls_environment(self.certs, role))
+
+    def supervise(self, role: str, arguments: list[str]) -> None:
+        command = [str(HERE / "supervisor.py"), str(self.folder), role, *arguments]
+        self._spawn(f"{role}-supervisor", command, {})
+
+    def _spawn(self, name: str, command: list[str], variables: dict[str, str]) -> Process:
+        with self.log(name).open("a") as log:
             child = subprocess.Popen(
-                [sys.executable, "-m", f"distributed.cli.dask_{role}", *arguments],
-                env=os.environ | tls_environment(self.certs, role),
+                [sys.executable, *command],
+                env=os.environ | variables,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
                 start_new_session=True,
             )
         process = find_process(child.pid) or Process(child.pid, "ended")
-        (self.state / f"{role}.pid").write_text(json.dumps(process))
+        record = self.state / f"{name}.new"  # `status` may be reading
+        record.write_text(json.dumps(process))
+        record.replace(self.state / f"{name}.pid")
+        return process
+
+    def end_all(self, names: Iterable[str]) -> None:
+        """End the supervisors first, then the workers, so that they can sign off."""
+        for name in sorted(names, key=lambda name: ("supervisor" in name, name), reverse=True):
+            self.end(name)
 
     def end(self, role: str) -> None:
         leader = self.recorded()[role]
@@ -260,14 +267,21 @@ class Machine:
         self, address: str, role: str, seconds: float, workers: Iterable[str] = ()
     ) -> dict[str, Any]:
         """Connect with a running role's certificate, and wait for the named workers."""
-        command = [sys.executable, "-c", PROBE, address, role, *workers]
+        command = [
+            sys.executable,
+            HERE / "probe.py",
+            address,
+            role,
+            str(CALL_BACK_SECONDS),
+            *workers,
+        ]
         environment = os.environ | tls_environment(self.certs, role)
         environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = f"{seconds}s"
         # Files, because a large cluster's answer would fill a pipe.
         with tempfile.TemporaryFile("w+") as answer, tempfile.TemporaryFile("w+") as errors:
             probe = subprocess.Popen(command, env=environment, stdout=answer, stderr=errors)
             try:
-                self.wait(lambda: probe.poll() is not None, [role], seconds)
+                self.wait(lambda: probe.poll() is not None, [role], seconds + CALL_BACK_SECONDS)
             finally:
                 probe.kill()
                 probe.wait()
@@ -285,9 +299,10 @@ class Machine:
 def start_scheduler(machine: Machine, options: argparse.Namespace) -> str:
     contact = machine.state / "scheduler.json"
     contact.unlink(missing_ok=True)
-    arguments = ["--protocol", "tls", "--host", options.host, "--port", str(options.port)]
+    arguments = ["--protocol", "tls", "--host", options.host]
     arguments += ["--dashboard-address", PRIVATE_HTTP, "--scheduler-file", str(contact)]
-    machine.launch("scheduler", arguments)
+    machine.log("scheduler").write_text("")
+    machine.launch("scheduler", [*arguments, "--port", str(options.port)])
 
     def address() -> str | None:
         with suppress(FileNotFoundError, json.JSONDecodeError):  # Dask writes it in place
@@ -295,41 +310,61 @@ def start_scheduler(machine: Machine, options: argparse.Namespace) -> str:
         return None
 
     if found := machine.wait(address, ["scheduler"], options.timeout):
+        machine.supervise("scheduler", [*arguments, "--port", str(urlsplit(found).port)])
         return found
     raise ClusterError(
         f"The scheduler did not start in {options.timeout} seconds. See {machine.log('scheduler')}."
     )
 
 
+def memory_limit(options: argparse.Namespace) -> str:
+    """Share the memory out by core, as Dask would if it saw a limit from systemd or SLURM."""
+    if options.memory_limit != "auto":
+        return options.memory_limit
+    from dask.system import CPU_COUNT  # slow to import, and seldom needed
+
+    return str(machine_memory() * min(options.threads, CPU_COUNT) // CPU_COUNT)
+
+
 def start_workers(machine: Machine, address: str, options: argparse.Namespace) -> None:
     name = f"{socket.gethostname()}-{secrets.token_hex(3)}"
     count = options.workers
-    arguments = [address, "--host", options.host, "--name", name, "--nworkers", str(count)]
-    arguments += ["--nthreads", str(options.threads), "--memory-limit", options.memory_limit]
+    arguments = [address, "--host", options.host, "--nworkers", str(count)]
+    arguments += ["--nthreads", str(options.threads), "--memory-limit", memory_limit(options)]
     arguments += ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP]
-    machine.launch("worker", [*arguments, "--death-timeout", str(options.timeout)])
+    arguments += ["--death-timeout", str(options.timeout)]
+    machine.log("worker").write_text("")
+    machine.launch("worker", [*arguments, "--name", name])
     names = [name] if count == 1 else [f"{name}-{index}" for index in range(count)]
-    machine.ask_scheduler(address, "worker", options.timeout, names)
+    identity = machine.ask_scheduler(address, "worker", options.timeout, names)
+    for where, worker in identity["workers"].items():
+        if worker["name"] in names and not worker["reachable"]:
+            raise ClusterError(
+                f"The scheduler cannot reach the worker {where}.\nPass --host, an address at which "
+                "it reaches this machine, and let it through the firewall."
+            )
+    # Without the name, which the scheduler may still hold for a worker that was cut off.
+    machine.supervise("worker", arguments)
 
 
 def start(machine: Machine, options: argparse.Namespace) -> int:
     roles = ([] if options.scheduler else ["scheduler"]) + (["worker"] if options.workers else [])
     with machine.locked():
         for role, process in machine.recorded().items():
-            if process.is_running() and role in roles:
+            if process.is_running() and role.removesuffix("-supervisor") in roles:
                 raise ClusterError(f"The {role} already runs, as process {process.pid}. Stop it.")
         if not options.scheduler and not machine.certs.exists():
             make_certificates(machine.certs)
-        before = machine.recorded()
+        warn_if_only_local(options.host)
         try:
             address = options.scheduler or start_scheduler(machine, options)
             (machine.state / "address").write_text(address)
             if options.workers:
                 start_workers(machine, address, options)
         except BaseException:
-            for role, process in reversed(machine.recorded().items()):
-                if before.get(role) != process:
-                    machine.end(role)
+            machine.end_all(
+                name for name in machine.recorded() if name.removesuffix("-supervisor") in roles
+            )
             raise
     say(f"Ready, with {options.workers} workers here. The logs are in {machine.state}.")
     print(address)
@@ -341,8 +376,7 @@ def stop(machine: Machine, options: argparse.Namespace) -> int:
         say(f"Nothing was started from {options.folder} on this machine.")
         return 0
     with machine.locked():
-        for role in reversed(machine.recorded()):  # workers first, so that they can sign off
-            machine.end(role)
+        machine.end_all(machine.recorded())
     return 0
 
 
@@ -352,19 +386,21 @@ def status(machine: Machine, options: argparse.Namespace) -> int:
     for role, process in recorded.items():
         state = f"running as process {process.pid}" if role in running else "ended"
         print(f"{role}: {state}, log {machine.log(role)}")
-    if not running:
-        print("Nothing is running on this machine.")
+    roles = [role for role in running if role in KEY_USAGE]
+    if not roles:
+        print("It is being started again." if running else "Nothing is running on this machine.")
         return 1
     expiry = openssl("x509", "-noout", "-enddate", "-in", "ca.crt", cwd=machine.certs)
     print(f"certificates: valid until {expiry.strip().removeprefix('notAfter=')}")
     address = (machine.state / "address").read_text()
-    identity = machine.ask_scheduler(address, running[0], options.timeout)
+    identity = machine.ask_scheduler(address, roles[0], options.timeout)
     print(f"address: {address}")
     print(f"dashboard: port {identity['services']['dashboard']} of the scheduler's loopback")
     print(f"workers: {len(identity['workers'])}")
     for where, worker in identity["workers"].items():
         memory = f"{worker['memory_limit'] / 1e9:.1f} GB" if worker["memory_limit"] else "unlimited"
-        print(f"  {where}  threads: {worker['nthreads']}  memory: {memory}")
+        state = worker["status"] if worker["reachable"] else "does not answer the scheduler"
+        print(f"  {where}  threads: {worker['nthreads']}  memory: {memory}  {state}")
     return 0 if len(running) == len(recorded) else 1
 
 
@@ -409,10 +445,31 @@ def tls_address(text: str) -> str:
 
 
 def is_loopback(host: str | None) -> bool:
+    """Whether an address, or a name as this machine resolves it, leads only to this machine."""
+    name = str(host).strip("[]")
+    with suppress(ValueError):
+        return ipaddress.ip_address(name).is_loopback
     try:
-        return ipaddress.ip_address(str(host).strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"
+        found = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        return False
+    # Dask takes the first IPv4 address, if there is one.
+    address = min(found, key=lambda each: each[0] != socket.AF_INET)[4][0]
+    return ipaddress.ip_address(address).is_loopback
+
+
+def warn_if_only_local(host: str | None) -> None:
+    """Debian resolves a machine's own name to 127.0.1.1."""
+    if (
+        host
+        and host != "localhost"
+        and not re.fullmatch(r"[\d.]+|.*:.*", host)
+        and is_loopback(host)
+    ):
+        say(
+            f"warning: {host} resolves to a loopback address here (see /etc/hosts), so other "
+            "machines cannot connect. For them, give --host this machine's IP address."
+        )
 
 
 def parse_arguments(arguments: list[str]) -> argparse.Namespace:
@@ -450,7 +507,10 @@ def parse_arguments(arguments: list[str]) -> argparse.Namespace:
         if not options.workers:
             parser.error("--scheduler with --workers 0 leaves nothing to start")
         if is_loopback(options.host) and not is_loopback(urlsplit(options.scheduler).hostname):
-            parser.error("pass --host, the address at which the scheduler reaches this machine")
+            parser.error(
+                f"{options.host} is a loopback address here, or resolves to one (see /etc/hosts): "
+                "pass --host, the address at which the scheduler reaches this machine"
+            )
     return options
 
 

@@ -18,7 +18,8 @@ from distributed import Client, Security
 from distributed.comm import CommClosedError, connect
 
 from cluster.tls_cluster import parse_arguments
-from tests.cluster.tls import client_environment, output_of, run_script, tls_cluster
+from tests.cluster.tls import CLUSTER, client_environment, output_of, run_script, tls_cluster
+from tests.faults.script import PATIENCE, wait_for
 
 # Python imports this in every process, and it notes each address that the process connects to.
 NOTE_CONNECTIONS = """
@@ -36,6 +37,11 @@ sys.addaudithook(note)
 def processes_of(folder):
     leaders = [psutil.Process(json.loads(p.read_text())[0]) for p in folder.glob("run/*/*.pid")]
     return leaders + [child for leader in leaders for child in leader.children(recursive=True)]
+
+
+def recorded(folder, name):
+    [record] = folder.glob(f"run/*/{name}.pid")
+    return psutil.Process(json.loads(record.read_text())[0])
 
 
 def is_alive(process):
@@ -85,7 +91,8 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="class")
 def cluster(folder):
     (folder / "sitecustomize.py").write_text(NOTE_CONNECTIONS)
-    env = {"PYTHONPATH": str(folder), "CONNECTIONS": str(folder / "connections")}
+    path = os.pathsep.join([str(folder), str(CLUSTER.parent)])
+    env = {"PYTHONPATH": path, "CONNECTIONS": str(folder / "connections")}
     env["AWS_DEFAULT_REGION"] = "inherited"
     with tls_cluster(folder, workers=2, env=env, threads=3, memory_limit="1GB") as started:
         yield started
@@ -144,25 +151,52 @@ def test_stop_leaves_no_process(tmp_path, frozen):
         processes = processes_of(tmp_path)
         assert len(processes) >= 3
         if frozen:
-            for child in processes[2:]:
+            for child in recorded(tmp_path, "worker").children():
                 child.suspend()
     assert not [process for process in processes if is_alive(process)]
     assert run_script("status", tmp_path).returncode == 1
 
 
 @pytest.mark.slow
+def test_a_killed_scheduler_and_its_workers_are_started_again(tmp_path):
+    with tls_cluster(tmp_path, workers=1) as (address, environment):
+        processes, worker = processes_of(tmp_path), recorded(tmp_path, "worker")
+        recorded(tmp_path, "scheduler").kill()
+        wait_for(lambda: not is_alive(worker))
+        with connected(address, environment) as client:
+            assert client.submit(abs, -7).result(PATIENCE) == 7
+        assert "workers: 1" in output_of("status", tmp_path)
+        assert "Starting it again" in next(tmp_path.glob("run/*/worker.log")).read_text()
+        processes += processes_of(tmp_path)
+    assert not [process for process in processes if is_alive(process)]
+
+
+@pytest.mark.slow
 def test_killed_workers_show_in_status_and_leave_no_process(tmp_path):
     with tls_cluster(tmp_path, workers=1):
-        processes = processes_of(tmp_path)
-        (record,) = tmp_path.glob("run/*/worker.pid")
-        nanny = psutil.Process(json.loads(record.read_text())[0])
+        processes, nanny = processes_of(tmp_path), recorded(tmp_path, "worker")
         family = [nanny, *nanny.children()]
+        recorded(tmp_path, "worker-supervisor").kill()
         nanny.kill()
         psutil.wait_procs(family, timeout=30)
         done = run_script("status", tmp_path)
         assert done.returncode == 1
         assert "worker: ended" in done.stdout
     assert not [process for process in processes if is_alive(process)]
+
+
+@pytest.mark.slow
+def test_a_worker_that_the_scheduler_cannot_reach_is_not_ready(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        contact, preload = f"tls://127.0.0.1:{closed.getsockname()[1]}", tmp_path / "misplaced.py"
+        preload.write_text(f"def dask_setup(worker): worker.contact_address = {contact!r}")
+        env = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(preload)])}
+        done = run_script("start", tmp_path, "--port", 0, "--workers", 1, env=env)
+        left = processes_of(tmp_path)
+        output_of("stop", tmp_path)
+    assert (done.returncode, left) == (1, [])
+    assert f"cannot reach the worker {contact}" in done.stderr
 
 
 @pytest.mark.slow
@@ -243,6 +277,19 @@ def test_a_missing_or_foreign_certificate_is_named(tmp_path):
     assert "client.crt cannot be used" in run_script("env", ours).stderr
 
 
+@pytest.fixture
+def hosts(monkeypatch):
+    """Resolve names as node1 does under Debian."""
+    known = {"head.invalid": "192.0.2.1", "node1.invalid": "127.0.1.1"}
+    entry = (socket.AF_INET, socket.SOCK_STREAM, 0, "")
+    monkeypatch.setattr(socket, "getaddrinfo", lambda name, *_, **__: [(*entry, (known[name], 0))])
+
+
+def test_a_loopback_name_will_do_for_a_head_on_the_same_machine(hosts):
+    flags = ["--scheduler", "tls://node1.invalid:1", "--host", "node1.invalid"]
+    assert parse_arguments(["start", "folder", *flags]).host == "node1.invalid"
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -253,9 +300,10 @@ def test_a_missing_or_foreign_certificate_is_named(tmp_path):
         ("--scheduler tcp://127.0.0.1:1", "tls://HOST:PORT"),
         ("--scheduler tls://127.0.0.1:1 --workers 0", "nothing to start"),
         ("--scheduler tls://head.invalid:1", "pass --host"),
+        ("--scheduler tls://head.invalid:1 --host node1.invalid", "node1.invalid is a loopback"),
     ],
 )
-def test_the_parser_refuses_wrong_usage(arguments, message, capsys):
+def test_the_parser_refuses_wrong_usage(arguments, message, capsys, hosts):
     with pytest.raises(SystemExit, match="2"):
         parse_arguments(["start", "folder", *arguments.split()])
     assert message in capsys.readouterr().err
