@@ -26,6 +26,7 @@ from tls_cluster import (
     make_certificates,
     say,
     tls_environment,
+    warn_if_only_local,
     whole_number,
 )
 
@@ -105,13 +106,22 @@ def launch(options: argparse.Namespace) -> int:
     for command in ("sbatch", "scancel"):
         if not shutil.which(command):
             raise ClusterError(f"{command} is not on PATH. Run this on a SLURM login node.")
+    warn_if_only_local(options.host)
+    # asyncio turns SIGINT into a cancellation, which releases the jobs. The others should too.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGTERM, interrupt)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, interrupt)
     with tempfile.TemporaryDirectory(prefix=CERTIFICATE_PREFIX, dir=options.shared) as folder:
         certs = Path(folder) / "certs"
         make_certificates(certs, CERTIFICATE_DAYS)
-        # asyncio turns SIGINT into a cancellation, which releases the jobs. SIGTERM should too.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
         return asyncio.run(run(options, certs))
+
+
+def interrupt(*_: object) -> None:
+    # A closing terminal sends SIGHUP twice, and a second interruption would cut the release short.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.raise_signal(signal.SIGINT)
 
 
 def size(text: str) -> str:

@@ -1,13 +1,13 @@
-"""Ctrl-C and SIGTERM end a command in good order."""
+"""Ctrl-C, SIGTERM and SIGHUP end a command in good order."""
 
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import click
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_HANG_UP = getattr(signal, "SIGHUP", None)  # Windows has none
 
 
 @contextmanager
@@ -19,17 +19,22 @@ def ending_on_signals() -> Iterator[None]:
         nonlocal received
         received = number
         for each in previous:
-            signal.signal(each, signal.SIG_DFL)
+            # A closing terminal sends SIGHUP twice.
+            signal.signal(each, signal.SIG_IGN if each == _HANG_UP else signal.SIG_DFL)
         raise KeyboardInterrupt
 
+    signals = [signal.SIGINT, signal.SIGTERM]
+    if _HANG_UP and signal.getsignal(_HANG_UP) != signal.SIG_IGN:  # as it is under nohup
+        signals.append(_HANG_UP)
     may_handle = threading.current_thread() is threading.main_thread()
-    previous = {number: signal.getsignal(number) for number in _SIGNALS if may_handle}
+    previous = {number: signal.getsignal(number) for number in signals if may_handle}
     for number in previous:
         signal.signal(number, unwind)
     try:
         yield
     except KeyboardInterrupt:
-        click.echo("Interrupted. Run the same command again: finished work is kept.", err=True)
+        with suppress(OSError):  # the terminal may have gone
+            click.echo("Interrupted. Run the same command again: finished work is kept.", err=True)
         raise click.exceptions.Exit(128 + received) from None
     finally:
         for number, handler in previous.items():

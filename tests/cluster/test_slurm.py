@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -111,7 +112,9 @@ def test_wrong_usage(login_node, arguments, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("ending", "code"), [("exit", 0), ("exit", 2), ("SIGTERM", 130)])
+@pytest.mark.parametrize(
+    ("ending", "code"), [("exit", 0), ("exit", 2), ("SIGTERM", 130), ("SIGHUP", 130)]
+)
 def test_a_run_passes_on_its_ending_and_releases_its_jobs(login_node, ending, code):
     options = ["--jobs", "1", "--date", "2027-01-04", "--timeout", "90", "--", "--json"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -120,7 +123,7 @@ def test_a_run_passes_on_its_ending_and_releases_its_jobs(login_node, ending, co
         if ending == "exit":
             print(code, file=launcher.stdin, flush=True)
         else:
-            launcher.terminate()
+            launcher.send_signal(signal.Signals[ending])
         assert launcher.wait(timeout=120) == code
     assert_released(login_node)
 

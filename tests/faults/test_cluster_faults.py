@@ -43,7 +43,7 @@ def test_a_killed_worker_costs_only_its_running_task(night, script, processes):
     night.assert_as_undisturbed()
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGHUP])
 def test_a_rerun_after_the_client_died_does_the_rest(night, script, processes, number):
     scheduler = processes.scheduler()
     processes.workers(scheduler, "2GB")
