@@ -19,7 +19,7 @@ from nnmint_dask._pipeline.connection import connected
 from nnmint_dask._pipeline.health import Worker, Workers, worker_memory
 from nnmint_dask._pipeline.memory import task_allowance
 from nnmint_dask._pipeline.progress import QUIET_SECONDS, log
-from nnmint_dask._pipeline.runner import (
+from nnmint_dask._pipeline.tasks import (
     Call,
     OnResult,
     Runner,

@@ -15,7 +15,7 @@ from nnmint_dask._errors import NnmintError, counted
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline.memory import format_bytes, machine_memory, task_allowance
 from nnmint_dask._pipeline.progress import log
-from nnmint_dask._pipeline.runner import interrupted
+from nnmint_dask._pipeline.tasks import interrupted
 from nnmint_dask._pipeline.worker import Activity, activity, release_memory
 from nnmint_dask._version import __version__
 

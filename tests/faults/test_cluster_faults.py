@@ -12,7 +12,8 @@ from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline.job import run_job
 from nnmint_dask._pipeline.job_spec import Job
 from nnmint_dask._pipeline.progress import Progress
-from nnmint_dask._pipeline.runner import Task, open_runner
+from nnmint_dask._pipeline.runner import open_runner
+from nnmint_dask._pipeline.tasks import Task
 from tests.faults.night import ONCE_EACH, OPTIONS
 from tests.faults.processes import finish, free_port
 from tests.faults.script import wait_for

@@ -11,9 +11,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._pipeline import runner as runner_module
+from nnmint_dask._pipeline import tasks
 from nnmint_dask._pipeline.memory import limit_for, machine_memory
-from nnmint_dask._pipeline.runner import Task, open_runner
+from nnmint_dask._pipeline.runner import open_runner
+from nnmint_dask._pipeline.tasks import Task
 from tests.cluster.tls import client_environment, output_of
 from tests.faults.night import COUNTRIES, ROWS, contents, country_table
 from tests.faults.processes import finish, free_port
@@ -31,7 +32,7 @@ def test_a_problem_that_fits_no_worker_is_refused_before_any_is_solved(night, sc
 
 
 def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
-    need, admit = 10**8, runner_module.admitted
+    need, admit = 10**8, tasks.admitted
     arrived, running, crowds = [], set(), []
     pair = threading.Barrier(2, timeout=PATIENCE)
 
@@ -47,7 +48,7 @@ def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
         pair.wait()
         running.remove(number)
 
-    monkeypatch.setattr(runner_module, "admitted", announced)
+    monkeypatch.setattr(tasks, "admitted", announced)
     options = ClusterOptions(workers=4, memory_limit=limit_for(int(2.5 * need)))
     with open_runner(options) as runner:
         runner.gather("crowding", [Task(task, (number,), need) for number in range(4)])
@@ -55,7 +56,7 @@ def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
 
 
 def test_a_long_stage_says_what_it_waits_for(monkeypatch, caplog):
-    monkeypatch.setattr(runner_module, "QUIET_SECONDS", 0.05)
+    monkeypatch.setattr(tasks, "QUIET_SECONDS", 0.05)
     caplog.set_level(logging.INFO, "nnmint_dask")
     said = "(1 task running, 1 waiting for memory), at 0 of 2 tasks"
     task = Task(wait_for, (lambda: said in caplog.text,), 10**8)
@@ -85,10 +86,10 @@ def test_a_finished_output_needs_no_cluster(night):
 
 
 def test_a_task_from_another_version_is_refused_by_a_late_worker():
-    call = runner_module.Call(Task(os.getpid, ()), None)
+    call = tasks.Call(Task(os.getpid, ()), None)
     call.version = "0.0.1"
-    with pytest.raises(runner_module.NnmintError, match=r"the client has 0\.0\.1"):
-        runner_module.unpack(runner_module.run_call(call, 10**9))
+    with pytest.raises(tasks.NnmintError, match=r"the client has 0\.0\.1"):
+        tasks.unpack(tasks.run_call(call, 10**9))
 
 
 def test_a_dry_run_reads_no_values_writes_nothing_and_needs_no_cluster(night, script):
