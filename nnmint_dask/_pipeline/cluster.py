@@ -10,6 +10,7 @@ from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any, NamedTuple
 
+from dask.delayed import delayed
 from distributed import Client, KilledWorker, get_worker
 
 from nnmint_dask._errors import NnmintError
@@ -24,7 +25,6 @@ from nnmint_dask._pipeline.tasks import (
     OnResult,
     Runner,
     Task,
-    as_delayed,
     interrupted,
     run_call,
     unpack,
@@ -228,7 +228,7 @@ class _Stage:
             try:
                 # Not `allow_other_workers`: an idle worker that is unfit would steal the task.
                 future = self._workers.client.compute(
-                    as_delayed(_run_on_worker, key, call),
+                    delayed(_run_on_worker, name=key[0], traverse=False)(call, dask_key_name=key),
                     optimize_graph=False,
                     priority=-number,
                     workers=sorted(kept_to),

@@ -1,8 +1,9 @@
 """Opens a runner: local threads here, or a cluster through `cluster.py`."""
 
 import threading
+from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,15 +12,15 @@ from dask.system import CPU_COUNT
 
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._pipeline.memory import machine_memory
-from nnmint_dask._pipeline.tasks import Call, OnResult, Runner, Task, as_delayed, run_call, unpack
+from nnmint_dask._pipeline.tasks import Call, OnResult, Runner, Task, run_call, unpack
 from nnmint_dask._pipeline.worker import CACHES, activity
 
 
 class ThreadRunner(Runner):
     """Dask's threaded scheduler, which opens no socket."""
 
-    def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor, threads: int) -> None:
-        self._pool, self._threads = pool, threads
+    def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor) -> None:
+        self._pool = pool
         self._memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
 
@@ -33,39 +34,33 @@ class ThreadRunner(Runner):
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         # Dask orders independent tasks as it likes. Each takes the next call instead, because
         # neighbours share cached work.
-        waiting, taking = enumerate(tasks), threading.Lock()
+        waiting, changed = deque(enumerate(tasks)), threading.Condition()
+        running: set[int] = set()
 
-        def take_next() -> tuple[int, list[Any]]:
-            with taking:
-                number, task = next(waiting)
-            return number, run_call(Call(task, None), self.memory_limit, self.stopping)
+        def take_next() -> tuple[int, list[Any]] | None:
+            with changed:
+                if not waiting:
+                    return None
+                number, task = waiting.popleft()
+                running.add(number)
+            try:
+                return number, run_call(Call(task, None), self.memory_limit, self.stopping)
+            finally:
+                with changed:
+                    running.remove(number)
+                    changed.notify()
 
         def finished(key: Any, result: tuple[int, list[Any]], *_: Any) -> None:
             on_result(result[0], unpack(result[1]))
 
-        calls = [as_delayed(take_next, (name, number)) for number in range(len(tasks))]
-        graph = {key: task for call in calls for key, task in call.__dask_graph__().items()}
-        pool = _TrackedPool(self._pool, self._threads)
+        graph = {(name, number): (take_next,) for number in range(len(tasks))}
+        callbacks = [(None, None, None, finished, None)]
         try:
-            keys = [call.key for call in calls]
-            dask.threaded.get(
-                graph, keys, pool=pool, callbacks=[(None, None, None, finished, None)]
-            )
+            dask.threaded.get(graph, list(graph), pool=self._pool, callbacks=callbacks)
         finally:
-            wait(pool.running)  # nothing may still be writing when the caller cleans up
-
-
-class _TrackedPool:
-    """One stage's view of the shared pool."""
-
-    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
-        self._pool, self._max_workers = pool, threads  # the name that Dask reads
-        self.running: list[Future[Any]] = []
-
-    def submit(self, *call: Any) -> Future[Any]:
-        self.running = [future for future in self.running if not future.done()]
-        self.running.append(self._pool.submit(*call))
-        return self.running[-1]
+            with changed:  # nothing may still be writing when the caller cleans up
+                waiting.clear()
+                changed.wait_for(lambda: not running)
 
 
 @contextmanager
@@ -76,9 +71,8 @@ def open_runner(options: ClusterOptions) -> Iterator[Runner]:
         with open_cluster(options) as runner:
             yield runner
         return
-    threads = options.workers or CPU_COUNT
     try:
-        with ThreadPoolExecutor(threads, "nnmint") as pool:
-            yield ThreadRunner(options, pool, threads)
+        with ThreadPoolExecutor(options.workers or CPU_COUNT, "nnmint") as pool:
+            yield ThreadRunner(options, pool)
     finally:
         CACHES.clear()

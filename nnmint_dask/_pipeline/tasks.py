@@ -9,8 +9,6 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
-from dask.delayed import Delayed, delayed
-
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._pipeline import storage
 from nnmint_dask._pipeline.memory import task_allowance
@@ -125,7 +123,3 @@ class Runner(ABC):
 
     @abstractmethod
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None: ...
-
-
-def as_delayed(function: Callable[..., Any], key: tuple[str, int], *arguments: Any) -> Delayed:
-    return delayed(function, name=key[0], traverse=False)(*arguments, dask_key_name=key)

@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import threading
+import time
 from pathlib import Path
 
 import psutil
@@ -53,6 +54,26 @@ def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
     with open_runner(options) as runner:
         runner.gather("crowding", [Task(task, (number,), need) for number in range(4)])
     assert crowds == [2] * 4
+
+
+def test_a_failed_stage_ends_only_once_its_running_tasks_have():
+    has_failed, ended = threading.Event(), []
+
+    def fail(*_):
+        has_failed.set()
+        raise LookupError
+
+    def outlast():
+        ended.append("begun")
+        has_failed.wait(PATIENCE)
+        time.sleep(0.2)
+        ended.append("ended")
+
+    work = [Task(wait_for, (lambda: ended,)), *[Task(outlast, ())] * 3]
+    with open_runner(ClusterOptions(workers=2)) as runner:
+        with pytest.raises(LookupError):
+            runner.run("failing", work, fail)
+        assert ended == ["begun", "ended"]
 
 
 def test_a_long_stage_says_what_it_waits_for(monkeypatch, caplog):
