@@ -18,17 +18,9 @@ from pathlib import Path
 import dask.config
 from dask.utils import parse_bytes
 from distributed import Scheduler
-from tls_cluster import (
-    PRIVATE_HTTP,
-    ClusterError,
-    concrete_host,
-    exports,
-    make_certificates,
-    say,
-    tls_environment,
-    warn_if_only_local,
-    whole_number,
-)
+from launcher import PRIVATE_HTTP, ClusterError, say
+from launcher.arguments import concrete_host, warn_if_only_local, whole_number
+from launcher.certificates import exports, make_certificates, tls_environment
 
 try:
     from dask_jobqueue.slurm import SLURMJob

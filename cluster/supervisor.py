@@ -1,6 +1,6 @@
 """Starts the scheduler or the workers again whenever they end, until it gets SIGTERM.
 
-Usage: supervisor.py FOLDER ROLE ARGUMENT... Dask's workers exit when they lose their scheduler.
+Dask's workers exit when they lose their scheduler. The arguments are FOLDER, ROLE and Dask's own.
 """
 
 import signal
@@ -8,7 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-from tls_cluster import ClusterError, Machine, say
+from launcher import ClusterError, say
+from launcher.machine import Machine
 
 LONGEST_PAUSE = 30  # seconds, before starting what keeps failing
 

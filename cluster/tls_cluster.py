@@ -6,294 +6,37 @@ and each machine's logs and process ids.
 """
 
 import argparse
-import fcntl
-import ipaddress
 import json
-import os
-import re
 import secrets
-import shlex
 import signal
 import socket
-import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import urlsplit
 
+from launcher import PRIVATE_HTTP, ClusterError, say
+from launcher.arguments import (
+    concrete_host,
+    is_loopback,
+    tls_address,
+    warn_if_only_local,
+    whole_number,
+)
+from launcher.certificates import (
+    CERTIFICATE_DAYS,
+    KEY_USAGE,
+    check_certificate,
+    exports,
+    make_certificates,
+    openssl,
+    tls_environment,
+)
+from launcher.machine import Machine
+
 from nnmint_dask._pipeline.memory import machine_memory
-
-# The scheduler and the workers call each other; a client only calls.
-KEY_USAGE = {
-    "scheduler": "serverAuth,clientAuth",
-    "worker": "serverAuth,clientAuth",
-    "client": "clientAuth",
-}
-CERTIFICATE_DAYS = 825
-STOP_SECONDS = 15  # a nanny gives its worker 10 seconds to close
-CALL_BACK_SECONDS = 10  # for a worker to answer the scheduler
-HERE = Path(__file__).resolve().parent
-
-# Dask's HTTP servers have no authentication and cannot be switched off, so no option exposes them.
-PRIVATE_HTTP = "127.0.0.1:0"
-
-
-class ClusterError(Exception):
-    """A failure that is reported without a traceback."""
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr)
-
-
-def openssl(*arguments: str, cwd: Path) -> str:
-    try:
-        done = subprocess.run(
-            ["openssl", *arguments], cwd=cwd, capture_output=True, text=True, umask=0o077
-        )
-    except FileNotFoundError:
-        raise ClusterError("The openssl command is not on PATH. Install OpenSSL.") from None
-    if done.returncode:
-        raise ClusterError(f"openssl {arguments[0]} failed: {done.stderr.strip()}")
-    return done.stdout
-
-
-def make_certificates(certs: Path, days: int = CERTIFICATE_DAYS) -> None:
-    """Make a CA and a certificate for each role, in a new folder.
-
-    Dask checks no host names and admits whatever its CA signed, so the CA signs these three
-    certificates and its key is then discarded.
-    """
-    if certs.exists():
-        raise ClusterError(f"{certs} exists. To renew, stop the cluster and remove that folder.")
-    certs.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=certs.parent) as temporary:
-        work = Path(temporary)
-        (work / "certs").mkdir(mode=0o700)
-        # A configuration of our own, since the system's may add extensions.
-        (work / "openssl.cnf").write_text(
-            "[req]\ndistinguished_name=name\n[name]\n"
-            "[ca]\nbasicConstraints=critical,CA:TRUE,pathlen:0\nkeyUsage=critical,keyCertSign\n"
-            "subjectKeyIdentifier=hash\n"
-            + "".join(
-                f"[{role}]\nbasicConstraints=critical,CA:FALSE\nauthorityKeyIdentifier=keyid\n"
-                f"keyUsage=critical,digitalSignature\nextendedKeyUsage={usage}\n"
-                for role, usage in KEY_USAGE.items()
-            )
-        )
-        request = "req -config openssl.cnf -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256"
-        steps = [
-            f"{request} -x509 -extensions ca -days {days} -subj /CN=nnmint-ca "
-            "-keyout ca.key -out certs/ca.crt"
-        ]
-        for serial, role in enumerate(KEY_USAGE, start=1):
-            steps += [
-                f"{request} -subj /CN=nnmint-{role} -keyout certs/{role}.key -out {role}.csr",
-                f"x509 -req -in {role}.csr -CA certs/ca.crt -CAkey ca.key -set_serial {serial} "
-                f"-extfile openssl.cnf -extensions {role} -days {days} -out certs/{role}.crt",
-            ]
-        for step in steps:
-            openssl(*step.split(), cwd=work)
-        (work / "certs").rename(certs)
-
-
-def check_certificate(certs: Path, role: str) -> None:
-    for name in ("ca.crt", f"{role}.crt", f"{role}.key"):
-        if not (certs / name).is_file():
-            raise ClusterError(f"{certs / name} is missing. Copy it from where it was made.")
-    try:
-        openssl("verify", "-CAfile", "ca.crt", f"{role}.crt", cwd=certs)
-    except ClusterError as error:
-        raise ClusterError(f"{certs / role}.crt cannot be used. {error}") from None
-
-
-def tls_environment(certs: Path, *roles: str) -> dict[str, str]:
-    """Return the Dask settings under which a process plays these roles."""
-    prefix = "DASK_DISTRIBUTED__COMM__"
-    settings = {
-        f"{prefix}REQUIRE_ENCRYPTION": "True",  # certificates alone do not rule out plain TCP
-        f"{prefix}TLS__CA_FILE": str(certs / "ca.crt"),
-    }
-    for role in roles:
-        settings[f"{prefix}TLS__{role.upper()}__CERT"] = str(certs / f"{role}.crt")
-        settings[f"{prefix}TLS__{role.upper()}__KEY"] = str(certs / f"{role}.key")
-    return settings
-
-
-def exports(environment: dict[str, str]) -> list[str]:
-    return [f"export {name}={shlex.quote(value)}" for name, value in environment.items()]
-
-
-class Process(NamedTuple):
-    """An id can be reused; together with the boot and the start time, it names one process."""
-
-    pid: int
-    started: str
-
-    def is_running(self) -> bool:
-        return find_process(self.pid) == self
-
-    def send(self, number: signal.Signals) -> None:
-        if self.is_running():
-            with suppress(ProcessLookupError):
-                os.kill(self.pid, number)
-
-    def with_descendants(self) -> list["Process"]:
-        """Each process that we start leads a process group, which its descendants inherit."""
-        members = []
-        for entry in Path("/proc").glob("[0-9]*"):
-            with suppress(ProcessLookupError, PermissionError):
-                if os.getpgid(int(entry.name)) == self.pid:
-                    members.append(find_process(int(entry.name)))
-        return [member for member in members if member] if self.is_running() else []
-
-
-def find_process(pid: int) -> Process | None:
-    try:
-        fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except (FileNotFoundError, ProcessLookupError):
-        return None
-    state, start_ticks = fields[0], fields[19]  # fields 3 and 22 in proc(5)
-    boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    return None if state == "Z" else Process(pid, f"{boot}/{start_ticks}")
-
-
-def have_ended(processes: list[Process]) -> bool:
-    deadline = time.monotonic() + STOP_SECONDS
-    while any(process.is_running() for process in processes):
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.05)
-    return True
-
-
-def causes(log: Path) -> str:
-    """Return a log's exceptions without their tracebacks, or else its last lines."""
-    lines = log.read_text(errors="replace").splitlines()
-    exceptions = [line for line in lines if re.match(r"[\w.]*(Error|Exception)\b", line)]
-    return "\n".join(f"  {line}" for line in list(dict.fromkeys(exceptions or lines))[-8:])
-
-
-class Machine:
-    """What runs here for one cluster. A role is "scheduler", or "worker" for all the workers.
-
-    Once a role is ready it gets a supervisor, which is recorded as "ROLE-supervisor".
-    """
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.certs = folder, folder / "certs"
-        self.state = folder / "run" / socket.gethostname()  # machines may share the folder
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        self.state.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with (self.state / "lock").open("w") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ClusterError(f"Another start or stop is using {self.state}.") from None
-            yield
-
-    def recorded(self) -> dict[str, Process]:
-        return {
-            path.stem: Process(*json.loads(path.read_text()))
-            for path in sorted(self.state.glob("*.pid"))
-        }
-
-    def log(self, name: str) -> Path:
-        return self.state / f"{name.removesuffix('-supervisor')}.log"
-
-    def launch(self, role: str, arguments: list[str]) -> Process:
-        check_certificate(self.certs, role)
-        command = ["-m", f"distributed.cli.dask_{role}", *arguments]
-        return self._spawn(role, command, tls_environment(self.certs, role))
-
-    def supervise(self, role: str, arguments: list[str]) -> None:
-        command = [str(HERE / "supervisor.py"), str(self.folder), role, *arguments]
-        self._spawn(f"{role}-supervisor", command, {})
-
-    def _spawn(self, name: str, command: list[str], variables: dict[str, str]) -> Process:
-        with self.log(name).open("a") as log:
-            child = subprocess.Popen(
-                [sys.executable, *command],
-                env=os.environ | variables,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,
-            )
-        process = find_process(child.pid) or Process(child.pid, "ended")
-        record = self.state / f"{name}.new"  # `status` may be reading
-        record.write_text(json.dumps(process))
-        record.replace(self.state / f"{name}.pid")
-        return process
-
-    def end_all(self, names: Iterable[str]) -> None:
-        """End the supervisors first, then the workers, so that they can sign off."""
-        for name in sorted(names, key=lambda name: ("supervisor" in name, name), reverse=True):
-            self.end(name)
-
-    def end(self, role: str) -> None:
-        leader = self.recorded()[role]
-        family = leader.with_descendants()
-        leader.send(signal.SIGTERM)
-        if not have_ended(family):
-            for process in family:
-                process.send(signal.SIGKILL)
-            if not have_ended(family):
-                raise ClusterError(f"The {role}, process {leader.pid}, outlived SIGKILL.")
-        (self.state / f"{role}.pid").unlink()
-        say(f"{role}: {'stopped' if family else 'had already ended'}")
-
-    def wait(self, ready: Callable[[], Any], roles: Iterable[str], seconds: float) -> Any:
-        """Return the first true result of `ready`, or None in time. The roles must stay alive."""
-        deadline = time.monotonic() + seconds
-        processes = self.recorded()
-        while time.monotonic() < deadline:
-            if result := ready():
-                return result
-            for role in roles:
-                if not processes[role].is_running():
-                    log = self.log(role)
-                    raise ClusterError(f"The {role} exited. From {log}:\n{causes(log)}")
-            time.sleep(0.1)
-        return None
-
-    def ask_scheduler(
-        self, address: str, role: str, seconds: float, workers: Iterable[str] = ()
-    ) -> dict[str, Any]:
-        """Connect with a running role's certificate, and wait for the named workers."""
-        command = [
-            sys.executable,
-            HERE / "probe.py",
-            address,
-            role,
-            str(CALL_BACK_SECONDS),
-            *workers,
-        ]
-        environment = os.environ | tls_environment(self.certs, role)
-        environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = f"{seconds}s"
-        # Files, because a large cluster's answer would fill a pipe.
-        with tempfile.TemporaryFile("w+") as answer, tempfile.TemporaryFile("w+") as errors:
-            probe = subprocess.Popen(command, env=environment, stdout=answer, stderr=errors)
-            try:
-                self.wait(lambda: probe.poll() is not None, [role], seconds + CALL_BACK_SECONDS)
-            finally:
-                probe.kill()
-                probe.wait()
-            answer.seek(0)
-            errors.seek(0)
-            if probe.returncode == 0:
-                return json.load(answer)
-            cause = errors.read().strip().rpartition("\n")[2] or f"Waited {seconds:g} seconds."
-        raise ClusterError(
-            f"The cluster at {address} is not ready. {cause}\nCheck the address, that every "
-            f"machine has the same certificates, and {self.log(role)}."
-        )
 
 
 def start_scheduler(machine: Machine, options: argparse.Namespace) -> str:
@@ -414,62 +157,6 @@ def env(machine: Machine, options: argparse.Namespace) -> int:
     check_certificate(machine.certs, "client")
     print("\n".join(exports(tls_environment(machine.certs, "client"))))
     return 0
-
-
-def whole_number(least: int, most: int | None = None) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if text.isdecimal() and least <= int(text) <= (most or int(text)):
-            return int(text)
-        bounds = f"from {least} to {most}" if most else f"of at least {least}"
-        raise argparse.ArgumentTypeError(f"must be a whole number {bounds}, not '{text}'")
-
-    return parse
-
-
-def concrete_host(text: str) -> str:
-    """Refuse a wildcard, for which Dask would pick an address by routing to a public one."""
-    wildcard = not text
-    with suppress(ValueError):
-        wildcard = ipaddress.ip_address(text.strip("[]")).is_unspecified
-    if wildcard:
-        raise argparse.ArgumentTypeError("must be an address at which others reach this machine")
-    return text
-
-
-def tls_address(text: str) -> str:
-    with suppress(ValueError):
-        parts = urlsplit(text)
-        if parts.scheme == "tls" and parts.hostname and parts.port:
-            return text
-    raise argparse.ArgumentTypeError(f"must be tls://HOST:PORT, not '{text}'")
-
-
-def is_loopback(host: str | None) -> bool:
-    """Whether an address, or a name as this machine resolves it, leads only to this machine."""
-    name = str(host).strip("[]")
-    with suppress(ValueError):
-        return ipaddress.ip_address(name).is_loopback
-    try:
-        found = socket.getaddrinfo(name, None, type=socket.SOCK_STREAM)
-    except (OSError, UnicodeError):
-        return False
-    # Dask takes the first IPv4 address, if there is one.
-    address = min(found, key=lambda each: each[0] != socket.AF_INET)[4][0]
-    return ipaddress.ip_address(address).is_loopback
-
-
-def warn_if_only_local(host: str | None) -> None:
-    """Debian resolves a machine's own name to 127.0.1.1."""
-    if (
-        host
-        and host != "localhost"
-        and not re.fullmatch(r"[\d.]+|.*:.*", host)
-        and is_loopback(host)
-    ):
-        say(
-            f"warning: {host} resolves to a loopback address here (see /etc/hosts), so other "
-            "machines cannot connect. For them, give --host this machine's IP address."
-        )
 
 
 def parse_arguments(arguments: list[str]) -> argparse.Namespace:

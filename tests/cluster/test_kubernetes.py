@@ -10,8 +10,8 @@ import kubernetes_validate
 import pytest
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
+from launcher.certificates import tls_environment
 
-from cluster.tls_cluster import tls_environment
 from tests.cluster.tls import CLUSTER
 
 CRDS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
