@@ -122,14 +122,8 @@ class Machine:
         self, address: str, role: str, seconds: float, workers: Iterable[str] = ()
     ) -> dict[str, Any]:
         """Connect with a running role's certificate, and wait for the named workers."""
-        command = [
-            sys.executable,
-            HERE / "probe.py",
-            address,
-            role,
-            str(CALL_BACK_SECONDS),
-            *workers,
-        ]
+        command = [sys.executable, str(HERE / "probe.py"), address, role]
+        command += [str(CALL_BACK_SECONDS), *workers]
         environment = os.environ | tls_environment(self.certs, role)
         environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = f"{seconds}s"
         # Files, because a large cluster's answer would fill a pipe.
