@@ -23,6 +23,8 @@ _PER_ROW_AND_VALUE = 32
 _PER_SERIES = 200  # the catalog, and the solver's vectors
 _PER_SERIES_AND_KEY = 8
 _PER_RESIDUAL_SERIES = 100
+_PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
+_RESIDUAL_BATCH = 2**20
 _COPIES_OF_FACTOR = 2.6  # the residuals as read, U, and the solver's rows for aggregates
 _COPIES_OF_CORE = 8  # periods × periods
 _CACHED_PER_SERIES = 120
@@ -42,6 +44,7 @@ def predict_memory(
     factor = 0
     if options.needs_residuals:
         need += history * _PER_RESIDUAL_SERIES * models
+        need += min(history * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
     if options.needs_residuals and options.weights != "wls_var":
         factor = 8 * periods * max(history, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
@@ -49,7 +52,8 @@ def predict_memory(
     if options.group or options.allow_varying:
         # The caches still hold the hierarchy before this one and, if it varies, its residuals.
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
-        need += factor + history * _PER_RESIDUAL_SERIES * models if options.allow_varying else 0
+    if options.allow_varying:
+        need += factor + history * _PER_RESIDUAL_SERIES * models
     return int(need)
 
 
