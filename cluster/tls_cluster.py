@@ -34,7 +34,7 @@ from launcher.certificates import (
     openssl,
     tls_environment,
 )
-from launcher.machine import CALL_BACK_SECONDS, Machine
+from launcher.machine import Machine
 
 from nnmint_dask._pipeline.memory import machine_memory
 
@@ -75,8 +75,7 @@ def start_workers(machine: Machine, address: str, options: argparse.Namespace) -
     arguments = [address, "--host", options.host, "--nworkers", str(count)]
     arguments += ["--nthreads", str(options.threads), "--memory-limit", memory_limit(options)]
     arguments += ["--no-dashboard", "--dashboard-address", PRIVATE_HTTP]
-    # Longer than the probe waits, whose message is the more helpful.
-    arguments += ["--death-timeout", str(options.timeout + CALL_BACK_SECONDS)]
+    arguments += ["--death-timeout", str(options.timeout)]
     machine.log("worker").write_text("")
     machine.launch("worker", [*arguments, "--name", name])
     names = [name] if count == 1 else [f"{name}-{index}" for index in range(count)]

@@ -126,11 +126,17 @@ class Machine:
         command += [str(CALL_BACK_SECONDS), *workers]
         environment = os.environ | tls_environment(self.certs, role)
         environment["DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT"] = f"{seconds}s"
+        advice = (
+            "Check the address, that every machine has the same certificates, and "
+            f"{self.log(role)}."
+        )
         # Files, because a large cluster's answer would fill a pipe.
         with tempfile.TemporaryFile("w+") as answer, tempfile.TemporaryFile("w+") as errors:
             probe = subprocess.Popen(command, env=environment, stdout=answer, stderr=errors)
             try:
                 self.wait(lambda: probe.poll() is not None, [role], seconds + CALL_BACK_SECONDS)
+            except ClusterError as error:  # the role may give up before the probe does
+                raise ClusterError(f"{error}\n{advice}") from None
             finally:
                 probe.kill()
                 probe.wait()
@@ -139,7 +145,4 @@ class Machine:
             if probe.returncode == 0:
                 return json.load(answer)
             cause = errors.read().strip().rpartition("\n")[2] or f"Waited {seconds:g} seconds."
-        raise ClusterError(
-            f"The cluster at {address} is not ready. {cause}\nCheck the address, that every "
-            f"machine has the same certificates, and {self.log(role)}."
-        )
+        raise ClusterError(f"The cluster at {address} is not ready. {cause}\n{advice}")
