@@ -192,13 +192,13 @@ class _Stage:
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._losses = Counter[int]()
         self._backlog = _Backlog(self._workers.client, name)
+        self._watch = self._workers.watch(need)
 
     def run(self, on_result: OnResult) -> None:
-        watch = self._workers.watch(self._need)
-        workers, checked = next(watch), time.monotonic()
+        workers, checked = next(self._watch), time.monotonic()
         while self._waiting or self._running:
             if time.monotonic() - checked > _POLL_SECONDS:
-                workers, checked = next(watch), time.monotonic()
+                workers, checked = next(self._watch), time.monotonic()
                 self._rescue(workers)
                 most = self._cluster.options.workers or len(self._tasks)
                 self._backlog.resize(min(len(self._waiting), max(most - len(self._running), 0)))
@@ -267,6 +267,7 @@ class _Stage:
             if isinstance(error, TimeoutError):
                 log.warning("The result of a task could not be fetched, so it runs again.")
                 self._workers.check_again()
+                self._watch = self._workers.watch(self._need)  # they need time to answer
             if future in self._running:
                 self._retry(number, _LOSSES_PER_KILL)
             self._drop(future)

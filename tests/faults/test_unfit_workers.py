@@ -3,10 +3,11 @@
 import re
 import signal
 import socket
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 
 from nnmint_dask import NnmintError, reconcile_dataset
 from tests.faults.night import COUNTRIES
@@ -101,6 +102,21 @@ def test_a_worker_out_of_reach_is_named_before_the_first_task(night, processes):
         code, printed = finish(processes.client(*night.arguments, *flags))
     assert code == 0
     assert printed.index(f"{contact} cannot be reached") < printed.index(" tasks\n")
+    night.assert_as_undisturbed()
+
+
+def test_a_result_that_cannot_be_fetched_is_computed_again(night, processes, monkeypatch):
+    scheduler = processes.scheduler()
+    processes.workers(scheduler, "2GB")
+    fetch = Future.result
+
+    def hang_once(future, timeout):
+        monkeypatch.setattr(Future, "result", fetch)
+        time.sleep(timeout)
+        raise TimeoutError
+
+    monkeypatch.setattr(Future, "result", hang_once)
+    assert night.run(scheduler=scheduler.address, timeout=8).status == "done"
     night.assert_as_undisturbed()
 
 
