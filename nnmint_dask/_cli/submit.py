@@ -46,12 +46,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
     jobs = [replace(job, warnings=job.warnings + about_flags) for job in read.jobs.values()]
     with ending_on_signals(), showing_progress() as progress:
         displays = [progress(f"{name}: ") for name in read.jobs]
-        try:
-            ends = run_together(jobs, read.cluster, displays)
-        except NnmintError as error:  # there is no cluster, and --json still owes a report
-            if not as_json:
-                raise
-            ends = [error for _ in read.jobs]
+        ends = run_together(jobs, read.cluster, displays)
 
     errors: dict[str, Exception] = {}
     entries = []
