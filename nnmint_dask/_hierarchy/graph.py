@@ -109,6 +109,23 @@ def spread_down(graph: SumGraph, values: Floats) -> Floats:
 
 
 @kernel
+def least_overlapping(graph: SumGraph, values: Floats) -> Floats:
+    """Return, for each series, the least value of an aggregate that shares a bottom series."""
+    n_aggregates, start, into = graph.n_aggregates, graph.start, graph.into
+    above, least = values.copy(), np.full(len(start) - 1, np.inf)
+    for e in range(len(graph.part) - 1, -1, -1):
+        above[graph.part[e]] = min(above[graph.part[e]], above[into[e]])
+    for i in range(n_aggregates, len(least)):
+        for e in range(start[i], start[i + 1]):
+            least[i] = min(least[i], above[into[e]])
+        for e in range(start[i], start[i + 1]):
+            least[into[e]] = min(least[into[e]], least[i])
+    for e in range(len(graph.part)):
+        least[into[e]] = min(least[into[e]], least[graph.part[e]])
+    return least
+
+
+@kernel
 def list_ancestors(graph: SumGraph, series: int, found: Integers) -> int:
     """Write the aggregates that contain `series` into `found`, and return their number.
 

@@ -8,7 +8,6 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import counted
 from nnmint_dask._review.blocks import Block, Share
-from nnmint_dask._solvers.certificate import smallest_scale
 
 _ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
 NON_NEGATIVE_METHODS = ("nonnegative", "clip")
@@ -41,10 +40,11 @@ def breaches(block: Block, model: int) -> Iterator[Breach]:
     # As NaN they fail no further comparison, so each is reported once.
     values[np.isinf(values)] = np.nan
     sums = block.summed_up(values)
-    allowance = _ROUNDING * block.summed_up(np.abs(values))
+    magnitudes = block.summed_up(np.abs(values))
+    allowance = _ROUNDING * magnitudes
     if fixed is not None:
-        allowance += fixed * options.effective_tolerance * _solver_scale(block, model, sums)
         base = block.base(model)
+        allowance += fixed * _fixed_allowance(block, base, magnitudes)
         yield from breach("fixed, yet changed", fixed & (values != base), base)
     is_off = np.abs(values - sums) > allowance
     yield from breach("not the sum of the bottom series", is_off, sums)
@@ -62,11 +62,12 @@ def _base_as_solved(block: Block, model: int) -> Floats:
     return np.maximum(base, 0.0) if block.options.clip_base else base
 
 
-def _solver_scale(block: Block, model: int, sums: Floats) -> Floats:
-    """Return what the run's tolerance is relative to, as in the optimality check."""
-    base = np.nan_to_num(block.base(model))
-    floors = np.array([smallest_scale(horizon, block.n_aggregates) for horizon in base])
-    return np.maximum(np.maximum(np.abs(base), np.abs(sums)), floors[:, None])
+def _fixed_allowance(block: Block, base: Floats, magnitudes: Floats) -> Floats:
+    """Return how far a fixed aggregate may be from the sum beneath it."""
+    # The first release held fixed values to a share of the largest bottom forecast.
+    largest = np.nan_to_num(np.abs(base[:, block.n_aggregates :])).max(axis=1, keepdims=True)
+    own = np.fmax(np.abs(base), magnitudes)
+    return block.options.effective_tolerance * own + _ROUNDING * largest
 
 
 def sound_blocks(share: Share) -> list[Block]:

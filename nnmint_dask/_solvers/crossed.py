@@ -10,6 +10,7 @@ from nnmint_dask._solvers.iterate import Iterate, advance, begin, conclude, dot,
 from nnmint_dask._solvers.preconditioner import Correction, precondition
 
 ROUGH = 1e-2  # the relative accuracy of a step while the free set still changes
+ROUNDING = 1e-16  # the relative accuracy beyond which a step gains nothing
 _USUAL_STEPS = 8  # beyond these, rough steps are likely what keeps the free set changing
 
 
@@ -21,19 +22,19 @@ def _conjugate_gradients(
     variance: Floats,
     at: Iterate,
     gap: Floats,
-    weight: Floats,
+    precision: Floats,
     accuracy: float,
     target: float,
     budget: int,
 ) -> tuple[Floats, int]:
-    """Solve A_F step = gap to a relative `accuracy`, or to a weighted residual of `target`."""
+    """Solve A_F step = gap to a relative `accuracy`, or until the residual meets `target`."""
     size, not_a_tree = len(gap), np.empty(0)
     scaling = inverse_diagonal(graph, variance, at.own_variances)
     step, residual, direction = np.zeros(size), gap.copy(), np.empty(size)
     above, product, smoothed = np.empty(size + 1), np.empty(size + 1), np.empty(size)
     precondition(correction, scaling, residual, direction)
     energy = dot(residual, direction)
-    enough = energy * accuracy**2
+    enough = energy * max(accuracy, ROUNDING) ** 2
     used = 0
     while used < budget and energy > enough:
         multiply(graph, links, variance, at.active, not_a_tree, direction, above, product)
@@ -41,12 +42,12 @@ def _conjugate_gradients(
         curvature = dot(direction, product)
         if not curvature > 0.0:
             break
-        length, unmet = energy / curvature, 0
+        length = energy / curvature
         for a in range(size):
             step[a] += length * direction[a]
             residual[a] -= length * product[a]
-            unmet += abs(residual[a]) * weight[a] > target
-        if unmet == 0:
+            smoothed[a] = residual[a] * precision[a]
+        if dot(residual, smoothed) <= target**2:
             break
         precondition(correction, scaling, residual, smoothed)
         previous, energy = energy, dot(residual, smoothed)
@@ -63,7 +64,6 @@ def pivot_crossed(
     correction: Correction,
     variance: Floats,
     base: Floats,
-    floor: float,
     bounded: bool,
     target: float,
     max_steps: int,
@@ -76,10 +76,12 @@ def pivot_crossed(
 
     Returns the steps taken, and whether it ended with steps and products to spare.
     """
-    at = begin(graph, links, variance, base, free)
+    at, precision = begin(graph, links, variance, base, free), np.empty(len(u))
+    for a in range(len(u)):
+        precision[a] = 1.0 / variance[a]
     steps, exchanged, full_solves, finished = 0, len(free), 0, False
     while True:
-        gap, weight, worst = measure_gap(graph, variance, base, floor, at)
+        gap, worst = measure_gap(graph, variance, base, at)
         # What two full solves on one set leave is rounding, which a third would not remove.
         finished = steps > 0 and (worst <= target or full_solves == 2)
         if finished or steps == max_steps or budget <= 0:
@@ -88,7 +90,7 @@ def pivot_crossed(
         accuracy = min(ROUGH, np.sqrt(exchanged / len(free)) * 0.1) if rough else 0.0
         accuracy *= 0.1 ** max(steps - _USUAL_STEPS, 0)
         step, used = _conjugate_gradients(
-            graph, links, correction, variance, at, gap, weight, accuracy, 0.5 * target, budget
+            graph, links, correction, variance, at, gap, precision, accuracy, 0.5 * target, budget
         )
         budget -= used
         at, exchanged = advance(graph, links, variance, gap, step, bounded, steps > 0, at)

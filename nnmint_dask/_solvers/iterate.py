@@ -121,17 +121,15 @@ def begin(graph: SumGraph, links: Links, variance: Floats, base: Floats, free: F
 
 @kernel
 def measure_gap(
-    graph: SumGraph, variance: Floats, base: Floats, floor: float, at: Iterate
-) -> tuple[Floats, Floats, float]:
-    """Return C_F x − ŷ_a − D_a u, the inverse of each entry's scale, and the worst ratio."""
-    gap, weight = at.own_sums[:-1].copy(), np.empty(len(at.u))
+    graph: SumGraph, variance: Floats, base: Floats, at: Iterate
+) -> tuple[Floats, float]:
+    """Return C_F x − ŷ_a − D_a u, and its norm in D⁻¹."""
+    gap, energy = at.own_sums[:-1].copy(), 0.0
     add_parts(graph, gap)
-    worst = 0.0
     for a in range(len(gap)):
-        weight[a] = 1.0 / max(abs(base[a]), abs(gap[a]), floor)
         gap[a] -= base[a] + variance[a] * at.u[a]
-        worst = max(worst, abs(gap[a]) * weight[a])
-    return gap, weight, worst
+        energy += gap[a] * gap[a] / variance[a]
+    return gap, np.sqrt(energy)
 
 
 @kernel

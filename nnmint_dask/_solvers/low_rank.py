@@ -61,8 +61,8 @@ class _Steps:
         self.own_base, self.own_variance = base[n_aggregates:], system.variance[n_aggregates:]
         # A fixed series has no variance, and its row of U is zero.
         self.precision = 1 / np.where(self.own_variance > 0, self.own_variance, np.inf)
-        marginal = system.shared("marginal", system.covariance.diagonal)
-        self._leverage = marginal[n_aggregates:] * self.precision
+        self.deviation = system.deviation
+        self._leverage = np.square(self.deviation[n_aggregates:]) * self.precision
         self._ill_conditioned = self._leverage.max(initial=0.0) > _NEARLY_SINGULAR
 
         self.free = np.ones(len(self.own_base), bool)
@@ -93,7 +93,7 @@ class _Steps:
 
     def infeasible(self) -> Flags:
         """Return the series on the wrong side of zero by more than rounding."""
-        margin = 1e-2 * self.goal.target * self.goal.floor
+        margin = 1e-2 * self.goal.target * self.deviation[self.system.n_aggregates :]
         # At zero, x is −D s, and it is W s that would be wrong.
         wrong = (self.free & (self.x < -margin)) | (~self.free & (self.x * self._leverage > margin))
         return wrong & self.goal.bounded
@@ -113,11 +113,10 @@ class _Steps:
         solve_r, solve_core = _solver_for(self.r), _solver_for(self.r + matrix.gram(v))
         gap = sum_up(system.graph, self.x * self.free) - self._aggregate_base
         gap += v @ solve_r(self._z_gap) - system.variance[:n_aggregates] * self.u
-        limit = self.goal.target * np.maximum(np.abs(self.base[:n_aggregates]), self.goal.floor)
         step, used = conjugate_gradients(
             matrix,
             gap,
-            limit,
+            0.5 * self.goal.target,
             accuracy,
             system.budget,
             lambda smoothed: v @ solve_core(smoothed @ v),
@@ -135,8 +134,7 @@ class _Steps:
         bottom = np.where(self.free, self.x, 0.0)
         if self.goal.bounded:
             keep_positive(bottom, self.own_base)
-        slack = np.where(self.free, 0.0, -self.x * self.precision)
-        return Candidate(bottom, self.u, self.count, slack)
+        return Candidate(bottom, self.u[None], self.count, self.z[None])
 
 
 def pivot_low_rank(
@@ -177,7 +175,7 @@ def _descend(steps: _Steps) -> None:
         """Return ψ's gradient, and the free set. Near the optimum, ψ's values drown in rounding."""
         base, free = steps.base - steps.factor @ z, steps.free.copy()
         bottom, u = pivot(system, base, goal, free)[:2]
-        mu = np.concatenate([u, (bottom - base[n_aggregates:]) * steps.precision])
+        mu = np.concatenate([u[0], (bottom - base[n_aggregates:]) * steps.precision])
         return z + mu @ steps.factor, free
 
     z, repeats = steps.z, 0
@@ -187,7 +185,7 @@ def _descend(steps: _Steps) -> None:
         steps.solve(0.0)
         direction = steps.z - z
         slope = gradient @ direction
-        settled = np.abs(steps.factor @ direction).max() <= goal.target * goal.floor
+        settled = np.linalg.norm(direction) <= goal.target
         if settled or slope >= 0 or not steps.infeasible().any():
             return
         length = 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.certificate import Candidate, add_up, optimality
+from nnmint_dask._solvers.certificate import Candidate, add_up
 from nnmint_dask._solvers.system import System
 
 _SHORT_STEP = 1e-8  # relative to the largest bottom forecast
@@ -31,11 +31,6 @@ class Point(NamedTuple):
     bottom: Floats
     gradient: Floats
     weighted_errors: Floats  # W⁻¹(Sb − ŷ)
-
-    def as_candidate(self, iterations: int) -> Candidate:
-        """At the optimum, the gradient is the slack of the bounds."""
-        multipliers = self.weighted_errors[: -len(self.bottom)]
-        return Candidate(self.bottom, multipliers, iterations, self.gradient)
 
 
 class Objective:
@@ -68,9 +63,13 @@ class Objective:
             image -= hessian.loadings @ (direction @ hessian.loadings)
         return image
 
-    def optimality(self, point: Point) -> float:
-        system = self._system
-        return optimality(system.graph, system.covariance, self._base, point.as_candidate(0))
+    def candidate(self, point: Point, iterations: int) -> Candidate:
+        """At the optimum, the weighted errors are the multipliers."""
+        weighted, factor = point.weighted_errors[None], self._system.covariance.factor
+        z = np.empty((1, 0)) if factor is None else -(weighted @ factor)
+        return Candidate(
+            point.bottom, weighted[:, : self._system.n_aggregates].copy(), iterations, z
+        )
 
     def _summed(self, bottom: Floats) -> Floats:
         series = np.empty(len(self._base))

@@ -13,24 +13,23 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.descent import Stopping
 from nnmint_dask._solvers.objective import Objective, Point, scaled_descent
 from nnmint_dask._solvers.projected_path import first_minimum
-from nnmint_dask._solvers.system import Goal, System
 
 _ACCURACY = 1e-2  # of the conjugate gradients, relative to the gradient at the Cauchy point
 _MAX_PRODUCTS = 1_000  # in one run of conjugate gradients
 _MAX_PROJECTIONS = 10  # in one iteration
 
 
-def pcg(system: System, base: Floats, start: Floats, goal: Goal) -> Candidate:
-    """Descend from the feasible `start` until the goal's tolerance or iteration limit."""
-    objective = Objective(system, base)
+def pcg(objective: Objective, start: Floats, stopping: Stopping) -> Candidate:
+    """Descend from the feasible `start`."""
     point, iterations = objective.at(start), 0
-    while iterations < goal.max_iterations and objective.optimality(point) > goal.tolerance:
+    while not stopping.is_reached(point.bottom, point.gradient, iterations):
         cauchy = first_minimum(objective, point, scaled_descent(objective.hessian, point))
         point = _improve_on_face(objective, cauchy)
         iterations += 1
-    return point.as_candidate(iterations)
+    return objective.candidate(point, iterations)
 
 
 def _improve_on_face(objective: Objective, cauchy: Point) -> Point:

@@ -41,10 +41,13 @@ NO_CORRECTION = Correction(*_EMPTY, *_EMPTY, np.empty(0))
 
 
 def factorise(matrix: Any) -> Any:
-    """Return SuperLU's factors of a positive definite matrix, without pivoting for size."""
+    """Return a positive definite matrix's factors, or None if rounding made it singular."""
     from scipy.sparse.linalg import splu
 
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
 
 
 def build_correction(structure: Structure, variance: Floats) -> Correction:
@@ -61,6 +64,8 @@ def build_correction(structure: Structure, variance: Floats) -> Correction:
         return NO_CORRECTION
     z = sparse.diags_array((abs(z) @ own) ** -0.5) @ z
     factors = factorise(z @ sparse.diags_array(own) @ z.T + _RIDGE * sparse.eye_array(z.shape[0]))
+    if factors is None:
+        return NO_CORRECTION
     z = z.tocsr()[np.argsort(factors.perm_c)]
     lower = sparse.tril(factors.L, -1, format="csc")
     return Correction(*_arrays(z), *_arrays(lower), np.abs(factors.U.diagonal()))

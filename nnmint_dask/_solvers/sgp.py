@@ -1,19 +1,19 @@
 """SGP: scaled gradient projection (Bonettini, Zanella and Zanni, 2009), the paper's Algorithm 3.
 
 The paper stops when the projection no longer moves the point, which rounding may never allow.
-This stops on the optimality measure that every solver shares. And since q is quadratic, one
+This stops on the size of the gradient, as PCG does. And since q is quadratic, one
 product with H gives every trial of the line search and the next gradient.
 """
 
 from collections import deque
+from itertools import count
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.descent import Stopping
 from nnmint_dask._solvers.objective import Objective, Point, scaled_descent
-from nnmint_dask._solvers.system import Goal, System
 
 _SUFFICIENT_DECREASE = 1e-4  # η
 _BACKTRACK = 0.4  # θ
@@ -42,21 +42,20 @@ class StepLengths:
         return long
 
 
-def sgp(system: System, base: Floats, start: Floats, goal: Goal) -> Candidate:
-    """Descend from the feasible `start` until the goal's tolerance or iteration limit."""
-    objective = Objective(system, base)
-    scaling, variance = 1 / objective.hessian.diagonal, system.variance[system.n_aggregates :]
+def sgp(objective: Objective, start: Floats, stopping: Stopping) -> Candidate:
+    """Descend from the feasible `start`."""
+    scaling = 1 / objective.hessian.diagonal
     point = objective.at(start)
     bottom, gradient = start, point.gradient
     length, lengths = _first_length(objective, point), StepLengths(scaling)
     # The latest values of q, less the current one: q itself would round their differences away.
     excess = np.zeros(_VALUE_MEMORY)
-    for iteration in range(goal.max_iterations):
-        if _looks_optimal(bottom, gradient, variance, goal.floor, goal.tolerance):
+    for iteration in count():
+        if stopping.is_reached(bottom, gradient, iteration):
             point = objective.at(bottom)
-            if objective.optimality(point) <= goal.tolerance:
-                return point.as_candidate(iteration)
             gradient = point.gradient  # the updated one has drifted
+            if stopping.is_reached(bottom, gradient, iteration):
+                break
         direction = np.maximum(bottom - length * scaling * gradient, 0.0) - bottom
         image = objective.multiply(direction)
         slope, curvature = float(gradient @ direction), float(direction @ image)
@@ -65,7 +64,7 @@ def sgp(system: System, base: Floats, start: Floats, goal: Goal) -> Candidate:
         excess -= change
         excess[iteration % _VALUE_MEMORY] = 0.0
         length = lengths.after(direction, image)  # both rules are blind to `share`
-    return objective.at(bottom).as_candidate(goal.max_iterations)
+    return objective.candidate(point, iteration)
 
 
 def _bounded(numerator: float, denominator: float) -> float:
@@ -90,15 +89,3 @@ def _backtrack(slope: float, curvature: float, allowance: float) -> tuple[float,
         if not change > allowance + _SUFFICIENT_DECREASE * share * slope:
             return share, change
         share *= _BACKTRACK
-
-
-@kernel
-def _looks_optimal(
-    bottom: Floats, gradient: Floats, variance: Floats, floor: float, tolerance: float
-) -> bool:
-    """Apply the optimality measure to W's diagonal part, which needs no product."""
-    for i in range(len(bottom)):
-        unexplained = abs(gradient[i]) if bottom[i] > 0 else -gradient[i]
-        if variance[i] * unexplained > tolerance * max(bottom[i], floor):
-            return False
-    return True

@@ -7,6 +7,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_linked
+from nnmint_dask._solvers.crossed import ROUNDING
 from nnmint_dask._solvers.free_set import inverse_diagonal, multiply
 from nnmint_dask._solvers.preconditioner import factorise, precondition, whiten_identities
 from nnmint_dask._solvers.system import System
@@ -21,6 +22,7 @@ class StepMatrix:
 
     def __init__(self, system: System, free: Flags, direct: bool) -> None:
         self._system, self._is_tree = system, system.structure.is_tree
+        self.aggregate_variance = system.variance[: system.n_aggregates]
         self._active = system.variance[system.n_aggregates :] * free
         self._own = sum_linked(system.graph, self._active)
         self._scaling = inverse_diagonal(system.graph, system.variance, self._own)
@@ -32,7 +34,7 @@ class StepMatrix:
         system = self._system
         c = system.shared("aggregation", system.structure.aggregation_matrix)
         c = sparse.diags_array(np.sqrt(self._scaling)) @ c
-        own = system.variance[: system.n_aggregates] * self._scaling + _DIRECT_RIDGE
+        own = self.aggregate_variance * self._scaling + _DIRECT_RIDGE
         return factorise(sparse.diags_array(own) + c @ sparse.diags_array(self._active) @ c.T)
 
     def multiply(self, vector: Floats) -> Floats:
@@ -74,12 +76,12 @@ class StepMatrix:
 def conjugate_gradients(
     matrix: StepMatrix,
     gap: Floats,
-    limit: Floats,
+    target: float,
     accuracy: float,
     budget: int,
     low_rank: Callable[[Floats], Floats] | None = None,
 ) -> tuple[Floats, int]:
-    """Solve (A_F + L) step = gap to a relative `accuracy`, or to residuals within `limit`.
+    """Solve (A_F + L) step = gap to a relative `accuracy`, or until the residual meets `target`.
 
     This is the twin of the compiled loop, for operators that call BLAS or SuperLU. The
     preconditioner is (P⁻¹ + L)⁻¹. For z that times a residual r, `low_rank(P r)` gives L z, from
@@ -95,7 +97,7 @@ def conjugate_gradients(
     step, residual = np.zeros(len(gap)), gap.copy()
     direction, low_rank_image = smooth(gap)
     energy = residual @ direction
-    enough, used = energy * accuracy**2, 0
+    enough, used = energy * max(accuracy, ROUNDING) ** 2, 0
     while used < budget and energy > enough:
         image = matrix.multiply(direction) + low_rank_image
         used += 1
@@ -104,7 +106,7 @@ def conjugate_gradients(
             break
         step += energy / curvature * direction
         residual -= energy / curvature * image
-        if (np.abs(residual) <= limit).all():
+        if residual @ (residual / matrix.aggregate_variance) <= target**2:
             break
         smoothed, taken = smooth(residual)
         previous, energy = energy, residual @ smoothed

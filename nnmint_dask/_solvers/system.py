@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.free_set import Links, find_links
 from nnmint_dask._solvers.preconditioner import Correction, build_correction
@@ -17,17 +18,11 @@ Shared = TypeVar("Shared")
 
 @dataclass(frozen=True)
 class Goal:
-    """What a solver is asked for."""
+    """What one round of BPV is asked for."""
 
-    tolerance: float
+    target: float  # for the residual's norm in D⁻¹
     max_iterations: int
     bounded: bool = True
-    floor: float = 1.0  # the smallest scale that errors are measured against
-
-    @property
-    def target(self) -> float:
-        """BPV aims well inside the tolerance: the last digits cost few products."""
-        return max(self.tolerance * 1e-3, 1e-15)
 
 
 class System:
@@ -47,6 +42,11 @@ class System:
                 self._shared.pop(name, None)
                 self._shared[name] = (version, build())
             return self._shared[name][1]
+
+    @property
+    def deviation(self) -> Floats:
+        """√W_ii."""
+        return self.shared("deviation", lambda: np.sqrt(self.covariance.diagonal()))
 
     @property
     def links(self) -> Links:

@@ -15,7 +15,7 @@ class Covariance:
     variance: Floats
     factor: Floats | None = None  # series × rank
     shrinkage: float | None = None
-    floored: int = 0  # series whose residuals are all zero
+    floored: int = 0  # series whose residuals are zero or negligible
     imputed: int = 0  # series with fewer than two residuals
 
     @property

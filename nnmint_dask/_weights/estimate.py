@@ -6,12 +6,19 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault
+from nnmint_dask._hierarchy.graph import least_overlapping, sum_up
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._weights.covariance import Covariance
 
 MAX_DENSE_SERIES = 2_000
 MAX_PERIODS = 5_000  # mint_shrink and mint_cov factorise periods × periods matrices
-_FLOOR = 1e-8  # a dead item's variance, relative to the median positive variance
+# A variance below this share of the largest, per bottom series, is a dead item's. Rounding dust is
+# 1e-32 of it, and a live item of 0.01 beside items of a billion is 1e-22.
+_NEGLIGIBLE = 1e-26
+# An aggregate's model may have died before those of its parts. Surer than this, beside their summed
+# variances, it counts as dead too: it is as good as fixed, and would only cost the solver digits.
+_SUREST = 1e-10
+_FLOOR = 1e-8  # a dead item's variance, relative to those of live series
 _SINGULAR = 1e-10  # the smallest eigenvalue of the correlations, relative to the largest
 _BLOCK = 2**20  # values worked on at a time, so that no second copy of the residuals is made
 
@@ -38,6 +45,7 @@ def estimate_covariance(structure: Structure, weights: str, residuals: Residuals
     if not np.isfinite(observed).all():
         too_large = np.flatnonzero(~np.isfinite(observed))
         raise SeriesFault("Residuals are too large to square", "Use larger units.", too_large)
+    observed[_is_dead(structure, observed)] = 0.0
     diagonal = _usable_variances(structure, observed, is_new)
     if weights == "wls_var":
         return diagonal
@@ -67,16 +75,37 @@ def estimate_covariance(structure: Structure, weights: str, residuals: Residuals
     return replace(diagonal, variance=variance, factor=standardised, shrinkage=shrinkage)
 
 
+def _sizes(structure: Structure) -> Floats:
+    return np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)])
+
+
+def _least_variances(structure: Structure, observed: Floats) -> Floats:
+    """Return the least variance that each aggregate may have, given those of its bottom series."""
+    return _SUREST * sum_up(structure.graph, observed[structure.n_aggregates :])
+
+
+def _is_dead(structure: Structure, observed: Floats) -> Flags:
+    negligible = _NEGLIGIBLE * (observed / _sizes(structure)).max()
+    is_dead = observed < max(negligible, np.finfo(float).tiny)
+    least = _least_variances(structure, observed * ~is_dead)
+    is_dead[: len(least)] |= observed[: len(least)] < least
+    return is_dead
+
+
 def _usable_variances(structure: Structure, observed: Floats, is_new: Flags) -> Covariance:
     """Floor the variances of dead items, and give new items one that is typical of their level."""
     is_live = observed > 0
     if is_live.all():
         return Covariance(observed)
     typical = np.median(observed[is_live]) if is_live.any() else 1.0
-    variance = np.where(is_live, observed, _FLOOR * typical)
+    # Among small items, the median may be far too large to hold a dead one still.
+    live = np.where(is_live, observed, np.inf)[: structure.n_aggregates]
+    nearby = np.minimum(typical, least_overlapping(structure.graph, live))
+    variance = np.where(is_live, observed, _FLOOR * nearby)
+    aggregates = variance[: structure.n_aggregates]
+    np.maximum(aggregates, _least_variances(structure, observed), out=aggregates)
     if is_new.any():
-        level = structure.series_levels()
-        size = np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)])
+        level, size = structure.series_levels(), _sizes(structure)
         per_bottom = np.median((observed / size)[is_live]) if is_live.any() else 1.0
         for needy in np.unique(level[is_new]):
             in_level = level == needy

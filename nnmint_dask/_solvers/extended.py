@@ -1,0 +1,90 @@
+"""Arithmetic beyond float64: a number is held as a sum of floats, the largest first."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import intrinsic
+
+from nnmint_dask._arrays import Floats
+from nnmint_dask._jit import kernel
+
+
+@intrinsic
+def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c, rounded once."""
+    return a(a, b, c), lambda _context, builder, _signature, arguments: builder.fma(*arguments)
+
+
+@kernel
+def two_sum(a: float, b: float) -> tuple[float, float]:
+    """Return a + b and its rounding error (Knuth)."""
+    total = a + b
+    from_b = total - a
+    return total, (a - (total - from_b)) + (b - from_b)
+
+
+@kernel
+def minus_product(high: float, low: float, a: float, b: float, b_low: float) -> tuple[float, float]:
+    """Return (high + low) − a·(b + b_low), as two floats."""
+    product = a * b
+    total, lost = two_sum(high, -product)
+    return two_sum(total, (lost + low) - (_fused(a, b, -product) + a * b_low))  # type: ignore[call-arg]
+
+
+@kernel
+def plus(
+    one: tuple[float, float, float], other: tuple[float, float, float]
+) -> tuple[float, float, float]:
+    """Add two numbers of three floats each."""
+    high, carried = two_sum(one[0], other[0])
+    middle, lost = two_sum(one[1], other[1])
+    middle, also_lost = two_sum(middle, carried)
+    return high, middle, (one[2] + other[2]) + (lost + also_lost)
+
+
+@kernel
+def shortened(number: tuple[float, float, float]) -> tuple[float, float]:
+    """Return a number of three floats as two."""
+    high, low = two_sum(number[0], number[1])
+    return two_sum(high, low + number[2])
+
+
+@kernel
+def column_sums(terms: Floats) -> Floats:
+    """Return the sum of the rows of `terms`, as a row of two floats for each column."""
+    sums = np.empty((terms.shape[1], 2))
+    for i in range(len(sums)):
+        total = (0.0, 0.0, 0.0)
+        for k in range(len(terms)):
+            total = plus(total, (terms[k, i], 0.0, 0.0))
+        sums[i, 0], sums[i, 1] = shortened(total)
+    return sums
+
+
+@kernel
+def minus_matrix_product(values: Floats, matrix: Floats, vector: Floats) -> Floats:
+    """Return `values` − `matrix` `vector`. The vector and the result have rows of two floats."""
+    result = np.empty((len(values), 2))
+    for i in range(len(values)):
+        high, low = values[i], 0.0
+        for t in range(len(vector)):
+            product = matrix[i, t] * vector[t, 0]
+            high, lost = two_sum(high, -product)
+            low += lost - _fused(matrix[i, t], vector[t, 0], -product) - matrix[i, t] * vector[t, 1]  # type: ignore[call-arg]
+        result[i, 0], result[i, 1] = two_sum(high, low)
+    return result
+
+
+@kernel
+def plus_transposed_product(values: Floats, matrix: Floats, vector: Floats) -> Floats:
+    """Return `values` + `matrix`ᵀ `vector`, rounded. Both have rows of two floats."""
+    high, low = values[:, 0].copy(), values[:, 1].copy()
+    for i in range(len(vector)):
+        row, first, second = matrix[i], vector[i, 0], vector[i, 1]
+        for t in range(len(high)):
+            product = row[t] * first
+            high[t], lost = two_sum(high[t], product)
+            low[t] += lost + (_fused(row[t], first, -product) + row[t] * second)  # type: ignore[call-arg]
+    for t in range(len(high)):
+        high[t] += low[t]
+    return high

@@ -1,0 +1,30 @@
+"""`make soak`."""
+
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+import click
+
+from tests.soak.check import check
+
+
+@click.command()
+@click.option("--problems", type=click.IntRange(1), default=20_000, show_default=True)
+@click.option("--first", type=click.IntRange(0), default=0, help="The first seed.")
+@click.option("--workers", type=click.IntRange(1), help="[default: one for each core]")
+def main(problems, first, workers):
+    """Solve seeded problems, and exit with 1 if any answer is wrong or missing."""
+    seeds, outcomes, worst = range(first, first + problems), Counter(), 0.0
+    with ProcessPoolExecutor(workers) as pool:
+        for seed, verdict in zip(seeds, pool.map(check, seeds, chunksize=50), strict=True):
+            outcomes[verdict.outcome] += 1
+            worst = max(worst, verdict.error)
+            if verdict.outcome in ("wrong", "failed"):
+                print(f"seed {seed}: {verdict.outcome}, {verdict.error:.1e}. {verdict.detail}")
+    print(", ".join(f"{count:,} {outcome}" for outcome, count in outcomes.most_common()))
+    print(f"The worst error is {worst:.1e} of a series' own size.")
+    raise SystemExit(1 if outcomes["wrong"] or outcomes["failed"] else 0)
+
+
+if __name__ == "__main__":
+    main()

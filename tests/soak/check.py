@@ -1,0 +1,60 @@
+"""Compares one seeded problem's answer with the reference."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nnmint_dask import Hierarchy, InputError, NnmintError, solve
+from tests.soak import reference
+from tests.soak.problems import make_case
+
+ACCURACY = 1e-7  # of each series' own size, or of the smallest item where that is larger
+
+
+class Verdict(NamedTuple):
+    outcome: str  # "right", "singular" (W, and rightly refused), "wrong" or "failed"
+    error: float = 0.0  # relative to each series' own size
+    detail: str = ""
+
+
+def _least_eigenvalue(W):
+    deviations = np.sqrt(np.diag(W).astype(float))
+    values = np.linalg.eigvalsh(W.astype(float) / np.outer(deviations, deviations))
+    return values[0] / values[-1]
+
+
+def answer(case, seed):
+    order = np.random.default_rng(seed).permutation(len(case.S))
+    place = np.argsort(order)
+    hierarchy = Hierarchy.from_summing_matrix(case.S[order], place[-case.S.shape[1] :])
+    residuals = None if case.weights in ("ols", "wls_struct") else case.residuals[order]
+    options = {"weights": case.weights, "residuals": residuals, "fixed": case.fixed[order]}
+    return solve(hierarchy, case.base[order], **options).reconciled[place]
+
+
+def check(seed):
+    case = make_case(seed)
+    with reference.precision():
+        W = reference.covariance(case.S, case.weights, case.residuals)
+        try:
+            found = answer(case, seed)
+        except NnmintError as error:
+            is_singular = isinstance(error, InputError) and "singular" in str(error)
+            rightly = is_singular and _least_eigenvalue(W) < 1e-9
+            return Verdict("singular" if rightly else "failed", detail=str(error))
+        bottom = found[-len(case.plan) :]
+        expected = reference.nonnegative(case.S, W, case.base, case.fixed, case.plan)
+        sums = reference.precise(case.S) @ reference.precise(case.plan)
+        doubt = np.zeros(len(found))
+        if (sums[case.fixed] != case.base[case.fixed]).any():
+            # The fixed values were rounded, so they leave the optimum open by about this much.
+            other = reference.nonnegative(case.S, W, case.base, case.fixed, bottom)
+            doubt = 10 * np.abs(other - expected) + 1e-15 * case.base[case.fixed].max()
+
+    size = np.fmax(np.fmax(np.abs(case.base), expected), case.smallest_item)
+    error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
+    adds_up = np.allclose(case.S @ bottom, found, rtol=1e-12, atol=0)
+    is_kept = (found == case.base)[case.fixed].all()
+    if error <= ACCURACY and adds_up and is_kept and found.min() >= 0:
+        return Verdict("right", error)
+    return Verdict("wrong", error, f"adds up: {adds_up}; fixed rows kept: {is_kept}")

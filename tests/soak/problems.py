@@ -1,0 +1,88 @@
+"""Seeded problems: dead, dying and new items, sizes from 0.01 to 1e9, gaps and fixed rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tests import oracle
+
+SHAPES = ("nested", "ragged", "crossed", "three-way", "arbitrary")
+WEIGHTS = ("ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov")
+_DEPTHS = {"nested": [3], "ragged": [3], "crossed": [1, 2], "three-way": [1, 1, 1]}
+_GRID = 2.0**-16  # plans on this grid add up without rounding
+
+
+@dataclass(frozen=True)
+class Case:
+    """The bottom series are the last rows of S. `plan` is a bottom forecast that meets `fixed`."""
+
+    S: np.ndarray
+    weights: str
+    base: np.ndarray
+    residuals: np.ndarray
+    fixed: np.ndarray
+    plan: np.ndarray
+    smallest_item: float
+
+
+def _summing_matrix(rng, shape):
+    if shape == "arbitrary":
+        n = rng.integers(2, 12)
+        C = rng.random((rng.integers(1, 12), n)) < rng.uniform(0.2, 0.8)
+        return np.vstack([np.ones(n), C[C.any(axis=1)], np.eye(n)])
+    series = oracle.random_series(rng, _DEPTHS[shape])
+    S = oracle.summing_matrix(series)
+    C = S[[None in row for row in series]]
+    if shape == "ragged":
+        C = C[(rng.random(len(C)) < 0.6) | (np.arange(len(C)) == 0)]
+    return np.vstack([C, np.eye(S.shape[1])])
+
+
+def _sizes(rng, n):
+    kind = rng.integers(3)
+    if kind == 0:  # alike
+        return np.clip(10 ** rng.uniform(-2, 9) * rng.lognormal(0, 1, n), 0.01, 1e9)
+    return 10 ** rng.uniform(-2, 9, n) if kind == 1 else rng.choice([0.01, 1e9], n)
+
+
+def make_case(seed, S=None):
+    """Consecutive seeds go through every pair of a shape and a weighting."""
+    rng = np.random.default_rng(seed)
+    S = _summing_matrix(rng, SHAPES[seed % 5]) if S is None else S
+    weights = WEIGHTS[seed // 5 % 5]
+    (m, n), sizes = S.shape, _sizes(rng, S.shape[1])
+    periods = 2 * m + 20 if weights == "mint_cov" else rng.choice([2, 3, 6, 12, 24, 52])
+    odd = rng.choice([0.0, 0.3, 0.6, 0.9])
+    state = rng.choice(["live", "dead", "dying", "new"], n, p=[1 - odd, odd / 2, odd / 3, odd / 6])
+    state[rng.integers(n)] = "live"
+    is_gone = (state == "dead") | (state == "dying")
+
+    # How large each item's errors are in each period: dead ones are zero or dust.
+    spread = np.outer(sizes * rng.uniform(0.1, 0.6, n), np.ones(periods))
+    spread[state == "dead"] *= rng.choice([0, 1e-16, 1e-160], ((state == "dead").sum(), 1))
+    for i in np.flatnonzero(state == "dying"):
+        spread[i] *= rng.uniform(0.5, 0.95) ** np.arange(periods) * 10 ** -rng.uniform(0, 20)
+    common = rng.normal(size=periods) * rng.uniform(0, 1, (n, 1))
+    own = np.sqrt(S @ spread**2) * rng.uniform(0.2, 1, (m, 1)) * rng.normal(size=(m, periods))
+    residuals = S @ (spread * (rng.normal(size=(n, periods)) + common)) + own
+    if rng.random() < 0.15:  # the models of some aggregates fit far better than their parts'
+        residuals[: m - n] *= 10 ** -(
+            rng.uniform(0, 20, (m - n, 1)) * (rng.random((m - n, 1)) < 0.3)
+        )
+    for i in np.flatnonzero(state == "new"):
+        residuals[m - n + i, : periods - rng.integers(min(periods, 5))] = np.nan
+
+    level = np.where(is_gone, spread[:, -1], sizes * rng.gamma(1.0, 1.0, n))
+    base = S @ level + np.sqrt(S @ spread[:, -1] ** 2) * rng.normal(size=m) * rng.choice([0.1, 2])
+    if rng.random() < 0.3:  # forecasts from a model that has not noticed the items' end
+        stale = (S @ ~is_gone == 0) & (rng.random(m) < 0.5)
+        base[stale] = (S @ sizes * rng.uniform(-0.2, 1, m))[stale]
+    if rng.random() < 0.3:
+        base[: m - n][rng.random(m - n) < rng.choice([0.2, 0.7])] = np.nan
+
+    fixed = (rng.random(m) < rng.choice([0.1, 0.3, 0.7])) & (rng.random() < 0.4)
+    plan = sizes * rng.gamma(1.0, 1.0, n) * (rng.random(n) < np.where(is_gone, 0.2, 0.9))
+    if rng.random() < 0.7:
+        plan = np.round(plan / _GRID) * _GRID
+    base[fixed] = (S @ plan)[fixed]
+    return Case(S, weights, base, residuals, fixed, plan, sizes.min())

@@ -1,0 +1,101 @@
+"""The answer from the documented definitions: a dense W, and Lawson and Hanson's NNLS in MPFR."""
+
+import gmpy2
+import numpy as np
+from gmpy2 import mpfr
+
+BITS = 1200
+precise = np.frompyfunc(mpfr, 1, 1)
+_root = np.frompyfunc(gmpy2.sqrt, 1, 1)
+
+
+def precision():
+    return gmpy2.context(precision=BITS)
+
+
+def covariance(S, weights, residuals):
+    """Return W as docs/reference.md defines it. Only bottom series, the last rows, may be new."""
+    (m, n), sizes = S.shape, S.sum(axis=1)
+    if weights in ("ols", "wls_struct"):
+        return precise(np.diag(sizes if weights == "wls_struct" else np.ones(m)))
+    counts = (~np.isnan(residuals)).sum(axis=1)
+    errors = precise(np.nan_to_num(residuals)[:, ~np.isnan(residuals).all(axis=0)])
+    squares, is_new = (errors * errors).sum(axis=1), counts < 2
+    observed = np.where(is_new, 0.0, (squares / np.maximum(counts, 1)).astype(float))
+    is_live = observed >= 1e-26 * (observed / sizes).max()
+    surest = 1e-10 * (S @ (observed * is_live)[m - n :])
+    is_live &= observed >= surest
+
+    variances = precise(observed)
+    overlaps = S[: m - n] @ S.T > 0  # aggregates × series
+    for i in np.flatnonzero(~is_live):
+        above = observed[: m - n][overlaps[:, i] & is_live[: m - n]]
+        variances[i] = mpfr(max(1e-8 * min([np.median(observed[is_live]), *above]), surest[i]))
+    peers = observed[m - n :][is_live[m - n :]]
+    variances[is_new] = mpfr(np.median(peers if len(peers) else (observed / sizes)[is_live]))
+    W = precise(np.zeros((m, m)))
+    W[np.diag_indices(m)] = variances
+    if weights == "wls_var":
+        return W
+
+    periods = errors.shape[1]
+    z = errors[is_live] * _root(periods / squares[is_live])[:, None]
+    correlations, kept = z @ z.T / periods, 1
+    off = ~np.eye(len(z), dtype=bool)
+    if weights == "mint_shrink" and off.any():
+        noise = ((z * z) @ (z * z).T / periods - correlations**2)[off].sum() / (periods - 1)
+        kept = 1 - min(max(noise / (correlations**2)[off].sum(), 0), 1)
+    deviations = _root(variances[is_live])
+    correlations[off] *= kept
+    W[np.ix_(is_live, is_live)] = correlations * np.outer(deviations, deviations)
+    return W
+
+
+def _forward(W, right):
+    """Return L⁻¹ `right` and the pivots of W = L diag(pivots) Lᵀ."""
+    rows = np.column_stack([W, right])
+    for k in range(len(W)):
+        below = k + 1 + np.flatnonzero(rows[k + 1 :, k] != 0)
+        rows[below, k:] -= np.outer(rows[below, k] / rows[k, k], rows[k, k:])
+    return rows[:, len(W) :], rows[:, : len(W)]
+
+
+def _solve(H, right):
+    reduced, upper = _forward(H, right)
+    x = reduced[:, 0]
+    for k in reversed(range(len(x))):
+        x[k] = (x[k] - upper[k, k + 1 :] @ x[k + 1 :]) / upper[k, k]
+    return x
+
+
+def nonnegative(S, W, base, fixed=None, plan=None):
+    """Return the optimal Sb. Its `fixed` rows equal those of S `plan`, by a penalty of 1e150."""
+    present, S = ~np.isnan(base), precise(S)
+    wanted = precise(np.nan_to_num(base))
+    if fixed is not None:
+        wanted[fixed] = S[fixed] @ precise(plan)
+    reduced, upper = _forward(W[np.ix_(present, present)], np.column_stack([S, wanted])[present])
+    normal = reduced.T @ (reduced / np.diag(upper)[:, None])
+    if fixed is not None and fixed.any():
+        rows = np.column_stack([S, wanted])[fixed]
+        normal = normal + rows.T @ rows * (mpfr(10) ** 150 / np.diag(W).min())
+    H, g = normal[:-1, :-1], normal[:-1, -1]
+
+    b, free = precise(np.zeros(len(g))), np.zeros(len(g), bool)
+    noise = np.abs(g).max() * mpfr(10) ** -280
+    while True:
+        descent = np.where(free, 0, g - H @ b)
+        if descent.max() <= noise:
+            return (S @ b).astype(float)
+        free[np.argmax(descent)] = True
+        while True:
+            trial = precise(np.zeros(len(g)))
+            trial[free] = _solve(H[np.ix_(free, free)], g[free])
+            falling = np.flatnonzero(free & (trial <= 0))
+            if len(falling) == 0:
+                b = trial
+                break
+            shares = b[falling] / (b[falling] - trial[falling])
+            b = b + shares.min() * (trial - b)
+            b[falling[np.argmin(shares)]] = mpfr(0)
+            free &= b > 0
