@@ -122,6 +122,7 @@ def test_quick_tourism(tmp_path):
     assert abs(float(changes["total"]["mint_shrink h=1-12"])) < 1
 
 
+@pytest.mark.needs("statsforecast")
 def test_tourism_scores_the_oracles_forecasts_and_reuses_its_fits(history, tmp_path, monkeypatch):
     cache = tmp_path / "fits"
     arguments = [history, tmp_path, "--model", "ets", "--origins", 44, "--cache", cache]
@@ -154,6 +155,7 @@ def test_the_mean_of_the_logs_is_transformed_back_to_the_mean():
 
 
 @pytest.mark.parametrize("model", base_forecasts.MODELS)
+@pytest.mark.needs("statsforecast")
 def test_base_forecasts_continue_a_seasonal_series(model, tmp_path):
     mean = 100 + 60 * np.sin(np.arange(72) * np.pi / 6)
     series = mean[:60] * np.random.default_rng(0).lognormal(0, 0.02, (1, 60))
@@ -175,6 +177,7 @@ def test_rmse_is_taken_per_series_and_then_averaged():
         (["--origins", "40", "--state", "C"], "Choose from: A, B"),
     ],
 )
+@pytest.mark.needs("statsforecast")
 def test_tourism_refuses_what_the_history_lacks(history, tmp_path, arguments, message):
     result = run(tourism, history, tmp_path, *arguments)
     assert result.exit_code == 2

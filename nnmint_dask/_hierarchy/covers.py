@@ -25,7 +25,7 @@ class Incidence(NamedTuple):
     holders: Integers
 
 
-class _Scratch(NamedTuple):
+class Scratch(NamedTuple):
     lost: Integers  # per bottom series: its candidates ruled out, or -1 once it is settled
     queued: Integers
     link: Integers
@@ -33,7 +33,7 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def _cover(c: Incidence, targets: Integers, live: Flags, scratch: _Scratch) -> tuple[int, int]:
+def cover(c: Incidence, targets: Integers, live: Flags, scratch: Scratch) -> tuple[int, int]:
     """Choose disjoint `live` rows that cover `targets`, and clear `live`.
 
     Returns the number of rows in `scratch.chosen`, and of targets left uncovered.
@@ -116,7 +116,7 @@ def _list_subsets(c: Incidence, row: int, shared: Integers, subsets: Integers) -
 def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
     """Return the graph's edges as (part, whole), and each aggregate's level."""
     n_rows, n_columns, n_entries = len(c.row_start) - 1, len(c.column_start) - 1, len(c.members)
-    scratch = _Scratch(
+    scratch = Scratch(
         np.empty(n_columns, np.int32),
         np.empty(n_entries, np.uint32),
         np.empty(n_entries, np.int64),
@@ -133,7 +133,7 @@ def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
         for attempt in range(2 if n_subsets else 0):
             for k in range(n_subsets):
                 live[subsets[k]] = attempt == 0 or finest[subsets[k]]
-            n_chosen, n_left = _cover(c, targets, live, scratch)
+            n_chosen, n_left = cover(c, targets, live, scratch)
             if n_left == 0:
                 break
         finest[row] = n_left > 0
@@ -149,14 +149,14 @@ def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
 
 
 @kernel
-def _finest_levels(c: Incidence, finest: Flags, scratch: _Scratch) -> Integers:
+def _finest_levels(c: Incidence, finest: Flags, scratch: Scratch) -> Integers:
     """Peel the finest rows into levels of disjoint rows. Any that remain share a last level."""
     level = np.full(len(finest), _MAX_FINEST_LEVELS, np.int32)
     everything = np.empty(len(c.column_start) - 1, np.uint32)
     for i in range(len(everything)):
         everything[i] = i
     for peeled in range(_MAX_FINEST_LEVELS):
-        n_chosen, _ = _cover(c, everything, finest.copy(), scratch)
+        n_chosen, _ = cover(c, everything, finest.copy(), scratch)
         if n_chosen == 0:
             break
         for k in range(n_chosen):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._hierarchy.covers import _cover, _Scratch
+from nnmint_dask._hierarchy.covers import Scratch, cover
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.matrix import incidence_of
 from nnmint_dask._hierarchy.structure import Structure
@@ -27,7 +27,7 @@ def disjoint_levels(structure: Structure) -> Integers:
     by_size = np.argsort(structure.sizes, kind="stable")
     incidence = incidence_of(structure.aggregation_matrix()[by_size])
     n_rows, n_entries = len(by_size), len(incidence.members)
-    scratch = _Scratch(
+    scratch = Scratch(
         np.empty(structure.n_bottom, np.int32),
         np.empty(n_entries, np.uint32),
         np.empty(n_entries, np.int64),
@@ -35,7 +35,7 @@ def disjoint_levels(structure: Structure) -> Integers:
     )
     everything = np.arange(structure.n_bottom, dtype=np.uint32)
     level, is_left, count = np.empty(n_rows, np.int32), np.ones(n_rows, bool), 0
-    while n_chosen := _cover(incidence, everything, is_left.copy(), scratch)[0]:
+    while n_chosen := cover(incidence, everything, is_left.copy(), scratch)[0]:
         chosen = scratch.chosen[:n_chosen]
         level[by_size[chosen]], is_left[chosen] = count, False
         count += 1

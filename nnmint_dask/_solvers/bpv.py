@@ -19,7 +19,7 @@ from nnmint_dask._solvers.system import Goal, System
 _ROUNDS = 40
 _STALLS = 3  # rounds without progress, after which float64 has nothing more to give
 _REACH = 30.0  # how far a correction may move a series, in units of its error bound
-# Multiplications: a second to improve an answer that is within the tolerance, or minutes to get one.
+# Multiplications: a second to improve an answer within the tolerance, or minutes to get one.
 _PRECISE_BUDGETS = (10**6, 2 * 10**8)
 _NOISE = 1e-13  # of a correction, relative to its reach
 

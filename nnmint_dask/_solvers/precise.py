@@ -26,7 +26,7 @@ _TERMS = 4  # floats for each multiplier
 _NEGLIGIBLE = Decimal("1e-50")
 
 Decimals = Any  # a NumPy array of Decimal objects
-_exactly = np.frompyfunc(Decimal, 1, 1)
+_exactly: Any = np.frompyfunc(Decimal, 1, 1)
 
 
 class _OverBudget(Exception):
@@ -66,10 +66,10 @@ class _Steps:
         self.bounded, self.budget, self.count = problem.bounded, budget, 0
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
         self.is_fixed, self.is_pinned = np.split(system.variance == 0, [n])
-        factor = system.covariance.factor
-        factor = np.empty((len(problem.base), 0)) if factor is None else factor
+        given = system.covariance.factor
+        factor = _exactly(np.empty((len(problem.base), 0)) if given is None else given)
         self._spend(factor.size * factor.shape[1])
-        base, factor = _exactly(problem.base), _exactly(factor)
+        base = _exactly(problem.base)
         self.base, self.factor, self.variance = base[n:], factor[n:], _exactly(system.variance[n:])
         by_column = system.structure.aggregation_matrix().tocsc()
         self.above = np.split(by_column.indices, by_column.indptr[1:-1])

@@ -13,26 +13,32 @@ def precision():
     return gmpy2.context(precision=BITS)
 
 
+def usable_variances(S, observed, is_new):
+    """Return the variances after the rules for dead and new items, and which series are live."""
+    (m, n), sizes = S.shape, S.sum(axis=1)
+    is_live = observed >= 1e-26 * (observed / sizes).max()
+    surest = 1e-10 * (S @ (observed * is_live)[m - n :])
+    is_live &= observed >= surest
+    variances, overlaps = observed.copy(), S[: m - n] @ S.T > 0  # aggregates × series
+    for i in np.flatnonzero(~is_live):
+        nearby = observed[: m - n][overlaps[:, i] & is_live[: m - n]]
+        variances[i] = max(1e-8 * min([np.median(observed[is_live]), *nearby]), surest[i])
+    peers = observed[m - n :][is_live[m - n :]]
+    variances[is_new] = np.median(peers if len(peers) else (observed / sizes)[is_live])
+    return variances, is_live
+
+
 def covariance(S, weights, residuals):
     """Return W as docs/reference.md defines it. Only bottom series, the last rows, may be new."""
-    (m, n), sizes = S.shape, S.sum(axis=1)
+    m = len(S)
     if weights in ("ols", "wls_struct"):
-        return precise(np.diag(sizes if weights == "wls_struct" else np.ones(m)))
+        return precise(np.diag(S.sum(axis=1) if weights == "wls_struct" else np.ones(m)))
     counts = (~np.isnan(residuals)).sum(axis=1)
     errors = precise(np.nan_to_num(residuals)[:, ~np.isnan(residuals).all(axis=0)])
     squares, is_new = (errors * errors).sum(axis=1), counts < 2
     observed = np.where(is_new, 0.0, (squares / np.maximum(counts, 1)).astype(float))
-    is_live = observed >= 1e-26 * (observed / sizes).max()
-    surest = 1e-10 * (S @ (observed * is_live)[m - n :])
-    is_live &= observed >= surest
-
-    variances = precise(observed)
-    overlaps = S[: m - n] @ S.T > 0  # aggregates × series
-    for i in np.flatnonzero(~is_live):
-        above = observed[: m - n][overlaps[:, i] & is_live[: m - n]]
-        variances[i] = mpfr(max(1e-8 * min([np.median(observed[is_live]), *above]), surest[i]))
-    peers = observed[m - n :][is_live[m - n :]]
-    variances[is_new] = mpfr(np.median(peers if len(peers) else (observed / sizes)[is_live]))
+    variances, is_live = usable_variances(S, observed, is_new)
+    variances = precise(variances)
     W = precise(np.zeros((m, m)))
     W[np.diag_indices(m)] = variances
     if weights == "wls_var":

@@ -125,12 +125,13 @@ def test_feasible_fixed_rows_among_dead_items_are_never_refused(weights):
 @pytest.mark.parametrize("saved", [np.float32, lambda values: values.round(2)])
 @pytest.mark.parametrize("shape", [(5, 4), (150, 8)])
 def test_a_rounded_plan_is_refused_with_its_gap_and_the_tolerance_that_accepts_it(shape, saved):
-    (items, stores), rng = shape, np.random.default_rng(1)
+    (items, stores), rng = shape, np.random.default_rng(2)
     S = grid(items, stores)
     base = S @ rng.gamma(2, 30, items * stores)
     fixed = (np.arange(len(S)) > 0) & (np.arange(len(S)) <= items + stores)
     base = np.where(fixed, saved(base), base * rng.uniform(0.8, 1.2, len(S)))
     gap = abs(base[1 : 1 + items].sum() - base[1 + items : 1 + items + stores].sum())
+    assert gap > 1e-9 * base[fixed].sum()
     with pytest.raises(InputError, match="contradict") as refusal:
         reconciled(S, base, fixed=fixed)
     stated = re.search(r"by (\S+): .*--tolerance (\S+) accepts", str(refusal.value), re.S)
@@ -161,10 +162,9 @@ def test_discontinued_drugs_against_nnls(periods, weights):
     data = real_data.load("pbs")
     S, residuals, base = data.S.toarray(), data.residuals[:, -periods:], data.base[:, 0]
     residuals = np.nan_to_num(residuals)
-    variances = np.mean(residuals**2, axis=1)
-    is_live = variances > 1e-26 * (variances / S.sum(axis=1)).max()
-    is_live &= variances > 1e-10 * (S @ (variances * is_live)[-S.shape[1] :])
-    W = np.diag(np.full(len(S), 1e-8))
+    observed = np.mean(residuals**2, axis=1)
+    variances, is_live = reference.usable_variances(S, observed, np.zeros(len(S), bool))
+    W = np.diag(variances)
     W[np.ix_(is_live, is_live)] = oracle.covariance(S[is_live], weights, residuals[is_live])
     found = reconciled(data.S, base, weights=weights, residuals=residuals)
     assert_allclose(found, oracle.nonnegative(S, W, base), rtol=1e-6, atol=1e-2)

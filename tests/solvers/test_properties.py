@@ -14,6 +14,9 @@ from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
 
+# These pass every option to every weighting and solver.
+pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
+
 SHAPES = ["nested", "ragged", "crossed", "three-way", "arbitrary"]
 WEIGHTS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
 seeds = st.integers(0, 2**32)
