@@ -44,7 +44,10 @@ def _whitened(S, W, base):
 
 
 def nonnegative(S, W, base):
-    return S @ optimize.nnls(*_whitened(S, W, base), maxiter=100 * S.shape[1])[0]
+    A, y = _whitened(S, W, base)
+    b = optimize.nnls(A, y, maxiter=100 * S.shape[1])[0]
+    b[b > 0] = np.linalg.lstsq(A[:, b > 0], y, rcond=0)[0]  # SciPy 1.13 leaves it imprecise
+    return S @ b
 
 
 def unconstrained(S, W, base):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nnmint_dask import ConvergenceError, Hierarchy, solve
+from nnmint_dask._options import SolverOptions
 from workflows.base_forecasts import HORIZONS, BaseForecasts
 from workflows.tourism_data import Tourism
 
@@ -44,7 +45,8 @@ def reconcile_origin(data: Tourism, base: BaseForecasts) -> Origin:
     actuals = np.pad(known, ((0, 0), (0, HORIZONS - known.shape[1])), constant_values=np.nan)
 
     def reconciled(**options: Any) -> NDArray[np.float64]:
-        return solve(hierarchy, base.forecasts, residuals=base.residuals, **options).reconciled
+        residuals = base.residuals if SolverOptions(**options).needs_residuals else None
+        return solve(hierarchy, base.forecasts, residuals=residuals, **options).reconciled
 
     def seconds(**options: Any) -> float | None:
         """The quicker of two runs, since a process's first one also loads the kernels."""

@@ -23,7 +23,7 @@ class RunReport:
     zeros: int = 0  # reconciled forecasts that are exactly 0
     optimality: float = 0.0  # the worst
     iterations: int = 0  # the most that a problem took
-    floored_variances: int = 0  # series whose residuals are all zero
+    floored_variances: int = 0  # dead series, whose variance is negligible
     imputed_variances: int = 0  # series with fewer than two residuals
     shrinkage: float | None = None  # λ of mint_shrink: the mean over groups and value columns
     seconds: float = 0.0

@@ -63,7 +63,7 @@ def test_headers_stay_text():
     ("column", "written"),
     [
         (pa.array([[1, 2], None]), ["[1, 2]", ""]),
-        (pa.array([{"é": date(2027, 1, 4), "b": b"x"}]), ['{"é": "2027-01-04", "b": "x"}']),
+        (pa.array([{"b": b"x", "é": date(2027, 1, 4)}]), ['{"b": "x", "é": "2027-01-04"}']),
         (pa.array([b"=1", b"\xff\x00"]), ["'=1", "0xff00"]),
         (pa.array([True, None]), ["true", ""]),
         (pa.array([Decimal("-1.50")]), ["-1.50"]),
