@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
 from nnmint_dask import Hierarchy
+from nnmint_dask._api.solve import _system
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.arrays import _system
 from nnmint_dask._solvers.methods import reconcile_horizons
 
 _ONLINE_RETAIL = Path(__file__).resolve().parents[2] / "shared" / "data" / "online_retail"

@@ -8,12 +8,12 @@ from nnmint_dask._version import __version__
 from nnmint_dask._warnings import NnmintWarning
 
 if TYPE_CHECKING:
+    from nnmint_dask._api.hierarchicalforecast import NonNegativeMinT
+    from nnmint_dask._api.reconcile import reconcile
+    from nnmint_dask._api.solve import Solution, solve
     from nnmint_dask._hierarchy.hierarchy import Hierarchy
-    from nnmint_dask._pipeline.frames import reconcile
-    from nnmint_dask._pipeline.job import reconcile_dataset
-    from nnmint_dask._pipeline.run_report import RunReport
-    from nnmint_dask._solvers.arrays import Solution, solve
-    from nnmint_dask._solvers.reconciler import NonNegativeMinT
+    from nnmint_dask._job.job import reconcile_dataset
+    from nnmint_dask._job.run_report import RunReport
 
 __all__ = [
     "ConvergenceError",
@@ -33,12 +33,12 @@ __all__ = [
 # Imported on first use, so that `nnmint --help` loads neither numba, Arrow nor Dask.
 _HOMES = {
     "Hierarchy": "_hierarchy.hierarchy",
-    "NonNegativeMinT": "_solvers.reconciler",
-    "RunReport": "_pipeline.run_report",
-    "Solution": "_solvers.arrays",
-    "reconcile": "_pipeline.frames",
-    "reconcile_dataset": "_pipeline.job",
-    "solve": "_solvers.arrays",
+    "NonNegativeMinT": "_api.hierarchicalforecast",
+    "RunReport": "_job.run_report",
+    "Solution": "_api.solve",
+    "reconcile": "_api.reconcile",
+    "reconcile_dataset": "_job.job",
+    "solve": "_api.solve",
 }
 
 

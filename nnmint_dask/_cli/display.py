@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from nnmint_dask._pipeline.progress import Progress, log
+from nnmint_dask._runtime.progress import Progress, log
 
 _SECONDS_BETWEEN_LINES = 10.0
 

@@ -32,11 +32,11 @@ def evaluate(
     Gives RMSE, MAE and bias of the base and the reconciled forecasts, by level and by horizon.
     """
     from nnmint_dask._cli.display import showing_progress
-    from nnmint_dask._pipeline.finished import Finished
-    from nnmint_dask._pipeline.runner import open_runner
-    from nnmint_dask._review.actuals import ActualsSource
-    from nnmint_dask._review.evaluation import evaluate_output
-    from nnmint_dask._review.score_tables import describe_accuracy
+    from nnmint_dask._publish.finished import Finished
+    from nnmint_dask._review.evaluate.actuals import ActualsSource
+    from nnmint_dask._review.evaluate.evaluation import evaluate_output
+    from nnmint_dask._review.evaluate.score_tables import describe_accuracy
+    from nnmint_dask._runtime.runner import open_runner
 
     cluster = ClusterOptions.take(options)
     source = ActualsSource(actuals, actual, CsvOptions.take(options), scratch)

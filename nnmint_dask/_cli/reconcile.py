@@ -25,9 +25,9 @@ def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._pipeline.job import failure_error
-    from nnmint_dask._pipeline.job_spec import Job
-    from nnmint_dask._pipeline.together import run_together
+    from nnmint_dask._job.job import failure_error
+    from nnmint_dask._job.run_many import run_together
+    from nnmint_dask._plan.job_spec import Job
 
     job = Job.of(input, output, options)
     job = replace(job, warnings=job.warnings + taken())

@@ -29,10 +29,10 @@ def report(
     The page is one file and needs no network. With --actuals it also shows accuracy.
     """
     from nnmint_dask._cli.display import showing_progress
-    from nnmint_dask._pipeline.finished import Finished
-    from nnmint_dask._pipeline.runner import open_runner
-    from nnmint_dask._review.actuals import ActualsSource
-    from nnmint_dask._review.reporting import write_report
+    from nnmint_dask._publish.finished import Finished
+    from nnmint_dask._review.evaluate.actuals import ActualsSource
+    from nnmint_dask._review.report.reporting import write_report
+    from nnmint_dask._runtime.runner import open_runner
 
     cluster, csv = ClusterOptions.take(options), CsvOptions.take(options)
     source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)

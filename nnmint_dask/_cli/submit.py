@@ -35,10 +35,10 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._pipeline.job import failure_error
-    from nnmint_dask._pipeline.run_report import RunReport
-    from nnmint_dask._pipeline.together import run_together
-    from nnmint_dask._pipeline.workflow import read_workflow
+    from nnmint_dask._job.job import failure_error
+    from nnmint_dask._job.run_many import run_together
+    from nnmint_dask._job.run_report import RunReport
+    from nnmint_dask._job.workflow import read_workflow
 
     night = day.date() if day else date.today()
     read = read_workflow(workflow, night, overrides)

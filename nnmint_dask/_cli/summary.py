@@ -1,8 +1,8 @@
 """A run's report in words."""
 
 from nnmint_dask._errors import counted
-from nnmint_dask._pipeline.memory import format_bytes
-from nnmint_dask._pipeline.run_report import RunReport
+from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._runtime.memory import format_bytes
 from nnmint_dask._warnings import from_records
 
 _HEADLINES = {

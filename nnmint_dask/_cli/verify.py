@@ -22,10 +22,10 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     Exit code 1 names what is wrong.
     """
     from nnmint_dask._cli.display import showing_progress
-    from nnmint_dask._pipeline.finished import Finished
-    from nnmint_dask._pipeline.runner import open_runner
-    from nnmint_dask._review.promises import NON_NEGATIVE_METHODS
-    from nnmint_dask._review.verification import verify_output
+    from nnmint_dask._publish.finished import Finished
+    from nnmint_dask._review.guarantees import NON_NEGATIVE_METHODS
+    from nnmint_dask._review.verify.verification import verify_output
+    from nnmint_dask._runtime.runner import open_runner
 
     cluster, finished = ClusterOptions.take(options), Finished.open_unconfirmed(output)
     with showing_progress() as progress, open_runner(cluster) as runner:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._hierarchy.covers import Scratch, cover
+from nnmint_dask._hierarchy.decomposition import Scratch, cover
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.matrix import incidence_of
 from nnmint_dask._hierarchy.structure import Structure

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._hierarchy.covers import Incidence, find_parts
+from nnmint_dask._hierarchy.decomposition import Incidence, find_parts
 from nnmint_dask._hierarchy.forest import structure_from_parents
 from nnmint_dask._hierarchy.graph import graph_from_edges, group_by
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure

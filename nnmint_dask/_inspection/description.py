@@ -10,8 +10,8 @@ import pyarrow as pa
 from nnmint_dask._errors import counted
 from nnmint_dask._inspection.findings import Findings
 from nnmint_dask._options import CsvOptions, TableOptions, flag, option_names
-from nnmint_dask._pipeline import storage
-from nnmint_dask._tables.text import is_text
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
 

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._tables.columns import is_number, numbers_of
-from nnmint_dask._tables.labels import encoded
-from nnmint_dask._tables.text import as_text
+from nnmint_dask._tables.identity.labels import encoded
+from nnmint_dask._tables.identity.text import as_text
 
 ID_NAMES = ("unique_id", "series_id", "id")
 

@@ -16,18 +16,18 @@ from nnmint_dask._inspection.roles import guess_roles
 from nnmint_dask._inspection.scan import Scan, batches, empty_bottom_rows, rows_of, scan
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
+from nnmint_dask._io.companions import load_hierarchy
+from nnmint_dask._io.csv import CsvColumns, is_csv, preview_csv
+from nnmint_dask._io.dataset import Dataset, open_dataset
+from nnmint_dask._io.listing import SourceFile, enclosing_partition, list_sources
+from nnmint_dask._io.loading import load_dataset
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
-from nnmint_dask._pipeline import storage
-from nnmint_dask._pipeline.dataset import Dataset, open_dataset
-from nnmint_dask._pipeline.frame_companions import load_hierarchy
-from nnmint_dask._pipeline.loading import load_dataset
-from nnmint_dask._pipeline.runner import Runner, open_runner
-from nnmint_dask._pipeline.sources import SourceFile, enclosing_partition, list_sources
-from nnmint_dask._pipeline.survey import Survey, survey
+from nnmint_dask._plan.locate import Survey, survey
+from nnmint_dask._runtime.runner import Runner, open_runner
+from nnmint_dask._storage import storage
 from nnmint_dask._tables.checks import Outline, check_whole_input, differing_pairs
 from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers
-from nnmint_dask._tables.csv import CsvColumns, is_csv, preview_csv
-from nnmint_dask._tables.marks import Marks, named
+from nnmint_dask._tables.layouts.marks import Marks, named
 from nnmint_dask._warnings import collecting, merged
 
 SAMPLED_ROWS = 2_500_000

@@ -10,8 +10,8 @@ from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import ID_NAMES, named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
-from nnmint_dask._tables.index import Index
-from nnmint_dask._tables.labels import hash_rows
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.labels import hash_rows
 
 
 def guess_roles(

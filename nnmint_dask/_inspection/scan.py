@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Integers
+from nnmint_dask._io.dataset import Dataset, Piece
 from nnmint_dask._options import TableOptions
-from nnmint_dask._pipeline.dataset import Dataset, Piece
-from nnmint_dask._pipeline.survey import Survey
+from nnmint_dask._plan.locate import Survey
 from nnmint_dask._tables.columns import numbers_of
-from nnmint_dask._tables.index import Index
-from nnmint_dask._tables.labels import describe_row, encoded, hash_rows, is_null
-from nnmint_dask._tables.marks import marks_of
-from nnmint_dask._tables.text import as_text
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.labels import describe_row, encoded, hash_rows, is_null
+from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.layouts.marks import marks_of
 
 
 @dataclass

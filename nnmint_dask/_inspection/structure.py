@@ -11,13 +11,13 @@ from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._inspection.findings import Fault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.catalog import Catalog
 from nnmint_dask._tables.checks import Outline
 from nnmint_dask._tables.columns import numbers_of
-from nnmint_dask._tables.from_ids import IdHierarchy
-from nnmint_dask._tables.index import Index, first_rows, signatures
-from nnmint_dask._tables.labels import describe_row, hash_rows, is_null
-from nnmint_dask._tables.layout import Layout, outline_of
+from nnmint_dask._tables.identity.index import Index, first_rows, signatures
+from nnmint_dask._tables.identity.labels import describe_row, hash_rows, is_null
+from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.match import Layout, outline_of
 
 
 @dataclass

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.columns import numbers_of
-from nnmint_dask._tables.marks import MarkFinder
-from nnmint_dask._tables.ranks import rank_keys
-from nnmint_dask._tables.text import as_text
+from nnmint_dask._tables.identity.ranks import rank_keys
+from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.layouts.marks import MarkFinder
 
 _OFTEN_ORDINARY = ("na", "none")
 

@@ -8,10 +8,10 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bpv import bpv
+from nnmint_dask._solvers.bpv.compiled import solve_horizons
+from nnmint_dask._solvers.bpv.fixed import Conflict
+from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.certificate import Candidate, Certificate, add_up, certify
-from nnmint_dask._solvers.diagonal import solve_horizons
-from nnmint_dask._solvers.fixed import Conflict
 from nnmint_dask._solvers.problem import Problem
 from nnmint_dask._solvers.system import System
 
@@ -155,10 +155,10 @@ def _solve(
 
 def _descend(problem: Problem, options: SolverOptions) -> tuple[Certificate, int]:
     # Imported here because loading kernels takes time, and few runs use these.
-    from nnmint_dask._solvers.descent import Stopping
-    from nnmint_dask._solvers.objective import Objective
-    from nnmint_dask._solvers.pcg import pcg
-    from nnmint_dask._solvers.sgp import sgp
+    from nnmint_dask._solvers.gradient.objective import Objective
+    from nnmint_dask._solvers.gradient.pcg import pcg
+    from nnmint_dask._solvers.gradient.sgp import sgp
+    from nnmint_dask._solvers.gradient.stopping import Stopping
 
     tolerance, usual, start = options.effective_tolerance, SolverOptions(), problem.base
     if options.start == "unconstrained":

@@ -7,7 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._options import TableOptions
-from nnmint_dask._tables.marks import Marks, advice, named
+from nnmint_dask._tables.layouts.marks import Marks, advice, named
 from nnmint_dask._warnings import warn
 
 

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.graph import group_by
-from nnmint_dask._tables.index import Index, first_rows
-from nnmint_dask._tables.labels import describe_row, hash_rows
+from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.labels import describe_row, hash_rows
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
-from nnmint_dask._tables.from_ids import IdHierarchy
-from nnmint_dask._tables.layout import Horizons, Layout, outline_of
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.match import Horizons, Layout, outline_of
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn

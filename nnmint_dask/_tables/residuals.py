@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from nnmint_dask._api.solve import warn_of_zero_residuals
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
-from nnmint_dask._solvers.arrays import warn_of_zero_residuals
-from nnmint_dask._tables.catalog import Catalog
 from nnmint_dask._tables.columns import (
     companion_options,
     residual_columns,
     residuals_in,
     sharing_note,
 )
-from nnmint_dask._tables.index import Index, first_rows
-from nnmint_dask._tables.labels import describe_row, describe_series, hash_rows, is_null
-from nnmint_dask._tables.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.labels import describe_row, describe_series, hash_rows, is_null
+from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.problems import RowSets, split_rows
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.estimate import Residuals

@@ -2,7 +2,7 @@ import uuid
 
 import pytest
 
-from nnmint_dask._pipeline import storage
+from nnmint_dask._storage import storage
 from tests.faults.night import Night
 from tests.faults.processes import Processes
 from tests.faults.script import Script

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from nnmint_dask._pipeline import storage
+from nnmint_dask._storage import storage
 
 _SYSTEM_CALLS = ("mkdir", "replace", "rename", "remove", "unlink", "rmdir", "fsync")
 _S3_CALLS = ("pipe_file", "cp_file", "rm_file")

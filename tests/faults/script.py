@@ -12,7 +12,8 @@ from collections import Counter
 from pathlib import Path
 
 from nnmint_dask._cli import main
-from nnmint_dask._pipeline import solving, storage
+from nnmint_dask._job import task as solving
+from nnmint_dask._storage import storage
 
 VARIABLE = "FAULT_SCRIPT"
 PATIENCE = 180  # seconds, after which a test that would hang fails

@@ -8,12 +8,12 @@ import dask
 import pytest
 
 from nnmint_dask import NnmintError
+from nnmint_dask._job.job import run_job
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._pipeline.job import run_job
-from nnmint_dask._pipeline.job_spec import Job
-from nnmint_dask._pipeline.progress import Progress
-from nnmint_dask._pipeline.runner import open_runner
-from nnmint_dask._pipeline.tasks import Task
+from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._runtime.progress import Progress
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Task
 from tests.faults.night import ONCE_EACH, OPTIONS
 from tests.faults.processes import finish, free_port
 from tests.faults.script import wait_for
@@ -122,7 +122,7 @@ def test_an_unreachable_scheduler(night):
 def test_a_path_that_a_worker_cannot_see(night, processes, unseen):
     preload = night.folder / "unmounted.py"
     preload.write_text(
-        "from nnmint_dask._pipeline.storage import _Disk\n"
+        "from nnmint_dask._storage.storage import _Disk\n"
         "def dask_setup(worker, entry=_Disk.entry):\n"
         f"  _Disk.entry = lambda disk, path: entry(disk, path.replace('/{unseen}/', '/absent/'))\n"
     )

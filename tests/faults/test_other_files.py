@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._pipeline import storage
+from nnmint_dask._storage import storage
 from tests.faults.night import FLAGS, OPTIONS, contents
 from tests.faults.script import wait_for
 from tests.support import nnmint

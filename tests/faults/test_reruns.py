@@ -10,8 +10,9 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._pipeline import execution, job, solving
-from nnmint_dask._pipeline.runner import Runner
+from nnmint_dask._job import execution, job
+from nnmint_dask._job import task as solving
+from nnmint_dask._runtime.runner import Runner
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,

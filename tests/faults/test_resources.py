@@ -12,10 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._pipeline import tasks
-from nnmint_dask._pipeline.memory import limit_for, machine_memory
-from nnmint_dask._pipeline.runner import open_runner
-from nnmint_dask._pipeline.tasks import Task
+from nnmint_dask._runtime import tasks
+from nnmint_dask._runtime.memory import limit_for, machine_memory
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Task
 from tests.cluster.tls import client_environment, output_of
 from tests.faults.night import COUNTRIES, ROWS, contents, country_table
 from tests.faults.processes import finish, free_port

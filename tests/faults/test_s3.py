@@ -14,7 +14,7 @@ from aiobotocore.client import AioBaseClient
 from botocore.exceptions import ClientError, EndpointConnectionError
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._pipeline import storage
+from nnmint_dask._storage import storage
 from tests.cluster.tls import tls_cluster
 from tests.faults.night import (
     FLAGS,

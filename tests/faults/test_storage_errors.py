@@ -9,7 +9,7 @@ import pytest
 
 from nnmint_dask import reconcile_dataset
 from nnmint_dask._errors import StorageError
-from nnmint_dask._pipeline import storage
+from nnmint_dask._storage import storage
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,

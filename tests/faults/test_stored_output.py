@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._pipeline.finished import Finished
-from nnmint_dask._pipeline.job_spec import Job
-from nnmint_dask._pipeline.staging import matches
+from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._publish.finished import Finished
+from nnmint_dask._publish.staging import matches
 from tests.faults.night import contents
 from tests.support import nnmint, read_sorted, triple
 

@@ -63,7 +63,7 @@ def test_a_paused_worker_that_is_idle_gives_up_its_cached_work(night, processes)
     preload = night.folder / "hoarding.py"
     preload.write_text(
         "import weakref, numpy\n"
-        "from nnmint_dask._pipeline.worker import CACHES\n"
+        "from nnmint_dask._runtime.worker import CACHES\n"
         "def dask_setup(worker):\n"
         "    kept = weakref.ref(CACHES.systems.get('earlier', lambda: numpy.zeros(1)))\n"
         "    worker.monitor.get_process_memory = lambda: 1e8 if kept() is None else 1.8e9\n"

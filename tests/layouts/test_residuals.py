@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._pipeline import packing
+from nnmint_dask._plan import packing
 from tests import oracle, real_data
 from tests.support import in_order, long_table, nnmint, triple
 

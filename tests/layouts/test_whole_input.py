@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._pipeline import packing
+from nnmint_dask._plan import packing
 from tests.support import long_table, nnmint, triple
 
 KEYS = ["store", "item"]

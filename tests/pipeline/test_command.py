@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask._pipeline import packing
+from nnmint_dask._plan import packing
 from tests import oracle
 from tests.support import long_table, nnmint, triple
 

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask import NnmintWarning, reconcile_dataset
 from nnmint_dask._examples.tree import PaperTree
-from nnmint_dask._pipeline import dataset, packing
+from nnmint_dask._io import dataset
+from nnmint_dask._plan import packing
 from tests import oracle
 from tests.support import DAY, in_order, long_table, read_sorted, triple
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import nnmint_dask
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._pipeline import packing
+from nnmint_dask._plan import packing
 from tests import real_data
 from tests.support import RETAIL_KEYS, nnmint, triple
 

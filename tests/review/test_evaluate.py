@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._pipeline import dataset, storage
-from nnmint_dask._review import shares
-from nnmint_dask._review.times import in_time_order
+from nnmint_dask._io import dataset
+from nnmint_dask._review import planning as shares
+from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._storage import storage
 from tests.review.outputs import (
     contents,
     crossed,

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import charts, shares
+from nnmint_dask._review import planning as shares
+from nnmint_dask._review.report import charts
 from tests.review.outputs import contents, crossed, reconciled, saved, with_actuals, with_ids
 from tests.support import long_table, nnmint, triple
 

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nnmint_dask._io.csv import CsvColumns, read_csv, write_csv
 from nnmint_dask._options import CsvOptions
-from nnmint_dask._tables.csv import CsvColumns, read_csv, write_csv
 
 
 def exported(table):

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnmint_dask._errors import InputError, OptionError
+from nnmint_dask._io.csv import CsvColumns, cells, is_csv, layout, read_csv, source, times
 from nnmint_dask._options import CsvOptions
-from nnmint_dask._tables.csv import CsvColumns, cells, is_csv, layout, read_csv, source, times
 
 FORECASTS = CsvColumns(text=("region", "store"), time="ds", numbers=("forecast",))
 CLEAN = """\

@@ -1,0 +1,1 @@
+"""Lists and reads inputs, and encodes results."""

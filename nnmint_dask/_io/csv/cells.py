@@ -1,0 +1,169 @@
+"""The rows below the header, split by Arrow into trimmed text."""
+
+import re
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+from numpy.typing import NDArray
+
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._io.csv.faults import Cell, fault, shown
+from nnmint_dask._io.csv.layout import Layout
+from nnmint_dask._io.csv.quotes import whole_rows
+from nnmint_dask._io.csv.source import PADDING, Source
+
+BLOCK_CHARACTERS = 2**20
+
+# Each column of a block has a fixed cost, so wide tables get longer blocks.
+_CHARACTERS_PER_COLUMN = 2**10
+_MAX_BLOCK_CHARACTERS = 2**23
+# What database shells print below a result, and the fence around text copied from Markdown.
+_FOOTER = re.compile(r"\(\d+ rows?( affected)?\)|\d+ rows? selected\.|```")
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A block of rows as one array, column after column, so that wide tables take few calls."""
+
+    values: pa.StringArray  # null where a cell is empty
+    names: Sequence[str]
+    lines: NDArray[np.int64]  # the line on which each row starts
+
+    def column(self, place: int) -> pa.StringArray:
+        return self.values.slice(place * len(self.lines), len(self.lines))
+
+    def select(self, places: Sequence[int]) -> "Cells":
+        values = pa.concat_arrays([self.column(place) for place in places])
+        return Cells(values, [self.names[place] for place in places], self.lines)
+
+    def grid(self, mask: pa.BooleanArray) -> NDArray[np.bool_]:
+        """Return a mask over `values` in the shape (columns, rows), with null as false."""
+        flat = pc.fill_null(mask, False).to_numpy(zero_copy_only=False)
+        return flat.reshape(len(self.names), len(self.lines))
+
+    def first(self, mask: pa.BooleanArray) -> Cell | None:
+        """Return the first cell, in reading order, for which the mask is true."""
+        if not mask.true_count:
+            return None
+        row, place = divmod(int(self.grid(mask).T.argmax()), len(self.names))
+        return Cell(int(self.lines[row]), self.names[place], self.column(place)[row].as_py())
+
+
+def read_cells(
+    source: Source, layout: Layout, names: Sequence[str]
+) -> Generator[Cells, None, None]:
+    """Yield the data rows in blocks, one pass over the file."""
+    for_width = min(layout.width * _CHARACTERS_PER_COLUMN, _MAX_BLOCK_CHARACTERS)
+    characters = max(BLOCK_CHARACTERS, for_width) if layout.width > 100 else BLOCK_CHARACTERS
+    with closing(source.blocks(characters)) as blocks:
+        below_header = _from_line(blocks, layout.first_data_line)
+        rows = whole_rows(below_header, layout.delimiter, layout.backslashes, source.name)
+        for line, text in rows:
+            cells = _data_rows(_split(text, line, layout, source.name), layout, source.name)
+            if len(cells.lines):
+                yield Cells(cells.values, names, cells.lines)
+
+
+def _from_line(blocks: Iterable[tuple[int, str]], first: int) -> Iterator[tuple[int, str]]:
+    for line, text in blocks:
+        if line < first:
+            line, text = first, text.split("\n", first - line)[-1]
+        if text:
+            yield line, text
+
+
+def _split(text: str, first_line: int, layout: Layout, name: str) -> Cells:
+    misfits: list[arrow_csv.InvalidRow] = []
+
+    def is_filler(row: arrow_csv.InvalidRow) -> bool:
+        content = row.text.strip(PADDING + layout.delimiter + '"')
+        return not content or _FOOTER.fullmatch(content) is not None
+
+    def note_misfit(row: arrow_csv.InvalidRow) -> str:
+        misfits.append(row)
+        return "skip"
+
+    # A copy that Arrow owns, since its threads may let go of it while Python shuts down.
+    data = pa.BufferOutputStream()
+    data.write(text.encode())
+    names = [str(place) for place in range(layout.width)]
+    buffer = data.getvalue()
+
+    def parse(keep_going: bool) -> pa.Table:
+        return arrow_csv.read_csv(
+            buffer,
+            arrow_csv.ReadOptions(
+                column_names=names, use_threads=False, block_size=buffer.size + 1
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=layout.delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=note_misfit if keep_going else None,
+            ),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
+        )
+
+    try:
+        table = parse(keep_going=False)
+    except pa.ArrowInvalid:
+        table = parse(keep_going=True)
+    chunks = [chunk for column in table.columns for chunk in column.chunks]
+    values = pa.concat_arrays(chunks) if chunks else pa.array([], pa.string())
+
+    # Empty lines are kept as rows, so only quoted line breaks set rows and lines apart.
+    heights = np.ones(table.num_rows + len(misfits), np.int64)
+    fitting = np.delete(np.arange(len(heights)), [row.number - 1 for row in misfits])
+    if len(heights) != text.count("\n"):
+        breaks = pc.count_substring(values, "\n").to_numpy()
+        heights[fitting] += breaks.reshape(layout.width, table.num_rows).sum(axis=0)
+    lines = first_line + np.cumsum(heights) - heights
+
+    for row in misfits:
+        if not is_filler(row):
+            found = f"{shown(row.text)} has {counted(row.actual_columns, 'cell')}"
+            raise _ragged(name, int(lines[row.number - 1]), found, layout)
+
+    values = pc.utf8_trim(values, PADDING)
+    values = pc.if_else(pc.equal(values, ""), pa.scalar(None, pa.string()), values)
+    return Cells(values, names, lines[fitting])
+
+
+def _data_rows(cells: Cells, layout: Layout, name: str) -> Cells:
+    """Drop empty rows, and the headers that joining files leaves in the middle."""
+    named = len(layout.header)
+    if named < layout.width:
+        beyond = cells.select(range(named, layout.width))
+        if extra := beyond.first(pc.is_valid(beyond.values)):
+            raise _ragged(name, extra.line, f"the row has an extra {shown(extra.value)}", layout)
+        cells = cells.select(range(named))
+
+    keep = cells.grid(pc.is_valid(cells.values)).any(axis=0)
+    headings = [(place, heading) for place, heading in enumerate(layout.header) if heading]
+    is_header = np.full(len(cells.lines), len(headings) > 1)
+    for place, heading in headings:
+        if not is_header.any():
+            break
+        same = pc.fill_null(pc.equal(cells.column(place), heading), False)
+        is_header &= same.to_numpy(zero_copy_only=False)
+    keep &= ~is_header
+    if keep.all():
+        return cells
+    return Cells(cells.values.filter(np.tile(keep, named)), cells.names, cells.lines[keep])
+
+
+def _ragged(name: str, line: int, found: str, layout: Layout) -> InputError:
+    return fault(
+        name,
+        line,
+        f"{found}, but the header on line {layout.header_line} has "
+        f"{counted(len(layout.header), 'cell')}. Complete or remove the row, put quotes around "
+        f"cells that hold {layout.delimiter!r}, or pass --delimiter if that is not the delimiter.",
+    )

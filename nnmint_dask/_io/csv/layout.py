@@ -1,0 +1,147 @@
+"""Where a file's header is, and what separates its cells, judged from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from contextlib import closing, suppress
+from dataclasses import dataclass
+
+from nnmint_dask._errors import InputError, OptionError
+from nnmint_dask._io.csv.columns import CsvColumns, folded
+from nnmint_dask._io.csv.faults import fault
+from nnmint_dask._io.csv.source import MAX_ROW_CHARACTERS, PADDING, Source
+
+MAX_COLUMNS = 100_000
+SAMPLED_LINES = 200
+
+# The comma is last, and so loses ties: it is the one that text and numbers also hold.
+_DELIMITERS = "\t;|,"
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t"}
+_EXCEL_HINT = re.compile(r'"?sep=([\t -!#-~])"?[,;\t ]*\n', re.IGNORECASE)
+_NUMBER_OR_DATE = re.compile(r"[-+]?\d[-\d.,/: ]*")
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    header: tuple[str, ...]  # trimmed; empty where a column has no name
+    header_line: int
+    first_data_line: int
+    width: int  # the cells of a data row: more than the header's if only rows end in a delimiter
+    backslashes: bool = False  # whether they escape quotes
+
+
+@dataclass(frozen=True)
+class _Row:
+    first_line: int
+    last_line: int
+    cells: tuple[str, ...]
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    @property
+    def reach(self) -> int:
+        """The cells up to the last one that holds something."""
+        return max(place for place, cell in enumerate(self.cells, 1) if cell)
+
+
+def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> Layout:
+    lines = _first_lines(source)
+    delimiters = _DELIMITERS
+    if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])):
+        delimiters, lines[0] = hint[1], "\n"
+    if delimiter is not None:
+        delimiters = _checked_delimiter(delimiter)
+
+    samples = {candidate: _rows(lines, candidate) for candidate in delimiters}
+    if not "".join(lines).strip(PADDING + delimiters) or not any(samples.values()):
+        raise InputError(
+            f"{source.name} is empty, or has no header in its first {SAMPLED_LINES} lines. "
+            "It needs a row of column names, then the data."
+        )
+    delimiter, place = _by_known_names(samples, columns) or _by_shape(samples)
+    header, *below = samples[delimiter][place:]
+    if len(header.cells) > MAX_COLUMNS:
+        raise fault(
+            source.name,
+            header.first_line,
+            f"the header has {len(header.cells):,} columns; the limit is {MAX_COLUMNS:,}. "
+            "Give a large hierarchy as a parent, child list.",
+        )
+
+    last_line = header.last_line
+    if below and all(re.fullmatch("--+", cell) for cell in below[0].cells):
+        last_line = below.pop(0).last_line  # database shells underline the header
+    width = len(header.cells)
+    if below and header.reach <= len(below[0].cells) and below[0].reach <= width:
+        width = len(below[0].cells)
+    return Layout(delimiter, header.cells[:width], header.first_line, last_line + 1, width)
+
+
+def _checked_delimiter(given: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(given.lower(), given)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\x00':
+        raise OptionError(
+            f"--delimiter must be one ASCII character, such as ';', or tab, not {given!r}.",
+            "delimiter",
+        )
+    return delimiter
+
+
+def _first_lines(source: Source) -> list[str]:
+    lines: list[str] = []
+    with closing(source.blocks(2**16)) as blocks:
+        for _, text in blocks:
+            lines += [line + "\n" for line in text.split("\n")[:-1]]
+            if len(lines) >= SAMPLED_LINES or sum(map(len, lines)) > MAX_ROW_CHARACTERS:
+                break
+    return lines[:SAMPLED_LINES]
+
+
+def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+    """Split the sample into rows that hold something. Arrow cannot: their widths differ."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
+    rows = []
+    first_line = 1
+    # An overlong cell, which a wrong delimiter makes of a wide row, only ends the sample.
+    with suppress(csv.Error):
+        for cells in reader:
+            row = _Row(first_line, reader.line_num, tuple(cell.strip(PADDING) for cell in cells))
+            if row.filled:
+                rows.append(row)
+            first_line = reader.line_num + 1
+    return rows
+
+
+def _by_known_names(samples: dict[str, list[_Row]], columns: CsvColumns) -> tuple[str, int] | None:
+    """Return the delimiter and the row that give the most of the caller's columns."""
+    known = set(map(folded, columns.known))
+    best, best_score = None, (0, 0)
+    for delimiter, rows in samples.items():
+        for place, row in enumerate(rows):
+            score = (len(known.intersection(map(folded, set(row.cells)))), row.filled)
+            # A lone 'Forecast' is a title.
+            if score[0] and row.filled > 1 and score > best_score:
+                best, best_score = (delimiter, place), score
+    return best
+
+
+def _by_shape(samples: dict[str, list[_Row]]) -> tuple[str, int]:
+    """Return the delimiter that splits rows most evenly, and the first row like a header."""
+
+    def evenness(delimiter: str) -> tuple[bool, int, int]:
+        widths = Counter(len(row.cells) for row in samples[delimiter])
+        return max((width > 1, rows, width) for width, rows in widths.items())
+
+    delimiter = max((candidate for candidate in samples if samples[candidate]), key=evenness)
+    rows = samples[delimiter]
+    fullest = max(row.filled for row in rows)
+    place = next(place for place, row in enumerate(rows) if row.filled > fullest / 2)
+    # A row of group names, or a title with a comma, stands above a fuller row of words.
+    for upper, lower in zip(rows[place:], rows[place + 1 :], strict=False):
+        if lower.filled <= upper.filled or any(map(_NUMBER_OR_DATE.fullmatch, lower.cells)):
+            break
+        place += 1
+    return delimiter, place

@@ -1,0 +1,168 @@
+"""A CSV file as typed Arrow batches: one pass decides how to read it, and a second reads it."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import BinaryIO, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._errors import InputError
+from nnmint_dask._io.csv.cells import Cells, read_cells
+from nnmint_dask._io.csv.columns import CsvColumns, name_columns
+from nnmint_dask._io.csv.layout import Layout, find_layout
+from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
+from nnmint_dask._io.csv.quotes import BackslashEscapes
+from nnmint_dask._io.csv.source import Source
+from nnmint_dask._io.csv.switches import parse_switches
+from nnmint_dask._io.csv.times import Times, TimeSurvey
+from nnmint_dask._options import CsvOptions
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """The names of a file's columns, and the places of those that are not text."""
+
+    names: list[str]
+    numbers: list[int]
+    switches: list[int]
+    time: int | None
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """What only the whole file can tell."""
+
+    kept: list[int]
+    decimal_mark: str
+    times: Times
+
+
+def is_csv(path: str) -> bool:
+    """Dask names its files `0.part`, `1.part` and so on."""
+    return re.search(r"(\.(csv|tsv|txt|tab)|/\d+\.part)(\.gz)?\Z", path, re.IGNORECASE) is not None
+
+
+def read_csv(
+    open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
+) -> pa.RecordBatchReader:
+    """Stream a file in bounded memory. Faults in its data are raised here, before any batch.
+
+    `open_file` gives a fresh stream of the raw bytes at each call, and `name` is for messages.
+    """
+    source = Source(open_file, name, options.encoding)
+    layout = find_layout(source, columns, options.delimiter)
+    roles = _roles(layout, columns, name)
+    layout, findings = _with_escapes_settled(
+        lambda tried: _survey(source, tried, roles, options, columns.timestamps), layout
+    )
+
+    types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
+    if roles.time is not None:
+        types[roles.time] = findings.times.type
+    schema = pa.schema(
+        [(roles.names[place], types.get(place, pa.string())) for place in findings.kept]
+    )
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        with closing(read_cells(source, layout, roles.names)) as blocks:
+            for cells in blocks:
+                yield pa.record_batch(_convert(cells, roles, findings, name), schema=schema)
+
+    return pa.RecordBatchReader.from_batches(schema, batches())
+
+
+def preview_csv(
+    open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
+) -> pa.Table:
+    """Return the named columns of a file's first rows as text, without reading the rest."""
+    source = Source(open_file, name, options.encoding)
+    layout = find_layout(source, columns, options.delimiter)
+    names = name_columns(layout.header, columns, name, layout.header_line)
+
+    def first_rows(tried: Layout) -> Cells | None:
+        with closing(read_cells(source, tried, names)) as blocks:
+            return next(blocks, None)
+
+    if (cells := _with_escapes_settled(first_rows, layout)[1]) is None:
+        raise InputError(f"{name} has a header but no rows.")
+    return pa.table({names[k]: cells.column(k) for k, text in enumerate(layout.header) if text})
+
+
+def _with_escapes_settled(
+    read: Callable[[Layout], Result], layout: Layout
+) -> tuple[Layout, Result]:
+    """Start again if a row, however far down, shows that backslashes escape quotes."""
+    try:
+        return layout, read(layout)
+    except BackslashEscapes:
+        layout = replace(layout, backslashes=True)
+    return layout, read(layout)
+
+
+def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
+    names = name_columns(layout.header, columns, name, layout.header_line)
+    places = {column: place for place, column in enumerate(names)}
+    numbers = [places[column] for column in columns.numbers if column in places]
+    if columns.other_numbers:
+        known = set(columns.known)
+        # If the id column has another name, the caller's message says more than "not a number".
+        first = 1 if columns.text and places.keys().isdisjoint(columns.text) else 0
+        numbers += [
+            place
+            for place in range(first, len(names))
+            if layout.header[place] and names[place] not in known
+        ]
+    switches = [places[column] for column in columns.switches if column in places]
+    return _Roles(names, numbers, switches, places.get(columns.time or ""))
+
+
+def _survey(
+    source: Source, layout: Layout, roles: _Roles, options: CsvOptions, timestamps: bool
+) -> _Findings:
+    decimals = DecimalSurvey(source.name, options.decimal, layout.delimiter)
+    time_column = "" if roles.time is None else roles.names[roles.time]
+    times = TimeSurvey(source.name, time_column, options.date_format, timestamps)
+    named_or_filled = np.array([bool(heading) for heading in layout.header])
+    with closing(read_cells(source, layout, roles.names)) as blocks:
+        for cells in blocks:
+            named_or_filled |= cells.grid(pc.is_valid(cells.values)).any(axis=1)
+            if roles.numbers:
+                decimals.see(cells.select(roles.numbers))
+            if roles.switches:
+                parse_switches(cells.select(roles.switches), source.name)
+            if roles.time is not None:
+                times.see(cells.select([roles.time]))
+    return _Findings(np.flatnonzero(named_or_filled).tolist(), decimals.mark(), times.times())
+
+
+def _convert(cells: Cells, roles: _Roles, findings: _Findings, name: str) -> list[pa.Array]:
+    rows = len(cells.lines)
+    typed: dict[int, pa.Array] = {}
+
+    def spread(values: pa.Array, places: list[int]) -> None:
+        typed.update((place, values.slice(n * rows, rows)) for n, place in enumerate(places))
+
+    changed = f"{name} changed while it was being read. Run again once it is complete."
+    if roles.numbers:
+        text = cells.select(roles.numbers).values
+        numbers, unreadable = parse_numbers(text, findings.decimal_mark)
+        if unreadable.true_count:
+            raise InputError(changed)
+        spread(numbers, roles.numbers)
+    if roles.switches:
+        spread(parse_switches(cells.select(roles.switches), name), roles.switches)
+    if roles.time is not None:
+        try:
+            typed[roles.time] = findings.times.convert(cells.column(roles.time))
+        except KeyError:
+            raise InputError(changed) from None
+    # Text is copied, since a slice would keep the text of the whole block in memory.
+    return [
+        typed[place] if place in typed else cells.select([place]).values for place in findings.kept
+    ]

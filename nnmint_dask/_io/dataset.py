@@ -1,0 +1,251 @@
+"""A data set as its footers describe it: one schema, and pieces that tasks can read."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._io.listing import SourceFile, for_each_file
+from nnmint_dask._io.parquet import open_parquet, schema_of
+from nnmint_dask._io.row_size import decoded_bytes, row_bytes, varying_columns
+from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.identity.text import as_text, is_text
+from nnmint_dask._warnings import warn
+
+BATCH_ROWS = 2**20
+_SMALL_PIECE = 2**17  # neighbouring row groups are read together up to this many rows
+_CODED_BYTES = 4.0  # a column that takes fewer per row in its files repeats its values
+_DELTA_TEXT = frozenset({"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
+# An index without a name, as pandas and Dask store it, and as it is read from CSV.
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_UNNAMED_CSV_INDEX = "column_1"
+
+OnBadFile = Callable[[SourceFile, NnmintError], None]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some row groups of one file."""
+
+    source: SourceFile
+    path: str  # the source's own, or that of its copy as Parquet
+    row_groups: range
+    rows: int
+    delta_encoded: frozenset[str]  # text columns that Arrow cannot read as dictionaries
+
+    def batches(
+        self, shape: Shape, names: list[str], partitions: Sequence[str]
+    ) -> Iterator[pa.Table]:
+        """Yield the columns `names`. Those in `partitions` come from the file's folders."""
+        constants = {name: self.source.partition[name] for name in partitions}
+        stored = [name for name in names if name not in constants]
+        coded = [name for name in stored if shape.held_type(name) == CODED]
+        with self.open(coded) as file:
+            for batch in file.iter_batches(BATCH_ROWS, self.row_groups, stored, use_threads=False):
+                yield shape.conform(pa.table(batch), constants, names)
+        if self.path == self.source.path:
+            self.source.require_unchanged()
+
+    def open(
+        self, coded: Sequence[str], only_start: bool = False
+    ) -> AbstractContextManager[pq.ParquetFile]:
+        readable = [name for name in coded if name not in self.delta_encoded]
+        return open_parquet(self.source, self.path, readable, only_start)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    root: str
+    shape: Shape
+    partitions: tuple[str, ...]  # columns whose values are in the folders' names
+    pieces: list[Piece]
+    row_bytes: float  # in memory, about
+
+
+@dataclass(frozen=True)
+class _Footer:
+    source: SourceFile
+    schema: pa.Schema  # without partitions; a column of nulls has the null type
+    declared: pa.Schema
+    pieces: list[Piece]
+    column_bytes: Counter[str]
+    partitions: tuple[str, ...]
+
+
+def _read_footer(source: SourceFile, path: str, root: str, labels: Collection[str]) -> _Footer:
+    with open_parquet(source, path) as file:
+        schema, metadata = schema_of(file), file.metadata
+        leaves = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
+    source = source.with_columns_from(root, set(labels) - {*schema.names, *source.partition})
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"Two columns of {source.path} have the same name. Rename one.")
+    owners = [leaf if leaf in schema.names else leaf.partition(".")[0] for leaf in leaves]
+    column_bytes, filled, pieces = Counter[str](), set(), list[Piece]()
+    repeated = {name: text for name, text in source.partition.items() if name in schema.names}
+    disagreeing, delta = set(), frozenset[str]()
+    for number in range(metadata.num_row_groups):
+        row_group = metadata.row_group(number)
+        if (rows := row_group.num_rows) == 0:
+            continue
+        for leaf, name in enumerate(owners):
+            chunk = row_group.column(leaf)
+            column_bytes[name] += chunk.total_uncompressed_size
+            if chunk.physical_type == "BYTE_ARRAY" and not _DELTA_TEXT.isdisjoint(chunk.encodings):
+                delta |= {name}
+            known = chunk.statistics if name not in filled or name in repeated else None
+            if known is None or known.null_count != rows or leaves[leaf] != name:
+                filled.add(name)
+            if name in repeated and not _holds_only(known, repeated[name], rows):
+                disagreeing.add(name)
+        first = number
+        if pieces and pieces[-1].rows + rows <= _SMALL_PIECE:
+            first, rows = pieces[-1].row_groups.start, rows + pieces.pop().rows
+        pieces.append(Piece(source, path, range(first, number + 1), rows, delta))
+    typed = [f if f.name in filled else pa.field(f.name, pa.null()) for f in schema]
+    partitions = tuple(name for name in source.partition if name not in disagreeing)
+    return _Footer(
+        source, pa.schema(typed, schema.metadata), schema, pieces, column_bytes, partitions
+    )
+
+
+def _holds_only(known: pq.Statistics | None, text: str | None, rows: int) -> bool:
+    """Whether a column that a file stores says no more than its folder's name."""
+    if known is None or text is None:
+        return known is not None and known.null_count == rows
+    if not known.has_min_max or known.null_count or known.min != known.max:
+        return False
+    stored, named = (as_text(pa.array([value]), is_time=True) for value in (known.min, text))
+    return stored.equals(named)
+
+
+def open_dataset(
+    root: str,
+    files: Sequence[tuple[SourceFile, str]],
+    on_bad_file: OnBadFile | None = None,
+    labels: Collection[str] = (),
+) -> Dataset:
+    """Read the footer of each (source, Parquet path). `on_bad_file` may excuse a faulty one.
+
+    If `root` is itself a partition, its name gives those of the `labels` that the files lack.
+    """
+
+    def excuse(source: SourceFile, error: NnmintError) -> None:
+        if on_bad_file is None:
+            raise error
+        on_bad_file(source, error)
+
+    def footer_or_error(file: tuple[SourceFile, str]) -> _Footer | InputError:
+        try:
+            return storage.retrying(lambda: _read_footer(*file, root, labels))
+        except InputError as error:
+            return error
+
+    footers, errors = [], []
+    for (source, _), found in zip(files, for_each_file(footer_or_error, files, root), strict=True):
+        if isinstance(found, InputError):
+            excuse(source, found)
+            errors.append(found)
+        elif found.pieces:
+            footers.append(found)
+    if not footers:
+        raise errors[0] if errors else InputError(f"The files in {root} have no rows.")
+
+    stored_anyway = {n for f in footers for n in f.source.partition if n not in f.partitions}
+    stray = _stray_indexes(footers)
+    schemas = [_with_partitions(footer, stored_anyway, stray) for footer in footers]
+    # The commonest schema is taken as right, so that the message names the odd file.
+    usual = Counter(tuple(zip(s.names, s.types, strict=True)) for s in schemas).most_common(1)[0][0]
+    model = next(
+        i for i, s in enumerate(schemas) if tuple(zip(s.names, s.types, strict=True)) == usual
+    )
+    schema, agreeing = schemas[model], []
+    partitions = tuple(n for n in footers[model].partitions if n not in stored_anyway)
+    for footer, own in zip(footers, schemas, strict=True):
+        try:
+            schema = schema if own == schema else merge_schemas(schema, own)
+            if set(footer.partitions) - stored_anyway != set(partitions):
+                raise SchemaConflict("is partitioned by other columns")
+            agreeing.append(footer)
+        except SchemaConflict as conflict:
+            message = (
+                f"The files' schemas conflict: {footer.source.path} {conflict}, unlike "
+                f"{footers[model].source.path}.\nWrite every file with the same columns and types."
+            )
+            excuse(footer.source, InputError(message))
+    return _assemble(root, schema, footers[model].declared, partitions, agreeing)
+
+
+def _stray_indexes(footers: list[_Footer]) -> set[str]:
+    """Return the unnamed indexes that only some files have. pandas stores one after a filter."""
+    holders: dict[str, list[_Footer]] = {}
+    for footer in footers:
+        is_copy = footer.pieces[0].path != footer.source.path
+        for name in footer.schema.names:
+            if _UNNAMED_INDEX.fullmatch(name) or (is_copy and name == _UNNAMED_CSV_INDEX):
+                holders.setdefault(name, []).append(footer)
+    stray = {name for name, own in holders.items() if len(own) < len(footers)}
+    for name in stray:
+        for footer in holders[name]:
+            if not pa.types.is_integer(footer.declared.field(name).type):  # more than row numbers?
+                warn(
+                    "unnamed-column",
+                    "A column without a name, which only some files have, was left out",
+                    example=f"'{name}' in {footer.source.path}",
+                    remedy="Write the files with index=False, or name the column in all of them.",
+                )
+    return stray
+
+
+def _with_partitions(footer: _Footer, stored_anyway: set[str], stray: set[str]) -> pa.Schema:
+    """Partition values are text, so that 007 stays 007."""
+    partitions = [name for name in footer.partitions if name not in stored_anyway]
+    fields = [field for field in footer.schema if field.name not in (*partitions, *stray)]
+    return pa.schema(
+        [*fields, *(pa.field(n, pa.string()) for n in partitions)], footer.schema.metadata
+    )
+
+
+def _assemble(
+    root: str,
+    schema: pa.Schema,
+    declared: pa.Schema,
+    partitions: tuple[str, ...],
+    footers: list[_Footer],
+) -> Dataset:
+    fields = [declared.field(f.name) if pa.types.is_null(f.type) else f for f in schema]
+    pieces = [piece for footer in footers for piece in footer.pieces]
+    rows, column_bytes = sum(piece.rows for piece in pieces), Counter[str]()
+    for footer in footers:
+        column_bytes.update(footer.column_bytes)
+    stored = {name: column_bytes[name] / rows for name in schema.names}
+    # Delta encoding makes distinct labels small too, if they start alike.
+    delta = {name for piece in pieces for name in piece.delta_encoded}
+    coded = {name for name in schema.names if stored[name] < _CODED_BYTES and name not in delta}
+    coded.update(partitions, (field.name for field in fields if is_ordered(field)))
+    shape = Shape(pa.schema(fields, schema.metadata), frozenset(coded))
+    size = row_bytes(shape, stored, _sample_sizes(shape, footers))
+    return Dataset(root, shape, partitions, pieces, size)
+
+
+def _sample_sizes(shape: Shape, footers: list[_Footer]) -> dict[str, float]:
+    """Return the columns' decoded bytes per row: the most in a few pieces."""
+    if not (names := varying_columns(shape)):
+        return {}
+    texts = [name for name in names if is_text(shape.held_type(name))]
+
+    def stored_bytes(footer: _Footer) -> float:
+        return sum(footer.column_bytes[n] for n in names) / sum(p.rows for p in footer.pieces)
+
+    heaviest, sizes = max(footers, key=stored_bytes).pieces, dict.fromkeys(names, 0.0)
+    for piece in {footers[0].pieces[0], heaviest[len(heaviest) // 2], footers[-1].pieces[-1]}:
+        # A fault is left to the task that reads the piece, which knows whose it is.
+        with suppress(NnmintError), piece.open(texts, only_start=True) as file:
+            for name, size in decoded_bytes(file, piece.row_groups[0], names).items():
+                sizes[name] = max(sizes[name], size)
+    return sizes

@@ -1,0 +1,83 @@
+"""Opens one Parquet file, and says what is wrong with one that cannot be read."""
+
+import base64
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nnmint_dask._errors import InputError
+from nnmint_dask._io import magic_bytes as formats
+from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.identity.periods import frequency_of, period_field
+
+_SAMPLE_BUFFER = 2**18
+
+
+@contextmanager
+def open_parquet(
+    source: SourceFile, path: str, coded: Sequence[str] = (), only_start: bool = False
+) -> Iterator[pq.ParquetFile]:
+    """Read the `coded` columns as dictionaries. With `only_start`, fetch pages only as needed."""
+    with storage.failing_clearly("read", path), storage.open_file(path) as file:
+        try:
+            yield pq.ParquetFile(
+                file,
+                read_dictionary=coded or None,
+                coerce_int96_timestamp_unit="us",
+                pre_buffer=path.startswith("s3://") and not only_start,
+                buffer_size=_SAMPLE_BUFFER if only_start else 0,
+                page_checksum_verification=True,
+            )
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            # Arrow reports corrupt pages as a bare OSError; the system's own have a number.
+            is_corrupt = type(error) is OSError and error.errno is None
+            if isinstance(error, MemoryError) or (isinstance(error, OSError) and not is_corrupt):
+                raise
+            if path == source.path:
+                source.require_unchanged()
+            start = file.read_at(min(formats.START_BYTES, file.size()), 0) if file.size() else b""
+            raise InputError(f"{source.path} {_diagnosis(start, error)}") from None
+
+
+def _diagnosis(start: bytes, error: Exception) -> str:
+    reason = str(error).strip().splitlines()[0].rstrip(".")
+    if isinstance(error, NotImplementedError) or reason.startswith("Not yet implemented"):
+        return (
+            f"uses a part of Parquet that Arrow cannot read ({reason}).\n"
+            "Write it with the writer's default encodings and compression."
+        )
+    damaged = (
+        f"is truncated, damaged or not Parquet ({reason}).\n"
+        "Write it again, or move it out of the input."
+    )
+    if start.startswith(b"PAR1") or not start.strip(b"\0"):
+        return damaged
+    if kind := formats.format_of(start):
+        return f"is {kind}, which is not read. Convert it.\n{formats.READABLE}"
+    if formats.looks_like_csv(start):
+        return f"is not Parquet, and looks like CSV. If it is, rename it.\n{formats.READABLE}"
+    return f"{damaged} {formats.READABLE}"
+
+
+def schema_of(file: pq.ParquetFile) -> pa.Schema:
+    """Return the columns' types as their writer meant them."""
+    schema = file.schema_arrow
+    int96 = {column.path for column in file.schema if column.physical_type == "INT96"}
+    for place, field in enumerate(schema):
+        if field.name in int96:
+            zone = _int96_zone(field.name, file.metadata.metadata or {})
+            schema = schema.set(place, field.with_type(pa.timestamp("us", zone)))
+        elif frequency := frequency_of(field):
+            schema = schema.set(place, period_field(field.name, frequency))
+    return schema
+
+
+def _int96_zone(name: str, about: dict[bytes, bytes]) -> str | None:
+    """Spark and Hive store instants. Arrow notes what it stored, but does not read that back."""
+    if b"ARROW:schema" not in about or any(key.startswith(b"org.apache.spark") for key in about):
+        return "UTC"
+    written = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(about[b"ARROW:schema"])))
+    return next((getattr(f.type, "tz", None) for f in written if f.name == name), "UTC")

@@ -1,0 +1,142 @@
+"""One schema for many files, and how its columns are held in memory and written."""
+
+import base64
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from nnmint_dask._tables.identity.periods import frequency_of, periods_as_text, periods_from_text
+from nnmint_dask._tables.identity.text import is_text
+
+CODED = pa.dictionary(pa.int32(), pa.string())
+
+
+class SchemaConflict(Exception):
+    """Says how one schema differs from another."""
+
+
+def merge_schemas(known: pa.Schema, other: pa.Schema) -> pa.Schema:
+    """Return a schema that holds both without loss. A column of nulls fits any type."""
+    for name in sorted(set(known.names) ^ set(other.names)):
+        raise SchemaConflict(f"{'lacks' if name in known.names else 'adds'} the column '{name}'")
+    fields = [field.with_type(_merge_types(field, other.field(field.name))) for field in known]
+    return pa.schema([field.with_nullable(True) for field in fields], known.metadata)
+
+
+def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
+    one, another = (_decoded(field.type) for field in (known, other))
+    if known.type == other.type or pa.types.is_null(another):
+        return known.type
+    if pa.types.is_null(one):
+        return other.type
+    if is_text(one) and is_text(another):
+        return known.type if is_ordered(known) and is_ordered(other) else pa.string()
+    for day, moment in ((one, another), (another, one)):
+        if pa.types.is_date(day) and pa.types.is_timestamp(moment) and moment.tz is None:
+            return moment
+    try:
+        pair = [pa.schema([("column", kind)]) for kind in (one, another)]
+        return pa.unify_schemas(pair, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        raise SchemaConflict(
+            f"has '{known.name}' as {_named(other)}, not {_named(known)}"
+        ) from None
+
+
+def _named(field: pa.Field) -> str:
+    frequency = frequency_of(field)
+    return f"period[{frequency}]" if frequency else str(_decoded(field.type))
+
+
+def is_ordered(field: pa.Field) -> bool:
+    """Whether it is an ordered categorical. Only its dictionary tells the order, so keep that."""
+    return bool(pa.types.is_dictionary(field.type) and field.type.ordered)
+
+
+def _decoded(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A data set's columns. The `coded` ones repeat a few values, and text ones stay as codes."""
+
+    schema: pa.Schema  # partition columns included
+    coded: frozenset[str]
+
+    def held_type(self, name: str) -> pa.DataType:
+        if frequency_of(field := self.schema.field(name)):
+            return CODED
+        kind = _decoded(field.type)
+        if not is_text(kind):
+            return kind
+        return CODED if name in self.coded else pa.large_string()
+
+    def conform(
+        self, table: pa.Table, constants: Mapping[str, str | None], names: list[str]
+    ) -> pa.Table:
+        """Return the columns `names` in their held types, with partition values filled in."""
+        columns = []
+        for name in names:
+            kind = self.held_type(name)
+            if name in constants and constants[name] is not None:
+                zeros, label = np.zeros(len(table), np.int32), pa.array([constants[name]])
+                columns.append(pa.DictionaryArray.from_arrays(zeros, label, safe=False))
+            elif name in constants or table[name].null_count == table.num_rows:
+                columns.append(pa.nulls(table.num_rows, kind))
+            elif frequency := frequency_of(self.schema.field(name)):
+                columns.append(periods_as_text(table[name].combine_chunks(), frequency))
+            elif kind == CODED and not pa.types.is_dictionary(table[name].type):
+                columns.append(table[name].cast(pa.string()).dictionary_encode())
+            else:
+                columns.append(table[name].cast(kind))
+        return pa.table(columns, names)
+
+    def parquet_bytes(self, table: pa.Table, partitions: Collection[str]) -> pa.Buffer:
+        """Encode a table, less the `partitions`, so that readers see the input's types."""
+        table = table.drop_columns(list(partitions)).unify_dictionaries()
+        for place, name in enumerate(table.column_names):
+            if name in self.schema.names and (frequency := frequency_of(self.schema.field(name))):
+                periods = periods_from_text(table[name].combine_chunks(), frequency)
+                table = table.set_column(place, name, periods)
+        declared = pa.schema(
+            [self._declared(field) for field in table.schema], self._metadata(table.column_names)
+        )
+        sink = pa.BufferOutputStream()
+        with pq.ParquetWriter(
+            sink,
+            table.schema,
+            store_schema=False,  # or readers would get our dictionaries in place of text
+            use_dictionary=[name for name in table.column_names if name in self.coded],
+            # A file holds whole hierarchies, so the range of a key would exclude nothing.
+            write_statistics=[f.name for f in table.schema if not is_text(_decoded(f.type))],
+            write_batch_size=16_384,
+        ) as writer:
+            writer.write_table(table)
+            stored = {b"ARROW:schema": base64.b64encode(declared.serialize().to_pybytes())}
+            writer.add_key_value_metadata({**(declared.metadata or {}), **stored})
+        return sink.getvalue()
+
+    def _declared(self, held: pa.Field) -> pa.Field:
+        if held.name not in self.schema.names:
+            return held
+        field = self.schema.field(held.name).with_nullable(True)
+        if pa.types.is_dictionary(field.type):  # files may have more labels together than apart
+            field = field.with_type(
+                pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)
+            )
+        return field
+
+    def _metadata(self, names: list[str]) -> dict[bytes, bytes]:
+        """Keep what pandas stored about the columns, but not its numbering of one file's rows."""
+        try:
+            about = json.loads((self.schema.metadata or {})[b"pandas"])
+            about["index_columns"] = [c for c in about["index_columns"] if c in names]
+            about["columns"] = [c for c in about["columns"] if c["field_name"] in names]
+        except (KeyError, TypeError, ValueError):
+            return {}
+        return {b"pandas": json.dumps(about).encode()}

@@ -1,0 +1,206 @@
+"""Reconciles a Dask table lazily: one shuffle by problem, then a task per partition."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from dask.delayed import delayed
+
+from nnmint_dask._arrays import Hashes
+from nnmint_dask._io.companions import companions_of, load_hierarchy, load_residuals
+from nnmint_dask._io.frames import (
+    arrow_table,
+    forecast_table,
+    in_memory,
+    is_dask,
+    is_path,
+)
+from nnmint_dask._io.loading import csv_columns
+from nnmint_dask._job.dask_checks import Census, combine, take_census
+from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._runtime.worker import serial_blas
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.checks import Outline, check_whole_input, require_rows
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.labels import hash_rows
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.match import Layout, outline_of
+from nnmint_dask._tables.reconcile import Caches, reconcile_table
+from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._warnings import NnmintWarning, RunWarning, caller, collecting, merged, refuse
+
+_COMBINED_AT_ONCE = 8
+_PROBLEM = "__nnmint_problem__"
+
+
+class _Sealed:
+    """Hides a value from Dask, which would compute a collection and rebuild a dataclass."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The call of `reconcile`, which has returned by the time that its tasks run."""
+
+    options: TableOptions
+    csv: CsvOptions
+    file: str
+    line: int
+
+    def emit(self, found: list[RunWarning]) -> None:
+        """Refuse warnings, or issue them where the caller sees them."""
+        if self.options.strict:
+            refuse(found)
+        for warning in merged(found):
+            if not _sent_to_client(str(warning)):
+                warnings.warn_explicit(str(warning), NnmintWarning, self.file, self.line)
+
+
+def _sent_to_client(message: str) -> bool:
+    if (distributed := sys.modules.get("distributed")) is None:
+        return False
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    distributed.warn(message, NnmintWarning)
+    return True
+
+
+def reconcile_lazily(
+    frame: Any, options: TableOptions, csv: CsvOptions, hierarchy: Any, residuals: Any
+) -> Any:
+    if frame.index.name in set(options.columns) - set(frame.columns):
+        frame = frame.reset_index()
+    _as_arrow(frame._meta, options)
+    if is_dask(residuals):
+        used = csv_columns(options).known
+        residuals = residuals[[name for name in residuals.columns if name in used]]
+    call = _Sealed(_Call(options, csv, *caller()[1:]))
+    ids = _companion(load_hierarchy, hierarchy, call)
+    store = _companion(load_residuals, residuals, call)
+
+    # The census is taken before the shuffle, so that no partition waits in memory for it.
+    labels = frame[list(options.columns)].to_delayed()
+    counts = [delayed(_count)(partition, call, ids) for partition in labels]
+    while len(counts) > 1:
+        firsts = range(0, len(counts), _COMBINED_AT_ONCE)
+        counts = [delayed(combine)(counts[k : k + _COMBINED_AT_ONCE]) for k in firsts]
+    checked = delayed(_check_together)(counts[0], _Sealed(frame), call)
+
+    meta = frame._meta.assign(**{name: np.empty(0) for name in options.reconciled_columns})
+    if frame.npartitions > 1:
+        # Dask would shuffle by the cells as they are written, and one time has several spellings.
+        numbered = frame._meta.assign(**{_PROBLEM: np.empty(0, np.uint64)})
+        frame = frame.map_partitions(_with_problems, options, meta=numbered).shuffle(_PROBLEM)
+        frame = frame.drop(columns=_PROBLEM)
+    return frame.map_partitions(_reconcile_partition, checked, ids, store, meta=meta)
+
+
+def _companion(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:
+    """Files and Dask tables are read by a task. Tables in memory are checked at once."""
+    if given is None:
+        return None
+    if not is_path(given) and not is_dask(given):
+        return delayed(_unseal)(_Sealed(load(given, call.value.options, call.value.csv)))
+    source = storage.resolve(given) if is_path(given) else given
+    return delayed(_load)(load, source, call)
+
+
+def _unseal(sealed: _Sealed) -> Any:
+    return sealed.value
+
+
+def _load(load: Callable[..., Any], source: Any, call: _Sealed) -> Any:
+    with collecting() as found:
+        loaded = load(source, call.value.options, call.value.csv)
+    call.value.emit(found)
+    return loaded
+
+
+def _as_arrow(partition: Any, options: TableOptions) -> pa.Table:
+    return forecast_table(in_memory(partition, "the table"), options)
+
+
+def _count(partition: Any, call: _Sealed, hierarchy: IdHierarchy | None) -> Census | None:
+    if len(partition) == 0:
+        return None
+    options = call.value.options
+    return take_census(_as_arrow(partition, options), options, hierarchy)
+
+
+def _check_together(census: Census | None, frame: _Sealed, sealed: _Sealed) -> _Sealed:
+    """Make the checks that no single partition can. Solving waits for what this returns."""
+    call: _Call = sealed.value
+    options = call.options
+    require_rows(0 if census is None else len(census.problems))
+    assert census is not None
+    faulty = census.undated
+    if len(faulty) == 0 and not options.allow_varying:
+        faulty = census.differing_pair()
+    if len(faulty):
+        _examine(frame.value, faulty, options)  # raises, and names the series
+    outline, examples = census.outline, census.examples()
+    may_all_be_leaves = options.keys and options.childless == "leaf" and not census.has_total
+    if outline.marks.likely or may_all_be_leaves:
+        outline = _examine(frame.value, examples, options)
+    with collecting() as found:
+        check_whole_input(outline, options)
+    call.emit(found)
+    return _Sealed((call, Index.of(examples)))
+
+
+def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
+    """Read some problems again, whole. Only an input that is in doubt pays for this."""
+    rows = frame.map_partitions(_rows_of, problems, options, meta=frame._meta).compute()
+    layout, outline = Layout(_as_arrow(rows, options), options, Cache()), Outline()
+    for _, members in layout.groups():
+        for horizons in layout.horizons(members):
+            outline.add(outline_of(horizons.catalog))
+    return outline
+
+
+def _problems_of(partition: Any, options: TableOptions) -> Hashes:
+    table = arrow_table(in_memory(partition, "the table"), options.problem_columns, "the table")
+    return hash_rows(table, options.problem_columns, time=options.time)
+
+
+def _with_problems(partition: Any, options: TableOptions) -> Any:
+    return partition.assign(**{_PROBLEM: _problems_of(partition, options)[:, 0]})
+
+
+def _rows_of(partition: Any, problems: Hashes, options: TableOptions) -> Any:
+    return partition[Index.of(problems).find(_problems_of(partition, options)) >= 0]
+
+
+def _reconcile_partition(
+    partition: Any,
+    checked: _Sealed,
+    hierarchy: IdHierarchy | None,
+    residuals: ResidualStore | None,
+) -> Any:
+    call, examples = checked.value
+    options = call.options
+    columns = [np.empty(0) for _ in options.value]
+    if len(partition):
+        table, companions = _as_arrow(partition, options), companions_of(hierarchy, residuals)
+        with serial_blas():
+            solved = reconcile_table(table, options, companions, Caches())
+        columns = solved.columns
+        # A group may lie in many partitions. The one with its example speaks for it.
+        call.emit(
+            [
+                warning
+                for problems, found in solved.warned
+                if options.strict or (examples.find(problems) >= 0).any()
+                for warning in found
+            ]
+        )
+    return partition.assign(**dict(zip(options.reconciled_columns, columns, strict=True)))

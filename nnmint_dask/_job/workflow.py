@@ -1,0 +1,234 @@
+"""A workflow file: jobs that run together, and the cluster that they share."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from datetime import date
+from itertools import permutations, product
+from typing import Any
+
+import yaml
+
+from nnmint_dask._errors import OptionError, suggest
+from nnmint_dask._job.workflow_yaml import Document, Entry, line_of
+from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, flag, option_names
+from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._storage import storage
+
+MAX_JOBS = 200  # each has a thread and a lease
+
+_SECTIONS = ("defaults", "jobs")
+_OPTIONS = {option.name: option for group in JOB_OPTIONS for option in fields(group)}
+_NAMES = ("name", "input", "output", *_OPTIONS)
+_PATHS = ("input", "output", *(n for n, o in _OPTIONS.items() if o.metadata["metavar"] == "PATH"))
+_NAME_OF_FLAG = {flag(name): name for name in _OPTIONS}
+_PLACEHOLDER = re.compile(
+    r"""\$\$ | \$(?P<bare>[A-Za-z_]\w*)
+    | \$\{ (?P<braced>\w+) (?: :- (?P<default>(?:\{date\}|[^{}])*) )? \}
+    | \$?\{[^{}]*\}?""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Workflow:
+    jobs: dict[str, Job]  # by name
+    cluster: ClusterOptions
+
+
+@dataclass(frozen=True)
+class _Setting:
+    value: Any
+    line: int
+
+
+@dataclass(frozen=True)
+class _Listed:
+    """A job, with the lines that it came from."""
+
+    name: str
+    job: Job
+    line: int
+    settings: dict[str, _Setting]
+
+    def line_of(self, name: str) -> int:
+        return self.settings[name].line if name in self.settings else self.line
+
+
+def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflow:
+    """`overrides` are options that replace the file's, in every job. None is not an override."""
+    overrides = {name: value for name, value in overrides.items() if value is not None}
+    ClusterOptions.take(overrides)  # a wrong flag is no fault of the file's
+    document = Document(path)
+    sections = document.entries(document.root, "A workflow")
+    for name, entry in sections.items():
+        if name not in _SECTIONS:
+            is_option = name in _NAMES
+            remedy = (
+                "Put it in a job or under `defaults:`." if is_option else suggest(name, _SECTIONS)
+            )
+            raise document.mistake(entry.line, f"There is no section '{name}'. {remedy}")
+
+    defaults = {}
+    if "defaults" in sections and sections["defaults"].node.value:
+        defaults = _settings(document, sections["defaults"].node, "`defaults:`", day)
+    listed = []
+    for number, node in enumerate(_job_nodes(document, sections.get("jobs")), 1):
+        settings = defaults | _settings(document, node, "A job", day)
+        listed.append(_listed(document, number, line_of(node), settings, overrides))
+    _require_apart(document, listed)
+    return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
+
+
+def _job_nodes(document: Document, jobs: Entry | None) -> list[yaml.Node]:
+    if jobs is None or not isinstance(jobs.node, yaml.SequenceNode) or not jobs.node.value:
+        raise document.mistake(
+            jobs.line if jobs else 1,
+            "A workflow needs `jobs:`, a list of one job or more. Start each with `- `.",
+        )
+    if len(jobs.node.value) > MAX_JOBS:
+        raise document.mistake(
+            line_of(jobs.node.value[MAX_JOBS]),
+            f"A workflow has at most {MAX_JOBS} jobs. Split it, or use `group`.",
+        )
+    return jobs.node.value
+
+
+def _settings(document: Document, node: yaml.Node, what: str, day: date) -> dict[str, _Setting]:
+    settings = {}
+    for name, entry in document.entries(node, what).items():
+        try:
+            settings[name] = _Setting(_value(name, entry.node, day), entry.line)
+        except OptionError as error:
+            raise document.mistake(entry.line, _without_flags(error)) from None
+    return settings
+
+
+def _without_flags(error: OptionError) -> str:
+    """Spell options as the file does."""
+    return re.sub(r"--[a-z-]+", lambda found: _NAME_OF_FLAG.get(found[0], found[0]), str(error))
+
+
+def _value(name: str, node: yaml.Node, day: date) -> Any:
+    """The option decides what its text means, not YAML. None stands for the default."""
+    if name not in _NAMES:
+        raise OptionError(f"There is no option '{name}'. {suggest(name, _NAMES)}")
+    given = _as_written(name, node)
+    if given is not None and (name in _PATHS or name == "name"):
+        if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
+            raise OptionError(f"{name} must be one line of text.")
+        return given if name == "name" else storage.resolve(_expanded(given, day))
+    if name not in _OPTIONS:
+        return None
+    if _OPTIONS[name].default is False and isinstance(given, str):
+        return yaml.SafeLoader.bool_values.get(given.lower(), given)
+    if given is not None and name in option_names(ClusterOptions):
+        return getattr(ClusterOptions.take({name: given}), name)  # so that 4GB equals 4000MB
+    return given
+
+
+def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
+    is_label = name in _OPTIONS and _OPTIONS[name].metadata["metavar"] == "TEXT"
+    if isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            if not isinstance(item, yaml.ScalarNode) or not (
+                item.value or (is_label and item.style)
+            ):
+                raise OptionError(f"{name} has an item that is empty, a list or a mapping.")
+        return [item.value for item in node.value]
+    if not isinstance(node, yaml.ScalarNode):
+        raise OptionError(f"{name} cannot be a mapping. Quote text that starts with {{.")
+    if node.style is not None or node.value not in ("", "~", "null"):
+        return node.value
+    if not node.value:
+        raise OptionError(f"{name} has no value. Give one, or ~ for the default.")
+    if node.value == "null" and is_label:
+        raise OptionError(f"{name}: null is ambiguous. Write 'null' for that text, or ~ for none.")
+    return None
+
+
+def _expanded(path: str, day: date) -> str:
+    def replacement(found: re.Match[str]) -> str:
+        if found[0] == "$$":
+            return "$"
+        if found[0] == "{date}":
+            return day.isoformat()
+        if (variable := found["bare"] or found["braced"]) is None:
+            raise OptionError(
+                f"{found[0]} cannot be expanded. Use {{date}}, ${{NAME}} or ${{NAME:-default}}."
+            )
+        # An empty variable would move the path to the root of the disk.
+        if value := os.environ.get(variable):
+            return value
+        if found["default"] is None:
+            raise OptionError(
+                f"The variable {variable} is not set, or is empty. "
+                f"Set it, or write ${{{variable}:-default}}."
+            )
+        return _expanded(found["default"], day)
+
+    return _PLACEHOLDER.sub(replacement, path)
+
+
+def _listed(
+    document: Document,
+    number: int,
+    line: int,
+    settings: dict[str, _Setting],
+    overrides: Mapping[str, Any],
+) -> _Listed:
+    given = {name: s.value for name, s in settings.items() if s.value is not None} | dict(overrides)
+    for name in ("input", "output"):
+        if name not in given:
+            raise document.mistake(line, f"This job has no {name}. Add `{name}: PATH`.")
+    try:
+        job = Job.of(given["input"], given["output"], given)
+    except OptionError as error:
+        line = settings[error.option].line if error.option in settings else line
+        raise document.mistake(line, _without_flags(error)) from None
+    return _Listed(given.get("name", f"job {number}"), job, line, settings)
+
+
+def _writes(job: Job) -> dict[str, str]:
+    return {"output": job.output} | ({"export": job.handling.export} if job.handling.export else {})
+
+
+def _require_apart(document: Document, listed: list[_Listed]) -> None:
+    for one, other in permutations(listed[::-1], 2):
+        if one.name == other.name:
+            raise document.mistake(
+                one.line_of("name"),
+                f"The job on line {other.line} is also named '{one.name}'. Rename one.",
+            )
+        used = _writes(other.job) | other.job.reads
+        for (role, path), (use, taken) in product(_writes(one.job).items(), used.items()):
+            if storage.is_within(path, taken) or storage.is_within(taken, path):
+                raise document.mistake(
+                    one.line_of(role),
+                    f"The {role} {path} overlaps the {use} {taken} of the job on line "
+                    f"{other.line}.\nJobs run at the same time, so put it somewhere else.",
+                )
+
+
+def _cluster(
+    document: Document, listed: list[_Listed], overrides: Mapping[str, Any]
+) -> ClusterOptions:
+    for one in listed:
+        if one.job.handling.dry_run != listed[0].job.handling.dry_run:
+            raise document.mistake(
+                (one if one.job.handling.dry_run else listed[0]).line_of("dry_run"),
+                "dry_run must be the same in every job. Set it under `defaults:`.",
+            )
+    agreed: dict[str, _Setting] = {}
+    for one, name in product(listed, option_names(ClusterOptions)):
+        setting = one.settings.get(name)
+        if setting is None or setting.value is None or name in overrides:
+            continue
+        if agreed.setdefault(name, setting).value != setting.value:
+            raise document.mistake(
+                setting.line,
+                f"{name} differs from that on line {agreed[name].line}, but the jobs share one "
+                "cluster. Set it once, under `defaults:`.",
+            )
+    return ClusterOptions.take({name: s.value for name, s in agreed.items()} | dict(overrides))

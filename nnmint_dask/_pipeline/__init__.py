@@ -1,1 +1,0 @@
-"""Plans tasks from file metadata, runs them on Dask, and publishes the result."""

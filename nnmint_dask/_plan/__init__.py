@@ -1,0 +1,1 @@
+"""Finds the problems of an input, and packs them into parts for tasks."""

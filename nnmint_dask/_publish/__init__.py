@@ -1,0 +1,1 @@
+"""The output folder: staging, the lease, the switch and the manifest."""

@@ -1,0 +1,79 @@
+"""`_manifest.json`: what an output holds, and what it was made from."""
+
+import json
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Self
+
+from nnmint_dask._errors import InputError
+from nnmint_dask._storage import storage
+
+FORMAT = "nnmint-dask"
+FORMAT_VERSION = 1
+MANIFEST = "_manifest.json"
+SUCCESS = "_SUCCESS"
+_OPENING = f'{{\n "format": "{FORMAT}"'.encode()
+
+
+class DamagedManifestError(InputError):
+    """The manifest is empty, zero-filled, or begins as ours and cannot be read."""
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    path: str  # within the output
+    rows: int
+    bytes: int
+    sha256: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+    package_version: str
+    created: str
+    input: str
+    settings: dict[str, Any]
+    settings_fingerprint: str
+    input_fingerprint: str
+    files: list[OutputFile]
+    summary: dict[str, Any]
+
+    def encode(self) -> bytes:
+        return json.dumps(asdict(self), indent=1).encode()
+
+    @classmethod
+    def decode(cls, content: bytes, path: str) -> Self:
+        try:
+            stored = json.loads(content)
+            if stored["format"] != FORMAT:
+                raise ValueError
+            is_newer = stored["format_version"] > FORMAT_VERSION
+            if not is_newer:
+                stored["files"] = [OutputFile(**file) for file in stored["files"]]
+                if any(".." in file.path.split("/") for file in stored["files"]):
+                    raise ValueError
+                return cls(**{f.name: stored[f.name] for f in fields(cls)})
+        except (ValueError, KeyError, TypeError, AttributeError):
+            if _OPENING.startswith(content[: len(_OPENING)].rstrip(b"\0")):
+                raise DamagedManifestError(
+                    f"{path} is damaged.\nRun `nnmint reconcile` again with --overwrite."
+                ) from None
+            raise InputError(
+                f"{path} is damaged, or this program did not write it.\n"
+                "Choose another folder, or remove this one and run again."
+            ) from None
+        raise InputError(
+            f"{path} has format version {stored['format_version']}, and this version of "
+            f"nnmint-dask reads up to {FORMAT_VERSION}. Upgrade it."
+        )
+
+
+def read_manifest(output: str) -> Manifest | None:
+    path = f"{output}/{MANIFEST}"
+    return Manifest.decode(storage.read(path), path) if storage.entry(path) else None
+
+
+def read_finished(output: str) -> Manifest | None:
+    """Return the manifest, if the output is finished."""
+    return read_manifest(output) if storage.entry(f"{output}/{SUCCESS}") else None

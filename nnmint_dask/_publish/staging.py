@@ -1,0 +1,114 @@
+"""Finished parts, kept under `_staging` until the whole result can be published."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass
+
+from nnmint_dask._io.listing import for_each_file
+from nnmint_dask._plan.locate import batched
+from nnmint_dask._plan.packing import part_rows
+from nnmint_dask._publish.lease import Lease
+from nnmint_dask._publish.manifest import OutputFile
+from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import from_records
+
+_CHECKED_PER_TASK = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class StagedFile:
+    name: str
+    folder: str  # where it goes, within the output
+    rows: int
+    bytes: int
+    sha256: str
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Says that a part is finished. It is written after the part's files."""
+
+    fingerprint: str
+    files: list[StagedFile]
+    signature: str  # of the series in the part's last problem
+    tally: Tally
+
+
+def write_receipts(staging: str, receipts: list[Receipt]) -> None:
+    """Flush the parts' files, in the task that wrote them, and record that they are finished."""
+    for receipt in receipts:
+        for file in receipt.files:
+            storage.flush(f"{staging}/{file.name}")
+    if receipts:
+        content = json.dumps([asdict(receipt) for receipt in receipts])
+        storage.write(f"{staging}/{uuid.uuid4().hex}.receipt", content.encode())
+
+
+def _read_receipts(path: str) -> list[Receipt]:
+    try:
+        return [
+            Receipt(
+                r["fingerprint"],
+                [StagedFile(**f) for f in r["files"]],
+                r["signature"],
+                Tally(**r["tally"] | {"warnings": from_records(r["tally"]["warnings"])}),
+            )
+            for r in json.loads(storage.read(path))
+        ]
+    except (ValueError, KeyError, TypeError):
+        return []  # damaged, or from another version: its parts are done again
+
+
+def matches(path: str, size: int, sha256: str) -> bool:
+    found = storage.entry(path)
+    is_whole = found is not None and found.size == size
+    return is_whole and hashlib.sha256(storage.read(path)).hexdigest() == sha256
+
+
+def _check_and_flush(files: list[tuple[str, int, str]]) -> list[str]:
+    paths = [path for path, size, sha256 in files if matches(path, size, sha256)]
+    for path in paths:
+        storage.flush(path)  # whatever wrote it may not have
+    return paths
+
+
+def intact(files: Mapping[str, StagedFile | OutputFile], runner: Runner) -> set[str]:
+    """Return the paths whose content has its checksum, after flushing them."""
+    expected = [(path, file.bytes, file.sha256) for path, file in files.items()]
+    sizes = [file.bytes for file in files.values()]
+    memory = max(sizes, default=0)
+    tasks = [
+        Task(_check_and_flush, (run,), memory)
+        for run in batched(expected, sizes, _CHECKED_PER_TASK)
+    ]
+    return {path for some in runner.gather("checking finished work", tasks) for path in some}
+
+
+def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
+    """Return the receipts of these parts, where an earlier run left their files intact."""
+    paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(".receipt")]
+    stored = for_each_file(_read_receipts, paths, staging)
+    receipts = [r for some in stored for r in some if r.fingerprint in fingerprints]
+    sound = intact({f"{staging}/{f.name}": f for r in receipts for f in r.files}, runner)
+    return {
+        r.fingerprint: r for r in receipts if all(f"{staging}/{f.name}" in sound for f in r.files)
+    }
+
+
+def lasting_part_rows(staging: str, total_rows: int) -> int:
+    """Return the size of parts that the first attempt chose, so that a rerun cuts the same ones."""
+    path = f"{staging}/part-rows"
+    if storage.entry(path) and (stored := storage.read(path)).isdigit() and int(stored):
+        return int(stored)
+    storage.write(path, str(part_rows(total_rows)).encode())
+    return part_rows(total_rows)
+
+
+def tidy(staging: str, lease: Lease) -> None:
+    """Remove scratch files, and the whole folder if it holds no finished work."""
+    has_work = any(e.path.endswith(".receipt") for e in storage.walk(staging, recursive=False))
+    lease.clear([f"{staging}/scratch" if has_work else staging])

@@ -1,0 +1,1 @@
+"""`nnmint report`."""

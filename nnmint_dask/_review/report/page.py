@@ -1,0 +1,106 @@
+"""Turns summaries into the report's page. Every list on it is capped, which bounds its size."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jinja2
+
+from nnmint_dask._errors import counted
+from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._publish.finished import Finished
+from nnmint_dask._review import formats
+from nnmint_dask._review.evaluate.accuracy import Accuracy
+from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._review.report import charts
+from nnmint_dask._review.report.changes import Changes, Movement, Point
+from nnmint_dask._warnings import collected, from_records
+
+Row = TypeVar("Row")
+
+SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
+MAX_VALUES = 8
+MAX_LEVELS = 40
+_TRACE_INCHES, _WIDE_INCHES = 3.5, 10.8
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One value column."""
+
+    column: str
+    changes: Changes
+    overall: Movement
+    levels: dict[str, Movement]
+    traces: list[tuple[str, str]]  # each series' name and chart
+    accuracy: Accuracy | None
+    error_chart: str | None
+
+
+def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
+    options = finished.options
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("nnmint_dask", "_review/report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "amount": formats.amount,
+        "percent": formats.percent,
+        "percent_of": formats.percent_of,
+        "shortened": formats.shortened,
+        "counted": lambda count, *nouns: counted(int(count), *nouns),
+        "whole": lambda count: f"{int(count):,}",
+        "capped": _capped,
+    }
+    run = RunReport._from_summary(finished.manifest.summary)
+    columns = zip(options.value, changes, strict=False)
+    return SIGNATURE + environment.get_template("page.html").render(
+        name=finished.root.rpartition("/")[2],
+        created=finished.manifest.created[:16].replace("T", " "),
+        options=options,
+        run=run,
+        warnings=from_records(run.warnings) + collected(),
+        times=changes[0].movement.times,
+        sections=[_section(column, own, scores.get(column)) for column, own in columns],
+        colors={name: line["color"] for name, line in charts.LINES.items()},
+        max_levels=MAX_LEVELS,
+        max_points=charts.MAX_POINTS,
+    )
+
+
+def _capped(levels: Mapping[str, Row]) -> list[tuple[str, Row]]:
+    """Keep the top levels and the bottom one."""
+    rows = list(levels.items())
+    return rows if len(rows) <= MAX_LEVELS else [*rows[: MAX_LEVELS - 1], rows[-1]]
+
+
+def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Section:
+    by_level = changes.movement.by_level()
+    return _Section(
+        column,
+        changes,
+        Movement(*changes.movement.overall().tolist()),
+        {level: Movement(*sums.tolist()) for level, sums in by_level.items()},
+        [(one.name, _trace_chart(changes.traces[k])) for k, one in enumerate(changes.followed)],
+        accuracy,
+        _error_chart(accuracy) if accuracy else None,
+    )
+
+
+def _trace_chart(points: dict[str, Point]) -> str:
+    times = in_time_order(points)
+    lines = {name: [getattr(points[time], name) for time in times] for name in Point._fields}
+    return charts.line_chart(times, lines, _TRACE_INCHES)
+
+
+def _error_chart(accuracy: Accuracy) -> str:
+    pairs = [(scores.rmse.base, scores.rmse.reconciled) for scores in accuracy.by_horizon.values()]
+    lines = {
+        name: [math.nan if error is None else error for error in errors]
+        for name, errors in zip(("base", "reconciled"), zip(*pairs, strict=True), strict=True)
+    }
+    return charts.line_chart(list(accuracy.by_horizon), lines, _WIDE_INCHES)

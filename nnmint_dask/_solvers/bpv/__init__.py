@@ -1,0 +1,1 @@
+"""Block principal pivoting. Start with `algorithm.py`."""

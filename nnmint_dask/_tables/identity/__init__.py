@@ -1,0 +1,1 @@
+"""Gives each row an identity that depends on its values alone."""

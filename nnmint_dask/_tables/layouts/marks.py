@@ -1,0 +1,125 @@
+"""Finds key values that look like marks for 'summed over', such as All, -1 or NULL."""
+
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.labels import encoded, text_buffers
+from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project
+from nnmint_dask._tables.identity.text import as_text
+
+_WORDS = r"(grand|sub)?[ _-]?totals?|all|aggregated?|sum|overall|null|none|nan|n/?a"
+_CODES = r"[\s*._–—-]*|\\N|-(1|99+)(\.0+)?|__HIVE_DEFAULT_PARTITION__"
+_AROUND = r"[[:punct:]\s]*"
+_LISTED = 8
+
+
+def is_mark(labels: pa.Array, key: str) -> Flags:
+    """Return which of a key's distinct labels look like marks."""
+    # Most long lists of labels are codes that end in a digit, and need no regular expression.
+    offsets, data = text_buffers(labels)
+    places = np.arange(len(labels))
+    if len(data):
+        starts = offsets.view(np.int64)
+        first, last = data.take(starts[:-1], mode="clip"), data.take(starts[1:] - 1, mode="clip")
+        is_code = (last >= ord("0")) & (last <= ord("9")) & (first != ord("-"))
+        places = np.flatnonzero(~is_code | (starts[1:] == starts[:-1]))
+    name = "|" + key if re.fullmatch(r"[\w ]+", key) else ""
+    phrase = rf"(all|total)[ _-](\pL+s{name})"  # All items, but not All Bran
+    pattern = rf"(?i)^({_CODES}|{_AROUND}({_WORDS}|{phrase}){_AROUND})$"
+    if len(places):
+        matches = pc.match_substring_regex(labels.take(places), pattern).fill_null(False)
+        places = places[np.asarray(matches)]
+    found = np.zeros(len(labels), bool)
+    # 'All others' holds what no other label does.
+    found[places] = ["other" not in label.lower() for label in labels.take(places).to_pylist()]
+    return found
+
+
+def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
+    """Return the values of a column that look like marks."""
+    labels = as_text(pc.unique(encoded(column.combine_chunks()).drop_null()))
+    return labels.filter(is_mark(labels, key)).to_pylist()
+
+
+@dataclass
+class Marks:
+    """What some rows show about their keys. It adds up however they are split, and fits JSON."""
+
+    summed: list[str] = field(default_factory=list)  # the keys that are null somewhere
+    # By key and label: whether its rows could be sums. They cannot if no series lies beneath them.
+    found: dict[str, dict[str, bool]] = field(default_factory=dict)
+
+    def add(self, other: "Marks") -> None:
+        self.summed += [key for key in other.summed if key not in self.summed]
+        for key, labels in other.found.items():
+            own = self.found.setdefault(key, {})
+            own |= {label: could_be or own.get(label, False) for label, could_be in labels.items()}
+
+    @property
+    def every(self) -> list[tuple[str, str]]:
+        """Each key and label, in text order."""
+        return sorted((key, label) for key, labels in self.found.items() for label in labels)
+
+    @property
+    def likely(self) -> list[tuple[str, str]]:
+        """Those that could be sums, in keys that have no other way to show a sum."""
+        return [
+            (k, label) for k, label in self.every if k not in self.summed and self.found[k][label]
+        ]
+
+
+def named(marks: Sequence[tuple[str, str]]) -> str:
+    """Return, say, "item='All', store='-1'"."""
+    return ", ".join(f"{key}='{label}'" for key, label in marks[:_LISTED])
+
+
+def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
+    """Return the sentence that names the flags for these marks, beside the labels `given`."""
+    labels = sorted({*given, *(label for _, label in marks[:_LISTED])})
+    quoted = (shlex.quote(label) if "'" in label else f"'{label}'" for label in labels)
+    flags = " ".join(f"--total-label {label}" for label in quoted)
+    return f"If {named(marks)} {'marks' if len(marks) == 1 else 'mark'} sums, pass {flags}."
+
+
+class MarkFinder:
+    """Looks at a table's distinct labels once, and at rows only if some look like marks."""
+
+    def __init__(self, keys: KeyRanks, labels: Sequence[pa.Array], names: Sequence[str]) -> None:
+        self._keys, self._names = keys, names
+        self._suspects = [
+            (k, place + 1, texts[place].as_py())
+            for k, (texts, name) in enumerate(zip(labels, names, strict=True))
+            for place in np.flatnonzero(is_mark(texts, name)).tolist()
+        ]
+
+    def in_problem(self, rows: Integers) -> Marks:
+        ranks, names = self._keys.ranks, self._names
+        patterns = patterns_of(self._keys, rows)
+        always_set = int(np.bitwise_and.reduce(patterns))
+        marks = Marks([name for k, name in enumerate(names) if not always_set >> k & 1])
+        held = [(k, label, ranks[k, rows] == rank) for k, rank, label in self._suspects]
+        is_bottom = patterns == (1 << len(names)) - 1
+        for k, _, is_marked in held:
+            patterns[is_marked] &= ~(1 << k)
+        for k, label, is_marked in held:
+            if is_marked.any():
+                own, others = is_marked & is_bottom, rows[~is_marked]
+                could_be = not own.any() or self._any_beneath(rows[own], patterns[own], others)
+                marks.found.setdefault(names[k], {})[label] = could_be
+        return marks
+
+    def _any_beneath(self, rows: Integers, patterns: Integers, others: Integers) -> bool:
+        """Whether any of `others` agrees with one of `rows` on the keys in that row's pattern."""
+        for pattern in np.unique(patterns).tolist():
+            sums = Index.of(project(self._keys, rows[patterns == pattern], pattern))
+            if (sums.find(project(self._keys, others, pattern)) >= 0).any():
+                return True
+        return False
