@@ -6,7 +6,8 @@ import time
 from benchmarks.measure import Bench
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.packing import MAX_PART_ROWS
-from nnmint_dask._runtime.runner import Task, open_runner
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Task
 
 _FORECASTS = 4_000_000_000
 _TASK_BYTES = 3_000  # about what a real task's paths and settings take

@@ -5,27 +5,22 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self, TypeVar
 
+from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError, suggest
+from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
+from nnmint_dask._spelling import flag, option
 from nnmint_dask._warnings import warn
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
-RESIDUAL_WEIGHTS = ("wls_var", "mint_shrink", "mint_cov")
 
-_DEFAULT_TOLERANCE = {"bpv": 1e-9, "pcg": 1e-9, "sgp": 1e-5}
-_DEFAULT_MAX_ITERATIONS = {"bpv": 200, "pcg": 1_000, "sgp": 10_000}
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BYTE_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def flag(name: str) -> str:
-    """Return an option's spelling on the command line."""
-    return "--" + name.replace("_", "-")
 
 
 def split_names(text: str) -> list[str]:
@@ -113,10 +108,15 @@ def _option(
     help: str,
     parse: Callable[[Any], Any] = _text,
     metavar: str | None = None,
-    choices: tuple[str, ...] = (),
+    choices: Collection[str] = (),
 ) -> Any:
     details = {"help": help, "parse": parse, "metavar": metavar, "choices": choices}
     return field(default=default, metadata=details)
+
+
+def _by_solver(default: str) -> str:
+    listed = "; ".join(f"{name}: {getattr(solver, default):g}" for name, solver in SOLVERS.items())
+    return f"[default: {listed}]"
 
 
 def is_list(option: Field[Any]) -> bool:
@@ -176,23 +176,23 @@ class SolverOptions(OptionGroup):
     weights: str = _option(
         "wls_struct",
         "The error variances that weigh the base forecasts.",
-        choices=("ols", "wls_struct", *RESIDUAL_WEIGHTS),
+        choices=WEIGHTINGS,
     )
     method: str = _option(
         "nonnegative",
         "The optimal non-negative forecasts, or a baseline.",
-        choices=("nonnegative", "unconstrained", "clip", "bottom-up"),
+        choices=METHODS,
     )
-    solver: str = _option("bpv", "The non-negative solver.", choices=("bpv", "pcg", "sgp"))
+    solver: str = _option("bpv", "The non-negative solver.", choices=SOLVERS)
     start: str = _option(
         "unconstrained", "Where pcg and sgp start.", choices=("base", "unconstrained")
     )
     tolerance: float | None = _option(
-        None, "The worst optimality accepted. [default: 1e-9; sgp: 1e-5]", _positive, "NUMBER"
+        None, f"The largest relative error accepted. {_by_solver('tolerance')}", _positive, "NUMBER"
     )
     max_iterations: int | None = _option(
         None,
-        "Fail after this many iterations. [default: bpv: 200; pcg: 1000; sgp: 10000]",
+        f"Fail after this many iterations. {_by_solver('max_iterations')}",
         _count,
         "N",
     )
@@ -203,21 +203,34 @@ class SolverOptions(OptionGroup):
     strict: bool = _option(False, "Make warnings errors, before anything is published.", _switch)
 
     @property
+    def chosen_method(self) -> Method:
+        return METHODS[self.method]
+
+    @property
     def effective_solver(self) -> str:
-        """Baselines are linear solves, which are steps of BPV."""
-        return self.solver if self.method == "nonnegative" else "bpv"
+        """Methods that take no solver make linear solves, which are steps of the default one."""
+        return self.solver if "solver" in self.chosen_method.uses else SolverOptions.solver
+
+    @property
+    def chosen_solver(self) -> Solver:
+        return SOLVERS[self.effective_solver]
+
+    @property
+    def weighting(self) -> Weighting:
+        """Methods that take no weights get equal ones."""
+        return WEIGHTINGS[self.weights if "weights" in self.chosen_method.uses else "ols"]
 
     @property
     def effective_tolerance(self) -> float:
-        return self.tolerance or _DEFAULT_TOLERANCE[self.effective_solver]
+        return self.tolerance or self.chosen_solver.tolerance
 
     @property
     def effective_max_iterations(self) -> int:
-        return self.max_iterations or _DEFAULT_MAX_ITERATIONS[self.effective_solver]
+        return self.max_iterations or self.chosen_solver.max_iterations
 
     @property
     def needs_residuals(self) -> bool:
-        return self.weights in RESIDUAL_WEIGHTS and self.method != "bottom-up"
+        return self.weighting.residuals != "none"
 
     def check_residuals(self, given: bool) -> None:
         if self.needs_residuals and not given:
@@ -229,26 +242,30 @@ class SolverOptions(OptionGroup):
 
     def warn_of_unused_residuals(self, given: bool) -> None:
         if given and not self.needs_residuals:
-            bottom_up = self.method == "bottom-up"
+            cause = "weights" if "weights" in self.chosen_method.uses else "method"
             warn(
                 "unused-residuals",
                 "The residuals are not used",
-                example="--method bottom-up" if bottom_up else f"--weights {self.weights}",
+                example=option(cause, getattr(self, cause)),
                 remedy="Drop --residuals, or reconcile with --weights wls_var or mint_shrink.",
             )
 
     def warn_of_unused_options(self) -> None:
-        if self.method != "nonnegative":
-            solving = ("weights", "tolerance", "max_iterations") * (self.method == "bottom-up")
-            self.warn_if_set(("solver", "start", *solving), f"with --method {self.method}")
-        elif self.solver == "bpv":
-            self.warn_if_set(["start"], "with --solver bpv")
+        uses = self.chosen_method.uses
+        unused = [n for n in ("solver", "weights", "tolerance", "max_iterations") if n not in uses]
+        self.warn_if_set(unused, f"with {option('method', self.method)}")
+        if "start" not in self.chosen_solver.uses:
+            cause = "solver" if "solver" in uses else "method"
+            self.warn_if_set(["start"], f"with {option(cause, getattr(self, cause))}")
 
     def check_fixed(self) -> None:
-        if self.method in ("clip", "bottom-up") or self.effective_solver != "bpv":
-            raise OptionError(
-                "--fixed needs --solver bpv, and --method nonnegative or unconstrained.", "fixed"
-            )
+        for cause, chosen, table in (
+            ("method", self.method, METHODS),
+            ("solver", self.effective_solver, SOLVERS),
+        ):
+            able = [option(cause, name) for name in table if "fixed" in table[name].uses]
+            if "fixed" not in table[chosen].uses:
+                raise OptionError(f"{option('fixed')} needs {' or '.join(able)}.", "fixed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -327,6 +344,10 @@ class TableOptions(SolverOptions):
     def total_labels(self) -> tuple[str, ...]:
         labels = self.total_label
         return (labels,) if isinstance(labels, str) else labels or ()
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.group, self.time, self.keys or (self.id,), self.total_labels)
 
     @property
     def series_columns(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
-"""Imports point one way."""
+"""Imports point one way, and no modules import each other in a circle."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,27 +9,43 @@ import pytest
 PACKAGE = Path(__file__).resolve().parents[1] / "nnmint_dask"
 DOWNWARDS = [
     "_cli",
+    "_api",
     "_inspection",
     "_review",
     "_examples",
-    "_pipeline",
+    "_job",
+    "_plan",
+    "_publish",
+    "_io",
+    "_runtime",
+    "_storage",
     "_tables",
     "_solvers",
     "_weights",
     "_hierarchy",
 ]
 TABLE_LIBRARIES = {"pyarrow", "pandas", "narwhals", "dask", "distributed"}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imported_by(layer):
-    modules = set()
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                modules.add(node.module)
-            elif isinstance(node, ast.Import):
-                modules.update(alias.name for alias in node.names)
-    return {module.removeprefix("nnmint_dask.").split(".")[0] for module in modules}
+def imported_by(module):
+    """Imports within functions count too."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found.update(name if name in MODULES else node.module for name in names)
+        elif isinstance(node, ast.Import):
+            found.update(alias.name for alias in node.names)
+    return found
+
+
+def layer_of(module):
+    return module.removeprefix("nnmint_dask.").split(".")[0]
 
 
 def test_every_layer_is_listed():
@@ -41,4 +58,15 @@ def test_a_layer_imports_only_those_below_it(layer):
     barred = set(DOWNWARDS[:place])
     if place >= DOWNWARDS.index("_tables"):
         barred |= {"dask", "distributed"} if layer == "_tables" else TABLE_LIBRARIES
-    assert imported_by(layer) & barred == set()
+    own = [module for module in MODULES if layer_of(module) == layer]
+    assert [(m, name) for m in own for name in imported_by(m) if layer_of(name) in barred] == []
+
+
+def test_the_modules_beside_the_layers_import_none_of_them():
+    shared = [f"nnmint_dask.{path.stem}" for path in PACKAGE.glob("_[a-z]*.py")]
+    assert [(m, n) for m in shared for n in imported_by(m) if layer_of(n) in DOWNWARDS] == []
+
+
+def test_there_is_no_circle():
+    graph = {module: imported_by(module) & MODULES.keys() for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)

@@ -10,15 +10,13 @@ from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import (
-    RESIDUAL_WEIGHTS,
     SolverOptions,
     option_names,
     reject_unknown,
     takes_options,
 )
+from nnmint_dask._registry import WEIGHTINGS
 from nnmint_dask._warnings import emitting
-
-_WEIGHTS = ("ols", "wls_struct", *RESIDUAL_WEIGHTS)
 
 
 class NonNegativeMinT:
@@ -35,7 +33,7 @@ class NonNegativeMinT:
 
     @takes_options(SolverOptions)
     def __init__(self, method: str | None = None, nonnegative: bool = True, **options: Any) -> None:
-        if method not in _WEIGHTS:
+        if method not in WEIGHTINGS:
             options["method"] = method
         elif options.setdefault("weights", method) != method:
             raise OptionError(

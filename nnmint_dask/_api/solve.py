@@ -12,13 +12,14 @@ from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions, reject_unknown, takes_options
+from nnmint_dask._registry import Weighting
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
-from nnmint_dask._warnings import emitting, warn
-from nnmint_dask._weights.covariance import Covariance, structural_covariance
-from nnmint_dask._weights.estimate import Residuals, estimate_covariance
+from nnmint_dask._warnings import emitting
+from nnmint_dask._weights.covariance import Covariance
+from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
-_structural_systems: WeakKeyDictionary[Hierarchy, dict[str, System]] = WeakKeyDictionary()
+_structural_systems: WeakKeyDictionary[Hierarchy, dict[Weighting, System]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -63,16 +64,6 @@ def solve(
         require_aligned({"S": hierarchy._labels} | {k: row_labels(v) for k, v in given.items()})
         require_aligned({"base": column_labels(base), "fixed": column_labels(fixed)}, "columns")
         return _solve(hierarchy, settings, base, variances, residuals, fixed)
-
-
-def warn_of_zero_residuals(residuals: Residuals, example: str) -> None:
-    if residuals.count.any() and not residuals.sum_of_squares.any():
-        warn(
-            "zero-residuals",
-            "Every residual is zero, so they say nothing of the weights",
-            example=example,
-            remedy="Check that the residuals are actuals minus one-step fitted values.",
-        )
 
 
 def _solve(
@@ -154,10 +145,10 @@ def _system(
         return System(structure, Covariance(variance))
     if not settings.needs_residuals:
         systems = _structural_systems.setdefault(hierarchy, {})
-        if settings.weights not in systems:
-            covariance = structural_covariance(structure, settings.weights)
-            systems[settings.weights] = System(structure, covariance)
-        return systems[settings.weights]
+        if settings.weighting not in systems:
+            covariance = settings.weighting.covariance(structure, None)
+            systems[settings.weighting] = System(structure, covariance)
+        return systems[settings.weighting]
 
     matrix = _by_series("residuals", residuals, hierarchy, (2,))[rows]
     if len(bad := np.flatnonzero(np.isinf(matrix).any(axis=1))):
@@ -169,4 +160,4 @@ def _system(
     count = missing.shape[1] - missing.sum(axis=1)
     summary = Residuals(count, np.einsum("it,it->i", matrix, matrix), matrix)
     warn_of_zero_residuals(summary, "the argument residuals")
-    return System(structure, estimate_covariance(structure, settings.weights, summary))
+    return System(structure, settings.weighting.covariance(structure, summary))

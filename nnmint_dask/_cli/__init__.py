@@ -5,6 +5,7 @@ from importlib import import_module
 import click
 
 from nnmint_dask._errors import NnmintError, OptionError
+from nnmint_dask._spelling import speaking_as
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collecting, merged
 
@@ -23,7 +24,7 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> None:
         """Run a command, and print the warnings that it has not taken into its own output."""
         failure = None
-        with collecting() as found:
+        with collecting() as found, speaking_as("command"):
             try:
                 super().invoke(ctx)
             except BrokenPipeError:

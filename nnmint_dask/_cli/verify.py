@@ -23,7 +23,6 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._publish.finished import Finished
-    from nnmint_dask._review.guarantees import NON_NEGATIVE_METHODS
     from nnmint_dask._review.verify.verification import verify_output
     from nnmint_dask._runtime.runner import open_runner
 
@@ -32,7 +31,7 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
         verify_output(finished, hierarchy, runner.reporting_to(progress("")))
     pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
     files = finished.manifest.files
-    sign = ", non-negative" if finished.options.method in NON_NEGATIVE_METHODS else ""
+    sign = ", non-negative" if finished.options.chosen_method.is_nonnegative else ""
     click.echo(
         f"Verified {counted(sum(file.rows for file in files), 'row')} in "
         f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent."

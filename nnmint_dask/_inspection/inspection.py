@@ -23,7 +23,8 @@ from nnmint_dask._io.listing import SourceFile, enclosing_partition, list_source
 from nnmint_dask._io.loading import load_dataset
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
 from nnmint_dask._plan.locate import Survey, survey
-from nnmint_dask._runtime.runner import Runner, open_runner
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.checks import Outline, check_whole_input, differing_pairs
 from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers

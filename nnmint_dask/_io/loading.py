@@ -13,7 +13,7 @@ from nnmint_dask._io.csv import CsvColumns, is_csv, read_csv, retyped
 from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, OnBadFile, open_dataset
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._options import CsvOptions, TableOptions
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.layouts.ids import LIST_COLUMNS

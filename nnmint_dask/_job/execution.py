@@ -7,12 +7,11 @@ import numpy as np
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._job.task import Assignment, Brief, name_varying_series, solve_parts
-from nnmint_dask._plan.locate import batched
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._runtime.memory import format_bytes, limit_for, task_allowance
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._tables.tally import Tally

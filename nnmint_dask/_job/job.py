@@ -25,7 +25,8 @@ from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import Manifest, OutputFile, read_finished
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.memory import PROCESS_BYTES
-from nnmint_dask._runtime.runner import Runner, open_runner
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import (
     about_the_result,
@@ -165,7 +166,7 @@ def _run_leased(
     try:
         runner.require_visible([lease.path, *(files[0].path for files in sources.values())])
         plan = make_plan(
-            job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, n)
+            job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n))
         )
         hierarchy = None
         if "hierarchy" in sources:

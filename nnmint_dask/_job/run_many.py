@@ -3,13 +3,14 @@
 import logging
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 
 from nnmint_dask._job.job import run_job, runner_for
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._runtime.progress import Progress
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 
 _WAKE_SECONDS = 0.2  # a signal that another thread receives does not end the main one's wait
 
@@ -27,7 +28,7 @@ def run_together(
     with runner_for(list(jobs), cluster) as runner, ThreadPoolExecutor(len(jobs), "job") as pool:
         try:
             runs = [
-                pool.submit(_report_or_error, job, runner.reporting_to(own))
+                pool.submit(copy_context().run, _report_or_error, job, runner.reporting_to(own))
                 for job, own in zip(jobs, progress, strict=True)
             ]
             while wait(runs, _WAKE_SECONDS).not_done:

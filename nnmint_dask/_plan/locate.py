@@ -1,8 +1,8 @@
 """Finds which problems lie in which pieces, reading only the group and time columns."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +11,10 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Piece
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import TableOptions
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.problems import problem_groups, split_problems
-
-Item = TypeVar("Item")
 
 _ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60
@@ -66,20 +64,6 @@ def members_of(owner: Integers, count: int) -> list[Integers]:
     """Return, for each owner from 0 to `count` - 1, the places that have it. -1 is nobody."""
     order = np.argsort(owner, kind="stable")
     return list(np.split(order, np.searchsorted(owner[order], np.arange(count + 1)))[1:-1])
-
-
-def batched(items: Iterable[Item], sizes: Iterable[int], limit: int) -> Iterator[list[Item]]:
-    """Yield runs of items whose sizes add up to `limit` at most, or else single items."""
-    run: list[Item] = []
-    total = 0
-    for item, size in zip(items, sizes, strict=True):
-        if run and total + size > limit:
-            yield run
-            run, total = [], 0
-        run.append(item)
-        total += size
-    if run:
-        yield run
 
 
 def _survey_pieces(

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._plan.locate import Survey, batched, members_of
+from nnmint_dask._plan.locate import Survey, members_of
+from nnmint_dask._runtime.tasks import batched
 
 MAX_PART_ROWS = 2**19  # unless one problem is larger
 _MIN_PART_ROWS = 2**10

@@ -20,7 +20,7 @@ from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import History, plan_histories
 from nnmint_dask._plan.shared_rows import SharedRoutes
 from nnmint_dask._runtime.memory import predict_memory
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.reconcile import Failure

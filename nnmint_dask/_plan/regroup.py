@@ -19,8 +19,8 @@ from nnmint_dask._io.dataset import BATCH_ROWS, Piece
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.locate import Survey, batched, members_of
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._plan.locate import Survey, members_of
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows

@@ -15,10 +15,10 @@ from nnmint_dask._plan.locate import Survey, survey
 from nnmint_dask._plan.packing import Packing, largest
 from nnmint_dask._plan.regroup import Reading
 from nnmint_dask._plan.shared_rows import SharedRoutes, identities_in, needs_of, scan_tasks
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.columns import companion_options, residual_columns, residuals_in
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._weights.estimate import MAX_PERIODS
+from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
 
 class History(NamedTuple):
@@ -69,7 +69,7 @@ def _require_few_periods(
     def longest(group_of: Integers) -> int:
         return int(np.bincount(group_of, minlength=len(past.groups))[groups].max(initial=0))
 
-    if options.weights == "wls_var" or longest(past.group_of) <= MAX_PERIODS:
+    if options.weighting.residuals != "every period" or longest(past.group_of) <= MAX_PERIODS:
         return
     # A period whose residuals are all null does not count, and only the values can tell.
     dataset = past.dataset

@@ -10,9 +10,9 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Piece
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.locate import Survey, batched
+from nnmint_dask._plan.locate import Survey
 from nnmint_dask._plan.regroup import Reading, Routes, Rows
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.problems import split_rows
 

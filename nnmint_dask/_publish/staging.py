@@ -7,11 +7,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 
 from nnmint_dask._io.listing import for_each_file
-from nnmint_dask._plan.locate import batched
-from nnmint_dask._plan.packing import part_rows
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import OutputFile
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import from_records
@@ -99,13 +97,13 @@ def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dic
     }
 
 
-def lasting_part_rows(staging: str, total_rows: int) -> int:
+def lasting_part_rows(staging: str, proposed: int) -> int:
     """Return the size of parts that the first attempt chose, so that a rerun cuts the same ones."""
     path = f"{staging}/part-rows"
     if storage.entry(path) and (stored := storage.read(path)).isdigit() and int(stored):
         return int(stored)
-    storage.write(path, str(part_rows(total_rows)).encode())
-    return part_rows(total_rows)
+    storage.write(path, str(proposed).encode())
+    return proposed
 
 
 def tidy(staging: str, lease: Lease) -> None:

@@ -14,7 +14,7 @@ from nnmint_dask._publish.contents import JOURNAL, SET_ASIDE, STAGING, WORK_FOLD
 from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, OutputFile, read_manifest
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn
 

@@ -10,7 +10,6 @@ from nnmint_dask._errors import counted
 from nnmint_dask._review.reading import Block, Share
 
 _ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
-NON_NEGATIVE_METHODS = ("nonnegative", "clip")
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,9 @@ def breaches(block: Block, model: int) -> Iterator[Breach]:
         yield from breach("fixed, yet changed", fixed & (values != base), base)
     is_off = np.abs(values - sums) > allowance
     yield from breach("not the sum of the bottom series", is_off, sums)
-    if options.method in NON_NEGATIVE_METHODS:
+    if options.chosen_method.is_nonnegative:
         yield from breach("negative", values < 0)
-    if options.method == "bottom-up":
+    if options.chosen_method.keeps_bottom:
         base = _base_as_solved(block, model)
         is_moved = np.abs(values - base) > 0
         is_moved[:, : block.n_aggregates] = False

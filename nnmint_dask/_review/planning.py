@@ -11,11 +11,11 @@ from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.dataset import Dataset
 from nnmint_dask._io.listing import digest, list_sources
 from nnmint_dask._job.task import HierarchySource
-from nnmint_dask._plan.locate import Survey, batched, survey
+from nnmint_dask._plan.locate import Survey, survey
 from nnmint_dask._plan.regroup import Reading
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.reading import Share
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import require_columns, require_labels, require_numbers
 

@@ -45,7 +45,7 @@ def predict_memory(
     if options.needs_residuals:
         need += history * _PER_RESIDUAL_SERIES * models
         need += min(history * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
-    if options.needs_residuals and options.weights != "wls_var":
+    if options.weighting.residuals == "every period":
         factor = 8 * periods * max(history, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
         need += 8 * periods * periods * _COPIES_OF_CORE

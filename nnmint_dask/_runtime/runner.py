@@ -34,17 +34,20 @@ class ThreadRunner(Runner):
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         # Dask orders independent tasks as it likes. Each takes the next call instead, because
         # neighbours share cached work.
-        waiting, changed = deque(enumerate(tasks)), threading.Condition()
+        waiting, changed = (
+            deque(enumerate(Call(task, None) for task in tasks)),
+            threading.Condition(),
+        )
         running: set[int] = set()
 
         def take_next() -> tuple[int, list[Any]] | None:
             with changed:
                 if not waiting:
                     return None
-                number, task = waiting.popleft()
+                number, call = waiting.popleft()
                 running.add(number)
             try:
-                return number, run_call(Call(task, None), self.memory_limit, self.stopping)
+                return number, run_call(call, self.memory_limit, self.stopping)
             finally:
                 with changed:
                     running.remove(number)

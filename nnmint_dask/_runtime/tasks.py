@@ -4,18 +4,20 @@ import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._runtime.memory import task_allowance
 from nnmint_dask._runtime.progress import QUIET_SECONDS, Progress, log
 from nnmint_dask._runtime.worker import admitted
+from nnmint_dask._spelling import current_interface, speaking_as
 from nnmint_dask._storage import storage
 from nnmint_dask._version import __version__
 
+Item = TypeVar("Item")
 OnResult = Callable[[int, Any], None]
 
 
@@ -32,7 +34,22 @@ class Call:
     """A task as a worker gets it. Dask would search a dataclass for other tasks."""
 
     def __init__(self, task: Task, memory_limit: int | None) -> None:
+        self.interface = current_interface()
         self.task, self.memory_limit, self.version = task, memory_limit, __version__
+
+
+def batched(items: Iterable[Item], sizes: Iterable[int], limit: int) -> Iterator[list[Item]]:
+    """Yield runs of items whose sizes add up to `limit` at most, or else single items."""
+    run: list[Item] = []
+    total = 0
+    for item, size in zip(items, sizes, strict=True):
+        if run and total + size > limit:
+            yield run
+            run, total = [], 0
+        run.append(item)
+        total += size
+    if run:
+        yield run
 
 
 def interrupted() -> NnmintError:
@@ -47,7 +64,8 @@ def run_call(call: Call, limit: int, stopping: threading.Event | None = None) ->
                 f"A worker has nnmint-dask {__version__}, and the client has {call.version}.\n"
                 "Install the same version everywhere."
             )
-        with admitted(call.task.memory, task_allowance(call.memory_limit or limit)):
+        allowance = task_allowance(call.memory_limit or limit)
+        with admitted(call.task.memory, allowance), speaking_as(call.interface):
             if stopping is not None and stopping.is_set():
                 raise interrupted()
             return [storage.retrying(lambda: call.task.function(*call.task.arguments))]

@@ -20,8 +20,6 @@ from nnmint_dask._tables.match import Horizons, Layout, outline_of
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
-from nnmint_dask._weights.covariance import structural_covariance
-from nnmint_dask._weights.estimate import estimate_covariance
 
 
 @dataclass(frozen=True)
@@ -158,7 +156,7 @@ class _GroupSolver:
         options, companions, structure = self.options, self.companions, horizons.catalog.structure
 
         def structural() -> _Systems:
-            system = System(structure, structural_covariance(structure, options.weights))
+            system = System(structure, options.weighting.covariance(structure, None))
             return _Systems([system] * len(options.value), [])
 
         def estimated() -> _Systems:
@@ -167,11 +165,11 @@ class _GroupSolver:
                 residuals = self.store().matched(
                     horizons.catalog, self.layout.table, horizons.rows[0]
                 )
-                estimates = [estimate_covariance(structure, options.weights, r) for r in residuals]
+                estimates = [options.weighting.covariance(structure, r) for r in residuals]
             return _Systems([System(structure, covariance) for covariance in estimates], found)
 
         key = (horizons.signature, options.keys, options.childless, companions.hierarchy_token)
-        weighing = (options.weights, options.value)
+        weighing = (options.weighting, options.value)
         if not options.needs_residuals:
             return self.caches.systems.get((key, weighing), structural)
         try:

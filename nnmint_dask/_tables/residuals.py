@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._api.solve import warn_of_zero_residuals
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._jit import kernel
@@ -24,7 +23,7 @@ from nnmint_dask._tables.identity.near_matches import describe_near_match, near_
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.problems import RowSets, split_rows
 from nnmint_dask._warnings import warn
-from nnmint_dask._weights.estimate import Residuals
+from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
 _WHERE = "the residuals"
 _FEW = 0.1  # of a level's series. New items do not explain why no more have residuals.
@@ -43,7 +42,7 @@ class ResidualStore:
         self._squares = np.zeros((models, series))
         self._seen = np.zeros((periods, (series + 7) // 8), np.uint8)
         # wls_var needs only sums, so its memory does not grow with the history.
-        self._keeps_values = options.weights != "wls_var"
+        self._keeps_values = options.weighting.residuals == "every period"
         self._values = np.zeros((models, periods if self._keeps_values else 0, series))
         self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
         self._faults: dict[bytes, str] = {}

@@ -1,11 +1,10 @@
-"""The error covariance W, and the weightings that need no residuals."""
+"""The error covariance W."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._hierarchy.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,3 @@ class Covariance:
         factor = self.factor @ np.linalg.inv(np.linalg.cholesky(information)).T
         factor[exact] = 0.0
         return replace(self, variance=variance, factor=factor)
-
-
-def structural_covariance(structure: Structure, weights: str) -> Covariance:
-    """Return the covariance for `wls_struct` or, for any other name, `ols`."""
-    variance = np.ones(structure.n_series)
-    if weights == "wls_struct":
-        np.maximum(structure.sizes, 1.0, out=variance[: structure.n_aggregates])
-    return Covariance(variance)

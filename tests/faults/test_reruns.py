@@ -12,7 +12,7 @@ import pytest
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
 from nnmint_dask._job import execution, job
 from nnmint_dask._job import task as solving
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,

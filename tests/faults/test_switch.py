@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from tests.faults.night import (
     COUNTRIES,

@@ -412,7 +412,10 @@ class TestTimes:
         ("", "plan.csv is empty"),
         ("\ufeff\n ,,\n", "plan.csv is empty"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "gzip file that is cut short or damaged"),
-        (gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8), "gzip file that is cut short or damaged"),
+        (
+            gzip.compress(CLEAN.encode(), mtime=0)[:-8] + bytes(8),
+            "gzip file that is cut short or damaged",
+        ),
         (CLEAN.encode("utf-16")[:-1], "is cut short, or is not valid utf-16"),
         (b"PK\x03\x04\x14\x00", "is an Excel workbook or a zip archive"),
         (CLEAN + "a,b\n", "line 5: 'a,b' has 2 cells, but the header on line 1 has 4 cells"),

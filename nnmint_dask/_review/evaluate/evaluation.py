@@ -15,7 +15,7 @@ from nnmint_dask._review.evaluate.totals import Totals
 from nnmint_dask._review.guarantees import sound_blocks
 from nnmint_dask._review.planning import divide, find_hierarchy
 from nnmint_dask._review.reading import Share
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._warnings import RunWarning, collecting, emitting, pass_on
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._publish.contents import STAGING
-from nnmint_dask._runtime.runner import Runner
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 
 

@@ -22,7 +22,7 @@ from nnmint_dask._review.reading import Share
 from nnmint_dask._review.report.changes import Changes
 from nnmint_dask._review.report.page import MAX_VALUES, SIGNATURE, render_page
 from nnmint_dask._review.report.top_series import Leader, Leaders
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import RunWarning, collecting, pass_on
 

@@ -7,10 +7,9 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._errors import counted
 from nnmint_dask._io.file_kinds import is_hidden
-from nnmint_dask._plan.locate import batched
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import SUCCESS, OutputFile
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
 
 _BYTES_PER_TASK = 128 * 2**20

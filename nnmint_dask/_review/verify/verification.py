@@ -9,7 +9,7 @@ from nnmint_dask._review.guarantees import Breach, breaches
 from nnmint_dask._review.planning import divide, find_hierarchy
 from nnmint_dask._review.reading import Share
 from nnmint_dask._review.verify.integrity import check_files
-from nnmint_dask._runtime.runner import Runner, Task
+from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._tables.checks import refuse_marked_sums
 from nnmint_dask._tables.layouts.marks import Marks
 from nnmint_dask._tables.match import outline_of

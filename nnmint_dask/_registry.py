@@ -1,0 +1,92 @@
+"""Every method, weighting and solver, as one record each.
+
+The options' choices and defaults, the inputs that are read, the memory prediction, `verify` and the
+report all come from these records, so a new one needs nothing else.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+
+def _lazy(name: str) -> Callable[..., Any]:
+    """Import a function as it is called, so that `nnmint --help` loads no numerical library."""
+    return lambda *arguments: pkgutil.resolve_name(f"nnmint_dask.{name}")(*arguments)
+
+
+@dataclass(frozen=True)
+class Method:
+    """What makes coherent forecasts of base forecasts."""
+
+    summary: str  # a sentence for the report
+    reconcile: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
+    # Which of weights, solver, tolerance, max_iterations and fixed it takes.
+    uses: tuple[str, ...] = ()
+    # What `verify` checks, besides that the forecasts add up.
+    is_nonnegative: bool = False
+    keeps_bottom: bool = False
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """An estimate of the error covariance W."""
+
+    covariance: Callable[..., Any]  # (Structure, Residuals | None) -> Covariance
+    # What it needs of the residuals. Every period takes a series × periods matrix in memory.
+    residuals: Literal["none", "variances", "every period"] = "none"
+
+
+@dataclass(frozen=True)
+class Solver:
+    """An algorithm for the non-negative problem, with its defaults."""
+
+    solve: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
+    tolerance: float
+    max_iterations: int
+    uses: tuple[str, ...] = ()  # which of start and fixed it takes
+
+
+_LEAST_SQUARES = ("weights", "tolerance", "max_iterations")
+
+METHODS = {
+    "nonnegative": Method(
+        "Reconciliation changed them as little as it could, so that they add up and none is "
+        "negative.",
+        _lazy("_solvers.methods:nonnegative"),
+        uses=(*_LEAST_SQUARES, "solver", "fixed"),
+        is_nonnegative=True,
+    ),
+    "unconstrained": Method(
+        "Reconciliation changed them as little as it could, so that they add up. Negative "
+        "forecasts were allowed.",
+        _lazy("_solvers.methods:unconstrained"),
+        uses=(*_LEAST_SQUARES, "fixed"),
+    ),
+    "clip": Method(
+        "Reconciliation made them add up, then set negative bottom forecasts to zero and added up"
+        " again.",
+        _lazy("_solvers.methods:clip"),
+        uses=_LEAST_SQUARES,
+        is_nonnegative=True,
+    ),
+    "bottom-up": Method(
+        "Reconciliation kept the bottom forecasts, and replaced every total with their sum.",
+        _lazy("_solvers.methods:bottom_up"),
+        keeps_bottom=True,
+    ),
+}
+
+WEIGHTINGS = {
+    "ols": Weighting(_lazy("_weights.structural:ols")),
+    "wls_struct": Weighting(_lazy("_weights.structural:wls_struct")),
+    "wls_var": Weighting(_lazy("_weights.variance:wls_var"), "variances"),
+    "mint_shrink": Weighting(_lazy("_weights.shrinkage:mint_shrink"), "every period"),
+    "mint_cov": Weighting(_lazy("_weights.shrinkage:mint_cov"), "every period"),
+}
+
+SOLVERS = {
+    "bpv": Solver(_lazy("_solvers.bpv.solver:bpv"), 1e-9, 200, uses=("fixed",)),
+    "pcg": Solver(_lazy("_solvers.gradient.solver:pcg"), 1e-9, 1_000, uses=("start",)),
+    "sgp": Solver(_lazy("_solvers.gradient.solver:sgp"), 1e-5, 10_000, uses=("start",)),
+}

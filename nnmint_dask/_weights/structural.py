@@ -1,0 +1,15 @@
+"""The weightings that need no residuals."""
+
+import numpy as np
+
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._weights.covariance import Covariance
+
+
+def ols(structure: Structure, _residuals: None) -> Covariance:
+    return Covariance(np.ones(structure.n_series))
+
+
+def wls_struct(structure: Structure, _residuals: None) -> Covariance:
+    """Each series' variance is the number of bottom series that it sums."""
+    return Covariance(np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)]))
