@@ -26,13 +26,13 @@ def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
     from nnmint_dask._job.job import failure_error
-    from nnmint_dask._job.run_many import run_together
+    from nnmint_dask._job.run_many import run_many
     from nnmint_dask._plan.job_spec import Job
 
     job = Job.of(input, output, options)
     job = replace(job, warnings=job.warnings + taken())
     with ending_on_signals(), showing_progress() as progress:
-        [report] = run_together([job], ClusterOptions.take(options), [progress("")])
+        [report] = run_many([job], ClusterOptions.take(options), [progress("")])
     if isinstance(report, Exception):
         raise report
     if as_json:

@@ -36,7 +36,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
     from nnmint_dask._job.job import failure_error
-    from nnmint_dask._job.run_many import run_together
+    from nnmint_dask._job.run_many import run_many
     from nnmint_dask._job.run_report import RunReport
     from nnmint_dask._job.workflow import read_workflow
 
@@ -46,7 +46,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
     jobs = [replace(job, warnings=job.warnings + about_flags) for job in read.jobs.values()]
     with ending_on_signals(), showing_progress() as progress:
         displays = [progress(f"{name}: ") for name in read.jobs]
-        ends = run_together(jobs, read.cluster, displays)
+        ends = run_many(jobs, read.cluster, displays)
 
     errors: dict[str, Exception] = {}
     entries = []

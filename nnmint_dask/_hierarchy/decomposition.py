@@ -25,7 +25,7 @@ class Incidence(NamedTuple):
     holders: Integers
 
 
-class Scratch(NamedTuple):
+class CoverSearch(NamedTuple):
     lost: Integers  # per bottom series: its candidates ruled out, or -1 once it is settled
     queued: Integers
     link: Integers
@@ -33,7 +33,7 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def cover(c: Incidence, targets: Integers, live: Flags, scratch: Scratch) -> tuple[int, int]:
+def cover(c: Incidence, targets: Integers, live: Flags, scratch: CoverSearch) -> tuple[int, int]:
     """Choose disjoint `live` rows that cover `targets`, and clear `live`.
 
     Returns the number of rows in `scratch.chosen`, and of targets left uncovered.
@@ -116,7 +116,7 @@ def _list_subsets(c: Incidence, row: int, shared: Integers, subsets: Integers) -
 def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
     """Return the graph's edges as (part, whole), and each aggregate's level."""
     n_rows, n_columns, n_entries = len(c.row_start) - 1, len(c.column_start) - 1, len(c.members)
-    scratch = Scratch(
+    scratch = CoverSearch(
         np.empty(n_columns, np.int32),
         np.empty(n_entries, np.uint32),
         np.empty(n_entries, np.int64),
@@ -149,7 +149,7 @@ def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
 
 
 @kernel
-def _finest_levels(c: Incidence, finest: Flags, scratch: Scratch) -> Integers:
+def _finest_levels(c: Incidence, finest: Flags, scratch: CoverSearch) -> Integers:
     """Peel the finest rows into levels of disjoint rows. Any that remain share a last level."""
     level = np.full(len(finest), _MAX_FINEST_LEVELS, np.int32)
     everything = np.empty(len(c.column_start) - 1, np.uint32)

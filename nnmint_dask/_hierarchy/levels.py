@@ -3,7 +3,7 @@
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._hierarchy.decomposition import Scratch, cover
+from nnmint_dask._hierarchy.decomposition import CoverSearch, cover
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.matrix import incidence_of
 from nnmint_dask._hierarchy.structure import Structure
@@ -27,7 +27,7 @@ def disjoint_levels(structure: Structure) -> Integers:
     by_size = np.argsort(structure.sizes, kind="stable")
     incidence = incidence_of(structure.aggregation_matrix()[by_size])
     n_rows, n_entries = len(by_size), len(incidence.members)
-    scratch = Scratch(
+    scratch = CoverSearch(
         np.empty(structure.n_bottom, np.int32),
         np.empty(n_entries, np.uint32),
         np.empty(n_entries, np.int64),

@@ -82,7 +82,7 @@ def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOption
             [(s, s.path) for s in sources if not is_csv(s.path)],
             labels=list(enclosing_partition(root)),
         )
-        return next(batches(dataset, dataset.pieces, dataset.shape.schema.names))[:_HEAD_ROWS]
+        return next(batches(dataset, dataset.fragments, dataset.shape.schema.names))[:_HEAD_ROWS]
     with storage.failing_clearly("read", first.path):
         columns = CsvColumns(text=tuple(known))
         head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
@@ -106,7 +106,7 @@ def _inspect(
     csv: CsvOptions,
     runner: Runner,
 ) -> Findings:
-    time, rows = given["time"], sum(piece.rows for piece in dataset.pieces)
+    time, rows = given["time"], sum(fragment.rows for fragment in dataset.fragments)
     scanned = scan(dataset, labels, time, given["value"])
     by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=given["value"])
     times = survey(dataset, by_time, runner, "finding times")
@@ -122,7 +122,7 @@ def _inspect(
     found = survey(dataset, options, runner, "finding problems") if options.group else times
     findings = Findings(
         input=input,
-        files=len({piece.source for piece in dataset.pieces}),
+        files=len({fragment.source for fragment in dataset.fragments}),
         rows=rows,
         schema=dataset.shape.schema,
         nulls=dict(scanned.nulls),

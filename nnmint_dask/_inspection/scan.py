@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._io.dataset import Dataset, Piece
+from nnmint_dask._io.dataset import Dataset, Fragment
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Survey
 from nnmint_dask._tables.columns import numbers_of
@@ -28,15 +28,17 @@ class Scan:
     time_range: tuple[str, str] | None = None
 
 
-def batches(dataset: Dataset, pieces: Iterable[Piece], names: Sequence[str]) -> Iterator[pa.Table]:
+def batches(
+    dataset: Dataset, fragments: Iterable[Fragment], names: Sequence[str]
+) -> Iterator[pa.Table]:
     partitions = [name for name in dataset.partitions if name in names]
-    for piece in pieces:
-        yield from piece.batches(dataset.shape, list(names), partitions)
+    for fragment in fragments:
+        yield from fragment.batches(dataset.shape, list(names), partitions)
 
 
 def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[str]) -> Scan:
     found, times = Scan(), []
-    for table in batches(dataset, dataset.pieces, [*labels, time, *values]):
+    for table in batches(dataset, dataset.fragments, [*labels, time, *values]):
         for name in table.column_names:
             is_float = pa.types.is_floating(table[name].type)
             missing = (
@@ -67,11 +69,11 @@ def rows_of(
 ) -> pa.Table:
     """Return the rows of some problems, `limit` at most."""
     dataset, wanted = found.dataset, Index.of(found.problems.keys[problems])
-    pieces = [
-        p for k, p in enumerate(dataset.pieces) if np.isin(found.problems_in(k), problems).any()
+    fragments = [
+        p for k, p in enumerate(dataset.fragments) if np.isin(found.problems_in(k), problems).any()
     ]
     kept, rows = [], 0
-    for table in batches(dataset, pieces, names):
+    for table in batches(dataset, fragments, names):
         hashes = hash_rows(table, options.problem_columns, time=options.time)
         is_wanted = wanted.find(hashes) >= 0
         kept.append(table if is_wanted.all() else table.filter(is_wanted))
@@ -83,7 +85,7 @@ def rows_of(
 def empty_bottom_rows(dataset: Dataset, options: TableOptions) -> tuple[int, str]:
     """Count the rows that set every key but lack a forecast, and name the first."""
     count, first = 0, ""
-    for table in batches(dataset, dataset.pieces, options.columns):
+    for table in batches(dataset, dataset.fragments, options.columns):
         empty = table.filter(
             np.any([np.isnan(numbers_of(table[v])) for v in options.value], axis=0)
         )

@@ -17,7 +17,7 @@ from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import describe_row, hash_rows, is_null
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import Layout, outline_of
+from nnmint_dask._tables.match import ProblemTable, outline_of
 
 
 @dataclass
@@ -44,7 +44,7 @@ def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | Non
     table = table.filter(~is_null(hash_rows(table, [options.time])))
     if len(table) == 0:
         return found
-    layout = Layout(_without_duplicates(table, options, found), options, Cache())
+    layout = ProblemTable(_without_duplicates(table, options, found), options, Cache())
     for _, members in layout.groups():
         try:
             layout.check_same_series(members)
@@ -98,7 +98,7 @@ def _without_duplicates(table: pa.Table, options: TableOptions, found: Examinati
 
 
 def _catalogs_from_keys(
-    layout: Layout, examples: list[Integers], found: Examination
+    layout: ProblemTable, examples: list[Integers], found: Examination
 ) -> list[Catalog]:
     def build(childless: str) -> list[Catalog]:
         return [layout.keyed_catalog(rows, childless) for rows in examples]
@@ -118,7 +118,7 @@ def _catalogs_from_keys(
 
 
 def _catalogs_from_ids(
-    layout: Layout, examples: list[Integers], hierarchy: IdHierarchy, found: Examination
+    layout: ProblemTable, examples: list[Integers], hierarchy: IdHierarchy, found: Examination
 ) -> list[Catalog]:
     catalogs = [hierarchy.catalog_for(layout.hashes, rows, True, "error") for rows in examples]
     try:

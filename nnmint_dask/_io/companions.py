@@ -52,7 +52,9 @@ def load_residuals(given: Any, options: TableOptions, csv: CsvOptions) -> Residu
         used = [name for pair in residual_columns(dataset.shape.schema, own, root) for name in pair]
         names = list(dict.fromkeys([*own.series_columns, *own.problem_columns, *used]))
         partitions = [name for name in dataset.partitions if name in names]
-        batches = (b for p in dataset.pieces for b in p.batches(dataset.shape, names, partitions))
+        batches = (
+            b for p in dataset.fragments for b in p.batches(dataset.shape, names, partitions)
+        )
         return ResidualStore(batches, options)
 
 

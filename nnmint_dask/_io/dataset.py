@@ -1,4 +1,4 @@
-"""A data set as its footers describe it: one schema, and pieces that tasks can read."""
+"""A data set as its footers describe it: one schema, and fragments that tasks can read."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
 
 BATCH_ROWS = 2**20
-_SMALL_PIECE = 2**17  # neighbouring row groups are read together up to this many rows
+_SMALL_FRAGMENT = 2**17  # neighbouring row groups are read together up to this many rows
 _CODED_BYTES = 4.0  # a column that takes fewer per row in its files repeats its values
 _DELTA_TEXT = frozenset({"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
 # An index without a name, as pandas and Dask store it, and as it is read from CSV.
@@ -30,7 +30,7 @@ OnBadFile = Callable[[SourceFile, NnmintError], None]
 
 
 @dataclass(frozen=True)
-class Piece:
+class Fragment:
     """Some row groups of one file."""
 
     source: SourceFile
@@ -64,7 +64,7 @@ class Dataset:
     root: str
     shape: Shape
     partitions: tuple[str, ...]  # columns whose values are in the folders' names
-    pieces: list[Piece]
+    fragments: list[Fragment]
     row_bytes: float  # in memory, about
 
 
@@ -73,7 +73,7 @@ class _Footer:
     source: SourceFile
     schema: pa.Schema  # without partitions; a column of nulls has the null type
     declared: pa.Schema
-    pieces: list[Piece]
+    fragments: list[Fragment]
     column_bytes: Counter[str]
     partitions: tuple[str, ...]
 
@@ -86,7 +86,7 @@ def _read_footer(source: SourceFile, path: str, root: str, labels: Collection[st
     if len(set(schema.names)) < len(schema.names):
         raise InputError(f"Two columns of {source.path} have the same name. Rename one.")
     owners = [leaf if leaf in schema.names else leaf.partition(".")[0] for leaf in leaves]
-    column_bytes, filled, pieces = Counter[str](), set(), list[Piece]()
+    column_bytes, filled, fragments = Counter[str](), set(), list[Fragment]()
     repeated = {name: text for name, text in source.partition.items() if name in schema.names}
     disagreeing, delta = set(), frozenset[str]()
     for number in range(metadata.num_row_groups):
@@ -104,13 +104,13 @@ def _read_footer(source: SourceFile, path: str, root: str, labels: Collection[st
             if name in repeated and not _holds_only(known, repeated[name], rows):
                 disagreeing.add(name)
         first = number
-        if pieces and pieces[-1].rows + rows <= _SMALL_PIECE:
-            first, rows = pieces[-1].row_groups.start, rows + pieces.pop().rows
-        pieces.append(Piece(source, path, range(first, number + 1), rows, delta))
+        if fragments and fragments[-1].rows + rows <= _SMALL_FRAGMENT:
+            first, rows = fragments[-1].row_groups.start, rows + fragments.pop().rows
+        fragments.append(Fragment(source, path, range(first, number + 1), rows, delta))
     typed = [f if f.name in filled else pa.field(f.name, pa.null()) for f in schema]
     partitions = tuple(name for name in source.partition if name not in disagreeing)
     return _Footer(
-        source, pa.schema(typed, schema.metadata), schema, pieces, column_bytes, partitions
+        source, pa.schema(typed, schema.metadata), schema, fragments, column_bytes, partitions
     )
 
 
@@ -151,7 +151,7 @@ def open_dataset(
         if isinstance(found, InputError):
             excuse(source, found)
             errors.append(found)
-        elif found.pieces:
+        elif found.fragments:
             footers.append(found)
     if not footers:
         raise errors[0] if errors else InputError(f"The files in {root} have no rows.")
@@ -185,7 +185,7 @@ def _stray_indexes(footers: list[_Footer]) -> set[str]:
     """Return the unnamed indexes that only some files have. pandas stores one after a filter."""
     holders: dict[str, list[_Footer]] = {}
     for footer in footers:
-        is_copy = footer.pieces[0].path != footer.source.path
+        is_copy = footer.fragments[0].path != footer.source.path
         for name in footer.schema.names:
             if _UNNAMED_INDEX.fullmatch(name) or (is_copy and name == _UNNAMED_CSV_INDEX):
                 holders.setdefault(name, []).append(footer)
@@ -219,33 +219,37 @@ def _assemble(
     footers: list[_Footer],
 ) -> Dataset:
     fields = [declared.field(f.name) if pa.types.is_null(f.type) else f for f in schema]
-    pieces = [piece for footer in footers for piece in footer.pieces]
-    rows, column_bytes = sum(piece.rows for piece in pieces), Counter[str]()
+    fragments = [fragment for footer in footers for fragment in footer.fragments]
+    rows, column_bytes = sum(fragment.rows for fragment in fragments), Counter[str]()
     for footer in footers:
         column_bytes.update(footer.column_bytes)
     stored = {name: column_bytes[name] / rows for name in schema.names}
     # Delta encoding makes distinct labels small too, if they start alike.
-    delta = {name for piece in pieces for name in piece.delta_encoded}
+    delta = {name for fragment in fragments for name in fragment.delta_encoded}
     coded = {name for name in schema.names if stored[name] < _CODED_BYTES and name not in delta}
     coded.update(partitions, (field.name for field in fields if is_ordered(field)))
     shape = Shape(pa.schema(fields, schema.metadata), frozenset(coded))
     size = row_bytes(shape, stored, _sample_sizes(shape, footers))
-    return Dataset(root, shape, partitions, pieces, size)
+    return Dataset(root, shape, partitions, fragments, size)
 
 
 def _sample_sizes(shape: Shape, footers: list[_Footer]) -> dict[str, float]:
-    """Return the columns' decoded bytes per row: the most in a few pieces."""
+    """Return the columns' decoded bytes per row: the most in a few fragments."""
     if not (names := varying_columns(shape)):
         return {}
     texts = [name for name in names if is_text(shape.held_type(name))]
 
     def stored_bytes(footer: _Footer) -> float:
-        return sum(footer.column_bytes[n] for n in names) / sum(p.rows for p in footer.pieces)
+        return sum(footer.column_bytes[n] for n in names) / sum(p.rows for p in footer.fragments)
 
-    heaviest, sizes = max(footers, key=stored_bytes).pieces, dict.fromkeys(names, 0.0)
-    for piece in {footers[0].pieces[0], heaviest[len(heaviest) // 2], footers[-1].pieces[-1]}:
-        # A fault is left to the task that reads the piece, which knows whose it is.
-        with suppress(NnmintError), piece.open(texts, only_start=True) as file:
-            for name, size in decoded_bytes(file, piece.row_groups[0], names).items():
+    heaviest, sizes = max(footers, key=stored_bytes).fragments, dict.fromkeys(names, 0.0)
+    for fragment in {
+        footers[0].fragments[0],
+        heaviest[len(heaviest) // 2],
+        footers[-1].fragments[-1],
+    }:
+        # A fault is left to the task that reads the fragment, which knows whose it is.
+        with suppress(NnmintError), fragment.open(texts, only_start=True) as file:
+            for name, size in decoded_bytes(file, fragment.row_groups[0], names).items():
                 sizes[name] = max(sizes[name], size)
     return sizes

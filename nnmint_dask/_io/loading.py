@@ -115,7 +115,9 @@ def read_hierarchy_table(
     if not any(is_csv(source.path) for source in sources):
         dataset = open_dataset(root, [(source, source.path) for source in sources])
         reading = (dataset.shape, dataset.shape.schema.names, dataset.partitions)
-        return pa.concat_tables(b for piece in dataset.pieces for b in piece.batches(*reading))
+        return pa.concat_tables(
+            b for fragment in dataset.fragments for b in fragment.batches(*reading)
+        )
     if not all(is_csv(source.path) for source in sources):
         raise InputError(f"{root} holds both Parquet and CSV files. Give the hierarchy as one.")
     tables = [_read_hierarchy_csv(source, id_column, options) for source in sources]

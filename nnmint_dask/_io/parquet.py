@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io import magic_bytes as formats
+from nnmint_dask._io import magic_bytes
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.periods import frequency_of, period_field
@@ -38,7 +38,9 @@ def open_parquet(
                 raise
             if path == source.path:
                 source.require_unchanged()
-            start = file.read_at(min(formats.START_BYTES, file.size()), 0) if file.size() else b""
+            start = (
+                file.read_at(min(magic_bytes.START_BYTES, file.size()), 0) if file.size() else b""
+            )
             raise InputError(f"{source.path} {_diagnosis(start, error)}") from None
 
 
@@ -55,11 +57,11 @@ def _diagnosis(start: bytes, error: Exception) -> str:
     )
     if start.startswith(b"PAR1") or not start.strip(b"\0"):
         return damaged
-    if kind := formats.format_of(start):
-        return f"is {kind}, which is not read. Convert it.\n{formats.READABLE}"
-    if formats.looks_like_csv(start):
-        return f"is not Parquet, and looks like CSV. If it is, rename it.\n{formats.READABLE}"
-    return f"{damaged} {formats.READABLE}"
+    if kind := magic_bytes.format_of(start):
+        return f"is {kind}, which is not read. Convert it.\n{magic_bytes.READABLE}"
+    if magic_bytes.looks_like_csv(start):
+        return f"is not Parquet, and looks like CSV. If it is, rename it.\n{magic_bytes.READABLE}"
+    return f"{damaged} {magic_bytes.READABLE}"
 
 
 def schema_of(file: pq.ParquetFile) -> pa.Schema:

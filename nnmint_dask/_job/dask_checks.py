@@ -13,7 +13,7 @@ from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import hash_rows, is_null
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.marks import Marks, marks_of
-from nnmint_dask._tables.match import Layout
+from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.problems import problem_groups
 
 
@@ -39,7 +39,7 @@ class Census:
 
 
 def take_census(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | None) -> Census:
-    layout = Layout(table, options, Cache())
+    layout = ProblemTable(table, options, Cache())
     problems = layout.problems
     if hierarchy is None:
         outline = _outline_of_keys(table, options)

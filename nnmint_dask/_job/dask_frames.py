@@ -29,7 +29,7 @@ from nnmint_dask._tables.checks import Outline, check_whole_input, require_rows
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import Layout, outline_of
+from nnmint_dask._tables.match import ProblemTable, outline_of
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._warnings import NnmintWarning, RunWarning, caller, collecting, merged, refuse
@@ -46,7 +46,7 @@ class _Sealed:
 
 
 @dataclass(frozen=True)
-class _Call:
+class _Caller:
     """The call of `reconcile`, which has returned by the time that its tasks run."""
 
     options: TableOptions
@@ -83,7 +83,7 @@ def reconcile_lazily(
     if is_dask(residuals):
         used = csv_columns(options).known
         residuals = residuals[[name for name in residuals.columns if name in used]]
-    call = _Sealed(_Call(options, csv, *caller()[1:]))
+    call = _Sealed(_Caller(options, csv, *caller()[1:]))
     ids = _companion(load_hierarchy, hierarchy, call)
     store = _companion(load_residuals, residuals, call)
 
@@ -93,7 +93,7 @@ def reconcile_lazily(
     while len(counts) > 1:
         firsts = range(0, len(counts), _COMBINED_AT_ONCE)
         counts = [delayed(combine)(counts[k : k + _COMBINED_AT_ONCE]) for k in firsts]
-    checked = delayed(_check_together)(counts[0], _Sealed(frame), call)
+    checked = delayed(_check_all_partitions)(counts[0], _Sealed(frame), call)
 
     meta = frame._meta.assign(**{name: np.empty(0) for name in options.reconciled_columns})
     if frame.npartitions > 1:
@@ -136,9 +136,9 @@ def _count(partition: Any, call: _Sealed, hierarchy: IdHierarchy | None) -> Cens
     return take_census(_as_arrow(partition, options), options, hierarchy)
 
 
-def _check_together(census: Census | None, frame: _Sealed, sealed: _Sealed) -> _Sealed:
+def _check_all_partitions(census: Census | None, frame: _Sealed, sealed: _Sealed) -> _Sealed:
     """Make the checks that no single partition can. Solving waits for what this returns."""
-    call: _Call = sealed.value
+    call: _Caller = sealed.value
     options = call.options
     require_rows(0 if census is None else len(census.problems))
     assert census is not None
@@ -160,7 +160,7 @@ def _check_together(census: Census | None, frame: _Sealed, sealed: _Sealed) -> _
 def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
     """Read some problems again, whole. Only an input that is in doubt pays for this."""
     rows = frame.map_partitions(_rows_of, problems, options, meta=frame._meta).compute()
-    layout, outline = Layout(_as_arrow(rows, options), options, Cache()), Outline()
+    layout, outline = ProblemTable(_as_arrow(rows, options), options, Cache()), Outline()
     for _, members in layout.groups():
         for horizons in layout.horizons(members):
             outline.add(outline_of(horizons.catalog))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile
-from nnmint_dask._job.task import Assignment, Brief, name_varying_series, solve_parts
+from nnmint_dask._job.task import Assignment, JobContext, name_varying_series, solve_parts
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.staging import Receipt
@@ -32,10 +32,10 @@ def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
     return list(batched(parts, (part.rows for part in parts), plan.part_rows))
 
 
-def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
-    if brief.options.strict:
+def execute(plan: Plan, context: JobContext, runner: Runner, scratch: str) -> Outcome:
+    if context.options.strict:
         refuse(collected())  # those that are known before any work is done
-    receipts = staging.reusable(brief.staging, {part.fingerprint for part in plan.parts}, runner)
+    receipts = staging.reusable(context.staging, {part.fingerprint for part in plan.parts}, runner)
     pending = [part for part in plan.parts if part.fingerprint not in receipts]
     reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
     outcome = Outcome(receipts, list(plan.failures), reused_rows)
@@ -47,7 +47,7 @@ def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
 
     def assignment(part: Part) -> Assignment:
         sources = plan.routes.sources_of(part.number)
-        folders = dict(_output_folder(source, brief.partitions) for source in sources)
+        folders = dict(_output_folder(source, context.partitions) for source in sources)
         return Assignment(part, rows[part.number], history.get(part.cohort), folders)
 
     def record(_: int, result: tuple[list[Receipt], list[Failure]]) -> None:
@@ -55,12 +55,12 @@ def execute(plan: Plan, brief: Brief, runner: Runner, scratch: str) -> Outcome:
         outcome.failures += result[1]
 
     tasks = [
-        Task(solve_parts, (brief, list(map(assignment, run))), max(part.memory for part in run))
+        Task(solve_parts, (context, list(map(assignment, run))), max(part.memory for part in run))
         for run in as_tasks(plan, pending)
     ]
     runner.run("reconciling", tasks, record)
     outcome.tasks = len(tasks)
-    _check_together(plan, brief, outcome, runner, scratch)
+    _check_all_parts(plan, context, outcome, runner, scratch)
     pass_on(outcome.tally.warnings)
     return outcome
 
@@ -90,8 +90,8 @@ def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
         )
 
 
-def _check_together(
-    plan: Plan, brief: Brief, outcome: Outcome, runner: Runner, scratch: str
+def _check_all_parts(
+    plan: Plan, context: JobContext, outcome: Outcome, runner: Runner, scratch: str
 ) -> None:
     """Add up the parts' tallies, and make the checks that no single part can."""
     parts = [part for part in plan.parts if part.fingerprint in outcome.receipts]
@@ -105,12 +105,12 @@ def _check_together(
 
     signatures = np.array([receipt.signature for receipt in receipts])
     varying = differing_pairs(np.array([part.cohort for part in parts]), signatures)
-    for one, other in varying.tolist() if not brief.options.allow_varying else ():
+    for one, other in varying.tolist() if not context.options.allow_varying else ():
         rows = plan.routes.deliver([parts[one].number, parts[other].number], runner, scratch)
-        task = Task(name_varying_series, (brief, *rows.values()), parts[other].memory)
+        task = Task(name_varying_series, (context, *rows.values()), parts[other].memory)
         failure: Failure = runner.gather("comparing horizons", [task])[0]
-        if not brief.keep_going:
+        if not context.keep_going:
             raise failure.error
         outcome.failures.append(failure)
     if not outcome.failures:
-        check_whole_input(outcome.tally.outline, brief.options)
+        check_whole_input(outcome.tally.outline, context.options)

@@ -14,7 +14,7 @@ from nnmint_dask._io.listing import SourceFile, digest, enclosing_partition
 from nnmint_dask._job.execution import Outcome, as_tasks, execute
 from nnmint_dask._job.export import export_csv, require_replaceable, withdraw_export
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.task import Brief, HierarchySource
+from nnmint_dask._job.task import HierarchySource, JobContext
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
 from nnmint_dask._plan.job_spec import Job, input_fingerprint
 from nnmint_dask._plan.packing import part_rows
@@ -174,7 +174,10 @@ def _run_leased(
             hierarchy = HierarchySource(job.reads["hierarchy"], sources["hierarchy"], *details)
         where = (plan.output_partitions, folder, lease.path)
         outcome = execute(
-            plan, Brief(job.options, hierarchy, *where, job.handling.keep_going), runner, scratch
+            plan,
+            JobContext(job.options, hierarchy, *where, job.handling.keep_going),
+            runner,
+            scratch,
         )
     finally:
         with suppress(StorageError):

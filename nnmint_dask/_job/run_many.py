@@ -17,7 +17,7 @@ _WAKE_SECONDS = 0.2  # a signal that another thread receives does not end the ma
 log = logging.getLogger("nnmint_dask")
 
 
-def run_together(
+def run_many(
     jobs: Sequence[Job], cluster: ClusterOptions, progress: Sequence[Progress]
 ) -> list[RunReport | Exception]:
     """Return each job's report, or the error that ended it and no other job.

@@ -51,7 +51,7 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class Brief:
+class JobContext:
     """What all the tasks of a job are told."""
 
     options: TableOptions
@@ -71,40 +71,44 @@ class Brief:
         return Companions(read, token, gather, history.token)
 
 
-def solve_parts(brief: Brief, assignments: list[Assignment]) -> tuple[list[Receipt], list[Failure]]:
-    if storage.entry(brief.lease) is None:
+def solve_parts(
+    context: JobContext, assignments: list[Assignment]
+) -> tuple[list[Receipt], list[Failure]]:
+    if storage.entry(context.lease) is None:
         raise NnmintError(
-            f"A worker cannot see {brief.lease}.\nEither this run has ended, or that worker "
+            f"A worker cannot see {context.lease}.\nEither this run has ended, or that worker "
             "does not share the output's storage."
         )
     receipts, failures = [], []
-    uses_blas = brief.options.needs_residuals or brief.options.solver != "bpv"
+    uses_blas = context.options.needs_residuals or context.options.solver != "bpv"
     try:
         with serial_blas() if uses_blas else nullcontext():
             for work in assignments:
-                outcome = _solve_part(brief, work)
+                outcome = _solve_part(context, work)
                 if isinstance(outcome, Receipt):
                     receipts.append(outcome)
                 else:
                     failures += outcome
     finally:
-        write_receipts(brief.staging, receipts)
+        write_receipts(context.staging, receipts)
     return receipts, failures
 
 
-def _solve_part(brief: Brief, work: Assignment) -> Receipt | list[Failure]:
-    options, tally = brief.options, Tally()
+def _solve_part(context: JobContext, work: Assignment) -> Receipt | list[Failure]:
+    options, tally = context.options, Tally()
     try:
         with tally.timing("read"):
             table = work.rows.read()
     except InputError as error:
-        if not brief.keep_going:
+        if not context.keep_going:
             raise
         # Its rows cannot be read, so its folders must stand in for its groups.
         shared = os.path.commonpath(list(work.folders.values()))
         return [Failure(shared or f"part {work.part.number}", error)]
     with collecting() as tally.warnings:  # of the companions, if this task reads them
-        solved = reconcile_table(table, options, brief.companions(work), CACHES, brief.keep_going)
+        solved = reconcile_table(
+            table, options, context.companions(work), CACHES, context.keep_going
+        )
     if solved.failures:
         return solved.failures
     tally.add(solved.tally)
@@ -113,11 +117,11 @@ def _solve_part(brief: Brief, work: Assignment) -> Receipt | list[Failure]:
     with tally.timing("write"):
         for name, values in zip(options.reconciled_columns, solved.columns, strict=True):
             table = table.append_column(name, pa.array(values))
-        for folder, rows in _by_folder(table, brief.partitions, work):
-            content = work.rows.reading.shape.parquet_bytes(rows, brief.partitions)
+        for folder, rows in _by_folder(table, context.partitions, work):
+            content = work.rows.reading.shape.parquet_bytes(rows, context.partitions)
             # A repeat of this task writes other names, so neither can spoil the other's files.
             name = f"{work.part.fingerprint}-{uuid.uuid4().hex[:12]}.staged"
-            storage.write(f"{brief.staging}/{name}", content)
+            storage.write(f"{context.staging}/{name}", content)
             checksum = hashlib.sha256(memoryview(content)).hexdigest()
             files.append(StagedFile(name, folder, len(rows), len(content), checksum))
     return Receipt(work.part.fingerprint, files, solved.signature, tally)
@@ -140,9 +144,9 @@ def _by_folder(
             yield folder, whole.take(rows)
 
 
-def name_varying_series(brief: Brief, one: Rows, other: Rows) -> Failure:
+def name_varying_series(context: JobContext, one: Rows, other: Rows) -> Failure:
     """Say how two parts of a group differ in their series."""
-    options = brief.options
+    options = context.options
 
     def first_problem(rows: Rows) -> pa.Table:
         table = rows.read()
@@ -150,7 +154,7 @@ def name_varying_series(brief: Brief, one: Rows, other: Rows) -> Failure:
         return table.filter(numbers == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
-    layout, both = brief.companions().layout(table, options, CACHES), np.arange(2)
+    layout, both = context.companions().layout(table, options, CACHES), np.arange(2)
     try:
         layout.check_same_series(both)
     except NnmintError as error:

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._job.workflow_yaml import Document, Entry, line_of
+from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, flag, option_names
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._storage import storage
@@ -81,7 +81,7 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
     return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
 
 
-def _job_nodes(document: Document, jobs: Entry | None) -> list[yaml.Node]:
+def _job_nodes(document: Document, jobs: KeyedNode | None) -> list[yaml.Node]:
     if jobs is None or not isinstance(jobs.node, yaml.SequenceNode) or not jobs.node.value:
         raise document.mistake(
             jobs.line if jobs else 1,

@@ -24,7 +24,7 @@ _MARKS = (
 
 
 @dataclass(frozen=True)
-class Entry:
+class KeyedNode:
     line: int  # of its key
     node: yaml.Node
 
@@ -36,7 +36,7 @@ def line_of(node: yaml.Node) -> int:
 class Document:
     def __init__(self, path: str) -> None:
         self.path = path
-        self._entries: dict[yaml.Node, dict[str, Entry]] = {}
+        self._entries: dict[yaml.Node, dict[str, KeyedNode]] = {}
         self._lines: list[str] = []  # none yet, should reading fail
         self._lines = self._read().split("\n")
         self.root = self._compose("\n".join(self._lines))
@@ -107,7 +107,7 @@ class Document:
             remedy = "Check the indentation, brackets and quotes."
         return self.mistake(line, f"{message}.\n{remedy}")
 
-    def entries(self, node: yaml.Node, what: str, depth: int = 0) -> dict[str, Entry]:
+    def entries(self, node: yaml.Node, what: str, depth: int = 0) -> dict[str, KeyedNode]:
         """Return a mapping's entries, with those that it merges by `<<`."""
         if not isinstance(node, yaml.MappingNode):
             raise self.mistake(line_of(node), f"{what} must be lines of `name: value`.")
@@ -115,8 +115,8 @@ class Document:
             raise self.mistake(line_of(node), f"`<<` is nested more than {MAX_DEPTH} levels deep.")
         if node in self._entries:  # aliases of aliases would otherwise multiply the work
             return self._entries[node]
-        own: dict[str, Entry] = {}
-        merged: dict[str, Entry] = {}
+        own: dict[str, KeyedNode] = {}
+        merged: dict[str, KeyedNode] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self.mistake(line_of(key), "A name must be a word, not a list or a mapping.")
@@ -130,6 +130,6 @@ class Document:
                     "Remove one, or start a new job with `- `.",
                 )
             else:
-                own[key.value] = Entry(line_of(key), value)
+                own[key.value] = KeyedNode(line_of(key), value)
         self._entries[node] = merged | own
         return self._entries[node]

@@ -1,4 +1,4 @@
-"""Finds which problems lie in which pieces, reading only the group and time columns."""
+"""Finds which problems lie in which fragments, reading only the group and time columns."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Piece
+from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Fragment
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task, batched
@@ -56,8 +56,8 @@ class Survey:
     rows: Integers  # by problem
     _members: list[_NumberSet]
 
-    def problems_in(self, piece: int) -> Integers:
-        return self._members[piece].numbers()
+    def problems_in(self, fragment: int) -> Integers:
+        return self._members[fragment].numbers()
 
 
 def members_of(owner: Integers, count: int) -> list[Integers]:
@@ -66,61 +66,67 @@ def members_of(owner: Integers, count: int) -> list[Integers]:
     return list(np.split(order, np.searchsorted(owner[order], np.arange(count + 1)))[1:-1])
 
 
-def _survey_pieces(
-    pieces: list[Piece], shape: Shape, partitions: Sequence[str], group: Sequence[str], time: str
+def _survey_fragments(
+    fragments: list[Fragment],
+    shape: Shape,
+    partitions: Sequence[str],
+    group: Sequence[str],
+    time: str,
 ) -> list[list[_Found]]:
     def found_in(table: pa.Table) -> _Found:
         problems = split_problems(table, group, time)
         return _Found(problems.hashes, problem_groups(problems, group), problems.sizes)
 
-    return [list(map(found_in, p.batches(shape, [*group, time], partitions))) for p in pieces]
+    return [list(map(found_in, p.batches(shape, [*group, time], partitions))) for p in fragments]
 
 
 def _from_folders(dataset: Dataset, options: TableOptions) -> Iterator[list[_Found]]:
-    partitions = [piece.source.partition for piece in dataset.pieces]
+    partitions = [fragment.source.partition for fragment in dataset.fragments]
     table = pa.table(
         {c: pa.array([p[c] for p in partitions], "string") for c in options.problem_columns}
     )
     problems = hash_rows(table, options.problem_columns, time=options.time)
     groups = hash_rows(table, options.group)
-    for k, piece in enumerate(dataset.pieces):
-        yield [_Found(problems[k : k + 1], groups[k : k + 1], np.array([piece.rows]))]
+    for k, fragment in enumerate(dataset.fragments):
+        yield [_Found(problems[k : k + 1], groups[k : k + 1], np.array([fragment.rows]))]
 
 
 def survey(dataset: Dataset, options: TableOptions, runner: Runner, stage: str) -> Survey:
     problems, groups, members = Index(), Index(), list[_NumberSet]()
     group_of, rows = np.zeros(0, np.int32), np.zeros(0, np.int64)
 
-    def record(piece: list[_Found]) -> None:
+    def record(fragment: list[_Found]) -> None:
         nonlocal group_of, rows
-        numbered = [problems.add(found.problems) for found in piece]
+        numbered = [problems.add(found.problems) for found in fragment]
         if len(problems) > len(rows):
             spare = len(problems) + len(problems) // 2 - len(rows)
             group_of, rows = np.pad(group_of, (0, spare)), np.pad(rows, (0, spare))
-        for found, numbers in zip(piece, numbered, strict=True):
+        for found, numbers in zip(fragment, numbered, strict=True):
             group_of[numbers] = groups.add(found.groups)
             rows[numbers] += found.rows
         members.append(_NumberSet(np.unique(np.concatenate(numbered))))
 
-    # Results are recorded in the order of the pieces, so that every run numbers them alike.
+    # Results are recorded in the order of the fragments, so that every run numbers them alike.
     early: dict[int, list[list[_Found]]] = {}
     recorded = 0
 
-    def arrived(number: int, pieces: list[list[_Found]]) -> None:
+    def arrived(number: int, fragments: list[list[_Found]]) -> None:
         nonlocal recorded
-        early[number] = pieces
+        early[number] = fragments
         while recorded in early:
-            for piece in early.pop(recorded):
-                record(piece)
+            for fragment in early.pop(recorded):
+                record(fragment)
             recorded += 1
 
     if set(options.problem_columns) <= set(dataset.partitions):
-        for piece in _from_folders(dataset, options):
-            record(piece)
+        for fragment in _from_folders(dataset, options):
+            record(fragment)
     else:
         reading = (dataset.shape, dataset.partitions, options.group, options.time)
-        runs = batched(dataset.pieces, (p.rows for p in dataset.pieces), _ROWS_PER_TASK)
-        memory = min(sum(p.rows for p in dataset.pieces), BATCH_ROWS) * _BYTES_PER_ROW
-        runner.run(stage, [Task(_survey_pieces, (run, *reading), memory) for run in runs], arrived)
+        runs = batched(dataset.fragments, (p.rows for p in dataset.fragments), _ROWS_PER_TASK)
+        memory = min(sum(p.rows for p in dataset.fragments), BATCH_ROWS) * _BYTES_PER_ROW
+        runner.run(
+            stage, [Task(_survey_fragments, (run, *reading), memory) for run in runs], arrived
+        )
     count = len(problems)
     return Survey(dataset, problems, groups, group_of[:count], rows[:count], members)

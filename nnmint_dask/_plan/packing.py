@@ -48,10 +48,10 @@ def _starts_new_files(survey: Survey) -> Flags:
     Parts are cut there, so that mending one group's files leaves the others' work valid.
     """
     spans: dict[str, tuple[int, int]] = {}
-    for number, piece in enumerate(survey.dataset.pieces):
+    for number, fragment in enumerate(survey.dataset.fragments):
         groups = survey.group_of[survey.problems_in(number)]
-        first, last = spans.get(piece.path, (len(survey.groups), 0))
-        spans[piece.path] = min(first, int(groups.min())), max(last, int(groups.max()))
+        first, last = spans.get(fragment.path, (len(survey.groups), 0))
+        spans[fragment.path] = min(first, int(groups.min())), max(last, int(groups.max()))
     crossings = np.zeros(len(survey.groups) + 1, np.int64)
     for first, last in spans.values():
         crossings[first + 1] += 1

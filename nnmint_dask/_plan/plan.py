@@ -137,7 +137,9 @@ def _output_partitions(dataset: Dataset, options: TableOptions) -> tuple[str, ..
 
     A null breaks Arrow's reader, and it reads both `007` and `7` as the number 7.
     """
-    partitions = [source.partition for source in {piece.source for piece in dataset.pieces}]
+    partitions = [
+        source.partition for source in {fragment.source for fragment in dataset.fragments}
+    ]
 
     def is_readable(column: str) -> bool:
         texts = {partition[column] for partition in partitions}

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.dataset import Dataset, Piece
+from nnmint_dask._io.dataset import Dataset, Fragment
 from nnmint_dask._io.listing import digest
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
@@ -85,9 +85,11 @@ def _require_few_periods(
         )
 
 
-def _filled_periods(pieces: list[Piece], reading: Reading, used: list[tuple[str, ...]]) -> Hashes:
+def _filled_periods(
+    fragments: list[Fragment], reading: Reading, used: list[tuple[str, ...]]
+) -> Hashes:
     filled = Index()
-    for batch in (batch for piece in pieces for batch in reading.batches(piece)):
+    for batch in (batch for fragment in fragments for batch in reading.batches(fragment)):
         is_filled = np.any([~np.isnan(residuals_in(batch, names)) for names in used], axis=0)
         filled.add(reading.problems_of(batch)[is_filled])
     return filled.keys

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Piece
+from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Fragment
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Survey
@@ -21,10 +21,10 @@ _BYTES_PER_ROW = 60
 
 
 def scan_tasks(dataset: Dataset, function: Any, reading: Reading, *arguments: Any) -> list[Task]:
-    """Return tasks that call `function(pieces, reading, *arguments)`, to cover every piece."""
-    sizes = [piece.rows for piece in dataset.pieces]
+    """Return tasks that call `function(fragments, reading, *arguments)`, to cover every fragment."""
+    sizes = [fragment.rows for fragment in dataset.fragments]
     memory = min(sum(sizes), BATCH_ROWS) * _BYTES_PER_ROW
-    runs = batched(dataset.pieces, sizes, _ROWS_PER_TASK)
+    runs = batched(dataset.fragments, sizes, _ROWS_PER_TASK)
     return [Task(function, (run, reading, *arguments), memory) for run in runs]
 
 
@@ -37,8 +37,8 @@ def group_labels(found: Survey, group: Sequence[str], runner: Runner) -> pa.Tabl
     return sets.examples.take(np.argsort(found.groups.find(sets.hashes)))
 
 
-def _distinct_groups(pieces: list[Piece], reading: Reading) -> pa.Table:
-    batches = (batch for piece in pieces for batch in reading.batches(piece))
+def _distinct_groups(fragments: list[Fragment], reading: Reading) -> pa.Table:
+    batches = (batch for fragment in fragments for batch in reading.batches(fragment))
     return pa.concat_tables(split_rows(batch, reading.group).examples for batch in batches)
 
 
@@ -90,7 +90,7 @@ class SharedRoutes(Routes):
         return {r: self._joined([rows[bucket] for bucket in self._buckets_of[r]]) for r in readers}
 
     def _joined(self, parts: list[Rows]) -> Rows:
-        """A piece that holds several of the buckets is read once, for all their problems."""
+        """A fragment that holds several of the buckets is read once, for all their problems."""
         places = list(dict.fromkeys(place for rows in parts for place in rows.places))
         picked = [rows.problems for rows in parts if rows.problems is not None]
         problems = np.concatenate(picked) if picked else None

@@ -25,7 +25,7 @@ _BYTES_PER_ROW = 400  # the catalog, the index that matches actuals, and one mod
 
 @dataclass(frozen=True)
 class Division:
-    """The shares follow one another in the order of the data set's pieces."""
+    """The shares follow one another in the order of the data set's fragments."""
 
     finished: Finished
     dataset: Dataset
@@ -39,9 +39,9 @@ class Division:
     @cached_property
     def share_of_problem(self) -> Integers:
         share_of = np.empty(len(self.survey.problems), np.int32)
-        owners = (number for number, share in enumerate(self.shares) for _ in share.pieces)
-        for piece, owner in enumerate(owners):
-            share_of[self.survey.problems_in(piece)] = owner
+        owners = (number for number, share in enumerate(self.shares) for _ in share.fragments)
+        for fragment, owner in enumerate(owners):
+            share_of[self.survey.problems_in(fragment)] = owner
         return share_of
 
     def shares_with_every_group(self) -> list[Share]:
@@ -56,17 +56,22 @@ def divide(finished: Finished, hierarchy: HierarchySource | None, runner: Runner
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_columns(schema, options.columns, "--fixed", finished.root)
-    needed = [dataset.pieces[0].path, *([hierarchy.files[0].path] if hierarchy else [])]
+    needed = [dataset.fragments[0].path, *([hierarchy.files[0].path] if hierarchy else [])]
     runner.require_visible(needed)
 
     names = [*options.columns, *options.reconciled_columns]
     reading = Reading(dataset.shape, names, dataset.partitions, options.group, options.time)
-    files = [list(pieces) for _, pieces in groupby(dataset.pieces, lambda piece: piece.path)]
+    files = [
+        list(fragments)
+        for _, fragments in groupby(dataset.fragments, lambda fragment: fragment.path)
+    ]
     shares = []
     for run in batched(files, (sum(p.rows for p in file) for file in files), _ROWS_PER_TASK):
-        pieces = [piece for file in run for piece in file]
-        memory = sum(piece.rows for piece in pieces) * (2 * dataset.row_bytes + _BYTES_PER_ROW)
-        shares.append(Share(pieces, reading, options, hierarchy, int(memory)))
+        fragments = [fragment for file in run for fragment in file]
+        memory = sum(fragment.rows for fragment in fragments) * (
+            2 * dataset.row_bytes + _BYTES_PER_ROW
+        )
+        shares.append(Share(fragments, reading, options, hierarchy, int(memory)))
     return Division(finished, dataset, shares, runner)
 
 

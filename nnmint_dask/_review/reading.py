@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.dataset import Piece
+from nnmint_dask._io.dataset import Fragment
 from nnmint_dask._job.task import HierarchySource
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import Reading
@@ -19,7 +19,7 @@ from nnmint_dask._tables.columns import flags_of, numbers_of
 from nnmint_dask._tables.identity.labels import cell_text, describe_series
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.catalog import Catalog
-from nnmint_dask._tables.match import Layout
+from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.reconcile import Companions
 
 
@@ -27,14 +27,16 @@ from nnmint_dask._tables.reconcile import Companions
 class Share:
     """The files that one task reads. Each holds whole problems."""
 
-    pieces: list[Piece]
+    fragments: list[Fragment]
     reading: Reading
     options: TableOptions
     hierarchy: HierarchySource | None
     memory: int
 
     def blocks(self) -> list["Block"]:
-        table = pa.concat_tables(b for piece in self.pieces for b in self.reading.batches(piece))
+        table = pa.concat_tables(
+            b for fragment in self.fragments for b in self.reading.batches(fragment)
+        )
         source = self.hierarchy
         companions = Companions()
         if source is not None:
@@ -61,7 +63,7 @@ class Share:
 class Contents:
     """A share's table, with the columns that its blocks use as arrays."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: ProblemTable) -> None:
         table, options = layout.table, layout.options
         self.layout = layout
         self.bases = [numbers_of(table[name]) for name in options.value]

@@ -45,7 +45,7 @@ def outline_of(catalog: Catalog) -> Outline:
     return Outline(catalog.structure.n_aggregates > 0, catalog.structure.n_bottom > 0, marks)
 
 
-class Layout:
+class ProblemTable:
     """A table of whole problems. `hierarchy` goes with ids, and `token` names its content."""
 
     def __init__(

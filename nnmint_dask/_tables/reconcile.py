@@ -16,7 +16,7 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import Horizons, Layout, outline_of
+from nnmint_dask._tables.match import Horizons, ProblemTable, outline_of
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
@@ -43,10 +43,10 @@ class Companions:
     residuals: Callable[[], ResidualStore] | None = None
     residuals_token: str = ""
 
-    def layout(self, table: pa.Table, options: TableOptions, caches: Caches) -> Layout:
+    def layout(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
         token = self.hierarchy_token
         hierarchy = self.hierarchy and caches.hierarchies.get((token, options.id), self.hierarchy)
-        return Layout(table, options, caches.catalogs, hierarchy or None, token)
+        return ProblemTable(table, options, caches.catalogs, hierarchy or None, token)
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def reconcile_table(
 
 class _GroupSolver:
     def __init__(
-        self, layout: Layout, companions: Companions, caches: Caches, result: ReconciledTable
+        self, layout: ProblemTable, companions: Companions, caches: Caches, result: ReconciledTable
     ) -> None:
         self.layout, self.options, self.companions = layout, layout.options, companions
         self.caches, self.result = caches, result

@@ -27,7 +27,7 @@ def test_it_still_opens():
     [file] = finished.manifest.files
     assert finished.manifest.format_version == 1
     assert finished.options.keys == ("item",)
-    assert [piece.rows for piece in finished.dataset().pieces] == [file.rows]
+    assert [fragment.rows for fragment in finished.dataset().fragments] == [file.rows]
     assert matches(f"{STORED}/{file.path}", file.bytes, file.sha256)
     assert read_sorted(STORED, ["item"]).forecast_reconciled.tolist() == pytest.approx([6, 6, 0])
 

@@ -222,5 +222,5 @@ def test_the_size_of_a_row_covers_its_decoded_text(folder, column, writing):
     pq.write_table(pa.table({"label": column()}), folder / "p.parquet", **writing)
     files = [(file, file.path) for file in list_sources(str(folder), "the input")]
     dataset = open_dataset(str(folder), files)
-    held = sum(t.nbytes for p in dataset.pieces for t in p.batches(dataset.shape, ["label"], ()))
+    held = sum(t.nbytes for p in dataset.fragments for t in p.batches(dataset.shape, ["label"], ()))
     assert 0.99 * held <= dataset.row_bytes * ROWS <= 1.5 * held

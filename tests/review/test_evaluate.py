@@ -123,11 +123,11 @@ def test_a_chosen_scratch_folder_is_left_empty(regrouped, tmp_path):
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
-def test_the_pieces_of_a_file_are_read_together(tmp_path, monkeypatch):
+def test_the_fragments_of_a_file_are_read_together(tmp_path, monkeypatch):
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED)
     pd.read_parquet(first_file(output)).to_parquet(first_file(output), row_group_size=5)
-    monkeypatch.setattr(dataset, "_SMALL_PIECE", 1)
+    monkeypatch.setattr(dataset, "_SMALL_FRAGMENT", 1)
     monkeypatch.setattr(shares, "_ROWS_PER_TASK", 1)
     found = evaluated(output, saved(actuals, tmp_path / "y.parquet"))
     assert_matches_pandas(found, output, actuals)

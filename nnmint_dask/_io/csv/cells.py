@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._io.csv.faults import Cell, fault, shown
-from nnmint_dask._io.csv.layout import Layout
+from nnmint_dask._io.csv.layout import Dialect
 from nnmint_dask._io.csv.quotes import whole_rows
 from nnmint_dask._io.csv.source import PADDING, Source
 
@@ -55,7 +55,7 @@ class Cells:
 
 
 def read_cells(
-    source: Source, layout: Layout, names: Sequence[str]
+    source: Source, layout: Dialect, names: Sequence[str]
 ) -> Generator[Cells, None, None]:
     """Yield the data rows in blocks, one pass over the file."""
     for_width = min(layout.width * _CHARACTERS_PER_COLUMN, _MAX_BLOCK_CHARACTERS)
@@ -77,7 +77,7 @@ def _from_line(blocks: Iterable[tuple[int, str]], first: int) -> Iterator[tuple[
             yield line, text
 
 
-def _split(text: str, first_line: int, layout: Layout, name: str) -> Cells:
+def _split(text: str, first_line: int, layout: Dialect, name: str) -> Cells:
     misfits: list[arrow_csv.InvalidRow] = []
 
     def is_filler(row: arrow_csv.InvalidRow) -> bool:
@@ -136,7 +136,7 @@ def _split(text: str, first_line: int, layout: Layout, name: str) -> Cells:
     return Cells(values, names, lines[fitting])
 
 
-def _data_rows(cells: Cells, layout: Layout, name: str) -> Cells:
+def _data_rows(cells: Cells, layout: Dialect, name: str) -> Cells:
     """Drop empty rows, and the headers that joining files leaves in the middle."""
     named = len(layout.header)
     if named < layout.width:
@@ -159,7 +159,7 @@ def _data_rows(cells: Cells, layout: Layout, name: str) -> Cells:
     return Cells(cells.values.filter(np.tile(keep, named)), cells.names, cells.lines[keep])
 
 
-def _ragged(name: str, line: int, found: str, layout: Layout) -> InputError:
+def _ragged(name: str, line: int, found: str, layout: Dialect) -> InputError:
     return fault(
         name,
         line,

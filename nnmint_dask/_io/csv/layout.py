@@ -22,7 +22,7 @@ _NUMBER_OR_DATE = re.compile(r"[-+]?\d[-\d.,/: ]*")
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     delimiter: str
     header: tuple[str, ...]  # trimmed; empty where a column has no name
     header_line: int
@@ -47,7 +47,7 @@ class _Row:
         return max(place for place, cell in enumerate(self.cells, 1) if cell)
 
 
-def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> Layout:
+def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> Dialect:
     lines = _first_lines(source)
     delimiters = _DELIMITERS
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])):
@@ -77,7 +77,7 @@ def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> L
     width = len(header.cells)
     if below and header.reach <= len(below[0].cells) and below[0].reach <= width:
         width = len(below[0].cells)
-    return Layout(delimiter, header.cells[:width], header.first_line, last_line + 1, width)
+    return Dialect(delimiter, header.cells[:width], header.first_line, last_line + 1, width)
 
 
 def _checked_delimiter(given: str) -> str:

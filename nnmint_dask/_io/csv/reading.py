@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells, read_cells
 from nnmint_dask._io.csv.columns import CsvColumns, name_columns
-from nnmint_dask._io.csv.layout import Layout, find_layout
+from nnmint_dask._io.csv.layout import Dialect, find_layout
 from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
 from nnmint_dask._io.csv.quotes import BackslashEscapes
 from nnmint_dask._io.csv.source import Source
@@ -35,7 +35,7 @@ class _Roles:
 
 
 @dataclass(frozen=True)
-class _Findings:
+class _Observations:
     """What only the whole file can tell."""
 
     kept: list[int]
@@ -85,7 +85,7 @@ def preview_csv(
     layout = find_layout(source, columns, options.delimiter)
     names = name_columns(layout.header, columns, name, layout.header_line)
 
-    def first_rows(tried: Layout) -> Cells | None:
+    def first_rows(tried: Dialect) -> Cells | None:
         with closing(read_cells(source, tried, names)) as blocks:
             return next(blocks, None)
 
@@ -95,8 +95,8 @@ def preview_csv(
 
 
 def _with_escapes_settled(
-    read: Callable[[Layout], Result], layout: Layout
-) -> tuple[Layout, Result]:
+    read: Callable[[Dialect], Result], layout: Dialect
+) -> tuple[Dialect, Result]:
     """Start again if a row, however far down, shows that backslashes escape quotes."""
     try:
         return layout, read(layout)
@@ -105,7 +105,7 @@ def _with_escapes_settled(
     return layout, read(layout)
 
 
-def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
+def _roles(layout: Dialect, columns: CsvColumns, name: str) -> _Roles:
     names = name_columns(layout.header, columns, name, layout.header_line)
     places = {column: place for place, column in enumerate(names)}
     numbers = [places[column] for column in columns.numbers if column in places]
@@ -123,8 +123,8 @@ def _roles(layout: Layout, columns: CsvColumns, name: str) -> _Roles:
 
 
 def _survey(
-    source: Source, layout: Layout, roles: _Roles, options: CsvOptions, timestamps: bool
-) -> _Findings:
+    source: Source, layout: Dialect, roles: _Roles, options: CsvOptions, timestamps: bool
+) -> _Observations:
     decimals = DecimalSurvey(source.name, options.decimal, layout.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]
     times = TimeSurvey(source.name, time_column, options.date_format, timestamps)
@@ -138,10 +138,10 @@ def _survey(
                 parse_switches(cells.select(roles.switches), source.name)
             if roles.time is not None:
                 times.see(cells.select([roles.time]))
-    return _Findings(np.flatnonzero(named_or_filled).tolist(), decimals.mark(), times.times())
+    return _Observations(np.flatnonzero(named_or_filled).tolist(), decimals.mark(), times.times())
 
 
-def _convert(cells: Cells, roles: _Roles, findings: _Findings, name: str) -> list[pa.Array]:
+def _convert(cells: Cells, roles: _Roles, findings: _Observations, name: str) -> list[pa.Array]:
     rows = len(cells.lines)
     typed: dict[int, pa.Array] = {}
 

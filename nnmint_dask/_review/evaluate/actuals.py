@@ -170,7 +170,7 @@ def _no_common_problem(actuals: Dataset, options: TableOptions, division: Divisi
     columns = list(options.problem_columns)
 
     def first_problem(dataset: Dataset) -> str:
-        batch = next(dataset.pieces[0].batches(dataset.shape, columns, dataset.partitions))
+        batch = next(dataset.fragments[0].batches(dataset.shape, columns, dataset.partitions))
         return describe_row(batch, 0, columns, "/") or "a row without a time"
 
     return InputError(

@@ -30,7 +30,7 @@ class Movement(NamedTuple):
     gap: float  # |base − the sum of its bottom series' base|
 
 
-class Point(NamedTuple):
+class TracePoint(NamedTuple):
     base: float
     reconciled: float
     actual: float
@@ -44,7 +44,7 @@ class Changes:
     aggregates: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
     bottom: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
     zeroed: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
-    traces: dict[int, dict[str, Point]] = field(default_factory=dict)  # by place in `followed`
+    traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `followed`
 
     def record(self, block: Block, model: int, actual: Floats | None) -> None:
         base, reconciled = block.base(model), block.reconciled(model)
@@ -58,7 +58,7 @@ class Changes:
         self.zeroed.record(block, model, distance * (reconciled == 0))
         for place, series in self._followed_in(block):
             seen = np.full(len(base), np.nan) if actual is None else actual[:, series]
-            points = map(Point, base[:, series], reconciled[:, series], seen)
+            points = map(TracePoint, base[:, series], reconciled[:, series], seen)
             self.traces.setdefault(place, {}).update(zip(block.times, points, strict=True))
 
     def _followed_in(self, block: Block) -> Iterator[tuple[int, int]]:

@@ -14,7 +14,7 @@ from nnmint_dask._review import formats
 from nnmint_dask._review.evaluate.accuracy import Accuracy
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.report import charts
-from nnmint_dask._review.report.changes import Changes, Movement, Point
+from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
 from nnmint_dask._warnings import collected, from_records
 
 Row = TypeVar("Row")
@@ -91,9 +91,9 @@ def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Secti
     )
 
 
-def _trace_chart(points: dict[str, Point]) -> str:
+def _trace_chart(points: dict[str, TracePoint]) -> str:
     times = in_time_order(points)
-    lines = {name: [getattr(points[time], name) for time in times] for name in Point._fields}
+    lines = {name: [getattr(points[time], name) for time in times] for name in TracePoint._fields}
     return charts.line_chart(times, lines, _TRACE_INCHES)
 
 
