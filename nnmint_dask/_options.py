@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
-from nnmint_dask._spelling import flag, option
+from nnmint_dask._spelling import flag, spell
 from nnmint_dask._warnings import warn
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
@@ -246,26 +246,26 @@ class SolverOptions(OptionGroup):
             warn(
                 "unused-residuals",
                 "The residuals are not used",
-                example=option(cause, getattr(self, cause)),
+                example=spell(cause, getattr(self, cause)),
                 remedy="Drop --residuals, or reconcile with --weights wls_var or mint_shrink.",
             )
 
     def warn_of_unused_options(self) -> None:
         uses = self.chosen_method.uses
         unused = [n for n in ("solver", "weights", "tolerance", "max_iterations") if n not in uses]
-        self.warn_if_set(unused, f"with {option('method', self.method)}")
+        self.warn_if_set(unused, f"with {spell('method', self.method)}")
         if "start" not in self.chosen_solver.uses:
             cause = "solver" if "solver" in uses else "method"
-            self.warn_if_set(["start"], f"with {option(cause, getattr(self, cause))}")
+            self.warn_if_set(["start"], f"with {spell(cause, getattr(self, cause))}")
 
     def check_fixed(self) -> None:
         for cause, chosen, table in (
             ("method", self.method, METHODS),
             ("solver", self.effective_solver, SOLVERS),
         ):
-            able = [option(cause, name) for name in table if "fixed" in table[name].uses]
+            able = [spell(cause, name) for name in table if "fixed" in table[name].uses]
             if "fixed" not in table[chosen].uses:
-                raise OptionError(f"{option('fixed')} needs {' or '.join(able)}.", "fixed")
+                raise OptionError(f"{spell('fixed')} needs {' or '.join(able)}.", "fixed")
 
 
 @dataclass(frozen=True, kw_only=True)

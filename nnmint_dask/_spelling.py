@@ -17,7 +17,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def option(name: str, value: Any = None) -> str:
+def spell(name: str, value: Any = None) -> str:
     """Return `missing="zero"`, `--missing zero` or `missing: zero`; without a value, the name.
 
     A switch has the value True. A list stands for a repeated flag.

@@ -21,7 +21,7 @@ _BYTES_PER_ROW = 60
 
 
 def scan_tasks(dataset: Dataset, function: Any, reading: Reading, *arguments: Any) -> list[Task]:
-    """Return tasks that call `function(fragments, reading, *arguments)`, to cover every fragment."""
+    """Return tasks that call `function(fragments, reading, *arguments)` on every fragment."""
     sizes = [fragment.rows for fragment in dataset.fragments]
     memory = min(sum(sizes), BATCH_ROWS) * _BYTES_PER_ROW
     runs = batched(dataset.fragments, sizes, _ROWS_PER_TASK)

@@ -7,7 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._spelling import option
+from nnmint_dask._spelling import spell
 from nnmint_dask._weights.covariance import Covariance
 from nnmint_dask._weights.variance import Residuals, estimate_variances
 
@@ -25,7 +25,7 @@ def mint_shrink(structure: Structure, residuals: Residuals) -> Covariance:
     if shrinkage == 1.0:
         return replace(diagonal, shrinkage=1.0)
     if shrinkage < _SINGULAR:
-        subject = f"W for {option('weights', 'mint_shrink')}, with λ = 0,"
+        subject = f"W for {spell('weights', 'mint_shrink')}, with λ = 0,"
         dense = _dense_covariance(diagonal, standardised, is_live, subject, instead="wls_var")
         return replace(dense, shrinkage=0.0)
     standardised *= np.sqrt(diagonal.variance * (1 - shrinkage) / standardised.shape[1])[:, None]
@@ -38,7 +38,7 @@ def mint_cov(structure: Structure, residuals: Residuals) -> Covariance:
     diagonal, is_live = estimate_variances(structure, residuals)
     standardised, subject = (
         _standardised(residuals, is_live),
-        f"W for {option('weights', 'mint_cov')}",
+        f"W for {spell('weights', 'mint_cov')}",
     )
     return _dense_covariance(diagonal, standardised, is_live, subject, instead="mint_shrink")
 
@@ -50,7 +50,7 @@ def _standardised(residuals: Residuals, is_live: Flags) -> Floats:
     if (periods := matrix.shape[1]) > MAX_PERIODS:
         raise SeriesFault(
             f"A covariance takes at most {MAX_PERIODS:,} periods, and there are {periods:,}",
-            f"Pass the latest ones, or use {option('weights', 'wls_var')}.",
+            f"Pass the latest ones, or use {spell('weights', 'wls_var')}.",
         )
     # A series with gaps is scaled up, which keeps its variance right and W positive definite.
     scale = np.zeros(len(matrix))
@@ -81,7 +81,7 @@ def _dense_covariance(
 ) -> Covariance:
     """Split the sample covariance into a positive diagonal and a square factor."""
     n_live, periods = int(is_live.sum()), standardised.shape[1]
-    remedy = f"Use {option('weights', instead)}."
+    remedy = f"Use {spell('weights', instead)}."
     if n_live == 0:
         return diagonal
     if n_live > periods:

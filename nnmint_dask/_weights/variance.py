@@ -8,7 +8,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.graph import least_overlapping, sum_up
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._spelling import option
+from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.covariance import Covariance
 
@@ -53,7 +53,7 @@ def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Cova
         raise SeriesFault(
             "No series has two or more residuals",
             "Check that the residuals name the same series as the forecasts, "
-            f"or use {option('weights', 'wls_struct')}.",
+            f"or use {spell('weights', 'wls_struct')}.",
         )
     observed = np.where(is_new, 0.0, residuals.sum_of_squares / np.maximum(residuals.count, 1))
     if not np.isfinite(observed).all():
