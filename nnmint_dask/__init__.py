@@ -10,9 +10,9 @@ from nnmint_dask._warnings import NnmintWarning
 if TYPE_CHECKING:
     from nnmint_dask._api.hierarchicalforecast import NonNegativeMinT
     from nnmint_dask._api.reconcile import reconcile
+    from nnmint_dask._api.reconcile_dataset import reconcile_dataset
     from nnmint_dask._api.solve import Solution, solve
     from nnmint_dask._hierarchy.hierarchy import Hierarchy
-    from nnmint_dask._job.job import reconcile_dataset
     from nnmint_dask._job.run_report import RunReport
 
 __all__ = [
@@ -37,7 +37,7 @@ _HOMES = {
     "RunReport": "_job.run_report",
     "Solution": "_api.solve",
     "reconcile": "_api.reconcile",
-    "reconcile_dataset": "_job.job",
+    "reconcile_dataset": "_api.reconcile_dataset",
     "solve": "_api.solve",
 }
 

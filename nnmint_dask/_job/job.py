@@ -15,7 +15,7 @@ from nnmint_dask._job.execution import Outcome, as_tasks, execute
 from nnmint_dask._job.export import export_csv, require_replaceable, withdraw_export
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._job.task import HierarchySource, JobContext
-from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
+from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job, input_fingerprint
 from nnmint_dask._plan.packing import part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
@@ -40,22 +40,6 @@ from nnmint_dask._warnings import (
 _LISTED_FAILURES = 20
 
 Sources = dict[str, list[SourceFile]]
-
-
-@takes_options(*JOB_OPTIONS)
-def reconcile_dataset(input: Any, output: Any, **options: Any) -> RunReport:
-    """Reconcile the forecasts in `input`, and publish them in the folder `output`.
-
-    This is `nnmint reconcile`, with the same options. `scheduler` may also be a Dask `Client`.
-    """
-    reject_unknown(options, *JOB_OPTIONS)
-    job = Job.of(input, output, options)
-    with runner_for([job], ClusterOptions.take(options)) as runner:
-        report = run_job(job, runner)
-    if report.failures:
-        raise failure_error(report)
-    pass_on(from_records(report.warnings))
-    return report
 
 
 def runner_for(jobs: list[Job], options: ClusterOptions) -> AbstractContextManager[Runner]:

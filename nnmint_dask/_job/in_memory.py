@@ -1,0 +1,51 @@
+"""Reconciles a table that is in memory, or hands a Dask table on."""
+
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+
+from nnmint_dask._io.companions import companions_of, load_hierarchy, load_residuals
+from nnmint_dask._io.frames import forecast_table, is_dask, is_path, wrapped
+from nnmint_dask._options import (
+    CsvOptions,
+    TableOptions,
+)
+from nnmint_dask._tables.checks import check_whole_input, require_rows
+from nnmint_dask._tables.reconcile import Caches, reconcile_table
+from nnmint_dask._warnings import pass_on
+
+
+def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
+    given.warn_of_unused_options()
+    hierarchy, residuals = given.hierarchy, given.residuals if given.needs_residuals else None
+    if not is_path(hierarchy) and not is_path(residuals):
+        csv.warn_of_no_csv()
+    # Tasks get the options, and must not drag whole tables along with them.
+    settings = replace(
+        given,
+        hierarchy=None if hierarchy is None else "hierarchy",
+        residuals=None if residuals is None else "residuals",
+    )
+    if is_dask(frame):
+        from nnmint_dask._job.dask_frames import reconcile_lazily  # slow to import
+
+        return reconcile_lazily(frame, settings, csv, hierarchy, residuals)
+
+    found = wrapped(frame, "the table")
+    eager = found.collect() if isinstance(found, nw.LazyFrame) else found
+    table = forecast_table(eager, settings)
+    require_rows(table.num_rows)
+    companions = companions_of(
+        load_hierarchy(hierarchy, settings, csv), load_residuals(residuals, settings, csv)
+    )
+    solved = reconcile_table(table, settings, companions, Caches())
+    check_whole_input(solved.tally.outline, settings)
+    pass_on(solved.tally.warnings)
+    added = [
+        nw.new_series(name, values, backend=eager.implementation)
+        for name, values in zip(settings.reconciled_columns, solved.columns, strict=True)
+    ]
+    # Without the clone, pandas 2 would carry later edits of the result over to the input.
+    result = eager.clone().with_columns(added)
+    return (result.lazy() if isinstance(found, nw.LazyFrame) else result).to_native()
