@@ -14,13 +14,13 @@ from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import companion_options, residual_columns
-from nnmint_dask._tables.layouts.ids import (
-    LIST_COLUMNS,
-    IdHierarchy,
+from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
+from nnmint_dask._tables.layouts.id_tables import (
     labelled_hierarchy,
     read_id_hierarchy,
     refuse_text_entries,
 )
+from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import Companions
 from nnmint_dask._tables.residuals import ResidualStore
 

@@ -16,7 +16,7 @@ from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import ACTUAL
-from nnmint_dask._tables.layouts.ids import LIST_COLUMNS
+from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 from nnmint_dask._warnings import collecting
 
 _CONVERSION_MEMORY = 400 * 2**20

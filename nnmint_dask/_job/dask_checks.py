@@ -11,10 +11,10 @@ from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import Outline, differing_pairs
 from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import hash_rows, is_null
+from nnmint_dask._tables.identity.row_sets import problem_groups
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.marks import Marks, marks_of
 from nnmint_dask._tables.match import ProblemTable
-from nnmint_dask._tables.problems import problem_groups
 
 
 @dataclass(frozen=True)

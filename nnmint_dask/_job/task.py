@@ -21,8 +21,9 @@ from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import cell_text, hash_rows
-from nnmint_dask._tables.layouts.ids import IdHierarchy, read_id_hierarchy
-from nnmint_dask._tables.problems import split_rows
+from nnmint_dask._tables.identity.row_sets import split_rows
+from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
+from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally

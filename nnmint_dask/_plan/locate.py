@@ -14,7 +14,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.problems import problem_groups, split_problems
+from nnmint_dask._tables.identity.row_sets import problem_groups, split_problems
 
 _ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60

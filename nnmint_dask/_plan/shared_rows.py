@@ -14,7 +14,7 @@ from nnmint_dask._plan.locate import Survey
 from nnmint_dask._plan.regroup import Reading, Routes, Rows
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.problems import split_rows
+from nnmint_dask._tables.identity.row_sets import split_rows
 
 _ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60

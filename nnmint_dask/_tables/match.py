@@ -16,11 +16,11 @@ from nnmint_dask._tables.checks import Outline
 from nnmint_dask._tables.identity.index import Index, signatures
 from nnmint_dask._tables.identity.labels import describe_series, hash_rows, is_null
 from nnmint_dask._tables.identity.ranks import KeyRanks, rank_keys
+from nnmint_dask._tables.identity.row_sets import by_group, split_problems
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.keys import DuplicateRows, catalog_from_keys
 from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice
-from nnmint_dask._tables.problems import by_group, split_problems
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,8 +20,8 @@ from nnmint_dask._tables.columns import (
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import describe_row, describe_series, hash_rows, is_null
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.identity.row_sets import RowSets, split_rows
 from nnmint_dask._tables.layouts.catalog import Catalog
-from nnmint_dask._tables.problems import RowSets, split_rows
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 

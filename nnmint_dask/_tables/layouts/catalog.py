@@ -8,7 +8,7 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.problems import RowSets
+from nnmint_dask._tables.identity.row_sets import RowSets
 
 
 @dataclass(frozen=True, eq=False)

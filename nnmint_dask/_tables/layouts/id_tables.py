@@ -1,0 +1,105 @@
+"""Reads a hierarchy of ids from a table of its own: an S_df or a parent, child list."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._errors import InputError, suggest
+from nnmint_dask._hierarchy.levels import depths
+from nnmint_dask._hierarchy.matrix import structure_from_matrix
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._tables.columns import is_number, numbers_of
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.labels import hash_labels
+from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS, ids_in, structure_from_links
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+
+
+def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
+    """`name` is what messages call the table."""
+    if table.num_rows == 0:
+        raise InputError(f"The hierarchy {name} has no rows.")
+    if set(LIST_COLUMNS) <= set(table.column_names):
+        return _with_levels(*structure_from_links(table, id_column, name), id_column)
+    return _from_summing_table(table, id_column, name)
+
+
+def labelled_hierarchy(
+    summing: Any, ids: pa.Array, bottom_ids: pa.Array, id_column: str, name: str
+) -> IdHierarchy:
+    """Return the hierarchy of a summing matrix whose rows and columns have these ids."""
+    ids, index = as_text(ids).cast(pa.large_string()), Index(len(ids))
+    numbers = index.add(hash_labels(ids, id_column))
+    if ids.null_count or len(index) < len(ids):
+        row = ids.is_null().index(True).as_py()
+        row = row if row >= 0 else int(np.argmax(numbers != np.arange(len(ids))))
+        raise InputError(
+            f"Row {row + 1} of the hierarchy {name} has an empty or repeated id ({ids[row]}). "
+            "Give each series one row."
+        )
+    bottom = index.find(hash_labels(as_text(bottom_ids), id_column))
+    try:
+        structure, order = structure_from_matrix(summing, bottom if (bottom >= 0).all() else None)
+    except InputError as error:
+        raise InputError(f"The hierarchy {name} is not a summing matrix S. {error}") from None
+    return _with_levels(structure, ids.take(order), id_column)
+
+
+def refuse_text_entries(texts: list[str], ids: pa.Array, name: str) -> None:
+    """A text column of an S_df only describes its rows, unless it is that of a bottom series."""
+    named = pa.array(texts, pa.large_string())
+    for column in named.filter(pc.is_in(named, as_text(ids).cast(pa.large_string())))[:1]:
+        raise InputError(
+            f"The column '{column}' of the hierarchy {name} holds text, but is named after a "
+            "series. Give it the numbers 0 and 1."
+        )
+
+
+def _with_levels(structure: Structure, ids: pa.Array, id_column: str) -> IdHierarchy:
+    depth = depths(structure.graph)
+    deepest = int(depth.max(initial=-1)) + 1
+    level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
+    names = (*(f"depth {d}" if d else "top" for d in range(deepest)), "bottom")
+    return IdHierarchy(Catalog(structure, Index.of(hash_labels(ids, id_column)), level, names), ids)
+
+
+def _holds_all(column: pa.ChunkedArray, texts: list[str]) -> bool:
+    is_flat = not pa.types.is_nested(column.type)
+    return is_flat and set(texts) <= set(as_text(column.combine_chunks()).to_pylist())
+
+
+def _from_summing_table(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
+    from scipy import sparse
+
+    columns = table.column_names
+    if id_column in columns:  # then an index that pandas stored labels nothing
+        columns = [c for c in columns if not c.startswith("__index_level_")]
+    texts = [f.name for f in table.schema if not is_number(f.type) and f.type != pa.bool_()]
+    bottom_ids = [c for c in columns if c != id_column and c not in texts]
+    labels = [id_column] if id_column in columns else texts
+    if len(labels) > 1:
+        labels = [c for c in labels if _holds_all(table[c], bottom_ids)]
+    if len(labels) != 1 or not bottom_ids:
+        wanted = next(column for column in LIST_COLUMNS if column not in columns)
+        raise InputError(
+            f"The hierarchy {name} needs the columns 'parent' and 'child', or else '{id_column}' "
+            f"and a 0/1 column per bottom series. It has no '{wanted}'. {suggest(wanted, columns)}"
+        )
+    ids, members = ids_in(table, labels[0]), []
+    refuse_text_entries([column for column in texts if column != labels[0]], ids, name)
+    for column in bottom_ids:
+        entries = numbers_of(table[column])
+        members.append(np.flatnonzero(entries))
+        for row in members[-1][entries[members[-1]] != 1][:1]:
+            raise InputError(
+                f"The hierarchy {name} has {entries[row]} for {ids[int(row)]} in the column "
+                f"'{column}'. A summing matrix holds only 0 and 1."
+            )
+    start = np.cumsum([0, *map(len, members)])
+    shape = (len(ids), len(members))
+    summing = sparse.csc_array((np.ones(start[-1]), np.concatenate(members), start), shape)
+    return labelled_hierarchy(summing, ids, pa.array(bottom_ids), id_column, name)
