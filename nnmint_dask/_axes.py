@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Axes:
-    """A group is one hierarchy, a problem is a group at one time, and a row is a series of one."""
+    """A group is one hierarchy, a problem is a group at one time, and a row is a series of one.
+
+    The functions of `_tables/axes.py` identify, split and describe rows by these columns.
+    """
 
     group: tuple[str, ...]
     time: str
@@ -15,6 +18,11 @@ class Axes:
     @property
     def problem(self) -> tuple[str, ...]:
         return (*self.group, self.time)
+
+    @property
+    def group_and_series(self) -> tuple[str, ...]:
+        """The columns that name a series among those of all groups."""
+        return (*self.group, *self.series)
 
     @property
     def row(self) -> tuple[str, ...]:

@@ -26,8 +26,9 @@ from nnmint_dask._plan.locate import Survey, survey
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.checks import Outline, check_whole_input, differing_pairs
+from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.columns import check_forecast_columns, require_columns, require_numbers
+from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks, named
 from nnmint_dask._warnings import collecting, merged
 

@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._io.dataset import Dataset, Fragment
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Survey
+from nnmint_dask._tables.axes import describe_row, is_summed_over, problem_identities
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import describe_row, encoded, hash_rows, is_null
+from nnmint_dask._tables.identity.labels import describe_cells, encoded
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.marks import marks_of
 
@@ -50,7 +51,7 @@ def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[st
         for name in values:
             rows = np.flatnonzero(np.isinf(numbers_of(table[name])))
             if len(rows) and not found.infinite:
-                found.first_infinite = describe_row(table, rows[0], [time, *labels])
+                found.first_infinite = describe_cells(table, rows[0], [time, *labels])
             found.infinite += len(rows)
         times.append(_ends(encoded(table[time].combine_chunks()).dictionary))
     if ends := as_text(_ends(pa.concat_arrays(times)), is_time=True).to_pylist():
@@ -74,7 +75,7 @@ def rows_of(
     ]
     kept, rows = [], 0
     for table in batches(dataset, fragments, names):
-        hashes = hash_rows(table, options.problem_columns, time=options.time)
+        hashes = problem_identities(table, options.axes)
         is_wanted = wanted.find(hashes) >= 0
         kept.append(table if is_wanted.all() else table.filter(is_wanted))
         if (rows := rows + len(kept[-1])) >= limit:
@@ -82,16 +83,18 @@ def rows_of(
     return pa.concat_tables(kept).slice(0, limit).unify_dictionaries().combine_chunks()
 
 
+def lacks_forecast(table: pa.Table, options: TableOptions) -> Flags:
+    return np.asarray(np.any([np.isnan(numbers_of(table[v])) for v in options.value], axis=0))
+
+
 def empty_bottom_rows(dataset: Dataset, options: TableOptions) -> tuple[int, str]:
     """Count the rows that set every key but lack a forecast, and name the first."""
     count, first = 0, ""
     for table in batches(dataset, dataset.fragments, options.columns):
-        empty = table.filter(
-            np.any([np.isnan(numbers_of(table[v])) for v in options.value], axis=0)
-        )
+        empty = table.filter(lacks_forecast(table, options))
         for key in options.keys:
-            empty = empty.filter(~is_null(hash_rows(empty, [key], options.total_label)))
+            empty = empty.filter(~is_summed_over(empty, key, options.axes))
         if len(empty) and not count:
-            first = describe_row(empty, 0, [*options.problem_columns, *options.keys])
+            first = describe_row(empty, 0, options.axes)
         count += len(empty)
     return count, first

@@ -8,16 +8,17 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
-from nnmint_dask._inspection.findings import Fault
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault
+from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.axes import describe_row, is_undated, row_identities
 from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.checks import Outline
-from nnmint_dask._tables.columns import numbers_of
-from nnmint_dask._tables.identity.index import Index, first_rows, signatures
-from nnmint_dask._tables.identity.labels import describe_row, hash_rows, is_null
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.checks import duplicates_fault
+from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import ProblemTable, outline_of
+from nnmint_dask._tables.layouts.layout import AbsentSeries
+from nnmint_dask._tables.match import ProblemTable
 
 
 @dataclass
@@ -40,91 +41,77 @@ def varying_fault(what: str) -> Fault:
 
 def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | None) -> Examination:
     """Each check works on what the last one left, so that one fault does not hide the next."""
-    found = Examination()
-    table = table.filter(~is_null(hash_rows(table, [options.time])))
+    faults: list[Fault] = []
+    table = table.filter(~is_undated(table, options.axes))
     if len(table) == 0:
-        return found
-    layout = ProblemTable(_without_duplicates(table, options, found), options, Cache())
-    for _, members in layout.groups():
-        try:
-            layout.check_same_series(members)
-        except NnmintError as error:
-            found.faults.append(varying_fault(str(error).rpartition("\n")[0]))
-            break
-
-    problems, kinds = layout.problems, Index()
-    kind_of = kinds.add(signatures(layout.hashes, problems.start, problems.rows))
-    examples = [problems[k] for k in first_rows(kind_of, len(kinds)).tolist()]
+        return Examination()
+    table = _without_duplicates(table, options, faults)
+    split = ProblemTable(table, options, Cache(), hierarchy)
     try:
-        if options.keys:
-            catalogs = _catalogs_from_keys(layout, examples, found)
-        elif hierarchy is not None:
-            catalogs = _catalogs_from_ids(layout, examples, hierarchy, found)
-        else:
-            return found
-    except SeriesFault as fault:
-        found.faults.append(Fault(str(layout.worded(fault, "")).replace("\n", " ")))
-        return found
+        for _, problems in split.groups():
+            split.check_same_series(problems)
+    except NnmintError as error:
+        faults.append(varying_fault(_without_remedy(error)))
+    if options.hierarchy == UNKNOWN_HIERARCHY:
+        return Examination(faults=faults)
 
-    found.outlines = [outline_of(catalog) for catalog in catalogs]
-    largest = int(np.argmax(problems.sizes))
-    found.levels_of, found.levels = problems.describe(largest), _levels(catalogs[kind_of[largest]])
-    is_empty = np.any([np.isnan(numbers_of(layout.table[v])) for v in options.value], axis=0)
-    empty: list[int] = []
+    kinds = Index()  # of sets of series
+    kind_of = kinds.add(split.signatures)
+    examples = [split.problems[k] for k in first_rows(kind_of, len(kinds)).tolist()]
+    try:
+        catalogs = _catalogs(split, examples, faults)
+    except SeriesFault as fault:
+        return Examination(faults=[*faults, Fault(str(split.worded(fault, "")).replace("\n", " "))])
+
+    is_empty, empty = lacks_forecast(table, options), list[int]()
     for problem, kind in enumerate(kind_of):
-        rows, catalog = problems[problem][is_empty[problems[problem]]], catalogs[kind]
-        is_bottom = catalog.index.find(layout.hashes[rows]) >= catalog.structure.n_aggregates
+        rows, catalog = split.problems[problem], catalogs[kind]
+        rows = rows[is_empty[rows]]
+        is_bottom = catalog.index.find(split.hashes[rows]) >= catalog.structure.n_aggregates
         empty += rows[is_bottom].tolist()
     if empty:
-        found.faults.append(empty_bottom_fault(len(empty), _row(layout.table, empty[0], options)))
-    return found
+        faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
+    largest = int(np.argmax(split.problems.sizes))
+    levels, outlines = _levels(catalogs[kind_of[largest]]), [c.outline for c in catalogs]
+    return Examination(split.describe_problem(largest), levels, faults, outlines)
 
 
-def _row(table: pa.Table, row: int, options: TableOptions) -> str:
-    return describe_row(table, row, [*options.problem_columns, *options.series_columns])
+def _without_remedy(error: NnmintError) -> str:
+    return str(error).rpartition("\n")[0]
 
 
-def _without_duplicates(table: pa.Table, options: TableOptions, found: Examination) -> pa.Table:
-    hashes = hash_rows(table, options.series_columns, options.total_label)
-    hashes += hash_rows(table, options.problem_columns, time=options.time)
+def _without_duplicates(table: pa.Table, options: TableOptions, faults: list[Fault]) -> pa.Table:
     index = Index(len(table))
-    numbers = index.add(hashes)
-    if len(index) == len(table):
+    numbers = index.add(row_identities(table, options.axes))
+    if not (fault := duplicates_fault(table, np.arange(len(table)), numbers, options)):
         return table
-    first = _row(table, int(np.argmax(numbers != np.arange(len(table)))), options)
-    what = counted(len(table) - len(index), "row is a duplicate", "rows are duplicates")
-    found.faults.append(Fault(f"{what}, first {first}. Keep one row per series and time."))
+    first = describe_row(table, fault.series[0], options.axes)
+    faults.append(Fault(f"{fault.what}, first {first}. {fault.remedy}"))
     return table.take(first_rows(numbers, len(index)))
 
 
-def _catalogs_from_keys(
-    layout: ProblemTable, examples: list[Integers], found: Examination
+def _catalogs(
+    split: ProblemTable, examples: list[Integers], faults: list[Fault], allow_varying: bool = False
 ) -> list[Catalog]:
+    """Return the catalogs of some problems' rows, and add a fault for each flag that they need."""
+
     def build(childless: str) -> list[Catalog]:
-        return [layout.keyed_catalog(rows, childless) for rows in examples]
+        return [split.layout.catalog(rows, childless, allow_varying) for rows in examples]
 
     try:
         return build("error")
     except SeriesFault as fault:
-        catalogs, what = build("zero"), str(layout.worded(fault, "")).rpartition("\n")[0]
+        if isinstance(fault, AbsentSeries) and not allow_varying:
+            faults.append(varying_fault(f"{fault.what}."))
+            return _catalogs(split, examples, faults, allow_varying=True)
+        catalogs, what = build("zero"), _without_remedy(split.worded(fault, ""))
     try:
         catalogs = build("leaf")
     except SeriesFault:  # giving such rows 0 would discard their forecasts, so that is not offered
-        found.faults.append(Fault(f"{what} Add the bottom series, or drop such rows."))
+        faults.append(Fault(f"{what} Add the bottom series, or drop such rows."))
     else:
         effect = "The flag takes such rows as bottom series."
-        found.faults.append(Fault(f"{what} {effect}", ("--childless", "leaf")))
-    return catalogs
-
-
-def _catalogs_from_ids(
-    layout: ProblemTable, examples: list[Integers], hierarchy: IdHierarchy, found: Examination
-) -> list[Catalog]:
-    catalogs = [hierarchy.catalog_for(layout.hashes, rows, True, "error") for rows in examples]
-    try:
-        hierarchy.catalog_for(layout.hashes, min(examples, key=len), False, "error")
-    except SeriesFault as fault:
-        found.faults.append(varying_fault(f"{fault.what}."))
+        faults.append(Fault(f"{what} {effect}", ("--childless", "leaf")))
     return catalogs
 
 

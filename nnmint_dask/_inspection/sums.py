@@ -27,11 +27,11 @@ def confirmed_marks(
 ) -> dict[str, set[str]]:
     """Keep those that could be sums in `sample`, which has all the rows of one time."""
     columns = [*options.keys, *options.group]
-    finder = MarkFinder(*rank_keys(sample, columns, None), columns)
+    finder = MarkFinder(*rank_keys(sample, columns, ()), columns)
     marks = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
 
     def could_be_sum(key: str, label: str) -> bool:
-        if not marks.found.get(key, {}).get(label, True):
+        if not marks.could_be_sum.get(key, {}).get(label, True):
             return False
         if label.lower() not in _OFTEN_ORDINARY or not marks.summed:
             return True

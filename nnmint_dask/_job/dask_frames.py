@@ -25,11 +25,12 @@ from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.checks import Outline, check_whole_input, require_rows
+from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
+from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import ProblemTable, outline_of
+from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._warnings import NnmintWarning, RunWarning, caller, collecting, merged, refuse
@@ -148,8 +149,7 @@ def _check_all_partitions(census: Census | None, frame: _Sealed, sealed: _Sealed
     if len(faulty):
         _examine(frame.value, faulty, options)  # raises, and names the series
     outline, examples = census.outline, census.examples()
-    may_all_be_leaves = options.keys and options.childless == "leaf" and not census.has_total
-    if outline.marks.likely or may_all_be_leaves:
+    if outline.needs_whole_problems:
         outline = _examine(frame.value, examples, options)
     with collecting() as found:
         check_whole_input(outline, options)
@@ -163,7 +163,7 @@ def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
     layout, outline = ProblemTable(_as_arrow(rows, options), options, Cache()), Outline()
     for _, members in layout.groups():
         for horizons in layout.horizons(members):
-            outline.add(outline_of(horizons.catalog))
+            outline.add(horizons.catalog.outline)
     return outline
 
 

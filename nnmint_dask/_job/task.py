@@ -155,7 +155,7 @@ def name_varying_series(context: JobContext, one: Rows, other: Rows) -> Failure:
         return table.filter(numbers == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
-    layout, both = context.companions().layout(table, options, CACHES), np.arange(2)
+    layout, both = context.companions().problem_table(table, options, CACHES), np.arange(2)
     try:
         layout.check_same_series(both)
     except NnmintError as error:

@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._axes import Axes
 from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Fragment
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task, batched
+from nnmint_dask._tables.axes import group_identities, split_problems
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.identity.row_sets import problem_groups, split_problems
 
 _ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60
@@ -70,14 +71,15 @@ def _survey_fragments(
     fragments: list[Fragment],
     shape: Shape,
     partitions: Sequence[str],
-    group: Sequence[str],
-    time: str,
+    axes: Axes,
 ) -> list[list[_Found]]:
     def found_in(table: pa.Table) -> _Found:
-        problems = split_problems(table, group, time)
-        return _Found(problems.hashes, problem_groups(problems, group), problems.sizes)
+        problems = split_problems(table, axes)
+        return _Found(problems.hashes, group_identities(problems.examples, axes), problems.sizes)
 
-    return [list(map(found_in, p.batches(shape, [*group, time], partitions))) for p in fragments]
+    return [
+        list(map(found_in, p.batches(shape, list(axes.problem), partitions))) for p in fragments
+    ]
 
 
 def _from_folders(dataset: Dataset, options: TableOptions) -> Iterator[list[_Found]]:
@@ -122,7 +124,7 @@ def survey(dataset: Dataset, options: TableOptions, runner: Runner, stage: str) 
         for fragment in _from_folders(dataset, options):
             record(fragment)
     else:
-        reading = (dataset.shape, dataset.partitions, options.group, options.time)
+        reading = (dataset.shape, dataset.partitions, options.axes)
         runs = batched(dataset.fragments, (p.rows for p in dataset.fragments), _ROWS_PER_TASK)
         memory = min(sum(p.rows for p in dataset.fragments), BATCH_ROWS) * _BYTES_PER_ROW
         runner.run(

@@ -15,8 +15,9 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import Reading
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.certificate import add_up
+from nnmint_dask._tables.axes import describe_series
 from nnmint_dask._tables.columns import flags_of, numbers_of
-from nnmint_dask._tables.identity.labels import cell_text, describe_series
+from nnmint_dask._tables.identity.labels import cell_text
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import ProblemTable
@@ -41,7 +42,7 @@ class Share:
         companions = Companions()
         if source is not None:
             companions = Companions(lambda: source.read().by_level(), f"{source.token} by level")
-        contents = Contents(companions.layout(table, self.options, CACHES))
+        contents = Contents(companions.problem_table(table, self.options, CACHES))
         try:
             return list(contents.blocks())
         except InputError as error:
@@ -124,5 +125,5 @@ class Block:
 
     def describe_forecast(self, horizon: int, series: int) -> str:
         layout, row = self.contents.layout, int(self.rows[horizon, series])
-        name = describe_series(layout.table, row, self.options.series_columns)
-        return f"{name} in {layout.problems.describe(int(self.problems[horizon]))}"
+        name = describe_series(layout.table, row, self.options.axes)
+        return f"{name} in {layout.describe_problem(int(self.problems[horizon]))}"

@@ -1,28 +1,19 @@
-"""The checks that need the whole input. Files, tables, Dask tables and `inspect` all make them."""
+"""The checks of rows and of the whole input that files, tables and `inspect` all share."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._errors import InputError
+from nnmint_dask._axes import Axes
+from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.layouts.catalog import Outline
+from nnmint_dask._tables.layouts.choice import layout_type
 from nnmint_dask._tables.layouts.marks import Marks, advice, named
 from nnmint_dask._warnings import warn
-
-
-@dataclass
-class Outline:
-    """What some rows show about the hierarchy. It adds up however they are split."""
-
-    has_aggregates: bool = False
-    has_bottom: bool = False
-    marks: Marks = field(default_factory=Marks)
-
-    def add(self, other: "Outline") -> None:
-        self.has_aggregates |= other.has_aggregates
-        self.has_bottom |= other.has_bottom
-        self.marks.add(other.marks)
 
 
 def require_rows(count: int) -> None:
@@ -30,20 +21,48 @@ def require_rows(count: int) -> None:
         raise InputError("The table has no rows.")
 
 
+def undated_fault(count: int, axes: Axes, rows: Sequence[int] | Integers = ()) -> SeriesFault:
+    what = f"{counted(count, 'row has', 'rows have')} no time ('{axes.time}')"
+    return SeriesFault(what, "Give each row a time, or drop it.", rows)
+
+
+def duplicates_fault(
+    table: pa.Table, rows: Integers, numbers: Integers, options: TableOptions
+) -> SeriesFault | None:
+    """Return the fault if some of `rows` repeat others. An `Index` gave them their `numbers`."""
+    if not (repeats := len(rows) - int(numbers.max()) - 1):
+        return None
+    second = int(np.argmax(numbers != np.arange(len(rows))))
+    pair = [table.slice(int(rows[i]), 1) for i in (numbers[second], second)]
+    differing = [
+        f"'{field.name}'"
+        for field in table.schema
+        if field.name not in options.columns
+        and not pa.types.is_floating(field.type)
+        and not field.name.startswith("__index_level_")
+        and pair[0][field.name].to_pylist() != pair[1][field.name].to_pylist()
+    ]
+    remedy = "Keep one row per series and time."
+    if differing:
+        remedy = f"They differ in {' and '.join(differing[:5])}: "
+        remedy += f"add that to {spell('group')} or {spell('keys')}."
+    what = counted(repeats, "row is a duplicate", "rows are duplicates")
+    return SeriesFault(what, remedy, [rows[second]])
+
+
 def check_whole_input(outline: Outline, options: TableOptions) -> None:
     """Refuse an input that has nothing to reconcile, or whose sums would count as series."""
-    marks, labels = outline.marks, options.total_labels
+    marks, labels = outline.marks, options.axes.total_labels
     if not outline.has_aggregates:
-        remedy = "Add rows for the aggregates, with null in the keys that they sum over."
+        remedy = layout_type(options).how_to_add_aggregates
         if marks.every:
             remedy = advice(marks.every, labels)
-        elif not options.keys:
-            remedy = "Check that the hierarchy links parents to their children."
         raise InputError(f"The input has no aggregate, so there is nothing to reconcile.\n{remedy}")
     if not outline.has_bottom:
         raise InputError(
             "There is no bottom series: no row of the input sets every key.\n"
-            "Add the bottom series, or pass --childless leaf if the hierarchy is ragged."
+            f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
+            "ragged."
         )
     refuse_marked_sums(marks, options)
     if marks.every:
@@ -62,8 +81,8 @@ def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:
         keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
         raise InputError(
             f"Rows with {named(likely)} look like sums, but count as series of their own.\n"
-            f"{advice(likely, options.total_labels)} Otherwise no row sums over {keys}: "
-            "move that from --keys to --group."
+            f"{advice(likely, options.axes.total_labels)} Otherwise no row sums over {keys}: "
+            f"move that from {spell('keys')} to {spell('group')}."
         )
 
 

@@ -16,7 +16,7 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import Horizons, ProblemTable, outline_of
+from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
@@ -43,7 +43,7 @@ class Companions:
     residuals: Callable[[], ResidualStore] | None = None
     residuals_token: str = ""
 
-    def layout(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
+    def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
         token = self.hierarchy_token
         hierarchy = self.hierarchy and caches.hierarchies.get((token, options.id), self.hierarchy)
         return ProblemTable(table, options, caches.catalogs, hierarchy or None, token)
@@ -90,7 +90,7 @@ def reconcile_table(
     """
     result = ReconciledTable([np.empty(table.num_rows) for _ in options.value], Tally())
     with result.tally.timing("prepare"):
-        layout = companions.layout(table, options, caches)
+        layout = companions.problem_table(table, options, caches)
         solver = _GroupSolver(layout, companions, caches, result)
     for group, members in layout.groups():
         try:
@@ -132,7 +132,7 @@ class _GroupSolver:
                     self._warn_of_no_bottom(members)
             covariances = [system.covariance for system in systems.by_value]
             counts = Tally(
-                outline=outline_of(horizons.catalog),
+                outline=horizons.catalog.outline,
                 floored=sum(c.floored for c in covariances),
                 imputed=sum(c.imputed for c in covariances),
                 shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
@@ -185,7 +185,7 @@ class _GroupSolver:
         try:
             solved = reconcile_horizons(system, self.bases[model].take(rows), options, fixed)
         except SeriesFault as fault:
-            where = self.layout.problems.describe(int(horizons.problems[fault.horizon]))
+            where = self.layout.describe_problem(int(horizons.problems[fault.horizon]))
             if len(options.value) > 1:
                 where += f", column '{options.value[model]}'"
             raise self.layout.worded(fault, where, rows[fault.horizon]) from None

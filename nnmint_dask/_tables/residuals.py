@@ -11,6 +11,13 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.axes import (
+    describe_group,
+    describe_problem,
+    describe_series,
+    series_identities,
+    split_groups,
+)
 from nnmint_dask._tables.columns import (
     companion_options,
     residual_columns,
@@ -18,7 +25,7 @@ from nnmint_dask._tables.columns import (
     sharing_note,
 )
 from nnmint_dask._tables.identity.index import Index, first_rows
-from nnmint_dask._tables.identity.labels import describe_row, describe_series, hash_rows, is_null
+from nnmint_dask._tables.identity.labels import describe_cells, hash_rows, is_null
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.identity.row_sets import RowSets, split_rows
 from nnmint_dask._tables.layouts.catalog import Catalog
@@ -58,8 +65,8 @@ class ResidualStore:
 
     def _add(self, table: pa.Table) -> None:
         options = self._options = companion_options(table.schema, self._job_options, _WHERE)
-        groups, known_series = split_rows(table, options.group), len(self._series)
-        hashes = hash_rows(table, options.series_columns, options.total_label)
+        groups, known_series = split_groups(table, options.axes), len(self._series)
+        hashes = series_identities(table, options.axes)
         hashes += groups.hashes if len(groups) == 1 else hash_rows(table, options.group)
         series = self._series.add(hashes)
         if len(self._series) > known_series:
@@ -96,8 +103,8 @@ class ResidualStore:
         options, faulty = self._options, table.take(rows)
         groups = split_rows(faulty, options.group)
         for k in range(len(groups)):
-            series = describe_series(faulty, groups[k][0], options.series_columns)
-            where = describe_row(faulty, groups[k][0], options.problem_columns, "/")
+            series = describe_series(faulty, groups[k][0], options.axes)
+            where = describe_problem(faulty, groups[k][0], options.axes)
             message = f"A residual {what}{' in ' if where else ''}{where}: {series}.\n{remedy}"
             self._faults.setdefault(groups.hashes[k].tobytes(), message)
 
@@ -132,7 +139,7 @@ class ResidualStore:
                 periods = np.array(sorted(self._observed[group.tobytes()][model]), np.int64)
                 matrix = _gather(self._values[model], periods, series)
             residuals = Residuals(counts[model], squares[model], matrix)
-            where = describe_row(table, rows[0], self._job_options.group, "/")
+            where = describe_group(table, rows[0], self._job_options.axes)
             warn_of_zero_residuals(residuals, f"'{value}'{' in ' if where else ''}{where}")
             yield residuals
 
@@ -175,7 +182,7 @@ class ResidualStore:
                 "residual-levels",
                 "Series get a typical variance, since few or none in their level have residuals",
                 count=len(bare),
-                example=describe_series(table, rows[bare[0]], self._columns),
+                example=describe_cells(table, rows[bare[0]], self._columns) or "the total",
                 remedy="Give residuals for every level, with keys written as in the forecasts.",
             )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nnmint_dask._jit import stage_clock
-from nnmint_dask._tables.checks import Outline
+from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks
 from nnmint_dask._warnings import RunWarning, widest
 

@@ -19,9 +19,10 @@ from nnmint_dask._plan.shared_rows import SharedRoutes, group_labels, identities
 from nnmint_dask._review.planning import Division
 from nnmint_dask._review.reading import Block
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.axes import describe_problem, describe_series, series_identities
 from nnmint_dask._tables.columns import companion_options, numbers_of, require_numbers, sharing_note
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import describe_row, describe_series, hash_rows
+from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._warnings import collected, warn
 
@@ -90,14 +91,14 @@ class Actuals:
             lacking = lacking.take(np.delete(np.arange(lacking.num_rows), rows))
 
     def _identities(self, batch: pa.Table) -> Hashes:
-        series = hash_rows(batch, self.options.series_columns, self.options.total_label)
+        series = series_identities(batch, self.options.axes)
         return series + self.rows.reading.problems_of(batch)
 
     def _refuse(self, is_bad: Flags, batch: pa.Table, what: str, remedy: str) -> None:
         if is_bad.any():
             row = int(is_bad.argmax())
-            series = describe_series(batch, row, self.options.series_columns)
-            problem = describe_row(batch, row, self.options.problem_columns, "/")
+            series = describe_series(batch, row, self.options.axes)
+            problem = describe_problem(batch, row, self.options.axes)
             raise InputError(f"An actual in {self.root} {what}: {series} in {problem}.\n{remedy}")
 
 
@@ -171,7 +172,7 @@ def _no_common_problem(actuals: Dataset, options: TableOptions, division: Divisi
 
     def first_problem(dataset: Dataset) -> str:
         batch = next(dataset.fragments[0].batches(dataset.shape, columns, dataset.partitions))
-        return describe_row(batch, 0, columns, "/") or "a row without a time"
+        return describe_problem(batch, 0, options.axes) or "a row without a time"
 
     return InputError(
         f"No actual in {actuals.root} matches a forecast: the actuals start with "

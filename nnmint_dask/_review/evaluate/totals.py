@@ -22,8 +22,7 @@ class Totals:
         cell = (np.arange(len(block.times))[:, None] * count + block.catalog.level).ravel()
         sums = np.stack([np.bincount(cell, t.ravel(), len(block.times) * count) for t in terms], 1)
         for level in np.flatnonzero(np.bincount(block.catalog.level)).tolist():
-            # Catalogs list the finest level of keys first, and the top level of ids.
-            self._place(names[level], count - 1 - level if block.options.keys else level)
+            self._place(names[level], level)
             for time, own in zip(block.times, sums[level::count], strict=True):
                 self._add((names[level], time), own)
 

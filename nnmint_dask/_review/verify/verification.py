@@ -12,7 +12,6 @@ from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._tables.checks import refuse_marked_sums
 from nnmint_dask._tables.layouts.marks import Marks
-from nnmint_dask._tables.match import outline_of
 
 _LISTED_FAULTS = 20  # of each of the two steps
 
@@ -63,7 +62,7 @@ def _forecast_faults(
 def _check_share(share: Share) -> tuple[list[Breach], Marks]:
     blocks, models, marks = share.blocks(), range(len(share.options.value)), Marks()
     for block in blocks:
-        marks.add(outline_of(block.catalog).marks)
+        marks.add(block.catalog.marks)
     return _merged(b for block in blocks for m in models for b in breaches(block, m)), marks
 
 

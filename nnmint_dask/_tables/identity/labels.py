@@ -17,7 +17,7 @@ from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.text import as_text, is_text
 
-NullLabels = str | tuple[str, ...] | None  # the values that count as null
+NullLabels = tuple[str, ...]  # the values that count as null
 
 _ALL_VALID = np.frombuffer(b"", np.uint8)
 _LANES = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
@@ -28,14 +28,10 @@ def is_null(hashes: Hashes) -> Flags:
     return (hashes[:, 0] | hashes[:, 1]) == 0
 
 
-def describe_row(table: pa.Table, row: int, columns: Sequence[str], separator: str = " ") -> str:
+def describe_cells(table: pa.Table, row: int, columns: Sequence[str], separator: str = " ") -> str:
     """Return, say, 'store=007 item=milk'. Null columns are left out."""
     cells = ((name, cell_text(table, row, name)) for name in columns)
     return separator.join(f"{name}={text}" for name, text in cells if text is not None)
-
-
-def describe_series(table: pa.Table, row: int, columns: Sequence[str]) -> str:
-    return describe_row(table, row, columns) or "the total"
 
 
 def cell_text(table: pa.Table, row: int, column: str) -> str | None:
@@ -43,32 +39,32 @@ def cell_text(table: pa.Table, row: int, column: str) -> str | None:
 
 
 def hash_rows(
-    table: pa.Table, columns: Sequence[str], null_label: NullLabels = None, time: str = ""
+    table: pa.Table, columns: Sequence[str], null_labels: NullLabels = (), time: str = ""
 ) -> Hashes:
-    """Return each row's identity. `null_label` counts as null, and `time` is a time column."""
+    """Return each row's identity. `null_labels` count as null, and `time` is a time column."""
     hashes = np.zeros((table.num_rows, 2), np.uint64)
     for name in columns:
         first = 0
         for chunk in table[name].chunks:
             if chunk.null_count < len(chunk):
-                _add_chunk(hashes[first : first + len(chunk)], chunk, name, null_label, time)
+                _add_chunk(hashes[first : first + len(chunk)], chunk, name, null_labels, time)
             first += len(chunk)
     return hashes
 
 
-def hash_labels(labels: pa.Array, column: str, null_label: NullLabels = None) -> Hashes:
+def hash_labels(labels: pa.Array, column: str, null_labels: NullLabels = ()) -> Hashes:
     """Return what each text adds to the identity of a row that has it in `column`."""
     hashes = np.zeros((len(labels), 2), np.uint64)
-    _add_text_chunk(hashes, labels, column, null_label)
+    _add_text_chunk(hashes, labels, column, null_labels)
     return hashes
 
 
-def _add_chunk(out: Hashes, chunk: pa.Array, name: str, null_label: NullLabels, time: str) -> None:
+def _add_chunk(out: Hashes, chunk: pa.Array, name: str, null_labels: NullLabels, time: str) -> None:
     if is_text(chunk.type) and name != time:
-        _add_text_chunk(out, as_text(chunk), name, null_label)
+        _add_text_chunk(out, as_text(chunk), name, null_labels)
         return
     coded = encoded(chunk)
-    labels = hash_labels(as_text(coded.dictionary, name == time), name, null_label)
+    labels = hash_labels(as_text(coded.dictionary, name == time), name, null_labels)
     indices = coded.indices.cast(pa.int32())
     codes = _buffer(indices, 1, np.uint32)[indices.offset : indices.offset + len(indices)]
     _add_coded(out, labels, codes, _validity(indices), indices.offset)
@@ -82,10 +78,10 @@ def encoded(values: pa.Array) -> pa.DictionaryArray:
     return values.dictionary_encode()
 
 
-def _add_text_chunk(out: Hashes, texts: pa.Array, column: str, null_label: NullLabels) -> None:
+def _add_text_chunk(out: Hashes, texts: pa.Array, column: str, null_labels: NullLabels) -> None:
     if len(texts) == 0:
         return
-    salts = _salts(column, null_label)
+    salts = _salts(column, null_labels)
     _add_texts(out, *text_buffers(texts), _validity(texts), texts.offset, *salts)
 
 
@@ -97,12 +93,11 @@ def text_buffers(texts: pa.Array) -> tuple[Integers, Integers]:
 
 
 @lru_cache(maxsize=1024)
-def _salts(column: str, null_label: NullLabels) -> tuple[Hashes, Hashes]:
+def _salts(column: str, null_labels: NullLabels) -> tuple[Hashes, Hashes]:
     salt = np.frombuffer(hashlib.sha256(column.encode()).digest()[:16], "<u8").copy()
-    if null_label is None:
+    if not null_labels:
         return salt, np.zeros((0, 2), np.uint64)
-    labels = [null_label] if isinstance(null_label, str) else null_label
-    return salt, hash_labels(pa.array(labels, pa.string()), column)
+    return salt, hash_labels(pa.array(null_labels, pa.string()), column)
 
 
 def _buffer(array: pa.Array, which: int, kind: type) -> Integers:

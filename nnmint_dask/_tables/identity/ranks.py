@@ -24,13 +24,13 @@ class KeyRanks(NamedTuple):
 
 
 def rank_keys(
-    table: pa.Table, keys: Sequence[str], null_label: NullLabels
+    table: pa.Table, keys: Sequence[str], null_labels: NullLabels
 ) -> tuple[KeyRanks, list[pa.Array]]:
     """Return the ranks, and each key's distinct labels in the order of their ranks, from 1."""
     ranks = np.empty((len(keys), table.num_rows), np.uint32)
     tables, labels = [], []
     for k, key in enumerate(keys):
-        codes, text, hashes = _distinct(table[key].combine_chunks(), key, null_label)
+        codes, text, hashes = _distinct(table[key].combine_chunks(), key, null_labels)
         order = np.flatnonzero(~is_null(hashes))
         order = order[text_order(text.take(order))]
         labels.append(text.take(order))
@@ -43,17 +43,17 @@ def rank_keys(
 
 
 def _distinct(
-    column: pa.Array, key: str, null_label: NullLabels
+    column: pa.Array, key: str, null_labels: NullLabels
 ) -> tuple[Integers, pa.Array, Hashes]:
     """Return each row's code, and each code's text and hash. Null may be the code after them."""
     if is_text(column.type):
         index, text = Index(len(column) // 2), as_text(column)
-        codes = index.add(hash_labels(text, key, null_label))
+        codes = index.add(hash_labels(text, key, null_labels))
         return codes, text.take(first_rows(codes, len(index))), index.keys
     coded = encoded(column)
     text = as_text(coded.dictionary)
     codes = coded.indices.cast(pa.int32()).fill_null(len(text)).to_numpy()
-    return codes, text, hash_labels(text, key, null_label)
+    return codes, text, hash_labels(text, key, null_labels)
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""Finds a table's problems: its distinct groups and times."""
+"""Splits a table into the sets of rows that agree on some columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._tables.identity.index import Index, first_rows
-from nnmint_dask._tables.identity.labels import describe_row, hash_rows
+from nnmint_dask._tables.identity.labels import hash_rows
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,6 @@ class RowSets:
     @property
     def sizes(self) -> Integers:
         return np.diff(self.start).astype(np.int64)
-
-    def describe(self, number: int, columns: Sequence[str] | None = None) -> str:
-        names = self.examples.column_names if columns is None else columns
-        return describe_row(self.examples, number, names, "/")
 
 
 def split_rows(table: pa.Table, columns: Sequence[str], time: str = "") -> RowSets:
@@ -56,23 +52,3 @@ def _is_constant(column: pa.ChunkedArray) -> bool:
         return False
     labels = column.chunk(0).dictionary
     return len(labels) == 1 and all(chunk.dictionary.equals(labels) for chunk in column.chunks)
-
-
-def split_problems(table: pa.Table, group: Sequence[str], time: str) -> RowSets:
-    return split_rows(table, [*group, time], time)
-
-
-def problem_groups(problems: RowSets, group: Sequence[str]) -> Hashes:
-    """Return the identity of each problem's group."""
-    if not group:
-        return np.zeros((len(problems), 2), np.uint64)
-    return hash_rows(problems.examples, group)
-
-
-def by_group(problems: RowSets, group: Sequence[str]) -> Iterator[tuple[Hashes, Integers]]:
-    """Yield each group's identity, and the numbers of its problems."""
-    index = Index()
-    numbers = index.add(problem_groups(problems, group)).view(np.uint32)
-    start, members = group_by(numbers, np.arange(len(numbers), dtype=np.uint32), len(index))
-    for k, identity in enumerate(index.keys):
-        yield identity, members[start[k] : start[k + 1]]

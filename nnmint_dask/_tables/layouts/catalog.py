@@ -1,6 +1,6 @@
 """The series of a problem: their structure, and how to find them in a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,14 +9,41 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.row_sets import RowSets
+from nnmint_dask._tables.layouts.marks import Marks
+
+
+@dataclass
+class Outline:
+    """What some rows show about the hierarchy. It adds up however they are split."""
+
+    has_aggregates: bool = False
+    has_bottom: bool = False
+    marks: Marks = field(default_factory=Marks)
+
+    def add(self, other: "Outline") -> None:
+        self.has_aggregates |= other.has_aggregates
+        self.has_bottom |= other.has_bottom
+        self.marks.add(other.marks)
+
+    @property
+    def needs_whole_problems(self) -> bool:
+        """Whether an outline that was taken from single rows leaves its verdict open."""
+        return bool(self.marks.likely or (self.marks.summed and not self.has_aggregates))
 
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
+    """The series of a problem. Problems with the same series share one."""
+
     structure: Structure
     index: Index  # numbers the series as the structure does
     level: Integers  # of each series, as a place in `level_names`
-    level_names: tuple[str, ...]
+    level_names: tuple[str, ...]  # from the top down
+    marks: Marks = field(default_factory=Marks)
+
+    @property
+    def outline(self) -> Outline:
+        return Outline(self.structure.n_aggregates > 0, self.structure.n_bottom > 0, self.marks)
 
     @property
     def nbytes(self) -> int:

@@ -8,15 +8,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.levels import disjoint_levels
 from nnmint_dask._hierarchy.matrix import structure_from_matrix
+from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
 from nnmint_dask._tables.identity.near_matches import plain_spelling
-from nnmint_dask._tables.layouts.catalog import Catalog
-from nnmint_dask._tables.layouts.keys import DuplicateRows
+from nnmint_dask._tables.layouts.catalog import Catalog, Outline
+from nnmint_dask._tables.layouts.layout import AbsentSeries, DuplicateRows, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,28 +44,14 @@ class IdHierarchy:
         catalog = replace(self.catalog, level=level, level_names=(*names, "bottom"))
         return IdHierarchy(catalog, self.ids)
 
-    def catalog_for(
-        self, hashes: Hashes, rows: Integers, allow_varying: bool, childless: str
-    ) -> Catalog:
-        """Return the catalog of the problem in `rows`. A `SeriesFault` names rows of the table."""
-        own = hashes.take(rows, axis=0)
-        catalog = self._catalog_of(self.catalog.index.find(own), rows, allow_varying)
-        if childless != "zero" and not catalog.structure.sizes.all():
-            empty = np.flatnonzero(catalog.structure.sizes == 0)
-            raise SeriesFault(
-                f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
-                "Add the bottom series, drop such rows, or pass --childless zero to give them 0.",
-                rows[np.isin(catalog.index.find(own), empty)],
-            )
-        return catalog
-
-    def _catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
+    def catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
+        """Return the catalog of one problem, whose `rows` hold these `series`, or -1 if unknown."""
         present = np.zeros(len(self.ids), bool)
         present[series[series >= 0]] = True
         absent = np.flatnonzero(~present)
         if len(unknown := rows[series < 0]):
             what = f"{counted(len(unknown), 'id is', 'ids are')} not in the hierarchy,"
-            remedy = "Add them to --hierarchy, or drop their rows."
+            remedy = f"Add them to {spell('hierarchy')}, or drop their rows."
             if len(absent):
                 remedy += (
                     f" Or respell them: the hierarchy also has {listed_ids(self.ids, absent)}."
@@ -75,18 +62,19 @@ class IdHierarchy:
         if present.all():
             return self.catalog
         for pair in self._split_ids[present[self._split_ids].sum(axis=1) == 1][:1]:
-            lost, found = self.ids.take(pair[np.argsort(present[pair])]).to_pylist()
+            lost, kept = self.ids.take(pair[np.argsort(present[pair])]).to_pylist()
             raise SeriesFault(
-                f"The hierarchy has both {lost!r} and {found!r}, but only {found!r} has a row",
-                "If they are one series, spell it one way in --hierarchy. If not, add the row.",
+                f"The hierarchy has both {lost!r} and {kept!r}, but only {kept!r} has a row",
+                f"If they are one series, spell it one way in {spell('hierarchy')}. "
+                "If not, add the row.",
             )
         if allow_varying and present[self.catalog.structure.n_aggregates :].any():
             return self._restricted(present)
         remedy = (
             "Add the rows, with a null forecast for an aggregate that has none, "
-            "or pass --allow-varying to leave absent ids out."
+            f"or pass {spell('allow_varying', True)} to leave absent ids out."
         )
-        raise SeriesFault(
+        raise AbsentSeries(
             f"{counted(len(absent), 'id')} of the hierarchy ({listed_ids(self.ids, absent)}) "
             f"{'has' if len(absent) == 1 else 'have'} no row",
             "Add the rows of at least one bottom series." if allow_varying else remedy,
@@ -117,6 +105,36 @@ class IdHierarchy:
         series, full = kept[order], self.catalog
         index = Index.of(full.index.keys[series])
         return Catalog(structure, index, full.level[series], full.level_names)
+
+
+@dataclass(eq=False)
+class IdLayout(Layout):
+    option = "id"
+    how_to_add_aggregates = "Check that the hierarchy links parents to their children."
+
+    hierarchy: IdHierarchy
+
+    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+        hashes = self.hashes.take(rows, axis=0)
+        series = self.hierarchy.catalog.index.find(hashes)
+        catalog = self.hierarchy.catalog_of(series, rows, allow_varying)
+        if childless != "zero" and not catalog.structure.sizes.all():
+            empty = np.flatnonzero(catalog.structure.sizes == 0)
+            raise SeriesFault(
+                f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
+                "Add the bottom series, drop such rows, "
+                f"or pass {spell('childless', 'zero')} to give them 0.",
+                rows[np.isin(catalog.index.find(hashes), empty)],
+            )
+        return catalog
+
+    def is_bottom(self) -> Flags:
+        whole = self.hierarchy.catalog
+        return whole.index.find(self.hashes) >= whole.structure.n_aggregates
+
+    def outline(self, childless: str) -> Outline:
+        # An unknown id counts as an aggregate, since solving has the better message for it.
+        return Outline(not self.is_bottom().all(), has_bottom=True)
 
 
 def listed_ids(ids: pa.Array, chosen: Any, separator: str = ", ", most: int = 8) -> str:

@@ -1,12 +1,12 @@
-"""Reads a problem's hierarchy from its key columns.
+"""The layout in which key columns name a series, and are null where it sums over them.
 
 An aggregate is the sum of the bottom series that agree with it on the keys that it sets. Each
 level is matched against the smallest finer one, so the work grows with the number of rows, not
 with rows times levels.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -16,21 +16,61 @@ from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.graph import graph_from_edges
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.axes import is_summed_over
 from nnmint_dask._tables.identity.index import Index, look_up
-from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, sort_order
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.identity.labels import is_null
+from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, rank_keys, sort_order
+from nnmint_dask._tables.layouts.catalog import Catalog, Outline
+from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
+from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
 
 MAX_LEVELS = 1_024  # every combination of ten crossed keys
 
 
-class DuplicateRows(Exception):
-    """Two rows name the same series."""
+class KeyLayout(Layout):
+    option = "keys"
+    how_to_add_aggregates = "Add rows for the aggregates, with null in the keys that they sum over."
+
+    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+        ranks, finder = self._ranked
+        marks = finder.in_problem(rows)
+        try:
+            catalog = _catalog(ranks, self.axes.series, self.hashes, rows, childless)
+        except SeriesFault as fault:
+            if marks.every:  # a sum that is read as a series has nothing beneath it
+                fault.remedy = f"{advice(marks.every, self.axes.total_labels)} {fault.remedy}"
+            raise
+        return replace(catalog, marks=marks)
+
+    def is_bottom(self) -> Flags:
+        return np.logical_not(np.any(list(self._is_summed.values()), axis=0))
+
+    def outline(self, childless: str) -> Outline:
+        marks = Marks([key for key, is_summed in self._is_summed.items() if is_summed.any()])
+        for key in self.axes.series:
+            labels = set(marks_of(self.table[key], key)) - set(self.axes.total_labels)
+            marks.could_be_sum[key] = dict.fromkeys(labels, True)
+        # In a ragged hierarchy, any row but the total may be a bottom series.
+        has_aggregates = is_null(self.hashes).any() if childless == "leaf" else marks.summed
+        # Unless it is told to give them 0, solving names the aggregates that lack bottom series.
+        has_bottom = childless != "zero" or self.is_bottom().any()
+        return Outline(bool(has_aggregates), bool(has_bottom), marks)
+
+    @cached_property
+    def _ranked(self) -> tuple[KeyRanks, MarkFinder]:
+        ranks, labels = rank_keys(self.table, self.axes.series, self.axes.total_labels)
+        return ranks, MarkFinder(ranks, labels, self.axes.series)
+
+    @cached_property
+    def _is_summed(self) -> dict[str, Flags]:
+        return {key: is_summed_over(self.table, key, self.axes) for key in self.axes.series}
 
 
-def catalog_from_keys(
-    keys: KeyRanks, names: Sequence[str], hashes: Hashes, rows: Integers, childless: str
+def _catalog(
+    keys: KeyRanks, names: tuple[str, ...], hashes: Hashes, rows: Integers, childless: str
 ) -> Catalog:
-    """Return the catalog of the problem in `rows`. A `SeriesFault` names rows of the table."""
+    """A level is a pattern: the keys that its rows set, as bits."""
     patterns = patterns_of(keys, rows)
     # Finest first, so that every aggregate comes after its parts.
     runs = patterns[np.flatnonzero(np.diff(patterns, prepend=-1))]
@@ -38,7 +78,7 @@ def catalog_from_keys(
     if len(levels) > MAX_LEVELS:
         raise SeriesFault(
             f"The keys are set in {len(levels):,} different ways, and the limit is {MAX_LEVELS:,},",
-            "Check that null means 'summed over', or give the structure with --hierarchy.",
+            f"Check that null means 'summed over', or give the structure in {spell('hierarchy')}.",
         )
     ascending = np.argsort(levels).astype(np.int16)
     level = ascending[np.searchsorted(np.sort(levels), patterns)]
@@ -60,11 +100,11 @@ def catalog_from_keys(
         empty = rows[:n_aggregates][structure.sizes == 0]
         raise SeriesFault(
             f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
-            "Add the bottom series, or pass --childless leaf if the hierarchy is ragged, "
-            "or --childless zero to give such rows 0.",
+            f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
+            f"ragged, or {spell('childless', 'zero')} to give such rows 0.",
             empty,
         )
-    return Catalog(structure, index, level, _level_names(levels, tuple(names)))
+    return Catalog(structure, index, len(levels) - 1 - level, _level_names(levels[::-1], names))
 
 
 @lru_cache(maxsize=64)
@@ -159,8 +199,8 @@ def _most_specific(
                 what = "There is no bottom series, since no row sets every key, and sums overlap"
                 raise SeriesFault(what, "Add the series beneath them.", pair)
             raise SeriesFault(
-                "With --childless leaf, two bottom series would overlap",
-                "Add the series beneath them, or pass --childless zero.",
+                f"With {spell('childless', 'leaf')}, two bottom series would overlap",
+                f"Add the series beneath them, or pass {spell('childless', 'zero')}.",
                 pair,
             )
     return is_leaf

@@ -55,24 +55,26 @@ class Marks:
 
     summed: list[str] = field(default_factory=list)  # the keys that are null somewhere
     # By key and label: whether its rows could be sums. They cannot if no series lies beneath them.
-    found: dict[str, dict[str, bool]] = field(default_factory=dict)
+    could_be_sum: dict[str, dict[str, bool]] = field(default_factory=dict)
 
     def add(self, other: "Marks") -> None:
         self.summed += [key for key in other.summed if key not in self.summed]
-        for key, labels in other.found.items():
-            own = self.found.setdefault(key, {})
+        for key, labels in other.could_be_sum.items():
+            own = self.could_be_sum.setdefault(key, {})
             own |= {label: could_be or own.get(label, False) for label, could_be in labels.items()}
 
     @property
     def every(self) -> list[tuple[str, str]]:
         """Each key and label, in text order."""
-        return sorted((key, label) for key, labels in self.found.items() for label in labels)
+        return sorted((key, label) for key, labels in self.could_be_sum.items() for label in labels)
 
     @property
     def likely(self) -> list[tuple[str, str]]:
         """Those that could be sums, in keys that have no other way to show a sum."""
         return [
-            (k, label) for k, label in self.every if k not in self.summed and self.found[k][label]
+            (k, label)
+            for k, label in self.every
+            if k not in self.summed and self.could_be_sum[k][label]
         ]
 
 
@@ -113,7 +115,7 @@ class MarkFinder:
             if is_marked.any():
                 own, others = is_marked & is_bottom, rows[~is_marked]
                 could_be = not own.any() or self._any_beneath(rows[own], patterns[own], others)
-                marks.found.setdefault(names[k], {})[label] = could_be
+                marks.could_be_sum.setdefault(names[k], {})[label] = could_be
         return marks
 
     def _any_beneath(self, rows: Integers, patterns: Integers, others: Integers) -> bool:
