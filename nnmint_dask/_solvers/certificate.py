@@ -34,7 +34,7 @@ from nnmint_dask._solvers.problem import Problem
 
 _NO_FACTOR = np.empty((1, 0))
 _ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
-_RESOLVED = 1e-17  # the least τ, beside ‖z‖, to which 32 digits can hold an answer
+_FACTOR_ROUNDING = 1e-26  # the same for r_z beside z, whose terms may be a thousand times as large
 
 
 class Candidate(NamedTuple):
@@ -86,17 +86,18 @@ def certify(problem: Problem, candidate: Candidate, primal: bool = False) -> Cer
         forecasts, np.empty(n_aggregates), np.empty(len(candidate.bottom)), np.empty_like(shifted)
     )
     given = Measured(system.graph, system.variance, problem.deviation, base, shifted)
-    small = max(problem.small_size, _RESOLVED * float(np.linalg.norm(z[:, 0])))
+    small = problem.small_size
     energy, rounding, miss = measure(
         given, small, problem.bounded, primal, candidate.multipliers, out
     )
     factor_residual = np.empty(0)
     if factor is not None:
         factor_residual = plus_transposed_product(z, factor, out.weighted_errors)
-        energy += float(np.linalg.norm(factor_residual))
+        rounded = _FACTOR_ROUNDING * float(np.linalg.norm(z))
+        energy += max(float(np.linalg.norm(factor_residual)) - rounded, 0.0)
     return Certificate(
         forecasts,
-        energy / small + rounding if np.isfinite(energy + rounding + miss) else np.inf,
+        max(energy, 0.0) / small + rounding if np.isfinite(energy + rounding + miss) else np.inf,
         miss,
         out.unclipped,
         out.aggregate_residual,
@@ -164,7 +165,7 @@ def measure(
     forecasts, residuals, unclipped, mu = out
     above, bottom = _inherit(graph, multipliers), forecasts[n_aggregates:]
     sums = np.zeros((n_aggregates, 3))  # Cb in two floats, and C(p − b)
-    energy, distance, miss, is_valid = 0.0, 0.0, 0.0, True
+    energy, moved, distance, miss, is_valid = 0.0, 0.0, 0.0, 0.0, True
 
     for i in range(len(bottom)):
         series, b, first = np.uint64(n_aggregates + i), bottom[i], start[i]
@@ -220,9 +221,12 @@ def measure(
             distance = abs(away) / size
         if variance[a] > 0.0:
             energy += r * r / variance[a]
+            moved += variance[a] * u * u
         else:
             missed = abs(forecasts[a] - base[a]) / own if own > 0.0 else 0.0
             miss = max(miss, missed, abs(r) / (own if own > 0.0 else size))
         if len(mu):
             mu[a, 0], mu[a, 1] = u, u_low
-    return np.sqrt(energy) if is_valid else np.inf, distance, miss
+    # Series that are forced across very many deviations take the last digits from all the others.
+    energy = np.sqrt(energy) - 10 * _ROUNDING * np.sqrt(moved)
+    return energy if is_valid else np.inf, distance, miss

@@ -8,7 +8,7 @@ from nnmint_dask import Hierarchy, InputError, NnmintError, solve
 from tests.soak import reference
 from tests.soak.problems import make_case
 
-ACCURACY = 1e-7  # of each series' own size, or of the smallest item where that is larger
+ACCURACY = 1e-7  # of each series' own size, or of the smallest live item where that is larger
 
 
 class Verdict(NamedTuple):

@@ -85,4 +85,4 @@ def make_case(seed, S=None):
     if rng.random() < 0.7:
         plan = np.round(plan / _GRID) * _GRID
     base[fixed] = (S @ plan)[fixed]
-    return Case(S, weights, base, residuals, fixed, plan, sizes.min())
+    return Case(S, weights, base, residuals, fixed, plan, sizes[~is_gone].min())

@@ -50,7 +50,7 @@ def _certify(given: Measured, small: float, bounded: bool, found: FirstRound, h:
     )
     u = found.multipliers[h : h + 1]
     energy, distance, _ = measure(given, small, bounded, bool(np.False_), u, out)
-    found.optimality[h] = energy / small + distance
+    found.optimality[h] = max(energy, 0.0) / small + distance
 
 
 @kernel

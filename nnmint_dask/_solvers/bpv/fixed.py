@@ -14,6 +14,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import least_overlapping, spread_down, sum_up
+from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate, add_up
 from nnmint_dask._solvers.problem import Problem
 from nnmint_dask._solvers.system import System
@@ -87,7 +88,9 @@ class FixedAggregates:
         """Return the worst miss over what would be too small to matter to any series."""
         problem, n_aggregates = self._problem, len(self._values)
         sizes = np.maximum(np.abs(problem.base), problem.small_size * problem.deviation)
-        smallest = max(sizes[n_aggregates:].min(), _SMALLEST * problem.largest)
+        smallest = _SMALLEST * problem.largest
+        if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
+            smallest = max(sizes[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._is_fixed])
         worst = float(misses.max(initial=0.0)) / smallest
         return max(worst, certificate.fixed_miss / _MARGIN) / self.aim
