@@ -90,8 +90,6 @@ def _usable_variances(structure: Structure, observed: Floats, is_new: Flags) -> 
     live = np.where(is_live, observed, np.inf)[: structure.n_aggregates]
     nearby = np.minimum(typical, least_overlapping(structure.graph, live))
     variance = np.where(is_live, observed, _FLOOR * nearby)
-    aggregates = variance[: structure.n_aggregates]
-    np.maximum(aggregates, _least_variances(structure, observed), out=aggregates)
     if is_new.any():
         level, size = structure.series_levels(), _sizes(structure)
         per_bottom = np.median((observed / size)[is_live]) if is_live.any() else 1.0
@@ -99,4 +97,6 @@ def _usable_variances(structure: Structure, observed: Floats, is_new: Flags) -> 
             in_level = level == needy
             peers, new = observed[in_level & is_live], in_level & is_new
             variance[new] = np.median(peers) if len(peers) else per_bottom * size[new]
+    dead = np.flatnonzero(~is_live[: structure.n_aggregates])
+    variance[dead] = np.maximum(variance[dead], _least_variances(structure, variance)[dead])
     return Covariance(variance, floored=int((~is_live & ~is_new).sum()), imputed=int(is_new.sum()))

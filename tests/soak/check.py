@@ -51,7 +51,10 @@ def check(seed):
             other = reference.nonnegative(case.S, W, case.base, case.fixed, bottom)
             doubt = 10 * np.abs(other - expected) + 1e-15 * case.base[case.fixed].max()
 
-    size = np.fmax(np.fmax(np.abs(case.base), expected), case.smallest_item)
+    size = np.fmax(np.abs(case.base), expected)
+    # A dead item has no size of its own, so it may be off by the rounding of the largest series.
+    doubt += 1e-16 * size.max() * (size < 1e-3 * case.smallest_item)
+    size = np.maximum(size, case.smallest_item)
     error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
     adds_up = np.allclose(case.S @ bottom, found, rtol=1e-12, atol=0)
     is_kept = (found == case.base)[case.fixed].all()

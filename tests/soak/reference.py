@@ -17,15 +17,14 @@ def usable_variances(S, observed, is_new):
     """Return the variances after the rules for dead and new items, and which series are live."""
     (m, n), sizes = S.shape, S.sum(axis=1)
     is_live = observed >= 1e-26 * (observed / sizes).max()
-    surest = 1e-10 * (S @ (observed * is_live)[m - n :])
-    is_live &= observed >= surest
+    is_live &= observed >= 1e-10 * (S @ (observed * is_live)[m - n :])
     variances, overlaps = observed.copy(), S[: m - n] @ S.T > 0  # aggregates × series
     for i in np.flatnonzero(~is_live):
         nearby = observed[: m - n][overlaps[:, i] & is_live[: m - n]]
-        variances[i] = max(1e-8 * min([np.median(observed[is_live]), *nearby]), surest[i])
+        variances[i] = 1e-8 * min([np.median(observed[is_live]), *nearby])
     peers = observed[m - n :][is_live[m - n :]]
     variances[is_new] = np.median(peers if len(peers) else (observed / sizes)[is_live])
-    return variances, is_live
+    return np.maximum(variances, 1e-10 * (S @ variances[m - n :]) * ~is_live), is_live
 
 
 def covariance(S, weights, residuals):

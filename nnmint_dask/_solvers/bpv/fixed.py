@@ -143,6 +143,8 @@ class FixedAggregates:
             spread = spread_down(graph, d)
             terms = np.concatenate([d * pinned[:n_aggregates], -d * self._values])
             gap = math.fsum(terms[terms != 0])
+            if (d != d.round()).any():  # then the terms were rounded
+                gap -= 4 * _ROUNDING * float(np.abs(terms).sum())
             leaks = (
                 (spread < 0) if self._problem.bounded else (np.abs(spread) > 1e-12)
             ) & ~self._is_pinned
