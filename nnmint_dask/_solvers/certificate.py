@@ -34,7 +34,6 @@ from nnmint_dask._solvers.problem import Problem
 
 _NO_FACTOR = np.empty((1, 0))
 _ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
-_FACTOR_ROUNDING = 1e-26  # the same for r_z beside z, whose terms may be a thousand times as large
 
 
 class Candidate(NamedTuple):
@@ -93,7 +92,7 @@ def certify(problem: Problem, candidate: Candidate, primal: bool = False) -> Cer
     factor_residual = np.empty(0)
     if factor is not None:
         factor_residual = plus_transposed_product(z, factor, out.weighted_errors)
-        rounded = _FACTOR_ROUNDING * float(np.linalg.norm(z))
+        rounded = _ROUNDING * system.leverage.sum() * float(np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounded, 0.0)
     return Certificate(
         forecasts,

@@ -49,6 +49,14 @@ class System:
         return self.shared("deviation", lambda: np.sqrt(self.covariance.diagonal()))
 
     @property
+    def leverage(self) -> Floats:
+        """W_ii / D_i, or 0 for a fixed series."""
+        variance = self.variance
+        return self.shared(
+            "leverage", lambda: self.deviation**2 / np.where(variance > 0, variance, np.inf)
+        )
+
+    @property
     def links(self) -> Links:
         return self.shared("links", lambda: find_links(self.graph, self.structure.level))
 
