@@ -1,14 +1,12 @@
 """Every option, defined once for the command, the Python functions and workflow files."""
 
 import inspect
-import math
 import numbers
-import os
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self, TypeVar
 
+from nnmint_dask import _option_parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
@@ -17,100 +15,17 @@ from nnmint_dask._warnings import warn
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
 
-_BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
-_BYTE_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
-
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def split_names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def _names(given: Any) -> tuple[str, ...]:
-    if isinstance(given, str):
-        given = split_names(given)
-    names = tuple(given) if isinstance(given, Iterable) else (given,)
-    if isinstance(given, Mapping) or not all(isinstance(name, str) for name in names):
-        raise ValueError("column names, as a list or separated by commas")
-    return names
-
-
-def _labels(given: Any) -> str | tuple[str, ...] | None:
-    """One label stays text, as stored settings have it. The order of several means nothing."""
-    several = isinstance(given, list | tuple | set | frozenset)
-    labels = list(given) if several else [given]
-    if not all(isinstance(label, str) or type(label) is int for label in labels):
-        raise ValueError("text, or a list of texts")
-    distinct = tuple(sorted(set(map(str, labels))))
-    return distinct[0] if len(distinct) == 1 else distinct or None
-
-
-def _text(given: Any) -> str:
-    if not isinstance(given, str):
-        raise ValueError("text")
-    return given
-
-
-def _switch(given: Any) -> bool:
-    if given not in (True, False):
-        raise ValueError("true or false")
-    return bool(given)
-
-
-def _count(given: Any) -> int:
-    if isinstance(given, str) and given.isdecimal():
-        given = int(given)
-    if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
-        raise ValueError("a whole number, at least 1")
-    return int(given)
-
-
-def _positive(given: Any) -> float:
-    try:
-        number = float(given)  # YAML reads 1e-6 as text
-    except (TypeError, ValueError):
-        number = math.nan
-    if isinstance(given, bool) or not 0 < number < math.inf:
-        raise ValueError("a positive number")
-    return number
-
-
-def _size(given: Any) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]i?)?b?", str(given).strip().lower())
-    if not match or float(match[1]) == 0:
-        raise ValueError("a size, such as 4GB or 512MiB")
-    return int(float(match[1]) * _BYTE_UNITS[match[2] or ""])
-
-
-def _data(given: Any) -> Any:
-    """A path, or data in memory where the caller accepts that."""
-    if isinstance(given, numbers.Number | Mapping):
-        raise ValueError("a path")
-    return os.fspath(given) if isinstance(given, os.PathLike) else given
-
-
-def _path(given: Any) -> str:
-    if not isinstance(given, str | os.PathLike):
-        raise ValueError("a path")
-    return str(os.fspath(given))
-
-
-def _scheduler(given: Any) -> Any:
-    named = isinstance(given, str) and re.fullmatch(r"threads|processes|(tcp|tls)://.+", given)
-    if not named and not hasattr(given, "scheduler_info"):
-        raise ValueError("threads, processes, a tcp:// or tls:// address, or a Client")
-    return given
 
 
 def _option(
     default: Any,
     help: str,
-    parse: Callable[[Any], Any] = _text,
+    parser: Callable[[Any], Any] = parse.text,
     metavar: str | None = None,
     choices: Collection[str] = (),
 ) -> Any:
-    details = {"help": help, "parse": parse, "metavar": metavar, "choices": choices}
+    details = {"help": help, "parser": parser, "metavar": metavar, "choices": choices}
     return field(default=default, metadata=details)
 
 
@@ -121,7 +36,7 @@ def _by_solver(default: str) -> str:
 
 def is_list(option: Field[Any]) -> bool:
     """Whether the option takes several values, so that its flag may be repeated."""
-    return option.metadata["parse"] in (_names, _labels)
+    return option.metadata["parser"] in (parse.column_names, parse.labels)
 
 
 def warn_unused(name: str, reason: str) -> None:
@@ -135,7 +50,7 @@ def _parsed(option: Field[Any], given: Any) -> Any:
         return option.default
     choices = option.metadata["choices"]
     try:
-        value = option.metadata["parse"](given)
+        value = option.metadata["parser"](given)
     except ValueError as wanted:
         shown = repr(given) if isinstance(given, str | numbers.Number) else type(given).__name__
         raise OptionError(
@@ -188,19 +103,24 @@ class SolverOptions(OptionGroup):
         "unconstrained", "Where pcg and sgp start.", choices=("base", "unconstrained")
     )
     tolerance: float | None = _option(
-        None, f"The largest relative error accepted. {_by_solver('tolerance')}", _positive, "NUMBER"
+        None,
+        f"The largest relative error accepted. {_by_solver('tolerance')}",
+        parse.positive,
+        "NUMBER",
     )
     max_iterations: int | None = _option(
         None,
         f"Fail after this many iterations. {_by_solver('max_iterations')}",
-        _count,
+        parse.count,
         "N",
     )
-    clip_base: bool = _option(False, "Set negative base forecasts to 0 first.", _switch)
+    clip_base: bool = _option(False, "Set negative base forecasts to 0 first.", parse.switch)
     missing: str = _option(
         "error", "What a bottom series without a forecast gets.", choices=("error", "zero")
     )
-    strict: bool = _option(False, "Make warnings errors, before anything is published.", _switch)
+    strict: bool = _option(
+        False, "Make warnings errors, before anything is published.", parse.switch
+    )
 
     @property
     def chosen_method(self) -> Method:
@@ -273,21 +193,36 @@ class TableOptions(SolverOptions):
     """What a table's columns mean, and how its problems are solved."""
 
     keys: tuple[str, ...] = _option(
-        (), "The columns that name a series; null where it sums over one.", _names, "A,B,..."
+        (),
+        "The columns that name a series; null where it sums over one.",
+        parse.column_names,
+        "A,B,...",
     )
     hierarchy: Any = _option(
-        None, "In place of --keys: a parent, child list or an S_df table.", _data, "PATH"
+        None,
+        "In place of --keys: a parent, child list or an S_df table.",
+        parse.path_or_table,
+        "PATH",
     )
     id: str = _option("unique_id", "The id column that goes with --hierarchy.", metavar="COLUMN")
     time: str = _option("ds", "The time column.", metavar="COLUMN")
     value: tuple[str, ...] = _option(
-        ("forecast",), "The columns of base forecasts, one per model.", _names, "A,B,..."
+        ("forecast",),
+        "The columns of base forecasts, one per model.",
+        parse.column_names,
+        "A,B,...",
     )
     group: tuple[str, ...] = _option(
-        (), "Columns that split the data into independent hierarchies.", _names, "A,B,..."
+        (),
+        "Columns that split the data into independent hierarchies.",
+        parse.column_names,
+        "A,B,...",
     )
     residuals: Any = _option(
-        None, "One-step residuals, for wls_var, mint_shrink and mint_cov.", _data, "PATH"
+        None,
+        "One-step residuals, for wls_var, mint_shrink and mint_cov.",
+        parse.path_or_table,
+        "PATH",
     )
     fixed: str | None = _option(
         None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
@@ -298,10 +233,13 @@ class TableOptions(SolverOptions):
         choices=("error", "leaf", "zero"),
     )
     allow_varying: bool = _option(
-        False, "Accept series that are in some horizons of a group only.", _switch
+        False, "Accept series that are in some horizons of a group only.", parse.switch
     )
     total_label: str | tuple[str, ...] | None = _option(
-        None, "Read this key value as null, and write it back. May be repeated.", _labels, "TEXT"
+        None,
+        "Read this key value as null, and write it back. May be repeated.",
+        parse.labels,
+        "TEXT",
     )
 
     def __post_init__(self) -> None:
@@ -391,16 +329,19 @@ class ClusterOptions(OptionGroup):
     """Where tasks run. These never change a result."""
 
     scheduler: Any = _option(
-        "threads", "threads, processes, or a tcp:// or tls:// address.", _scheduler, "WHERE"
+        "threads", "threads, processes, or a tcp:// or tls:// address.", parse.scheduler, "WHERE"
     )
     workers: int | None = _option(
-        None, "How many tasks run at once. [default: every core or worker thread]", _count, "N"
+        None, "How many tasks run at once. [default: every core or worker thread]", parse.count, "N"
     )
     memory_limit: int | None = _option(
-        None, "The memory that one worker process may use. [default: what it has]", _size, "SIZE"
+        None,
+        "The memory that one worker process may use. [default: what it has]",
+        parse.size,
+        "SIZE",
     )
     timeout: float = _option(
-        60.0, "How long to wait for a scheduler, or for a usable worker.", _positive, "SECONDS"
+        60.0, "How long to wait for a scheduler, or for a usable worker.", parse.positive, "SECONDS"
     )
 
 
@@ -408,10 +349,12 @@ class ClusterOptions(OptionGroup):
 class OutputOptions(OptionGroup):
     """What a run does with its output folder."""
 
-    overwrite: bool = _option(False, "Replace a finished output.", _switch)
-    keep_going: bool = _option(False, "Finish the good groups, and list the bad ones.", _switch)
-    export: str | None = _option(None, "Also write the result as one CSV file.", _path, "PATH")
-    dry_run: bool = _option(False, "Give the plan, and write nothing.", _switch)
+    overwrite: bool = _option(False, "Replace a finished output.", parse.switch)
+    keep_going: bool = _option(
+        False, "Finish the good groups, and list the bad ones.", parse.switch
+    )
+    export: str | None = _option(None, "Also write the result as one CSV file.", parse.path, "PATH")
+    dry_run: bool = _option(False, "Give the plan, and write nothing.", parse.switch)
 
 
 JOB_OPTIONS = (TableOptions, CsvOptions, OutputOptions, ClusterOptions)
