@@ -1,6 +1,5 @@
 """Every option, defined once for the command, the Python functions and workflow files."""
 
-import inspect
 import numbers
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
@@ -10,7 +9,8 @@ from nnmint_dask import _option_parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
-from nnmint_dask._spelling import flag, spell
+from nnmint_dask._spelling import flag as flag
+from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
@@ -34,15 +34,10 @@ def _by_solver(default: str) -> str:
     return f"[default: {listed}]"
 
 
-def is_list(option: Field[Any]) -> bool:
-    """Whether the option takes several values, so that its flag may be repeated."""
-    return option.metadata["parser"] in (parse.column_names, parse.labels)
-
-
 def warn_unused(name: str, reason: str) -> None:
     """Warn of an option that was given and has no effect. `reason` follows 'no effect'."""
     message = f"An option has no effect {reason}"
-    warn("unused-option", message, example=flag(name), remedy="Drop it.")
+    warn("unused-option", message, example=spell(name), remedy="Drop it.")
 
 
 def _parsed(option: Field[Any], given: Any) -> Any:
@@ -54,12 +49,12 @@ def _parsed(option: Field[Any], given: Any) -> Any:
     except ValueError as wanted:
         shown = repr(given) if isinstance(given, str | numbers.Number) else type(given).__name__
         raise OptionError(
-            f"{flag(option.name)} must be {' or '.join(choices) or wanted}, not {shown}.",
+            f"{spell(option.name)} must be {' or '.join(choices) or wanted}, not {shown}.",
             option.name,
         ) from None
     if choices and value not in choices:
         raise OptionError(
-            f"{flag(option.name)} cannot be '{value}'. {suggest(value, choices)}", option.name
+            f"{spell(option.name)} cannot be '{value}'. {suggest(value, choices)}", option.name
         )
     return value
 
@@ -155,8 +150,8 @@ class SolverOptions(OptionGroup):
     def check_residuals(self, given: bool) -> None:
         if self.needs_residuals and not given:
             raise OptionError(
-                f"--weights {self.weights} is estimated from residuals. "
-                "Pass --residuals, or use --weights wls_struct.",
+                f"{spell('weights', self.weights)} is estimated from residuals. "
+                f"Pass {spell('residuals')}, or use {spell('weights', SolverOptions.weights)}.",
                 "weights",
             )
 
@@ -167,7 +162,7 @@ class SolverOptions(OptionGroup):
                 "unused-residuals",
                 "The residuals are not used",
                 example=spell(cause, getattr(self, cause)),
-                remedy="Drop --residuals, or reconcile with --weights wls_var or mint_shrink.",
+                remedy=f"Drop {spell('residuals')}, or use {spell('weights', 'wls_var')}.",
             )
 
     def warn_of_unused_options(self) -> None:
@@ -179,12 +174,13 @@ class SolverOptions(OptionGroup):
             self.warn_if_set(["start"], f"with {spell(cause, getattr(self, cause))}")
 
     def check_fixed(self) -> None:
-        for cause, chosen, table in (
+        """Raise unless the method and the solver can hold forecasts fixed."""
+        for cause, chosen, records in (
             ("method", self.method, METHODS),
             ("solver", self.effective_solver, SOLVERS),
         ):
-            able = [spell(cause, name) for name in table if "fixed" in table[name].uses]
-            if "fixed" not in table[chosen].uses:
+            able = [spell(cause, name) for name in records if "fixed" in records[name].uses]
+            if "fixed" not in records[chosen].uses:
                 raise OptionError(f"{spell('fixed')} needs {' or '.join(able)}.", "fixed")
 
 
@@ -244,20 +240,23 @@ class TableOptions(SolverOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        keys, hierarchy = spell("keys"), spell("hierarchy")
         if bool(self.keys) == (self.hierarchy is not None):
             raise OptionError(
-                "Pass either --keys, the columns that name a series, or --hierarchy.", "keys"
+                f"Pass either {keys}, the columns that name a series, or {hierarchy}.", "keys"
             )
         if len(self.keys) > MAX_KEYS:
             raise OptionError(
-                f"--keys names {len(self.keys)} columns; the limit is {MAX_KEYS}. "
-                "Give a deeper tree as a parent, child list with --hierarchy.",
+                f"{keys} names {len(self.keys)} columns; the limit is {MAX_KEYS}. "
+                f"Give a deeper tree as a parent, child list with {hierarchy}.",
                 "keys",
             )
         if self.total_label is not None and not self.keys:
-            raise OptionError("--total-label goes with --keys, not --hierarchy.", "total_label")
+            raise OptionError(
+                f"{spell('total_label')} goes with {keys}, not {hierarchy}.", "total_label"
+            )
         if not self.value:
-            raise OptionError("--value must name at least one column.", "value")
+            raise OptionError(f"{spell('value')} must name at least one column.", "value")
         named = self.columns
         for column in named:
             if named.count(column) > 1:
@@ -274,9 +273,9 @@ class TableOptions(SolverOptions):
         super().warn_of_unused_options()
         self.warn_of_unused_residuals(self.residuals is not None)
         if self.keys:
-            self.warn_if_set(["id"], "with --keys")
+            self.warn_if_set(["id"], f"with {spell('keys')}")
         elif self.childless == "leaf":
-            warn_unused("childless", "with --hierarchy, which names the bottom series")
+            warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
 
     @property
     def total_labels(self) -> tuple[str, ...]:
@@ -300,7 +299,7 @@ class TableOptions(SolverOptions):
     def columns(self) -> tuple[str, ...]:
         """Every column of the forecasts that has a role."""
         fixed = (self.fixed,) if self.fixed else ()
-        return (*self.series_columns, *self.problem_columns, *self.value, *fixed)
+        return (*self.axes.row, *self.value, *fixed)
 
     @property
     def reconciled_columns(self) -> tuple[str, ...]:
@@ -311,12 +310,14 @@ class TableOptions(SolverOptions):
 class CsvOptions(OptionGroup):
     """What settles an ambiguous CSV file. Each is detected where the file leaves no doubt."""
 
-    encoding: str | None = _option(None, "CSV: the encoding, such as cp1252.", metavar="NAME")
-    delimiter: str | None = _option(None, "CSV: the character between cells.", metavar="CHAR")
-    decimal: str | None = _option(None, "CSV: the decimal mark.", choices=(".", ","))
+    encoding: str | None = _option(None, "A CSV file's encoding, such as cp1252.", metavar="NAME")
+    delimiter: str | None = _option(
+        None, "The character between a CSV file's cells.", metavar="CHAR"
+    )
+    decimal: str | None = _option(None, "A CSV file's decimal mark.", choices=(".", ","))
     date_format: str | None = _option(
         None,
-        "CSV: how times are written: %d/%m/%Y or the like, excel, integer or text.",
+        "How a CSV file writes times: %d/%m/%Y or the like, excel, integer or text.",
         metavar="FORMAT",
     )
 
@@ -362,28 +363,3 @@ JOB_OPTIONS = (TableOptions, CsvOptions, OutputOptions, ClusterOptions)
 
 def option_names(*groups: type[OptionGroup]) -> list[str]:
     return [option.name for group in groups for option in fields(group)]
-
-
-def reject_unknown(given: Iterable[str], *groups: type[OptionGroup]) -> None:
-    known = option_names(*groups)
-    for name in given:
-        if name not in known:
-            raise OptionError(f"There is no option '{name}'. {suggest(name, known)}", name)
-
-
-def takes_options(*groups: type[OptionGroup]) -> Callable[[Function], Function]:
-    """Show the groups' options in place of `**options`, for help() and for editors."""
-
-    def decorate(function: Function) -> Function:
-        signature = inspect.signature(function)
-        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-        added = [
-            inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
-            for group in groups
-            for option in fields(group)
-            if option.name not in signature.parameters
-        ]
-        function.__signature__ = signature.replace(parameters=own + added)  # type: ignore[attr-defined]
-        return function
-
-    return decorate

@@ -2,37 +2,103 @@
 
 from typing import Any, TypeVar
 
-from nnmint_dask._errors import OptionError
-from nnmint_dask._job.in_memory import reconcile_frame
-from nnmint_dask._options import (
-    ClusterOptions,
-    CsvOptions,
-    TableOptions,
-    option_names,
-    reject_unknown,
-    takes_options,
+from nnmint_dask._api.keywords import (
+    Childless,
+    ColumnNames,
+    DecimalMark,
+    MethodName,
+    Missing,
+    SolverName,
+    Start,
+    TotalLabels,
+    WeightingName,
+    checking_keywords,
 )
+from nnmint_dask._job.in_memory import reconcile_frame
+from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, option_names
 from nnmint_dask._warnings import emitting
 
 Frame = TypeVar("Frame")
 
+_NO_CLUSTER = (
+    "reconcile works where the table is. "
+    "To use a cluster, pass a Dask table or call reconcile_dataset."
+)
 
-@takes_options(TableOptions, CsvOptions)
-def reconcile(frame: Frame, **options: Any) -> Frame:
+
+@checking_keywords(remedies=dict.fromkeys(option_names(ClusterOptions), _NO_CLUSTER))
+def reconcile(
+    frame: Frame,
+    *,
+    keys: ColumnNames = (),
+    hierarchy: Any = None,
+    id: str = "unique_id",
+    time: str = "ds",
+    value: ColumnNames = ("forecast",),
+    group: ColumnNames = (),
+    total_label: TotalLabels | None = None,
+    fixed: str | None = None,
+    weights: WeightingName = "wls_struct",
+    residuals: Any = None,
+    method: MethodName = "nonnegative",
+    clip_base: bool = False,
+    missing: Missing = "error",
+    childless: Childless = "error",
+    allow_varying: bool = False,
+    strict: bool = False,
+    solver: SolverName = "bpv",
+    start: Start = "unconstrained",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: DecimalMark | None = None,
+    date_format: str | None = None,
+) -> Frame:
     """Return a pandas, Polars, Arrow or Dask table with `<value>_reconciled` added.
 
-    The options are those of `nnmint reconcile`. `residuals` and `hierarchy` are tables of any of
-    these kinds, or paths. A table in memory keeps its row order and index. A Polars LazyFrame is
-    collected. A Dask table stays lazy and is shuffled by group and time, so its rows change their
-    order, and the faults and warnings of its data come when it is computed.
+    A table in memory keeps its row order and index. A Polars LazyFrame is collected. A Dask table
+    stays lazy and is shuffled by group and time, so its rows change their order, and the errors
+    and warnings about its data come when it is computed.
+
+    Args:
+        frame: The base forecasts, one row per series and time.
+        keys: The columns that name a series. A row is null in the keys that it sums over.
+        hierarchy: In place of `keys`: a `parent`, `child` list or hierarchicalforecast's `S_df`, as
+            a table or a path.
+        id: The id column that goes with `hierarchy`.
+        time: The time column.
+        value: The columns of base forecasts, one per model. Each is reconciled on its own.
+        group: Columns that split the data into independent hierarchies.
+        total_label: A key value, such as "Total", or a list of them, to read as null.
+        fixed: A column that is true, or 1, for forecasts that must come out unchanged.
+        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
+            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
+            "mint_cov" (the sample covariance) are estimated from `residuals`.
+        residuals: One-step errors, as a table or a path. They have the columns that name a series
+            and a time, and `residual` or `<value>_residual`.
+        method: "nonnegative" is the optimum without negative forecasts. The baselines are
+            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
+            and summed up) and "bottom-up".
+        clip_base: Set negative base forecasts to 0 first.
+        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
+        childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
+            series ("leaf"), or gets "zero".
+        allow_varying: Accept series that are in only some horizons of their group.
+        strict: Raise `InputError` in place of any `NnmintWarning`.
+        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
+            gradient projection ("sgp").
+        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
+        tolerance: The largest relative error accepted. None takes the solver's default.
+        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
+        encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
+            where a file leaves no doubt.
+        delimiter: The character between the cells of CSV files.
+        decimal: The decimal mark of CSV files, "." or ",".
+        date_format: How CSV files write times: "%d/%m/%Y" or the like, "excel", "integer" or
+            "text".
     """
-    for name in sorted(set(options) & set(option_names(ClusterOptions))):
-        raise OptionError(
-            f"reconcile has no option '{name}': it works where the table is. "
-            "To use a cluster, pass a Dask table or call reconcile_dataset.",
-            name,
-        )
-    reject_unknown(options, TableOptions, CsvOptions)
-    given, csv = TableOptions.take(options), CsvOptions.take(options)
-    with emitting(given.strict):
-        return reconcile_frame(frame, given, csv)
+    given = dict(locals())
+    options, csv = TableOptions.take(given), CsvOptions.take(given)
+    with emitting(options.strict):
+        return reconcile_frame(frame, options, csv)

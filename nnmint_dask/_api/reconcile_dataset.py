@@ -1,21 +1,126 @@
 """`reconcile_dataset`: files in, and a published folder out."""
 
-from typing import Any
+from typing import Any, Protocol
 
+from nnmint_dask._api.keywords import (
+    Childless,
+    ColumnNames,
+    DecimalMark,
+    MethodName,
+    Missing,
+    PathName,
+    SolverName,
+    Start,
+    TotalLabels,
+    WeightingName,
+    checking_keywords,
+)
 from nnmint_dask._job.job import failure_error, run_job, runner_for
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, reject_unknown, takes_options
+from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._warnings import from_records, pass_on
 
 
-@takes_options(*JOB_OPTIONS)
-def reconcile_dataset(input: Any, output: Any, **options: Any) -> RunReport:
+class _Client(Protocol):
+    """A Dask `Client`, which is slow to import."""
+
+    def scheduler_info(self) -> Any: ...
+
+
+@checking_keywords()
+def reconcile_dataset(
+    input: PathName,
+    output: PathName,
+    *,
+    keys: ColumnNames = (),
+    hierarchy: PathName | None = None,
+    id: str = "unique_id",
+    time: str = "ds",
+    value: ColumnNames = ("forecast",),
+    group: ColumnNames = (),
+    total_label: TotalLabels | None = None,
+    fixed: str | None = None,
+    weights: WeightingName = "wls_struct",
+    residuals: PathName | None = None,
+    method: MethodName = "nonnegative",
+    clip_base: bool = False,
+    missing: Missing = "error",
+    childless: Childless = "error",
+    allow_varying: bool = False,
+    strict: bool = False,
+    solver: SolverName = "bpv",
+    start: Start = "unconstrained",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: DecimalMark | None = None,
+    date_format: str | None = None,
+    overwrite: bool = False,
+    keep_going: bool = False,
+    export: PathName | None = None,
+    dry_run: bool = False,
+    scheduler: str | _Client = "threads",
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    timeout: float = 60.0,
+) -> RunReport:
     """Reconcile the forecasts in `input`, and publish them in the folder `output`.
 
-    This is `nnmint reconcile`, with the same options. `scheduler` may also be a Dask `Client`.
+    This is `nnmint reconcile`. The output has every row and column of the input, and
+    `<value>_reconciled`. A run that was interrupted goes on from where it was.
+
+    Args:
+        input: A Parquet or CSV file, a folder of them, or Hive partitions, on a disk or on S3. It
+            has one row per series and time.
+        output: The folder for the result, which is Parquet.
+        keys: The columns that name a series. A row is null in the keys that it sums over.
+        hierarchy: In place of `keys`: the path of a `parent`, `child` list, or of
+            hierarchicalforecast's `S_df`.
+        id: The id column that goes with `hierarchy`.
+        time: The time column.
+        value: The columns of base forecasts, one per model. Each is reconciled on its own.
+        group: Columns that split the data into independent hierarchies.
+        total_label: A key value, such as "Total", or a list of them, to read as null.
+        fixed: A column that is true, or 1, for forecasts that must come out unchanged.
+        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
+            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
+            "mint_cov" (the sample covariance) are estimated from `residuals`.
+        residuals: The path of one-step errors. They have the columns that name a series and a time,
+            and `residual` or `<value>_residual`.
+        method: "nonnegative" is the optimum without negative forecasts. The baselines are
+            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
+            and summed up) and "bottom-up".
+        clip_base: Set negative base forecasts to 0 first.
+        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
+        childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
+            series ("leaf"), or gets "zero".
+        allow_varying: Accept series that are in only some horizons of their group.
+        strict: Raise `InputError` in place of any `NnmintWarning`, before anything is published.
+        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
+            gradient projection ("sgp").
+        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
+        tolerance: The largest relative error accepted. None takes the solver's default.
+        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
+        encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
+            where a file leaves no doubt.
+        delimiter: The character between the cells of CSV files.
+        decimal: The decimal mark of CSV files, "." or ",".
+        date_format: How CSV files write times: "%d/%m/%Y" or the like, "excel", "integer" or
+            "text".
+        overwrite: Replace a finished output.
+        keep_going: Finish the good groups before raising an error that lists the bad ones. Nothing
+            is published, but the next run reuses the work.
+        export: Also write the result as one CSV file, at this path.
+        dry_run: Report the plan, and write nothing.
+        scheduler: "threads", "processes", a tcp:// or tls:// address, or a Dask `Client`. With
+            "processes", make the call under `if __name__ == "__main__":`.
+        workers: How many tasks run at once. None uses every core or worker thread.
+        memory_limit: What one worker process may use, in bytes or as "4GB". None uses what it has.
+        timeout: How many seconds to wait for a scheduler, or for a usable worker.
     """
-    reject_unknown(options, *JOB_OPTIONS)
+    options = dict(locals())
     job = Job.of(input, output, options)
     with runner_for([job], ClusterOptions.take(options)) as runner:
         report = run_job(job, runner)

@@ -1,17 +1,27 @@
 """`solve`: reconciliation of arrays, in the row order of the summing matrix."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from nnmint_dask._api.keywords import (
+    MethodName,
+    Missing,
+    SolverName,
+    Start,
+    WeightingName,
+    checking_keywords,
+)
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._jit import kernel
-from nnmint_dask._options import SolverOptions, reject_unknown, takes_options
+from nnmint_dask._options import SolverOptions
 from nnmint_dask._registry import Weighting
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
@@ -32,28 +42,60 @@ class Solution:
     shrinkage: float | None = None  # λ, for mint_shrink
 
 
-@takes_options(SolverOptions)
+class _Array(Protocol):
+    """Unlike `ArrayLike`, this leaves out strings, so that a misspelt weighting is noticed."""
+
+    def __array__(self) -> Any: ...
+
+
+@checking_keywords()
 def solve(
     hierarchy: Hierarchy,
-    base: Any,
+    base: ArrayLike,
     *,
-    weights: Any = SolverOptions.weights,
-    residuals: Any = None,
-    fixed: Any = None,
-    **options: Any,
+    weights: WeightingName | Sequence[float] | _Array = "wls_struct",
+    residuals: ArrayLike | None = None,
+    fixed: ArrayLike | None = None,
+    method: MethodName = "nonnegative",
+    clip_base: bool = False,
+    missing: Missing = "error",
+    strict: bool = False,
+    solver: SolverName = "bpv",
+    start: Start = "unconstrained",
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
 ) -> Solution:
-    """Reconcile `base`, shaped (series,) or (series, horizons), in the order of S's rows.
+    """Reconcile arrays whose rows are in the order of the summing matrix S.
 
-    `weights` is a name, or one error variance per series. `residuals` is series × periods, with
-    NaN where missing. `fixed` is true for the forecasts that must not change: one value per
-    series, or shaped like `base`. NaN in `base` means no forecast. Rows are matched by position,
-    so pandas objects must have their labels in one order.
+    Rows are matched by position, so pandas objects must have their labels in one order.
+
+    Args:
+        hierarchy: From `Hierarchy.from_summing_matrix(S)`.
+        base: The base forecasts, shaped (series,) or (series, horizons). NaN means no forecast.
+        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
+            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
+            "mint_cov" (the sample covariance) are estimated from `residuals`. An array gives one
+            error variance per series.
+        residuals: One-step errors, series × periods, with NaN where missing.
+        fixed: True for forecasts that must come out unchanged: one per series, or shaped like
+            `base`.
+        method: "nonnegative" is the optimum without negative forecasts. The baselines are
+            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
+            and summed up) and "bottom-up".
+        clip_base: Set negative base forecasts to 0 first.
+        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
+        strict: Raise `InputError` in place of any `NnmintWarning`.
+        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
+            gradient projection ("sgp").
+        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
+        tolerance: The largest relative error accepted. None takes the solver's default.
+        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
     """
-    reject_unknown(options, SolverOptions)
+    options = dict(locals())
     if not isinstance(hierarchy, Hierarchy):
         raise InputError("Pass a Hierarchy: prepare S with Hierarchy.from_summing_matrix(S).")
     is_named = weights is None or isinstance(weights, str)
-    settings = SolverOptions(weights=weights if is_named else "ols", **options)
+    settings = SolverOptions.take(options if is_named else options | {"weights": "ols"})
     settings.check_residuals(residuals is not None)
     with emitting(settings.strict):
         settings.warn_of_unused_options()
@@ -63,14 +105,15 @@ def solve(
         given = {"base": base, "weights": variances, "residuals": residuals, "fixed": fixed}
         require_aligned({"S": hierarchy._labels} | {k: row_labels(v) for k, v in given.items()})
         require_aligned({"base": column_labels(base), "fixed": column_labels(fixed)}, "columns")
-        return _solve(hierarchy, settings, base, variances, residuals, fixed)
+        return _solve(hierarchy, settings, **given)
 
 
 def _solve(
     hierarchy: Hierarchy,
     settings: SolverOptions,
+    *,
     base: Any,
-    variances: Any,
+    weights: Any,
     residuals: Any,
     fixed: Any,
 ) -> Solution:
@@ -80,7 +123,7 @@ def _solve(
 
     where = ""
     try:
-        system = _system(hierarchy, settings, variances, residuals)
+        system = _system(hierarchy, settings, weights, residuals)
         where = "horizon {}" if base.ndim == 2 else ""
         result = reconcile_horizons(system, _gather(columns, rows), settings, held)
     except SeriesFault as fault:

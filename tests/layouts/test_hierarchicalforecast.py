@@ -120,7 +120,7 @@ def test_intervals_and_missing_fitted_values_are_refused(tables):
     ("options", "message"),
     [
         ({"method": "ols", "weights": "wls_var"}, "Pass only weights"),
-        ({"nonnegative": False}, "method='unconstrained'"),
+        ({"nonnegative": False}, 'method="unconstrained"'),
         ({"weight": "ols"}, "Did you mean 'weights'"),
     ],
 )
