@@ -1,20 +1,23 @@
 """Command-line flags made from the option groups."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
+from functools import reduce
 from typing import Any
 
 import click
 
-from nnmint_dask._options import Function, OptionGroup, flag, is_list, split_names
+from nnmint_dask import _option_parsers as parse
+from nnmint_dask._options import OptionGroup
+from nnmint_dask._spelling import flag
 from nnmint_dask._warnings import warn
+
+Decorator = Callable[[Any], Any]
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
-def single_flag(
-    *names: str, default: Any = None, **settings: Any
-) -> Callable[[Function], Function]:
+def single_flag(*names: str, default: Any = None, **settings: Any) -> Decorator:
     """Add a flag that takes one value. Of several, the last is used, with a warning."""
     if default is not None:
         settings["default"] = [default]
@@ -32,40 +35,35 @@ def _last(_: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> 
     return given[-1] if given else None
 
 
-def _every(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> list[str] | None:
-    """Join the values of a repeated flag. Column names are also split at commas."""
-    if not given or option.metavar == "TEXT":
-        return list(given) or None
-    joined: list[str] = []
+def _column_names(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> Any:
+    """Join the names of a repeated flag, each of which may list several."""
+    names: list[str] = []
     for text in given:
-        joined += [name for name in split_names(text) if name not in joined]
-    return joined
+        names += [name for name in parse.split_names(text) if name not in names]
+    return names if given else None
 
 
-def option_flags(
-    *groups: type[OptionGroup], only: tuple[str, ...] = ()
-) -> Callable[[Function], Function]:
-    """Add a flag for each option. One that is not given arrives as None, which is its default."""
+def _flag_of(option: Field[Any]) -> Decorator:
+    text, parser = option.metadata["help"], option.metadata["parser"]
+    if option.default:
+        shown = option.default[0] if isinstance(option.default, tuple) else option.default
+        text += f" [default: {shown}]"
+    names = flag(option.name), option.name
+    if parser is parse.switch:
+        return click.option(*names, help=text, is_flag=True, default=None)
+    metavar = option.metadata["metavar"] or f"[{'|'.join(option.metadata['choices'])}]"
+    if parser in (parse.column_names, parse.labels):
+        callback = _column_names if parser is parse.column_names else None
+        return click.option(*names, help=text, metavar=metavar, multiple=True, callback=callback)
+    return single_flag(*names, help=text, metavar=metavar)
 
-    def decorate(command: Function) -> Function:
-        for option in reversed([option for group in groups for option in fields(group)]):
-            if only and option.name not in only:
-                continue
-            text, choices = option.metadata["help"], option.metadata["choices"]
-            if option.default:
-                shown = option.default[0] if isinstance(option.default, tuple) else option.default
-                text += f" [default: {shown}]"
-            names = flag(option.name), option.name
-            metavar = option.metadata["metavar"] or f"[{'|'.join(choices)}]"
-            if option.default is False:
-                add = click.option(*names, help=text, is_flag=True, default=None)
-            elif is_list(option):
-                add = click.option(
-                    *names, help=text, metavar=metavar, multiple=True, callback=_every
-                )
-            else:
-                add = single_flag(*names, help=text, metavar=metavar)
-            command = add(command)
-        return command
 
-    return decorate
+def option_flags(*groups: type[OptionGroup], only: tuple[str, ...] = ()) -> Decorator:
+    """Add a flag for each option. One that is not given stands for its default."""
+    options = [option for group in groups for option in fields(group)]
+    return stacked(*(_flag_of(option) for option in options if not only or option.name in only))
+
+
+def stacked(*decorators: Decorator) -> Decorator:
+    """Return one decorator that does what these do when written one above the other."""
+    return lambda command: reduce(lambda inner, add: add(inner), reversed(decorators), command)

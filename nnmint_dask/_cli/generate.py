@@ -2,33 +2,24 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
 
 import click
 
-from nnmint_dask._cli.flags import single_flag
+from nnmint_dask._cli.flags import Decorator, single_flag, stacked
 from nnmint_dask._errors import InputError, counted
-from nnmint_dask._options import Function
 
 _MAX_BOTTOM_CELLS = 100_000_000
 
 
-def _shared_flags(horizons: int) -> Any:
-    flags = [
+def _shared_flags(horizons: int) -> Decorator:
+    return stacked(
         click.argument("folder", type=click.Path(path_type=Path)),
         single_flag("--horizons", type=click.IntRange(1, 10_000), default=horizons),
         single_flag(
             "--periods", type=click.IntRange(0, 10_000), default=30, help="Days of residuals."
         ),
         single_flag("--seed", type=click.IntRange(0), default=0),
-    ]
-
-    def decorate(command: Function) -> Function:
-        for flag in reversed(flags):
-            command = flag(command)
-        return command
-
-    return decorate
+    )
 
 
 @click.group(context_settings={"show_default": True})

@@ -10,8 +10,30 @@ from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions
 from nnmint_dask._warnings import taken
 
+_SECTIONS = {
+    "The hierarchy": "keys hierarchy id total_label",
+    "Other columns": "time value group fixed",
+    "Reconciliation": "weights residuals method clip_base",
+    "Gaps in the input": "missing childless allow_varying",
+    "Output": "overwrite export dry_run keep_going strict as_json",
+    "Cluster": "scheduler workers memory_limit timeout",
+    "Solver": "solver start tolerance max_iterations",
+    "CSV files": "encoding delimiter decimal date_format",
+}
 
-@click.command()
+
+class _SectionedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        flags = [p for p in self.get_params(ctx) if isinstance(p, click.Option)]
+        rows = {flag.name: row for flag in flags if (row := flag.get_help_record(ctx))}
+        for heading, names in _SECTIONS.items():
+            with formatter.section(heading):
+                formatter.write_dl([rows.pop(name) for name in names.split()], col_max=20)
+        with formatter.section("Other options"):
+            formatter.write_dl(list(rows.values()))
+
+
+@click.command(cls=_SectionedCommand)
 @click.argument("input")
 @click.argument("output")
 @option_flags(*JOB_OPTIONS)
@@ -19,8 +41,12 @@ from nnmint_dask._warnings import taken
 def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     """Reconcile the forecasts in INPUT into the folder OUTPUT.
 
+    \b
+    Example:
+      nnmint reconcile forecasts/ reconciled/ --keys region,store,item
+
     INPUT is a Parquet or CSV file, a folder of them, or Hive partitions: one row per series and
-    time, with null in the keys that a row sums over.
+    time, with null in the keys that a row sums over. `nnmint inspect INPUT` suggests the flags.
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals

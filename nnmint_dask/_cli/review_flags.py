@@ -1,17 +1,15 @@
 """Flags of the commands that read a finished output."""
 
-from collections.abc import Callable
-
-from nnmint_dask._cli.flags import option_flags, single_flag
-from nnmint_dask._options import CsvOptions, Function
+from nnmint_dask._cli.flags import Decorator, option_flags, single_flag, stacked
+from nnmint_dask._options import CsvOptions
 
 hierarchy_flag = single_flag(
     "--hierarchy", metavar="PATH", help="The run's hierarchy, if it has moved since."
 )
 
 
-def actuals_flags(required: bool) -> Callable[[Function], Function]:
-    flags = [
+def actuals_flags(required: bool) -> Decorator:
+    return stacked(
         single_flag(
             "--actuals",
             metavar="PATH",
@@ -32,11 +30,4 @@ def actuals_flags(required: bool) -> Callable[[Function], Function]:
             "[default: the system's temporary folder; on a cluster, OUTPUT/_staging]",
         ),
         option_flags(CsvOptions),
-    ]
-
-    def decorate(command: Function) -> Function:
-        for flag in reversed(flags):
-            command = flag(command)
-        return command
-
-    return decorate
+    )

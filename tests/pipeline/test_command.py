@@ -1,5 +1,6 @@
 """`nnmint reconcile` on small tables: what each kind of row means, and what bad input gets."""
 
+import re
 import subprocess
 import sys
 
@@ -8,7 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from nnmint_dask._options import JOB_OPTIONS, option_names
 from nnmint_dask._plan import packing
+from nnmint_dask._spelling import flag
 from tests import oracle
 from tests.support import long_table, nnmint, triple
 
@@ -324,10 +327,20 @@ def test_too_many_levels_are_refused(refusal):
     )
 
 
+def test_help_starts_with_an_example_and_lists_every_flag_in_sections():
+    text = nnmint("reconcile", "--help").stdout
+    assert "nnmint reconcile forecasts/ reconciled/ --keys" in "".join(text.splitlines()[:6])
+    listed = re.findall(r"^  (--[a-z-]+)", text, re.M)
+    assert listed[0] == "--keys"
+    assert sorted(listed) == sorted([*map(flag, option_names(*JOB_OPTIONS)), "--json"])
+    assert text.partition("Other options:")[2].strip().startswith("-h, --help")
+
+
 def test_help_loads_no_heavy_library():
     script = (
         "import sys; from nnmint_dask._cli import main\n"
         "main(['--help'], standalone_mode=False)\n"
+        "main(['reconcile', '--help'], standalone_mode=False)\n"
         "print({'numpy', 'pyarrow', 'dask', 'numba', 'pandas'} & set(sys.modules))"
     )
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
