@@ -5,9 +5,18 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, Literal
 
-Interface = Literal["python", "command", "workflow"]
+
+@dataclass(frozen=True)
+class WorkflowWithFlags:
+    """A workflow of which flags override some options. Editing those keys would change nothing."""
+
+    flags: frozenset[str]
+
+
+Interface = Literal["python", "command", "workflow"] | WorkflowWithFlags
 
 _interface: ContextVar[Interface] = ContextVar("interface", default="python")
 
@@ -23,6 +32,8 @@ def spell(name: str, value: Any = None) -> str:
     A switch has the value True. A list stands for a repeated flag.
     """
     interface = _interface.get()
+    if isinstance(interface, WorkflowWithFlags):
+        interface = "command" if name in interface.flags else "workflow"
     if value is None:
         return flag(name) if interface == "command" else f"`{name}`"
     if interface == "command":

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nnmint_dask._errors import InputError
+from nnmint_dask._spelling import spell
 
 # These concern how a run was called, not its result, so they do not outlive the call.
 _ABOUT_THE_CALL = (
@@ -53,12 +54,12 @@ def warn(code: str, message: str, *, example: str, remedy: str, count: int = 1) 
     pass_on([RunWarning(code, message, count, example, remedy)])
 
 
-def pass_on(found: Iterable[RunWarning]) -> None:
+def pass_on(noticed: Iterable[RunWarning]) -> None:
     """Hand warnings to whoever is collecting in this thread, or else to Python's `warnings`."""
     if (gathered := _collected.get()) is not None:
-        gathered += found
+        gathered += noticed
         return
-    for warning in merged(found):
+    for warning in merged(noticed):
         warnings.warn(str(warning), NnmintWarning, stacklevel=caller()[0])
 
 
@@ -76,10 +77,10 @@ def caller() -> tuple[int, str, int]:
 @contextmanager
 def collecting() -> Iterator[list[RunWarning]]:
     """Yield the list that this thread's warnings are added to, unmerged."""
-    found: list[RunWarning] = []
-    token = _collected.set(found)
+    noticed: list[RunWarning] = []
+    token = _collected.set(noticed)
     try:
-        yield found
+        yield noticed
     finally:
         _collected.reset(token)
 
@@ -87,11 +88,11 @@ def collecting() -> Iterator[list[RunWarning]]:
 @contextmanager
 def emitting(strict: bool) -> Iterator[None]:
     """For the Python functions: emit the block's warnings as it ends, or refuse them."""
-    with collecting() as found:
+    with collecting() as noticed:
         yield
     if strict:
-        refuse(found)
-    pass_on(found)
+        refuse(noticed)
+    pass_on(noticed)
 
 
 def collected() -> list[RunWarning]:
@@ -101,25 +102,25 @@ def collected() -> list[RunWarning]:
 
 def taken() -> tuple[RunWarning, ...]:
     """Remove what this thread has collected so far, and return it, to be reported elsewhere."""
-    found = tuple(collected())
+    noticed = tuple(collected())
     (_collected.get() or []).clear()
-    return found
+    return noticed
 
 
-def merged(found: Iterable[RunWarning]) -> list[RunWarning]:
+def merged(noticed: Iterable[RunWarning]) -> list[RunWarning]:
     """Keep the first example in text order, so that the order of tasks changes nothing."""
     kinds: dict[tuple[str, str], RunWarning] = {}
-    for warning in sorted(found, key=lambda w: (w.code, w.message, w.example)):
+    for warning in sorted(noticed, key=lambda w: (w.code, w.message, w.example)):
         first = kinds.get((warning.code, warning.message))
         total = warning if first is None else replace(first, count=first.count + warning.count)
         kinds[warning.code, warning.message] = total
     return list(kinds.values())
 
 
-def widest(found: Iterable[RunWarning]) -> list[RunWarning]:
+def widest(noticed: Iterable[RunWarning]) -> list[RunWarning]:
     """Keep each kind's largest, of warnings that count the same things, such as series."""
     kinds: dict[tuple[str, str], RunWarning] = {}
-    for warning in sorted(found, key=lambda w: (-w.count, w.example)):
+    for warning in sorted(noticed, key=lambda w: (-w.count, w.example)):
         kinds.setdefault((warning.code, warning.message), warning)
     return list(kinds.values())
 
@@ -135,7 +136,9 @@ def from_records(records: Iterable[Mapping[str, Any]]) -> list[RunWarning]:
     return [RunWarning(**{name: record[name] for name in names}) for record in records]
 
 
-def refuse(found: Iterable[RunWarning]) -> None:
+def refuse(noticed: Iterable[RunWarning]) -> None:
     """Raise the warnings as one error, if there are any."""
-    if listed := [f"- {warning}".replace("\n", "\n  ") for warning in merged(found)]:
-        raise InputError("With --strict, warnings are errors.\n" + "\n".join(listed))
+    if listed := [f"- {warning}".replace("\n", "\n  ") for warning in merged(noticed)]:
+        raise InputError(
+            f"With {spell('strict', True)}, warnings are errors.\n" + "\n".join(listed)
+        )

@@ -24,14 +24,14 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> None:
         """Run a command, and print the warnings that it has not taken into its own output."""
         failure = None
-        with collecting() as found, speaking_as("command"):
+        with collecting() as noticed, speaking_as("command"):
             try:
                 super().invoke(ctx)
             except BrokenPipeError:
                 raise  # click ends quietly when a pager closes
             except (NnmintError, OSError) as error:
                 failure = error
-        for warning in merged(found):
+        for warning in merged(noticed):
             click.echo(f"warning: {warning}", err=True)
         if failure:
             click.echo(f"error: {failure}", err=True)

@@ -10,6 +10,7 @@ import click
 from nnmint_dask._cli.flags import json_flag, option_flags, single_flag
 from nnmint_dask._errors import NnmintError, OptionError
 from nnmint_dask._options import ClusterOptions, OutputOptions, SolverOptions
+from nnmint_dask._spelling import WorkflowWithFlags, speaking_as
 from nnmint_dask._warnings import taken
 
 
@@ -26,7 +27,7 @@ from nnmint_dask._warnings import taken
 @option_flags(OutputOptions, only=("overwrite", "keep_going", "dry_run"))
 @option_flags(SolverOptions, only=("strict",))
 @json_flag
-def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any) -> None:
+def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -> None:
     """Run the jobs of the YAML file WORKFLOW together, on one cluster.
 
     The file has `jobs:`, a list in which each job has an input, an output and any options of
@@ -41,7 +42,12 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **overrides: Any)
     from nnmint_dask._job.workflow import read_workflow
 
     night = day.date() if day else date.today()
-    read = read_workflow(workflow, night, overrides)
+    overrides = {name: value for name, value in options.items() if value is not None}
+    ClusterOptions.take(overrides)  # a wrong flag is no fault of the file's
+    with speaking_as("workflow"):
+        read = read_workflow(workflow, night, overrides)
+    interface = WorkflowWithFlags(frozenset(overrides))
+    click.get_current_context().with_resource(speaking_as(interface))  # until the command ends
     about_flags = taken()
     jobs = [replace(job, warnings=job.warnings + about_flags) for job in read.jobs.values()]
     with ending_on_signals(), showing_progress() as progress:

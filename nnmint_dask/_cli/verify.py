@@ -18,7 +18,7 @@ from nnmint_dask._warnings import about_the_result, from_records, pass_on
 def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     """Check that OUTPUT is whole, and that its forecasts add up.
 
-    Checks the files against the manifest, and the forecasts for what their method promises.
+    Checks the files against the manifest, and the forecasts for what their method guarantees.
     Exit code 1 names what is wrong.
     """
     from nnmint_dask._cli.display import showing_progress

@@ -28,8 +28,8 @@ def run_many(
     with runner_for(list(jobs), cluster) as runner, ThreadPoolExecutor(len(jobs), "job") as pool:
         try:
             runs = [
-                pool.submit(copy_context().run, _report_or_error, job, runner.reporting_to(own))
-                for job, own in zip(jobs, progress, strict=True)
+                pool.submit(copy_context().run, _report_or_error, job, runner.reporting_to(display))
+                for job, display in zip(jobs, progress, strict=True)
             ]
             while wait(runs, _WAKE_SECONDS).not_done:
                 pass

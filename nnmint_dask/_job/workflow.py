@@ -10,9 +10,10 @@ from typing import Any
 
 import yaml
 
+from nnmint_dask import _option_parsers as parse
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
-from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, flag, option_names
+from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, option_names
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._storage import storage
 
@@ -22,7 +23,6 @@ _SECTIONS = ("defaults", "jobs")
 _OPTIONS = {option.name: option for group in JOB_OPTIONS for option in fields(group)}
 _NAMES = ("name", "input", "output", *_OPTIONS)
 _PATHS = ("input", "output", *(n for n, o in _OPTIONS.items() if o.metadata["metavar"] == "PATH"))
-_NAME_OF_FLAG = {flag(name): name for name in _OPTIONS}
 _PLACEHOLDER = re.compile(
     r"""\$\$ | \$(?P<bare>[A-Za-z_]\w*)
     | \$\{ (?P<braced>\w+) (?: :- (?P<default>(?:\{date\}|[^{}])*) )? \}
@@ -44,7 +44,7 @@ class _Setting:
 
 
 @dataclass(frozen=True)
-class _Listed:
+class _ListedJob:
     """A job, with the lines that it came from."""
 
     name: str
@@ -57,9 +57,7 @@ class _Listed:
 
 
 def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflow:
-    """`overrides` are options that replace the file's, in every job. None is not an override."""
-    overrides = {name: value for name, value in overrides.items() if value is not None}
-    ClusterOptions.take(overrides)  # a wrong flag is no fault of the file's
+    """Read and check a workflow. `overrides` are options that replace the file's, in every job."""
     document = Document(path)
     sections = document.entries(document.root, "A workflow")
     for name, entry in sections.items():
@@ -76,7 +74,11 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
     listed = []
     for number, node in enumerate(_job_nodes(document, sections.get("jobs")), 1):
         settings = defaults | _settings(document, node, "A job", day)
-        listed.append(_listed(document, number, line_of(node), settings, overrides))
+        listed.append(
+            _listed_job(
+                document, number=number, line=line_of(node), settings=settings, overrides=overrides
+            )
+        )
     _require_apart(document, listed)
     return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
 
@@ -101,23 +103,18 @@ def _settings(document: Document, node: yaml.Node, what: str, day: date) -> dict
         try:
             settings[name] = _Setting(_value(name, entry.node, day), entry.line)
         except OptionError as error:
-            raise document.mistake(entry.line, _without_flags(error)) from None
+            raise document.mistake(entry.line, str(error)) from None
     return settings
 
 
-def _without_flags(error: OptionError) -> str:
-    """Spell options as the file does."""
-    return re.sub(r"--[a-z-]+", lambda found: _NAME_OF_FLAG.get(found[0], found[0]), str(error))
-
-
 def _value(name: str, node: yaml.Node, day: date) -> Any:
-    """The option decides what its text means, not YAML. None stands for the default."""
+    """Return a key's value, read by the option's rules and not YAML's. None is the default."""
     if name not in _NAMES:
         raise OptionError(f"There is no option '{name}'. {suggest(name, _NAMES)}")
     given = _as_written(name, node)
     if given is not None and (name in _PATHS or name == "name"):
         if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
-            raise OptionError(f"{name} must be one line of text.")
+            raise OptionError(f"`{name}` must be one line of text.")
         return given if name == "name" else storage.resolve(_expanded(given, day))
     if name not in _OPTIONS:
         return None
@@ -129,55 +126,61 @@ def _value(name: str, node: yaml.Node, day: date) -> Any:
 
 
 def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
-    is_label = name in _OPTIONS and _OPTIONS[name].metadata["metavar"] == "TEXT"
+    """Return a node's text or list of texts, or None for an unquoted `~` or `null`."""
+    is_label = name in _OPTIONS and _OPTIONS[name].metadata["parser"] is parse.labels
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
             if not isinstance(item, yaml.ScalarNode) or not (
                 item.value or (is_label and item.style)
             ):
-                raise OptionError(f"{name} has an item that is empty, a list or a mapping.")
+                raise OptionError(f"`{name}` has an item that is empty, a list or a mapping.")
         return [item.value for item in node.value]
     if not isinstance(node, yaml.ScalarNode):
-        raise OptionError(f"{name} cannot be a mapping. Quote text that starts with {{.")
+        raise OptionError(f"`{name}` cannot be a mapping. Quote text that starts with {{.")
     if node.style is not None or node.value not in ("", "~", "null"):
         return node.value
     if not node.value:
-        raise OptionError(f"{name} has no value. Give one, or ~ for the default.")
+        raise OptionError(f"`{name}` has no value. Give one, or ~ for the default.")
     if node.value == "null" and is_label:
-        raise OptionError(f"{name}: null is ambiguous. Write 'null' for that text, or ~ for none.")
+        raise OptionError(
+            f"`{name}: null` is ambiguous. Write 'null' for that text, or ~ for none."
+        )
     return None
 
 
 def _expanded(path: str, day: date) -> str:
-    def replacement(found: re.Match[str]) -> str:
-        if found[0] == "$$":
+    """Fill in `{date}` and environment variables."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if match[0] == "$$":
             return "$"
-        if found[0] == "{date}":
+        if match[0] == "{date}":
             return day.isoformat()
-        if (variable := found["bare"] or found["braced"]) is None:
+        if (variable := match["bare"] or match["braced"]) is None:
             raise OptionError(
-                f"{found[0]} cannot be expanded. Use {{date}}, ${{NAME}} or ${{NAME:-default}}."
+                f"{match[0]} cannot be expanded. Use {{date}}, ${{NAME}} or ${{NAME:-default}}."
             )
         # An empty variable would move the path to the root of the disk.
         if value := os.environ.get(variable):
             return value
-        if found["default"] is None:
+        if match["default"] is None:
             raise OptionError(
                 f"The variable {variable} is not set, or is empty. "
                 f"Set it, or write ${{{variable}:-default}}."
             )
-        return _expanded(found["default"], day)
+        return _expanded(match["default"], day)
 
     return _PLACEHOLDER.sub(replacement, path)
 
 
-def _listed(
+def _listed_job(
     document: Document,
+    *,
     number: int,
     line: int,
     settings: dict[str, _Setting],
     overrides: Mapping[str, Any],
-) -> _Listed:
+) -> _ListedJob:
     given = {name: s.value for name, s in settings.items() if s.value is not None} | dict(overrides)
     for name in ("input", "output"):
         if name not in given:
@@ -186,15 +189,16 @@ def _listed(
         job = Job.of(given["input"], given["output"], given)
     except OptionError as error:
         line = settings[error.option].line if error.option in settings else line
-        raise document.mistake(line, _without_flags(error)) from None
-    return _Listed(given.get("name", f"job {number}"), job, line, settings)
+        raise document.mistake(line, str(error)) from None
+    return _ListedJob(given.get("name", f"job {number}"), job, line, settings)
 
 
 def _writes(job: Job) -> dict[str, str]:
     return {"output": job.output} | ({"export": job.handling.export} if job.handling.export else {})
 
 
-def _require_apart(document: Document, listed: list[_Listed]) -> None:
+def _require_apart(document: Document, listed: list[_ListedJob]) -> None:
+    """Refuse two jobs of one name, and a job that writes where another reads or writes."""
     for one, other in permutations(listed[::-1], 2):
         if one.name == other.name:
             raise document.mistake(
@@ -212,13 +216,14 @@ def _require_apart(document: Document, listed: list[_Listed]) -> None:
 
 
 def _cluster(
-    document: Document, listed: list[_Listed], overrides: Mapping[str, Any]
+    document: Document, listed: list[_ListedJob], overrides: Mapping[str, Any]
 ) -> ClusterOptions:
+    """Return the options of the one cluster, on which the jobs must agree."""
     for one in listed:
         if one.job.handling.dry_run != listed[0].job.handling.dry_run:
             raise document.mistake(
                 (one if one.job.handling.dry_run else listed[0]).line_of("dry_run"),
-                "dry_run must be the same in every job. Set it under `defaults:`.",
+                "`dry_run` must be the same in every job. Set it under `defaults:`.",
             )
     agreed: dict[str, _Setting] = {}
     for one, name in product(listed, option_names(ClusterOptions)):
@@ -228,7 +233,7 @@ def _cluster(
         if agreed.setdefault(name, setting).value != setting.value:
             raise document.mistake(
                 setting.line,
-                f"{name} differs from that on line {agreed[name].line}, but the jobs share one "
+                f"`{name}` differs from that on line {agreed[name].line}, but the jobs share one "
                 "cluster. Set it once, under `defaults:`.",
             )
     return ClusterOptions.take({name: s.value for name, s in agreed.items()} | dict(overrides))

@@ -34,6 +34,8 @@ def line_of(node: yaml.Node) -> int:
 
 
 class Document:
+    """A YAML file as a tree of nodes. Its errors name the file and the line."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self._entries: dict[yaml.Node, dict[str, KeyedNode]] = {}
@@ -115,7 +117,7 @@ class Document:
             raise self.mistake(line_of(node), f"`<<` is nested more than {MAX_DEPTH} levels deep.")
         if node in self._entries:  # aliases of aliases would otherwise multiply the work
             return self._entries[node]
-        own: dict[str, KeyedNode] = {}
+        written: dict[str, KeyedNode] = {}
         merged: dict[str, KeyedNode] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
@@ -123,13 +125,13 @@ class Document:
             if key.tag == _MERGE:
                 for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     merged = self.entries(source, "What `<<` merges", depth + 1) | merged
-            elif key.value in own:
+            elif key.value in written:
                 raise self.mistake(
                     line_of(key),
-                    f"'{key.value}' is already set on line {own[key.value].line}. "
+                    f"'{key.value}' is already set on line {written[key.value].line}. "
                     "Remove one, or start a new job with `- `.",
                 )
             else:
-                own[key.value] = KeyedNode(line_of(key), value)
-        self._entries[node] = merged | own
+                written[key.value] = KeyedNode(line_of(key), value)
+        self._entries[node] = merged | written
         return self._entries[node]

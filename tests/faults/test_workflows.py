@@ -100,9 +100,9 @@ MISTAKES = [
     (JOB + "    wieghts: ols\n", 5, "no option 'wieghts'. Did you mean 'weights'?"),
     (JOB + "    keep-going: true\n", 5, "Did you mean 'keep_going'?"),
     (JOB + "    weights: wls_strukt\n", 5, "Did you mean 'wls_struct'?"),
-    (JOB + "    workers: many\n", 5, "workers must be a whole number"),
-    (JOB + "    keep_going: maybe\n", 5, ": keep_going must be true or false"),
-    (JOB + "    time: [a, b]\n", 5, "time must be text"),
+    (JOB + "    workers: many\n", 5, "`workers` must be a whole number"),
+    (JOB + "    keep_going: maybe\n", 5, ": `keep_going` must be true or false"),
+    (JOB + "    time: [a, b]\n", 5, "`time` must be text"),
     (JOB + "    group: [[a]]\n", 5, "a list or a mapping"),
     (JOB + "    export: [a]\n", 5, "one line of text"),
     (JOB + "    export: {date}\n", 5, "Quote text that starts with {"),
@@ -114,7 +114,7 @@ MISTAKES = [
     (JOB + "    total_label: #all\n", 5, "has no value"),
     (JOB + "    total_label: null\n", 5, "ambiguous"),
     (JOB + "    keys: store\n", 5, "already set on line 4"),
-    (JOB + "    weights: wls_var\n", 5, "Pass residuals"),
+    (JOB + "    weights: wls_var\n", 5, "Pass `residuals`"),
     (JOB + "    time: !!python/name:os.getcwd ''\n", 5, "has no meaning here"),
     (JOB + "defaults:\n  time:\xa0ds\n", 6, "no-break space"),
     (JOB + "\ttime: ds\n", 5, "not tabs"),
@@ -125,7 +125,7 @@ MISTAKES = [
     (JOB + "---\n" + JOB, 5, "another document"),
     (JOB + "default: {}\n", 5, "Did you mean 'defaults'?"),
     (JOB + "weights: ols\n", 5, "under `defaults:`"),
-    (JOB + "defaults:\n  tolerance: tiny\n", 6, "tolerance must be a positive number"),
+    (JOB + "defaults:\n  tolerance: tiny\n", 6, "`tolerance` must be a positive number"),
     (JOB + SECOND, 5, "has no output"),
     (JOB + SECOND + "    output: ./out/inner\n", 7, "overlaps the output"),
     (JOB + "  - {input: out, output: next, keys: item}\n", 3, "overlaps the input"),
@@ -186,7 +186,7 @@ jobs:
   - &first {output: one, clip_base: yes, workers: 1, overwrite: false, timeout: 5}
   - {<<: *first, output: two, group: ~, workers: 2, memory_limit: 4000MB}
 """
-    workflow = read_workflow(saved(text), DAY, {"workers": "3", "overwrite": True, "timeout": None})
+    workflow = read_workflow(saved(text), DAY, {"workers": "3", "overwrite": True})
     one, two = workflow.jobs.values()
     assert (one.options.group, two.options.group) == (("country",), ())
     assert (two.options.clip_base, two.options.tolerance) == (True, 1e-6)

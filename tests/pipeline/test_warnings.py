@@ -101,10 +101,13 @@ def test_strict_in_a_workflow():
     jobs = "defaults: {keys: item}\njobs:\n- {input: in.parquet, output: a}\n"
     Path("lax.yaml").write_text(jobs + "- {input: brand.parquet, output: b}")
     Path("strict.yaml").write_text(jobs + "- {input: brand.parquet, output: b, strict: yes}")
-    for arguments in (["lax.yaml", "--strict"], ["strict.yaml"]):
+    for *arguments, spelt in (
+        ("lax.yaml", "--strict", "--strict"),
+        ("strict.yaml", "`strict: true`"),
+    ):
         result = nnmint("submit", *arguments)
         assert result.exit_code == 1
-        assert "error: job 2: With --strict" in result.stderr
+        assert f"error: job 2: With {spelt}," in result.stderr
         assert [path.parent.name for path in Path().glob("*/_SUCCESS")] == ["a"]
     assert f"warning: {SAID}" in nnmint("submit", "lax.yaml").stdout
 
@@ -175,7 +178,7 @@ def test_unused_options_in_python():
     table = triple([10, 3, 4])
     with pytest.warns(UserWarning, match="residuals are not used"):
         reconcile(table, keys="item", residuals=table)
-    with pytest.raises(InputError, match="no effect with --keys: --id"):
+    with pytest.raises(InputError, match="no effect with `keys`: `id`"):
         reconcile(dd.from_pandas(table, 2), keys="item", id="sku", strict=True)
 
 
