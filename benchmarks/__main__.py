@@ -22,7 +22,10 @@ SECTIONS = ("peer", "floor", "growth", "layouts", "weights", "memory", "startup"
 def main(
     sections: tuple[str, ...], quick: bool, repeats: int, data: Path | None, chart: Path | None
 ) -> None:
-    """Print each figure, its target and what it was taken from. Needs Linux."""
+    """Print each figure, its target and what it was taken from. Needs Linux.
+
+    The exit code is 1 if a target is missed. With --quick no figure is judged.
+    """
     with tempfile.TemporaryDirectory() as temporary:
         folder = (data or Path(temporary)).resolve()
         folder.mkdir(parents=True, exist_ok=True)
@@ -36,7 +39,7 @@ def main(
     if chart:
         draw(bench.figures, chart)
     if bench.missed:
-        print("Missed:", *bench.missed, sep="\n  ")
+        raise click.ClickException("\n  ".join(["These missed their targets:", *bench.missed]))
 
 
 if __name__ == "__main__":

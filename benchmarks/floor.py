@@ -8,12 +8,14 @@ from benchmarks.measure import Bench, folder_bytes, gigabytes, run
 
 def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target: float) -> None:
     source, reordered = data / "forecasts", inputs.shuffled(bench, data)
-    shuffled, floor, ours = bench.side_by_side(
+    shuffled, floor, unflushed, ours = bench.side_by_side(
         lambda: bench.reconcile(reordered, *keys),
         lambda: run("-m", "benchmarks.copy_files", source, bench.fresh("copy")),
+        lambda: bench.reconcile(source, *keys, module="benchmarks.unflushed"),
         lambda: bench.reconcile(source, *keys),
     )
     bench.slowdown(f"{name}: time over the floor's", ours, floor, target)
+    bench.slowdown(f"{name}: time with fsync, over without", ours, unflushed)
     sizes = folder_bytes(bench.folder / "output"), folder_bytes(bench.folder / "copy")
     detail = " against ".join(map(gigabytes, sizes))
     bench.figure(f"{name}: output size over the floor's", sizes[0] / sizes[1], detail, at_most=1.1)
@@ -23,6 +25,8 @@ def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target:
     detail = ", ".join(f"{stage} {seconds / rows * 1e9:.0f}" for stage, seconds in stages.items())
     cost = sum(stages.values()) / rows * 1e9
     bench.figure(f"{name}: core nanoseconds per row", cost, f"{rows:,} rows; {detail}")
+    detail = f"{folder_bytes(source) / rows:.0f} read"
+    bench.figure(f"{name}: bytes written per row", sizes[0] / rows, detail)
 
 
 def measure(bench: Bench) -> None:

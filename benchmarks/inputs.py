@@ -119,13 +119,13 @@ def tree_as_ids(bench: Bench) -> Path:
         keys = key_table(example)
         ids, parents, first = [pa.array(["total"])], [], 1
         for level in example.levels[1:]:
-            own = keys.slice(first, level.size)
+            nodes = keys.slice(first, level.size)
             above = (
-                own[level.keys[-2]]
+                nodes[level.keys[-2]]
                 if len(level.keys) > 1
-                else pa.chunked_array([["total"] * len(own)])
+                else pa.chunked_array([["total"] * len(nodes)])
             )
-            ids += own[level.keys[-1]].chunks
+            ids += nodes[level.keys[-1]].chunks
             parents += above.chunks
             first += level.size
         links = {"parent": pa.chunked_array(parents), "child": pa.chunked_array(ids[1:])}

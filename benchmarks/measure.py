@@ -87,9 +87,20 @@ class Bench:
         shutil.rmtree(self.folder / name, ignore_errors=True)
         return self.folder / name
 
-    def reconcile(self, source: Path, *flags: Any, workers: int = 2, **settings: Any) -> Run:
+    def empty_kernel_cache(self) -> dict[str, str]:
+        """Return the environment in which the next run compiles its kernels."""
+        return {"NUMBA_CACHE_DIR": str(self.fresh("kernels"))}
+
+    def reconcile(
+        self,
+        source: Path,
+        *flags: Any,
+        workers: int = 2,
+        module: str = "nnmint_dask",
+        **settings: Any,
+    ) -> Run:
         """Run the whole command, and check that its answers were certified."""
-        command = ("-m", "nnmint_dask", "reconcile", source, self.fresh("output"), "--json")
+        command = ("-m", module, "reconcile", source, self.fresh("output"), "--json")
         result = run(*command, "--workers", workers, *flags, **settings)
         if not (result.report["status"] == "done" and result.report["optimality"] <= TOLERANCE):
             raise RuntimeError(f"The timed answer is not optimal: {result.printed}")

@@ -1,4 +1,4 @@
-"""Measured peak memory, against the prediction that admits tasks to workers."""
+"""Peak memory of a worker's first run, against the prediction that admits tasks to it."""
 
 from benchmarks import inputs
 from benchmarks.measure import Bench, gigabytes
@@ -14,7 +14,10 @@ def measure(bench: Bench) -> None:
         "crossed, mint_shrink": (*crossed, "--weights", "mint_shrink"),
     }
     for name, arguments in cases.items():
-        result = bench.reconcile(*arguments, workers=1)
+        # The prediction allows for compiling the kernels, so the measured run must compile too.
+        cache = None if bench.quick else bench.empty_kernel_cache()
+        result = bench.reconcile(*arguments, workers=1, env=cache)
         predicted = result.report["predicted_memory"]
         detail = f"{gigabytes(result.peak)} against {gigabytes(predicted)}"
-        bench.figure(f"{name}: peak over prediction", result.peak / predicted, detail, 0.5, 1)
+        ratio = result.peak / predicted
+        bench.figure(f"{name}: peak over prediction", ratio, detail, at_least=0.5, at_most=1)

@@ -71,10 +71,11 @@ def _compare(bench: Bench, name: str, example: Example, target: float) -> None:
         raise RuntimeError(f"The timed answer is not optimal: {errors[0]}")
     ours, peer = runs[0].report, runs[1].report["solve"]
     detail = f"{example.n_series:,} series; {ours['solve'] * 1e3:.1f} ms against {peer:.2f} s"
-    bench.figure(f"{name}: times faster per horizon", peer / ours["solve"], detail, at_least=target)
+    speedup = peer / ours["solve"]
+    bench.figure(f"{name}: times faster, solver alone", speedup, detail, at_least=target)
     cold = ours["prepare"] + ours["first"]
     detail = f"preparation {ours['prepare'] * 1e3:.0f} ms, first solve {ours['first'] * 1e3:.0f} ms"
-    bench.figure(f"{name}: times faster with preparation", peer / cold, detail, at_least=25)
+    bench.figure(f"{name}: times faster, with preparation", peer / cold, detail, at_least=25)
     detail = f"{gigabytes(runs[0].peak)} against {gigabytes(runs[1].peak)}"
     detail += f"; optimality {errors[0]:.0e} against {errors[1]:.0e}"
     bench.figure(f"{name}: memory over the peer's", runs[0].peak / runs[1].peak, detail)

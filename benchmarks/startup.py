@@ -14,7 +14,7 @@ def measure(bench: Bench) -> None:
     (warm,) = bench.side_by_side(lambda: bench.reconcile(*tiny))
     bench.figure("a tiny run, seconds", warm.seconds)
     if not bench.quick:
-        cache = {"NUMBA_CACHE_DIR": str(bench.fresh("kernels"))}
+        cache = bench.empty_kernel_cache()
         first, second = (bench.reconcile(*tiny, env=cache) for _ in range(2))
         detail = f"the second run takes {second.seconds:.2f} s"
         bench.figure("compiling, once per install, seconds", first.seconds - second.seconds, detail)

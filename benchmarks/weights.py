@@ -40,7 +40,7 @@ def _compare(
         "wls_struct with the total fixed": ("wls_struct", fixed, None),
     }
     options = {weights: SolverOptions(weights=weights) for weights, _, _ in cases.values()}
-    systems = {w: _system(hierarchy, own, None, residuals) for w, own in options.items()}
+    systems = {w: _system(hierarchy, chosen, None, residuals) for w, chosen in options.items()}
     timings: dict[str, list[float]] = {case: [] for case in cases}
     for _ in range(bench.repeats + 1):  # the first round also prepares what horizons share
         for case, (weights, held, _) in cases.items():
@@ -50,8 +50,8 @@ def _compare(
             if not solved.optimality.max() <= TOLERANCE:
                 raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
     plain = statistics.median(timings.pop("wls_struct")[1:])
-    for case, own in timings.items():
-        seconds, target = statistics.median(own[1:]), cases[case][2]
+    for case, rounds in timings.items():
+        seconds, target = statistics.median(rounds[1:]), cases[case][2]
         detail = f"{seconds * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms"
         bench.figure(f"{name}: {case}, per solve", seconds / plain, detail, at_most=target)
 
