@@ -16,11 +16,11 @@ from nnmint_dask._inspection.roles import guess_roles
 from nnmint_dask._inspection.scan import Scan, batches, empty_bottom_rows, rows_of, scan
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
-from nnmint_dask._io.companions import load_hierarchy
 from nnmint_dask._io.csv import CsvColumns, is_csv, preview_csv
-from nnmint_dask._io.dataset import Dataset, open_dataset
+from nnmint_dask._io.file_source import load_dataset
+from nnmint_dask._io.footers import Dataset, open_dataset
 from nnmint_dask._io.listing import SourceFile, enclosing_partition, list_sources
-from nnmint_dask._io.loading import load_dataset
+from nnmint_dask._io.opening import load_hierarchy
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
 from nnmint_dask._plan.locate import Survey, survey
 from nnmint_dask._runtime.runner import open_runner

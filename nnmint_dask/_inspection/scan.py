@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._io.dataset import Dataset, Fragment
+from nnmint_dask._arrays import Integers
+from nnmint_dask._io.footers import Dataset, Fragment
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Survey
 from nnmint_dask._tables.axes import describe_row, is_summed_over, problem_identities

@@ -11,7 +11,7 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from nnmint_dask._arrays import Hashes
-from nnmint_dask._io.companions import companions_of, load_hierarchy, load_residuals
+from nnmint_dask._io.file_source import csv_columns
 from nnmint_dask._io.frames import (
     arrow_table,
     forecast_table,
@@ -19,8 +19,8 @@ from nnmint_dask._io.frames import (
     is_dask,
     is_path,
 )
-from nnmint_dask._io.loading import csv_columns
-from nnmint_dask._job.dask_checks import Census, combine, take_census
+from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
+from nnmint_dask._job.dask_summary import Census, combine, take_census
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage

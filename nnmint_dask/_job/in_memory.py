@@ -5,8 +5,8 @@ from typing import Any
 
 import narwhals as nw
 
-from nnmint_dask._io.companions import companions_of, load_hierarchy, load_residuals
 from nnmint_dask._io.frames import forecast_table, is_dask, is_path, wrapped
+from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
 from nnmint_dask._options import (
     CsvOptions,
     TableOptions,

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._io.file_source import read_hierarchy_table
 from nnmint_dask._io.listing import SourceFile
-from nnmint_dask._io.loading import read_hierarchy_table
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import Rows

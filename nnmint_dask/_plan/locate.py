@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._axes import Axes
-from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Fragment
+from nnmint_dask._io.footers import BATCH_ROWS, Dataset, Fragment
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task, batched

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.dataset import Dataset
+from nnmint_dask._io.file_source import csv_columns, load_dataset
+from nnmint_dask._io.footers import Dataset
 from nnmint_dask._io.listing import SourceFile, digest
-from nnmint_dask._io.loading import csv_columns, load_dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Survey, members_of, survey

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.graph import group_by
-from nnmint_dask._io.dataset import BATCH_ROWS, Fragment
+from nnmint_dask._io.footers import BATCH_ROWS, Fragment
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
 from nnmint_dask._options import TableOptions

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.dataset import Dataset, Fragment
+from nnmint_dask._io.footers import Dataset, Fragment
 from nnmint_dask._io.listing import digest
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, Fragment
+from nnmint_dask._io.footers import BATCH_ROWS, Dataset, Fragment
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Survey

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.dataset import Dataset, open_dataset
+from nnmint_dask._io.footers import Dataset, open_dataset
 from nnmint_dask._io.listing import list_sources
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest

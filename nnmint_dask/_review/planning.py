@@ -8,7 +8,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.dataset import Dataset
+from nnmint_dask._io.footers import Dataset
 from nnmint_dask._io.listing import digest, list_sources
 from nnmint_dask._job.task import HierarchySource
 from nnmint_dask._plan.locate import Survey, survey

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.dataset import Fragment
+from nnmint_dask._io.footers import Fragment
 from nnmint_dask._job.task import HierarchySource
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import Reading

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._io.dataset import open_dataset
+from nnmint_dask._io.footers import open_dataset
 from nnmint_dask._io.listing import list_sources
 from tests.support import nnmint, triple
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import CsvColumns, cells, is_csv, layout, read_csv, source, times
+from nnmint_dask._io.csv import CsvColumns, cells, dialect, is_csv, read_csv, text_file, times
 from nnmint_dask._options import CsvOptions
 
 FORECASTS = CsvColumns(text=("region", "store"), time="ds", numbers=("forecast",))
@@ -436,9 +436,9 @@ def test_bad_files(content, problem):
 @pytest.mark.parametrize(
     ("module", "limit", "value", "problem"),
     [
-        (layout, "MAX_COLUMNS", 3, "the header has 4 columns; the limit is 3"),
+        (dialect, "MAX_COLUMNS", 3, "the header has 4 columns; the limit is 3"),
         (times, "MAX_DISTINCT_TIMES", 1, "line 4: '2027-02-15' in column 'ds' passes the limit"),
-        (source, "MAX_ROW_CHARACTERS", 10, "over the limit of 10 characters"),
+        (text_file, "MAX_ROW_CHARACTERS", 10, "over the limit of 10 characters"),
     ],
 )
 def test_limits(monkeypatch, module, limit, value, problem):

@@ -12,10 +12,10 @@ import pyarrow.csv as arrow_csv
 from numpy.typing import NDArray
 
 from nnmint_dask._errors import InputError, counted
+from nnmint_dask._io.csv.dialect import Dialect
 from nnmint_dask._io.csv.faults import Cell, fault, shown
-from nnmint_dask._io.csv.layout import Dialect
 from nnmint_dask._io.csv.quotes import whole_rows
-from nnmint_dask._io.csv.source import PADDING, Source
+from nnmint_dask._io.csv.text_file import PADDING, Source
 
 BLOCK_CHARACTERS = 2**20
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.faults import fault, shown
-from nnmint_dask._io.csv.source import MAX_ROW_CHARACTERS
+from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS
 
 _DOUBLED = r'[^"]*+(?:""[^"]*+)*+'  # what stands between a cell's quotes
 _ESCAPED = r'[^"\\]*+(?:(?:""|\\[\s\S])[^"\\]*+)*+'

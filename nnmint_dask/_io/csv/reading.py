@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells, read_cells
 from nnmint_dask._io.csv.columns import CsvColumns, name_columns
-from nnmint_dask._io.csv.layout import Dialect, find_layout
+from nnmint_dask._io.csv.dialect import Dialect, find_layout
 from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
 from nnmint_dask._io.csv.quotes import BackslashEscapes
-from nnmint_dask._io.csv.source import Source
 from nnmint_dask._io.csv.switches import parse_switches
+from nnmint_dask._io.csv.text_file import Source
 from nnmint_dask._io.csv.times import Times, TimeSurvey
 from nnmint_dask._options import CsvOptions
 

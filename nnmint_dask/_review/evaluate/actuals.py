@@ -9,9 +9,9 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import CsvColumns
-from nnmint_dask._io.dataset import Dataset
+from nnmint_dask._io.file_source import load_dataset
+from nnmint_dask._io.footers import Dataset
 from nnmint_dask._io.listing import list_sources
-from nnmint_dask._io.loading import load_dataset
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._plan.locate import Survey, survey
 from nnmint_dask._plan.regroup import Rows

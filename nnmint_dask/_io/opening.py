@@ -7,9 +7,9 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
+from nnmint_dask._io.file_source import csv_columns, load_dataset, read_hierarchy_table
 from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory, is_path
 from nnmint_dask._io.listing import list_sources
-from nnmint_dask._io.loading import csv_columns, load_dataset, read_hierarchy_table
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._storage import storage

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import CsvColumns, is_csv, read_csv, retyped
-from nnmint_dask._io.dataset import BATCH_ROWS, Dataset, OnBadFile, open_dataset
+from nnmint_dask._io.footers import BATCH_ROWS, Dataset, OnBadFile, open_dataset
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.tasks import Runner, Task

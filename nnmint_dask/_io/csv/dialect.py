@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv.columns import CsvColumns, folded
 from nnmint_dask._io.csv.faults import fault
-from nnmint_dask._io.csv.source import MAX_ROW_CHARACTERS, PADDING, Source
+from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS, PADDING, Source
 
 MAX_COLUMNS = 100_000
 SAMPLED_LINES = 200
