@@ -15,7 +15,7 @@ from nnmint_dask._errors import InputError, counted
 from nnmint_dask._io.csv.dialect import Dialect
 from nnmint_dask._io.csv.faults import Cell, fault, shown
 from nnmint_dask._io.csv.quotes import whole_rows
-from nnmint_dask._io.csv.text_file import PADDING, Source
+from nnmint_dask._io.csv.text_file import PADDING, TextFile
 
 BLOCK_CHARACTERS = 2**20
 
@@ -55,16 +55,16 @@ class Cells:
 
 
 def read_cells(
-    source: Source, layout: Dialect, names: Sequence[str]
+    file: TextFile, dialect: Dialect, names: Sequence[str]
 ) -> Generator[Cells, None, None]:
     """Yield the data rows in blocks, one pass over the file."""
-    for_width = min(layout.width * _CHARACTERS_PER_COLUMN, _MAX_BLOCK_CHARACTERS)
-    characters = max(BLOCK_CHARACTERS, for_width) if layout.width > 100 else BLOCK_CHARACTERS
-    with closing(source.blocks(characters)) as blocks:
-        below_header = _from_line(blocks, layout.first_data_line)
-        rows = whole_rows(below_header, layout.delimiter, layout.backslashes, source.name)
+    for_width = min(dialect.width * _CHARACTERS_PER_COLUMN, _MAX_BLOCK_CHARACTERS)
+    characters = max(BLOCK_CHARACTERS, for_width) if dialect.width > 100 else BLOCK_CHARACTERS
+    with closing(file.blocks(characters)) as blocks:
+        below_header = _from_line(blocks, dialect.first_data_line)
+        rows = whole_rows(below_header, dialect.delimiter, dialect.backslashes, file.name)
         for line, text in rows:
-            cells = _data_rows(_split(text, line, layout, source.name), layout, source.name)
+            cells = _data_rows(_split(text, line, dialect, file.name), dialect, file.name)
             if len(cells.lines):
                 yield Cells(cells.values, names, cells.lines)
 
@@ -77,11 +77,11 @@ def _from_line(blocks: Iterable[tuple[int, str]], first: int) -> Iterator[tuple[
             yield line, text
 
 
-def _split(text: str, first_line: int, layout: Dialect, name: str) -> Cells:
+def _split(text: str, first_line: int, dialect: Dialect, name: str) -> Cells:
     misfits: list[arrow_csv.InvalidRow] = []
 
     def is_filler(row: arrow_csv.InvalidRow) -> bool:
-        content = row.text.strip(PADDING + layout.delimiter + '"')
+        content = row.text.strip(PADDING + dialect.delimiter + '"')
         return not content or _FOOTER.fullmatch(content) is not None
 
     def note_misfit(row: arrow_csv.InvalidRow) -> str:
@@ -91,7 +91,7 @@ def _split(text: str, first_line: int, layout: Dialect, name: str) -> Cells:
     # A copy that Arrow owns, since its threads may let go of it while Python shuts down.
     data = pa.BufferOutputStream()
     data.write(text.encode())
-    names = [str(place) for place in range(layout.width)]
+    names = [str(place) for place in range(dialect.width)]
     buffer = data.getvalue()
 
     def parse(keep_going: bool) -> pa.Table:
@@ -101,7 +101,7 @@ def _split(text: str, first_line: int, layout: Dialect, name: str) -> Cells:
                 column_names=names, use_threads=False, block_size=buffer.size + 1
             ),
             arrow_csv.ParseOptions(
-                delimiter=layout.delimiter,
+                delimiter=dialect.delimiter,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=note_misfit if keep_going else None,
@@ -123,30 +123,30 @@ def _split(text: str, first_line: int, layout: Dialect, name: str) -> Cells:
     fitting = np.delete(np.arange(len(heights)), [row.number - 1 for row in misfits])
     if len(heights) != text.count("\n"):
         breaks = pc.count_substring(values, "\n").to_numpy()
-        heights[fitting] += breaks.reshape(layout.width, table.num_rows).sum(axis=0)
+        heights[fitting] += breaks.reshape(dialect.width, table.num_rows).sum(axis=0)
     lines = first_line + np.cumsum(heights) - heights
 
     for row in misfits:
         if not is_filler(row):
             found = f"{shown(row.text)} has {counted(row.actual_columns, 'cell')}"
-            raise _ragged(name, int(lines[row.number - 1]), found, layout)
+            raise _ragged(name, int(lines[row.number - 1]), found, dialect)
 
     values = pc.utf8_trim(values, PADDING)
     values = pc.if_else(pc.equal(values, ""), pa.scalar(None, pa.string()), values)
     return Cells(values, names, lines[fitting])
 
 
-def _data_rows(cells: Cells, layout: Dialect, name: str) -> Cells:
+def _data_rows(cells: Cells, dialect: Dialect, name: str) -> Cells:
     """Drop empty rows, and the headers that joining files leaves in the middle."""
-    named = len(layout.header)
-    if named < layout.width:
-        beyond = cells.select(range(named, layout.width))
+    named = len(dialect.header)
+    if named < dialect.width:
+        beyond = cells.select(range(named, dialect.width))
         if extra := beyond.first(pc.is_valid(beyond.values)):
-            raise _ragged(name, extra.line, f"the row has an extra {shown(extra.value)}", layout)
+            raise _ragged(name, extra.line, f"the row has an extra {shown(extra.value)}", dialect)
         cells = cells.select(range(named))
 
     keep = cells.grid(pc.is_valid(cells.values)).any(axis=0)
-    headings = [(place, heading) for place, heading in enumerate(layout.header) if heading]
+    headings = [(place, heading) for place, heading in enumerate(dialect.header) if heading]
     is_header = np.full(len(cells.lines), len(headings) > 1)
     for place, heading in headings:
         if not is_header.any():
@@ -159,11 +159,11 @@ def _data_rows(cells: Cells, layout: Dialect, name: str) -> Cells:
     return Cells(cells.values.filter(np.tile(keep, named)), cells.names, cells.lines[keep])
 
 
-def _ragged(name: str, line: int, found: str, layout: Dialect) -> InputError:
+def _ragged(name: str, line: int, found: str, dialect: Dialect) -> InputError:
     return fault(
         name,
         line,
-        f"{found}, but the header on line {layout.header_line} has "
-        f"{counted(len(layout.header), 'cell')}. Complete or remove the row, put quotes around "
-        f"cells that hold {layout.delimiter!r}, or pass --delimiter if that is not the delimiter.",
+        f"{found}, but the header on line {dialect.header_line} has "
+        f"{counted(len(dialect.header), 'cell')}. Complete or remove the row, put quotes around "
+        f"cells that hold {dialect.delimiter!r}, or pass --delimiter if that is not the delimiter.",
     )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv.columns import CsvColumns, folded
 from nnmint_dask._io.csv.faults import fault
-from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS, PADDING, Source
+from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS, PADDING, TextFile
 
 MAX_COLUMNS = 100_000
 SAMPLED_LINES = 200
@@ -47,8 +47,8 @@ class _Row:
         return max(place for place, cell in enumerate(self.cells, 1) if cell)
 
 
-def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> Dialect:
-    lines = _first_lines(source)
+def find_dialect(file: TextFile, columns: CsvColumns, delimiter: str | None) -> Dialect:
+    lines = _first_lines(file)
     delimiters = _DELIMITERS
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])):
         delimiters, lines[0] = hint[1], "\n"
@@ -58,14 +58,14 @@ def find_layout(source: Source, columns: CsvColumns, delimiter: str | None) -> D
     samples = {candidate: _rows(lines, candidate) for candidate in delimiters}
     if not "".join(lines).strip(PADDING + delimiters) or not any(samples.values()):
         raise InputError(
-            f"{source.name} is empty, or has no header in its first {SAMPLED_LINES} lines. "
+            f"{file.name} is empty, or has no header in its first {SAMPLED_LINES} lines. "
             "It needs a row of column names, then the data."
         )
     delimiter, place = _by_known_names(samples, columns) or _by_shape(samples)
     header, *below = samples[delimiter][place:]
     if len(header.cells) > MAX_COLUMNS:
         raise fault(
-            source.name,
+            file.name,
             header.first_line,
             f"the header has {len(header.cells):,} columns; the limit is {MAX_COLUMNS:,}. "
             "Give a large hierarchy as a parent, child list.",
@@ -90,9 +90,9 @@ def _checked_delimiter(given: str) -> str:
     return delimiter
 
 
-def _first_lines(source: Source) -> list[str]:
+def _first_lines(file: TextFile) -> list[str]:
     lines: list[str] = []
-    with closing(source.blocks(2**16)) as blocks:
+    with closing(file.blocks(2**16)) as blocks:
         for _, text in blocks:
             lines += [line + "\n" for line in text.split("\n")[:-1]]
             if len(lines) >= SAMPLED_LINES or sum(map(len, lines)) > MAX_ROW_CHARACTERS:

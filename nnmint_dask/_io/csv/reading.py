@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells, read_cells
 from nnmint_dask._io.csv.columns import CsvColumns, name_columns
-from nnmint_dask._io.csv.dialect import Dialect, find_layout
+from nnmint_dask._io.csv.dialect import Dialect, find_dialect
 from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
 from nnmint_dask._io.csv.quotes import BackslashEscapes
 from nnmint_dask._io.csv.switches import parse_switches
-from nnmint_dask._io.csv.text_file import Source
+from nnmint_dask._io.csv.text_file import TextFile
 from nnmint_dask._io.csv.times import Times, TimeSurvey
 from nnmint_dask._options import CsvOptions
 
@@ -55,11 +55,11 @@ def read_csv(
 
     `open_file` gives a fresh stream of the raw bytes at each call, and `name` is for messages.
     """
-    source = Source(open_file, name, options.encoding)
-    layout = find_layout(source, columns, options.delimiter)
-    roles = _roles(layout, columns, name)
-    layout, findings = _with_escapes_settled(
-        lambda tried: _survey(source, tried, roles, options, columns.timestamps), layout
+    file = TextFile(open_file, name, options.encoding)
+    dialect = find_dialect(file, columns, options.delimiter)
+    roles = _roles(dialect, columns, name)
+    dialect, findings = _with_escapes_settled(
+        lambda tried: _survey(file, tried, roles, options, columns.timestamps), dialect
     )
 
     types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
@@ -70,7 +70,7 @@ def read_csv(
     )
 
     def batches() -> Iterator[pa.RecordBatch]:
-        with closing(read_cells(source, layout, roles.names)) as blocks:
+        with closing(read_cells(file, dialect, roles.names)) as blocks:
             for cells in blocks:
                 yield pa.record_batch(_convert(cells, roles, findings, name), schema=schema)
 
@@ -81,32 +81,32 @@ def preview_csv(
     open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
 ) -> pa.Table:
     """Return the named columns of a file's first rows as text, without reading the rest."""
-    source = Source(open_file, name, options.encoding)
-    layout = find_layout(source, columns, options.delimiter)
-    names = name_columns(layout.header, columns, name, layout.header_line)
+    file = TextFile(open_file, name, options.encoding)
+    dialect = find_dialect(file, columns, options.delimiter)
+    names = name_columns(dialect.header, columns, name, dialect.header_line)
 
     def first_rows(tried: Dialect) -> Cells | None:
-        with closing(read_cells(source, tried, names)) as blocks:
+        with closing(read_cells(file, tried, names)) as blocks:
             return next(blocks, None)
 
-    if (cells := _with_escapes_settled(first_rows, layout)[1]) is None:
+    if (cells := _with_escapes_settled(first_rows, dialect)[1]) is None:
         raise InputError(f"{name} has a header but no rows.")
-    return pa.table({names[k]: cells.column(k) for k, text in enumerate(layout.header) if text})
+    return pa.table({names[k]: cells.column(k) for k, text in enumerate(dialect.header) if text})
 
 
 def _with_escapes_settled(
-    read: Callable[[Dialect], Result], layout: Dialect
+    read: Callable[[Dialect], Result], dialect: Dialect
 ) -> tuple[Dialect, Result]:
     """Start again if a row, however far down, shows that backslashes escape quotes."""
     try:
-        return layout, read(layout)
+        return dialect, read(dialect)
     except BackslashEscapes:
-        layout = replace(layout, backslashes=True)
-    return layout, read(layout)
+        dialect = replace(dialect, backslashes=True)
+    return dialect, read(dialect)
 
 
-def _roles(layout: Dialect, columns: CsvColumns, name: str) -> _Roles:
-    names = name_columns(layout.header, columns, name, layout.header_line)
+def _roles(dialect: Dialect, columns: CsvColumns, name: str) -> _Roles:
+    names = name_columns(dialect.header, columns, name, dialect.header_line)
     places = {column: place for place, column in enumerate(names)}
     numbers = [places[column] for column in columns.numbers if column in places]
     if columns.other_numbers:
@@ -116,26 +116,26 @@ def _roles(layout: Dialect, columns: CsvColumns, name: str) -> _Roles:
         numbers += [
             place
             for place in range(first, len(names))
-            if layout.header[place] and names[place] not in known
+            if dialect.header[place] and names[place] not in known
         ]
     switches = [places[column] for column in columns.switches if column in places]
     return _Roles(names, numbers, switches, places.get(columns.time or ""))
 
 
 def _survey(
-    source: Source, layout: Dialect, roles: _Roles, options: CsvOptions, timestamps: bool
+    file: TextFile, dialect: Dialect, roles: _Roles, options: CsvOptions, timestamps: bool
 ) -> _Observations:
-    decimals = DecimalSurvey(source.name, options.decimal, layout.delimiter)
+    decimals = DecimalSurvey(file.name, options.decimal, dialect.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]
-    times = TimeSurvey(source.name, time_column, options.date_format, timestamps)
-    named_or_filled = np.array([bool(heading) for heading in layout.header])
-    with closing(read_cells(source, layout, roles.names)) as blocks:
+    times = TimeSurvey(file.name, time_column, options.date_format, timestamps)
+    named_or_filled = np.array([bool(heading) for heading in dialect.header])
+    with closing(read_cells(file, dialect, roles.names)) as blocks:
         for cells in blocks:
             named_or_filled |= cells.grid(pc.is_valid(cells.values)).any(axis=1)
             if roles.numbers:
                 decimals.see(cells.select(roles.numbers))
             if roles.switches:
-                parse_switches(cells.select(roles.switches), source.name)
+                parse_switches(cells.select(roles.switches), file.name)
             if roles.time is not None:
                 times.see(cells.select([roles.time]))
     return _Observations(np.flatnonzero(named_or_filled).tolist(), decimals.mark(), times.times())

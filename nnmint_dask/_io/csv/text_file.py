@@ -22,7 +22,7 @@ PADDING = " \t\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 _GZIP_SIGNATURE = b"\x1f\x8b"
 
 
-class Source:
+class TextFile:
     """A text file that can be read any number of times."""
 
     def __init__(self, open_file: Callable[[], BinaryIO], name: str, encoding: str | None) -> None:
