@@ -1,7 +1,7 @@
 """Inspects an input in bounded memory: counts over every row, and structure from some problems."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,16 +13,16 @@ from nnmint_dask._errors import InputError, counted
 from nnmint_dask._inspection import guesses
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.roles import guess_roles
-from nnmint_dask._inspection.scan import Scan, batches, empty_bottom_rows, rows_of, scan
+from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of, scan
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
 from nnmint_dask._io.csv import CsvColumns, is_csv, preview_csv
-from nnmint_dask._io.file_source import load_dataset
-from nnmint_dask._io.footers import Dataset, open_dataset
-from nnmint_dask._io.listing import SourceFile, enclosing_partition, list_sources
-from nnmint_dask._io.opening import load_hierarchy
+from nnmint_dask._io.footers import open_dataset
+from nnmint_dask._io.listing import SourceFile, enclosing_partition
+from nnmint_dask._io.opening import load_hierarchy, open_source
+from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, flag
-from nnmint_dask._plan.locate import Survey, survey
+from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
@@ -54,20 +54,20 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
 
-    sources = list_sources(root, "the input")
-    head = _head(root, sources, taken, csv)
+    source = open_source(root, "the input", csv)
+    head = _head(root, source.files, taken, csv)
     for role, columns in roles.items():
         require_columns(head.schema, columns, role, input)
     doubts: list[str] = []
     time = given.get("time") or guesses.guess_time(head, taken, input, doubts)
-    measures, whole = guesses.guess_measures(head, [*taken, time], is_csv(sources[0].path))
+    measures, whole = guesses.guess_measures(head, [*taken, time], is_csv(source.files[0].path))
     values = given.get("value") or guesses.guess_values(measures, whole, input, doubts)
     given |= {"time": time, "value": values}
     others = [name for name in head.column_names if name not in (time, *given["value"])]
 
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
         typed = CsvColumns(text=tuple(others), time=time, numbers=tuple(given["value"]))
-        dataset = load_dataset(root, sources, typed, csv, runner, scratch)
+        dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.shape.schema, given["value"], "--value", input)
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
         findings = _inspect(input, dataset, labels, given, csv, runner)
@@ -75,7 +75,7 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     return findings
 
 
-def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
+def _head(root: str, sources: Sequence[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
     first = sources[0]
     if not is_csv(first.path):
         dataset = open_dataset(
@@ -83,7 +83,7 @@ def _head(root: str, sources: list[SourceFile], known: list[str], csv: CsvOption
             [(s, s.path) for s in sources if not is_csv(s.path)],
             labels=list(enclosing_partition(root)),
         )
-        return next(batches(dataset, dataset.fragments, dataset.shape.schema.names))[:_HEAD_ROWS]
+        return next(dataset.batches(dataset.shape.schema.names))[:_HEAD_ROWS]
     with storage.failing_clearly("read", first.path):
         columns = CsvColumns(text=tuple(known))
         head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
@@ -110,7 +110,7 @@ def _inspect(
     time, rows = given["time"], sum(fragment.rows for fragment in dataset.fragments)
     scanned = scan(dataset, labels, time, given["value"])
     by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=given["value"])
-    times = survey(dataset, by_time, runner, "finding times")
+    times = locate_problems(dataset, by_time.axes, runner, "finding times")
     fullest = np.argmax(times.rows, keepdims=True)
     sample = rows_of(times, fullest, by_time, [time, *labels, given["value"][0]], SAMPLED_ROWS)
     is_whole = len(sample) == times.rows.max()
@@ -120,10 +120,14 @@ def _inspect(
         options = guess(confirmed_marks(suspected, sample, options))
     del sample, guess
 
-    found = survey(dataset, options, runner, "finding problems") if options.group else times
+    found = (
+        locate_problems(dataset, options.axes, runner, "finding problems")
+        if options.group
+        else times
+    )
     findings = Findings(
         input=input,
-        files=len({fragment.source for fragment in dataset.fragments}),
+        files=len({fragment.file for fragment in dataset.fragments}),
         rows=rows,
         schema=dataset.shape.schema,
         nulls=dict(scanned.nulls),
@@ -194,7 +198,7 @@ def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> 
         findings.faults.append(Fault(str(error).replace("\n", " ")))
 
 
-def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> list[Outline]:
+def _add_structure(findings: Findings, found: Locations, scanned: Scan) -> list[Outline]:
     options, chosen = findings.options, _sampled_problems(found)
     findings.checked_problems = len(chosen)
     faults, outlines = [], []
@@ -216,12 +220,12 @@ def _add_structure(findings: Findings, found: Survey, scanned: Scan) -> list[Out
     return outlines
 
 
-def _uneven_pair(found: Survey) -> Integers:
+def _uneven_pair(found: Locations) -> Integers:
     """Return two problems of one group that differ in size, or none."""
     return differing_pairs(found.group_of, found.rows)[:1].ravel()
 
 
-def _sampled_problems(found: Survey) -> Integers:
+def _sampled_problems(found: Locations) -> Integers:
     """Return the largest problem, the suspect ones, and then any, as far as memory allows."""
     shuffled = np.random.default_rng(0).permutation(len(found.rows))[:SAMPLED_PROBLEMS]
     wanted = [int(np.argmax(found.rows)), *_uneven_pair(found).tolist(), *shuffled.tolist()]

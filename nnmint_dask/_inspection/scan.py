@@ -1,17 +1,17 @@
 """Reads an input in batches: counts over all of its rows, and the rows of chosen problems."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Integers
-from nnmint_dask._io.footers import Dataset, Fragment
+from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.locate import Survey
+from nnmint_dask._plan.locate import Locations
 from nnmint_dask._tables.axes import describe_row, is_summed_over, problem_identities
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.identity.index import Index
@@ -29,17 +29,9 @@ class Scan:
     time_range: tuple[str, str] | None = None
 
 
-def batches(
-    dataset: Dataset, fragments: Iterable[Fragment], names: Sequence[str]
-) -> Iterator[pa.Table]:
-    partitions = [name for name in dataset.partitions if name in names]
-    for fragment in fragments:
-        yield from fragment.batches(dataset.shape, list(names), partitions)
-
-
 def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[str]) -> Scan:
     found, times = Scan(), []
-    for table in batches(dataset, dataset.fragments, [*labels, time, *values]):
+    for table in dataset.batches([*labels, time, *values]):
         for name in table.column_names:
             is_float = pa.types.is_floating(table[name].type)
             missing = (
@@ -66,7 +58,7 @@ def _ends(values: pa.Array) -> pa.Array:
 
 
 def rows_of(
-    found: Survey, problems: Integers, options: TableOptions, names: Sequence[str], limit: int
+    found: Locations, problems: Integers, options: TableOptions, names: Sequence[str], limit: int
 ) -> pa.Table:
     """Return the rows of some problems, `limit` at most."""
     dataset, wanted = found.dataset, Index.of(found.problems.keys[problems])
@@ -74,7 +66,7 @@ def rows_of(
         p for k, p in enumerate(dataset.fragments) if np.isin(found.problems_in(k), problems).any()
     ]
     kept, rows = [], 0
-    for table in batches(dataset, fragments, names):
+    for table in dataset.scanner(names).batches(fragments):
         hashes = problem_identities(table, options.axes)
         is_wanted = wanted.find(hashes) >= 0
         kept.append(table if is_wanted.all() else table.filter(is_wanted))
@@ -90,7 +82,7 @@ def lacks_forecast(table: pa.Table, options: TableOptions) -> Flags:
 def empty_bottom_rows(dataset: Dataset, options: TableOptions) -> tuple[int, str]:
     """Count the rows that set every key but lack a forecast, and name the first."""
     count, first = 0, ""
-    for table in batches(dataset, dataset.fragments, options.columns):
+    for table in dataset.batches(options.columns):
         empty = table.filter(lacks_forecast(table, options))
         for key in options.keys:
             empty = empty.filter(~is_summed_over(empty, key, options.axes))

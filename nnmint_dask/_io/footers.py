@@ -1,8 +1,8 @@
-"""A data set as its footers describe it: one schema, and fragments that tasks can read."""
+"""Makes a data set of Parquet files, from their footers: one schema, and the fragments."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 
@@ -14,11 +14,11 @@ from nnmint_dask._io.listing import SourceFile, for_each_file
 from nnmint_dask._io.parquet import open_parquet, schema_of
 from nnmint_dask._io.row_size import decoded_bytes, row_bytes, varying_columns
 from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
+from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, OnBadFile, Scanner
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
 
-BATCH_ROWS = 2**20
 _SMALL_FRAGMENT = 2**17  # neighbouring row groups are read together up to this many rows
 _CODED_BYTES = 4.0  # a column that takes fewer per row in its files repeats its values
 _DELTA_TEXT = frozenset({"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
@@ -26,68 +26,54 @@ _DELTA_TEXT = frozenset({"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 _UNNAMED_CSV_INDEX = "column_1"
 
-OnBadFile = Callable[[SourceFile, NnmintError], None]
-
 
 @dataclass(frozen=True)
-class Fragment:
-    """Some row groups of one file."""
+class ParquetFragment(Fragment):
+    """Some row groups of one Parquet file."""
 
-    source: SourceFile
-    path: str  # the source's own, or that of its copy as Parquet
+    path: str  # the file's own, or that of its copy as Parquet
     row_groups: range
-    rows: int
     delta_encoded: frozenset[str]  # text columns that Arrow cannot read as dictionaries
 
-    def batches(
-        self, shape: Shape, names: list[str], partitions: Sequence[str]
-    ) -> Iterator[pa.Table]:
-        """Yield the columns `names`. Those in `partitions` come from the file's folders."""
-        constants = {name: self.source.partition[name] for name in partitions}
+    def batches(self, scanner: Scanner) -> Iterator[pa.Table]:
+        shape, names = scanner.shape, scanner.names
+        constants = {name: self.file.partition[name] for name in scanner.partitions}
         stored = [name for name in names if name not in constants]
         coded = [name for name in stored if shape.held_type(name) == CODED]
         with self.open(coded) as file:
             for batch in file.iter_batches(BATCH_ROWS, self.row_groups, stored, use_threads=False):
                 yield shape.conform(pa.table(batch), constants, names)
-        if self.path == self.source.path:
-            self.source.require_unchanged()
+        if self.path == self.file.path:
+            self.file.require_unchanged()
 
     def open(
         self, coded: Sequence[str], only_start: bool = False
     ) -> AbstractContextManager[pq.ParquetFile]:
         readable = [name for name in coded if name not in self.delta_encoded]
-        return open_parquet(self.source, self.path, readable, only_start)
-
-
-@dataclass(frozen=True)
-class Dataset:
-    root: str
-    shape: Shape
-    partitions: tuple[str, ...]  # columns whose values are in the folders' names
-    fragments: list[Fragment]
-    row_bytes: float  # in memory, about
+        return open_parquet(self.file, self.path, readable, only_start)
 
 
 @dataclass(frozen=True)
 class _Footer:
-    source: SourceFile
+    file: SourceFile
     schema: pa.Schema  # without partitions; a column of nulls has the null type
     declared: pa.Schema
-    fragments: list[Fragment]
+    fragments: list[ParquetFragment]
     column_bytes: Counter[str]
     partitions: tuple[str, ...]
 
 
-def _read_footer(source: SourceFile, path: str, root: str, labels: Collection[str]) -> _Footer:
-    with open_parquet(source, path) as file:
-        schema, metadata = schema_of(file), file.metadata
+def _read_footer(file: SourceFile, path: str, root: str, labels: Collection[str]) -> _Footer:
+    """Cut a file into fragments, and tell from its statistics which columns hold anything."""
+    with open_parquet(file, path) as parquet:
+        schema, metadata = schema_of(parquet), parquet.metadata
         leaves = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
-    source = source.with_columns_from(root, set(labels) - {*schema.names, *source.partition})
+    file = file.with_columns_from(root, set(labels) - {*schema.names, *file.partition})
     if len(set(schema.names)) < len(schema.names):
-        raise InputError(f"Two columns of {source.path} have the same name. Rename one.")
+        raise InputError(f"Two columns of {file.path} have the same name. Rename one.")
     owners = [leaf if leaf in schema.names else leaf.partition(".")[0] for leaf in leaves]
-    column_bytes, filled, fragments = Counter[str](), set(), list[Fragment]()
-    repeated = {name: text for name, text in source.partition.items() if name in schema.names}
+    column_bytes, filled, fragments = Counter[str](), set(), list[ParquetFragment]()
+    repeated = {name: text for name, text in file.partition.items() if name in schema.names}
     disagreeing, delta = set(), frozenset[str]()
     for number in range(metadata.num_row_groups):
         row_group = metadata.row_group(number)
@@ -106,11 +92,11 @@ def _read_footer(source: SourceFile, path: str, root: str, labels: Collection[st
         first = number
         if fragments and fragments[-1].rows + rows <= _SMALL_FRAGMENT:
             first, rows = fragments[-1].row_groups.start, rows + fragments.pop().rows
-        fragments.append(Fragment(source, path, range(first, number + 1), rows, delta))
+        fragments.append(ParquetFragment(file, rows, path, range(first, number + 1), delta))
     typed = [f if f.name in filled else pa.field(f.name, pa.null()) for f in schema]
-    partitions = tuple(name for name in source.partition if name not in disagreeing)
+    partitions = tuple(name for name in file.partition if name not in disagreeing)
     return _Footer(
-        source, pa.schema(typed, schema.metadata), schema, fragments, column_bytes, partitions
+        file, pa.schema(typed, schema.metadata), schema, fragments, column_bytes, partitions
     )
 
 
@@ -130,54 +116,53 @@ def open_dataset(
     on_bad_file: OnBadFile | None = None,
     labels: Collection[str] = (),
 ) -> Dataset:
-    """Read the footer of each (source, Parquet path). `on_bad_file` may excuse a faulty one.
+    """Read the footer of each (file, Parquet path). `on_bad_file` may excuse a faulty one.
 
     If `root` is itself a partition, its name gives those of the `labels` that the files lack.
     """
 
-    def excuse(source: SourceFile, error: NnmintError) -> None:
+    def excuse(file: SourceFile, error: NnmintError) -> None:
         if on_bad_file is None:
             raise error
-        on_bad_file(source, error)
+        on_bad_file(file, error)
 
-    def footer_or_error(file: tuple[SourceFile, str]) -> _Footer | InputError:
+    def footer_or_error(pair: tuple[SourceFile, str]) -> _Footer | InputError:
         try:
-            return storage.retrying(lambda: _read_footer(*file, root, labels))
+            return storage.retrying(lambda: _read_footer(*pair, root, labels))
         except InputError as error:
             return error
 
     footers, errors = [], []
-    for (source, _), found in zip(files, for_each_file(footer_or_error, files, root), strict=True):
-        if isinstance(found, InputError):
-            excuse(source, found)
-            errors.append(found)
-        elif found.fragments:
-            footers.append(found)
+    for (file, _), result in zip(files, for_each_file(footer_or_error, files, root), strict=True):
+        if isinstance(result, InputError):
+            excuse(file, result)
+            errors.append(result)
+        elif result.fragments:
+            footers.append(result)
     if not footers:
         raise errors[0] if errors else InputError(f"The files in {root} have no rows.")
 
-    stored_anyway = {n for f in footers for n in f.source.partition if n not in f.partitions}
+    # A column that some file stores with other values than its folder's is read from the files.
+    stored_anyway = {n for f in footers for n in f.file.partition if n not in f.partitions}
     stray = _stray_indexes(footers)
     schemas = [_with_partitions(footer, stored_anyway, stray) for footer in footers]
     # The commonest schema is taken as right, so that the message names the odd file.
-    usual = Counter(tuple(zip(s.names, s.types, strict=True)) for s in schemas).most_common(1)[0][0]
-    model = next(
-        i for i, s in enumerate(schemas) if tuple(zip(s.names, s.types, strict=True)) == usual
-    )
+    columns = [tuple(zip(s.names, s.types, strict=True)) for s in schemas]
+    model = columns.index(Counter(columns).most_common(1)[0][0])
     schema, agreeing = schemas[model], []
     partitions = tuple(n for n in footers[model].partitions if n not in stored_anyway)
-    for footer, own in zip(footers, schemas, strict=True):
+    for footer, other in zip(footers, schemas, strict=True):
         try:
-            schema = schema if own == schema else merge_schemas(schema, own)
+            schema = schema if other == schema else merge_schemas(schema, other)
             if set(footer.partitions) - stored_anyway != set(partitions):
                 raise SchemaConflict("is partitioned by other columns")
             agreeing.append(footer)
         except SchemaConflict as conflict:
             message = (
-                f"The files' schemas conflict: {footer.source.path} {conflict}, unlike "
-                f"{footers[model].source.path}.\nWrite every file with the same columns and types."
+                f"The files' schemas conflict: {footer.file.path} {conflict}, unlike "
+                f"{footers[model].file.path}.\nWrite every file with the same columns and types."
             )
-            excuse(footer.source, InputError(message))
+            excuse(footer.file, InputError(message))
     return _assemble(root, schema, footers[model].declared, partitions, agreeing)
 
 
@@ -185,18 +170,18 @@ def _stray_indexes(footers: list[_Footer]) -> set[str]:
     """Return the unnamed indexes that only some files have. pandas stores one after a filter."""
     holders: dict[str, list[_Footer]] = {}
     for footer in footers:
-        is_copy = footer.fragments[0].path != footer.source.path
+        is_copy = footer.fragments[0].path != footer.file.path
         for name in footer.schema.names:
             if _UNNAMED_INDEX.fullmatch(name) or (is_copy and name == _UNNAMED_CSV_INDEX):
                 holders.setdefault(name, []).append(footer)
-    stray = {name for name, own in holders.items() if len(own) < len(footers)}
+    stray = {name for name, some in holders.items() if len(some) < len(footers)}
     for name in stray:
         for footer in holders[name]:
             if not pa.types.is_integer(footer.declared.field(name).type):  # more than row numbers?
                 warn(
                     "unnamed-column",
                     "A column without a name, which only some files have, was left out",
-                    example=f"'{name}' in {footer.source.path}",
+                    example=f"'{name}' in {footer.file.path}",
                     remedy="Write the files with index=False, or name the column in all of them.",
                 )
     return stray
@@ -230,7 +215,7 @@ def _assemble(
     coded.update(partitions, (field.name for field in fields if is_ordered(field)))
     shape = Shape(pa.schema(fields, schema.metadata), frozenset(coded))
     size = row_bytes(shape, stored, _sample_sizes(shape, footers))
-    return Dataset(root, shape, partitions, fragments, size)
+    return Dataset(root, shape, partitions, list(fragments), size)
 
 
 def _sample_sizes(shape: Shape, footers: list[_Footer]) -> dict[str, float]:
@@ -240,14 +225,11 @@ def _sample_sizes(shape: Shape, footers: list[_Footer]) -> dict[str, float]:
     texts = [name for name in names if is_text(shape.held_type(name))]
 
     def stored_bytes(footer: _Footer) -> float:
-        return sum(footer.column_bytes[n] for n in names) / sum(p.rows for p in footer.fragments)
+        return sum(footer.column_bytes[n] for n in names) / sum(f.rows for f in footer.fragments)
 
     heaviest, sizes = max(footers, key=stored_bytes).fragments, dict.fromkeys(names, 0.0)
-    for fragment in {
-        footers[0].fragments[0],
-        heaviest[len(heaviest) // 2],
-        footers[-1].fragments[-1],
-    }:
+    middle = heaviest[len(heaviest) // 2]
+    for fragment in {footers[0].fragments[0], middle, footers[-1].fragments[-1]}:
         # A fault is left to the task that reads the fragment, which knows whose it is.
         with suppress(NnmintError), fragment.open(texts, only_start=True) as file:
             for name, size in decoded_bytes(file, fragment.row_groups[0], names).items():

@@ -28,11 +28,13 @@ _AT_ONCE = 16
 
 @dataclass(frozen=True)
 class SourceFile:
+    """A file of an input, as it was listed."""
+
     path: str
     folders: tuple[str, ...]  # the Hive folders above it, as written
     size: int
-    version: str
-    identity: str
+    version: str  # the storage's: a time or an ETag
+    identity: str  # a fingerprint of its place in the input, its size, version and last bytes
 
     @property
     def partition(self) -> dict[str, str | None]:
@@ -85,17 +87,17 @@ def for_each_file(
         return list(pool.map(action, items))
 
 
-def list_sources(root: str, role: str, quiet: bool = False) -> list[SourceFile]:
+def list_files(root: str, role: str, quiet: bool = False) -> list[SourceFile]:
     """`role` is what messages call the data set. `quiet` is for one that was checked before."""
     single = storage.entry(root)
     entries = [single] if single else _data_files(root, role, quiet)
 
-    def describe(found: storage.Entry) -> SourceFile:
-        relative = found.path.removeprefix(root)
-        tail = storage.read(found.path, max(found.size - _TAIL, 0)) if found.size else b""
-        identity = digest(relative, found.size, found.version, hashlib.sha256(tail).hexdigest())
+    def describe(entry: storage.Entry) -> SourceFile:
+        relative = entry.path.removeprefix(root)
+        tail = storage.read(entry.path, max(entry.size - _TAIL, 0)) if entry.size else b""
+        identity = digest(relative, entry.size, entry.version, hashlib.sha256(tail).hexdigest())
         folders = tuple(name for name in relative.split("/")[:-1] if _is_hive(name))
-        return SourceFile(found.path, folders, found.size, found.version, identity)
+        return SourceFile(entry.path, folders, entry.size, entry.version, identity)
 
     return for_each_file(describe, entries, root)
 

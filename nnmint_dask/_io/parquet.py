@@ -18,7 +18,7 @@ _SAMPLE_BUFFER = 2**18
 
 @contextmanager
 def open_parquet(
-    source: SourceFile, path: str, coded: Sequence[str] = (), only_start: bool = False
+    original: SourceFile, path: str, coded: Sequence[str] = (), only_start: bool = False
 ) -> Iterator[pq.ParquetFile]:
     """Read the `coded` columns as dictionaries. With `only_start`, fetch pages only as needed."""
     with storage.failing_clearly("read", path), storage.open_file(path) as file:
@@ -36,12 +36,12 @@ def open_parquet(
             is_corrupt = type(error) is OSError and error.errno is None
             if isinstance(error, MemoryError) or (isinstance(error, OSError) and not is_corrupt):
                 raise
-            if path == source.path:
-                source.require_unchanged()
+            if path == original.path:
+                original.require_unchanged()
             start = (
                 file.read_at(min(magic_bytes.START_BYTES, file.size()), 0) if file.size() else b""
             )
-            raise InputError(f"{source.path} {_diagnosis(start, error)}") from None
+            raise InputError(f"{original.path} {_diagnosis(start, error)}") from None
 
 
 def _diagnosis(start: bytes, error: Exception) -> str:

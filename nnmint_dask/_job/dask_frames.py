@@ -11,7 +11,6 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from nnmint_dask._arrays import Hashes
-from nnmint_dask._io.file_source import csv_columns
 from nnmint_dask._io.frames import (
     arrow_table,
     forecast_table,
@@ -19,15 +18,15 @@ from nnmint_dask._io.frames import (
     is_dask,
     is_path,
 )
-from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
-from nnmint_dask._job.dask_summary import Census, combine, take_census
+from nnmint_dask._io.opening import companions_of, csv_columns, load_hierarchy, load_residuals
+from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import ProblemTable
@@ -55,11 +54,11 @@ class _Caller:
     file: str
     line: int
 
-    def emit(self, found: list[RunWarning]) -> None:
+    def emit(self, raised: list[RunWarning]) -> None:
         """Refuse warnings, or issue them where the caller sees them."""
         if self.options.strict:
-            refuse(found)
-        for warning in merged(found):
+            refuse(raised)
+        for warning in merged(raised):
             if not _sent_to_client(str(warning)):
                 warnings.warn_explicit(str(warning), NnmintWarning, self.file, self.line)
 
@@ -88,13 +87,13 @@ def reconcile_lazily(
     ids = _companion(load_hierarchy, hierarchy, call)
     store = _companion(load_residuals, residuals, call)
 
-    # The census is taken before the shuffle, so that no partition waits in memory for it.
+    # The summary is taken before the shuffle, so that no partition waits in memory for it.
     labels = frame[list(options.columns)].to_delayed()
-    counts = [delayed(_count)(partition, call, ids) for partition in labels]
-    while len(counts) > 1:
-        firsts = range(0, len(counts), _COMBINED_AT_ONCE)
-        counts = [delayed(combine)(counts[k : k + _COMBINED_AT_ONCE]) for k in firsts]
-    checked = delayed(_check_all_partitions)(counts[0], _Sealed(frame), call)
+    summaries = [delayed(_summarise)(partition, call, ids) for partition in labels]
+    while len(summaries) > 1:
+        firsts = range(0, len(summaries), _COMBINED_AT_ONCE)
+        summaries = [delayed(combine)(summaries[k : k + _COMBINED_AT_ONCE]) for k in firsts]
+    checked = delayed(_check_all_partitions)(summaries[0], _Sealed(frame), call)
 
     meta = frame._meta.assign(**{name: np.empty(0) for name in options.reconciled_columns})
     if frame.npartitions > 1:
@@ -120,9 +119,9 @@ def _unseal(sealed: _Sealed) -> Any:
 
 
 def _load(load: Callable[..., Any], source: Any, call: _Sealed) -> Any:
-    with collecting() as found:
+    with collecting() as raised:
         loaded = load(source, call.value.options, call.value.csv)
-    call.value.emit(found)
+    call.value.emit(raised)
     return loaded
 
 
@@ -130,46 +129,50 @@ def _as_arrow(partition: Any, options: TableOptions) -> pa.Table:
     return forecast_table(in_memory(partition, "the table"), options)
 
 
-def _count(partition: Any, call: _Sealed, hierarchy: IdHierarchy | None) -> Census | None:
+def _summarise(
+    partition: Any, call: _Sealed, hierarchy: IdHierarchy | None
+) -> ProblemSummary | None:
     if len(partition) == 0:
         return None
     options = call.value.options
-    return take_census(_as_arrow(partition, options), options, hierarchy)
+    return summarise(_as_arrow(partition, options), options, hierarchy)
 
 
-def _check_all_partitions(census: Census | None, frame: _Sealed, sealed: _Sealed) -> _Sealed:
+def _check_all_partitions(
+    summary: ProblemSummary | None, frame: _Sealed, sealed: _Sealed
+) -> _Sealed:
     """Make the checks that no single partition can. Solving waits for what this returns."""
     call: _Caller = sealed.value
     options = call.options
-    require_rows(0 if census is None else len(census.problems))
-    assert census is not None
-    faulty = census.undated
+    require_rows(0 if summary is None else len(summary.problems))
+    assert summary is not None
+    faulty = summary.undated
     if len(faulty) == 0 and not options.allow_varying:
-        faulty = census.differing_pair()
+        faulty = summary.differing_pair()
     if len(faulty):
         _examine(frame.value, faulty, options)  # raises, and names the series
-    outline, examples = census.outline, census.examples()
+    outline, examples = summary.outline, summary.examples()
     if outline.needs_whole_problems:
         outline = _examine(frame.value, examples, options)
-    with collecting() as found:
+    with collecting() as raised:
         check_whole_input(outline, options)
-    call.emit(found)
+    call.emit(raised)
     return _Sealed((call, Index.of(examples)))
 
 
 def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
     """Read some problems again, whole. Only an input that is in doubt pays for this."""
     rows = frame.map_partitions(_rows_of, problems, options, meta=frame._meta).compute()
-    layout, outline = ProblemTable(_as_arrow(rows, options), options, Cache()), Outline()
-    for _, members in layout.groups():
-        for horizons in layout.horizons(members):
+    split, outline = ProblemTable(_as_arrow(rows, options), options, Cache()), Outline()
+    for _, members in split.groups():
+        for horizons in split.horizons(members):
             outline.add(horizons.catalog.outline)
     return outline
 
 
 def _problems_of(partition: Any, options: TableOptions) -> Hashes:
-    table = arrow_table(in_memory(partition, "the table"), options.problem_columns, "the table")
-    return hash_rows(table, options.problem_columns, time=options.time)
+    table = arrow_table(in_memory(partition, "the table"), options.axes.problem, "the table")
+    return problem_identities(table, options.axes)
 
 
 def _with_problems(partition: Any, options: TableOptions) -> Any:
@@ -198,9 +201,9 @@ def _reconcile_partition(
         call.emit(
             [
                 warning
-                for problems, found in solved.warned
+                for problems, raised in solved.warned
                 if options.strict or (examples.find(problems) >= 0).any()
-                for warning in found
+                for warning in raised
             ]
         )
     return partition.assign(**dict(zip(options.reconciled_columns, columns, strict=True)))

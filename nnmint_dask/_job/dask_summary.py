@@ -1,4 +1,4 @@
-"""What rows say about their problems, in a form that adds up however the rows are split."""
+"""Summarises the problems in each partition of a Dask table, for the checks of the whole."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,9 @@ from nnmint_dask._tables.match import ProblemTable
 
 
 @dataclass(frozen=True)
-class Census:
+class ProblemSummary:
+    """Summaries of any rows can be combined, even if they split a problem between them."""
+
     problems: Hashes
     groups: Hashes  # by problem
     signatures: Hashes  # by problem: a sum over its series
@@ -36,10 +38,12 @@ class Census:
         return self.problems[order[first_rows(numbers, len(kinds))]]
 
 
-def take_census(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | None) -> Census:
+def summarise(
+    table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | None
+) -> ProblemSummary:
     split = ProblemTable(table, options, Cache(), hierarchy)
     problems = split.problems
-    return Census(
+    return ProblemSummary(
         problems.hashes,
         group_identities(problems.examples, options.axes),
         split.signatures,
@@ -48,21 +52,21 @@ def take_census(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy |
     )
 
 
-def combine(counts: list[Census | None]) -> Census | None:
+def combine(summaries: list[ProblemSummary | None]) -> ProblemSummary | None:
     """None stands for no rows."""
-    parts = [part for part in counts if part is not None]
-    if not parts:
+    known = [summary for summary in summaries if summary is not None]
+    if not known:
         return None
     index, outline = Index(), Outline()
-    numbers = index.add(np.concatenate([part.problems for part in parts]))
+    numbers = index.add(np.concatenate([summary.problems for summary in known]))
     signed = np.zeros((len(index), 2), np.uint64)
-    np.add.at(signed, numbers, np.concatenate([part.signatures for part in parts]))
-    for part in parts:
-        outline.add(part.outline)
-    return Census(
+    np.add.at(signed, numbers, np.concatenate([summary.signatures for summary in known]))
+    for summary in known:
+        outline.add(summary.outline)
+    return ProblemSummary(
         index.keys.copy(),
-        np.concatenate([part.groups for part in parts])[first_rows(numbers, len(index))],
+        np.concatenate([summary.groups for summary in known])[first_rows(numbers, len(index))],
         signed,
-        np.concatenate([part.undated for part in parts])[:1],
+        np.concatenate([summary.undated for summary in known])[:1],
         outline,
     )

@@ -91,5 +91,5 @@ def _write_result(job: Job, sink: BinaryIO) -> None:
     last = [name for name in stored if name in (*job.options.value, *reconciled)]
     names = [*first, *(name for name in stored if name not in (*first, *last)), *last]
     schema = pa.schema([(name, shape.held_type(name)) for name in names])
-    tables = (t for p in dataset.fragments for t in p.batches(shape, names, dataset.partitions))
+    tables = dataset.batches(names)
     write_csv((batch for table in tables for batch in table.to_batches()), schema, sink)

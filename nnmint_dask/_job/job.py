@@ -10,14 +10,14 @@ from datetime import UTC, datetime
 from typing import Any
 
 from nnmint_dask._errors import InputError, NnmintError, StorageError, counted
-from nnmint_dask._io.listing import SourceFile, digest, enclosing_partition
-from nnmint_dask._job.execution import Outcome, as_tasks, execute
+from nnmint_dask._io.listing import digest, enclosing_partition
+from nnmint_dask._job.execution import Execution, as_tasks, execute
 from nnmint_dask._job.export import export_csv, require_replaceable, withdraw_export
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.task import HierarchySource, JobContext
+from nnmint_dask._job.task import TaskSettings
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._plan.job_spec import Job, input_fingerprint
-from nnmint_dask._plan.packing import part_rows
+from nnmint_dask._plan.job_spec import Job, Sources, input_fingerprint
+from nnmint_dask._plan.packing import largest, part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.contents import Contents, part_name
@@ -38,8 +38,6 @@ from nnmint_dask._warnings import (
 )
 
 _LISTED_FAILURES = 20
-
-Sources = dict[str, list[SourceFile]]
 
 
 def runner_for(jobs: list[Job], options: ClusterOptions) -> AbstractContextManager[Runner]:
@@ -70,7 +68,7 @@ def run_job(job: Job, runner: Runner) -> RunReport:
 
 def _run_job(job: Job, runner: Runner) -> RunReport:
     started = time.perf_counter()
-    sources, output = job.list_sources(), Output(job.output)
+    sources, output = job.open_sources(), Output(job.output)
     Contents.of(output.root)  # refuses a folder that holds other data
     output.warn_if_nested()
     if job.handling.dry_run:
@@ -148,33 +146,32 @@ def _run_leased(
     scratch = f"{folder}/scratch/{uuid.uuid4().hex[:12]}"
     lease.clear([f"{folder}/scratch"])  # of a run that was killed
     try:
-        runner.require_visible([lease.path, *(files[0].path for files in sources.values())])
+        runner.require_visible([lease.path, *(source.files[0].path for source in sources.values())])
         plan = make_plan(
             job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n))
         )
-        hierarchy = None
-        if "hierarchy" in sources:
-            details = (plan.hierarchy_token, job.options.id, job.csv)
-            hierarchy = HierarchySource(job.reads["hierarchy"], sources["hierarchy"], *details)
-        where = (plan.output_partitions, folder, lease.path)
-        outcome = execute(
-            plan,
-            JobContext(job.options, hierarchy, *where, job.handling.keep_going),
-            runner,
-            scratch,
+        settings = TaskSettings(
+            options=job.options,
+            hierarchy=sources.get("hierarchy"),
+            hierarchy_token=plan.hierarchy_token,
+            partitions=plan.output_partitions,
+            staging=folder,
+            lease=lease.path,
+            keep_going=job.handling.keep_going,
         )
+        execution = execute(plan, settings, runner, scratch)
     finally:
         with suppress(StorageError):
             if lease.is_held():  # or else the folder is another run's by now
                 staging.tidy(folder, lease)
 
-    if outcome.failures:
-        return _report(job, plan, "failed", started, outcome)
-    files, staged = _files(plan, outcome)
+    if execution.failures:
+        return _report(job, plan, "failed", started, execution)
+    files, staged = _files(plan, execution)
     if not switched:
         contents.warn_of_unlisted(files)
-    report = _report(job, plan, "done", started, outcome)
-    if input_fingerprint(job.list_sources(quiet=True)) != input_fingerprint(sources):
+    report = _report(job, plan, "done", started, execution)
+    if any(source.has_changed() for source in sources.values()):
         raise NnmintError(
             "Files of the input were added, changed or removed during the run, so nothing was "
             "published.\nRun again once it is complete: work on unchanged files is kept."
@@ -186,11 +183,11 @@ def _run_leased(
     return report
 
 
-def _files(plan: Plan, outcome: Outcome) -> tuple[list[OutputFile], list[str]]:
+def _files(plan: Plan, execution: Execution) -> tuple[list[OutputFile], list[str]]:
     """Return the result's files, and the staged name of each."""
     result, files, staged = digest([part.fingerprint for part in plan.parts]), [], []
     for part in plan.parts:
-        for file in outcome.receipts[part.fingerprint].files:
+        for file in execution.receipts[part.fingerprint].files:
             path = f"{file.folder}/{part_name(part.number, result)}".lstrip("/")
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
             staged.append(file.name)
@@ -211,21 +208,21 @@ def _manifest(job: Job, sources: Sources, files: list[OutputFile], report: RunRe
 
 
 def _report(
-    job: Job, plan: Plan, status: str, started: float, outcome: Outcome | None = None
+    job: Job, plan: Plan, status: str, started: float, execution: Execution | None = None
 ) -> RunReport:
-    found, routes = plan.survey, filter(None, (plan.routes, plan.residual_routes))
-    failures = outcome.failures if outcome else plan.failures
+    locations, routes = plan.locations, filter(None, (plan.routes, plan.residual_routes))
+    failures = execution.failures if execution else plan.failures
     if job.options.strict and not failures:
         refuse(collected())
     report = RunReport(
         status=status,
         output=job.output,
-        groups=len(found.groups),
-        problems=len(found.problems),
-        series=plan.series,
-        rows=int(found.rows.sum()),
-        largest_problem=int(found.rows.max()),
-        tasks=outcome.tasks if outcome else len(as_tasks(plan, plan.parts)),
+        groups=len(locations.groups),
+        problems=len(locations.problems),
+        series=int(largest(locations.group_of, locations.rows, len(locations.groups)).sum()),
+        rows=int(locations.rows.sum()),
+        largest_problem=int(locations.rows.max()),
+        tasks=execution.tasks if execution else len(as_tasks(plan, plan.parts)),
         regrouped_rows=sum(route.rows_to_split() for route in routes),
         predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
         seconds=time.perf_counter() - started,
@@ -234,12 +231,12 @@ def _report(
         ),
         warnings=[asdict(warning) for warning in collected()],
     )
-    if outcome is None:
+    if execution is None:
         return report
-    tally = outcome.tally
+    tally = execution.tally
     return replace(
         report,
-        reused_rows=outcome.reused_rows,
+        reused_rows=execution.reused_rows,
         zeros=tally.zeros,
         optimality=tally.optimality,
         iterations=tally.iterations,

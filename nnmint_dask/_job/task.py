@@ -4,26 +4,24 @@ import hashlib
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, NnmintError
-from nnmint_dask._io.file_source import read_hierarchy_table
-from nnmint_dask._io.listing import SourceFile
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._io.source import Source
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
-from nnmint_dask._plan.regroup import Rows
+from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import Receipt, StagedFile, write_receipts
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.axes import time_identities
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import cell_text, hash_rows
+from nnmint_dask._tables.identity.labels import cell_text
 from nnmint_dask._tables.identity.row_sets import split_rows
-from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
-from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
@@ -31,84 +29,74 @@ from nnmint_dask._warnings import collecting
 
 
 @dataclass(frozen=True)
-class HierarchySource:
-    root: str
-    files: list[SourceFile]
-    token: str
-    id_column: str
-    csv: CsvOptions
+class PartInputs:
+    """Where a part's rows are, and the folders that they go to."""
 
-    def read(self) -> IdHierarchy:
-        table = read_hierarchy_table(self.root, self.files, self.id_column, self.csv)
-        return read_id_hierarchy(table, self.id_column, self.root)
-
-
-@dataclass(frozen=True)
-class Assignment:
     part: Part
-    rows: Rows
-    residuals: Rows | None
+    rows: RoutedRows
+    residuals: RoutedRows | None
     folders: dict[tuple[str | None, ...], str]  # by the values of the output's partitions
 
 
-@dataclass(frozen=True)
-class JobContext:
-    """What all the tasks of a job are told."""
+@dataclass(frozen=True, kw_only=True)
+class TaskSettings:
+    """The options and paths that are the same for every task of a job."""
 
     options: TableOptions
-    hierarchy: HierarchySource | None
-    partitions: tuple[str, ...]
+    hierarchy: Source | None
+    hierarchy_token: str
+    partitions: tuple[str, ...]  # of the output
     staging: str
     lease: str
     keep_going: bool
 
-    def companions(self, work: Assignment | None = None) -> Companions:
-        read, token = (self.hierarchy.read, self.hierarchy.token) if self.hierarchy else (None, "")
-        if work is None or work.residuals is None:
-            return Companions(read, token)
-        history, residuals = work.part.history, work.residuals
-        sizes = max(history.series, 1), max(history.periods, 1)
+    def companions(self, inputs: PartInputs | None = None) -> Companions:
+        read = partial(self.hierarchy.read_hierarchy, self.options.id) if self.hierarchy else None
+        if inputs is None or inputs.residuals is None:
+            return Companions(read, self.hierarchy_token)
+        needs, residuals = inputs.part.residuals, inputs.residuals
+        sizes = max(needs.series, 1), max(needs.periods, 1)
         gather = lambda: ResidualStore(residuals.batches(), self.options, *sizes)  # noqa: E731
-        return Companions(read, token, gather, history.token)
+        return Companions(read, self.hierarchy_token, gather, needs.token)
 
 
 def solve_parts(
-    context: JobContext, assignments: list[Assignment]
+    settings: TaskSettings, parts: list[PartInputs]
 ) -> tuple[list[Receipt], list[Failure]]:
-    if storage.entry(context.lease) is None:
+    """Return a receipt for each finished part. They are stored even if a later part raises."""
+    if storage.entry(settings.lease) is None:
         raise NnmintError(
-            f"A worker cannot see {context.lease}.\nEither this run has ended, or that worker "
+            f"A worker cannot see {settings.lease}.\nEither this run has ended, or that worker "
             "does not share the output's storage."
         )
     receipts, failures = [], []
-    uses_blas = context.options.needs_residuals or context.options.solver != "bpv"
     try:
-        with serial_blas() if uses_blas else nullcontext():
-            for work in assignments:
-                outcome = _solve_part(context, work)
-                if isinstance(outcome, Receipt):
-                    receipts.append(outcome)
+        with serial_blas():
+            for inputs in parts:
+                result = _solve_part(settings, inputs)
+                if isinstance(result, Receipt):
+                    receipts.append(result)
                 else:
-                    failures += outcome
+                    failures += result
     finally:
-        write_receipts(context.staging, receipts)
+        write_receipts(settings.staging, receipts)
     return receipts, failures
 
 
-def _solve_part(context: JobContext, work: Assignment) -> Receipt | list[Failure]:
-    options, tally = context.options, Tally()
+def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Failure]:
+    options, tally = settings.options, Tally()
     try:
         with tally.timing("read"):
-            table = work.rows.read()
+            table = inputs.rows.read()
     except InputError as error:
-        if not context.keep_going:
+        if not settings.keep_going:
             raise
         # Its rows cannot be read, so its folders must stand in for its groups.
-        shared = os.path.commonpath(list(work.folders.values()))
-        return [Failure(shared or f"part {work.part.number}", error)]
+        shared = os.path.commonpath(list(inputs.folders.values()))
+        return [Failure(shared or f"part {inputs.part.number}", error)]
     with collecting() as tally.warnings:  # of the companions, if this task reads them
         solved = reconcile_table(
-            table, options, context.companions(work), CACHES, context.keep_going
+            table, options, settings.companions(inputs), CACHES, settings.keep_going
         )
     if solved.failures:
         return solved.failures
@@ -118,26 +106,26 @@ def _solve_part(context: JobContext, work: Assignment) -> Receipt | list[Failure
     with tally.timing("write"):
         for name, values in zip(options.reconciled_columns, solved.columns, strict=True):
             table = table.append_column(name, pa.array(values))
-        for folder, rows in _by_folder(table, context.partitions, work):
-            content = work.rows.reading.shape.parquet_bytes(rows, context.partitions)
+        for folder, rows in _by_folder(table, settings.partitions, inputs):
+            content = inputs.rows.scanner.shape.parquet_bytes(rows, settings.partitions)
             # A repeat of this task writes other names, so neither can spoil the other's files.
-            name = f"{work.part.fingerprint}-{uuid.uuid4().hex[:12]}.staged"
-            storage.write(f"{context.staging}/{name}", content)
+            name = f"{inputs.part.fingerprint}-{uuid.uuid4().hex[:12]}.staged"
+            storage.write(f"{settings.staging}/{name}", content)
             checksum = hashlib.sha256(memoryview(content)).hexdigest()
             files.append(StagedFile(name, folder, len(rows), len(content), checksum))
-    return Receipt(work.part.fingerprint, files, solved.signature, tally)
+    return Receipt(inputs.part.fingerprint, files, solved.signature, tally)
 
 
 def _by_folder(
-    table: pa.Table, partitions: tuple[str, ...], work: Assignment
+    table: pa.Table, partitions: tuple[str, ...], inputs: PartInputs
 ) -> Iterator[tuple[str, pa.Table]]:
-    if len(work.folders) == 1:
-        yield next(iter(work.folders.values())), table
+    if len(inputs.folders) == 1:
+        yield next(iter(inputs.folders.values())), table
         return
     sets, whole = split_rows(table, partitions), None
     for k in range(len(sets)):
         rows = sets[k]
-        folder = work.folders[tuple(cell_text(sets.examples, k, name) for name in partitions)]
+        folder = inputs.folders[tuple(cell_text(sets.examples, k, name) for name in partitions)]
         if rows[-1] - rows[0] + 1 == len(rows):
             yield folder, table.slice(int(rows[0]), len(rows))
         else:
@@ -145,19 +133,19 @@ def _by_folder(
             yield folder, whole.take(rows)
 
 
-def name_varying_series(context: JobContext, one: Rows, other: Rows) -> Failure:
+def name_varying_series(settings: TaskSettings, one: RoutedRows, other: RoutedRows) -> Failure:
     """Say how two parts of a group differ in their series."""
-    options = context.options
+    options = settings.options
 
-    def first_problem(rows: Rows) -> pa.Table:
+    def first_problem(rows: RoutedRows) -> pa.Table:
         table = rows.read()
-        numbers = Index().add(hash_rows(table, [options.time], time=options.time))
+        numbers = Index().add(time_identities(table, options.axes))
         return table.filter(numbers == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
-    layout, both = context.companions().problem_table(table, options, CACHES), np.arange(2)
+    split, both = settings.companions().problem_table(table, options, CACHES), np.arange(2)
     try:
-        layout.check_same_series(both)
+        split.check_same_series(both)
     except NnmintError as error:
-        return Failure(layout.describe_group(both), error)
+        return Failure(split.describe_group(both), error)
     raise AssertionError("The parts' signatures differ, but their series do not.")

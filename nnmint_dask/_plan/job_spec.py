@@ -7,13 +7,18 @@ from typing import Any, Self
 
 from nnmint_dask._errors import OptionError
 from nnmint_dask._io.csv import is_csv
-from nnmint_dask._io.listing import SourceFile, digest, list_sources
-from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions, flag
+from nnmint_dask._io.listing import digest
+from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.source import Source
+from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import RunWarning, collecting, warn
 
 _OTHER_FORMAT = r"(?i)\.(parquet|parq|pq|arrow|feather|orc|avro|xlsx?|jsonl?|tsv|zip|zst|bz2|xz)"
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
+
+Sources = dict[str, Source]  # by role: input, residuals, hierarchy
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,16 @@ class Job:
                 try:
                     given[name] = storage.resolve(given[name])
                 except OptionError as error:
-                    raise OptionError(f"{flag(name)}: {error}", name) from None
+                    raise OptionError(f"{spell(name)}: {error}", name) from None
         options = TableOptions.take(given)
-        paths, handling = (
-            (storage.resolve(input), storage.resolve(output)),
-            OutputOptions.take(given),
-        )
-        with collecting() as found:
+        paths = storage.resolve(input), storage.resolve(output)
+        handling = OutputOptions.take(given)
+        with collecting() as warnings:
             options.warn_of_unused_options()
             _warn_of_names(paths[1], handling.export)
         if not options.needs_residuals:
             options = replace(options, residuals=None)
-        job = cls(*paths, options, CsvOptions.take(given), handling, tuple(found))
+        job = cls(*paths, options, CsvOptions.take(given), handling, tuple(warnings))
         job._require_apart()
         return job
 
@@ -91,13 +94,11 @@ class Job:
             {k: v for k, v in self.settings.items() if k not in ignored and v != defaults[k]}
         )
 
-    def list_sources(self, quiet: bool = False) -> dict[str, list[SourceFile]]:
-        found = {
-            role: list_sources(path, f"the {role}", quiet) for role, path in self.reads.items()
-        }
-        if not quiet and not any(is_csv(file.path) for files in found.values() for file in files):
+    def open_sources(self) -> Sources:
+        sources = {r: open_source(path, f"the {r}", self.csv) for r, path in self.reads.items()}
+        if not any(is_csv(file.path) for source in sources.values() for file in source.files):
             self.csv.warn_of_no_csv()
-        return found
+        return sources
 
 
 def _warn_of_names(output: str, export: str | None) -> None:
@@ -106,16 +107,17 @@ def _warn_of_names(output: str, export: str | None) -> None:
             "misleading-name",
             "The output is a folder of Parquet files, whatever its name",
             example=output,
-            remedy="For one CSV file, name another output and pass --export with this path.",
+            remedy=f"For one CSV file, name another output and give this as {spell('export')}.",
         )
     if export and re.search(rf"{_OTHER_FORMAT}(\.gz)?$", export):
         warn(
             "misleading-name",
             "The export is a CSV file, whatever its name",
             example=export,
-            remedy="End --export in .csv or .csv.gz. The output folder holds the Parquet files.",
+            remedy=f"End {spell('export')} in .csv or .csv.gz. "
+            "The output folder holds the Parquet files.",
         )
 
 
-def input_fingerprint(sources: Mapping[str, list[SourceFile]]) -> str:
-    return digest({role: [file.identity for file in files] for role, files in sources.items()})
+def input_fingerprint(sources: Sources) -> str:
+    return digest({role: source.version for role, source in sources.items()})

@@ -1,26 +1,24 @@
 """Finds which problems lie in which fragments, reading only the group and time columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._io.footers import BATCH_ROWS, Dataset, Fragment
-from nnmint_dask._io.schema import Shape
-from nnmint_dask._options import TableOptions
+from nnmint_dask._axes import Axes
+from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner
 from nnmint_dask._runtime.tasks import Runner, Task, batched
-from nnmint_dask._tables.axes import group_identities, split_problems
+from nnmint_dask._tables.axes import group_identities, problem_identities, split_problems
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import hash_rows
 
-_ROWS_PER_TASK = 2 * BATCH_ROWS
+ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60
 
 
-class _Found(NamedTuple):
+class _BatchProblems(NamedTuple):
     """The problems of one batch of rows."""
 
     problems: Hashes
@@ -46,10 +44,14 @@ class _NumberSet:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Problems and groups are numbered in order of first appearance."""
+class Locations:
+    """A data set's problems, and the fragments that hold them.
+
+    Problems and groups are numbered in order of first appearance.
+    """
 
     dataset: Dataset
+    axes: Axes
     problems: Index
     groups: Index
     group_of: Integers  # by problem
@@ -66,52 +68,57 @@ def members_of(owner: Integers, count: int) -> list[Integers]:
     return list(np.split(order, np.searchsorted(owner[order], np.arange(count + 1)))[1:-1])
 
 
-def _survey_fragments(
-    fragments: list[Fragment],
-    shape: Shape,
-    partitions: Sequence[str],
-    axes: Axes,
-) -> list[list[_Found]]:
-    def found_in(table: pa.Table) -> _Found:
+def scan_tasks(
+    dataset: Dataset, names: Iterable[str], function: Callable[..., Any], *arguments: Any
+) -> list[Task]:
+    """Return tasks that call `function(fragments, scanner, *arguments)` on every fragment."""
+    sizes, scanner = [fragment.rows for fragment in dataset.fragments], dataset.scanner(names)
+    memory = min(sum(sizes), BATCH_ROWS) * _BYTES_PER_ROW
+    runs = batched(dataset.fragments, sizes, ROWS_PER_TASK)
+    return [Task(function, (run, scanner, *arguments), memory) for run in runs]
+
+
+def _from_rows(
+    fragments: list[Fragment], scanner: Scanner, axes: Axes
+) -> list[list[_BatchProblems]]:
+    def problems_in(table: pa.Table) -> _BatchProblems:
         problems = split_problems(table, axes)
-        return _Found(problems.hashes, group_identities(problems.examples, axes), problems.sizes)
+        return _BatchProblems(
+            problems.hashes, group_identities(problems.examples, axes), problems.sizes
+        )
 
-    return [
-        list(map(found_in, p.batches(shape, list(axes.problem), partitions))) for p in fragments
-    ]
+    return [list(map(problems_in, fragment.batches(scanner))) for fragment in fragments]
 
 
-def _from_folders(dataset: Dataset, options: TableOptions) -> Iterator[list[_Found]]:
-    partitions = [fragment.source.partition for fragment in dataset.fragments]
-    table = pa.table(
-        {c: pa.array([p[c] for p in partitions], "string") for c in options.problem_columns}
-    )
-    problems = hash_rows(table, options.problem_columns, time=options.time)
-    groups = hash_rows(table, options.group)
+def _from_partitions(dataset: Dataset, axes: Axes) -> Iterator[list[_BatchProblems]]:
+    partitions = [fragment.file.partition for fragment in dataset.fragments]
+    table = pa.table({c: pa.array([p[c] for p in partitions], "string") for c in axes.problem})
+    problems, groups = problem_identities(table, axes), group_identities(table, axes)
     for k, fragment in enumerate(dataset.fragments):
-        yield [_Found(problems[k : k + 1], groups[k : k + 1], np.array([fragment.rows]))]
+        yield [_BatchProblems(problems[k : k + 1], groups[k : k + 1], np.array([fragment.rows]))]
 
 
-def survey(dataset: Dataset, options: TableOptions, runner: Runner, stage: str) -> Survey:
+def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) -> Locations:
+    """Scan the columns that make a problem. If all of them are partitions, no row is read."""
     problems, groups, members = Index(), Index(), list[_NumberSet]()
     group_of, rows = np.zeros(0, np.int32), np.zeros(0, np.int64)
 
-    def record(fragment: list[_Found]) -> None:
+    def record(fragment: list[_BatchProblems]) -> None:
         nonlocal group_of, rows
-        numbered = [problems.add(found.problems) for found in fragment]
+        numbered = [problems.add(batch.problems) for batch in fragment]
         if len(problems) > len(rows):
             spare = len(problems) + len(problems) // 2 - len(rows)
             group_of, rows = np.pad(group_of, (0, spare)), np.pad(rows, (0, spare))
-        for found, numbers in zip(fragment, numbered, strict=True):
-            group_of[numbers] = groups.add(found.groups)
-            rows[numbers] += found.rows
+        for batch, numbers in zip(fragment, numbered, strict=True):
+            group_of[numbers] = groups.add(batch.groups)
+            rows[numbers] += batch.rows
         members.append(_NumberSet(np.unique(np.concatenate(numbered))))
 
     # Results are recorded in the order of the fragments, so that every run numbers them alike.
-    early: dict[int, list[list[_Found]]] = {}
+    early: dict[int, list[list[_BatchProblems]]] = {}
     recorded = 0
 
-    def arrived(number: int, fragments: list[list[_Found]]) -> None:
+    def arrived(number: int, fragments: list[list[_BatchProblems]]) -> None:
         nonlocal recorded
         early[number] = fragments
         while recorded in early:
@@ -119,15 +126,10 @@ def survey(dataset: Dataset, options: TableOptions, runner: Runner, stage: str) 
                 record(fragment)
             recorded += 1
 
-    if set(options.problem_columns) <= set(dataset.partitions):
-        for fragment in _from_folders(dataset, options):
+    if set(axes.problem) <= set(dataset.partitions):
+        for fragment in _from_partitions(dataset, axes):
             record(fragment)
     else:
-        reading = (dataset.shape, dataset.partitions, options.axes)
-        runs = batched(dataset.fragments, (p.rows for p in dataset.fragments), _ROWS_PER_TASK)
-        memory = min(sum(p.rows for p in dataset.fragments), BATCH_ROWS) * _BYTES_PER_ROW
-        runner.run(
-            stage, [Task(_survey_fragments, (run, *reading), memory) for run in runs], arrived
-        )
+        runner.run(stage, scan_tasks(dataset, axes.problem, _from_rows, axes), arrived)
     count = len(problems)
-    return Survey(dataset, problems, groups, group_of[:count], rows[:count], members)
+    return Locations(dataset, axes, problems, groups, group_of[:count], rows[:count], members)

@@ -1,12 +1,12 @@
 """Brings each task its rows without reading the input once per task.
 
-Problems are assigned to buckets. A fragment that few buckets need is read by each of them, and one
-that many need is split among them once, through a scratch file.
+Each problem has a destination, such as a part. A fragment that few destinations need is read by
+each of them, and one that many need is split among them once, through a scratch file.
 """
 
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,55 +14,40 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._axes import Axes
 from nnmint_dask._hierarchy.graph import group_by
-from nnmint_dask._io.footers import BATCH_ROWS, Fragment
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
-from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.locate import Survey, members_of
+from nnmint_dask._io.source import BATCH_ROWS, Fragment, Scanner
+from nnmint_dask._plan.locate import ROWS_PER_TASK, Locations, members_of
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import hash_rows
 
 _MAX_READERS = 3  # splitting a fragment costs about as much as reading it this often
-_ROWS_PER_TASK = 2 * BATCH_ROWS
-_ROUTE = np.dtype([("problem", np.uint64, 2), ("bucket", np.int32)])
-
-
-@dataclass(frozen=True)
-class Reading:
-    """How the fragments of one data set are read."""
-
-    shape: Shape
-    names: list[str]
-    partitions: tuple[str, ...]
-    group: tuple[str, ...]
-    time: str
-
-    def batches(self, fragment: Fragment) -> Iterator[pa.Table]:
-        return fragment.batches(self.shape, self.names, self.partitions)
-
-    def problems_of(self, table: pa.Table) -> Hashes:
-        return hash_rows(table, [*self.group, self.time], time=self.time)
+_ROUTE = np.dtype([("problem", np.uint64, 2), ("destination", np.int32)])
 
 
 class _Direct(NamedTuple):
     fragment: Fragment
-    is_shared: bool
+    is_shared: bool  # it holds other destinations' rows too
 
 
 class _Spilled(NamedTuple):
+    """A slice of a scratch file, in bytes."""
+
     path: str
     start: int
     end: int
 
 
 @dataclass
-class Rows:
-    """Where one bucket's rows are, in the order of the input. It holds no rows itself."""
+class RoutedRows:
+    """Where one destination's rows are, in the order of the input. It holds no rows itself."""
 
-    reading: Reading
+    scanner: Scanner
+    axes: Axes
     places: list[_Direct | _Spilled] = field(default_factory=list)
     problems: Hashes | None = None  # picks its rows out of shared fragments
 
@@ -72,10 +57,10 @@ class Rows:
             if isinstance(place, _Spilled):
                 yield pa.ipc.open_stream(storage.read(*place)).read_all()
                 continue
-            for batch in self.reading.batches(place.fragment):
+            for batch in place.fragment.batches(self.scanner):
                 if place.is_shared and wanted is not None:
-                    is_wanted = wanted.find(self.reading.problems_of(batch)) >= 0
-                    batch = _compact(batch.filter(is_wanted), self.reading.shape)
+                    is_wanted = wanted.find(problem_identities(batch, self.axes)) >= 0
+                    batch = _compact(batch.filter(is_wanted), self.scanner.shape)
                 if batch.num_rows:
                     yield batch
 
@@ -95,116 +80,106 @@ def _compact(table: pa.Table, shape: Shape) -> pa.Table:
 
 
 def _split_fragments(
-    fragments: list[tuple[int, Fragment]], reading: Reading, routes_path: str, folder: str
+    fragments: dict[int, Fragment], scanner: Scanner, axes: Axes, routes_path: str
 ) -> tuple[str, Integers]:
-    """Write each bucket's rows as a slice of one file. Returns (bucket, fragment, start, end)s."""
+    """Write one scratch file, in which a slice holds a batch's rows for one destination.
+
+    Returns its path, and a (destination, fragment, start, end) for each slice.
+    """
     routes = np.frombuffer(storage.read(routes_path), _ROUTE)
     index = Index.of(routes["problem"].copy())
-    unwanted = int(routes["bucket"].max()) + 1
-    bucket_of = np.append(routes["bucket"], unwanted).astype(np.uint32)
-    path, slices, written = f"{folder}/rows-{uuid.uuid4().hex}", [], 0
+    nowhere = int(routes["destination"].max()) + 1
+    destination_of = np.append(routes["destination"], nowhere).astype(np.uint32)
+    path, slices, written = f"{routes_path}-rows-{uuid.uuid4().hex}", [], 0
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with storage.creating(path) as file:
-        for number, fragment in fragments:
-            for batch in reading.batches(fragment):
-                buckets = bucket_of[index.find(reading.problems_of(batch))]
-                everything = np.arange(len(buckets), dtype=np.uint32)
-                start, rows = group_by(buckets, everything, unwanted + 1)
-                for bucket in np.flatnonzero(np.diff(start[:-1])):
-                    own = _compact(
-                        batch.take(rows[start[bucket] : start[bucket + 1]]), reading.shape
-                    )
+        for number, fragment in fragments.items():
+            for batch in fragment.batches(scanner):
+                destinations = destination_of[index.find(problem_identities(batch, axes))]
+                everything = np.arange(len(batch), dtype=np.uint32)
+                start, rows = group_by(destinations, everything, nowhere + 1)
+                for k in np.flatnonzero(np.diff(start[:-1])):
+                    table = _compact(batch.take(rows[start[k] : start[k + 1]]), scanner.shape)
                     sink = pa.BufferOutputStream()
-                    with pa.ipc.new_stream(sink, own.schema, options=options) as stream:
-                        stream.write_table(own)
+                    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
+                        stream.write_table(table)
                     content = sink.getvalue()
                     file.write(memoryview(content))
-                    slices.append((bucket, number, written, written + len(content)))
+                    slices.append((k, number, written, written + len(content)))
                     written += len(content)
     return path, np.array(slices, np.int64).reshape(-1, 4)
 
 
 class Routes:
-    """`bucket_of` gives each surveyed problem's bucket, or -1 if nothing needs it."""
+    """Takes the columns `names` of a data set to `count` destinations.
+
+    `destination_of` gives each problem's, or -1 if nothing needs it.
+    """
 
     def __init__(
-        self,
-        survey: Survey,
-        bucket_of: Integers,
-        n_buckets: int,
-        options: TableOptions,
-        names: Sequence[str] | None = None,
+        self, locations: Locations, destination_of: Integers, count: int, names: Iterable[str]
     ) -> None:
-        dataset = survey.dataset
-        self._survey, self._bucket_of, self._fragments = survey, bucket_of, dataset.fragments
-        wanted = list(dict.fromkeys(names or dataset.shape.schema.names))
-        self._reading = Reading(
-            dataset.shape, wanted, dataset.partitions, options.group, options.time
-        )
-        self._fragments_of: list[list[int]] = [[] for _ in range(n_buckets)]
-        self._readers: list[int] = []
+        self._locations, self._destination_of = locations, destination_of
+        self._fragments = locations.dataset.fragments
+        self._scanner = locations.dataset.scanner(names)
+        self._fragments_of: list[list[int]] = [[] for _ in range(count)]
+        self._readers: list[int] = []  # by fragment
         for fragment in range(len(self._fragments)):
-            buckets = np.unique(bucket_of[survey.problems_in(fragment)])
-            self._readers.append(len(buckets))
-            for bucket in buckets[buckets >= 0].tolist():
-                self._fragments_of[bucket].append(fragment)
+            destinations = np.unique(destination_of[locations.problems_in(fragment)])
+            self._readers.append(len(destinations))
+            for destination in destinations[destinations >= 0].tolist():
+                self._fragments_of[destination].append(fragment)
 
-    def sources_of(self, bucket: int) -> list[SourceFile]:
-        return list(
-            dict.fromkeys(
-                self._fragments[fragment].source for fragment in self._fragments_of[bucket]
-            )
-        )
+    def files_of(self, destination: int) -> list[SourceFile]:
+        return list(dict.fromkeys(self._fragments[k].file for k in self._fragments_of[destination]))
 
     def rows_to_split(self) -> int:
         fragments = zip(self._fragments, self._readers, strict=True)
         return sum(fragment.rows for fragment, readers in fragments if readers > _MAX_READERS)
 
-    def deliver(self, buckets: Sequence[int], runner: Runner, scratch: str) -> dict[int, Rows]:
-        """Split the fragments that need it, for these buckets alone."""
-        needed = sorted({fragment for bucket in buckets for fragment in self._fragments_of[bucket]})
-        spilled = self._split(
-            [p for p in needed if self._readers[p] > _MAX_READERS], buckets, runner, scratch
-        )
-        by_bucket = members_of(self._bucket_of, len(self._fragments_of))
+    def deliver(self, wanted: Sequence[int], runner: Runner, scratch: str) -> dict[int, RoutedRows]:
+        """Return the rows of the `wanted` destinations, after splitting fragments for them."""
+        needed = sorted({k for destination in wanted for k in self._fragments_of[destination]})
+        crowded = [k for k in needed if self._readers[k] > _MAX_READERS]
+        spilled = self._split(crowded, wanted, runner, scratch) if crowded else {}
+        problems_of = members_of(self._destination_of, len(self._fragments_of))
         delivered = {}
-        for bucket in buckets:
-            rows = delivered[bucket] = Rows(self._reading)
-            for fragment in self._fragments_of[bucket]:
-                if self._readers[fragment] > _MAX_READERS:
-                    rows.places += spilled.pop((bucket, fragment))
+        for destination in wanted:
+            rows = delivered[destination] = RoutedRows(self._scanner, self._locations.axes)
+            for k in self._fragments_of[destination]:
+                if self._readers[k] > _MAX_READERS:
+                    rows.places += spilled.pop((destination, k))
                 else:
-                    rows.places.append(
-                        _Direct(self._fragments[fragment], self._readers[fragment] > 1)
-                    )
+                    rows.places.append(_Direct(self._fragments[k], self._readers[k] > 1))
             if any(isinstance(place, _Direct) and place.is_shared for place in rows.places):
-                rows.problems = self._survey.problems.keys[by_bucket[bucket]]
+                rows.problems = self._locations.problems.keys[problems_of[destination]]
         return delivered
 
     def _split(
-        self, fragments: list[int], buckets: Sequence[int], runner: Runner, scratch: str
+        self, numbers: list[int], wanted: Sequence[int], runner: Runner, scratch: str
     ) -> dict[tuple[int, int], list[_Spilled]]:
-        spilled: dict[tuple[int, int], list[_Spilled]] = defaultdict(list)
-        if not fragments:
-            return spilled
-        is_wanted = np.isin(self._bucket_of, buckets)
+        """Split these fragments, and return the slices by (destination, fragment)."""
+        is_wanted = np.isin(self._destination_of, wanted)
         routes = np.empty(int(is_wanted.sum()), _ROUTE)
-        routes["problem"] = self._survey.problems.keys[is_wanted]
-        routes["bucket"] = self._bucket_of[is_wanted]
-        routes_path = f"{scratch}/routes-{uuid.uuid4().hex}"
+        routes["problem"] = self._locations.problems.keys[is_wanted]
+        routes["destination"] = self._destination_of[is_wanted]
+        routes_path = f"{scratch}/routes-{uuid.uuid4().hex[:12]}"
         storage.write(routes_path, routes.tobytes())
+        spilled: dict[tuple[int, int], list[_Spilled]] = defaultdict(list)
 
         def record(_: int, result: tuple[str, Integers]) -> None:
-            for bucket, fragment, start, end in result[1].tolist():
-                spilled[bucket, fragment].append(_Spilled(result[0], start, end))
+            for destination, fragment, start, end in result[1].tolist():
+                spilled[destination, fragment].append(_Spilled(result[0], start, end))
 
-        numbered = [(number, self._fragments[number]) for number in fragments]
-        batch = min(max(fragment.rows for _, fragment in numbered), BATCH_ROWS)
-        memory = int(batch * (3 * self._survey.dataset.row_bytes + 40)) + 80 * len(routes)
-        runs = batched(numbered, (fragment.rows for _, fragment in numbered), _ROWS_PER_TASK)
+        sizes, row_bytes = (
+            [self._fragments[k].rows for k in numbers],
+            self._locations.dataset.row_bytes,
+        )
+        memory = int(min(max(sizes), BATCH_ROWS) * (3 * row_bytes + 40)) + 80 * len(routes)
+        common = (self._scanner, self._locations.axes, routes_path)
         tasks = [
-            Task(_split_fragments, (run, self._reading, routes_path, scratch), memory)
-            for run in runs
+            Task(_split_fragments, ({k: self._fragments[k] for k in run}, *common), memory)
+            for run in batched(numbers, sizes, ROWS_PER_TASK)
         ]
         runner.run("regrouping", tasks, record)
         return spilled

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.footers import Dataset, open_dataset
-from nnmint_dask._io.listing import list_sources
+from nnmint_dask._io.footers import open_dataset
+from nnmint_dask._io.listing import list_files
+from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
 from nnmint_dask._storage import storage
@@ -41,13 +42,11 @@ class Finished:
 
     def dataset(self) -> Dataset:
         """Return the manifest's files. Each holds whole problems."""
-        found = {
-            source.path: source for source in list_sources(self.root, "the output", quiet=True)
-        }
+        listed = {file.path: file for file in list_files(self.root, "the output", quiet=True)}
         paths = [f"{self.root}/{file.path}" for file in self.manifest.files]
-        for path in set(paths) - set(found):
+        for path in set(paths) - set(listed):
             raise InputError(f"{path} is missing.\nRun `nnmint reconcile` again with --overwrite.")
-        return open_dataset(self.root, [(found[path], path) for path in paths])
+        return open_dataset(self.root, [(listed[path], path) for path in paths])
 
 
 def _unfinished(root: str, lacking: str) -> InputError:

@@ -8,11 +8,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.footers import Dataset
-from nnmint_dask._io.listing import digest, list_sources
-from nnmint_dask._job.task import HierarchySource
-from nnmint_dask._plan.locate import Survey, survey
-from nnmint_dask._plan.regroup import Reading
+from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.source import Dataset, Source
+from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.reading import Share
 from nnmint_dask._runtime.tasks import Runner, batched
@@ -33,8 +31,10 @@ class Division:
     runner: Runner
 
     @cached_property
-    def survey(self) -> Survey:
-        return survey(self.dataset, self.finished.options, self.runner, "finding problems")
+    def survey(self) -> Locations:
+        return locate_problems(
+            self.dataset, self.finished.options.axes, self.runner, "finding problems"
+        )
 
     @cached_property
     def share_of_problem(self) -> Integers:
@@ -50,20 +50,20 @@ class Division:
         return [self.shares[number] for number in np.unique(self.share_of_problem[first])]
 
 
-def divide(finished: Finished, hierarchy: HierarchySource | None, runner: Runner) -> Division:
+def divide(finished: Finished, hierarchy: Source | None, runner: Runner) -> Division:
     options, dataset = finished.options, finished.dataset()
     schema, numbers = dataset.shape.schema, (*options.value, *options.reconciled_columns)
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_columns(schema, options.columns, "--fixed", finished.root)
-    needed = [dataset.fragments[0].path, *([hierarchy.files[0].path] if hierarchy else [])]
+    needed = [dataset.fragments[0].file.path, *([hierarchy.files[0].path] if hierarchy else [])]
     runner.require_visible(needed)
 
     names = [*options.columns, *options.reconciled_columns]
-    reading = Reading(dataset.shape, names, dataset.partitions, options.group, options.time)
+    scanner = dataset.scanner(names)
     files = [
         list(fragments)
-        for _, fragments in groupby(dataset.fragments, lambda fragment: fragment.path)
+        for _, fragments in groupby(dataset.fragments, lambda fragment: fragment.file.path)
     ]
     shares = []
     for run in batched(files, (sum(p.rows for p in file) for file in files), _ROWS_PER_TASK):
@@ -71,11 +71,11 @@ def divide(finished: Finished, hierarchy: HierarchySource | None, runner: Runner
         memory = sum(fragment.rows for fragment in fragments) * (
             2 * dataset.row_bytes + _BYTES_PER_ROW
         )
-        shares.append(Share(fragments, reading, options, hierarchy, int(memory)))
+        shares.append(Share(fragments, scanner, options, hierarchy, int(memory)))
     return Division(finished, dataset, shares, runner)
 
 
-def find_hierarchy(finished: Finished, override: str | None) -> HierarchySource | None:
+def find_hierarchy(finished: Finished, override: str | None) -> Source | None:
     """Return the hierarchy of an output with ids: the run's own, unless another is given."""
     options = finished.options
     if options.hierarchy is None:
@@ -88,7 +88,7 @@ def find_hierarchy(finished: Finished, override: str | None) -> HierarchySource 
         return None
     root = storage.resolve(options.hierarchy if override is None else override)
     try:
-        files = list_sources(root, "the hierarchy")
+        return open_source(root, "the hierarchy", finished.csv)
     except InputError:
         if override is not None:
             raise
@@ -96,5 +96,3 @@ def find_hierarchy(finished: Finished, override: str | None) -> HierarchySource 
             f"{finished.root} was reconciled with the hierarchy {root}, which is gone.\n"
             "Pass --hierarchy with its new path."
         ) from None
-    token = digest(root, [file.identity for file in files], finished.manifest.settings_fingerprint)
-    return HierarchySource(root, files, token, options.id, finished.csv)

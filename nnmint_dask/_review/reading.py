@@ -9,10 +9,8 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.footers import Fragment
-from nnmint_dask._job.task import HierarchySource
+from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.regroup import Reading
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.certificate import add_up
 from nnmint_dask._tables.axes import describe_series
@@ -29,19 +27,20 @@ class Share:
     """The files that one task reads. Each holds whole problems."""
 
     fragments: list[Fragment]
-    reading: Reading
+    scanner: Scanner
     options: TableOptions
-    hierarchy: HierarchySource | None
+    hierarchy: Source | None
     memory: int
 
     def blocks(self) -> list["Block"]:
-        table = pa.concat_tables(
-            b for fragment in self.fragments for b in self.reading.batches(fragment)
-        )
+        table = pa.concat_tables(self.scanner.batches(self.fragments))
         source = self.hierarchy
         companions = Companions()
         if source is not None:
-            companions = Companions(lambda: source.read().by_level(), f"{source.token} by level")
+            companions = Companions(
+                lambda: source.read_hierarchy(self.options.id).by_level(),
+                f"{source.token} by level",
+            )
         contents = Contents(companions.problem_table(table, self.options, CACHES))
         try:
             return list(contents.blocks())
@@ -56,7 +55,7 @@ class Share:
                 "Run `nnmint reconcile` again with --overwrite."
             )
         return InputError(
-            f"The hierarchy {self.hierarchy.root} does not fit the output. {cause}\n"
+            f"The hierarchy {self.hierarchy.name} does not fit the output. {cause}\n"
             "Pass --hierarchy with the one that the run used. If this is it, the output changed."
         )
 

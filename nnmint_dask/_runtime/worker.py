@@ -1,13 +1,15 @@
 """What the tasks of one process share: cached work, memory and cores."""
 
 import gc
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from nnmint_dask._allocator import trim
 from nnmint_dask._errors import counted
@@ -19,7 +21,7 @@ CACHES = Caches()
 _changed = threading.Condition()
 _reserved = _running = _held_back = 0
 _blas_users = 0
-_blas_limit: threadpool_limits | None = None
+_blas_limit: Any = None
 
 
 class Activity(NamedTuple):
@@ -69,18 +71,24 @@ def admitted(need: int, allowance: int) -> Iterator[None]:
             _changed.notify_all()
 
 
+@lru_cache(1)
+def _blas_libraries(imported_modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is repeated only after an import."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread while any task needs it: the tasks already fill the cores."""
     global _blas_users, _blas_limit
     with _changed:
         if _blas_users == 0:
-            _blas_limit = threadpool_limits(1, "blas")
+            _blas_limit = _blas_libraries(len(sys.modules)).limit(limits=1)
         _blas_users += 1
     try:
         yield
     finally:
         with _changed:
             _blas_users -= 1
-            if _blas_users == 0 and _blas_limit is not None:
+            if _blas_users == 0:
                 _blas_limit.restore_original_limits()

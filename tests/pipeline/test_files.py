@@ -139,8 +139,10 @@ def test_one_partition_with_many_problems_is_shared_among_tasks(tmp_path, group)
 
 def test_an_unpartitioned_file_is_read_twice_however_many_tasks_there_are(tmp_path, monkeypatch):
     many_problems().sample(frac=1, random_state=0).to_parquet(tmp_path / "in.parquet")
-    reads, batches = [], footers.Fragment.batches
-    monkeypatch.setattr(footers.Fragment, "batches", lambda *a: reads.append(a[2]) or batches(*a))
+    reads, batches = [], footers.ParquetFragment.batches
+    monkeypatch.setattr(
+        footers.ParquetFragment, "batches", lambda *a: reads.append(a[1].names) or batches(*a)
+    )
     report = reconcile_dataset(tmp_path / "in.parquet", tmp_path / "out", keys="item", group="g")
     assert report.tasks > 3
     assert reads[0] == ["g", "ds"]

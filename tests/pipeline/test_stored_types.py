@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
 from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import list_sources
+from nnmint_dask._io.listing import list_files
 from tests.support import nnmint, triple
 
 OLS = {"keys": "item", "weights": "ols"}
@@ -220,7 +220,7 @@ def labels(distinct, nulls=0):
 )
 def test_the_size_of_a_row_covers_its_decoded_text(folder, column, writing):
     pq.write_table(pa.table({"label": column()}), folder / "p.parquet", **writing)
-    files = [(file, file.path) for file in list_sources(str(folder), "the input")]
+    files = [(file, file.path) for file in list_files(str(folder), "the input")]
     dataset = open_dataset(str(folder), files)
-    held = sum(t.nbytes for p in dataset.fragments for t in p.batches(dataset.shape, ["label"], ()))
+    held = sum(t.nbytes for t in dataset.batches(["label"]))
     assert 0.99 * held <= dataset.row_bytes * ROWS <= 1.5 * held

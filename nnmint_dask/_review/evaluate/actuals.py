@@ -9,17 +9,26 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import CsvColumns
-from nnmint_dask._io.file_source import load_dataset
-from nnmint_dask._io.footers import Dataset
-from nnmint_dask._io.listing import list_sources
+from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import CsvOptions, TableOptions
-from nnmint_dask._plan.locate import Survey, survey
-from nnmint_dask._plan.regroup import Rows
-from nnmint_dask._plan.shared_rows import SharedRoutes, group_labels, identities_in, needs_of
+from nnmint_dask._plan.locate import Locations, locate_problems
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._plan.shared_rows import (
+    SharedRoutes,
+    distinct_pairs,
+    group_hashes_in,
+    group_labels,
+)
 from nnmint_dask._review.planning import Division
 from nnmint_dask._review.reading import Block
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.axes import describe_problem, describe_series, series_identities
+from nnmint_dask._tables.axes import (
+    describe_problem,
+    describe_series,
+    problem_identities,
+    series_identities,
+)
 from nnmint_dask._tables.columns import companion_options, numbers_of, require_numbers, sharing_note
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
@@ -43,7 +52,7 @@ class Actuals:
 
     root: str
     column: str
-    rows: Rows
+    rows: RoutedRows
     options: TableOptions  # with only the --group columns that the actuals have
 
     def by_row(self, blocks: list[Block]) -> Floats:
@@ -56,7 +65,9 @@ class Actuals:
         for block in blocks:
             is_bottom[block.rows[:, block.n_aggregates :]] = True
         index = Index(table.num_rows)
-        wanted = index.add(layout.hashes + self.rows.reading.problems_of(table))  # groups may share
+        wanted = index.add(
+            layout.hashes + problem_identities(table, self.rows.axes)
+        )  # groups may share
         # The extra last entry answers for the -1 of a row that has no forecast.
         is_needed = np.zeros(len(index) + 1, bool)
         is_needed[wanted[is_bottom]] = True
@@ -92,7 +103,7 @@ class Actuals:
 
     def _identities(self, batch: pa.Table) -> Hashes:
         series = series_identities(batch, self.options.axes)
-        return series + self.rows.reading.problems_of(batch)
+        return series + problem_identities(batch, self.rows.axes)
 
     def _refuse(self, is_bad: Flags, batch: pa.Table, what: str, remedy: str) -> None:
         if is_bad.any():
@@ -135,35 +146,38 @@ def route_actuals(source: ActualsSource, division: Division, scratch: str) -> li
             "Name the column of observed values.",
             "actual",
         )
-    files = list_sources(root, "the actuals")
-    runner.require_visible([files[0].path])
+    given = open_source(root, "the actuals", source.csv)
+    runner.require_visible([given.files[0].path])
     columns = CsvColumns((*options.series_columns, *options.group), options.time, (source.column,))
-    dataset = load_dataset(root, files, columns, source.csv, runner, scratch)
+    dataset = given.open(columns, runner, scratch)
     own = companion_options(dataset.shape.schema, options, root)
     require_numbers(dataset.shape.schema, [source.column], "--actual", root)
 
-    found, forecasts = survey(dataset, own, runner, "finding actuals"), division.survey
-    groups = identities_in(own, forecasts, options, runner)
+    found, forecasts = (
+        locate_problems(dataset, own.axes, runner, "finding actuals"),
+        division.survey,
+    )
+    groups = group_hashes_in(own.axes, forecasts, runner)
     _check_groups(found, own, groups, division)
     # An identity is a sum over columns, so one group's part can be exchanged for another's.
     exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
     problems = found.problems.find(forecasts.problems.keys + exchange)
     if (problems < 0).all():
         raise _no_common_problem(dataset, own, division)
-    shares, needs = range(len(division.shares)), needs_of(division.share_of_problem, problems)
+    shares, needs = range(len(division.shares)), distinct_pairs(division.share_of_problem, problems)
     names = [*own.series_columns, *own.problem_columns, source.column]
-    routes = SharedRoutes(found, np.arange(len(found.problems)), needs, len(shares), own, names)
+    routes = SharedRoutes(found, np.arange(len(found.problems)), needs, len(shares), names)
     delivered = routes.deliver(shares, runner, scratch)
     return [Actuals(root, source.column, delivered[share], own) for share in shares]
 
 
-def _check_groups(found: Survey, own: TableOptions, groups: Hashes, division: Division) -> None:
+def _check_groups(found: Locations, own: TableOptions, groups: Hashes, division: Division) -> None:
     """Warn of `groups` of forecasts that the actuals spell otherwise."""
     is_lacking = found.groups.find(groups) < 0
     is_stray = Index.of(groups).find(found.groups.keys) < 0
     if is_lacking.any() and is_stray.any():
-        ours = group_labels(division.survey, division.finished.options.group, division.runner)
-        theirs = group_labels(found, own.group, division.runner)
+        ours = group_labels(division.survey, division.runner)
+        theirs = group_labels(found, division.runner)
         _warn_of_near_matches(ours.filter(is_lacking), theirs.filter(is_stray), own.group, "Groups")
 
 
@@ -171,7 +185,7 @@ def _no_common_problem(actuals: Dataset, options: TableOptions, division: Divisi
     columns = list(options.problem_columns)
 
     def first_problem(dataset: Dataset) -> str:
-        batch = next(dataset.fragments[0].batches(dataset.shape, columns, dataset.partitions))
+        batch = next(dataset.batches(columns))
         return describe_problem(batch, 0, options.axes) or "a row without a time"
 
     return InputError(

@@ -55,7 +55,7 @@ def _forecast_faults(
         refuse_marked_sums(marks, finished.options)
     faults = [str(breach) for breach in _merged(b for some, _ in checked for b in some)]
     if faults and source:
-        faults.append(f"If {source.root} has changed since the run, pass --hierarchy with the old.")
+        faults.append(f"If {source.name} has changed since the run, pass --hierarchy with the old.")
     return faults
 
 

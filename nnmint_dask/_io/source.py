@@ -1,0 +1,116 @@
+"""What every kind of input offers: a version, and then a schema, partitions and fragments.
+
+A new kind is a `Source`, and a line in `opening.open_source`. If its rows are in Parquet files,
+`footers.open_dataset` makes the fragments, and planning and tasks need no change.
+"""
+
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from nnmint_dask._errors import NnmintError
+from nnmint_dask._io.csv import CsvColumns
+from nnmint_dask._io.listing import SourceFile, digest
+from nnmint_dask._io.schema import Shape
+from nnmint_dask._options import ClusterOptions
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+
+BATCH_ROWS = 2**20
+
+OnBadFile = Callable[[SourceFile, NnmintError], None]
+
+
+@dataclass(frozen=True)
+class Fragment(ABC):
+    """Rows of one file that a task can read by themselves."""
+
+    file: SourceFile
+    rows: int
+
+    @abstractmethod
+    def batches(self, scanner: "Scanner") -> Iterator[pa.Table]: ...
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """Reads some columns of a data set. It lists no fragments, so it is small to send to a task."""
+
+    shape: Shape
+    names: list[str]
+    partitions: tuple[str, ...]
+
+    def batches(self, fragments: Iterable[Fragment]) -> Iterator[pa.Table]:
+        for fragment in fragments:
+            yield from fragment.batches(self)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """An opened source."""
+
+    root: str
+    shape: Shape
+    partitions: tuple[str, ...]  # columns that the files do not store: `file.partition` gives them
+    fragments: list[Fragment]
+    row_bytes: float  # in memory, about
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.shape.schema
+
+    def scanner(self, names: Iterable[str]) -> Scanner:
+        return Scanner(self.shape, list(dict.fromkeys(names)), self.partitions)
+
+    def batches(self, names: Iterable[str]) -> Iterator[pa.Table]:
+        return self.scanner(names).batches(self.fragments)
+
+
+class Source(ABC):
+    """Forecasts, residuals, actuals or a hierarchy, as they were when the run began."""
+
+    name: str  # for messages: the path, if there is one
+    files: Sequence[SourceFile] = ()
+
+    @property
+    def version(self) -> list[str]:
+        """Identifies the content, wherever it lies. Stored fingerprints are made of it."""
+        return [file.identity for file in self.files]
+
+    @property
+    def token(self) -> str:
+        """A key under which workers may cache what they have read from these files."""
+        return digest(self.name, self.version)
+
+    def has_changed(self) -> bool:
+        """Whether the run may have read something other than this version."""
+        return False
+
+    @abstractmethod
+    def open(
+        self,
+        columns: CsvColumns,
+        runner: Runner,
+        scratch: str,
+        on_bad_file: OnBadFile | None = None,
+    ) -> Dataset:
+        """Find the schema and fragments. `columns` gives types to a format that has none.
+
+        The fragments may lie in the folder `scratch`. If `on_bad_file` returns, in place of
+        raising the error that it is given, that file is left out.
+        """
+
+    @contextmanager
+    def open_locally(self, columns: CsvColumns) -> Iterator[Dataset]:
+        """Open it for this process alone."""
+        with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
+            yield self.open(columns, runner, scratch)
+
+    @abstractmethod
+    def read_hierarchy(self, id_column: str) -> IdHierarchy:
+        """Read all of it, as a parent, child list or an S_df."""

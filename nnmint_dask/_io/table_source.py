@@ -1,0 +1,98 @@
+"""A caller's pandas, Polars, Arrow or Dask table as a `Source`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._io.csv import CsvColumns
+from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
+from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._io.schema import Shape
+from nnmint_dask._io.source import Dataset, Fragment, Scanner, Source
+from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
+from nnmint_dask._tables.layouts.id_tables import (
+    labelled_hierarchy,
+    read_id_hierarchy,
+    refuse_text_entries,
+)
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+
+_NAME = "table"  # messages say "The hierarchy table has a cycle"
+_WHERE = "the hierarchy"
+
+
+@dataclass(frozen=True)
+class _TableFragment(Fragment):
+    table: pa.Table
+
+    def batches(self, scanner: Scanner) -> Iterator[pa.Table]:
+        yield self.table.select(scanner.names)
+
+
+class TableSource(Source):
+    """It counts as one file without partitions. It has no version, so nothing of it is stored."""
+
+    def __init__(self, table: Any, name: str) -> None:
+        self._table, self.name = table, name
+
+    def open(self, columns: CsvColumns, *_: Any, **__: Any) -> Dataset:
+        table = arrow_table(in_memory(self._table, self.name), columns.known, self.name)
+        whole = _TableFragment(SourceFile(self.name, (), 0, "", ""), len(table), table)
+        shape, row_bytes = Shape(table.schema, frozenset()), table.nbytes / max(len(table), 1)
+        return Dataset(self.name, shape, (), [whole] if len(table) else [], row_bytes)
+
+    @contextmanager
+    def open_locally(self, columns: CsvColumns) -> Iterator[Dataset]:
+        yield self.open(columns)  # it needs no threads and no scratch folder
+
+    def read_hierarchy(self, id_column: str) -> IdHierarchy:
+        given = self._table
+        if hasattr(given, "row_labels") and hasattr(given, "to_csr"):  # hierarchicalforecast's S
+            ids, bottom_ids = pa.array(given.row_labels), pa.array(given.col_labels)
+            return labelled_hierarchy(given.to_csr(), ids, bottom_ids, id_column, _NAME)
+        frame = in_memory(given, _WHERE)
+        if set(LIST_COLUMNS) <= set(frame.columns):
+            return read_id_hierarchy(arrow_table(frame, LIST_COLUMNS, _WHERE), id_column, _NAME)
+        return _from_summing_frame(frame, id_column)
+
+
+def _from_summing_frame(frame: nw.DataFrame[Any], id_column: str) -> IdHierarchy:
+    """Read an S_df, whose ids are in a column or in the index."""
+    texts = [n for n, kind in frame.schema.items() if kind in (nw.String, nw.Categorical, nw.Enum)]
+    bottom_ids = [name for name in frame.columns if name != id_column and name not in texts]
+    index, ids = nw.maybe_get_index(frame), None
+    if id_column in frame.columns:
+        ids = arrow_column(frame.get_column(id_column), _WHERE)
+    elif index is not None and (index.name == id_column or set() < set(bottom_ids) <= set(index)):
+        ids = arrow_column(nw.from_native(index.to_series(), series_only=True), _WHERE)
+
+    if ids is not None and (summing := _sparse_matrix(frame, bottom_ids)) is not None:
+        refuse_text_entries([str(name) for name in texts if name != id_column], ids, _NAME)
+        names = pa.array([str(name) for name in bottom_ids])
+        return labelled_hierarchy(summing, ids, names, id_column, _NAME)
+    columns = [str(name) for name in frame.columns if name != id_column]
+    table = arrow_table(frame, set(columns), _WHERE)
+    if ids is not None:
+        table = table.select(columns).append_column(id_column, ids)
+    return read_id_hierarchy(table, id_column, _NAME)
+
+
+def _sparse_matrix(frame: nw.DataFrame[Any], columns: list[Any]) -> Any:
+    """Return S without making it dense, or None unless the columns are pandas' sparse ones."""
+    from scipy import sparse
+
+    if not frame.implementation.is_pandas() or not columns:
+        return None
+    arrays = [frame.to_native()[name].array for name in columns]
+    # pandas 3 fills a sparse matrix's float columns with NaN.
+    if not all(hasattr(a, "sp_index") and np.nan_to_num(a.fill_value) == 0 for a in arrays):
+        return None
+    entries = np.concatenate([array.sp_values for array in arrays]).astype(float)
+    rows = np.concatenate([array.sp_index.to_int_index().indices for array in arrays])
+    start = np.cumsum([0, *(array.npoints for array in arrays)])
+    return sparse.csc_array((entries, rows, start), (len(frame), len(columns)))
