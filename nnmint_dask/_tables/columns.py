@@ -9,6 +9,8 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._options import TableOptions
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.layouts.choice import layout_type
 
 ACTUAL = "y"
 
@@ -25,15 +27,15 @@ def numbers_of(column: pa.ChunkedArray) -> Floats:
 
 
 def flags_of(column: pa.ChunkedArray) -> Flags:
-    """Return the --fixed column as booleans. Null and NaN are false."""
+    """Return the column of fixed rows as booleans. Null and NaN are false."""
     if column.type == pa.bool_():
         return np.asarray(column.fill_null(False).to_numpy())
     numbers = numbers_of(column)
     flags = numbers == 1
     for other in numbers[~flags & (numbers != 0) & ~np.isnan(numbers)][:1]:
         raise InputError(
-            f"The column that --fixed names holds {other:g}. It must hold true and false, or 1 "
-            "and 0.\nIt marks the rows to keep; their values go in the column of forecasts."
+            f"The column that {spell('fixed')} names holds {other:g}. It must hold true and false, "
+            "or 1 and 0.\nIt marks the rows to keep; their values go in the column of forecasts."
         )
     return flags
 
@@ -59,10 +61,11 @@ def require_numbers(schema: pa.Schema, wanted: Sequence[str], role: str, where: 
 
 
 def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None:
-    require_columns(schema, options.series_columns, "--keys" if options.keys else "--id", where)
-    require_columns(schema, options.group, "--group", where)
-    require_columns(schema, [options.time], "--time", where)
-    for column in (*options.series_columns, *options.problem_columns):
+    axes = options.axes
+    require_columns(schema, axes.series, spell(layout_type(options).option), where)
+    require_columns(schema, axes.group, spell("group"), where)
+    require_columns(schema, [axes.time], spell("time"), where)
+    for column in axes.row:
         if pa.types.is_nested(kind := schema.field(column).type):
             raise InputError(
                 f"The column '{column}' in {where} holds {kind}. "
@@ -72,45 +75,47 @@ def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None
 
 def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str) -> None:
     require_labels(schema, options, where)
-    require_numbers(schema, options.value, "--value", where)
+    require_numbers(schema, options.value, spell("value"), where)
     for column in set(options.reconciled_columns) & set(schema.names):
         raise InputError(f"There is already a column '{column}' in {where}. Drop or rename it.")
     if options.fixed:
-        require_columns(schema, [options.fixed], "--fixed", where)
+        require_columns(schema, [options.fixed], spell("fixed"), where)
         if (kind := schema.field(options.fixed).type) != pa.bool_() and not is_number(kind):
             raise InputError(
-                f"The column '{options.fixed}' (--fixed) in {where} holds {kind}. "
+                f"The column '{options.fixed}' ({spell('fixed')}) in {where} holds {kind}. "
                 "It must hold true and false, or 1 and 0."
             )
 
 
 def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> TableOptions:
-    """Check the labels of residuals or actuals, and keep only the --group columns that they have.
+    """Check the labels of residuals or actuals, and keep only the group columns that they have.
 
-    Groups that differ only in the others share the table.
+    Groups that differ only in the other columns share the table.
     """
     names = {name.strip().casefold() for name in schema.names}  # a misspelt column is not absent
-    own = replace(options, group=tuple(c for c in options.group if c.strip().casefold() in names))
-    require_labels(schema, own, where)
-    return own
+    companion = replace(
+        options, group=tuple(c for c in options.group if c.strip().casefold() in names)
+    )
+    require_labels(schema, companion, where)
+    return companion
 
 
-def sharing_note(own: TableOptions, options: TableOptions) -> str:
-    """Return the remedy for repeated rows in a table with the `companion_options` `own`."""
-    lacking = " and ".join(f"'{name}'" for name in options.group if name not in own.group)
+def sharing_note(companion: TableOptions, options: TableOptions) -> str:
+    """Return the remedy for repeated rows in a table with the `companion_options` `companion`."""
+    lacking = " and ".join(f"'{name}'" for name in options.group if name not in companion.group)
     return f" If the rows belong to different groups, add {lacking}." if lacking else ""
 
 
 def residual_columns(schema: pa.Schema, options: TableOptions, where: str) -> list[tuple[str, ...]]:
     """Return, for each value, its column of residuals, or its actuals and fitted values."""
-    found = []
+    columns = []
     for value in options.value:
         choices: list[tuple[str, ...]] = [(f"{value}_residual",), (ACTUAL, value)]
         if len(options.value) == 1:
             choices.insert(1, ("residual",))
         usable = [choice for choice in choices if set(choice) <= set(schema.names)]
-        found.append(usable[0] if usable else choices[-2])
-        taken = (value, *options.series_columns, *options.problem_columns)
+        columns.append(usable[0] if usable else choices[-2])
+        taken = (value, *options.axes.row)
         if ACTUAL in taken and all(ACTUAL in choice for choice in usable):
             role = "fitted values" if value == ACTUAL else "labels"
             raise InputError(
@@ -118,8 +123,8 @@ def residual_columns(schema: pa.Schema, options: TableOptions, where: str) -> li
                 f"Give the residuals in a column '{choices[-2][0]}'."
             )
         role = f"or else actuals in '{ACTUAL}' and fitted values in '{value}'"
-        require_numbers(schema, found[-1], role, where)
-    return found
+        require_numbers(schema, columns[-1], role, where)
+    return columns
 
 
 def residuals_in(table: pa.Table, names: tuple[str, ...]) -> Floats:

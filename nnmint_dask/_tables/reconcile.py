@@ -24,6 +24,8 @@ from nnmint_dask._warnings import RunWarning, collecting, merged, warn
 
 @dataclass(frozen=True)
 class Caches:
+    """The work that horizons share, kept by a worker from one task to the next."""
+
     hierarchies: Cache = field(default_factory=Cache)
     catalogs: Cache = field(default_factory=Cache)
     residuals: Cache = field(default_factory=Cache)
@@ -69,6 +71,8 @@ class ReconciledTable:
 
 @dataclass(frozen=True)
 class _Systems:
+    """A structure with its covariance, for each value column."""
+
     by_value: list[System]
     warnings: list[RunWarning]  # kept, since a cached value is not built again
 
@@ -90,69 +94,72 @@ def reconcile_table(
     """
     result = ReconciledTable([np.empty(table.num_rows) for _ in options.value], Tally())
     with result.tally.timing("prepare"):
-        layout = companions.problem_table(table, options, caches)
-        solver = _GroupSolver(layout, companions, caches, result)
-    for group, members in layout.groups():
+        split = companions.problem_table(table, options, caches)
+        solver = _GroupSolver(split, companions, caches, result)
+    for group, problems in split.groups():
         try:
-            solver.solve(group, members)
+            solver.solve(group, problems)
         except NnmintError as error:
             if not keep_going:
                 raise
-            result.failures.append(Failure(layout.describe_group(members), error))
+            result.failures.append(Failure(split.describe_group(problems), error))
     result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in result.columns)
     return result
 
 
 class _GroupSolver:
+    """Solves a table one group at a time, and writes into `result`."""
+
     def __init__(
-        self, layout: ProblemTable, companions: Companions, caches: Caches, result: ReconciledTable
+        self, split: ProblemTable, companions: Companions, caches: Caches, result: ReconciledTable
     ) -> None:
-        self.layout, self.options, self.companions = layout, layout.options, companions
+        self.split, self.options, self.companions = split, split.options, companions
         self.caches, self.result = caches, result
-        self.bases = [numbers_of(layout.table[value]) for value in self.options.value]
-        self.fixed = flags_of(layout.table[self.options.fixed]) if self.options.fixed else None
+        self.bases = [numbers_of(split.table[value]) for value in self.options.value]
+        self.fixed = flags_of(split.table[self.options.fixed]) if self.options.fixed else None
         # The store is as large as the weights. It is kept only where other horizons need it.
         self.store = companions.residuals
         if (read := companions.residuals) and self.options.allow_varying:
             self.store = lambda: caches.residuals.get(companions.residuals_token, read)
-        elif read and len(layout.problems) > 1:
+        elif read and len(split.problems) > 1:
             self.store = cache(read)
 
-    def solve(self, group: Hashes, members: Integers) -> None:
-        whole, remaining, own = self.result.tally, self.layout.horizons(members), Tally()
+    def solve(self, group: Hashes, problems: Integers) -> None:
+        total, remaining, of_group = self.result.tally, self.split.horizons(problems), Tally()
         while True:
-            with whole.timing("prepare"):
+            with total.timing("prepare"):
                 if (horizons := next(remaining, None)) is None:
                     break
                 systems = self._systems(group, horizons)
-            with whole.timing("solve"), collecting() as found:
+            with total.timing("solve"), collecting() as warnings:
                 for model, system in enumerate(systems.by_value):
                     self._solve(system, horizons, model)
                 if horizons.catalog.structure.n_bottom == 0:
-                    self._warn_of_no_bottom(members)
+                    self._warn_of_no_bottom(problems)
             covariances = [system.covariance for system in systems.by_value]
             counts = Tally(
                 outline=horizons.catalog.outline,
                 floored=sum(c.floored for c in covariances),
                 imputed=sum(c.imputed for c in covariances),
                 shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
-                warnings=merged(systems.warnings + found),
+                warnings=merged(systems.warnings + warnings),
             )
-            own.add(counts, new_groups=False)
+            of_group.add(counts, new_groups=False)
             self.result.signature = horizons.signature.hex()
-        whole.add(own)
-        if own.warnings:
-            self.result.warned.append((self.layout.problems.hashes[members], own.warnings))
+        total.add(of_group)
+        if of_group.warnings:
+            self.result.warned.append((self.split.problems.hashes[problems], of_group.warnings))
 
-    def _warn_of_no_bottom(self, members: Integers) -> None:
+    def _warn_of_no_bottom(self, problems: Integers) -> None:
         warn(
             "no-bottom-series",
             "A group has times without any bottom series, at which all its forecasts become 0",
-            example=self.layout.describe_group(members) or "the input",
+            example=self.split.describe_group(problems) or "the input",
             remedy="Check for a lost file. Add the bottom series, or drop those rows.",
         )
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
+        """Groups with the same series share them, unless residuals give the weights."""
         options, companions, structure = self.options, self.companions, horizons.catalog.structure
 
         def structural() -> _Systems:
@@ -161,14 +168,14 @@ class _GroupSolver:
 
         def estimated() -> _Systems:
             assert self.store is not None
-            with collecting() as found:
+            with collecting() as warnings:
                 residuals = self.store().matched(
-                    horizons.catalog, self.layout.table, horizons.rows[0]
+                    horizons.catalog, self.split.table, horizons.rows[0]
                 )
                 estimates = [options.weighting.covariance(structure, r) for r in residuals]
-            return _Systems([System(structure, covariance) for covariance in estimates], found)
+            return _Systems([System(structure, covariance) for covariance in estimates], warnings)
 
-        key = (horizons.signature, options.keys, options.childless, companions.hierarchy_token)
+        key = (horizons.signature, options.childless, companions.hierarchy_token, options.keys)
         weighing = (options.weighting, options.value)
         if not options.needs_residuals:
             return self.caches.systems.get((key, weighing), structural)
@@ -176,8 +183,8 @@ class _GroupSolver:
             residuals = (companions.residuals_token, group.tobytes())
             return self.caches.systems.get((key, weighing, residuals), estimated)
         except SeriesFault as fault:
-            where = self.layout.describe_group(horizons.problems)
-            raise self.layout.worded(fault, where, horizons.rows[0]) from None
+            where = self.split.describe_group(horizons.problems)
+            raise self.split.worded(fault, where, horizons.rows[0]) from None
 
     def _solve(self, system: System, horizons: Horizons, model: int) -> None:
         rows, options, tally = horizons.rows, self.options, self.result.tally
@@ -185,10 +192,10 @@ class _GroupSolver:
         try:
             solved = reconcile_horizons(system, self.bases[model].take(rows), options, fixed)
         except SeriesFault as fault:
-            where = self.layout.describe_problem(int(horizons.problems[fault.horizon]))
+            where = self.split.describe_problem(int(horizons.problems[fault.horizon]))
             if len(options.value) > 1:
                 where += f", column '{options.value[model]}'"
-            raise self.layout.worded(fault, where, rows[fault.horizon]) from None
+            raise self.split.worded(fault, where, rows[fault.horizon]) from None
         _put(self.result.columns[model], rows.ravel(), solved.forecasts.ravel())
         tally.optimality = max(tally.optimality, float(solved.optimality.max()))
         tally.iterations = max(tally.iterations, int(solved.iterations.max()))

@@ -13,6 +13,8 @@ from nnmint_dask._warnings import RunWarning, widest
 
 @dataclass
 class Tally:
+    """Counts, worst cases and warnings of the problems that were solved."""
+
     zeros: int = 0
     optimality: float = 0.0
     iterations: int = 0

@@ -74,7 +74,7 @@ def test_a_missing_column_is_found_at_once(forecasts):
     [
         (lambda f: f.iloc[:-1], "no row in ds=2027-01-09: item=B"),
         (lambda f: pd.concat([f, f.iloc[-1:]]), "duplicate in ds=2027-01-09: item=B"),
-        (lambda f: f.fillna({"item": "ALL"}), "--total-label 'ALL'"),
+        (lambda f: f.fillna({"item": "ALL"}), 'total_label="ALL"'),
         (lambda f: f.assign(ds=f["ds"].where(f.index > 0)), "has no time"),
         (lambda f: f.iloc[:0], "no rows"),
     ],

@@ -121,7 +121,7 @@ def test_two_spellings_of_an_id_are_named(pairs, lost, found, allow_varying):
     forecasts = by_id(["Total", "North", "South"], [10, 3, 4])
     with pytest.raises(InputError, match=f"both '{lost}' and '{found}'") as raised:
         solved(forecasts, links(pairs), allow_varying=allow_varying)
-    assert "--allow-varying" not in str(raised.value)
+    assert "allow_varying" not in str(raised.value)
 
 
 def test_ids_that_are_spelt_alike_may_be_different_series():

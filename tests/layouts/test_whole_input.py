@@ -1,6 +1,7 @@
 """Checks of the whole input, which files, tables in memory and Dask tables must agree on."""
 
 import itertools
+import json
 import warnings
 
 import dask.dataframe as dd
@@ -55,14 +56,14 @@ def run(request, tmp_path, monkeypatch):
 def test_a_mark_in_a_key_that_is_never_null_is_refused(run, mark):
     with pytest.raises(InputError) as refused:
         run(stores(None, mark), keys=KEYS)
-    assert f"item='{mark}' marks sums, pass --total-label '{mark}'" in str(refused.value)
+    assert f"item='{mark}' marks sums, pass total_label={json.dumps(mark)}" in str(refused.value)
     found, said = run(stores(None, mark), keys=KEYS, total_label=mark)
     assert (found[0], said) == (pytest.approx(80), [])
 
 
 def test_a_mark_among_integers(run):
     frame = stores(None, "-1").astype({"item": int})
-    with pytest.raises(InputError, match="--total-label '-1'"):
+    with pytest.raises(InputError, match='total_label="-1"'):
         run(frame, keys=KEYS)
     assert run(frame, keys=KEYS, total_label=-1)[0][0] == pytest.approx(80)
 
@@ -71,7 +72,7 @@ def test_each_key_may_have_its_own_mark(run):
     frame = stores("Total", "All")
     with pytest.raises(InputError, match=r"(?s)no aggregate.*item='All', store='Total' mark sums"):
         run(frame, keys=KEYS)
-    with pytest.raises(InputError, match="--total-label 'All' --total-label 'Total'"):
+    with pytest.raises(InputError, match=r'total_label=\["All", "Total"\]'):
         run(frame, keys=KEYS, total_label="Total")
     found, said = run(frame, keys=KEYS, total_label=["Total", "All"], weights="ols")
     assert (found[0], said) == (pytest.approx(OLS_TOTAL), [])
@@ -79,7 +80,7 @@ def test_each_key_may_have_its_own_mark(run):
 
 def test_a_mark_in_the_coarser_key_is_named_with_its_childless_row(run):
     frame = stores("All", None)
-    with pytest.raises(InputError, match="--total-label 'All'"):
+    with pytest.raises(InputError, match='total_label="All"'):
         run(frame, keys=KEYS)
 
 
@@ -88,7 +89,7 @@ def test_a_mark_in_a_key_that_is_also_null_may_be_a_brand(run):
     found, [said] = run(frame, keys="item", weights="ols")
     assert_allclose(found, np.repeat([9, 4, 5], 4))
     assert "ordinary value: item='All'." in said
-    with pytest.raises(InputError, match=r"(?s)--strict.*item='All'"):
+    with pytest.raises(InputError, match=r"(?s)strict.*item='All'"):
         run(frame, keys="item", strict=True)
 
 
@@ -111,7 +112,7 @@ def test_a_value_with_nothing_beneath_it_is_no_sum(run):
 
 
 def test_the_remedy_for_a_real_value_that_could_be_a_sum(run):
-    with pytest.raises(InputError, match="'region': move that from --keys to --group"):
+    with pytest.raises(InputError, match="'region': move that from `keys` to `group`"):
         run(regions("ab"), keys="region,store")
     found, said = run(regions("ab"), keys="store", group="region", weights="ols")
     assert_allclose(found, [9, 4, 5, 5, 5, 0])
@@ -154,7 +155,7 @@ def test_one_time_written_in_two_ways(run, midnight):
 def test_a_folder_called_null(tmp_path):
     stores(None, "NULL").to_parquet(tmp_path / "in", partition_cols=["item"])
     paths = tmp_path / "in", tmp_path / "out"
-    with pytest.raises(InputError, match="--total-label 'NULL'"):
+    with pytest.raises(InputError, match='total_label="NULL"'):
         reconcile_dataset(*paths, keys=KEYS)
     reconcile_dataset(*paths, keys=KEYS, total_label="NULL")
     assert pd.read_parquet(paths[1])["forecast_reconciled"].max() == pytest.approx(80)

@@ -6,7 +6,7 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.labels import mix
 
-_BATCH = 256
+_AT_ONCE = 256
 
 
 class Index:
@@ -100,22 +100,20 @@ def _add(
 def _find(slots: Integers, keys: Hashes, hashes: Hashes) -> Integers:
     numbers, last = np.empty(len(hashes), np.int32), -1
     mask, in_order = np.uint64(len(slots) - 1), True
-    for first in range(0, len(hashes), _BATCH):
-        batch, found = hashes[first : first + _BATCH], numbers[first : first + _BATCH]
+    for first in range(0, len(hashes), _AT_ONCE):
+        some, out = hashes[first : first + _AT_ONCE], numbers[first : first + _AT_ONCE]
         if not in_order and len(keys):
             # Rows in no order miss the cache. In loops without branches, the misses overlap.
-            for i in range(len(batch)):
-                found[i] = max(int(slots[batch[i, 0] & mask]) - 1, 0)
-            for i in range(len(batch)):
-                found[i] -= np.int32(keys[np.uint32(found[i]), 0] != batch[i, 0])
+            for i in range(len(some)):
+                out[i] = max(int(slots[some[i, 0] & mask]) - 1, 0)
+            for i in range(len(some)):
+                out[i] -= np.int32(keys[np.uint32(out[i]), 0] != some[i, 0])
         jumps = 0
-        for i in range(len(batch)):
-            found[i] = look_up(
-                slots, keys, batch[i, 0], batch[i, 1], last if in_order else found[i] - 1
-            )
-            jumps += not 0 <= found[i] - last <= 1
-            last = found[i]
-        in_order = jumps < _BATCH // 4
+        for i in range(len(some)):
+            out[i] = look_up(slots, keys, some[i, 0], some[i, 1], last if in_order else out[i] - 1)
+            jumps += not 0 <= out[i] - last <= 1
+            last = out[i]
+        in_order = jumps < _AT_ONCE // 4
     return numbers
 
 

@@ -29,9 +29,9 @@ def near_matches(
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     index = Index()
     _, first = np.unique(index.add(_loose_identities(given, columns)), return_index=True)
-    found = index.find(_loose_identities(wanted, columns))
-    rows = np.flatnonzero(found >= 0)
-    return rows, first[found[rows]]
+    matches = index.find(_loose_identities(wanted, columns))
+    rows = np.flatnonzero(matches >= 0)
+    return rows, first[matches[rows]]
 
 
 def describe_near_match(

@@ -14,7 +14,7 @@ _FEW = 10_000
 def text_order(texts: pa.Array) -> Integers:
     """Return the order that sorts texts without nulls."""
     if len(texts) >= _FEW:
-        words = _telling_words(*text_buffers(texts))
+        words = _prefixes(*text_buffers(texts))
         order = np.argsort(words)
         if np.diff(words[order]).all():
             return order
@@ -22,7 +22,7 @@ def text_order(texts: pa.Array) -> Integers:
 
 
 @kernel
-def _telling_words(offsets: Integers, data: Integers) -> Hashes:
+def _prefixes(offsets: Integers, data: Integers) -> Hashes:
     """Return the eight bytes of each text that follow the start which all of them share."""
     first, shared = offsets[0], offsets[1] - offsets[0]
     for row in range(len(offsets) - 1):

@@ -22,6 +22,7 @@ LIST_COLUMNS = ("parent", "child")
 
 
 def structure_from_links(table: pa.Table, id_column: str, name: str) -> tuple[Structure, pa.Array]:
+    """Return the structure, and the ids in its order. Ids without children are the bottom."""
     for column in LIST_COLUMNS:
         if pa.types.is_nested(kind := table.schema.field(column).type):
             raise InputError(
@@ -60,12 +61,12 @@ def structure_from_links(table: pa.Table, id_column: str, name: str) -> tuple[St
 
 
 @kernel
-def _heights(start: Integers, above: Integers, waiting: Integers) -> Integers:
+def _heights(start: Integers, above: Integers, n_children: Integers) -> Integers:
     """Return each node's longest way down, or -1 on and above a cycle."""
-    height, ready = np.zeros(len(waiting), np.int32), np.empty(len(waiting), np.int64)
+    height, ready = np.zeros(len(n_children), np.int32), np.empty(len(n_children), np.int64)
     count, done = 0, 0
-    for node in range(len(waiting)):
-        if waiting[node] == 0:
+    for node in range(len(n_children)):
+        if n_children[node] == 0:
             ready[count] = node
             count += 1
     while done < count:
@@ -73,12 +74,12 @@ def _heights(start: Integers, above: Integers, waiting: Integers) -> Integers:
         done += 1
         for parent in above[start[node] : start[node + 1]]:
             height[parent] = max(height[parent], height[node] + 1)
-            waiting[parent] -= 1
-            if waiting[parent] == 0:
+            n_children[parent] -= 1
+            if n_children[parent] == 0:
                 ready[count] = parent
                 count += 1
-    for node in range(len(waiting)):
-        if waiting[node] > 0:
+    for node in range(len(n_children)):
+        if n_children[node] > 0:
             height[node] = -1
     return height
 

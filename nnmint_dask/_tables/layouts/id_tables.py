@@ -20,7 +20,7 @@ from nnmint_dask._tables.layouts.ids import IdHierarchy
 
 
 def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
-    """`name` is what messages call the table."""
+    """Read either form, as its columns show. `name` is what messages call the table."""
     if table.num_rows == 0:
         raise InputError(f"The hierarchy {name} has no rows.")
     if set(LIST_COLUMNS) <= set(table.column_names):
@@ -60,6 +60,7 @@ def refuse_text_entries(texts: list[str], ids: pa.Array, name: str) -> None:
 
 
 def _with_levels(structure: Structure, ids: pa.Array, id_column: str) -> IdHierarchy:
+    """Take each depth as a level, and the bottom as one more."""
     depth = depths(structure.graph)
     deepest = int(depth.max(initial=-1)) + 1
     level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
@@ -73,6 +74,7 @@ def _holds_all(column: pa.ChunkedArray, texts: list[str]) -> bool:
 
 
 def _from_summing_table(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
+    """Read an S_df: a column of ids, and a column of 0 and 1 for each bottom series."""
     from scipy import sparse
 
     columns = table.column_names

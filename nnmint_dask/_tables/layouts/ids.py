@@ -22,6 +22,8 @@ from nnmint_dask._tables.layouts.layout import AbsentSeries, DuplicateRows, Layo
 
 @dataclass(frozen=True, eq=False)
 class IdHierarchy:
+    """Every series that a table of ids defines. A problem may hold only some of them."""
+
     catalog: Catalog
     ids: pa.Array  # in the catalog's order
 
@@ -96,6 +98,7 @@ class IdHierarchy:
         return pairs[(pairs[:, 1] >= 0) & (pairs[:, 0] != pairs[:, 1])]
 
     def _restricted(self, present: Flags) -> Catalog:
+        """Return the catalog of the `present` series: their rows and columns of S."""
         from scipy import sparse
 
         whole = self.catalog.structure

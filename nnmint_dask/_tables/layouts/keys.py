@@ -72,7 +72,7 @@ def _catalog(
 ) -> Catalog:
     """A level is a pattern: the keys that its rows set, as bits."""
     patterns = patterns_of(keys, rows)
-    # Finest first, so that every aggregate comes after its parts.
+    # Finest first, so that every aggregate comes after its children.
     runs = patterns[np.flatnonzero(np.diff(patterns, prepend=-1))]
     levels = tuple(sorted(np.unique(runs).tolist(), key=lambda p: (-p.bit_count(), p)))
     if len(levels) > MAX_LEVELS:
@@ -93,8 +93,8 @@ def _catalog(
     if len(index) < len(rows):
         raise DuplicateRows
     n_aggregates = len(rows) - int(is_bottom.sum())
-    part, whole = _edges(keys, index.slots, index.keys, rows, level, np.array(levels), n_aggregates)
-    graph = graph_from_edges(n_aggregates, len(rows), part, whole)
+    edges = _edges(keys, index.slots, index.keys, rows, level, np.array(levels), n_aggregates)
+    graph = graph_from_edges(n_aggregates, len(rows), *edges)
     structure = Structure(graph, level[:n_aggregates])
     if childless != "zero" and not structure.sizes.all():
         empty = rows[:n_aggregates][structure.sizes == 0]
@@ -130,35 +130,36 @@ def _edges(
     patterns: Integers,
     n_aggregates: int,
 ) -> tuple[Integers, Integers]:
-    """Link each aggregate to its parts.
+    """Return the edges from each aggregate's children to it, one level at a time, finest first.
 
     A level's frontier is a set of disjoint series that cover the bottom: its own aggregates, and
-    whatever they leave of the frontier that they were summed from.
+    whatever they leave of the frontier that they were summed from. `slots` and `series` are those
+    of the problem's `Index`.
     """
     frontiers = [np.arange(n_aggregates, len(rows)).astype(np.uint32)]
-    part, whole = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
+    child, parent = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
     n_edges, first = 0, 0
-    for own in range(len(patterns)):
-        pattern, last = patterns[own], first
-        while last < n_aggregates and level[last] == own:
+    for k in range(len(patterns)):
+        pattern, last = patterns[k], first
+        while last < n_aggregates and level[last] == k:
             last += 1
         source = frontiers[0]
-        for finer in range(own):
+        for finer in range(k):
             if patterns[finer] & pattern == pattern and len(frontiers[finer + 1]) < len(source):
                 source = frontiers[finer + 1]
         if last == first:
             frontiers.append(source)
             continue
-        if n_edges + len(source) > len(part):
+        if n_edges + len(source) > len(child):
             spare = np.empty(n_edges + len(source), np.uint32)
-            part, whole = np.concatenate((part, spare)), np.concatenate((whole, spare))
+            child, parent = np.concatenate((child, spare)), np.concatenate((parent, spare))
         wanted = project(keys, rows[source], pattern)
         frontier = np.empty(len(source) + last - first, np.uint32)
-        size, found = 0, -1
+        size, above = 0, -1
         for i in range(len(source)):
-            found = look_up(slots, series, wanted[i, 0], wanted[i, 1], found)
-            if first <= found < last:
-                part[n_edges], whole[n_edges] = source[i], found
+            above = look_up(slots, series, wanted[i, 0], wanted[i, 1], above)
+            if first <= above < last:
+                child[n_edges], parent[n_edges] = source[i], above
                 n_edges += 1
             else:
                 frontier[size] = source[i]
@@ -168,7 +169,7 @@ def _edges(
             size += 1
         frontiers.append(frontier[:size].copy())
         first = last
-    return part[:n_edges], whole[:n_edges]
+    return child[:n_edges], parent[:n_edges]
 
 
 def _most_specific(
@@ -186,7 +187,7 @@ def _most_specific(
             is_leaf[above[above >= 0]] = False
 
     leaves = [(p, rows[m[is_leaf[m]]]) for p, m in zip(patterns, members, strict=True)]
-    leaves = [(pattern, own) for pattern, own in leaves if len(own)]
+    leaves = [(pattern, leaf_rows) for pattern, leaf_rows in leaves if len(leaf_rows)]
     for (one, ones), (other, others) in combinations(leaves, 2):
         if one & other in (one, other):
             continue

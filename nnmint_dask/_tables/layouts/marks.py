@@ -1,7 +1,6 @@
 """Finds key values that look like marks for 'summed over', such as All, -1 or NULL."""
 
 import re
-import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import encoded, text_buffers
 from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project
@@ -37,10 +37,10 @@ def is_mark(labels: pa.Array, key: str) -> Flags:
     if len(places):
         matches = pc.match_substring_regex(labels.take(places), pattern).fill_null(False)
         places = places[np.asarray(matches)]
-    found = np.zeros(len(labels), bool)
+    is_marked = np.zeros(len(labels), bool)
     # 'All others' holds what no other label does.
-    found[places] = ["other" not in label.lower() for label in labels.take(places).to_pylist()]
-    return found
+    is_marked[places] = ["other" not in label.lower() for label in labels.take(places).to_pylist()]
+    return is_marked
 
 
 def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
@@ -60,8 +60,8 @@ class Marks:
     def add(self, other: "Marks") -> None:
         self.summed += [key for key in other.summed if key not in self.summed]
         for key, labels in other.could_be_sum.items():
-            own = self.could_be_sum.setdefault(key, {})
-            own |= {label: could_be or own.get(label, False) for label, could_be in labels.items()}
+            known = self.could_be_sum.setdefault(key, {})
+            known |= {label: could or known.get(label, False) for label, could in labels.items()}
 
     @property
     def every(self) -> list[tuple[str, str]]:
@@ -84,11 +84,10 @@ def named(marks: Sequence[tuple[str, str]]) -> str:
 
 
 def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
-    """Return the sentence that names the flags for these marks, beside the labels `given`."""
+    """Return the sentence that says how to read these marks as null, beside the labels `given`."""
     labels = sorted({*given, *(label for _, label in marks[:_LISTED])})
-    quoted = (shlex.quote(label) if "'" in label else f"'{label}'" for label in labels)
-    flags = " ".join(f"--total-label {label}" for label in quoted)
-    return f"If {named(marks)} {'marks' if len(marks) == 1 else 'mark'} sums, pass {flags}."
+    option = spell("total_label", labels if len(labels) > 1 else labels[0])
+    return f"If {named(marks)} {'marks' if len(marks) == 1 else 'mark'} sums, pass {option}."
 
 
 class MarkFinder:
@@ -103,18 +102,19 @@ class MarkFinder:
         ]
 
     def in_problem(self, rows: Integers) -> Marks:
+        """A marked bottom row could be a sum if, with its marks as null, it has a row beneath."""
         ranks, names = self._keys.ranks, self._names
         patterns = patterns_of(self._keys, rows)
         always_set = int(np.bitwise_and.reduce(patterns))
         marks = Marks([name for k, name in enumerate(names) if not always_set >> k & 1])
-        held = [(k, label, ranks[k, rows] == rank) for k, rank, label in self._suspects]
+        suspects = [(k, label, ranks[k, rows] == rank) for k, rank, label in self._suspects]
         is_bottom = patterns == (1 << len(names)) - 1
-        for k, _, is_marked in held:
+        for k, _, is_marked in suspects:
             patterns[is_marked] &= ~(1 << k)
-        for k, label, is_marked in held:
+        for k, label, is_marked in suspects:
             if is_marked.any():
-                own, others = is_marked & is_bottom, rows[~is_marked]
-                could_be = not own.any() or self._any_beneath(rows[own], patterns[own], others)
+                sums, others = is_marked & is_bottom, rows[~is_marked]
+                could_be = not sums.any() or self._any_beneath(rows[sums], patterns[sums], others)
                 marks.could_be_sum.setdefault(names[k], {})[label] = could_be
         return marks
 
