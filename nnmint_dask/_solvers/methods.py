@@ -8,7 +8,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bpv.compiled import solve_horizons
+from nnmint_dask._solvers.bpv.compiled.horizons import solve_horizons
 from nnmint_dask._solvers.bpv.fixed import Conflict
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.certificate import Candidate, Certificate, add_up, certify

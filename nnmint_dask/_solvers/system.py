@@ -9,8 +9,8 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.bpv.steps.free_set import Links, find_links
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
+from nnmint_dask._solvers.bpv.steps.products import Links, find_links
 from nnmint_dask._weights.covariance import Covariance
 
 Shared = TypeVar("Shared")

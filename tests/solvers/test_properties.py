@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nnmint_dask import Hierarchy, InputError, solve
 from nnmint_dask._examples.retail import Retailer
-from nnmint_dask._solvers.bpv.compiled import pivot_directly
-from nnmint_dask._solvers.bpv.steps.low_rank import pivot_low_rank
+from nnmint_dask._solvers.bpv.compiled.horizons import pivot_directly
+from nnmint_dask._solvers.bpv.steps.linear import pivot_low_rank
 from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle

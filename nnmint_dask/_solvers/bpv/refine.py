@@ -8,9 +8,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
-from nnmint_dask._solvers.bpv.compiled import ROUND_STEPS, pivot, round_target
+from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, pivot, round_target
 from nnmint_dask._solvers.bpv.fixed import FixedAggregates
-from nnmint_dask._solvers.bpv.steps.low_rank import pivot_low_rank
+from nnmint_dask._solvers.bpv.steps.linear import pivot_low_rank
 from nnmint_dask._solvers.bpv.steps.precise import is_small, solve_precisely
 from nnmint_dask._solvers.certificate import Candidate, Certificate, certify
 from nnmint_dask._solvers.problem import Problem

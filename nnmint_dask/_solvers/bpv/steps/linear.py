@@ -13,10 +13,10 @@ from scipy.linalg import cho_solve
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.compiled import pivot
-from nnmint_dask._solvers.bpv.steps.crossed import ROUGH
-from nnmint_dask._solvers.bpv.steps.iterate import keep_positive
-from nnmint_dask._solvers.bpv.steps.step_matrix import StepMatrix, conjugate_gradients
+from nnmint_dask._solvers.bpv.compiled.crossed import ROUGH
+from nnmint_dask._solvers.bpv.compiled.horizons import pivot
+from nnmint_dask._solvers.bpv.compiled.iterate import keep_positive
+from nnmint_dask._solvers.bpv.steps.matrices import StepMatrix, conjugate_gradients
 from nnmint_dask._solvers.bpv.steps.tree import PATIENCE
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System

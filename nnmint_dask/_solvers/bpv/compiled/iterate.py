@@ -12,7 +12,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, spread_down
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.free_set import Links, with_wholes
+from nnmint_dask._solvers.bpv.steps.products import Links, with_wholes
 from nnmint_dask._solvers.bpv.steps.tree import CANCELLED
 
 _SUFFICIENT = 0.1  # the share of its predicted decrease that a full step must achieve

@@ -5,8 +5,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.free_set import Links, inverse_diagonal, multiply
-from nnmint_dask._solvers.bpv.steps.iterate import (
+from nnmint_dask._solvers.bpv.compiled.iterate import (
     Iterate,
     advance,
     begin,
@@ -15,6 +14,7 @@ from nnmint_dask._solvers.bpv.steps.iterate import (
     measure_gap,
 )
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, precondition
+from nnmint_dask._solvers.bpv.steps.products import Links, inverse_diagonal, multiply
 
 ROUGH = 1e-2  # the relative accuracy of a step while the free set still changes
 ROUNDING = 1e-16  # the relative accuracy beyond which a step gains nothing

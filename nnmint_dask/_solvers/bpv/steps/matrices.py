@@ -7,9 +7,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_linked
-from nnmint_dask._solvers.bpv.steps.crossed import ROUNDING
-from nnmint_dask._solvers.bpv.steps.free_set import inverse_diagonal, multiply
+from nnmint_dask._solvers.bpv.compiled.crossed import ROUNDING
 from nnmint_dask._solvers.bpv.steps.preconditioner import factorise, precondition, whiten_identities
+from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply
 from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
 from nnmint_dask._solvers.system import System
 

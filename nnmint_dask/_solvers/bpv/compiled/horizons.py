@@ -7,11 +7,11 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.crossed import pivot_crossed
-from nnmint_dask._solvers.bpv.steps.free_set import Links
-from nnmint_dask._solvers.bpv.steps.iterate import advance, begin, conclude, measure_gap
+from nnmint_dask._solvers.bpv.compiled.crossed import pivot_crossed
+from nnmint_dask._solvers.bpv.compiled.iterate import advance, begin, conclude, measure_gap
+from nnmint_dask._solvers.bpv.steps.matrices import StepMatrix, conjugate_gradients
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction
-from nnmint_dask._solvers.bpv.steps.step_matrix import StepMatrix, conjugate_gradients
+from nnmint_dask._solvers.bpv.steps.products import Links
 from nnmint_dask._solvers.bpv.steps.tree import pivot_tree
 from nnmint_dask._solvers.certificate import Candidate, Measured, Scratch, measure
 from nnmint_dask._solvers.problem import small_size
