@@ -41,10 +41,12 @@ class Weighting:
 class Solver:
     """An algorithm for the non-negative problem, with its defaults."""
 
-    solve: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
+    solve: Callable[..., Any]  # (RightHandSide, SolverOptions) -> (Certificate, iterations)
     tolerance: float
     max_iterations: int
     uses: tuple[str, ...] = ()  # which of start and fixed it takes
+    # Starts on all right-hand sides at once, or returns None. `solve` gets those that need more.
+    first_round: Callable[..., Any] | None = None  # (Problem, SolverOptions) -> FirstRound
 
 
 _LEAST_SQUARES = ("weights", "tolerance", "max_iterations")
@@ -86,7 +88,13 @@ WEIGHTINGS = {
 }
 
 SOLVERS = {
-    "bpv": Solver(_lazy("_solvers.bpv.solver:bpv"), 1e-9, 200, uses=("fixed",)),
+    "bpv": Solver(
+        _lazy("_solvers.bpv.refine:bpv"),
+        1e-9,
+        200,
+        uses=("fixed",),
+        first_round=_lazy("_solvers.bpv.compiled.horizons:first_round"),
+    ),
     "pcg": Solver(_lazy("_solvers.gradient.solver:pcg"), 1e-9, 1_000, uses=("start",)),
     "sgp": Solver(_lazy("_solvers.gradient.solver:sgp"), 1e-5, 10_000, uses=("start",)),
 }

@@ -45,9 +45,11 @@ def _whitened(S, W, base):
 
 def nonnegative(S, W, base):
     A, y = _whitened(S, W, base)
+    norms = np.linalg.norm(A, axis=0)
+    A = A / norms
     b = optimize.nnls(A, y, maxiter=100 * S.shape[1])[0]
-    b[b > 0] = np.linalg.lstsq(A[:, b > 0], y, rcond=0)[0]  # SciPy 1.13 leaves it imprecise
-    return S @ b
+    b[b > 0] += np.linalg.lstsq(A[:, b > 0], y - A @ b, rcond=0)[0]  # SciPy 1.13 is imprecise
+    return S @ (b / norms)
 
 
 def unconstrained(S, W, base):

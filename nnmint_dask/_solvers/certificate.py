@@ -30,7 +30,7 @@ from nnmint_dask._solvers.extended import (
     shortened,
     two_sum,
 )
-from nnmint_dask._solvers.problem import Problem
+from nnmint_dask._solvers.problem import RightHandSide
 
 _NO_FACTOR = np.empty((1, 0))
 _ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
@@ -60,7 +60,7 @@ class Certificate(NamedTuple):
         return max(self.error, self.fixed_miss)
 
 
-class Scratch(NamedTuple):
+class Measurements(NamedTuple):
     """What `measure` fills in. It leaves out those of the last two that have no rows."""
 
     forecasts: Floats  # comes holding b
@@ -69,7 +69,7 @@ class Scratch(NamedTuple):
     weighted_errors: Floats  # μ, in rows of two floats
 
 
-def certify(problem: Problem, candidate: Candidate, primal: bool = False) -> Certificate:
+def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) -> Certificate:
     """Bound the candidate's error.
 
     With `primal`, b itself takes the place of p, and its distance from x joins E. That bound is as
@@ -81,13 +81,13 @@ def certify(problem: Problem, candidate: Candidate, primal: bool = False) -> Cer
     if factor is not None:
         shifted = minus_matrix_product(base, factor, z)
     forecasts = np.concatenate([np.empty(n_aggregates), candidate.bottom])
-    out = Scratch(
+    out = Measurements(
         forecasts, np.empty(n_aggregates), np.empty(len(candidate.bottom)), np.empty_like(shifted)
     )
-    given = Measured(system.graph, system.variance, problem.deviation, base, shifted)
+    given = ProblemArrays(system.graph, system.variance, problem.deviation, base, shifted)
     small = problem.small_size
     energy, rounding, miss = measure(
-        given, small, problem.bounded, primal, candidate.multipliers, out
+        given, small, problem.nonnegative, primal, candidate.multipliers, out
     )
     factor_residual = np.empty(0)
     if factor is not None:
@@ -104,7 +104,7 @@ def certify(problem: Problem, candidate: Candidate, primal: bool = False) -> Cer
     )
 
 
-class Measured(NamedTuple):
+class ProblemArrays(NamedTuple):
     """A problem as the kernels take it."""
 
     graph: SumGraph
@@ -156,7 +156,12 @@ def _inherit(graph: SumGraph, multipliers: Floats) -> Floats:
 
 @kernel
 def measure(
-    given: Measured, small: float, bounded: bool, primal: bool, multipliers: Floats, out: Scratch
+    given: ProblemArrays,
+    small: float,
+    nonnegative: bool,
+    primal: bool,
+    multipliers: Floats,
+    out: Measurements,
 ) -> tuple[float, float, float]:
     """Return E without r_z, the worst relative distance of Sb from Sp, and the worst fixed miss."""
     graph, variance, deviation, base, shifted = given
@@ -176,9 +181,9 @@ def measure(
         pull, pull_low = shortened(total)
         y, y_low = (shifted[series, 0], shifted[series, 1]) if len(shifted) else (base[series], 0.0)
         x, x_low = minus_product(y, y_low, variance[series], pull, pull_low)
-        is_free = (x > 0.0) | (not bounded) | (primal & (b > 0.0))
+        is_free = (x > 0.0) | (not nonnegative) | (primal & (b > 0.0))
         away = (x * is_free - b) + x_low * is_free
-        is_valid &= np.isfinite(away) & ((b >= 0.0) | (not bounded))
+        is_valid &= np.isfinite(away) & ((b >= 0.0) | (not nonnegative))
         if primal:
             energy += away * away / variance[series]
             away = 0.0
@@ -200,7 +205,7 @@ def measure(
 
     _add_parts(graph, sums)
     # Sums of both signs cannot be held to less than the rounding of their terms.
-    magnitudes = np.empty(0) if bounded else sum_up(graph, np.abs(bottom))
+    magnitudes = np.empty(0) if nonnegative else sum_up(graph, np.abs(bottom))
     for a in range(n_aggregates):
         forecasts[a], away = sums[a, 0] + sums[a, 1], sums[a, 2]
         total = (multipliers[0, a], 0.0, 0.0)
@@ -212,7 +217,7 @@ def measure(
         gap, lost = two_sum(gap, (lost - y_low) + sums[a, 1])
         r = minus_product(gap, lost + away, variance[a], u, u_low)[0]
         is_valid &= np.isfinite(r)
-        own = max(abs(base[a]), forecasts[a] if bounded else magnitudes[a])
+        own = max(abs(base[a]), forecasts[a] if nonnegative else magnitudes[a])
         size = max(own, small * deviation[a])
         r = 0.0 if abs(r) <= _ROUNDING * max(own, abs(y)) else r
         residuals[a] = r

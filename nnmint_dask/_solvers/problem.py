@@ -1,11 +1,11 @@
-"""One reconciliation problem, and the size against which its series' errors are measured."""
+"""What a solver is given: a system, its right-hand sides and their bounds."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.system import System
 
@@ -13,13 +13,61 @@ _DUST = 1e-14  # a forecast this small beside the largest is zero but for roundi
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """What the answers must meet, besides adding up."""
+
+    nonnegative: bool = True  # b ≥ 0
+    fixed: Flags | None = None  # shaped like the base forecasts: those that must not change
+
+
+@dataclass(frozen=True)
 class Problem:
-    """Minimise ½ (Sb − ŷ)ᵀ W⁻¹ (Sb − ŷ), over b ≥ 0 if `bounded`. Fixed series have variance 0."""
+    """Minimise ½ (Sb − ŷ)ᵀ W⁻¹ (Sb − ŷ) within the bounds, for each row ŷ of `bases`.
+
+    The rows are horizons, or anything else that shares S and W. An aggregate may be NaN.
+    """
+
+    system: System
+    bases: Floats
+    bounds: Bounds
+
+    def right_hand_side(self, row: int, rescale: bool) -> "RightHandSide":
+        """Return one row as solvers take it, without the aggregates that have no forecast.
+
+        `rescale` brings it to a size whose squares floats can hold, by a power of two.
+        """
+        whole, base = self.system, self.bases[row]
+        system, present = whole, ~np.isnan(base)
+        if not present.all():
+            absent = ~present[: whole.n_aggregates]
+            system = whole.shared(
+                "reduced",
+                lambda: System(whole.structure.without(absent), whole.covariance.of(present)),
+                absent.tobytes(),
+            )
+            base = base[present]
+        deviation, free = system.deviation, system
+        if self.bounds.fixed is not None and (fixed := self.bounds.fixed[row, present]).any():
+            system = free.shared(
+                "conditional",
+                lambda: System(free.structure, free.covariance.given(fixed)),
+                fixed.tobytes(),
+            )
+        exponent = int(np.frexp(np.abs(base).max())[1]) if rescale else 0
+        scaled = np.ldexp(base, -exponent)
+        return RightHandSide(system, scaled, self.bounds.nonnegative, deviation, exponent, present)
+
+
+@dataclass(frozen=True)
+class RightHandSide:
+    """One row of a problem. In its system, fixed series have variance 0."""
 
     system: System
     base: Floats
-    bounded: bool
+    nonnegative: bool
     deviation: Floats  # √W_ii, before any series was fixed
+    exponent: int = 0  # the user's units are 2 to this power times these
+    present: Flags | None = None  # which of the problem's series it has
 
     @cached_property
     def small_size(self) -> float:

@@ -2,8 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,13 +15,12 @@ from nnmint_dask._weights.covariance import Covariance
 Shared = TypeVar("Shared")
 
 
-@dataclass(frozen=True)
-class Goal:
+class Goal(NamedTuple):
     """What one round of BPV is asked for."""
 
     target: float  # for the residual's norm in D⁻¹
-    max_iterations: int
-    bounded: bool = True
+    max_steps: int
+    nonnegative: bool
 
 
 class System:

@@ -191,7 +191,7 @@ def test_the_solution_has_a_figure_for_each_horizon():
 
 
 def test_an_unfinished_answer_is_an_error():
-    with pytest.raises(ConvergenceError, match="--max-iterations") as raised:
+    with pytest.raises(ConvergenceError, match="max_iterations") as raised:
         answer([2, 8, 0], max_iterations=1)
     assert isinstance(raised.value, NnmintError)
 
@@ -210,7 +210,7 @@ def test_an_unfinished_answer_is_an_error():
         ([1, 2, 3], {"weights": "wls_var", "residuals": np.ones((3, 1))}, "two or more"),
         ([1, 2, 3], {"tolerence": 1}, "Did you mean 'tolerance'"),
         ([1, 2, 3], {"fixed": [0, 1]}, "fixed must be booleans"),
-        ([1, 2, 3], {"fixed": [True] * 3, "solver": "sgp"}, "--solver bpv"),
+        ([1, 2, 3], {"fixed": [True] * 3, "solver": "sgp"}, 'solver="bpv"'),
     ],
 )
 def test_bad_arguments(base, options, message):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from nnmint_dask import Hierarchy, solve
 from nnmint_dask._solvers.certificate import Candidate, certify
-from nnmint_dask._solvers.problem import Problem
+from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
@@ -23,7 +23,9 @@ def check(base, bottom, u, variance=(1, 1, 1), factor=None, z=(), primal=False, 
     base, bottom, variance = (np.array(a, float) for a in (base, bottom, variance))
     system = System(structure, Covariance(variance, factor))
     candidate = Candidate(bottom, np.array(u, float, ndmin=2), 0, np.array([z], float))
-    return certify(Problem(system, base, True, system.deviation), candidate, primal).optimality
+    return certify(
+        RightHandSide(system, base, True, system.deviation), candidate, primal
+    ).optimality
 
 
 def test_the_optimum_passes():

@@ -134,7 +134,7 @@ def test_a_rounded_plan_is_refused_with_its_gap_and_the_tolerance_that_accepts_i
     assert gap > 1e-9 * base[fixed].sum()
     with pytest.raises(InputError, match="contradict") as refusal:
         reconciled(S, base, fixed=fixed)
-    stated = re.search(r"by (\S+): .*--tolerance (\S+) accepts", str(refusal.value), re.S)
+    stated = re.search(r"by (\S+): .*tolerance=(\S+) accepts", str(refusal.value), re.S)
     assert float(stated[1]) == pytest.approx(gap, rel=1e-2)
     tolerance = float(stated[2])
     assert tolerance < 100 * gap / base[fixed].sum()

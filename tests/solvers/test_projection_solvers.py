@@ -166,7 +166,7 @@ def test_the_iteration_limit_is_exact_and_the_failure_says_what_to_change(solver
     assert solve(hierarchy, base, max_iterations=needed, **options).iterations[0] == needed
     with pytest.raises(ConvergenceError) as failure:
         solve(hierarchy, base, max_iterations=2, **options)
-    for phrase in (solver.upper(), "after 2 iterations", "--max-iterations", "bpv"):
+    for phrase in (solver.upper(), "after 2 iterations", "max_iterations", "bpv"):
         assert phrase in str(failure.value)
 
 

@@ -5,11 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 
 from nnmint_dask import Hierarchy, InputError, solve
 from nnmint_dask._examples.retail import Retailer
-from nnmint_dask._solvers.bpv.compiled.horizons import pivot_directly
-from nnmint_dask._solvers.bpv.steps.linear import pivot_low_rank
+from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
+from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
+from nnmint_dask._solvers.bpv.rounds import _solve_diagonal, solve_round
+from nnmint_dask._solvers.bpv.steps.linear import LinearStep
 from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
@@ -19,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 
 SHAPES = ["nested", "ragged", "crossed", "three-way", "arbitrary"]
 WEIGHTS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
+GOAL = Goal(1e-12, 200, True)
 seeds = st.integers(0, 2**32)
 shapes = st.sampled_from(SHAPES)
 
@@ -141,7 +145,7 @@ def test_the_direct_fallback_alone(seed, shape):
     rng, S, _, base, _ = problem(seed, shape, "ols")
     variance = 10 ** rng.uniform(-2, 2, len(S))
     system, rows = internal(S, variance)
-    found = pivot_directly(system, base[rows], Goal(1e-9, 200), np.ones(S.shape[1], bool), 0)
+    found = search_diagonal(system, base[rows], GOAL, np.ones(S.shape[1], bool), 0)
     assert_close(S @ found.bottom, oracle.nonnegative(S, np.diag(variance), base), base)
 
 
@@ -151,6 +155,56 @@ def test_the_low_rank_safeguard_alone(seed, shape):
     variance, factor = rng.uniform(0.01, 1, len(S)), rng.normal(size=(len(S), 4))
     system, rows = internal(S, variance, factor)
     free = np.ones(S.shape[1], bool)
-    found = pivot_low_rank(system, base[rows], Goal(1e-9, 200), free, patience=-1)
+    step = LinearStep(system, base[rows], GOAL, free)
+    step.solve(rough=False)
+    search_low_rank(step, _solve_diagonal)
+    found = step.candidate()
     expected = oracle.nonnegative(S, np.diag(variance) + factor @ factor.T, base)
     assert_close(S @ found.bottom, expected, base)
+
+
+@pytest.mark.parametrize("direct", [False, True])
+@given(seed=seeds, shape=shapes)
+def test_the_compiled_loops_agree_with_the_algorithm(direct, seed, shape):
+    rng, S, _, base, _ = problem(seed, shape, "ols")
+    variance = 10 ** rng.uniform(-1, 1, len(S))
+    (system, rows), free = internal(S, variance), np.ones(S.shape[1], bool)
+    step = LinearStep(system, base[rows], GOAL, free)
+    step._direct = direct
+    assert block_principal_pivoting(step, 200, murty=True) == "optimal"
+    compiled = solve_round(system, base[rows], GOAL, free)
+    assert_close(S @ step.candidate().bottom, oracle.nonnegative(S, np.diag(variance), base), base)
+    assert_close(compiled.bottom, step.candidate().bottom, base)
+    if system.structure.is_tree:  # whose compiled steps are exact too
+        assert compiled.iterations == step.count
+
+
+class DenseStep:
+    """The paper's own step, for min ½ bᵀHb + qᵀb."""
+
+    def __init__(self, H, q):
+        self.H, self.q, self.free, self.count = H, q, np.ones(len(q), bool), 0
+
+    def solve(self, rough):
+        self.b, self.count = np.zeros(len(self.q)), self.count + 1
+        self.b[self.free] = np.linalg.solve(self.H[self.free][:, self.free], -self.q[self.free])
+
+    def infeasible(self):
+        return np.where(self.free, self.b, self.H @ self.b + self.q) < 0
+
+    def exchange(self, series):
+        self.free ^= series
+
+
+def test_murtys_rule_ends_the_cycles_of_full_exchanges():
+    cycles = 0
+    for seed in range(2000):
+        rng = np.random.default_rng(seed)
+        A, y = rng.normal(size=(5, 5)) * 10 ** rng.uniform(-2, 0, (5, 1)), rng.normal(size=5)
+        if block_principal_pivoting(DenseStep(A.T @ A, -A.T @ y), 99, patience=99) != "optimal":
+            cycles += 1
+            assert block_principal_pivoting(DenseStep(A.T @ A, -A.T @ y), 99) == "cycling"
+            step = DenseStep(A.T @ A, -A.T @ y)
+            assert block_principal_pivoting(step, 99, murty=True) == "optimal"
+            assert_allclose(step.b, optimize.nnls(A, y)[0], rtol=1e-5, atol=1e-9)
+    assert cycles > 5

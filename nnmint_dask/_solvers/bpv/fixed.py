@@ -16,8 +16,9 @@ from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import least_overlapping, spread_down, sum_up
 from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate, add_up
-from nnmint_dask._solvers.problem import Problem
+from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
 
 # Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
 _SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)
@@ -41,14 +42,16 @@ class Conflict(SeriesFault):
 class FixedAggregates:
     """Says which variances a round uses, and when the fixed values are met or cannot be."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, problem: RightHandSide, tolerance: float) -> None:
         system, base, n_aggregates = problem.system, problem.base, problem.system.n_aggregates
         self._problem, self._tolerance, self.aim = problem, tolerance, min(tolerance, _AIM)
         self._is_fixed, self._is_pinned = np.split(system.variance == 0, [n_aggregates])
         self._values, self._own_base = base[:n_aggregates] * self._is_fixed, base[n_aggregates:]
-        if problem.bounded and len(negative := np.flatnonzero((system.variance == 0) & (base < 0))):
+        if problem.nonnegative and len(
+            negative := np.flatnonzero((system.variance == 0) & (base < 0))
+        ):
             raise SeriesFault("A fixed forecast is negative", _REMEDY, negative)
-        limits = np.where(self._is_fixed & problem.bounded, self._values, np.inf)
+        limits = np.where(self._is_fixed & problem.nonnegative, self._values, np.inf)
         ceiling = least_overlapping(system.graph, limits)[n_aggregates:]
         self._ceiling = np.where(self._is_pinned, 0.0, ceiling)
         self._stage, self._proved, self._conflict = 0, 0.0, (0.0, np.empty(0, int))
@@ -146,7 +149,7 @@ class FixedAggregates:
             if (d != d.round()).any():  # then the terms were rounded
                 gap -= 4 * _ROUNDING * float(np.abs(terms).sum())
             leaks = (
-                (spread < 0) if self._problem.bounded else (np.abs(spread) > 1e-12)
+                (spread < 0) if self._problem.nonnegative else (np.abs(spread) > 1e-12)
             ) & ~self._is_pinned
             gap -= float(np.abs(spread[leaks]) @ self._ceiling[leaks])
             miss = gap / (float(np.abs(d) @ np.abs(self._values)) or gap) if gap > 0 else 0.0
@@ -161,8 +164,8 @@ class FixedAggregates:
     def _remedy(self, miss: float | None) -> str:
         if miss is None or not 0 < miss <= _TOLERABLE:
             return _REMEDY
-        enough = 10.0 ** math.ceil(math.log10(2 * miss))
-        return f"{_REMEDY} If the gap is only rounding, --tolerance {enough:g} accepts it."
+        enough = float(f"1e{math.ceil(math.log10(2 * miss))}")
+        return f"{_REMEDY} If the gap is only rounding, {spell('tolerance', enough)} accepts it."
 
     def _contradiction(self, miss: float | None) -> SeriesFault:
         gap, series = self._conflict

@@ -13,6 +13,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
 from nnmint_dask._solvers.gradient.objective import Objective, Point, scaled_descent
 from nnmint_dask._solvers.gradient.projected_path import first_minimum
 from nnmint_dask._solvers.gradient.stopping import Stopping
@@ -22,7 +23,9 @@ _MAX_PRODUCTS = 1_000  # in one run of conjugate gradients
 _MAX_PROJECTIONS = 10  # in one iteration
 
 
-def pcg(objective: Objective, start: Floats, stopping: Stopping) -> Candidate:
+def projected_conjugate_gradients(
+    objective: Objective, start: Floats, stopping: Stopping
+) -> Candidate:
     """Descend from the feasible `start`."""
     point, iterations = objective.at(start), 0
     while not stopping.is_reached(point.bottom, point.gradient, iterations):
@@ -36,7 +39,7 @@ def _improve_on_face(objective: Objective, cauchy: Point) -> Point:
     """Return a feasible point that is no worse, and keeps the Cauchy point's zeros."""
     enough = _ACCURACY**2 * float(cauchy.gradient**2 @ _preconditioner(objective, cauchy))
     point, rise = cauchy, 0.0
-    step = first_step = _conjugate_gradients(objective, cauchy, enough)
+    step = first_step = _step_on_face(objective, cauchy, enough)
     for _ in range(_MAX_PROJECTIONS):
         projected = np.maximum(step, -point.bottom)
         previous, point = point, objective.moved(point, projected)
@@ -46,7 +49,7 @@ def _improve_on_face(objective: Objective, cauchy: Point) -> Point:
             return point
         if np.array_equal(projected, step):
             break
-        step = _conjugate_gradients(objective, point, enough)
+        step = _step_on_face(objective, point, enough)
     return first_minimum(objective, cauchy, first_step)
 
 
@@ -55,22 +58,15 @@ def _preconditioner(objective: Objective, point: Point) -> Floats:
     return (point.bottom > 0) / objective.hessian.diagonal
 
 
-def _conjugate_gradients(objective: Objective, point: Point, enough: float) -> Floats:
+def _step_on_face(objective: Objective, point: Point, enough: float) -> Floats:
     """Return a step towards the minimum over the positive series, ignoring their bounds."""
-    scaling, gradient = _preconditioner(objective, point), point.gradient.copy()
-    step, direction = np.zeros(len(gradient)), -scaling * gradient
-    energy = -(gradient @ direction)
-    for _ in range(_MAX_PRODUCTS):
-        if not energy > enough:
-            break
-        image = objective.multiply(direction)
-        curvature = direction @ image
-        if not curvature > 0:
-            break
-        step += energy / curvature * direction
-        gradient += energy / curvature * image
-        scaled = scaling * gradient
-        previous, energy = energy, gradient @ scaled
-        direction *= energy / previous
-        direction -= scaled
+    scaling = _preconditioner(objective, point)
+    energy = float(point.gradient**2 @ scaling)
+    step, _ = conjugate_gradients(
+        objective.multiply,
+        lambda residual: (scaling * residual, 0.0),
+        -point.gradient,
+        accuracy=np.sqrt(enough / energy) if energy else 1.0,
+        budget=_MAX_PRODUCTS,
+    )
     return step

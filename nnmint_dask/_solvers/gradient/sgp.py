@@ -42,7 +42,9 @@ class StepLengths:
         return long
 
 
-def sgp(objective: Objective, start: Floats, stopping: Stopping) -> Candidate:
+def scaled_gradient_projection(
+    objective: Objective, start: Floats, stopping: Stopping
+) -> Candidate:
     """Descend from the feasible `start`."""
     scaling = 1 / objective.hessian.diagonal
     point = objective.at(start)

@@ -4,7 +4,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.problem import Problem
+from nnmint_dask._solvers.problem import RightHandSide
 
 
 class Stopping:
@@ -14,7 +14,7 @@ class Stopping:
     tolerance of the *largest* bottom forecast, they get about twice as many iterations again.
     """
 
-    def __init__(self, problem: Problem, tolerance: float, max_iterations: int) -> None:
+    def __init__(self, problem: RightHandSide, tolerance: float, max_iterations: int) -> None:
         n_aggregates = problem.system.n_aggregates
         self._variance, self._tolerance = problem.system.variance[n_aggregates:], tolerance
         self._target = 0.5 * tolerance * problem.small_size

@@ -1,11 +1,15 @@
 """BPV with diagonal W on any hierarchy, its steps solved by conjugate gradients."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import (
+    Answer,
     Iterate,
     advance,
     begin,
@@ -15,26 +19,29 @@ from nnmint_dask._solvers.bpv.compiled.iterate import (
 )
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, precondition
 from nnmint_dask._solvers.bpv.steps.products import Links, inverse_diagonal, multiply
+from nnmint_dask._solvers.conjugate_gradients import ROUNDING
+from nnmint_dask._solvers.system import Goal
 
-ROUGH = 1e-2  # the relative accuracy of a step while the free set still changes
-ROUNDING = 1e-16  # the relative accuracy beyond which a step gains nothing
 _USUAL_STEPS = 8  # beyond these, rough steps are likely what keeps the free set changing
+
+
+class CrossedSystem(NamedTuple):
+    """A `System` as the kernels take it."""
+
+    graph: SumGraph
+    links: Links
+    correction: Correction
+    variance: Floats
+    precision: Floats  # of the aggregates
+    budget: int  # products in one round
 
 
 @kernel
 def _conjugate_gradients(
-    graph: SumGraph,
-    links: Links,
-    correction: Correction,
-    variance: Floats,
-    at: Iterate,
-    gap: Floats,
-    precision: Floats,
-    accuracy: float,
-    target: float,
-    budget: int,
+    system: CrossedSystem, at: Iterate, gap: Floats, accuracy: float, target: float, budget: int
 ) -> tuple[Floats, int]:
     """Solve A_F step = gap to a relative `accuracy`, or until the residual meets `target`."""
+    graph, links, correction, variance, precision, _ = system
     size, not_a_tree = len(gap), np.empty(0)
     scaling = inverse_diagonal(graph, variance, at.own_variances)
     step, residual, direction = np.zeros(size), gap.copy(), np.empty(size)
@@ -66,26 +73,17 @@ def _conjugate_gradients(
 
 @kernel
 def pivot_crossed(
-    graph: SumGraph,
-    links: Links,
-    correction: Correction,
-    variance: Floats,
-    base: Floats,
-    bounded: bool,
-    target: float,
-    max_steps: int,
-    budget: int,
-    free: Flags,
-    bottom: Floats,
-    u: Floats,
+    system: CrossedSystem, base: Floats, goal: Goal, answer: Answer
 ) -> tuple[int, bool]:
-    """Run BPV from the set `free`, with `budget` products. Fills `free`, `bottom` and `u`.
+    """Run BPV from the answer's free set, and fill in the answer.
 
-    Returns the steps taken, and whether it ended with steps and products to spare.
+    Steps are the rougher the more series the last one exchanged. Each is shortened if it would
+    overshoot, so there is no backup rule. Returns the steps taken, and whether the residual met the
+    goal, or float64's limit, before the steps or the products ran out.
     """
-    at, precision = begin(graph, links, variance, base, free), np.empty(len(u))
-    for a in range(len(u)):
-        precision[a] = 1.0 / variance[a]
+    graph, links, _, variance, _, budget = system
+    (free, bottom, u), (target, max_steps, nonnegative) = answer, goal
+    at = begin(graph, links, variance, base, free)
     steps, exchanged, full_solves, finished = 0, len(free), 0, False
     while True:
         gap, worst = measure_gap(graph, variance, base, at)
@@ -93,15 +91,13 @@ def pivot_crossed(
         finished = steps > 0 and (worst <= target or full_solves == 2)
         if finished or steps == max_steps or budget <= 0:
             break
-        rough = bounded and exchanged > 0 and steps < max_steps - 1
+        rough = nonnegative and exchanged > 0 and steps < max_steps - 1
         accuracy = min(ROUGH, np.sqrt(exchanged / len(free)) * 0.1) if rough else 0.0
         accuracy *= 0.1 ** max(steps - _USUAL_STEPS, 0)
-        step, used = _conjugate_gradients(
-            graph, links, correction, variance, at, gap, precision, accuracy, 0.5 * target, budget
-        )
+        step, used = _conjugate_gradients(system, at, gap, accuracy, 0.5 * target, budget)
         budget -= used
-        at, exchanged = advance(graph, links, variance, gap, step, bounded, steps > 0, at)
+        at, exchanged = advance(graph, links, variance, gap, step, nonnegative, steps > 0, at)
         full_solves = 0 if rough or exchanged or budget <= 0 else full_solves + 1
         steps += 1
-    conclude(at, base, bounded, free, bottom, u)
+    conclude(at, base, nonnegative, free, bottom, u)
     return steps, finished

@@ -1,34 +1,62 @@
-"""BPV with diagonal W: the compiled way first, then direct solves where that stalls."""
+"""Solves and certifies many right-hand sides in one compiled call, which small problems need."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.compiled.crossed import pivot_crossed
-from nnmint_dask._solvers.bpv.compiled.iterate import advance, begin, conclude, measure_gap
-from nnmint_dask._solvers.bpv.steps.matrices import StepMatrix, conjugate_gradients
-from nnmint_dask._solvers.bpv.steps.preconditioner import Correction
-from nnmint_dask._solvers.bpv.steps.products import Links
-from nnmint_dask._solvers.bpv.steps.tree import pivot_tree
-from nnmint_dask._solvers.certificate import Candidate, Measured, Scratch, measure
-from nnmint_dask._solvers.problem import small_size
+from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_crossed
+from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
+from nnmint_dask._solvers.certificate import Candidate, Measurements, ProblemArrays, measure
+from nnmint_dask._solvers.problem import Problem, small_size
 from nnmint_dask._solvers.system import Goal, System
 
 ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
-_POLISHING_PRODUCTS = 50
 _ROUNDING = 2e-15  # of the residual, relative to the base forecasts
+_EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
 
 
 class FirstRound(NamedTuple):
-    """Arrays with a row or an entry for each horizon."""
+    """Each array has a row or an entry for each right-hand side."""
 
     forecasts: Floats
     multipliers: Floats
     steps: Integers
     optimality: Floats
+
+    def candidate(self, row: int) -> Candidate:
+        bottom = self.forecasts[row, self.multipliers.shape[1] :]
+        return Candidate(bottom, self.multipliers[row : row + 1], int(self.steps[row]))
+
+
+def first_round(problem: Problem, options: SolverOptions) -> FirstRound | None:
+    """Return None unless W is diagonal, nothing is fixed, and every forecast is an ordinary one."""
+    system, bases, fixed = problem.system, problem.bases, problem.bounds.fixed
+    if system.covariance.factor is not None or (fixed is not None and fixed.any()):
+        return None
+    largest = np.maximum(bases.max(axis=1), -bases.min(axis=1))
+    if not ((largest < _EXTREME) & (largest > 1 / _EXTREME)).all():  # NaN fails too
+        return None
+    multipliers, steps = np.empty((len(bases), system.n_aggregates)), np.empty(len(bases), np.int64)
+    out = FirstRound(np.empty_like(bases), multipliers, steps, np.empty(len(bases)))
+    limit = min(options.effective_max_iterations, ROUND_STEPS)
+    goal = Goal(options.effective_tolerance, limit, problem.bounds.nonnegative)
+    if system.structure.is_tree:
+        tree = system.graph, system.structure.parents, system.variance
+        _solve_trees(tree, system.deviation, bases, goal, out)
+    else:
+        _solve_crossed(crossed_system(system), system.deviation, bases, goal, out)
+    return out
+
+
+def crossed_system(system: System) -> CrossedSystem:
+    variance = system.variance
+    precision = system.shared("precision", lambda: 1 / variance[: system.n_aggregates])
+    parts = system.graph, system.links, system.correction
+    return CrossedSystem(*parts, variance, precision, system.budget)
 
 
 @kernel
@@ -44,106 +72,46 @@ def round_target(variance: Floats, base: Floats, n_aggregates: int, allowed: flo
 
 
 @kernel
-def _certify(given: Measured, small: float, bounded: bool, found: FirstRound, h: int) -> None:
-    out = Scratch(
-        found.forecasts[h], np.empty(given.graph.n_aggregates), np.empty(0), given.shifted
+def _optimality(given: ProblemArrays, small: float, goal: Goal, out: FirstRound, row: int) -> float:
+    """Certify one row, and sum up its forecasts."""
+    filled = Measurements(
+        out.forecasts[row], np.empty(given.graph.n_aggregates), np.empty(0), given.shifted
     )
-    u = found.multipliers[h : h + 1]
-    energy, distance, _ = measure(given, small, bounded, bool(np.False_), u, out)
-    found.optimality[h] = max(energy, 0.0) / small + distance
+    u, primal = out.multipliers[row : row + 1], bool(np.False_)  # a literal would compile it twice
+    energy, distance, _ = measure(given, small, goal.nonnegative, primal, u, filled)
+    return max(energy, 0.0) / small + distance
 
 
+# These two stay apart, so that a tree does not compile the crossed kernels.
 @kernel
 def _solve_trees(
-    graph: SumGraph,
-    parents: Integers,
-    variance: Floats,
+    tree: tuple[SumGraph, Integers, Floats],
     deviation: Floats,
     bases: Floats,
-    bounded: bool,
-    max_steps: int,
-    found: FirstRound,
+    goal: Goal,
+    out: FirstRound,
 ) -> None:
-    for h in range(len(bases)):
-        base, u, x = bases[h], found.multipliers[h], found.forecasts[h][graph.n_aggregates :]
-        free = np.ones(len(x), np.bool_)
-        found.steps[h], _ = pivot_tree(parents, variance, base, bounded, max_steps, free, x, u)
-        given = Measured(graph, variance, deviation, base, np.empty((0, 2)))
-        _certify(given, small_size(base, deviation), bounded, found, h)
+    graph, parents, variance = tree
+    for row in range(len(bases)):
+        base, bottom = bases[row], out.forecasts[row][graph.n_aggregates :]
+        answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
+        out.steps[row], _ = pivot_tree(parents, variance, base, goal, answer)
+        given = ProblemArrays(graph, variance, deviation, base, np.empty((0, 2)))
+        out.optimality[row] = _optimality(given, small_size(base, deviation), goal, out, row)
 
 
 @kernel
 def _solve_crossed(
-    graph: SumGraph,
-    links: Links,
-    correction: Correction,
-    tolerance: float,
-    budget: int,
-    variance: Floats,
-    deviation: Floats,
-    bases: Floats,
-    bounded: bool,
-    max_steps: int,
-    found: FirstRound,
+    system: CrossedSystem, deviation: Floats, bases: Floats, goal: Goal, out: FirstRound
 ) -> None:
-    for h in range(len(bases)):
-        base, u, x = bases[h], found.multipliers[h], found.forecasts[h][graph.n_aggregates :]
-        free, small = np.ones(len(x), np.bool_), small_size(base, deviation)
-        target = round_target(variance, base, len(u), tolerance * small)
-        problem = (graph, links, correction, variance, base, bounded)
-        found.steps[h], _ = pivot_crossed(*problem, target, max_steps, budget, free, x, u)
-        given = Measured(graph, variance, deviation, base, np.empty((0, 2)))
-        _certify(given, small, bounded, found, h)
-
-
-def solve_horizons(
-    system: System, bases: Floats, bounded: bool, tolerance: float, max_iterations: int
-) -> FirstRound:
-    """Solve and certify every row of `bases` in one compiled call, which small problems need.
-
-    Rows that miss the tolerance need more rounds.
-    """
-    multipliers, steps = np.empty((len(bases), system.n_aggregates)), np.empty(len(bases), np.int64)
-    found = FirstRound(np.empty_like(bases), multipliers, steps, np.empty(len(bases)))
-    limit = min(max_iterations, ROUND_STEPS)
-    common = (system.variance, system.deviation, bases, bounded, limit, found)
-    if system.structure.is_tree:
-        _solve_trees(system.graph, system.structure.parents, *common)
-    else:
-        prepared = (system.graph, system.links, system.correction, tolerance, system.budget)
-        _solve_crossed(*(prepared + common))
-    return found
-
-
-def pivot(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
-    """Solve one problem with the diagonal of W, from the set `free`, which is updated."""
-    bottom, u = np.empty(len(free)), np.empty(system.n_aggregates)
-    variance, limit = system.variance, goal.max_iterations
-    if system.structure.is_tree:
-        parents = system.structure.parents
-        steps, finished = pivot_tree(parents, variance, base, goal.bounded, limit, free, bottom, u)
-    else:
-        prepared = (system.graph, system.links, system.correction, variance, base)
-        limits = (goal.bounded, goal.target, limit, system.budget)
-        steps, finished = pivot_crossed(*prepared, *limits, free, bottom, u)
-    if finished or steps == limit:
-        return Candidate(bottom, u[None], steps)
-    return pivot_directly(system, base, goal, free, steps)
-
-
-def pivot_directly(system: System, base: Floats, goal: Goal, free: Flags, steps: int) -> Candidate:
-    """Take exact steps with a line search, counting on from `steps`."""
-    graph, links, variance = system.graph, system.links, system.variance
-    at, started, repeats = begin(graph, links, variance, base, free), False, 0
-    while steps < goal.max_iterations and repeats < 2:
-        gap, worst = measure_gap(graph, variance, base, at)
-        if started and worst <= goal.target:
-            break
-        if repeats == 0:
-            matrix = StepMatrix(system, at.free, direct=True)
-        step, _ = conjugate_gradients(matrix, gap, 0.5 * goal.target, 0, _POLISHING_PRODUCTS)
-        at, exchanged = advance(graph, links, variance, gap, step, goal.bounded, started, at)
-        started, steps, repeats = True, steps + 1, 0 if exchanged else repeats + 1
-    found = Candidate(np.empty(len(free)), np.empty((1, system.n_aggregates)), steps)
-    conclude(at, base, goal.bounded, free, found.bottom, found.multipliers[0])
-    return found
+    """`goal.target` is the tolerance, from which each row gets a target of its own."""
+    graph, variance = system.graph, system.variance
+    for row in range(len(bases)):
+        base, bottom = bases[row], out.forecasts[row][graph.n_aggregates :]
+        small = small_size(base, deviation)
+        target = round_target(variance, base, graph.n_aggregates, goal.target * small)
+        answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
+        own = Goal(target, goal.max_steps, goal.nonnegative)
+        out.steps[row], _ = pivot_crossed(system, base, own, answer)
+        given = ProblemArrays(graph, variance, deviation, base, np.empty((0, 2)))
+        out.optimality[row] = _optimality(given, small, goal, out, row)

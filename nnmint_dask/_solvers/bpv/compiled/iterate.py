@@ -2,7 +2,7 @@
 
 A BPV step is a Newton step on the convex φ(u) = ½ uᵀD_a u + uᵀŷ_a + ½ Σ max(x_i, 0)² / D_i,
 where x = ŷ_b − D_b Cᵀu. A step that does not lower φ enough is shortened, so the exchanges
-cannot cycle, and the paper's one-at-a-time backup rule is never needed.
+cannot cycle.
 """
 
 from typing import NamedTuple
@@ -13,8 +13,10 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, spread_down
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.products import Links, with_wholes
-from nnmint_dask._solvers.bpv.steps.tree import CANCELLED
 
+Answer = tuple[Flags, Floats, Floats]  # the free set, b and u
+
+CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
 _SUFFICIENT = 0.1  # the share of its predicted decrease that a full step must achieve
 _BISECTIONS = 60
 _STRETCH = 256  # series compared at once; late in a solve, few stretches hold an exchange
@@ -164,20 +166,20 @@ def advance(
     variance: Floats,
     gap: Floats,
     step: Floats,
-    bounded: bool,
+    nonnegative: bool,
     guarded: bool,
     at: Iterate,
 ) -> tuple[Iterate, int]:
     """Take `step`, or if `guarded` as much of it as helps. Also returns the number exchanged."""
     u, x, free, active, sums, variances, last_x, last_free = at
     at = Iterate(u, last_x, last_free, active, sums, variances, x, free)
-    exchanged, excess = _move(graph, links, variance, step, not bounded, at)
+    exchanged, excess = _move(graph, links, variance, step, not nonnegative, at)
     slope = dot(gap, step)
     if guarded and excess > (1.0 - _SUFFICIENT) * slope > 0.0:
         length = _step_length(variance[len(u) :], spread_down(graph, step), at, slope)
         for a in range(len(u)):
             step[a] *= length
-        exchanged, _ = _move(graph, links, variance, step, not bounded, at)
+        exchanged, _ = _move(graph, links, variance, step, not nonnegative, at)
     for a in range(len(u)):
         u[a] += step[a]
     return at, exchanged
@@ -192,12 +194,12 @@ def keep_positive(x: Floats, base: Floats) -> None:
 
 @kernel
 def conclude(
-    at: Iterate, base: Floats, bounded: bool, free: Flags, bottom: Floats, u: Floats
+    at: Iterate, base: Floats, nonnegative: bool, free: Flags, bottom: Floats, u: Floats
 ) -> None:
     """Copy the iterate out, as an answer."""
     for i in range(len(bottom)):
         bottom[i], free[i] = at.x[i], at.free[i]
     for a in range(len(u)):
         u[a] = at.u[a]
-    if bounded:
+    if nonnegative:
         keep_positive(bottom, base[len(u) :])

@@ -1,4 +1,4 @@
-"""BPV with W = D + U Uᵀ, never formed.
+"""The step in float64, for W = D + U Uᵀ. With no column in U, W is diagonal.
 
 With G the complement of F, V = U_a − C_F U_F, R = I + U_Gᵀ D_G⁻¹ U_G and c = U_Gᵀ D_G⁻¹ ŷ_G:
 
@@ -13,18 +13,14 @@ from scipy.linalg import cho_solve
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.compiled.crossed import ROUGH
-from nnmint_dask._solvers.bpv.compiled.horizons import pivot
+from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import keep_positive
-from nnmint_dask._solvers.bpv.steps.matrices import StepMatrix, conjugate_gradients
-from nnmint_dask._solvers.bpv.steps.tree import PATIENCE
+from nnmint_dask._solvers.bpv.steps.matrices import step_matrix
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System
 
-_BLOCK = 2**16  # values of U copied at a time
+_CACHED_VALUES = 2**16  # values of U copied at a time
 _NEARLY_SINGULAR = 100.0  # where W exceeds D by this factor, one solve loses too many digits
-_SHORTENINGS = 20
-_OVERSHOOT = 1e-3  # how far ψ's slope may have turned at the end of a step, relative to its start
 
 
 @kernel
@@ -40,6 +36,8 @@ def _add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v:
 
 def _solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
     """Return a function that solves with I plus a small semi-definite matrix."""
+    if matrix.size == 0:
+        return lambda right: right
     try:
         factors = (np.linalg.cholesky(matrix).T, False)
     except np.linalg.LinAlgError:  # rounding has outweighed the I
@@ -48,76 +46,84 @@ def _solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
     return lambda right: cho_solve(factors, right, check_finite=False)
 
 
-class _Steps:
+class LinearStep:
     """The linear problem on a free set, updated by the series that are exchanged.
 
     Each step solves for the changes in u, z and x, so a repeat also removes rounding errors.
     """
 
-    def __init__(self, system: System, base: Floats, goal: Goal) -> None:
-        assert system.covariance.factor is not None
+    def __init__(self, system: System, base: Floats, goal: Goal, free: Flags) -> None:
         self.system, self.base, self.goal = system, base, goal
-        self.factor, n_aggregates = system.covariance.factor, system.n_aggregates
-        self.own_base, self.own_variance = base[n_aggregates:], system.variance[n_aggregates:]
+        factor, n_aggregates = system.covariance.factor, system.n_aggregates
+        self.factor = np.empty((len(base), 0)) if factor is None else factor
+        self.bottom_base, self.bottom_variance = base[n_aggregates:], system.variance[n_aggregates:]
         # A fixed series has no variance, and its row of U is zero.
-        self.precision = 1 / np.where(self.own_variance > 0, self.own_variance, np.inf)
-        self.deviation = system.deviation
-        self._leverage = np.square(self.deviation[n_aggregates:]) * self.precision
+        self.precision = 1 / np.where(self.bottom_variance > 0, self.bottom_variance, np.inf)
+        self._leverage = system.leverage[n_aggregates:]
         self._ill_conditioned = self._leverage.max(initial=0.0) > _NEARLY_SINGULAR
 
-        self.free = np.ones(len(self.own_base), bool)
+        self.free = np.ones(len(self.bottom_base), bool)
         self.v = system.shared("incoherence", self._incoherence).copy()
         self.r = np.eye(self.factor.shape[1])
-        self.u, self.z, self.x = np.zeros(n_aggregates), np.zeros(len(self.r)), self.own_base.copy()
+        self.u, self.z, self.x = (
+            np.zeros(n_aggregates),
+            np.zeros(len(self.r)),
+            self.bottom_base.copy(),
+        )
         self._aggregate_base = base[:n_aggregates].copy()  # ŷ_a − U_a z
         self._z_gap = np.zeros(len(self.r))  # c − Vᵀu − R z
         self.count, self._direct = 0, False
+        self.exchange(~free)
 
     def _incoherence(self) -> Floats:
+        """Return V with every series free."""
         v = self.factor[: self.system.n_aggregates].copy()
         _add_rows(self.system.graph, self.factor, np.arange(len(v), len(self.factor)), -1.0, v)
         return v
 
-    def exchange(self, chosen: Flags) -> None:
-        n_aggregates, step = self.system.n_aggregates, max(256, _BLOCK // len(self.r))
-        for sign, moving in ((1.0, chosen & self.free), (-1.0, chosen & ~self.free)):
+    def exchange(self, series: Flags) -> None:
+        n_aggregates, step = (
+            self.system.n_aggregates,
+            max(256, _CACHED_VALUES // max(len(self.r), 1)),
+        )
+        for sign, moving in ((1.0, series & self.free), (-1.0, series & ~self.free)):
             bottom = np.flatnonzero(moving)
             for first in range(0, len(bottom), step):
-                block = bottom[first : first + step]
-                _add_rows(self.system.graph, self.factor, block + n_aggregates, sign, self.v)
-                scaled, root = self.factor[block + n_aggregates], np.sqrt(self.precision[block])
+                some = bottom[first : first + step]
+                _add_rows(self.system.graph, self.factor, some + n_aggregates, sign, self.v)
+                scaled, root = self.factor[some + n_aggregates], np.sqrt(self.precision[some])
                 scaled *= root[:, None]
                 self.r += sign * (scaled.T @ scaled)
-                self._z_gap += sign * ((self.x[block] * root) @ scaled)
-        self.free ^= chosen
+                self._z_gap += sign * ((self.x[some] * root) @ scaled)
+        self.free ^= series
 
     def infeasible(self) -> Flags:
         """Return the series on the wrong side of zero by more than rounding."""
-        margin = 1e-2 * self.goal.target * self.deviation[self.system.n_aggregates :]
+        margin = 1e-2 * self.goal.target * self.system.deviation[self.system.n_aggregates :]
         # At zero, x is −D s, and it is W s that would be wrong.
         wrong = (self.free & (self.x < -margin)) | (~self.free & (self.x * self._leverage > margin))
-        return wrong & self.goal.bounded
+        return wrong & self.goal.nonnegative
 
-    def solve(self, accuracy: float) -> None:
-        """Take a step to a relative `accuracy`; 0 asks for all that the goal needs."""
+    def solve(self, rough: bool) -> None:
+        accuracy = ROUGH if rough else 0.0
         self._correct(accuracy)
-        if accuracy == 0 and self._ill_conditioned:
+        if not rough and self._ill_conditioned:
             minus_mu = spread_down(self.system.graph, self.u) + self.x * self.precision * ~self.free
             self._z_gap = np.concatenate([-self.u, minus_mu]) @ self.factor - self.z
             self._correct(accuracy)
         self.count += 1
 
     def _correct(self, accuracy: float) -> None:
+        """Solve for the changes, to a relative `accuracy` or to the goal."""
         system, v, n_aggregates = self.system, self.v, self.system.n_aggregates
-        matrix = StepMatrix(system, self.free, self._direct)
+        matrix = step_matrix(system, self.free, self._direct)
         solve_r, solve_core = _solver_for(self.r), _solver_for(self.r + matrix.gram(v))
         gap = sum_up(system.graph, self.x * self.free) - self._aggregate_base
         gap += v @ solve_r(self._z_gap) - system.variance[:n_aggregates] * self.u
-        step, used = conjugate_gradients(
-            matrix,
+        step, used = matrix.solve(
             gap,
-            0.5 * self.goal.target,
             accuracy,
+            0.5 * self.goal.target,
             system.budget,
             lambda smoothed: v @ solve_core(smoothed @ v),
         )
@@ -125,74 +131,13 @@ class _Steps:
         self.u, self.z, self._z_gap = self.u + step, self.z + z_step, np.zeros(len(self.r))
         moved = self.factor @ z_step
         self._aggregate_base -= moved[:n_aggregates]
-        self.x -= moved[n_aggregates:] + self.own_variance * spread_down(system.graph, step)
+        self.x -= moved[n_aggregates:] + self.bottom_variance * spread_down(system.graph, step)
         if used == system.budget and not self._direct:
             self._direct = True
             self._correct(accuracy)
 
     def candidate(self) -> Candidate:
         bottom = np.where(self.free, self.x, 0.0)
-        if self.goal.bounded:
-            keep_positive(bottom, self.own_base)
+        if self.goal.nonnegative:
+            keep_positive(bottom, self.bottom_base)
         return Candidate(bottom, self.u[None], self.count, self.z[None])
-
-
-def pivot_low_rank(
-    system: System, base: Floats, goal: Goal, free: Flags, patience: int = PATIENCE
-) -> Candidate:
-    """Solve one problem from the set `free`, which is updated."""
-    steps = _Steps(system, base, goal)
-    steps.exchange(~free)
-    fewest, left, rough = len(free) + 1, patience, goal.bounded
-    while steps.count < goal.max_iterations:
-        rough &= steps.count < goal.max_iterations - 1
-        steps.solve(ROUGH if rough else 0.0)
-        wrong = steps.infeasible()
-        count = int(wrong.sum())
-        if count == 0 and not rough:
-            break
-        if count:
-            left, fewest = patience if count < fewest else left - 1, min(fewest, count)
-        if left < 0 and count:
-            _descend(steps)
-            break
-        rough &= count > 1e-5 * len(free)  # for good: rough and exact steps can undo each other
-        if steps.count < goal.max_iterations:
-            steps.exchange(wrong)
-    free[:] = steps.free
-    return steps.candidate()
-
-
-def _descend(steps: _Steps) -> None:
-    """End a cycle by Newton's method, with a line search, on a strongly convex function of z.
-
-    ψ(z) is ½ zᵀz plus the optimal value of the diagonal problem for the base forecasts ŷ − Uz.
-    The BPV step from that problem's free set is the Newton step on ψ.
-    """
-    system, goal, n_aggregates = steps.system, steps.goal, steps.system.n_aggregates
-
-    def evaluate(z: Floats) -> tuple[Floats, Flags]:
-        """Return ψ's gradient, and the free set. Near the optimum, ψ's values drown in rounding."""
-        base, free = steps.base - steps.factor @ z, steps.free.copy()
-        bottom, u = pivot(system, base, goal, free)[:2]
-        mu = np.concatenate([u[0], (bottom - base[n_aggregates:]) * steps.precision])
-        return z + mu @ steps.factor, free
-
-    z, repeats = steps.z, 0
-    gradient, free = evaluate(z)
-    while steps.count < goal.max_iterations and repeats < _SHORTENINGS:
-        steps.exchange(free != steps.free)
-        steps.solve(0.0)
-        direction = steps.z - z
-        slope = gradient @ direction
-        settled = np.linalg.norm(direction) <= goal.target
-        if settled or slope >= 0 or not steps.infeasible().any():
-            return
-        length = 1.0
-        for _ in range(_SHORTENINGS):
-            gradient, free = evaluate(z + length * direction)
-            if gradient @ direction <= -_OVERSHOOT * slope:
-                break
-            length *= float(np.clip(slope / (slope - gradient @ direction), 0.3, 0.9))
-        z = z + length * direction
-        repeats = repeats + 1 if (free == steps.free).all() else 0

@@ -1,115 +1,136 @@
-"""The linear system of one BPV step, for the solvers that run outside compiled code."""
+"""A step's matrix A_F = D_a + C_F D_F C_Fᵀ with a preconditioner P, for each kind of hierarchy."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_linked
-from nnmint_dask._solvers.bpv.compiled.crossed import ROUNDING
 from nnmint_dask._solvers.bpv.steps.preconditioner import factorise, precondition, whiten_identities
 from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply
 from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
+from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
 from nnmint_dask._solvers.system import System
 
 _DIRECT_RIDGE = 1e-14  # relative; conjugate gradients remove its effect
-_BLOCK = 2**16  # values scaled at a time, to stay within the cache
+_CACHED_VALUES = 2**16  # scaled at a time, to stay within the cache
 
 
-class StepMatrix:
-    """A_F and its preconditioner P, which is exact on a tree, and nearly so if `direct`."""
-
-    def __init__(self, system: System, free: Flags, direct: bool) -> None:
-        self._system, self._is_tree = system, system.structure.is_tree
-        self.aggregate_variance = system.variance[: system.n_aggregates]
+class StepMatrix(ABC):
+    def __init__(self, system: System, free: Flags) -> None:
+        self._system = system
         self._active = system.variance[system.n_aggregates :] * free
-        self._own = sum_linked(system.graph, self._active)
-        self._scaling = inverse_diagonal(system.graph, system.variance, self._own)
-        self._factors = self._factorised() if direct and not self._is_tree else None
+        self._linked = sum_linked(system.graph, self._active)
+        self._scaling = inverse_diagonal(system.graph, system.variance, self._linked)
 
-    def _factorised(self) -> Any:
-        from scipy import sparse
-
-        system = self._system
-        c = system.shared("aggregation", system.structure.aggregation_matrix)
-        c = sparse.diags_array(np.sqrt(self._scaling)) @ c
-        own = self.aggregate_variance * self._scaling + _DIRECT_RIDGE
-        return factorise(sparse.diags_array(own) + c @ sparse.diags_array(self._active) @ c.T)
-
-    def multiply(self, vector: Floats) -> Floats:
-        system, size = self._system, len(vector) + 1
-        out, own = np.empty(size), self._own if self._is_tree else np.empty(0)
-        variances = (system.variance, self._active, own)
-        multiply(system.graph, system.links, *variances, vector, np.empty(size), out)
-        return out[:-1]
-
+    @abstractmethod
     def smooth(self, right: Floats) -> Floats:
         """Return P `right`."""
-        system = self._system
-        if self._is_tree:
-            return solve_tree(system.structure.parents, system.variance, self._own, right)
-        if self._factors is not None:
-            scale = np.sqrt(self._scaling)
-            return scale * self._factors.solve(scale * right)
+
+    @abstractmethod
+    def gram(self, v: Floats) -> Floats:
+        """Return Vᵀ P V."""
+
+    def multiply(self, vector: Floats) -> Floats:
+        system, out = self._system, np.empty(len(vector) + 1)
+        variances = (
+            system.variance,
+            self._active,
+            self._linked[: len(vector) * system.structure.is_tree],
+        )
+        multiply(system.graph, system.links, *variances, vector, np.empty(len(out)), out)
+        return out[:-1]
+
+    def solve(
+        self,
+        right: Floats,
+        accuracy: float,
+        target: float,
+        budget: int,
+        low_rank: Callable[[Floats], Floats] | None = None,
+    ) -> tuple[Floats, int]:
+        """Solve with A_F + L to a relative `accuracy`, or until the residual meets `target`.
+
+        The preconditioner is (P⁻¹ + L)⁻¹. For z that times a residual r, `low_rank(P r)` must give
+        L z, from which z = P (r − L z) follows. Also returns the number of products used.
+        """
+        variance = self._system.variance[: len(right)]
+
+        def smooth(residual: Floats) -> tuple[Floats, Floats | float]:
+            taken = 0.0 if low_rank is None else low_rank(self.smooth(residual))
+            return self.smooth(residual - taken), taken
+
+        def is_small(residual: Floats) -> bool:
+            return bool(residual @ (residual / variance) <= target**2)
+
+        return conjugate_gradients(
+            self.multiply, smooth, right, accuracy=accuracy, budget=budget, is_small=is_small
+        )
+
+
+class TreeMatrix(StepMatrix):
+    """P is the exact inverse, by one sweep up and one down."""
+
+    def smooth(self, right: Floats) -> Floats:
+        return solve_tree(
+            self._system.structure.parents, self._system.variance, self._linked, right
+        )
+
+    def gram(self, v: Floats) -> Floats:
+        white = np.zeros((len(v) + 1, v.shape[1]))
+        whiten_tree(self._system.structure.parents, self._system.variance, self._linked, v, white)
+        return white[:-1].T @ white[:-1]
+
+
+class CrossedMatrix(StepMatrix):
+    """P is the inverse diagonal, plus the correction of `preconditioner.py`."""
+
+    def smooth(self, right: Floats) -> Floats:
         out = np.empty(len(right))
-        precondition(system.correction, self._scaling, right, out)
+        precondition(self._system.correction, self._scaling, right, out)
         return out
 
     def gram(self, v: Floats) -> Floats:
-        """Return Vᵀ P V."""
-        system, scale = self._system, np.sqrt(self._scaling)[:, None]
-        if self._is_tree:
-            white = np.zeros((len(v) + 1, v.shape[1]))
-            whiten_tree(system.structure.parents, system.variance, self._own, v, white)
-            return white[:-1].T @ white[:-1]
-        if self._factors is not None:
-            return (scale * v).T @ self._factors.solve(scale * v)
-        white = whiten_identities(system.correction, v)
-        gram, step = white.T @ white, max(256, _BLOCK // v.shape[1])
-        for first in range(0, len(v), step):
-            white = v[first : first + step] * scale[first : first + step]
+        white, scale = (
+            whiten_identities(self._system.correction, v),
+            np.sqrt(self._scaling)[:, None],
+        )
+        gram, rows = white.T @ white, max(256, _CACHED_VALUES // max(v.shape[1], 1))
+        for first in range(0, len(v), rows):
+            white = v[first : first + rows] * scale[first : first + rows]
             gram += white.T @ white
         return gram
 
 
-def conjugate_gradients(
-    matrix: StepMatrix,
-    gap: Floats,
-    target: float,
-    accuracy: float,
-    budget: int,
-    low_rank: Callable[[Floats], Floats] | None = None,
-) -> tuple[Floats, int]:
-    """Solve (A_F + L) step = gap to a relative `accuracy`, or until the residual meets `target`.
+class DirectMatrix(CrossedMatrix):
+    """P is a sparse factorisation, for where conjugate gradients stall. It is slow to make."""
 
-    This is the twin of the compiled loop, for operators that call BLAS or SuperLU. The
-    preconditioner is (P⁻¹ + L)⁻¹. For z that times a residual r, `low_rank(P r)` gives L z, from
-    which both z = P (r − L z) and the product with L follow.
-    """
+    def __init__(self, system: System, free: Flags) -> None:
+        from scipy import sparse
 
-    def smooth(residual: Floats) -> tuple[Floats, Floats | float]:
-        if low_rank is None:
-            return matrix.smooth(residual), 0.0
-        taken = low_rank(matrix.smooth(residual))
-        return matrix.smooth(residual - taken), taken
+        super().__init__(system, free)
+        self._scale = np.sqrt(self._scaling)
+        c = system.shared("aggregation", system.structure.aggregation_matrix)
+        c = sparse.diags_array(self._scale) @ c
+        diagonal = system.variance[: system.n_aggregates] * self._scaling + _DIRECT_RIDGE
+        self._factors = factorise(
+            sparse.diags_array(diagonal) + c @ sparse.diags_array(self._active) @ c.T
+        )
 
-    step, residual = np.zeros(len(gap)), gap.copy()
-    direction, low_rank_image = smooth(gap)
-    energy = residual @ direction
-    enough, used = energy * max(accuracy, ROUNDING) ** 2, 0
-    while used < budget and energy > enough:
-        image = matrix.multiply(direction) + low_rank_image
-        used += 1
-        curvature = direction @ image
-        if not curvature > 0:
-            break
-        step += energy / curvature * direction
-        residual -= energy / curvature * image
-        if residual @ (residual / matrix.aggregate_variance) <= target**2:
-            break
-        smoothed, taken = smooth(residual)
-        previous, energy = energy, residual @ smoothed
-        direction = smoothed + energy / previous * direction
-        low_rank_image = taken + energy / previous * low_rank_image
-    return step, used
+    def smooth(self, right: Floats) -> Floats:
+        if self._factors is None:
+            return super().smooth(right)
+        return self._scale * self._factors.solve(self._scale * right)
+
+    def gram(self, v: Floats) -> Floats:
+        if self._factors is None or v.size == 0:
+            return super().gram(v)
+        scaled = self._scale[:, None] * v
+        return scaled.T @ self._factors.solve(scaled)
+
+
+def step_matrix(system: System, free: Flags, direct: bool) -> StepMatrix:
+    if system.structure.is_tree:
+        return TreeMatrix(system, free)
+    return DirectMatrix(system, free) if direct else CrossedMatrix(system, free)

@@ -1,8 +1,8 @@
-"""BPV in 200 digits: the last resort for a problem that defeats float64, unless it is large.
+"""The step in 200 digits: the last resort for a problem that defeats float64, unless it is large.
 
 That takes variances some twenty orders of magnitude apart, and a series that only the difference
 of much larger, fixed or nearly certain ones determines. A step solves, in the symbols of
-`low_rank.py`,
+`linear.py`,
 
     A_F u − V z = C_F ŷ_F − ŷ_a,   Vᵀu + R z = c
 
@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._solvers.bpv.steps.tree import PATIENCE
+from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
 from nnmint_dask._solvers.certificate import Candidate
-from nnmint_dask._solvers.problem import Problem
+from nnmint_dask._solvers.problem import RightHandSide
 
 _MAX_UNKNOWNS = 4_000  # aggregates, and columns of U
 _MAX_STORED = 500_000  # series times columns of U; a number takes 200 bytes
@@ -33,37 +33,37 @@ class _OverBudget(Exception):
     pass
 
 
-def is_small(problem: Problem) -> bool:
+def is_small(problem: RightHandSide) -> bool:
     factor = problem.system.covariance.factor
     rank = 0 if factor is None else factor.shape[1]
     stored = len(problem.base) * (rank + 10)
     return problem.system.n_aggregates + rank <= _MAX_UNKNOWNS and stored <= _MAX_STORED
 
 
-def solve_precisely(problem: Problem, free: Flags, budget: int) -> Candidate | None:
+def solve_precisely(problem: RightHandSide, free: Flags, budget: int) -> Candidate | None:
     """Solve the problem from the set `free`, unless that takes over `budget` multiplications."""
     try:
         with localcontext(prec=_DIGITS):
-            steps = _Steps(problem, budget)
-            steps.exchange(np.flatnonzero(free | steps.is_pinned | (not problem.bounded)))
-            steps.pivot()
-            if steps.is_fixed.any():
+            step = PreciseStep(problem, budget)
+            step.exchange(free | step.is_pinned | (not problem.nonnegative))
+            block_principal_pivoting(step, np.inf, murty=True)
+            if step.is_fixed.any():
                 # Fixed values that disagree by rounding have vast multipliers. Their sums agree.
-                steps.right[: len(steps.u)] -= steps.soft * steps.u * steps.is_fixed
-                steps.pivot()
-            bottom = np.where(steps.free & (np.abs(steps.x) > steps.margin), steps.x, 0)
-            terms = _as_terms(steps.u), _as_terms(steps.z)
-            return Candidate(bottom.astype(float), terms[0], steps.count, terms[1])
+                step.right[: len(step.u)] -= step.soft * step.u * step.is_fixed
+                block_principal_pivoting(step, np.inf, murty=True)
+            bottom = np.where(step.free & (np.abs(step.x) > step.margin), step.x, 0)
+            terms = _as_terms(step.u), _as_terms(step.z)
+            return Candidate(bottom.astype(float), terms[0], step.count, terms[1])
     except _OverBudget:
         return None
 
 
-class _Steps:
+class PreciseStep:
     """The step's matrix and right-hand side, updated by the series that are exchanged."""
 
-    def __init__(self, problem: Problem, budget: int) -> None:
+    def __init__(self, problem: RightHandSide, budget: int) -> None:
         system, n = problem.system, problem.system.n_aggregates
-        self.bounded, self.budget, self.count = problem.bounded, budget, 0
+        self.nonnegative, self.budget, self.count = problem.nonnegative, budget, 0
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
         self.is_fixed, self.is_pinned = np.split(system.variance == 0, [n])
         given = system.covariance.factor
@@ -98,9 +98,9 @@ class _Steps:
         if self.budget < 0:
             raise _OverBudget
 
-    def exchange(self, series: Any) -> None:
+    def exchange(self, series: Flags) -> None:
         n = len(self.u)
-        for i in series:
+        for i in np.flatnonzero(series):
             sign, above = -1 if self.free[i] else 1, self.above[i]
             self._spend((len(above) + len(self.z)) ** 2)
             self.matrix[np.ix_(above, above)] += sign * self.variance[i]
@@ -111,7 +111,7 @@ class _Steps:
             self.right[n:] -= sign * self.base[i] * self.scaled[i]
             self.free[i] ^= True
 
-    def solve(self) -> None:
+    def solve(self, rough: bool) -> None:
         """Gaussian elimination, which needs no pivoting here."""
         matrix, right, pattern = self.matrix.copy(), self.right.copy(), self.pattern.copy()
         later = []
@@ -132,17 +132,8 @@ class _Steps:
         self.x = self.base - self.factor @ self.z - self.variance * pull
         self.count += 1
 
-    def pivot(self) -> None:
-        """Exchange until no series is on the wrong side of zero. Cycles end by Murty's rule."""
-        fewest, patience = len(self.free) + 1, PATIENCE
-        while True:
-            self.solve()
-            wrong = np.flatnonzero(np.where(self.free, -self.x, self.x) > self.margin)
-            if len(wrong) == 0 or not self.bounded:
-                return
-            patience = PATIENCE if len(wrong) < fewest else patience - 1
-            fewest = min(fewest, len(wrong))
-            self.exchange(wrong if patience >= 0 else wrong[-1:])
+    def infeasible(self) -> Flags:
+        return (np.where(self.free, -self.x, self.x) > self.margin) & self.nonnegative
 
 
 def _as_terms(values: Decimals) -> Floats:

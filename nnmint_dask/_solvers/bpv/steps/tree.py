@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._jit import kernel
-
-PATIENCE = 3  # the paper's p̄: full exchanges allowed in a row without progress
-CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
 
 
 @kernel
-def _sweep(
+def sweep(
     parents: Integers, variance: Floats, base: Floats, below: Floats, pull: Floats, u: Floats
 ) -> None:
     """Solve for the multipliers `u`, and their sums from the root down, `pull`.
@@ -41,7 +38,7 @@ def solve_tree(parents: Integers, variance: Floats, own_variance: Floats, right:
     base, u = np.empty(len(right)), np.empty(len(right))
     for a in range(len(right)):
         below[a, 1], base[a] = own_variance[a], -right[a]
-    _sweep(parents, variance, base, below, np.empty(len(right) + 1), u)
+    sweep(parents, variance, base, below, np.empty(len(right) + 1), u)
     return u
 
 
@@ -60,43 +57,3 @@ def whiten_tree(
             y[parent, t] += kept * y[a, t] - passed * v[a, t]
         for t in range(v.shape[1]):
             y[a, t] = (y[a, t] + v[a, t]) * root
-
-
-@kernel
-def pivot_tree(
-    parents: Integers,
-    variance: Floats,
-    base: Floats,
-    bounded: bool,
-    max_steps: int,
-    free: Flags,
-    bottom: Floats,
-    u: Floats,
-) -> tuple[int, bool]:
-    """Run BPV by full exchange from the set `free`. Fills `free`, `bottom` and `u`.
-
-    Returns the steps taken, and whether the exchanges came to an end.
-    """
-    n_aggregates = len(u)
-    parent, own_base = parents[n_aggregates:], base[n_aggregates:]
-    own_variance = variance[n_aggregates:]
-    below, pull = np.zeros((n_aggregates + 1, 2)), np.empty(n_aggregates + 1)
-    for i in range(len(free)):
-        below[parent[i], 0] += own_base[i] * free[i]
-        below[parent[i], 1] += own_variance[i] * free[i]
-    steps, exchanged, fewest, patience = 0, 1, len(free) + 1, PATIENCE
-    while exchanged and steps < max_steps and patience >= 0:
-        _sweep(parents, variance, base, below, pull, u)
-        steps += 1
-        exchanged = 0
-        for i in range(len(free)):
-            x = own_base[i] - own_variance[i] * pull[parent[i]]
-            is_free = (x > CANCELLED * abs(own_base[i])) | (not bounded)
-            exchanged += is_free != free[i]
-            free[i] = is_free
-            bottom[i] = x * is_free + 0.0  # no branch to mispredict; adding 0 clears -0.0
-            below[parent[i], 0] += own_base[i] * is_free
-            below[parent[i], 1] += own_variance[i] * is_free
-        patience = PATIENCE if exchanged < fewest else patience - 1
-        fewest = min(fewest, exchanged)
-    return steps, exchanged == 0
