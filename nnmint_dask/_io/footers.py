@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError, NnmintError
-from nnmint_dask._io.listing import SourceFile, for_each_file
+from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.parquet import open_parquet, schema_of
 from nnmint_dask._io.row_size import decoded_bytes, row_bytes, varying_columns
 from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
@@ -133,7 +133,8 @@ def open_dataset(
             return error
 
     footers, errors = [], []
-    for (file, _), result in zip(files, for_each_file(footer_or_error, files, root), strict=True):
+    results = storage.for_each_file(footer_or_error, files, root)
+    for (file, _), result in zip(files, results, strict=True):
         if isinstance(result, InputError):
             excuse(file, result)
             errors.append(result)

@@ -3,11 +3,10 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import unquote
 
 from nnmint_dask._errors import InputError
@@ -18,12 +17,8 @@ from nnmint_dask._io.table_formats import refuse_tables
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _TAIL = 16_384  # bytes hashed from the end of each file, for writers that set their own times
-_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -46,9 +41,9 @@ class SourceFile:
         return replace(self, folders=(*outer, *self.folders))
 
     def require_unchanged(self) -> None:
-        found = storage.entry(self.path)
-        if found is None or (found.size, found.version) != (self.size, self.version):
-            what = "changed during the run" if found else "has gone, or this worker cannot see it"
+        now = storage.entry(self.path)
+        if now is None or (now.size, now.version) != (self.size, self.version):
+            what = "changed during the run" if now else "has gone, or this worker cannot see it"
             raise InputError(f"{self.path} {what}.\nRun again once the input is complete.")
 
 
@@ -77,16 +72,6 @@ def digest(*content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def for_each_file(
-    action: Callable[[Item], Result], items: Sequence[Item], root: str
-) -> list[Result]:
-    """Map over files: many at once on S3, where each request waits."""
-    if not root.startswith("s3://"):
-        return list(map(action, items))
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
-        return list(pool.map(action, items))
-
-
 def list_files(root: str, role: str, quiet: bool = False) -> list[SourceFile]:
     """`role` is what messages call the data set. `quiet` is for one that was checked before."""
     single = storage.entry(root)
@@ -99,7 +84,7 @@ def list_files(root: str, role: str, quiet: bool = False) -> list[SourceFile]:
         folders = tuple(name for name in relative.split("/")[:-1] if _is_hive(name))
         return SourceFile(entry.path, folders, entry.size, entry.version, identity)
 
-    return for_each_file(describe, entries, root)
+    return storage.for_each_file(describe, entries, root)
 
 
 def _data_files(root: str, role: str, quiet: bool) -> list[storage.Entry]:
@@ -110,11 +95,11 @@ def _data_files(root: str, role: str, quiet: bool) -> list[storage.Entry]:
     left_out = [] if quiet else list(filter(may_hold_data, others))
     advice = f"{READABLE} Names that start with _ or . are skipped."
     if not data:
-        if not root.startswith("s3://") and not os.path.exists(root):
+        if not storage.is_url(root) and not os.path.exists(root):
             raise InputError(f"There is no file or folder {root} ({role}). Check the path.")
-        found = f", only files such as {left_out[0].path}.\n{advice}" if left_out else None
+        only = f", only files such as {left_out[0].path}.\n{advice}" if left_out else None
         raise InputError(
-            f"There are no Parquet or CSV files in {root} ({role}){found or '. Check the path.'}"
+            f"There are no Parquet or CSV files in {root} ({role}){only or '. Check the path.'}"
         )
     if left_out:
         warn(

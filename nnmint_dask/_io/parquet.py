@@ -27,7 +27,7 @@ def open_parquet(
                 file,
                 read_dictionary=coded or None,
                 coerce_int96_timestamp_unit="us",
-                pre_buffer=path.startswith("s3://") and not only_start,
+                pre_buffer=storage.is_url(path) and not only_start,
                 buffer_size=_SAMPLE_BUFFER if only_start else 0,
                 page_checksum_verification=True,
             )

@@ -24,7 +24,6 @@ from typing import Self
 import psutil
 
 from nnmint_dask._errors import NnmintError, StorageError
-from nnmint_dask._io.listing import for_each_file
 from nnmint_dask._storage import storage
 
 EXPIRY_SECONDS = 120.0
@@ -169,7 +168,7 @@ class Lease:
             storage.discard(path, self._own)
 
         storage.make_folder(self._own)
-        for_each_file(discard, paths, self._folder)
+        storage.for_each_file(discard, paths, self._folder)
         self.confirm()
 
     def clear(self, folders: Iterable[str]) -> None:
@@ -177,7 +176,7 @@ class Lease:
         for folder in folders:
             paths = [found.path for found in storage.walk(folder, follow_links=False)]
             self.confirm()
-            for_each_file(_remove_if_possible, paths, folder)
+            storage.for_each_file(_remove_if_possible, paths, folder)
             storage.remove_empty_folders(folder)
 
 

@@ -6,7 +6,6 @@ import uuid
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 
-from nnmint_dask._io.listing import for_each_file
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._runtime.tasks import Runner, Task, batched
@@ -89,7 +88,7 @@ def intact(files: Mapping[str, StagedFile | OutputFile], runner: Runner) -> set[
 def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
     """Return the receipts of these parts, where an earlier run left their files intact."""
     paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(".receipt")]
-    stored = for_each_file(_read_receipts, paths, staging)
+    stored = storage.for_each_file(_read_receipts, paths, staging)
     receipts = [r for some in stored for r in some if r.fingerprint in fingerprints]
     sound = intact({f"{staging}/{f.name}": f for r in receipts for f in r.files}, runner)
     return {

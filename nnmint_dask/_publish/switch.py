@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.listing import for_each_file
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.contents import JOURNAL, SET_ASIDE, STAGING, WORK_FOLDER, Contents
 from nnmint_dask._publish.journal import Journal
@@ -55,7 +54,9 @@ class Output:
         return not self._damaged({f"{self.root}/{file.path}": file for file in manifest.files})
 
     def _damaged(self, files: dict[str, OutputFile]) -> list[str]:
-        verdicts = for_each_file(lambda item: _has_footer(*item), list(files.items()), self.root)
+        verdicts = storage.for_each_file(
+            lambda item: _has_footer(*item), list(files.items()), self.root
+        )
         return [path for path, is_sound in zip(files, verdicts, strict=True) if not is_sound]
 
     def publish(self, manifest: Manifest, staged: list[str], lease: Lease) -> None:
@@ -122,7 +123,7 @@ class Output:
 
         targets = dict(zip(staged, new, strict=True))
         moves = [(f"{self.staging}/{name}", f"{root}/{targets[name]}") for name in sorted(moving)]
-        for_each_file(lambda move: storage.move(*move), moves, root)
+        storage.for_each_file(lambda move: storage.move(*move), moves, root)
         aside = [f"{SET_ASIDE}/{path}.kept" for path in unlisted]
         for path, target in zip(unlisted, aside, strict=True):
             lease.confirm()

@@ -2,7 +2,8 @@ import uuid
 
 import pytest
 
-from nnmint_dask._storage import storage
+from nnmint_dask._storage import failures
+from nnmint_dask._storage.s3 import S3
 from tests.faults.night import Night
 from tests.faults.processes import Processes
 from tests.faults.script import Script
@@ -10,7 +11,7 @@ from tests.faults.script import Script
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    monkeypatch.setattr(storage, "RETRY_PAUSES", (0,) * len(storage.RETRY_PAUSES))
+    monkeypatch.setattr(failures, "RETRY_PAUSES", (0,) * len(failures.RETRY_PAUSES))
 
 
 @pytest.fixture
@@ -61,7 +62,7 @@ def s3(s3_endpoint, monkeypatch, tmp_path):
     monkeypatch.delenv("AWS_PROFILE", raising=False)
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    files = storage._S3()._fs  # the session that runs use, so that tests can script it
+    files = S3()._fs  # the session that runs use, so that tests can script it
     files.root = f"s3://bucket-{uuid.uuid4().hex}"
     files.mkdir(files.root)
     return files

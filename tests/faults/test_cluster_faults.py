@@ -122,9 +122,9 @@ def test_an_unreachable_scheduler(night):
 def test_a_path_that_a_worker_cannot_see(night, processes, unseen):
     preload = night.folder / "unmounted.py"
     preload.write_text(
-        "from nnmint_dask._storage.storage import _Disk\n"
-        "def dask_setup(worker, entry=_Disk.entry):\n"
-        f"  _Disk.entry = lambda disk, path: entry(disk, path.replace('/{unseen}/', '/absent/'))\n"
+        "from nnmint_dask._storage.disk import Disk\n"
+        "def dask_setup(worker, entry=Disk.entry):\n"
+        f"  Disk.entry = lambda disk, path: entry(disk, path.replace('/{unseen}/', '/absent/'))\n"
     )
     scheduler = processes.scheduler()
     processes.workers(scheduler, "2GB", preload=preload)

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._storage import storage
+from nnmint_dask._storage import paths, storage
 from tests.faults.night import FLAGS, OPTIONS, contents
 from tests.faults.script import wait_for
 from tests.support import nnmint
@@ -119,6 +119,6 @@ def test_overlap_is_seen_in_windows_paths_too(path, folder, expected):
 
 
 def test_windows_paths_are_held_with_slashes(monkeypatch):
-    monkeypatch.setattr(storage, "os", SimpleNamespace(**vars(storage.os) | {"path": ntpath}))
+    monkeypatch.setattr(paths, "os", SimpleNamespace(**vars(paths.os) | {"path": ntpath}))
     assert storage.resolve(r"C:\data\out\..\in") == "C:/data/in"
     assert storage.parents("C:/data/in") == ["C:/data", "C:/"]

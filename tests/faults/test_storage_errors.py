@@ -10,6 +10,7 @@ import pytest
 from nnmint_dask import reconcile_dataset
 from nnmint_dask._errors import StorageError
 from nnmint_dask._storage import storage
+from nnmint_dask._storage.disk import Disk
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,
@@ -29,7 +30,7 @@ def error(number):
 @pytest.mark.parametrize("room", range(17))
 def test_a_full_disk_loses_no_finished_work(night, script, monkeypatch, room):
     """It takes `room` files, of a lease, the parts' size, two per task and the switch's three."""
-    create, written = storage._Disk.create, set()
+    create, written = Disk.create, set()
 
     @contextmanager
     def create_until_full(disk, path, *arguments):
@@ -41,7 +42,7 @@ def test_a_full_disk_loses_no_finished_work(night, script, monkeypatch, room):
             yield file
 
     with monkeypatch.context() as patch:
-        patch.setattr(storage._Disk, "create", create_until_full)
+        patch.setattr(Disk, "create", create_until_full)
         failed = night.command()
     assert failed.exit_code == 1
     assert "No space left on device" in failed.stderr
@@ -78,7 +79,7 @@ def test_writes_that_the_kernel_refuses(night, script, processes):
 
 @pytest.mark.parametrize("operation", ["walk", "read", "open", "write", "place"])
 def test_a_passing_error_costs_a_retry(night, script, monkeypatch, operation):
-    works, seen = getattr(storage._Disk, operation), set()
+    works, seen = getattr(Disk, operation), set()
 
     def fails_at_first(disk, path, *arguments):
         is_subfolder = operation == "walk" and len(arguments) > 2  # a listing is retried whole
@@ -88,7 +89,7 @@ def test_a_passing_error_costs_a_retry(night, script, monkeypatch, operation):
         return works(disk, path, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(storage._Disk, operation, fails_at_first)
+        patch.setattr(Disk, operation, fails_at_first)
         night.run()
     assert seen
     assert script.solved() == ONCE_EACH
@@ -96,7 +97,7 @@ def test_a_passing_error_costs_a_retry(night, script, monkeypatch, operation):
 
 
 def test_a_task_is_retried_when_a_read_fails_within_it(night, script, monkeypatch):
-    opens, failed = storage._Disk.open, []
+    opens, failed = Disk.open, []
 
     def fails_once_solving(disk, path):
         if script.solved() and not failed:
@@ -104,7 +105,7 @@ def test_a_task_is_retried_when_a_read_fails_within_it(night, script, monkeypatc
             raise error(errno.ESTALE)
         return opens(disk, path)
 
-    monkeypatch.setattr(storage._Disk, "open", fails_once_solving)
+    monkeypatch.setattr(Disk, "open", fails_once_solving)
     night.run()
     assert failed
     assert script.solved() == ONCE_EACH
@@ -120,7 +121,7 @@ def test_only_errors_that_may_pass_are_retried(tmp_path, monkeypatch, number, at
         tried.append(path)
         raise error(number)
 
-    monkeypatch.setattr(storage._Disk, "write", fail)
+    monkeypatch.setattr(Disk, "write", fail)
     with pytest.raises(StorageError, match=f"Cannot write .*file: {os.strerror(number)}"):
         storage.write(f"{tmp_path}/file", b"")
     assert len(tried) == attempts

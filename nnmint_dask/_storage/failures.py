@@ -1,0 +1,54 @@
+"""Words the failures of storage, and retries those that may pass."""
+
+import errno
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from nnmint_dask._errors import NnmintError, StorageError
+
+Result = TypeVar("Result")
+
+RETRY_PAUSES = (0.2, 1.0, 4.0)  # seconds before each further attempt
+_SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError)
+
+
+@contextmanager
+def failing_clearly(action: str, path: str) -> Iterator[None]:
+    """Turn whatever a storage client raises into a `StorageError`."""
+    try:
+        yield
+    except NnmintError:
+        raise
+    except Exception as error:
+        client = type(error).__module__.partition(".")[0]
+        if not isinstance(error, OSError) and client not in ("botocore", "aiobotocore", "aiohttp"):
+            raise
+        reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if isinstance(error, FileNotFoundError):
+            reason = "it does not exist"
+        for secret in filter(None, map(os.environ.get, _SECRETS)):
+            reason = reason.replace(secret, "***")
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "\nFree some space and run again: finished work is kept." if is_full else ""
+        is_setting = getattr(error, "errno", None) in (errno.EROFS, errno.ENAMETOOLONG) or any(
+            word in type(error).__name__ for word in ("Credentials", "Profile", "Validation")
+        )
+        lasting = is_full or is_setting or isinstance(error, _LASTING)
+        message = f"Cannot {action} {path}: {reason.rstrip('.')}.{remedy}"
+        raise StorageError(message, passing=not lasting) from None
+
+
+def retrying(attempt: Callable[[], Result]) -> Result:
+    """Repeat after a passing storage error. Bad data is not worth repeating."""
+    for pause in RETRY_PAUSES:
+        try:
+            return attempt()
+        except StorageError as error:
+            if not error.passing:
+                raise
+        time.sleep(pause)
+    return attempt()
