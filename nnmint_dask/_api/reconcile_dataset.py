@@ -15,7 +15,8 @@ from nnmint_dask._api.keywords import (
     WeightingName,
     checking_keywords,
 )
-from nnmint_dask._job.job import failure_error, run_job, runner_for
+from nnmint_dask._job.job import run_job, runner_for
+from nnmint_dask._job.reports import failure_error
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job

@@ -51,7 +51,7 @@ def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._job.job import failure_error
+    from nnmint_dask._job.reports import failure_error
     from nnmint_dask._job.run_many import run_many
     from nnmint_dask._plan.job_spec import Job
 

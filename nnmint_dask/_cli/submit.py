@@ -36,7 +36,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._job.job import failure_error
+    from nnmint_dask._job.reports import failure_error
     from nnmint_dask._job.run_many import run_many
     from nnmint_dask._job.run_report import RunReport
     from nnmint_dask._job.workflow import read_workflow

@@ -24,14 +24,14 @@ def is_path(given: Any) -> bool:
 
 def wrapped(table: Any, where: str) -> nw.DataFrame[Any] | nw.LazyFrame[Any]:
     try:
-        found = nw.from_native(table, pass_through=True)
+        frame = nw.from_native(table, pass_through=True)
     except nw.exceptions.DuplicateError:
         names = list(getattr(table, "column_names", None) or table.columns)
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"There are two columns '{repeated}' in {where}. Rename one.") from None
-    is_lazy = isinstance(found, nw.LazyFrame)
-    if isinstance(found, nw.DataFrame) or (is_lazy and found.implementation.is_polars()):
-        return found
+    is_lazy = isinstance(frame, nw.LazyFrame)
+    if isinstance(frame, nw.DataFrame) or (is_lazy and frame.implementation.is_polars()):
+        return frame
     remedy = "For files, call reconcile_dataset." if is_path(table) else "Convert it to one."
     raise InputError(
         f"Expected a pandas, Polars, Arrow or Dask table as {where}, "
@@ -40,8 +40,8 @@ def wrapped(table: Any, where: str) -> nw.DataFrame[Any] | nw.LazyFrame[Any]:
 
 
 def in_memory(table: Any, where: str) -> nw.DataFrame[Any]:
-    found = wrapped(table.compute() if is_dask(table) else table, where)
-    return found.collect() if isinstance(found, nw.LazyFrame) else found
+    frame = wrapped(table.compute() if is_dask(table) else table, where)
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 
 def forecast_table(frame: nw.DataFrame[Any], options: TableOptions) -> pa.Table:

@@ -22,7 +22,7 @@ def refuse_tables(
     listed = [*entries, *_logs_above(root)] if parquet else []
     for kind, (folder, name) in _LOGS.items():
         log = re.compile(rf"/{re.escape(folder)}/{name}\Z")
-        tables = {e.path[: found.start()] for e in listed if (found := log.search(e.path))}
+        tables = {e.path[: match.start()] for e in listed if (match := log.search(e.path))}
         for table in sorted(tables):
             if any(storage.is_within(file.path, table) for file in parquet):
                 relation = "is" if table == root else "holds" if table > root else "is part of"

@@ -1,4 +1,4 @@
-"""`--export`: the published result, once more as a single CSV file."""
+"""Exports the published result, once more as a single CSV file."""
 
 import gzip
 import io
@@ -13,15 +13,18 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import write_csv
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._publish.finished import Finished
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn
 
 
 def require_replaceable(job: Job) -> None:
-    """Refuse, before any work, to replace a file without leave."""
+    """Refuse, before any work, to replace a file that the user has not asked to overwrite."""
     path = job.handling.export
     if path and not job.handling.overwrite and storage.entry(path):
-        raise InputError(f"{path} exists. Pass --overwrite to replace it, or export elsewhere.")
+        raise InputError(
+            f"{path} exists. Pass {spell('overwrite', True)} to replace it, or export elsewhere."
+        )
 
 
 def withdraw_export(job: Job) -> None:
@@ -41,7 +44,7 @@ def export_csv(job: Job, again: bool) -> None:
     elif not storage.retrying(lambda: _holds_result(job, path)):
         warn(
             "export-kept",
-            "The --export file differs from the result, and was left as it is",
+            f"The {spell('export')} file differs from the result, and was left as it is",
             example=path,
             remedy="Remove it and run again, or export elsewhere.",
         )

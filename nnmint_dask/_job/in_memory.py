@@ -7,16 +7,14 @@ import narwhals as nw
 
 from nnmint_dask._io.frames import forecast_table, is_dask, is_path, wrapped
 from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
-from nnmint_dask._options import (
-    CsvOptions,
-    TableOptions,
-)
+from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._warnings import pass_on
 
 
 def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
+    """Return `frame` with the reconciled columns, as the same kind of table."""
     given.warn_of_unused_options()
     hierarchy, residuals = given.hierarchy, given.residuals if given.needs_residuals else None
     if not is_path(hierarchy) and not is_path(residuals):
@@ -32,8 +30,8 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
 
         return reconcile_lazily(frame, settings, csv, hierarchy, residuals)
 
-    found = wrapped(frame, "the table")
-    eager = found.collect() if isinstance(found, nw.LazyFrame) else found
+    given_frame = wrapped(frame, "the table")
+    eager = given_frame.collect() if isinstance(given_frame, nw.LazyFrame) else given_frame
     table = forecast_table(eager, settings)
     require_rows(table.num_rows)
     companions = companions_of(
@@ -48,4 +46,4 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
     ]
     # Without the clone, pandas 2 would carry later edits of the result over to the input.
     result = eager.clone().with_columns(added)
-    return (result.lazy() if isinstance(found, nw.LazyFrame) else result).to_native()
+    return (result.lazy() if isinstance(given_frame, nw.LazyFrame) else result).to_native()

@@ -102,7 +102,14 @@ def make_plan(
         hashes = hashlib.sha256(locations.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.files_of(number)]
         fingerprint = digest(common, hashes, files, past.token)
-        memory = predict_memory(options, rows, dataset.row_bytes, widest, past.periods, past.series)
+        memory = predict_memory(
+            options,
+            rows=rows,
+            row_bytes=dataset.row_bytes,
+            series=widest,
+            periods=past.periods,
+            past_series=past.series,
+        )
         return Part(number, group_set, fingerprint, rows, widest, memory, past)
 
     parts = list(starmap(part, enumerate(members_of(packing.part_of, len(packing.set_of_part)))))

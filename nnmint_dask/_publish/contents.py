@@ -105,9 +105,9 @@ class Contents:
             )
 
 
-def _obstacle(path: str, found: storage.Entry, is_ours: bool) -> str | None:
+def _obstacle(path: str, file: storage.Entry, is_ours: bool) -> str | None:
     """Describe a file that stands in the way. Notes and hidden files may stay beside a result."""
-    if found.is_link and (path in (STAGING, SET_ASIDE) or _STAGED.fullmatch(f"{path}/")):
+    if file.is_link and (path in (STAGING, SET_ASIDE) or _STAGED.fullmatch(f"{path}/")):
         return f"the link {path}"
     if _STAGED.fullmatch(path) or path.rpartition("/")[2] in _LEFT_BY_SYSTEMS:
         return None
@@ -115,13 +115,13 @@ def _obstacle(path: str, found: storage.Entry, is_ours: bool) -> str | None:
         return f"another result, in {nested[1]}"
     if is_ours and is_hidden(path):
         return None
-    if found.is_link and storage.entry(found.path) is None:
+    if file.is_link and storage.entry(file.path) is None:
         return f"the link {path}"
-    return path if not is_ours or path.endswith(".parquet") or _is_parquet(found) else None
+    return path if not is_ours or path.endswith(".parquet") or _is_parquet(file) else None
 
 
-def _is_parquet(found: storage.Entry) -> bool:
+def _is_parquet(file: storage.Entry) -> bool:
     """Arrow reads every file that is not hidden, whatever its name."""
     with suppress(NnmintError):  # then readers fail on it too, and mix nothing in
-        return (found.is_link or found.size > 0) and storage.read(found.path, 0, 4) == b"PAR1"
+        return (file.is_link or file.size > 0) and storage.read(file.path, 0, 4) == b"PAR1"
     return False

@@ -9,6 +9,7 @@ from nnmint_dask._io.listing import list_files
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 
@@ -45,7 +46,9 @@ class Finished:
         listed = {file.path: file for file in list_files(self.root, "the output", quiet=True)}
         paths = [f"{self.root}/{file.path}" for file in self.manifest.files]
         for path in set(paths) - set(listed):
-            raise InputError(f"{path} is missing.\nRun `nnmint reconcile` again with --overwrite.")
+            raise InputError(
+                f"{path} is missing.\nReconcile again with {spell('overwrite', True)}."
+            )
         return open_dataset(self.root, [(listed[path], path) for path in paths])
 
 

@@ -29,7 +29,7 @@ from nnmint_dask._storage import storage
 EXPIRY_SECONDS = 120.0
 _RENEWAL_SECONDS = 15.0
 _ATTEMPTS = 4  # two runs that start together both stand back, so each tries again
-_OWN_FOLDER = re.compile(r"lease-[0-9a-f]{32}")
+_PRIVATE_FOLDER = re.compile(r"lease-[0-9a-f]{32}")
 _HALF_WRITTEN = re.compile(r"\.(lease-\w+|switch)\.json\.\w+\.partial")
 
 
@@ -57,9 +57,16 @@ def _is_running(pid: int, started: float) -> bool:
 
 
 class Lease:
+    """A lock on an output that expires, held for the length of a `with` block.
+
+    It is a file in `folder`, whose time a thread renews. It is dead once that time is too old, or,
+    seen from the same machine, once its process has ended. `write`, `remove` and `clear` are
+    fenced: they raise in a run whose lease another has taken over.
+    """
+
     def __init__(self, folder: str) -> None:
-        self._folder, self._own = folder, f"{folder}/lease-{uuid.uuid4().hex}"
-        self.path = f"{self._own}.json"
+        self._folder, self._private = folder, f"{folder}/lease-{uuid.uuid4().hex}"
+        self.path = f"{self._private}.json"
         holder = {
             "host": socket.gethostname(),
             "machine": _machine(),
@@ -101,12 +108,13 @@ class Lease:
 
     def _withdraw(self) -> None:
         with suppress(StorageError):  # the next run removes it
-            storage.remove_tree(self._own)
+            storage.remove_tree(self._private)
         with suppress(StorageError):  # it will expire
             storage.remove(self.path)
 
     def _shut_out_predecessors(self) -> None:
-        folders = list(filter(_OWN_FOLDER.fullmatch, storage.subfolders(self._folder)))
+        """Remove the private folders of dead runs, so that their pending moves fail."""
+        folders = list(filter(_PRIVATE_FOLDER.fullmatch, storage.subfolders(self._folder)))
         files = storage.walk(self._folder, recursive=False)
         self.confirm()
         for name in folders:
@@ -153,7 +161,7 @@ class Lease:
 
     def write(self, path: str, content: bytes) -> None:
         """Write and flush a file. However long this stalls, it cannot land after a takeover."""
-        pending = f"{self._own}/{uuid.uuid4().hex}"
+        pending = f"{self._private}/{uuid.uuid4().hex}"
         storage.write(pending, content)
         storage.flush(pending)
         self.confirm()
@@ -165,16 +173,16 @@ class Lease:
 
         def discard(path: str) -> None:
             self.confirm()
-            storage.discard(path, self._own)
+            storage.discard(path, self._private)
 
-        storage.make_folder(self._own)
+        storage.make_folder(self._private)
         storage.for_each_file(discard, paths, self._folder)
         self.confirm()
 
     def clear(self, folders: Iterable[str]) -> None:
         """Remove folders of staged work, but no file that a successor has added."""
         for folder in folders:
-            paths = [found.path for found in storage.walk(folder, follow_links=False)]
+            paths = [file.path for file in storage.walk(folder, follow_links=False)]
             self.confirm()
             storage.for_each_file(_remove_if_possible, paths, folder)
             storage.remove_empty_folders(folder)

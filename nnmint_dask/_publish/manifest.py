@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any, Self
 
 from nnmint_dask._errors import InputError
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 FORMAT = "nnmint-dask"
@@ -57,7 +58,7 @@ class Manifest:
         except (ValueError, KeyError, TypeError, AttributeError):
             if _OPENING.startswith(content[: len(_OPENING)].rstrip(b"\0")):
                 raise DamagedManifestError(
-                    f"{path} is damaged.\nRun `nnmint reconcile` again with --overwrite."
+                    f"{path} is damaged.\nReconcile again with {spell('overwrite', True)}."
                 ) from None
             raise InputError(
                 f"{path} is damaged, or this program did not write it.\n"

@@ -61,8 +61,8 @@ def _read_receipts(path: str) -> list[Receipt]:
 
 
 def matches(path: str, size: int, sha256: str) -> bool:
-    found = storage.entry(path)
-    is_whole = found is not None and found.size == size
+    file = storage.entry(path)
+    is_whole = file is not None and file.size == size
     return is_whole and hashlib.sha256(storage.read(path)).hexdigest() == sha256
 
 

@@ -19,6 +19,8 @@ from nnmint_dask._warnings import warn
 
 
 class Output:
+    """The folder that a job publishes in. `_SUCCESS` is absent while its files are exchanged."""
+
     def __init__(self, root: str) -> None:
         self.root, self.staging = root, f"{root}/{STAGING}"
 
@@ -111,7 +113,11 @@ class Output:
         lease: Lease,
         moving: Iterable[str],
     ) -> None:
-        """Each step is flushed before the next that relies on it, and may be repeated."""
+        """Write the journal, remove `_SUCCESS`, exchange the files, and write the manifest.
+
+        `_SUCCESS` comes back last. Each step is flushed before the next that relies on it, and may
+        be repeated. `moving` names those of the `staged` files that are still in staging.
+        """
         root, new = self.root, [file.path for file in manifest.files]
         kept = set(new)
         old, unlisted = sorted(contents.listed - kept), sorted(contents.unlisted - kept)

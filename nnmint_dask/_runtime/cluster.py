@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, closing, contextmanager
+from contextvars import copy_context
+from functools import partial
 from typing import Any, NamedTuple
 
 from dask.delayed import delayed
@@ -28,6 +30,7 @@ from nnmint_dask._runtime.tasks import (
     run_call,
     unpack,
 )
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 _MAX_LOSSES = 12  # of workers under one task
@@ -92,7 +95,8 @@ class _Cluster:
     def workers(self) -> Workers:
         # A thread connects, so that an interruption need not wait for the timeout.
         if self._first_use.acquire(blocking=False):
-            threading.Thread(target=self._open, name="nnmint-connect", daemon=True).start()
+            connect = partial(copy_context().run, self._open)  # for the spelling of its errors
+            threading.Thread(target=connect, name="nnmint-connect", daemon=True).start()
         while not self._opened.done():
             if self.stopping.is_set():
                 raise interrupted()
@@ -127,9 +131,9 @@ def _await_first_workers(workers: Workers) -> None:
     """Return once a worker is usable, and each of those present has answered or been named."""
     present = set(workers.current())
     with closing(_Backlog(workers.client, f"starting-{uuid.uuid4().hex}")) as backlog:
-        for found in workers.watch():
-            is_settled = all(w.memory or w.fault for a, w in found.items() if a in present)
-            if is_settled and any(worker.is_usable for worker in found.values()):
+        for known in workers.watch():
+            is_settled = all(w.memory or w.fault for a, w in known.items() if a in present)
+            if is_settled and any(worker.is_usable for worker in known.values()):
                 return
             backlog.resize(1)
             time.sleep(_WAKE_SECONDS)
@@ -148,7 +152,7 @@ class ClusterRunner(Runner):
         usable = [address for address, worker in workers.current().items() if worker.is_usable]
         asked = {address: workers.ask(address, _first_unseen, paths) for address in usable}
         deadline = time.monotonic() + timeout
-        for found in workers.watch():
+        for known in workers.watch():
             wait(asked.values(), _POLL_SECONDS)
             for address, answer in list(asked.items()):
                 if answer.done() and not answer.exception() and answer.result():
@@ -157,7 +161,7 @@ class ClusterRunner(Runner):
                         "the input and the output at the same paths as the client: a shared disk, "
                         "or S3."
                     )
-                if answer.done() or address not in found or found[address].fault:
+                if answer.done() or address not in known or known[address].fault:
                     asked.pop(address).cancel()
             if not asked or time.monotonic() > deadline:
                 return  # each task says so too if it cannot see its files
@@ -286,8 +290,8 @@ class _Stage:
         self._losses[number] += losses
         if self._losses[number] >= _MAX_LOSSES:
             raise NnmintError(
-                "Workers died again and again while running one task.\nTheir logs give the "
-                "cause, which is usually memory: compare their limit with --dry-run."
+                "Workers died again and again while running one task.\nTheir logs give the cause, "
+                f"which is usually memory: compare their limit with {spell('dry_run', True)}."
             )
         self._waiting.append(number)
 

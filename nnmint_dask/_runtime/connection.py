@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster, Security
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.memory import machine_memory
+from nnmint_dask._spelling import spell
 
 
 @contextmanager
@@ -59,8 +60,9 @@ def _local_processes(options: ClusterOptions, security: Security) -> Iterator[Lo
     except RuntimeError as error:
         cause = str(error.__cause__ or error).strip().rstrip(".")
         raise NnmintError(
-            f"Worker processes could not be started ({cause}).\nUse --scheduler threads or, if a "
-            'script makes this call, put it under `if __name__ == "__main__":`.'
+            f"Worker processes could not be started ({cause}).\n"
+            f"Use {spell('scheduler', 'threads')} or, if a script makes this call, put it under "
+            '`if __name__ == "__main__":`.'
         ) from None
     try:
         with cluster:

@@ -17,6 +17,7 @@ from nnmint_dask._runtime.memory import format_bytes, machine_memory, task_allow
 from nnmint_dask._runtime.progress import log
 from nnmint_dask._runtime.tasks import interrupted
 from nnmint_dask._runtime.worker import Activity, activity, release_memory
+from nnmint_dask._spelling import spell
 from nnmint_dask._version import __version__
 
 _SILENT_SECONDS = 15.0  # or half of the timeout: a worker that says nothing for longer is named
@@ -243,11 +244,12 @@ class Workers:
         if faults := [f"- {worker.address} {worker.fault}" for worker in workers if worker.fault]:
             return NnmintError(
                 f"No worker of {self._address} could run a task for {seconds}.\n"
-                "Restart a silent worker, give a paused one more memory (see --dry-run), and check "
-                "the address and the firewall of one that cannot be reached.\n" + "\n".join(faults)
+                "Restart a silent worker, give a paused one more memory "
+                f"(see {spell('dry_run', True)}), and check the address and the firewall of one "
+                "that cannot be reached.\n" + "\n".join(faults)
             )
         which = " with enough memory" if any(worker.memory for worker in workers) else ""
         return NnmintError(
             f"The scheduler at {self._address} has had no workers{which} for {seconds}.\n"
-            "Start some and run again, or raise --timeout."
+            f"Start some and run again, or raise {spell('timeout')}."
         )

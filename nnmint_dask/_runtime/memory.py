@@ -10,7 +10,7 @@ from nnmint_dask._options import TableOptions
 
 # Python, the libraries, small cached work, and what compiling the kernels leaves behind.
 PROCESS_BYTES = 550 * 2**20
-_USABLE_SHARE = 0.8  # Dask pauses a worker beyond this
+_USABLE_FRACTION = 0.8  # Dask pauses a worker beyond this
 # By controller: version 2 has one tree for all, and version 1 a tree for each.
 _CGROUP_LIMITS = {
     "": ("/sys/fs/cgroup", ("memory.max", "memory.high")),
@@ -32,39 +32,45 @@ _CACHED_COPIES_OF_FACTOR = 1.3  # U, and the solver's rows for aggregates
 
 
 def predict_memory(
-    options: TableOptions, rows: int, row_bytes: float, series: int, periods: int, history: int
+    options: TableOptions,
+    *,
+    rows: int,
+    row_bytes: float,
+    series: int,
+    periods: int,
+    past_series: int,
 ) -> int:
     """Return the peak of a task with `rows`, whose largest problem has `series`.
 
-    `history` is the number of series whose `periods` residuals it holds.
+    `past_series` is the number of series whose `periods` residuals it holds.
     """
     models = len(options.value)
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
     need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.series_columns))
     factor = 0
     if options.needs_residuals:
-        need += history * _PER_RESIDUAL_SERIES * models
-        need += min(history * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
+        need += past_series * _PER_RESIDUAL_SERIES * models
+        need += min(past_series * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
     if options.weighting.residuals == "every period":
-        factor = 8 * periods * max(history, series) * models
+        factor = 8 * periods * max(past_series, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
         need += 8 * periods * periods * _COPIES_OF_CORE
     if options.group or options.allow_varying:
         # The caches still hold the hierarchy before this one and, if it varies, its residuals.
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
     if options.allow_varying:
-        need += factor + history * _PER_RESIDUAL_SERIES * models
+        need += factor + past_series * _PER_RESIDUAL_SERIES * models
     return int(need)
 
 
 def task_allowance(limit: int) -> int:
     """Return what the tasks of a process with this limit may take together."""
-    return max(int(limit * _USABLE_SHARE) - PROCESS_BYTES, 0)
+    return max(int(limit * _USABLE_FRACTION) - PROCESS_BYTES, 0)
 
 
 def limit_for(need: int) -> int:
     """Return the smallest worker that allows a task."""
-    return int((need + PROCESS_BYTES) / _USABLE_SHARE) + 1
+    return int((need + PROCESS_BYTES) / _USABLE_FRACTION) + 1
 
 
 def machine_memory() -> int:
@@ -84,8 +90,10 @@ def _cgroup_limit_files() -> Iterator[Path]:
             _, controllers, group = line.split(":", 2)
             groups.update(dict.fromkeys(controllers.split(","), group))
     for controller, (root, names) in _CGROUP_LIMITS.items():
-        own = Path(groups.get(controller, "").lstrip("/"))
-        yield from (Path(root, folder, name) for folder in (own, *own.parents) for name in names)
+        inner = Path(groups.get(controller, "").lstrip("/"))
+        yield from (
+            Path(root, folder, name) for folder in (inner, *inner.parents) for name in names
+        )
 
 
 def format_bytes(count: int) -> str:

@@ -87,7 +87,7 @@ def unpack(box: list[Any]) -> Any:
 
 
 class Runner(ABC):
-    """Several jobs may share one, each from a thread of its own."""
+    """Runs tasks, on threads or on a cluster. Several jobs may share one, each from its thread."""
 
     progress = Progress()
     stopping: threading.Event  # set to end every job that shares the runner

@@ -16,6 +16,7 @@ from nnmint_dask._io.csv.dialect import Dialect
 from nnmint_dask._io.csv.faults import Cell, fault, shown
 from nnmint_dask._io.csv.quotes import whole_rows
 from nnmint_dask._io.csv.text_file import PADDING, TextFile
+from nnmint_dask._spelling import spell
 
 BLOCK_CHARACTERS = 2**20
 
@@ -165,5 +166,6 @@ def _ragged(name: str, line: int, found: str, dialect: Dialect) -> InputError:
         line,
         f"{found}, but the header on line {dialect.header_line} has "
         f"{counted(len(dialect.header), 'cell')}. Complete or remove the row, put quotes around "
-        f"cells that hold {dialect.delimiter!r}, or pass --delimiter if that is not the delimiter.",
+        f"cells that hold {dialect.delimiter!r}, or pass {spell('delimiter')} if that is not the "
+        "delimiter.",
     )

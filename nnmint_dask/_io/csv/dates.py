@@ -55,7 +55,7 @@ def parse_date(text: str, order: str) -> datetime | None:
 
 
 def format_of(text: str, order: str) -> str:
-    """Return the --date-format that reads a date of three numbers in that order."""
+    """Return the `date_format` that reads a date of three numbers in that order."""
     parts = _IN_ORDER[order].fullmatch(text)
     codes = {"d": "%d", "m": "%m", "y": "%y", "minute": "%M", "second": "%S", "fraction": "%f"}
     if parts:
@@ -70,7 +70,7 @@ def format_of(text: str, order: str) -> str:
 def _moment(parts: re.Match[str]) -> datetime:
     year = int(parts["y"])
     if len(parts["y"]) == 2:
-        year += 1900 if year >= 69 else 2000  # as POSIX has it, and so --date-format
+        year += 1900 if year >= 69 else 2000  # as POSIX has it, and so `date_format`
     month = _MONTHS.get(parts["m"].lower()) or int(parts["m"])
     hour, minute, second = (int(parts[part] or 0) for part in ("hour", "minute", "second"))
     if parts["half"] and hour <= 12:

@@ -10,6 +10,7 @@ from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv.columns import CsvColumns, folded
 from nnmint_dask._io.csv.faults import fault
 from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS, PADDING, TextFile
+from nnmint_dask._spelling import spell
 
 MAX_COLUMNS = 100_000
 SAMPLED_LINES = 200
@@ -84,7 +85,8 @@ def _checked_delimiter(given: str) -> str:
     delimiter = _DELIMITER_NAMES.get(given.lower(), given)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\x00':
         raise OptionError(
-            f"--delimiter must be one ASCII character, such as ';', or tab, not {given!r}.",
+            f"{spell('delimiter')} must be one ASCII character, such as ';', or tab, "
+            f"not {given!r}.",
             "delimiter",
         )
     return delimiter

@@ -5,6 +5,7 @@ import re
 
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv.faults import fault, shown
+from nnmint_dask._spelling import spell
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _BYTE_ORDER_MARKS = {
@@ -39,7 +40,8 @@ def declared_encoding(start: bytes, option: str | None) -> str | None:
             "".encode(option)
         except (LookupError, ValueError):
             raise OptionError(
-                f"--encoding cannot be '{option}'. Use a name such as utf-8, cp1252 or gbk.",
+                f"{spell('encoding')} cannot be '{option}'. "
+                "Use a name such as utf-8, cp1252 or gbk.",
                 "encoding",
             ) from None
     for mark, encoding in _BYTE_ORDER_MARKS.items():
@@ -74,7 +76,7 @@ class Repair:
                     self._name,
                     line,
                     f"{shown(_with_gaps(cell))} is not valid {self._declared}. "
-                    "Retype it, or pass the file's real encoding with --encoding.",
+                    f"Retype it, or pass the file's real encoding with {spell('encoding')}.",
                 )
             return text
 
@@ -96,7 +98,7 @@ class Repair:
                 self._name,
                 line,
                 f"{shown(_with_gaps(cell))} is not UTF-8, though other text in the file could be. "
-                "Retype it or, if the whole file is in a code page, pass --encoding, "
+                f"Retype it or, if the whole file is in a code page, pass {spell('encoding')}, "
                 "such as cp1252, cp1251, gbk or shift_jis.",
             )
         return text
@@ -111,7 +113,7 @@ class Repair:
             self._name,
             line,
             f"the file is not UTF-8, and does not say its encoding. One cell is {readings}. "
-            "Pass --encoding with one of those, or another such as gbk or shift_jis.",
+            f"Pass {spell('encoding')} with one of those, or another such as gbk or shift_jis.",
         )
 
 

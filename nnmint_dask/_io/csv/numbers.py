@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells
 from nnmint_dask._io.csv.faults import Cell, shown
+from nnmint_dask._spelling import spell
 
 NO_VALUE = pa.array(
     ["na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "nan", "-nan", "null", "none", "\\n"]
@@ -94,8 +95,8 @@ class DecimalSurvey:
             raise cell.fault(
                 self._name,
                 f"could be {point.as_py():g} or {comma.as_py():g}, and no other number in the file "
-                "shows its decimal mark. Pass --decimal . for the first, or --decimal , "
-                "for the second.",
+                f"shows its decimal mark. Pass {spell('decimal', '.')} for the first, or "
+                f"{spell('decimal', ',')} for the second.",
             )
         return self._marks[0]
 
@@ -112,4 +113,5 @@ class DecimalSurvey:
                 f"{misfit}, which {shown(witness.value)} on line {witness.line} has. "
                 "Write all numbers with one decimal mark.",
             )
-        return cell.fault(self._name, f"{misfit}. Pass --decimal {other} or leave the option out.")
+        remedy = f"Pass {spell('decimal', other)} or leave the option out."
+        return cell.fault(self._name, f"{misfit}. {remedy}")

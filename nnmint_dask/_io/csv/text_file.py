@@ -12,6 +12,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.encoding import Repair, declared_encoding
 from nnmint_dask._io.csv.faults import fault
 from nnmint_dask._io.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
+from nnmint_dask._spelling import spell
 
 MAX_ROW_CHARACTERS = 16_000_000
 
@@ -58,7 +59,7 @@ class TextFile:
         except UnicodeError:
             raise InputError(
                 f"{self.name} is cut short, or is not valid {self._encoding}. "
-                "Export it again, or pass its real encoding with --encoding."
+                f"Export it again, or pass its real encoding with {spell('encoding')}."
             ) from None
         if len(rest) == MAX_ROW_CHARACTERS:
             raise fault(

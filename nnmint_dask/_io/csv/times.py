@@ -18,6 +18,7 @@ from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import dates
 from nnmint_dask._io.csv.cells import Cells
 from nnmint_dask._io.csv.faults import Cell, shown
+from nnmint_dask._spelling import spell
 
 MAX_DISTINCT_TIMES = 500_000
 
@@ -62,7 +63,7 @@ class TimeSurvey:
                 raise self._fault(
                     text,
                     f"passes the limit of {MAX_DISTINCT_TIMES:,} distinct times in a CSV file. "
-                    "Check --time, or use Parquet.",
+                    f"Check {spell('time')}, or use Parquet.",
                 )
 
     def times(self) -> Times:
@@ -80,7 +81,8 @@ class TimeSurvey:
             raise self._fault(
                 text,
                 f"could be a number, or a spreadsheet's serial number for {_serial(text):%Y-%m-%d}"
-                ". Pass --date-format excel for dates, or --date-format integer for numbers.",
+                f". Pass {spell('date_format', 'excel')} for dates, or "
+                f"{spell('date_format', 'integer')} for numbers.",
             )
         if all(map(_COMPACT_DATE.fullmatch, texts)):
             moments = self._read(partial(_formatted, date_format="%Y%m%d"))
@@ -106,7 +108,8 @@ class TimeSurvey:
                 return None
             misfit = moments
         raise self._fault(
-            misfit, f"does not fit --date-format {date_format}. Correct the one or the other."
+            misfit,
+            f"does not fit {spell('date_format', date_format)}. Correct the one or the other.",
         )
 
     def _dates(self) -> dict[str, datetime]:
@@ -130,7 +133,8 @@ class TimeSurvey:
                 continue
             if any(rival[text] != moment for _, rival in rivals):
                 choices = " or ".join(
-                    f"--date-format '{dates.format_of(text, order)}' for {reading[text]:%d %B %Y}"
+                    f"{spell('date_format', dates.format_of(text, order))} "
+                    f"for {reading[text]:%d %B %Y}"
                     for order, reading in readings.items()
                 )
                 raise self._fault(
@@ -151,8 +155,8 @@ class TimeSurvey:
                 )
         return self._fault(
             text,
-            "is not a valid date. Correct it, give its spelling with --date-format, "
-            "or pass --date-format text to keep times as labels.",
+            f"is not a valid date. Correct it, give its spelling with {spell('date_format')}, "
+            f"or pass {spell('date_format', 'text')} to keep times as labels.",
         )
 
     def _read(self, parse: Callable[[str], datetime | None]) -> dict[str, datetime] | str:
@@ -192,7 +196,7 @@ def _check_format(date_format: str | None) -> None:
     if re.search("%[UW]", date_format) and not re.search("%[aAuw]", date_format):
         # strptime ignores a week without a weekday, which would merge a year's weeks.
         raise OptionError(
-            f"--date-format '{date_format}' has a week but no weekday. "
+            f"{spell('date_format', date_format)} has a week but no weekday. "
             "Leave the option out, and weeks are kept as labels.",
             "date_format",
         )
@@ -201,7 +205,7 @@ def _check_format(date_format: str | None) -> None:
         if "%" in date_format:
             return
     raise OptionError(
-        f"--date-format cannot be '{date_format}'. "
+        f"{spell('date_format')} cannot be '{date_format}'. "
         "Give a pattern such as %d/%m/%Y, or one of excel, integer and text.",
         "date_format",
     )

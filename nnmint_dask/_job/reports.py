@@ -1,0 +1,75 @@
+"""Makes the report of a run, and the error for one whose groups failed."""
+
+import statistics
+import time
+from dataclasses import asdict, replace
+
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._job.execution import Execution, as_tasks
+from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._plan.packing import largest
+from nnmint_dask._plan.plan import Plan
+from nnmint_dask._runtime.memory import PROCESS_BYTES
+from nnmint_dask._spelling import current_interface
+from nnmint_dask._warnings import (
+    collected,
+    refuse,
+)
+
+_LISTED_FAILURES = 20
+
+
+def report_of(
+    job: Job, plan: Plan, status: str, started: float, execution: Execution | None = None
+) -> RunReport:
+    """Under `strict`, this is where the run's warnings are refused."""
+    locations, routes = plan.locations, filter(None, (plan.routes, plan.residual_routes))
+    failures = execution.failures if execution else plan.failures
+    if job.options.strict and not failures:
+        refuse(collected())
+    report = RunReport(
+        status=status,
+        output=job.output,
+        groups=len(locations.groups),
+        problems=len(locations.problems),
+        series=int(largest(locations.group_of, locations.rows, len(locations.groups)).sum()),
+        rows=int(locations.rows.sum()),
+        largest_problem=int(locations.rows.max()),
+        tasks=execution.tasks if execution else len(as_tasks(plan, plan.parts)),
+        regrouped_rows=sum(route.rows_to_split() for route in routes),
+        predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
+        seconds=time.perf_counter() - started,
+        failures=dict(
+            sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
+        ),
+        warnings=[asdict(warning) for warning in collected()],
+    )
+    if execution is None:
+        return report
+    tally = execution.tally
+    return replace(
+        report,
+        reused_rows=execution.reused_rows,
+        zeros=tally.zeros,
+        optimality=tally.optimality,
+        iterations=tally.iterations,
+        floored_variances=tally.floored,
+        imputed_variances=tally.imputed,
+        shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,
+        stage_seconds=tally.stage_seconds,
+    )
+
+
+def failure_error(report: RunReport) -> InputError:
+    causes = [
+        f"- {group}: {cause}".replace("\n", "\n  ") for group, cause in report.failures.items()
+    ]
+    if len(causes) > _LISTED_FAILURES:
+        where = "" if current_interface() == "python" else " (see --json)"
+        causes[_LISTED_FAILURES:] = [f"- and {len(causes) - _LISTED_FAILURES:,} more{where}"]
+    return InputError(
+        f"{counted(len(report.failures), 'group')} failed, so nothing was published in "
+        f"{report.output}. Mend the data and run again: finished work is kept.\n"
+        + "\n".join(causes)
+    )
