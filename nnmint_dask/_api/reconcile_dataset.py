@@ -23,7 +23,7 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._warnings import from_records, pass_on
 
 
-class _Client(Protocol):
+class _DaskClient(Protocol):
     """A Dask `Client`, which is slow to import."""
 
     def scheduler_info(self) -> Any: ...
@@ -62,7 +62,7 @@ def reconcile_dataset(
     keep_going: bool = False,
     export: PathName | None = None,
     dry_run: bool = False,
-    scheduler: str | _Client = "threads",
+    scheduler: str | _DaskClient = "threads",
     workers: int | None = None,
     memory_limit: int | str | None = None,
     timeout: float = 60.0,

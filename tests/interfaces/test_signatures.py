@@ -99,7 +99,7 @@ def test_none_stands_for_any_default(tmp_path):
 
 SCRIPT = """
 from pathlib import Path
-from typing import assert_type
+from typing import Any, assert_type
 
 import numpy as np
 import pandas as pd
@@ -120,7 +120,7 @@ NonNegativeMinT("mint_shrink", nonnegative=True)
 reconcile(table, keys=["k"], weights="wls")  # arg-type
 reconcile(table, keys=["k"], wieghts="ols")  # call-arg
 reconcile(table, keys=["k"], workers=2)  # call-arg
-text: str = reconcile(table, keys=["k"])  # assignment
+assert_type(reconcile(table, keys=["k"]), Any)  # assert-type
 reconcile_dataset("in", "out", keys=["k"], missing="drop")  # arg-type
 solve(tree, [1.0], weights="wls")  # arg-type
 NonNegativeMinT(method="wls")  # arg-type
