@@ -25,11 +25,13 @@ def _option(
     metavar: str | None = None,
     choices: Collection[str] = (),
 ) -> Any:
+    """Define an option. `metavar` names its value in the help, where the parser does not."""
     details = {"help": help, "parser": parser, "metavar": metavar, "choices": choices}
     return field(default=default, metadata=details)
 
 
 def _by_solver(default: str) -> str:
+    """Return help that lists each solver's value of this attribute."""
     listed = "; ".join(f"{name}: {getattr(solver, default):g}" for name, solver in SOLVERS.items())
     return f"[default: {listed}]"
 
@@ -84,14 +86,10 @@ class SolverOptions(OptionGroup):
     """How one problem is solved."""
 
     weights: str = _option(
-        "wls_struct",
-        "The error variances that weigh the base forecasts.",
-        choices=WEIGHTINGS,
+        "wls_struct", "The error variances that weigh the base forecasts.", choices=WEIGHTINGS
     )
     method: str = _option(
-        "nonnegative",
-        "The optimal non-negative forecasts, or a baseline.",
-        choices=METHODS,
+        "nonnegative", "The optimal non-negative forecasts, or a baseline.", choices=METHODS
     )
     solver: str = _option("bpv", "The non-negative solver.", choices=SOLVERS)
     start: str = _option(
@@ -104,10 +102,7 @@ class SolverOptions(OptionGroup):
         "NUMBER",
     )
     max_iterations: int | None = _option(
-        None,
-        f"Fail after this many iterations. {_by_solver('max_iterations')}",
-        parse.count,
-        "N",
+        None, f"Fail after this many iterations. {_by_solver('max_iterations')}", parse.count
     )
     clip_base: bool = _option(False, "Set negative base forecasts to 0 first.", parse.switch)
     missing: str = _option(
@@ -189,36 +184,21 @@ class TableOptions(SolverOptions):
     """What a table's columns mean, and how its problems are solved."""
 
     keys: tuple[str, ...] = _option(
-        (),
-        "The columns that name a series; null where it sums over one.",
-        parse.column_names,
-        "A,B,...",
+        (), "The columns that name a series; null where it sums over one.", parse.column_names
     )
     hierarchy: Any = _option(
-        None,
-        "In place of --keys: a parent, child list or an S_df table.",
-        parse.path_or_table,
-        "PATH",
+        None, "In place of --keys: a parent, child list or an S_df table.", parse.path_or_table
     )
     id: str = _option("unique_id", "The id column that goes with --hierarchy.", metavar="COLUMN")
     time: str = _option("ds", "The time column.", metavar="COLUMN")
     value: tuple[str, ...] = _option(
-        ("forecast",),
-        "The columns of base forecasts, one per model.",
-        parse.column_names,
-        "A,B,...",
+        ("forecast",), "The columns of base forecasts, one per model.", parse.column_names
     )
     group: tuple[str, ...] = _option(
-        (),
-        "Columns that split the data into independent hierarchies.",
-        parse.column_names,
-        "A,B,...",
+        (), "Columns that split the data into independent hierarchies.", parse.column_names
     )
     residuals: Any = _option(
-        None,
-        "One-step residuals, for wls_var, mint_shrink and mint_cov.",
-        parse.path_or_table,
-        "PATH",
+        None, "One-step residuals, for wls_var, mint_shrink and mint_cov.", parse.path_or_table
     )
     fixed: str | None = _option(
         None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
@@ -232,10 +212,7 @@ class TableOptions(SolverOptions):
         False, "Accept series that are in some horizons of a group only.", parse.switch
     )
     total_label: str | tuple[str, ...] | None = _option(
-        None,
-        "Read this key value as null, and write it back. May be repeated.",
-        parse.labels,
-        "TEXT",
+        None, "Read this key value as null, and write it back. May be repeated.", parse.labels
     )
 
     def __post_init__(self) -> None:
@@ -333,7 +310,7 @@ class ClusterOptions(OptionGroup):
         "threads", "threads, processes, or a tcp:// or tls:// address.", parse.scheduler, "WHERE"
     )
     workers: int | None = _option(
-        None, "How many tasks run at once. [default: every core or worker thread]", parse.count, "N"
+        None, "How many tasks run at once. [default: every core or worker thread]", parse.count
     )
     memory_limit: int | None = _option(
         None,
@@ -354,7 +331,7 @@ class OutputOptions(OptionGroup):
     keep_going: bool = _option(
         False, "Finish the good groups, and list the bad ones.", parse.switch
     )
-    export: str | None = _option(None, "Also write the result as one CSV file.", parse.path, "PATH")
+    export: str | None = _option(None, "Also write the result as one CSV file.", parse.path)
     dry_run: bool = _option(False, "Give the plan, and write nothing.", parse.switch)
 
 

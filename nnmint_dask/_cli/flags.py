@@ -14,6 +14,13 @@ from nnmint_dask._warnings import warn
 
 Decorator = Callable[[Any], Any]
 
+_METAVARS: dict[Any, str] = {
+    parse.column_names: "A,B,...",
+    parse.path: "PATH",
+    parse.path_or_table: "PATH",
+    parse.count: "N",
+}
+
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
@@ -51,7 +58,9 @@ def _flag_of(option: Field[Any]) -> Decorator:
     names = flag(option.name), option.name
     if parser is parse.switch:
         return click.option(*names, help=text, is_flag=True, default=None)
-    metavar = option.metadata["metavar"] or f"[{'|'.join(option.metadata['choices'])}]"
+    metavar = option.metadata["metavar"] or _METAVARS.get(parser)
+    if choices := option.metadata["choices"]:
+        metavar = f"[{'|'.join(choices)}]"
     if parser in (parse.column_names, parse.labels):
         callback = _column_names if parser is parse.column_names else None
         return click.option(*names, help=text, metavar=metavar, multiple=True, callback=callback)

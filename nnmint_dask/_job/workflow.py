@@ -20,9 +20,9 @@ from nnmint_dask._storage import storage
 MAX_JOBS = 200  # each has a thread and a lease
 
 _SECTIONS = ("defaults", "jobs")
-_OPTIONS = {option.name: option for group in JOB_OPTIONS for option in fields(group)}
-_NAMES = ("name", "input", "output", *_OPTIONS)
-_PATHS = ("input", "output", *(n for n, o in _OPTIONS.items() if o.metadata["metavar"] == "PATH"))
+# The keys that a job may have, each with its parser.
+_KEYS: dict[str, Any] = {"name": parse.text, "input": parse.path, "output": parse.path}
+_KEYS |= {o.name: o.metadata["parser"] for group in JOB_OPTIONS for o in fields(group)}
 _PLACEHOLDER = re.compile(
     r"""\$\$ | \$(?P<bare>[A-Za-z_]\w*)
     | \$\{ (?P<braced>\w+) (?: :- (?P<default>(?:\{date\}|[^{}])*) )? \}
@@ -62,10 +62,8 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
     sections = document.entries(document.root, "A workflow")
     for name, entry in sections.items():
         if name not in _SECTIONS:
-            is_option = name in _NAMES
-            remedy = (
-                "Put it in a job or under `defaults:`." if is_option else suggest(name, _SECTIONS)
-            )
+            misplaced = "Put it in a job or under `defaults:`."
+            remedy = misplaced if name in _KEYS else suggest(name, _SECTIONS)
             raise document.mistake(entry.line, f"There is no section '{name}'. {remedy}")
 
     defaults = {}
@@ -74,11 +72,9 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
     listed = []
     for number, node in enumerate(_job_nodes(document, sections.get("jobs")), 1):
         settings = defaults | _settings(document, node, "A job", day)
-        listed.append(
-            _listed_job(
-                document, number=number, line=line_of(node), settings=settings, overrides=overrides
-            )
-        )
+        job = _job(document, line_of(node), settings, overrides)
+        name = ("name" in settings and settings["name"].value) or f"job {number}"
+        listed.append(_ListedJob(name, job, line_of(node), settings))
     _require_apart(document, listed)
     return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
 
@@ -109,16 +105,14 @@ def _settings(document: Document, node: yaml.Node, what: str, day: date) -> dict
 
 def _value(name: str, node: yaml.Node, day: date) -> Any:
     """Return a key's value, read by the option's rules and not YAML's. None is the default."""
-    if name not in _NAMES:
-        raise OptionError(f"There is no option '{name}'. {suggest(name, _NAMES)}")
+    if name not in _KEYS:
+        raise OptionError(f"There is no option '{name}'. {suggest(name, _KEYS)}")
     given = _as_written(name, node)
-    if given is not None and (name in _PATHS or name == "name"):
+    if given is not None and (_KEYS[name] in (parse.path, parse.path_or_table) or name == "name"):
         if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
             raise OptionError(f"`{name}` must be one line of text.")
         return given if name == "name" else storage.resolve(_expanded(given, day))
-    if name not in _OPTIONS:
-        return None
-    if _OPTIONS[name].default is False and isinstance(given, str):
+    if _KEYS[name] is parse.switch and isinstance(given, str):
         return yaml.SafeLoader.bool_values.get(given.lower(), given)
     if given is not None and name in option_names(ClusterOptions):
         return getattr(ClusterOptions.take({name: given}), name)  # so that 4GB equals 4000MB
@@ -127,7 +121,7 @@ def _value(name: str, node: yaml.Node, day: date) -> Any:
 
 def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
     """Return a node's text or list of texts, or None for an unquoted `~` or `null`."""
-    is_label = name in _OPTIONS and _OPTIONS[name].metadata["parser"] is parse.labels
+    is_label = _KEYS[name] is parse.labels
     if isinstance(node, yaml.SequenceNode):
         for item in node.value:
             if not isinstance(item, yaml.ScalarNode) or not (
@@ -173,24 +167,18 @@ def _expanded(path: str, day: date) -> str:
     return _PLACEHOLDER.sub(replacement, path)
 
 
-def _listed_job(
-    document: Document,
-    *,
-    number: int,
-    line: int,
-    settings: dict[str, _Setting],
-    overrides: Mapping[str, Any],
-) -> _ListedJob:
+def _job(
+    document: Document, line: int, settings: dict[str, _Setting], overrides: Mapping[str, Any]
+) -> Job:
     given = {name: s.value for name, s in settings.items() if s.value is not None} | dict(overrides)
     for name in ("input", "output"):
         if name not in given:
             raise document.mistake(line, f"This job has no {name}. Add `{name}: PATH`.")
     try:
-        job = Job.of(given["input"], given["output"], given)
+        return Job.of(given["input"], given["output"], given)
     except OptionError as error:
         line = settings[error.option].line if error.option in settings else line
         raise document.mistake(line, str(error)) from None
-    return _ListedJob(given.get("name", f"job {number}"), job, line, settings)
 
 
 def _writes(job: Job) -> dict[str, str]:
