@@ -1,7 +1,8 @@
 """Every method, weighting and solver, as one record each.
 
 The options' choices and defaults, the inputs that are read, the memory prediction, `verify` and the
-report all come from these records, so a new one needs nothing else.
+report all come from these records, so a new one runs without any other change. Editors learn of it
+from the `Literal` choices and docstrings in `_api`, which a test holds to these tables.
 """
 
 import pkgutil

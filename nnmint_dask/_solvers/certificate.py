@@ -96,7 +96,7 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
         energy += max(float(np.linalg.norm(factor_residual)) - rounded, 0.0)
     return Certificate(
         forecasts,
-        max(energy, 0.0) / small + rounding if np.isfinite(energy + rounding + miss) else np.inf,
+        energy / small + rounding if np.isfinite(energy + rounding + miss) else np.inf,
         miss,
         out.unclipped,
         out.aggregate_residual,
@@ -233,4 +233,4 @@ def measure(
             mu[a, 0], mu[a, 1] = u, u_low
     # Series that are forced across very many deviations take the last digits from all the others.
     energy = np.sqrt(energy) - 10 * _ROUNDING * np.sqrt(moved)
-    return energy if is_valid else np.inf, distance, miss
+    return max(energy, 0.0) if is_valid and np.isfinite(energy) else np.inf, distance, miss

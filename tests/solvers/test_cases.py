@@ -206,7 +206,7 @@ def test_an_unfinished_answer_is_an_error():
         ([1e308, 1e308, 1e308], {"method": "bottom-up"}, "too large"),
         ([1, 2, 3], {"weights": [1, 0, 1]}, "positive and finite: row 1"),
         ([1, 2, 3], {"weights": "wls_strcut"}, "Did you mean 'wls_struct'"),
-        ([1, 2, 3], {"weights": "wls_var"}, "--residuals"),
+        ([1, 2, 3], {"weights": "wls_var"}, "Pass `residuals`"),
         ([1, 2, 3], {"weights": "wls_var", "residuals": np.ones((3, 1))}, "two or more"),
         ([1, 2, 3], {"tolerence": 1}, "Did you mean 'tolerance'"),
         ([1, 2, 3], {"fixed": [0, 1]}, "fixed must be booleans"),

@@ -34,7 +34,7 @@ def test_the_optimum_passes():
 
 
 @pytest.mark.parametrize("primal", [False, True])
-@pytest.mark.parametrize("u", [*np.linspace(-5, 5, 21), -97, 148, 1e30])
+@pytest.mark.parametrize("u", [*np.linspace(-5, 5, 21), -97, 148, 1e30, 1e200])
 def test_wrong_answers_fail_with_any_multiplier(u, primal):
     assert check((2, 8, 0), (6, 0), u, primal=primal) > 0.1  # clip and sum
     assert check((2, 8, 0), (100, 50), u, primal=primal) > 0.9

@@ -79,7 +79,7 @@ def _optimality(given: ProblemArrays, small: float, goal: Goal, out: FirstRound,
     )
     u, primal = out.multipliers[row : row + 1], bool(np.False_)  # a literal would compile it twice
     energy, distance, _ = measure(given, small, goal.nonnegative, primal, u, filled)
-    return max(energy, 0.0) / small + distance
+    return energy / small + distance
 
 
 # These two stay apart, so that a tree does not compile the crossed kernels.
