@@ -54,7 +54,7 @@ def is_stored_index(name: str) -> bool:
     return name.startswith("__index_level_") or name == "__null_dask_index__"
 
 
-def named(columns: Collection[str], usual: tuple[str, ...]) -> str | None:
+def column_named(columns: Collection[str], usual: tuple[str, ...]) -> str | None:
     """Return the column with the first of the `usual` names that there is, in any case."""
     return next((c for name in usual for c in columns if c.strip().casefold() == name), None)
 
@@ -62,21 +62,22 @@ def named(columns: Collection[str], usual: tuple[str, ...]) -> str | None:
 def guess_time(head: pa.Table, taken: Collection[str], where: str, doubts: list[str]) -> str:
     """Prefer the time that is forecast to the time at which the forecast was made."""
     free = [name for name in head.column_names if name not in taken]
-    if found := named(free, ("ds",)):
-        return found
+    if time := column_named(free, ("ds",)):
+        return time
     dated = [name for name in free if _holds_dates(head[name].combine_chunks())]
     later = [name for name in dated if not _ORIGIN.search(name)]
     later = [name for name in later if _varies(head[name].combine_chunks())] or later
-    found = next(filter(_TARGET.search, later), None) or named(later, _TIME_NAMES)
-    found = found or next(iter(later), None) or named(free, _TIME_NAMES) or next(iter(dated), None)
-    if found and (others := [name for name in dated if name != found]):
-        doubts.append(_doubt("time", [found], others, "--time"))
-    if found is None:
+    targets = filter(_TARGET.search, later)
+    ranked = [*targets, column_named(later, _TIME_NAMES), *later, column_named(free, _TIME_NAMES)]
+    time = next(filter(None, [*ranked, *dated]), None)
+    if time and (others := [name for name in dated if name != time]):
+        doubts.append(_doubt("time", [time], others, "--time"))
+    if time is None:
         raise InputError(
             f"No column of {where} looks like a time: it has {', '.join(head.column_names)}.\n"
             "Name it with --time."
         )
-    return found
+    return time
 
 
 def guess_measures(
@@ -84,14 +85,14 @@ def guess_measures(
 ) -> tuple[list[str], list[str]]:
     """Return the columns of quantities, and of other numbers: whole ones are likelier keys."""
     free = [name for name in head.column_names if name not in taken and not is_stored_index(name)]
-    id_column = named(free, ID_NAMES)
+    id_column = column_named(free, ID_NAMES)
     numeric = [name for name in free if name != id_column and _holds_numbers(head[name], is_csv)]
     measures = [
         name
         for name in numeric
         if _has_fractions(head[name], is_csv)
         or _NO_FORECAST.fullmatch(name)
-        or named([name], _VALUE_NAMES)
+        or column_named([name], _VALUE_NAMES)
         or _is_named_forecast(name)
     ]
     if all(map(_NO_FORECAST.fullmatch, measures)):
@@ -111,7 +112,7 @@ def guess_values(
     if not models:
         raise InputError(f"No column of {where} looks like forecasts.\nName it with --value.")
     by_name = [name for name in models if _is_named_forecast(name)]
-    usual = named(by_name or models, _VALUE_NAMES)
+    usual = column_named(by_name or models, _VALUE_NAMES)
     chosen = [usual] if usual else by_name or models
     rivals = by_name if usual and by_name else [*models, *others * (not usual and not by_name)]
     if rivals := [name for name in rivals if name not in chosen]:

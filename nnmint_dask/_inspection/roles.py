@@ -1,39 +1,42 @@
 """Tells keys, groups and ids from columns that only describe a series."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
-from nnmint_dask._inspection.guesses import ID_NAMES, named
+from nnmint_dask._inspection.guesses import ID_NAMES, column_named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 
 
+class Sample(NamedTuple):
+    """The rows of one time."""
+
+    table: pa.Table
+    is_whole: bool
+    labels: Sequence[str]  # the columns that could be keys, groups or an id
+    partitions: Sequence[str]
+
+
 def guess_roles(
-    sample: pa.Table,
-    is_whole: bool,
-    labels: Sequence[str],
-    partitions: Sequence[str],
-    scanned: Scan,
-    given: Mapping[str, Any],
-    marked: Mapping[str, set[str]],
+    one_time: Sample, scanned: Scan, given: Mapping[str, Any], marked: Mapping[str, set[str]]
 ) -> TableOptions:
-    """Complete the `given` options. `sample` has the rows of one time: all of them, if `is_whole`.
+    """Complete the `given` options.
 
     A key is null, or holds one of its `marked` values, where it is summed over. A group never is.
     A column is neither if the others tell the rows apart without it.
     """
-    chosen = dict(given)
+    (sample, is_whole, labels, partitions), chosen = one_time, dict(given)
     summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
     free = [name for name in labels if name not in taken]
     distinct = {name: _distinct(sample, [name]) for name in labels}
-    id_column = given.get("id") or named(free, ID_NAMES)
+    id_column = given.get("id") or column_named(free, ID_NAMES)
 
     is_by_id = "hierarchy" in given or "id" in given
     if "keys" not in given and not is_by_id:
@@ -75,6 +78,7 @@ def _distinct(sample: pa.Table, columns: Sequence[str]) -> int:
 
 
 def _needless(sample: pa.Table, columns: Sequence[str], optional: Sequence[str]) -> set[str]:
+    """Drop each `optional` column in turn if the rest tell as many rows apart. Return those."""
     hashes, needless = hash_rows(sample, columns), set()
     distinct = len(Index.of(hashes))
     for name in optional:

@@ -9,19 +9,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._axes import Axes
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
-from nnmint_dask._tables.axes import describe_row, is_summed_over, problem_identities
+from nnmint_dask._tables.axes import (
+    describe_row,
+    problem_identities,
+    series_identities,
+)
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import describe_cells, encoded
 from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.layouts.choice import layout_of
+from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.marks import marks_of
 
 
 @dataclass
 class Scan:
+    """What one pass over every row counts, before the roles of the labels are known."""
+
     nulls: Counter[str] = field(default_factory=Counter)  # NaN included
     marks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by column
     infinite: int = 0
@@ -30,25 +39,25 @@ class Scan:
 
 
 def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[str]) -> Scan:
-    found, times = Scan(), []
-    for table in dataset.batches([*labels, time, *values]):
-        for name in table.column_names:
-            is_float = pa.types.is_floating(table[name].type)
+    scanned, times = Scan(), []
+    for batch in dataset.batches([*labels, time, *values]):
+        for name in batch.column_names:
+            is_float = pa.types.is_floating(batch[name].type)
             missing = (
-                np.isnan(numbers_of(table[name])).sum() if is_float else table[name].null_count
+                np.isnan(numbers_of(batch[name])).sum() if is_float else batch[name].null_count
             )
-            found.nulls[name] += int(missing)
+            scanned.nulls[name] += int(missing)
         for name in labels:
-            found.marks[name].update(marks_of(table[name], name))
+            scanned.marks[name].update(marks_of(batch[name], name))
         for name in values:
-            rows = np.flatnonzero(np.isinf(numbers_of(table[name])))
-            if len(rows) and not found.infinite:
-                found.first_infinite = describe_cells(table, rows[0], [time, *labels])
-            found.infinite += len(rows)
-        times.append(_ends(encoded(table[time].combine_chunks()).dictionary))
+            rows = np.flatnonzero(np.isinf(numbers_of(batch[name])))
+            if len(rows) and not scanned.infinite:
+                scanned.first_infinite = describe_cells(batch, rows[0], [time, *labels])
+            scanned.infinite += len(rows)
+        times.append(_ends(encoded(batch[time].combine_chunks()).dictionary))
     if ends := as_text(_ends(pa.concat_arrays(times)), is_time=True).to_pylist():
-        found.time_range = ends[0], ends[-1]
-    return found
+        scanned.time_range = ends[0], ends[-1]
+    return scanned
 
 
 def _ends(values: pa.Array) -> pa.Array:
@@ -58,18 +67,19 @@ def _ends(values: pa.Array) -> pa.Array:
 
 
 def rows_of(
-    found: Locations, problems: Integers, options: TableOptions, names: Sequence[str], limit: int
+    locations: Locations, problems: Integers, axes: Axes, names: Sequence[str], limit: int
 ) -> pa.Table:
     """Return the rows of some problems, `limit` at most."""
-    dataset, wanted = found.dataset, Index.of(found.problems.keys[problems])
+    dataset, wanted = locations.dataset, Index.of(locations.problems.keys[problems])
     fragments = [
-        p for k, p in enumerate(dataset.fragments) if np.isin(found.problems_in(k), problems).any()
+        fragment
+        for k, fragment in enumerate(dataset.fragments)
+        if np.isin(locations.problems_in(k), problems).any()
     ]
     kept, rows = [], 0
-    for table in dataset.scanner(names).batches(fragments):
-        hashes = problem_identities(table, options.axes)
-        is_wanted = wanted.find(hashes) >= 0
-        kept.append(table if is_wanted.all() else table.filter(is_wanted))
+    for batch in dataset.scanner(names).batches(fragments):
+        is_wanted = wanted.find(problem_identities(batch, axes)) >= 0
+        kept.append(batch if is_wanted.all() else batch.filter(is_wanted))
         if (rows := rows + len(kept[-1])) >= limit:
             break
     return pa.concat_tables(kept).slice(0, limit).unify_dictionaries().combine_chunks()
@@ -79,13 +89,15 @@ def lacks_forecast(table: pa.Table, options: TableOptions) -> Flags:
     return np.asarray(np.any([np.isnan(numbers_of(table[v])) for v in options.value], axis=0))
 
 
-def empty_bottom_rows(dataset: Dataset, options: TableOptions) -> tuple[int, str]:
-    """Count the rows that set every key but lack a forecast, and name the first."""
+def empty_bottom_rows(
+    dataset: Dataset, options: TableOptions, hierarchy: IdHierarchy | None
+) -> tuple[int, str]:
+    """Count the bottom rows that lack a forecast, and name the first."""
     count, first = 0, ""
-    for table in dataset.batches(options.columns):
-        empty = table.filter(lacks_forecast(table, options))
-        for key in options.keys:
-            empty = empty.filter(~is_summed_over(empty, key, options.axes))
+    for batch in dataset.batches(options.columns):
+        empty = batch.filter(lacks_forecast(batch, options))
+        layout = layout_of(empty, options, series_identities(empty, options.axes), hierarchy)
+        empty = empty.filter(layout.is_bottom())
         if len(empty) and not count:
             first = describe_row(empty, 0, options.axes)
         count += len(empty)

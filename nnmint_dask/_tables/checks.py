@@ -12,7 +12,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.choice import layout_type
-from nnmint_dask._tables.layouts.marks import Marks, advice, named
+from nnmint_dask._tables.layouts.marks import Marks, advice, describe_marks
 from nnmint_dask._warnings import warn
 
 
@@ -70,7 +70,7 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
             "total-label",
             "A key value that often marks sums is read as an ordinary value",
             count=len(marks.every),
-            example=named(marks.every[:1]),
+            example=describe_marks(marks.every[:1]),
             remedy=f"{advice(marks.every, labels)} Otherwise the result is right, "
             "and renaming the value ends this warning.",
         )
@@ -80,7 +80,8 @@ def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:
     if likely := marks.likely:
         keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
         raise InputError(
-            f"Rows with {named(likely)} look like sums, but count as series of their own.\n"
+            f"Rows with {describe_marks(likely)} look like sums, "
+            "but count as series of their own.\n"
             f"{advice(likely, options.axes.total_labels)} Otherwise no row sums over {keys}: "
             f"move that from {spell('keys')} to {spell('group')}."
         )

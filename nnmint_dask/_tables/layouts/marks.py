@@ -78,7 +78,7 @@ class Marks:
         ]
 
 
-def named(marks: Sequence[tuple[str, str]]) -> str:
+def describe_marks(marks: Sequence[tuple[str, str]]) -> str:
     """Return, say, "item='All', store='-1'"."""
     return ", ".join(f"{key}='{label}'" for key, label in marks[:_LISTED])
 
@@ -87,7 +87,8 @@ def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
     """Return the sentence that says how to read these marks as null, beside the labels `given`."""
     labels = sorted({*given, *(label for _, label in marks[:_LISTED])})
     option = spell("total_label", labels if len(labels) > 1 else labels[0])
-    return f"If {named(marks)} {'marks' if len(marks) == 1 else 'mark'} sums, pass {option}."
+    verb = "marks" if len(marks) == 1 else "mark"
+    return f"If {describe_marks(marks)} {verb} sums, pass {option}."
 
 
 class MarkFinder:

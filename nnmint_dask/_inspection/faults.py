@@ -1,0 +1,114 @@
+"""Lists what `reconcile` would refuse: from a scan of all rows, and some whole problems."""
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
+from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
+from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
+from nnmint_dask._io.opening import load_hierarchy
+from nnmint_dask._options import TableOptions
+from nnmint_dask._plan.locate import Locations
+from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
+from nnmint_dask._tables.columns import check_forecast_columns
+from nnmint_dask._tables.layouts.catalog import Outline
+from nnmint_dask._tables.layouts.marks import Marks, describe_marks
+
+SAMPLED_ROWS = 2_500_000
+SAMPLED_PROBLEMS = 2_000
+LARGEST_EXAMINED = 8_000_000  # rows of one problem
+
+
+def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[Outline]:
+    """Add the faults and levels to `findings`. Return an outline for each set of series seen."""
+    findings.faults = _column_faults(findings.schema, findings.options, scanned)
+    outlines = _add_structure(findings, locations, scanned)
+    _check_whole(findings, outlines, scanned)
+    return outlines
+
+
+def _column_faults(schema: pa.Schema, options: TableOptions, scanned: Scan) -> list[Fault]:
+    faults = []
+    try:
+        check_forecast_columns(schema, options, "the input")
+    except InputError as error:
+        faults.append(Fault(str(error)))
+    for name in (*options.keys, *options.group, *options.value):
+        if "," in name or name != name.strip() or not name:
+            why = "The command splits lists of names at commas, and trims them."
+            faults.append(Fault(f"Rename the column '{name}'. {why}"))
+    if undated := scanned.nulls[options.time]:
+        fault = undated_fault(undated, options.axes)
+        faults.append(Fault(f"{fault.what}. {fault.remedy}"))
+    if scanned.infinite:
+        what = counted(scanned.infinite, "forecast is", "forecasts are")
+        faults.append(
+            Fault(f"{what} infinite, first {scanned.first_infinite}. Use numbers or null.")
+        )
+    if options.hierarchy == UNKNOWN_HIERARCHY:
+        what = f"The ids in '{options.id}' do not say what adds up to what."
+        faults.append(
+            Fault(f"{what} For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df.")
+        )
+    for label in options.axes.total_labels:
+        what = describe_marks([(key, label) for key in options.keys if label in scanned.marks[key]])
+        effect = "The flag reads it as null. If it is an ordinary value, pass its key as --group."
+        faults.append(Fault(f"{what} seems to mark sums. {effect}", ("--total-label", label)))
+    return faults
+
+
+def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> None:
+    """Make the checks that `reconcile` ends with. The scan speaks for rows not examined."""
+    options, labels = findings.options, set(findings.options.axes.total_labels)
+    summed = [key for key in options.keys if scanned.nulls[key] or scanned.marks[key] & labels]
+    marks = Marks(
+        summed, {k: dict.fromkeys(scanned.marks[k] - labels, False) for k in options.keys}
+    )
+    is_partial = not outlines or findings.checked_problems < findings.problems
+    whole = Outline(is_partial and (bool(summed) or not options.keys), is_partial, marks)
+    for outline in outlines:
+        whole.add(outline)
+    try:
+        check_whole_input(whole, options)
+    except InputError as error:
+        findings.faults.append(Fault(str(error).replace("\n", " ")))
+
+
+def _add_structure(findings: Findings, locations: Locations, scanned: Scan) -> list[Outline]:
+    options, chosen = findings.options, _sampled_problems(locations)
+    findings.checked_problems = len(chosen)
+    is_known = options.hierarchy != UNKNOWN_HIERARCHY
+    hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
+    faults, outlines = [], []
+    if len(chosen):
+        limit = int(locations.rows[chosen].sum())
+        table = rows_of(locations, chosen, options.axes, options.columns, limit)
+        examined = examine(table, options, hierarchy)
+        findings.levels_of, findings.levels = examined.levels_of, examined.levels
+        faults, outlines = examined.faults, examined.outlines
+    if len(chosen) < len(locations.problems):
+        if is_known and any(scanned.nulls[value] for value in options.value):
+            count, first = empty_bottom_rows(locations.dataset, options, hierarchy)
+            faults = [empty_bottom_fault(count, first), *faults] if count else faults
+        if len(_uneven_pair(locations)) and not scanned.nulls[options.time]:
+            faults.append(varying_fault("The horizons of a group differ in their number of rows."))
+    for fault in faults:
+        if not fault.flags or all(fault.flags != known.flags for known in findings.faults):
+            findings.faults.append(fault)
+    return outlines
+
+
+def _uneven_pair(locations: Locations) -> Integers:
+    """Return two problems of one group that differ in size, or none."""
+    return differing_pairs(locations.group_of, locations.rows)[:1].ravel()
+
+
+def _sampled_problems(locations: Locations) -> Integers:
+    """Return the largest problem, the suspect ones, and then any, as far as memory allows."""
+    shuffled = np.random.default_rng(0).permutation(len(locations.rows))[:SAMPLED_PROBLEMS]
+    wanted = [int(np.argmax(locations.rows)), *_uneven_pair(locations).tolist(), *shuffled.tolist()]
+    order = np.array(list(dict.fromkeys(wanted))[:SAMPLED_PROBLEMS])
+    order = order[locations.rows[order] <= LARGEST_EXAMINED]
+    return order[: max(1, int((np.cumsum(locations.rows[order]) <= SAMPLED_ROWS).sum()))]
