@@ -12,7 +12,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import CsvColumns, is_csv, read_csv, retyped
 from nnmint_dask._io.footers import open_dataset
 from nnmint_dask._io.listing import SourceFile, digest, list_files
-from nnmint_dask._io.source import BATCH_ROWS, Dataset, OnBadFile, Source
+from nnmint_dask._io.source import BATCH_ROWS, Dataset, OnBadFile, Source, refuse_file
 from nnmint_dask._options import CsvOptions
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
@@ -46,7 +46,7 @@ class FileSource(Source):
         columns: CsvColumns,
         runner: Runner,
         scratch: str,
-        on_bad_file: OnBadFile | None = None,
+        on_bad_file: OnBadFile = refuse_file,
     ) -> Dataset:
         root, files, options = self.name, self.files, self._csv
         copies = {f: f"{scratch}/csv-{k}" for k, f in enumerate(files) if is_csv(f.path)}
@@ -74,7 +74,7 @@ class FileSource(Source):
 
         bad = {file: error for file, error in copied.items() if isinstance(error, InputError)}
         for file, error in bad.items():
-            if on_bad_file is None or len(bad) == len(files):
+            if len(bad) == len(files):
                 raise error
             on_bad_file(file, error)
         paths = [(file, copies.get(file, file.path)) for file in files if file not in bad]

@@ -14,7 +14,7 @@ from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.parquet import open_parquet, schema_of
 from nnmint_dask._io.row_size import decoded_bytes, row_bytes, varying_columns
 from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
-from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, OnBadFile, Scanner
+from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, OnBadFile, Scanner, refuse_file
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
@@ -113,18 +113,13 @@ def _holds_only(known: pq.Statistics | None, text: str | None, rows: int) -> boo
 def open_dataset(
     root: str,
     files: Sequence[tuple[SourceFile, str]],
-    on_bad_file: OnBadFile | None = None,
+    on_bad_file: OnBadFile = refuse_file,
     labels: Collection[str] = (),
 ) -> Dataset:
     """Read the footer of each (file, Parquet path). `on_bad_file` may excuse a faulty one.
 
     If `root` is itself a partition, its name gives those of the `labels` that the files lack.
     """
-
-    def excuse(file: SourceFile, error: NnmintError) -> None:
-        if on_bad_file is None:
-            raise error
-        on_bad_file(file, error)
 
     def footer_or_error(pair: tuple[SourceFile, str]) -> _Footer | InputError:
         try:
@@ -136,7 +131,7 @@ def open_dataset(
     results = storage.for_each_file(footer_or_error, files, root)
     for (file, _), result in zip(files, results, strict=True):
         if isinstance(result, InputError):
-            excuse(file, result)
+            on_bad_file(file, result)
             errors.append(result)
         elif result.fragments:
             footers.append(result)
@@ -163,7 +158,7 @@ def open_dataset(
                 f"The files' schemas conflict: {footer.file.path} {conflict}, unlike "
                 f"{footers[model].file.path}.\nWrite every file with the same columns and types."
             )
-            excuse(footer.file, InputError(message))
+            on_bad_file(footer.file, InputError(message))
     return _assemble(root, schema, footers[model].declared, partitions, agreeing)
 
 

@@ -26,6 +26,10 @@ BATCH_ROWS = 2**20
 OnBadFile = Callable[[SourceFile, NnmintError], None]
 
 
+def refuse_file(file: SourceFile, error: NnmintError) -> None:
+    raise error
+
+
 @dataclass(frozen=True)
 class Fragment(ABC):
     """Rows of one file that a task can read by themselves."""
@@ -97,7 +101,7 @@ class Source(ABC):
         columns: CsvColumns,
         runner: Runner,
         scratch: str,
-        on_bad_file: OnBadFile | None = None,
+        on_bad_file: OnBadFile = refuse_file,
     ) -> Dataset:
         """Find the schema and fragments. `columns` gives types to a format that has none.
 

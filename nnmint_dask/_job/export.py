@@ -34,13 +34,15 @@ def withdraw_export(job: Job) -> None:
         storage.flush_folders([os.path.dirname(job.handling.export)])
 
 
-def export_csv(job: Job, again: bool) -> None:
+def export_csv(job: Job, path: str, again: bool) -> None:
     """Stream the result through the client. Unless `again`, a file that exists is left alone."""
-    path = job.handling.export
-    if path is None:
-        return
+
+    def create() -> None:
+        with storage.creating(path, durable=True) as file, _zipped(path, file, "wb") as sink:
+            _write_result(job, sink)
+
     if again or not storage.entry(path):
-        storage.retrying(lambda: _create(job, path))
+        storage.retrying(create)
     elif not storage.retrying(lambda: _holds_result(job, path)):
         warn(
             "export-kept",
@@ -48,11 +50,6 @@ def export_csv(job: Job, again: bool) -> None:
             example=path,
             remedy="Remove it and run again, or export elsewhere.",
         )
-
-
-def _create(job: Job, path: str) -> None:
-    with storage.creating(path, durable=True) as file, _zipped(path, file, "wb") as sink:
-        _write_result(job, sink)
 
 
 class _Differs(Exception):

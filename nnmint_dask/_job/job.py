@@ -63,7 +63,7 @@ def run_job(job: Job, runner: Runner) -> RunReport:
             report = _run_leased(job, sources, output, runner, lease, started)
     if job.handling.export and report.status != "failed":
         with collecting() as warnings:
-            export_csv(job, again=report.status == "done")
+            export_csv(job, job.handling.export, again=report.status == "done")
         if job.options.strict:
             refuse(warnings)
         report = replace(report, warnings=[*report.warnings, *map(asdict, warnings)])

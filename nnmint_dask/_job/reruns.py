@@ -7,9 +7,10 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.listing import enclosing_partition
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._plan.job_spec import Job, Sources, input_fingerprint
-from nnmint_dask._publish.manifest import Manifest, read_finished
+from nnmint_dask._publish.manifest import SUCCESS, Manifest, read_manifest
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._spelling import spell
+from nnmint_dask._storage import storage
 from nnmint_dask._warnings import (
     about_the_result,
     collected,
@@ -34,7 +35,9 @@ def what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
 
 def already_finished(job: Job, sources: Sources, output: Output) -> RunReport | None:
     """Return the report of a finished output. Refuse another job's, or a damaged one."""
-    if (manifest := read_finished(output.root)) is None:
+    if not storage.entry(f"{output.root}/{SUCCESS}") or not (
+        manifest := read_manifest(output.root)
+    ):
         return None
     if change := what_changed(job, sources, manifest):
         raise InputError(

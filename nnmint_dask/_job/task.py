@@ -139,8 +139,7 @@ def name_varying_series(settings: TaskSettings, one: RoutedRows, other: RoutedRo
 
     def first_problem(rows: RoutedRows) -> pa.Table:
         table = rows.read()
-        numbers = Index().add(time_identities(table, options.axes))
-        return table.filter(numbers == 0)
+        return table.filter(Index().add(time_identities(table, options.axes)) == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
     split, both = settings.companions().problem_table(table, options, CACHES), np.arange(2)

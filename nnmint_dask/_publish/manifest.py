@@ -73,8 +73,3 @@ class Manifest:
 def read_manifest(output: str) -> Manifest | None:
     path = f"{output}/{MANIFEST}"
     return Manifest.decode(storage.read(path), path) if storage.entry(path) else None
-
-
-def read_finished(output: str) -> Manifest | None:
-    """Return the manifest, if the output is finished."""
-    return read_manifest(output) if storage.entry(f"{output}/{SUCCESS}") else None

@@ -27,7 +27,7 @@ def connected(options: ClusterOptions) -> Iterator[Client]:
             where = stack.enter_context(_local_processes(options, security)).scheduler_address
         if isinstance(where, str):
             try:
-                where = _Client(
+                where = _QuietClient(
                     where, timeout=options.timeout, security=security, set_as_default=False
                 )
             except (OSError, RuntimeError, TypeError, ValueError) as error:
@@ -73,7 +73,7 @@ def _local_processes(options: ClusterOptions, security: Security) -> Iterator[Lo
         os.environ.update(environment)
 
 
-class _Client(Client):
+class _QuietClient(Client):
     """A client that ends promptly and quietly when it has no scheduler."""
 
     def start(self, **options: Any) -> None:

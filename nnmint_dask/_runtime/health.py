@@ -130,8 +130,8 @@ class Workers:
         with self._lock:
             if time.monotonic() - self._looked > _FRESH_SECONDS:
                 # `scheduler_info` has no time limit, and hides a lost scheduler behind old answers.
-                found = self._ask_scheduler(lambda: self.client.scheduler.identity(n_workers=-1))
-                self._known = {a: self._updated(a, about) for a, about in found["workers"].items()}
+                answer = self._ask_scheduler(lambda: self.client.scheduler.identity(n_workers=-1))
+                self._known = {a: self._updated(a, about) for a, about in answer["workers"].items()}
                 self._looked = time.monotonic()
             return self._known
 
@@ -140,8 +140,8 @@ class Workers:
 
     def tasks_on(self, addresses: list[str]) -> set[Any]:
         """Return the keys of the tasks that are assigned to these workers."""
-        found = self._ask_scheduler(lambda: self.client.scheduler.processing(workers=None))
-        return {key for address in addresses for key in found.get(address, ())}
+        answer = self._ask_scheduler(lambda: self.client.scheduler.processing(workers=None))
+        return {key for address in addresses for key in answer.get(address, ())}
 
     def ask(self, address: str, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Call a function on a worker, without waiting for the answer."""

@@ -46,7 +46,7 @@ def predict_memory(
     """
     models = len(options.value)
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
-    need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.series_columns))
+    need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.axes.series))
     factor = 0
     if options.needs_residuals:
         need += past_series * _PER_RESIDUAL_SERIES * models

@@ -57,7 +57,7 @@ def interrupted() -> NnmintError:
 
 
 def run_call(call: Call, limit: int, stopping: threading.Event | None = None) -> list[Any]:
-    """Return [result], or [error] for a fault that is no fault of the worker's."""
+    """Return [result, None], or [None, error] for a failure that is not the worker's."""
     try:
         if call.version != __version__:
             raise NnmintError(
@@ -68,21 +68,16 @@ def run_call(call: Call, limit: int, stopping: threading.Event | None = None) ->
         with admitted(call.task.memory, allowance), speaking_as(call.interface):
             if stopping is not None and stopping.is_set():
                 raise interrupted()
-            return [storage.retrying(lambda: call.task.function(*call.task.arguments))]
+            return [storage.retrying(lambda: call.task.function(*call.task.arguments)), None]
     except NnmintError as error:
-        return [_Raised(error)]
-
-
-@dataclass(frozen=True)
-class _Raised:
-    error: NnmintError
+        return [None, error]
 
 
 def unpack(box: list[Any]) -> Any:
     """Take the result out of `run_call`'s box, so that Dask does not keep it alive."""
-    result = box.pop()
-    if isinstance(result, _Raised):
-        raise result.error
+    error, result = box.pop(), box.pop()
+    if error is not None:
+        raise error
     return result
 
 

@@ -132,7 +132,7 @@ def subfolders(folder: str) -> set[str]:
     if not is_url(folder):
         with suppress(OSError):
             return {e.name for e in os.scandir(folder) if e.is_dir() and not is_link(e.path)}
-    inner = (found.path.removeprefix(f"{folder}/").partition("/") for found in walk(folder))
+    inner = (file.path.removeprefix(f"{folder}/").partition("/") for file in walk(folder))
     return {name for name, is_folder, _ in inner if is_folder}
 
 

@@ -71,8 +71,15 @@ def test_a_kill_at_each_storage_operation(request, tmp_path, nights, script, pla
     """A kill at a read leaves what a kill at the next change does, so changes are what count."""
     s3 = request.getfixturevalue("s3") if place == "s3" else None
     old, new, seen = nights.old if overwrite else {}, nights.new, []
+
+    def counts(name, *paths):
+        """On S3, skip the lease's pending files: a kill as one is copied leaves it behind too."""
+        return not s3 or name == "cp_file" or not re.search(r"/lease-\w+/", paths[0])
+
     for number in itertools.count():
-        near = f"{s3.root if s3 else tmp_path}/near-{number}"
+        near = f"{s3.root}-{number}/near" if s3 else f"{tmp_path}/near-{number}"
+        if s3:
+            s3.mkdir(f"{s3.root}-{number}")  # moto's listings slow down as a bucket fills
         output = f"{near}/out"
         nights.copy_old(f"{near}/out-old")
         storage.write(f"{near}/out.txt", b"theirs")
@@ -83,7 +90,7 @@ def test_a_kill_at_each_storage_operation(request, tmp_path, nights, script, pla
         replaced = {f"out/{name}" for name in ("_SUCCESS", "_manifest.json", *old, *new)}
         others = {path: sha for path, sha in checksums(near).items() if path not in replaced}
 
-        with killed(nth(number), output, s3) as refused:
+        with killed(nth(number, counts), output, s3) as refused:
             reconcile_dataset(nights.today, output, overwrite=overwrite, **OPTIONS)
         if not refused:
             break

@@ -129,8 +129,8 @@ def _split(text: str, first_line: int, dialect: Dialect, name: str) -> Cells:
 
     for row in misfits:
         if not is_filler(row):
-            found = f"{shown(row.text)} has {counted(row.actual_columns, 'cell')}"
-            raise _ragged(name, int(lines[row.number - 1]), found, dialect)
+            problem = f"{shown(row.text)} has {counted(row.actual_columns, 'cell')}"
+            raise _ragged(name, int(lines[row.number - 1]), problem, dialect)
 
     values = pc.utf8_trim(values, PADDING)
     values = pc.if_else(pc.equal(values, ""), pa.scalar(None, pa.string()), values)
@@ -160,11 +160,11 @@ def _data_rows(cells: Cells, dialect: Dialect, name: str) -> Cells:
     return Cells(cells.values.filter(np.tile(keep, named)), cells.names, cells.lines[keep])
 
 
-def _ragged(name: str, line: int, found: str, dialect: Dialect) -> InputError:
+def _ragged(name: str, line: int, problem: str, dialect: Dialect) -> InputError:
     return fault(
         name,
         line,
-        f"{found}, but the header on line {dialect.header_line} has "
+        f"{problem}, but the header on line {dialect.header_line} has "
         f"{counted(len(dialect.header), 'cell')}. Complete or remove the row, put quotes around "
         f"cells that hold {dialect.delimiter!r}, or pass {spell('delimiter')} if that is not the "
         "delimiter.",

@@ -21,17 +21,17 @@ def retyped(reader: pa.RecordBatchReader, model: pa.Schema, name: str) -> pa.Rec
     return reader if schema == reader.schema else pa.RecordBatchReader.from_batches(schema, batches)
 
 
-def _target(own: pa.Field, model: pa.Field) -> pa.Field:
+def _target(field: pa.Field, model: pa.Field) -> pa.Field:
     """Other differences, such as float32 beside float64, are settled as between Parquet files."""
     kind = model.type.value_type if pa.types.is_dictionary(model.type) else model.type
     if is_text(kind):
-        return own if pa.types.is_floating(own.type) else own.with_type(pa.string())
-    is_untyped = is_text(own.type) and not pa.types.is_null(kind)
-    are_instants = all(getattr(one, "tz", None) for one in (own.type, kind))
-    is_switch = pa.types.is_boolean(own.type) and not pa.types.is_null(kind)
+        return field if pa.types.is_floating(field.type) else field.with_type(pa.string())
+    is_untyped = is_text(field.type) and not pa.types.is_null(kind)
+    are_instants = all(getattr(one, "tz", None) for one in (field.type, kind))
+    is_switch = pa.types.is_boolean(field.type) and not pa.types.is_null(kind)
     if is_untyped or are_instants or is_switch or frequency_of(model):
-        return own.with_type(kind)
-    return own
+        return field.with_type(kind)
+    return field
 
 
 def _convert(values: pa.Array, field: pa.Field, name: str) -> pa.Array:
