@@ -54,10 +54,10 @@ def test_a_finished_output_is_left_alone(night, script):
 def test_changed_settings_or_input_ask_for_overwrite(night):
     night.run()
     before = contents(night.output)
-    with pytest.raises(InputError, match=r"(?s)other settings \(weights\).*--overwrite"):
+    with pytest.raises(InputError, match=r"(?s)other settings \(weights\).*overwrite=True"):
         night.run(weights="ols")
     write_countries(night.input, ["DE"], seed=1)
-    with pytest.raises(InputError, match=r"(?s)input has changed.*--overwrite"):
+    with pytest.raises(InputError, match=r"(?s)input has changed.*overwrite=True"):
         night.run()
     assert contents(night.output) == before
     night.run(overwrite=True)

@@ -268,7 +268,7 @@ def test_a_zero_filled_file_is_not_called_finished(night, monkeypatch):
         patch.delattr(Runner, "run")
         assert night.run().status == "unchanged"
         zero_fill(next(night.output.rglob("*.parquet")))
-        with pytest.raises(InputError, match=r"(?s)missing or changed.*--overwrite"):
+        with pytest.raises(InputError, match=r"(?s)missing or changed.*overwrite=True"):
             night.run()
     night.run(overwrite=True)
     night.assert_as_undisturbed()
@@ -280,7 +280,7 @@ def test_overwrite_recovers_from_a_damaged_manifest(night, damage):
     path = night.output / "_manifest.json"
     whole = path.read_bytes()
     path.write_bytes({"empty": b"", "zero-filled": bytes(len(whole))}.get(damage, whole[:200]))
-    with pytest.raises(InputError, match=r"(?s)is damaged.*--overwrite"):
+    with pytest.raises(InputError, match=r"(?s)is damaged.*overwrite=True"):
         night.run()
     assert not night.run(overwrite=True).warnings
     night.assert_as_undisturbed()

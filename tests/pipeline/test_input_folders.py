@@ -192,5 +192,5 @@ def test_another_partition_with_identical_files_is_other_input(tmp_path):
     put(tmp_path / "ds=2027-01-04/p.parquet", triple([10, 3, 4]).drop(columns="ds"))
     reconcile_dataset(tmp_path / "ds=2027-01-04", tmp_path / "out", **OLS)
     moved = (tmp_path / "ds=2027-01-04").rename(tmp_path / "ds=2027-01-05")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         reconcile_dataset(moved, tmp_path / "out", **OLS)

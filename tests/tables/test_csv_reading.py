@@ -222,7 +222,7 @@ class TestEncodings:
         raw = f"region,store\na,b\n{key},c\n".encode(encoding)
         message = refusal(raw)
         assert "plan.csv, line 3" in message
-        assert "--encoding" in message
+        assert "`encoding`" in message
         assert read(raw, encoding=encoding)["region"].to_pylist() == ["a", key]
 
     def test_message_shows_the_readings(self):
@@ -272,7 +272,7 @@ class TestNumbers:
         text = column_file("forecast", "7", written)
         message = refusal(text)
         assert f"line 3: '{written}' in column 'forecast' could be" in message
-        assert "--decimal" in message
+        assert 'decimal="."' in message
         mark, other = (".", ",") if "." in written else (",", ".")
         assert read(text, decimal=mark)["forecast"].to_pylist() == [7, 1.234]
         assert read(text, decimal=other)["forecast"].to_pylist() == [7, 1234]
@@ -292,7 +292,7 @@ class TestNumbers:
         ) in refusal(column_file("forecast", "1.5", "2,5"))
 
     def test_wrong_option(self):
-        assert "Pass --decimal ." in refusal(column_file("forecast", "1.5"), decimal=",")
+        assert 'Pass decimal="."' in refusal(column_file("forecast", "1.5"), decimal=",")
 
     @pytest.mark.parametrize("written", ["about 3", "#DIV/0!", "-", "5%", "1.2.3", "1 2", "0x10"])
     def test_not_a_number(self, written):
@@ -378,7 +378,7 @@ class TestTimes:
         text = column_file("ds", written)
         message = refusal(text)
         assert f"plan.csv, line 2: '{written}' in column 'ds'" in message
-        assert f"--date-format {date_format}" in message.replace("'", "")
+        assert f'date_format="{date_format}"' in message
         assert read(text, date_format=date_format)["ds"].to_pylist() == [value]
 
     def test_iso_dates_are_read_whatever_the_format(self):
@@ -395,8 +395,8 @@ class TestTimes:
             (("2027-01-04", "Total"), None, "is not a valid date"),
             (("13/01/2027", "01/14/2027"), None, "another order than '13/01/2027' on line 2"),
             (("2027-01-04 01:00Z", "2027-01-04 02:00"), None, "has no time zone"),
-            (("01/02/2027", "31/02/2027"), "%d/%m/%Y", "does not fit --date-format %d/%m/%Y"),
-            (("1", "1.5"), "integer", "does not fit --date-format integer"),
+            (("01/02/2027", "31/02/2027"), "%d/%m/%Y", 'does not fit date_format="%d/%m/%Y"'),
+            (("1", "1.5"), "integer", 'does not fit date_format="integer"'),
         ],
     )
     def test_faults(self, written, date_format, problem):
