@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.totals import Totals
+from nnmint_dask._review.evaluate.sums import Totals
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from nnmint_dask._review.evaluate.actuals import (
     summed_actuals,
 )
 from nnmint_dask._review.evaluate.scratch import scratch_folder
-from nnmint_dask._review.evaluate.totals import Totals
+from nnmint_dask._review.evaluate.sums import Totals
 from nnmint_dask._review.guarantees import sound_blocks
 from nnmint_dask._review.planning import divide, find_hierarchy
 from nnmint_dask._review.reading import Share

@@ -8,7 +8,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.evaluate.accuracy import error_terms
-from nnmint_dask._review.evaluate.totals import Totals
+from nnmint_dask._review.evaluate.sums import Totals
 from nnmint_dask._review.reading import Block
 from nnmint_dask._review.report.top_series import Leader, Leaders
 
