@@ -9,11 +9,12 @@ import numpy as np
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.opening import open_source
-from nnmint_dask._io.source import Dataset, Source
+from nnmint_dask._io.source import Dataset, Fragment, Source
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.reading import Share
+from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._runtime.tasks import Runner, batched
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import require_columns, require_labels, require_numbers
 
@@ -22,67 +23,66 @@ _BYTES_PER_ROW = 400  # the catalog, the index that matches actuals, and one mod
 
 
 @dataclass(frozen=True)
-class Division:
-    """The shares follow one another in the order of the data set's fragments."""
+class ReviewPlan:
+    """An output's parts, in the order of its fragments. Problems are located only if needed."""
 
     finished: Finished
     dataset: Dataset
-    shares: list[Share]
+    parts: list[OutputPart]
     runner: Runner
 
     @cached_property
-    def survey(self) -> Locations:
-        return locate_problems(
-            self.dataset, self.finished.options.axes, self.runner, "finding problems"
-        )
+    def locations(self) -> Locations:
+        axes = self.finished.options.axes
+        return locate_problems(self.dataset, axes, self.runner, "finding problems")
 
     @cached_property
-    def share_of_problem(self) -> Integers:
-        share_of = np.empty(len(self.survey.problems), np.int32)
-        owners = (number for number, share in enumerate(self.shares) for _ in share.fragments)
-        for fragment, owner in enumerate(owners):
-            share_of[self.survey.problems_in(fragment)] = owner
-        return share_of
+    def part_of_problem(self) -> Integers:
+        part_of = np.empty(len(self.locations.problems), np.int32)
+        by_fragment = (number for number, part in enumerate(self.parts) for _ in part.fragments)
+        for fragment, number in enumerate(by_fragment):
+            part_of[self.locations.problems_in(fragment)] = number
+        return part_of
 
-    def shares_with_every_group(self) -> list[Share]:
-        """Return the shares that hold the first problem of a group."""
-        _, first = np.unique(self.survey.group_of, return_index=True)
-        return [self.shares[number] for number in np.unique(self.share_of_problem[first])]
+    def parts_with_every_group(self) -> list[OutputPart]:
+        """Return the parts that hold the first problem of a group."""
+        _, first = np.unique(self.locations.group_of, return_index=True)
+        return [self.parts[number] for number in np.unique(self.part_of_problem[first])]
 
 
-def divide(finished: Finished, hierarchy: Source | None, runner: Runner) -> Division:
+def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> ReviewPlan:
+    """Check the output's columns, and pack its whole files into parts."""
+    source = _open_hierarchy(finished, hierarchy)
     options, dataset = finished.options, finished.dataset()
-    schema, numbers = dataset.shape.schema, (*options.value, *options.reconciled_columns)
+    schema, numbers = dataset.schema, (*options.value, *options.reconciled_columns)
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
-    require_columns(schema, options.columns, "--fixed", finished.root)
-    needed = [dataset.fragments[0].file.path, *([hierarchy.files[0].path] if hierarchy else [])]
+    require_columns(schema, options.columns, spell("fixed"), finished.root)
+    needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]
     runner.require_visible(needed)
 
-    names = [*options.columns, *options.reconciled_columns]
-    scanner = dataset.scanner(names)
-    files = [
-        list(fragments)
-        for _, fragments in groupby(dataset.fragments, lambda fragment: fragment.file.path)
-    ]
-    shares = []
-    for run in batched(files, (sum(p.rows for p in file) for file in files), _ROWS_PER_TASK):
-        fragments = [fragment for file in run for fragment in file]
-        memory = sum(fragment.rows for fragment in fragments) * (
-            2 * dataset.row_bytes + _BYTES_PER_ROW
-        )
-        shares.append(Share(fragments, scanner, options, hierarchy, int(memory)))
-    return Division(finished, dataset, shares, runner)
+    scanner = dataset.scanner([*options.columns, *options.reconciled_columns])
+    files = [list(fragments) for _, fragments in groupby(dataset.fragments, lambda f: f.file.path)]
+    parts = []
+    for some_files in batched(files, map(_rows, files), _ROWS_PER_TASK):
+        fragments = [fragment for file in some_files for fragment in file]
+        memory = int(_rows(fragments) * (2 * dataset.row_bytes + _BYTES_PER_ROW))
+        parts.append(OutputPart(fragments, scanner, options, source, memory))
+    return ReviewPlan(finished, dataset, parts, runner)
 
 
-def find_hierarchy(finished: Finished, override: str | None) -> Source | None:
+def _rows(fragments: list[Fragment]) -> int:
+    return sum(fragment.rows for fragment in fragments)
+
+
+def _open_hierarchy(finished: Finished, override: str | None) -> Source | None:
     """Return the hierarchy of an output with ids: the run's own, unless another is given."""
     options = finished.options
     if options.hierarchy is None:
         if override is not None:
             raise OptionError(
-                f"{finished.root} was reconciled with --keys, so it is its own hierarchy. "
-                "Drop --hierarchy.",
+                f"{finished.root} was reconciled with {spell('keys')}, so it is its own hierarchy. "
+                f"Drop {spell('hierarchy')}.",
                 "hierarchy",
             )
         return None
@@ -94,5 +94,5 @@ def find_hierarchy(finished: Finished, override: str | None) -> Source | None:
             raise
         raise InputError(
             f"{finished.root} was reconciled with the hierarchy {root}, which is gone.\n"
-            "Pass --hierarchy with its new path."
+            f"Pass {spell('hierarchy')} with its new path."
         ) from None

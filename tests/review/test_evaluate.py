@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask._io import footers
-from nnmint_dask._review import planning as shares
+from nnmint_dask._review import planning
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._storage import storage
 from tests.review.outputs import (
@@ -72,7 +72,7 @@ def small(tmp_path):
 @pytest.fixture
 def regrouped(tmp_path, monkeypatch):
     """An output of a task per file, and actuals in one file that all of them need."""
-    monkeypatch.setattr(shares, "_ROWS_PER_TASK", 1)
+    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED, partitions=["country", "ds"])
     return output, actuals, saved(actuals.sample(frac=1, random_state=0), tmp_path / "y.parquet")
@@ -128,7 +128,7 @@ def test_the_fragments_of_a_file_are_read_together(tmp_path, monkeypatch):
     output = reconciled(tmp_path, forecasts, *CROSSED)
     pd.read_parquet(first_file(output)).to_parquet(first_file(output), row_group_size=5)
     monkeypatch.setattr(footers, "_SMALL_FRAGMENT", 1)
-    monkeypatch.setattr(shares, "_ROWS_PER_TASK", 1)
+    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
     found = evaluated(output, saved(actuals, tmp_path / "y.parquet"))
     assert_matches_pandas(found, output, actuals)
 
@@ -249,7 +249,7 @@ def test_each_level_of_a_crossed_hierarchy_holds_disjoint_series(tmp_path, kind)
 @pytest.mark.parametrize("lacking", [["model"], ["model", "country"]])
 @pytest.mark.parametrize("partitions", [None, ["model", "country", "ds"]])
 def test_groups_share_actuals_that_lack_their_column(tmp_path, monkeypatch, lacking, partitions):
-    monkeypatch.setattr(shares, "_ROWS_PER_TASK", 50)
+    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 50)
     forecasts, actuals = crossed()
     models = [forecasts.assign(model=k, other=forecasts["other"] + k) for k in (1, 2)]
     flags = ("--keys", "store,item", "--group", "model,country", "--value", "forecast,other")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning as shares
+from nnmint_dask._review import planning
 from nnmint_dask._review.report import charts
 from tests.review.outputs import contents, crossed, reconciled, saved, with_actuals, with_ids
 from tests.support import long_table, nnmint, triple
@@ -60,13 +60,13 @@ def test_figures_worked_by_hand(output, tmp_path):
         ["item (bottom)", "2", "–", "44.4%", "+22.2%", "1"],
     ]
     assert table_rows(page, "accuracy")[0][:4] == ["total", "2.00", "1.00", "50.0% lower"]
-    assert table_rows(page, "leaders", 2) == [["item A", "2027-01-04", "-3.00", "0", "+3.00"]]
+    assert table_rows(page, "top-series", 2) == [["item A", "2027-01-04", "-3.00", "0", "+3.00"]]
     assert "Negative forecasts: 1 before, 0 after" in page
     assert "Reading the forecasts" in page
 
 
 def test_summaries_of_many_tasks_match_pandas(tmp_path, monkeypatch, drawn):
-    monkeypatch.setattr(shares, "_ROWS_PER_TASK", 1)
+    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
     forecasts, actuals = crossed()
     forecasts.loc[1, "forecast"] = np.nan
     flags = ("--keys", "store,item", "--group", "country")
@@ -82,7 +82,7 @@ def test_summaries_of_many_tasks_match_pandas(tmp_path, monkeypatch, drawn):
     }
     bottom = rows[rows["level"] == "store × item"].sort_values("moved", ascending=False)
     largest = bottom.drop_duplicates(["country", "store", "item"])[:8]
-    assert [row[:2] for row in table_rows(page, "leaders", 1)] == [
+    assert [row[:2] for row in table_rows(page, "top-series", 1)] == [
         [f"country {r.country} · store {r.store} · item {r.item}", r.ds]
         for r in largest.itertuples()
     ]
@@ -104,7 +104,7 @@ def test_each_value_column_has_a_section_and_nothing_is_fetched(tmp_path):
 
 def test_ids_are_named_as_they_are(tmp_path):
     page = reported(with_ids(tmp_path)[0])
-    assert [row[0] for row in table_rows(page, "leaders")] == ["T", "A"]
+    assert [row[0] for row in table_rows(page, "top-series")] == ["T", "A"]
     assert "Bottom series: none changed" in page
 
 

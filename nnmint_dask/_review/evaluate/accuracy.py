@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.sums import Totals
+from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.reading import OutputHorizons
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Scores:
 
     @classmethod
     def of(cls, sums: Floats) -> Self:
-        """`sums` are those of `error_terms`."""
+        """`sums` are those of `_error_terms`."""
         forecasts, known, compared = map(int, sums[:3])
         base, reconciled = (sums[3:].reshape(2, 3) / (compared or math.nan)).tolist()
         return cls(
@@ -62,21 +63,33 @@ class Accuracy:
     by_level_and_horizon: dict[str, dict[str, Scores]]
 
     @classmethod
-    def of(cls, totals: Totals) -> Self:
-        cells, times = totals.cells, totals.times
+    def of(cls, errors: "ErrorSums") -> Self:
+        cells, times = errors.cells, errors.times
         return cls(
-            Scores.of(totals.overall()),
-            {level: Scores.of(sums) for level, sums in totals.by_level().items()},
-            {time: Scores.of(sums) for time, sums in totals.by_time().items()},
+            Scores.of(errors.overall()),
+            {level: Scores.of(sums) for level, sums in errors.by_level().items()},
+            {time: Scores.of(sums) for time, sums in errors.by_time().items()},
             {
                 level: {t: Scores.of(cells[level, t]) for t in times if (level, t) in cells}
-                for level in totals.levels
+                for level in errors.levels
             },
         )
 
 
-def error_terms(base: Floats, reconciled: Floats, actual: Floats) -> Iterator[Floats | Flags]:
-    """Yield one array at a time, so that memory holds few."""
+class ErrorSums(LevelTimeSums):
+    """Sums of `_error_terms`."""
+
+    def record(self, horizons: OutputHorizons, model: int, actual: Floats | None) -> None:
+        if actual is not None:
+            terms = _error_terms(horizons.base(model), horizons.reconciled(model), actual)
+            self.add_terms(horizons, terms)
+
+
+def _error_terms(base: Floats, reconciled: Floats, actual: Floats) -> Iterator[Floats | Flags]:
+    """Yield three counts, then the squared, absolute and signed errors of both forecasts.
+
+    They come one at a time, so that memory holds few.
+    """
     is_known = ~np.isnan(actual)
     is_compared = is_known & ~np.isnan(base)
     yield np.ones(base.shape)

@@ -20,14 +20,15 @@ from nnmint_dask._plan.shared_rows import (
     group_hashes_in,
     group_labels,
 )
-from nnmint_dask._review.planning import Division
-from nnmint_dask._review.reading import Block
+from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import (
     describe_problem,
     describe_series,
     problem_identities,
-    series_identities,
+    row_identities,
 )
 from nnmint_dask._tables.columns import companion_options, numbers_of, require_numbers, sharing_note
 from nnmint_dask._tables.identity.index import Index
@@ -40,6 +41,8 @@ _OTHER_KEYS = "actual-keys"
 
 @dataclass(frozen=True)
 class ActualsSource:
+    """The actuals as the user named them."""
+
     path: str
     column: str
     csv: CsvOptions
@@ -47,69 +50,64 @@ class ActualsSource:
 
 
 @dataclass(frozen=True)
-class Actuals:
-    """Where one share's actuals are."""
+class PartActuals:
+    """Where the actuals of one part are."""
 
     root: str
     column: str
     rows: RoutedRows
-    options: TableOptions  # with only the --group columns that the actuals have
+    options: TableOptions  # with only the group columns that the actuals have
 
-    def by_row(self, blocks: list[Block]) -> Floats:
-        """Return the actual of each bottom row of the blocks' table, and NaN elsewhere."""
-        layout = blocks[0].contents.layout
-        table = layout.table
+    def by_row(self, all_horizons: list[OutputHorizons]) -> Floats:
+        """Return the actual of each bottom row of the part, and NaN elsewhere.
+
+        This is a hash join: the forecasts are indexed, and the actuals read a batch at a time.
+        """
+        part, axes = all_horizons[0].part, self.options.axes
+        table = part.table
         if not self.rows.places:
             return np.full(table.num_rows, np.nan)
         is_bottom = np.zeros(table.num_rows, bool)
-        for block in blocks:
-            is_bottom[block.rows[:, block.n_aggregates :]] = True
+        for horizons in all_horizons:
+            is_bottom[horizons.rows[:, horizons.n_aggregates :]] = True
+        # Groups that differ only in columns which the actuals lack get the same entries.
         index = Index(table.num_rows)
-        wanted = index.add(
-            layout.hashes + problem_identities(table, self.rows.axes)
-        )  # groups may share
+        wanted = index.add(part.hashes + problem_identities(table, axes))
         # The extra last entry answers for the -1 of a row that has no forecast.
         is_needed = np.zeros(len(index) + 1, bool)
         is_needed[wanted[is_bottom]] = True
         values, seen = np.full(len(index), np.nan), np.zeros(len(index), np.int64)
         has_strays = False
         for batch in self.rows.batches():
-            found = index.find(self._identities(batch))
-            is_used, numbers = is_needed[found], numbers_of(batch[self.column])
+            entry = index.find(row_identities(batch, axes))
+            is_used, numbers = is_needed[entry], numbers_of(batch[self.column])
             is_infinite = is_used & np.isinf(numbers)
             self._refuse(is_infinite, batch, "is infinite", "Make it finite, or null.")
-            seen += np.bincount(found[is_used], minlength=len(seen))
+            seen += np.bincount(entry[is_used], minlength=len(seen))
             if seen.max() > 1:
                 remedy = "Keep one row per series and time."
-                remedy += sharing_note(self.options, layout.options)
-                self._refuse(is_used & (seen[found] > 1), batch, "is a duplicate", remedy)
-            values[found[is_used]] = numbers[is_used]
-            has_strays |= bool((found < 0).any())
+                remedy += sharing_note(self.options, part.options)
+                self._refuse(is_used & (seen[entry] > 1), batch, "is a duplicate", remedy)
+            values[entry[is_used]] = numbers[is_used]
+            has_strays |= bool((entry < 0).any())
         if has_strays and (is_lacking := is_bottom & (seen[wanted] == 0)).any():
-            self._check_keys(table.select(self._labels), is_lacking)
+            self._check_keys(table, is_lacking)
         return np.where(is_bottom, values[wanted], np.nan)
-
-    @property
-    def _labels(self) -> list[str]:
-        return [*self.options.group, *self.options.series_columns]
 
     def _check_keys(self, forecasts: pa.Table, is_lacking: Flags) -> None:
         """Tell keys that are written differently from items that are new or discontinued."""
-        known, lacking = Index.of(hash_rows(forecasts, self._labels)), forecasts.filter(is_lacking)
+        labels = self.options.axes.group_and_series
+        known = Index.of(hash_rows(forecasts, labels))
+        lacking = forecasts.select(labels).filter(is_lacking)
         for batch in self.rows.batches():
-            strays = batch.filter(known.find(hash_rows(batch, self._labels)) < 0)
-            rows = _warn_of_near_matches(lacking, strays, self._labels, "Forecasts")
+            strays = batch.filter(known.find(hash_rows(batch, labels)) < 0)
+            rows = _warn_of_near_matches(lacking, strays, labels, "Forecasts")
             lacking = lacking.take(np.delete(np.arange(lacking.num_rows), rows))
-
-    def _identities(self, batch: pa.Table) -> Hashes:
-        series = series_identities(batch, self.options.axes)
-        return series + problem_identities(batch, self.rows.axes)
 
     def _refuse(self, is_bad: Flags, batch: pa.Table, what: str, remedy: str) -> None:
         if is_bad.any():
-            row = int(is_bad.argmax())
-            series = describe_series(batch, row, self.options.axes)
-            problem = describe_problem(batch, row, self.options.axes)
+            row, axes = int(is_bad.argmax()), self.options.axes
+            series, problem = describe_series(batch, row, axes), describe_problem(batch, row, axes)
             raise InputError(f"An actual in {self.root} {what}: {series} in {problem}.\n{remedy}")
 
 
@@ -129,69 +127,66 @@ def _warn_of_near_matches(
     return rows
 
 
-def summed_actuals(block: Block, by_row: Floats) -> Floats:
+def summed_actuals(horizons: OutputHorizons, by_row: Floats) -> Floats:
     """Return every series' actual. An aggregate has one only if all its bottom series do."""
-    sums = block.summed_up(by_row.take(block.rows))
-    sums[:, np.flatnonzero(block.catalog.structure.sizes == 0)] = np.nan
+    sums = horizons.summed_up(by_row.take(horizons.rows))
+    sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan
     return sums
 
 
-def route_actuals(source: ActualsSource, division: Division, scratch: str) -> list[Actuals]:
-    """Return the actuals of each share."""
-    options, runner, root = division.finished.options, division.runner, storage.resolve(source.path)
-    labels = (*options.series_columns, *options.problem_columns)
-    if source.column in labels:
+def route_actuals(source: ActualsSource, plan: ReviewPlan, scratch: str) -> list[PartActuals]:
+    """Find each part's actuals, and regroup in `scratch` those that cannot be read in place."""
+    options, runner, root = plan.finished.options, plan.runner, storage.resolve(source.path)
+    if source.column in options.axes.row:
         raise OptionError(
-            f"--actual names '{source.column}', which is a key, group or time. "
+            f"{spell('actual')} names '{source.column}', which is a key, group or time. "
             "Name the column of observed values.",
             "actual",
         )
     given = open_source(root, "the actuals", source.csv)
     runner.require_visible([given.files[0].path])
-    columns = CsvColumns((*options.series_columns, *options.group), options.time, (source.column,))
+    columns = CsvColumns(options.axes.group_and_series, options.axes.time, (source.column,))
     dataset = given.open(columns, runner, scratch)
-    own = companion_options(dataset.shape.schema, options, root)
-    require_numbers(dataset.shape.schema, [source.column], "--actual", root)
+    narrowed = companion_options(dataset.schema, options, root)
+    require_numbers(dataset.schema, [source.column], spell("actual"), root)
 
-    found, forecasts = (
-        locate_problems(dataset, own.axes, runner, "finding actuals"),
-        division.survey,
-    )
-    groups = group_hashes_in(own.axes, forecasts, runner)
-    _check_groups(found, own, groups, division)
-    # An identity is a sum over columns, so one group's part can be exchanged for another's.
+    actuals = locate_problems(dataset, narrowed.axes, runner, "finding actuals")
+    forecasts = plan.locations
+    groups = group_hashes_in(actuals.axes, forecasts, runner)
+    _check_groups(actuals, groups, plan)
+    # An identity is a sum over columns, so one group's term can be exchanged for another's.
     exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
-    problems = found.problems.find(forecasts.problems.keys + exchange)
+    problems = actuals.problems.find(forecasts.problems.keys + exchange)
     if (problems < 0).all():
-        raise _no_common_problem(dataset, own, division)
-    shares, needs = range(len(division.shares)), distinct_pairs(division.share_of_problem, problems)
-    names = [*own.series_columns, *own.problem_columns, source.column]
-    routes = SharedRoutes(found, np.arange(len(found.problems)), needs, len(shares), names)
-    delivered = routes.deliver(shares, runner, scratch)
-    return [Actuals(root, source.column, delivered[share], own) for share in shares]
+        raise _no_common_problem(actuals, plan.dataset)
+    parts, requests = range(len(plan.parts)), distinct_pairs(plan.part_of_problem, problems)
+    names = [*actuals.axes.row, source.column]
+    routes = SharedRoutes(actuals, np.arange(len(actuals.problems)), requests, len(parts), names)
+    delivered = routes.deliver(parts, runner, scratch)
+    return [PartActuals(root, source.column, delivered[part], narrowed) for part in parts]
 
 
-def _check_groups(found: Locations, own: TableOptions, groups: Hashes, division: Division) -> None:
+def _check_groups(actuals: Locations, groups: Hashes, plan: ReviewPlan) -> None:
     """Warn of `groups` of forecasts that the actuals spell otherwise."""
-    is_lacking = found.groups.find(groups) < 0
-    is_stray = Index.of(groups).find(found.groups.keys) < 0
+    is_lacking = actuals.groups.find(groups) < 0
+    is_stray = Index.of(groups).find(actuals.groups.keys) < 0
     if is_lacking.any() and is_stray.any():
-        ours = group_labels(division.survey, division.runner)
-        theirs = group_labels(found, division.runner)
-        _warn_of_near_matches(ours.filter(is_lacking), theirs.filter(is_stray), own.group, "Groups")
+        lacking = group_labels(plan.locations, plan.runner).filter(is_lacking)
+        strays = group_labels(actuals, plan.runner).filter(is_stray)
+        _warn_of_near_matches(lacking, strays, actuals.axes.group, "Groups")
 
 
-def _no_common_problem(actuals: Dataset, options: TableOptions, division: Division) -> InputError:
-    columns = list(options.problem_columns)
+def _no_common_problem(actuals: Locations, forecasts: Dataset) -> InputError:
+    axes = actuals.axes
 
     def first_problem(dataset: Dataset) -> str:
-        batch = next(dataset.batches(columns))
-        return describe_problem(batch, 0, options.axes) or "a row without a time"
+        batch = next(dataset.batches(axes.problem))
+        return describe_problem(batch, 0, axes) or "a row without a time"
 
     return InputError(
-        f"No actual in {actuals.root} matches a forecast: the actuals start with "
-        f"{first_problem(actuals)}, and the forecasts with {first_problem(division.dataset)}.\n"
-        f"Give actuals for the forecasts' {' and '.join(columns)}, written the same way."
+        f"No actual in {actuals.dataset.root} matches a forecast: the actuals start with "
+        f"{first_problem(actuals.dataset)}, and the forecasts with {first_problem(forecasts)}.\n"
+        f"Give actuals for the forecasts' {' and '.join(axes.problem)}, written the same way."
     )
 
 
@@ -200,5 +195,5 @@ def no_common_series(root: str, options: TableOptions) -> InputError:
     return InputError(
         f"No actual in {root} matches a forecast: the times agree, but no bottom series has a "
         f"value there.{''.join(near[:1])}\nGive bottom-level rows, with "
-        f"{', '.join(options.series_columns)} written as in the forecasts."
+        f"{', '.join(options.axes.series)} written as in the forecasts."
     )

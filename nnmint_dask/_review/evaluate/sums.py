@@ -1,4 +1,4 @@
-"""Sums by level and time, in a form that adds up across blocks and tasks."""
+"""Sums by level and time, in a form that adds up across tasks."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -7,26 +7,28 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.evaluate.times import in_time_order
-from nnmint_dask._review.reading import Block
+from nnmint_dask._review.reading import OutputHorizons
 
 
 @dataclass
-class Totals:
+class LevelTimeSums:
     """Each cell holds one sum per term. Levels of different groups meet by name."""
 
     cells: dict[tuple[str, str], Floats] = field(default_factory=dict)
-    depths: dict[str, int] = field(default_factory=dict)
+    depths: dict[str, int] = field(default_factory=dict)  # each level's lowest place in any group
 
-    def record(self, block: Block, terms: Iterable[Floats | Flags]) -> None:
-        names, count = block.catalog.level_names, len(block.catalog.level_names)
-        cell = (np.arange(len(block.times))[:, None] * count + block.catalog.level).ravel()
-        sums = np.stack([np.bincount(cell, t.ravel(), len(block.times) * count) for t in terms], 1)
-        for level in np.flatnonzero(np.bincount(block.catalog.level)).tolist():
+    def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
+        """Sum each term, an array of horizons × series, over the series of each level."""
+        level_of, names = horizons.catalog.level, horizons.catalog.level_names
+        n_times, n_levels = len(horizons.times), len(names)
+        cell = (np.arange(n_times)[:, None] * n_levels + level_of).ravel()
+        sums = np.stack([np.bincount(cell, t.ravel(), n_times * n_levels) for t in terms], 1)
+        for level in np.flatnonzero(np.bincount(level_of)).tolist():
             self._place(names[level], level)
-            for time, own in zip(block.times, sums[level::count], strict=True):
-                self._add((names[level], time), own)
+            for time, of_cell in zip(horizons.times, sums[level::n_levels], strict=True):
+                self._add((names[level], time), of_cell)
 
-    def add(self, other: "Totals") -> None:
+    def add(self, other: "LevelTimeSums") -> None:
         for level, depth in other.depths.items():
             self._place(level, depth)
         for cell, sums in other.cells.items():

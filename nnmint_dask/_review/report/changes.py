@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.accuracy import error_terms
-from nnmint_dask._review.evaluate.sums import Totals
-from nnmint_dask._review.reading import Block
-from nnmint_dask._review.report.top_series import Leader, Leaders
+from nnmint_dask._review.evaluate.accuracy import ErrorSums
+from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
 
 _LISTED_SERIES = 8
 
@@ -38,34 +38,34 @@ class TracePoint(NamedTuple):
 
 @dataclass
 class Changes:
-    followed: list[Leader]  # the series to trace over time
-    movement: Totals = field(default_factory=Totals)
-    errors: Totals = field(default_factory=Totals)
-    aggregates: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
-    bottom: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
-    zeroed: Leaders = field(default_factory=lambda: Leaders(_LISTED_SERIES))
-    traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `followed`
+    traced: list[RankedSeries]  # the series that are drawn over time
+    movement: LevelTimeSums = field(default_factory=LevelTimeSums)
+    errors: ErrorSums = field(default_factory=ErrorSums)
+    aggregates: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    bottom: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    zeroed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `traced`
 
-    def record(self, block: Block, model: int, actual: Floats | None) -> None:
-        base, reconciled = block.base(model), block.reconciled(model)
-        is_aggregate = np.arange(base.shape[1]) < block.n_aggregates
-        self.movement.record(block, _movement_terms(block, base, reconciled, is_aggregate))
-        if actual is not None:
-            self.errors.record(block, error_terms(base, reconciled, actual))
+    def record(self, horizons: OutputHorizons, model: int, actual: Floats | None) -> None:
+        self.errors.record(horizons, model, actual)
+        base, reconciled = horizons.base(model), horizons.reconciled(model)
+        is_aggregate = np.arange(base.shape[1]) < horizons.n_aggregates
+        self.movement.add_terms(horizons, _movement_terms(horizons, base, reconciled, is_aggregate))
         distance = np.where(np.isnan(base), 0.0, np.abs(reconciled - base))
-        self.aggregates.record(block, model, distance * is_aggregate)
-        self.bottom.record(block, model, distance * ~is_aggregate)
-        self.zeroed.record(block, model, distance * (reconciled == 0))
-        for place, series in self._followed_in(block):
+        self.aggregates.record(horizons, model, distance * is_aggregate)
+        self.bottom.record(horizons, model, distance * ~is_aggregate)
+        self.zeroed.record(horizons, model, distance * (reconciled == 0))
+        for place, series in self._traced_in(horizons):
             seen = np.full(len(base), np.nan) if actual is None else actual[:, series]
             points = map(TracePoint, base[:, series], reconciled[:, series], seen)
-            self.traces.setdefault(place, {}).update(zip(block.times, points, strict=True))
+            self.traces.setdefault(place, {}).update(zip(horizons.times, points, strict=True))
 
-    def _followed_in(self, block: Block) -> Iterator[tuple[int, int]]:
-        for place, leader in enumerate(self.followed):
-            if leader.group_identity == block.group.tobytes():
-                identity = np.frombuffer(leader.series_identity, np.uint64).reshape(1, 2).copy()
-                if (series := int(block.catalog.index.find(identity)[0])) >= 0:
+    def _traced_in(self, horizons: OutputHorizons) -> Iterator[tuple[int, int]]:
+        """Yield the place in `traced`, and the number here, of each series that is in both."""
+        for place, ranked in enumerate(self.traced):
+            if ranked.group_identity == horizons.group.tobytes():
+                identity = np.frombuffer(ranked.series_identity, np.uint64).reshape(1, 2).copy()
+                if (series := int(horizons.catalog.index.find(identity)[0])) >= 0:
                     yield place, series
 
     def add(self, other: "Changes") -> None:
@@ -79,7 +79,7 @@ class Changes:
 
 
 def _movement_terms(
-    block: Block, base: Floats, reconciled: Floats, is_aggregate: Flags
+    horizons: OutputHorizons, base: Floats, reconciled: Floats, is_aggregate: Flags
 ) -> Iterator[Floats | Flags]:
     """Yield the terms of `Movement`, in its order."""
     has_base = ~np.isnan(base)
@@ -94,4 +94,4 @@ def _movement_terms(
     yield np.abs(change)
     yield change
     yield np.abs(given) * is_aggregate
-    yield np.abs(given - block.summed_up(given)) * has_base
+    yield np.abs(given - horizons.summed_up(given)) * has_base

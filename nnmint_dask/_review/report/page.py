@@ -65,7 +65,7 @@ def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Ac
         run=run,
         warnings=from_records(run.warnings) + collected(),
         times=changes[0].movement.times,
-        sections=[_section(column, own, scores.get(column)) for column, own in columns],
+        sections=[_section(name, summary, scores.get(name)) for name, summary in columns],
         colors={name: line["color"] for name, line in charts.LINES.items()},
         max_levels=MAX_LEVELS,
         max_points=charts.MAX_POINTS,
@@ -85,7 +85,7 @@ def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Secti
         changes,
         Movement(*changes.movement.overall().tolist()),
         {level: Movement(*sums.tolist()) for level, sums in by_level.items()},
-        [(one.name, _trace_chart(changes.traces[k])) for k, one in enumerate(changes.followed)],
+        [(one.name, _trace_chart(changes.traces[k])) for k, one in enumerate(changes.traced)],
         accuracy,
         _error_chart(accuracy) if accuracy else None,
     )

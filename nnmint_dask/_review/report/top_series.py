@@ -1,15 +1,15 @@
-"""The few series that score highest on something, across blocks and tasks."""
+"""The few series that score highest on something, across tasks."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._review.reading import Block
+from nnmint_dask._review.reading import OutputHorizons
 
 
 @dataclass(frozen=True)
-class Leader:
+class RankedSeries:
     """A series, at the time when it scored highest."""
 
     score: float
@@ -26,55 +26,57 @@ class Leader:
 
 
 @dataclass
-class Leaders:
-    places: int
-    best: list[Leader] = field(default_factory=list)
+class TopSeries:
+    """The `places` series with the highest scores so far, best first."""
 
-    def record(self, block: Block, model: int, scores: Floats) -> None:
-        """Only positive scores count."""
+    places: int
+    best: list[RankedSeries] = field(default_factory=list)
+
+    def record(self, horizons: OutputHorizons, model: int, scores: Floats) -> None:
+        """Rank each series by its highest score over the horizons. Only positive scores count."""
         peaks = scores.max(axis=0)
         cutoff = self.best[-1].score if len(self.best) == self.places else 0.0
         above = np.flatnonzero(peaks > cutoff)
         if len(above) > self.places:
             above = above[np.argpartition(peaks[above], -self.places)[-self.places :]]
         if len(above):
-            self.add([_leader(block, model, series, scores) for series in above.tolist()])
+            self.add([_ranked(horizons, model, series, scores) for series in above.tolist()])
 
-    def add(self, others: list[Leader]) -> None:
+    def add(self, others: list[RankedSeries]) -> None:
         # Ties go by name, so that the order in which tasks end changes nothing.
-        ranked = sorted([*self.best, *others], key=lambda one: (-one.score, one.name, one.time))
-        distinct: dict[tuple[bytes, bytes], Leader] = {}
-        for leader in ranked:
-            distinct.setdefault(leader.identity, leader)
+        ordered = sorted([*self.best, *others], key=lambda one: (-one.score, one.name, one.time))
+        distinct: dict[tuple[bytes, bytes], RankedSeries] = {}
+        for ranked in ordered:
+            distinct.setdefault(ranked.identity, ranked)
         self.best = list(distinct.values())[: self.places]
 
 
-def _leader(block: Block, model: int, series: int, scores: Floats) -> Leader:
+def _ranked(horizons: OutputHorizons, model: int, series: int, scores: Floats) -> RankedSeries:
     horizon = int(scores[:, series].argmax())
-    row = block.rows[horizon, series]
-    return Leader(
-        float(scores[horizon, series]),
-        block.group.tobytes(),
-        block.catalog.index.keys[series].tobytes(),
-        _name(block, series),
-        block.times[horizon],
-        float(block.contents.bases[model][row]),
-        float(block.contents.reconciled[model][row]),
+    row = horizons.rows[horizon, series]
+    return RankedSeries(
+        score=float(scores[horizon, series]),
+        group_identity=horizons.group.tobytes(),
+        series_identity=horizons.catalog.index.keys[series].tobytes(),
+        name=_name(horizons, series),
+        time=horizons.times[horizon],
+        base=float(horizons.columns.base[model][row]),
+        reconciled=float(horizons.columns.reconciled[model][row]),
     )
 
 
-def _name(block: Block, series: int) -> str:
+def _name(horizons: OutputHorizons, series: int) -> str:
     """Return, say, 'country DE · store 007 · item-12'. A label may say what it is by itself."""
-    options = block.options
+    options = horizons.part.options
 
     def worded(column: str, label: str) -> str:
         is_clear = label.casefold().startswith(column.casefold()) or column == options.id
         return label if is_clear else f"{column} {label}"
 
-    group = [worded(*cell) for cell in block.labels(series, options.group).items()]
-    own = [
+    group = [worded(*cell) for cell in horizons.labels(series, options.axes.group).items()]
+    keys = [
         worded(column, label)
-        for column, label in block.labels(series, options.series_columns).items()
-        if label not in options.total_labels
+        for column, label in horizons.labels(series, options.axes.series).items()
+        if label not in options.axes.total_labels
     ]
-    return " · ".join([*group, *(own or ["total"])])
+    return " · ".join([*group, *(keys or ["total"])])

@@ -19,18 +19,18 @@ _CHUNK_BYTES = 16 * 2**20
 def check_files(finished: Finished, runner: Runner) -> tuple[list[str], list[OutputFile]]:
     """Return what is wrong, and the files that are as the manifest describes them."""
     root, manifest = finished.root, finished.manifest
-    found = {entry.path.removeprefix(f"{root}/"): entry for entry in storage.walk(root)}
+    stored = {entry.path.removeprefix(f"{root}/"): entry for entry in storage.walk(root)}
     faults, present = [], []
-    if SUCCESS not in found:
+    if SUCCESS not in stored:
         faults.append(f"{SUCCESS} is missing, so the run did not finish publishing.")
     for file in manifest.files:
-        if file.path not in found:
+        if file.path not in stored:
             faults.append(f"{file.path} is missing.")
-        elif (size := found[file.path].size) != file.bytes:
+        elif (size := stored[file.path].size) != file.bytes:
             faults.append(f"{file.path} has {size:,} bytes, and the manifest says {file.bytes:,}.")
         else:
             present.append(file)
-    for path in sorted(found.keys() - {file.path for file in manifest.files}):
+    for path in sorted(stored.keys() - {file.path for file in manifest.files}):
         # Arrow reads every file that is not hidden, and a glob every one with this ending.
         if not is_hidden(path) or path.endswith(".parquet"):
             faults.append(f"{path} is not in the manifest, and readers would take it for data.")
@@ -39,9 +39,9 @@ def check_files(finished: Finished, runner: Runner) -> tuple[list[str], list[Out
         faults.append(f"The manifest lists {counted(listed, 'row')}; the run wrote {written:,}.")
 
     runner.require_visible([f"{root}/{file.path}" for file in present[:1]])
-    runs = batched(present, (file.bytes for file in present), _BYTES_PER_TASK)
-    tasks = [Task(_content_faults, (root, run), 2 * _CHUNK_BYTES) for run in runs]
-    verdicts = [verdict for run in runner.gather("checking files", tasks) for verdict in run]
+    packed = batched(present, (file.bytes for file in present), _BYTES_PER_TASK)
+    tasks = [Task(_content_faults, (root, files), 2 * _CHUNK_BYTES) for files in packed]
+    verdicts = [verdict for some in runner.gather("checking files", tasks) for verdict in some]
     intact = [file for file, fault in zip(present, verdicts, strict=True) if fault is None]
     return [*faults, *filter(None, verdicts)], intact
 

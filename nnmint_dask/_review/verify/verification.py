@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.guarantees import Breach, breaches
-from nnmint_dask._review.planning import divide, find_hierarchy
-from nnmint_dask._review.reading import Share
+from nnmint_dask._review.guarantees import Violation, violations
+from nnmint_dask._review.planning import plan_review
+from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums
 from nnmint_dask._tables.layouts.marks import Marks
 
@@ -46,31 +47,34 @@ def _shortened(faults: list[str]) -> list[str]:
 def _forecast_faults(
     finished: Finished, hierarchy: str | None, runner: Runner, is_whole: bool
 ) -> list[str]:
-    source = find_hierarchy(finished, hierarchy)
-    tasks = [Task(_check_share, (s,), s.memory) for s in divide(finished, source, runner).shares]
+    parts = plan_review(finished, hierarchy, runner).parts
+    tasks = [Task(_check_part, (part,), part.memory) for part in parts]
     checked, marks = runner.gather("checking forecasts", tasks), Marks()
-    for _, own in checked:
-        marks.add(own)
+    for _, of_part in checked:
+        marks.add(of_part)
     if is_whole:  # or else a key's nulls may be in the files that were left out
         refuse_marked_sums(marks, finished.options)
-    faults = [str(breach) for breach in _merged(b for some, _ in checked for b in some)]
-    if faults and source:
-        faults.append(f"If {source.name} has changed since the run, pass --hierarchy with the old.")
+    faults = list(map(str, _merged(violation for some, _ in checked for violation in some)))
+    if faults and (source := parts[0].hierarchy):
+        remedy = f"pass {spell('hierarchy')} with the old"
+        faults.append(f"If {source.name} has changed since the run, {remedy}.")
     return faults
 
 
-def _check_share(share: Share) -> tuple[list[Breach], Marks]:
-    blocks, models, marks = share.blocks(), range(len(share.options.value)), Marks()
-    for block in blocks:
-        marks.add(block.catalog.marks)
-    return _merged(b for block in blocks for m in models for b in breaches(block, m)), marks
+def _check_part(part: OutputPart) -> tuple[list[Violation], Marks]:
+    violated, marks = list[Violation](), Marks()
+    for horizons in part.read():
+        marks.add(horizons.catalog.marks)
+        for model in range(len(part.options.value)):
+            violated += violations(horizons, model)
+    return _merged(violated), marks
 
 
-def _merged(found: Iterable[Breach]) -> list[Breach]:
-    """Keep the first breach of each kind, with the count of them all."""
-    kinds: dict[tuple[str, str], Breach] = {}
-    for breach in found:
-        kind = breach.column, breach.fault
+def _merged(violated: Iterable[Violation]) -> list[Violation]:
+    """Keep the first violation of each kind, with the count of them all."""
+    kinds: dict[tuple[str, str], Violation] = {}
+    for one in violated:
+        kind = one.column, one.fault
         first = kinds.get(kind)
-        kinds[kind] = replace(first, count=first.count + breach.count) if first else breach
+        kinds[kind] = replace(first, count=first.count + one.count) if first else one
     return list(kinds.values())
