@@ -122,7 +122,7 @@ class OutputPart:
         if self.hierarchy is None:
             return InputError(
                 f"The output has changed since it was written. {cause}\n"
-                "Run `nnmint reconcile` again with --overwrite."
+                f"Run `nnmint reconcile` again with {spell('overwrite', True)}."
             )
         return InputError(
             f"The hierarchy {self.hierarchy.name} does not fit the output. {cause}\n"

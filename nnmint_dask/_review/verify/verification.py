@@ -34,7 +34,7 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
         listed = "\n".join(f"- {line}".replace("\n", "\n  ") for line in lines)
         raise InputError(
             f"{finished.root} failed verification.\n{listed}\n"
-            "Restore it, or run `nnmint reconcile` again with --overwrite."
+            f"Restore it, or run `nnmint reconcile` again with {spell('overwrite', True)}."
         )
 
 
