@@ -23,8 +23,25 @@ LARGEST_EXAMINED = 8_000_000  # rows of one problem
 
 def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[Outline]:
     """Add the faults and levels to `findings`. Return an outline for each set of series seen."""
-    findings.faults = _column_faults(findings.schema, findings.options, scanned)
-    outlines = _add_structure(findings, locations, scanned)
+    options, outlines = findings.options, []
+    faults = findings.faults = _column_faults(findings.schema, options, scanned)
+    is_known = options.hierarchy != UNKNOWN_HIERARCHY
+    hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
+    uneven = differing_pairs(locations.group_of, locations.rows)[:1].ravel()
+    chosen = _sampled_problems(locations, uneven)
+    findings.checked_problems, is_sample = len(chosen), len(chosen) < len(locations.problems)
+    if is_sample and is_known and any(scanned.nulls[value] for value in options.value):
+        count, first = empty_bottom_rows(locations.dataset, options, hierarchy)
+        faults += [empty_bottom_fault(count, first)] if count else []
+    if len(chosen):
+        limit = int(locations.rows[chosen].sum())
+        table = rows_of(locations, chosen, options.axes, options.columns, limit)
+        outlines = examine(table, hierarchy, findings)
+    if is_sample and len(uneven) and not scanned.nulls[options.time]:
+        faults.append(varying_fault("The horizons of a group differ in their number of rows."))
+    # The first fault that calls for a flag speaks for the others.
+    flags = [fault.flags for fault in faults]
+    faults[:] = [f for k, f in enumerate(faults) if not f.flags or f.flags not in flags[:k]]
     _check_whole(findings, outlines, scanned)
     return outlines
 
@@ -76,39 +93,10 @@ def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> 
         findings.faults.append(Fault(str(error).replace("\n", " ")))
 
 
-def _add_structure(findings: Findings, locations: Locations, scanned: Scan) -> list[Outline]:
-    options, chosen = findings.options, _sampled_problems(locations)
-    findings.checked_problems = len(chosen)
-    is_known = options.hierarchy != UNKNOWN_HIERARCHY
-    hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
-    faults, outlines = [], []
-    if len(chosen):
-        limit = int(locations.rows[chosen].sum())
-        table = rows_of(locations, chosen, options.axes, options.columns, limit)
-        examined = examine(table, options, hierarchy)
-        findings.levels_of, findings.levels = examined.levels_of, examined.levels
-        faults, outlines = examined.faults, examined.outlines
-    if len(chosen) < len(locations.problems):
-        if is_known and any(scanned.nulls[value] for value in options.value):
-            count, first = empty_bottom_rows(locations.dataset, options, hierarchy)
-            faults = [empty_bottom_fault(count, first), *faults] if count else faults
-        if len(_uneven_pair(locations)) and not scanned.nulls[options.time]:
-            faults.append(varying_fault("The horizons of a group differ in their number of rows."))
-    for fault in faults:
-        if not fault.flags or all(fault.flags != known.flags for known in findings.faults):
-            findings.faults.append(fault)
-    return outlines
-
-
-def _uneven_pair(locations: Locations) -> Integers:
-    """Return two problems of one group that differ in size, or none."""
-    return differing_pairs(locations.group_of, locations.rows)[:1].ravel()
-
-
-def _sampled_problems(locations: Locations) -> Integers:
-    """Return the largest problem, the suspect ones, and then any, as far as memory allows."""
+def _sampled_problems(locations: Locations, suspects: Integers) -> Integers:
+    """Return the largest problem, the `suspects`, and then any, as far as memory allows."""
     shuffled = np.random.default_rng(0).permutation(len(locations.rows))[:SAMPLED_PROBLEMS]
-    wanted = [int(np.argmax(locations.rows)), *_uneven_pair(locations).tolist(), *shuffled.tolist()]
+    wanted = [int(np.argmax(locations.rows)), *suspects.tolist(), *shuffled.tolist()]
     order = np.array(list(dict.fromkeys(wanted))[:SAMPLED_PROBLEMS])
     order = order[locations.rows[order] <= LARGEST_EXAMINED]
     return order[: max(1, int((np.cumsum(locations.rows[order]) <= SAMPLED_ROWS).sum()))]

@@ -1,14 +1,13 @@
 """Finds the levels of some whole problems, and the faults in their structure."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.axes import describe_row, is_undated, row_identities
@@ -21,14 +20,6 @@ from nnmint_dask._tables.layouts.layout import AbsentSeries
 from nnmint_dask._tables.match import ProblemTable
 
 
-@dataclass
-class Examination:
-    levels_of: str = ""
-    levels: list[tuple[str, int]] = field(default_factory=list)
-    faults: list[Fault] = field(default_factory=list)
-    outlines: list[Outline] = field(default_factory=list)  # one for each set of series
-
-
 def empty_bottom_fault(count: int, first: str) -> Fault:
     what = counted(count, "bottom row has", "bottom rows have")
     return Fault(f"{what} no forecast, first {first}. The flag takes 0.", ("--missing", "zero"))
@@ -39,12 +30,15 @@ def varying_fault(what: str) -> Fault:
     return Fault(f"{what} {remedy}", ("--allow-varying",))
 
 
-def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | None) -> Examination:
-    """Each check works on what the last one left, so that one fault does not hide the next."""
-    faults: list[Fault] = []
+def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) -> list[Outline]:
+    """Add levels and faults to `findings`, and return an outline for each set of series.
+
+    Each check works on what the last one left, so that one fault does not hide the next.
+    """
+    options, faults = findings.options, findings.faults
     table = table.filter(~is_undated(table, options.axes))
     if len(table) == 0:
-        return Examination()
+        return []
     table = _without_duplicates(table, options, faults)
     split = ProblemTable(table, options, Cache(), hierarchy)
     try:
@@ -53,7 +47,7 @@ def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | Non
     except NnmintError as error:
         faults.append(varying_fault(_without_remedy(error)))
     if options.hierarchy == UNKNOWN_HIERARCHY:
-        return Examination(faults=faults)
+        return []
 
     kinds = Index()  # of sets of series
     kind_of = kinds.add(split.signatures)
@@ -61,7 +55,8 @@ def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | Non
     try:
         catalogs = _catalogs(split, examples, faults)
     except SeriesFault as fault:
-        return Examination(faults=[*faults, Fault(str(split.worded(fault, "")).replace("\n", " "))])
+        faults.append(Fault(str(split.worded(fault, "")).replace("\n", " ")))
+        return []
 
     is_empty, empty = lacks_forecast(table, options), list[int]()
     for problem, kind in enumerate(kind_of):
@@ -72,8 +67,9 @@ def examine(table: pa.Table, options: TableOptions, hierarchy: IdHierarchy | Non
     if empty:
         faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
     largest = int(np.argmax(split.problems.sizes))
-    levels, outlines = _levels(catalogs[kind_of[largest]]), [c.outline for c in catalogs]
-    return Examination(split.describe_problem(largest), levels, faults, outlines)
+    findings.levels_of = split.describe_problem(largest)
+    findings.levels = _levels(catalogs[kind_of[largest]])
+    return [catalog.outline for catalog in catalogs]
 
 
 def _without_remedy(error: NnmintError) -> str:
