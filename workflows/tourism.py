@@ -102,7 +102,7 @@ def main(
     with threadpool_limits(1), ProgressBar(minimum=5, dt=1, out=sys.stderr):
         (results,) = dask.compute(tasks, scheduler=scheduler, num_workers=workers, chunksize=1)
 
-    report = "\n".join(tables(model, data, found) for model, found in results.items())
+    report = "\n".join(tables(model, data, scored) for model, scored in results.items())
     (output / "tables.md").write_text(report, encoding="utf-8")
     click.echo(report)
 
