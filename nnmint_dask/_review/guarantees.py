@@ -54,15 +54,11 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
     if options.chosen_method.is_nonnegative:
         yield from violation("negative", values < 0)
     if options.chosen_method.keeps_bottom:
-        base = _base_as_solved(horizons, model)
+        base = np.nan_to_num(horizons.base(model))
+        base = np.maximum(base, 0.0) if options.clip_base else base
         is_moved = np.abs(values - base) > 0
         is_moved[:, : horizons.n_aggregates] = False
         yield from violation(f"changed at the bottom, which {options.method} keeps", is_moved, base)
-
-
-def _base_as_solved(horizons: OutputHorizons, model: int) -> Floats:
-    base = np.nan_to_num(horizons.base(model))
-    return np.maximum(base, 0.0) if horizons.part.options.clip_base else base
 
 
 def _fixed_allowance(horizons: OutputHorizons, base: Floats, magnitudes: Floats) -> Floats:

@@ -62,9 +62,9 @@ class Changes:
 
     def _traced_in(self, horizons: OutputHorizons) -> Iterator[tuple[int, int]]:
         """Yield the place in `traced`, and the number here, of each series that is in both."""
-        for place, ranked in enumerate(self.traced):
-            if ranked.group_identity == horizons.group.tobytes():
-                identity = np.frombuffer(ranked.series_identity, np.uint64).reshape(1, 2).copy()
+        for place, (group, within) in enumerate(one.identity for one in self.traced):
+            if group == horizons.group.tobytes():
+                identity = np.frombuffer(within, np.uint64).reshape(1, 2).copy()
                 if (series := int(horizons.catalog.index.find(identity)[0])) >= 0:
                     yield place, series
 

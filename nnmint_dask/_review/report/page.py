@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
 import jinja2
 
@@ -16,8 +16,6 @@ from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.report import charts
 from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
 from nnmint_dask._warnings import collected, from_records
-
-Row = TypeVar("Row")
 
 SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
 MAX_VALUES = 8
@@ -72,7 +70,7 @@ def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Ac
     )
 
 
-def _capped(levels: Mapping[str, Row]) -> list[tuple[str, Row]]:
+def _capped(levels: Mapping[str, Any]) -> list[tuple[str, Any]]:
     """Keep the top levels and the bottom one."""
     rows = list(levels.items())
     return rows if len(rows) <= MAX_LEVELS else [*rows[: MAX_LEVELS - 1], rows[-1]]

@@ -63,13 +63,10 @@ def _largest_series(plan: ReviewPlan) -> list[list[RankedSeries]]:
     """Choose each model's series to trace. One problem of each group is enough to rank them."""
     models = min(len(plan.finished.options.value), MAX_VALUES)
     largest = [TopSeries(_TRACED_SERIES) for _ in range(models)]
-
-    def arrived(_: int, result: list[TopSeries]) -> None:
+    tasks = [Task(_rank_part, (p, models), p.memory) for p in plan.parts_with_every_group()]
+    for result in plan.runner.gather("finding the largest series", tasks):
         for whole, of_part in zip(largest, result, strict=True):
             whole.add(of_part.best)
-
-    tasks = [Task(_rank_part, (p, models), p.memory) for p in plan.parts_with_every_group()]
-    plan.runner.run("finding the largest series", tasks, arrived)
     return [top.best for top in largest]
 
 

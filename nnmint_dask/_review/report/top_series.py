@@ -13,16 +13,11 @@ class RankedSeries:
     """A series, at the time when it scored highest."""
 
     score: float
-    group_identity: bytes
-    series_identity: bytes
+    identity: tuple[bytes, bytes]  # its group's, and its own within the group
     name: str
     time: str
     base: float
     reconciled: float
-
-    @property
-    def identity(self) -> tuple[bytes, bytes]:
-        return self.group_identity, self.series_identity
 
 
 @dataclass
@@ -56,8 +51,7 @@ def _ranked(horizons: OutputHorizons, model: int, series: int, scores: Floats) -
     row = horizons.rows[horizon, series]
     return RankedSeries(
         score=float(scores[horizon, series]),
-        group_identity=horizons.group.tobytes(),
-        series_identity=horizons.catalog.index.keys[series].tobytes(),
+        identity=(horizons.group.tobytes(), horizons.catalog.index.keys[series].tobytes()),
         name=_name(horizons, series),
         time=horizons.times[horizon],
         base=float(horizons.columns.base[model][row]),

@@ -56,8 +56,8 @@ def _forecast_faults(
         refuse_marked_sums(marks, finished.options)
     faults = list(map(str, _merged(violation for some, _ in checked for violation in some)))
     if faults and (source := parts[0].hierarchy):
-        remedy = f"pass {spell('hierarchy')} with the old"
-        faults.append(f"If {source.name} has changed since the run, {remedy}.")
+        option = spell("hierarchy")
+        faults.append(f"If {source.name} has changed since the run, pass {option} with the old.")
     return faults
 
 
