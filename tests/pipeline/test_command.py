@@ -1,6 +1,7 @@
 """`nnmint reconcile` on small tables: what each kind of row means, and what bad input gets."""
 
 import re
+import shlex
 import subprocess
 import sys
 
@@ -206,7 +207,7 @@ def test_leaves_that_would_overlap(refusal):
 
 @pytest.mark.parametrize("label", ["Total", "ALL", "<aggregated>", "(all)", "*", ""])
 def test_a_total_label_is_suggested(refusal, label):
-    assert_says(refusal(triple([10, 3, 4]).fillna(label)), f"--total-label '{label}'")
+    assert_says(refusal(triple([10, 3, 4]).fillna(label)), f"--total-label {shlex.quote(label)}")
 
 
 def test_no_aggregate_anywhere(refusal):

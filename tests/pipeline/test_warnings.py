@@ -38,7 +38,7 @@ def test_a_warning_reaches_every_output():
     assert f"warning: {SAID}" in nnmint(*COMMAND).stdout
     [stored] = json.loads(Path("out/_manifest.json").read_text())["summary"]["warnings"]
     assert (stored["code"], stored["count"]) == ("total-label", 1)
-    assert "--total-label 'All'" in stored["remedy"]
+    assert "--total-label All" in stored["remedy"]
     assert warned(*COMMAND) == [("total-label", "item='All'")]  # though there is nothing to do
     assert f"warning: {SAID}" in nnmint("verify", "out").stderr
     assert f"warning: {SAID}" in nnmint("inspect", "in.parquet").stdout
