@@ -9,7 +9,6 @@ from nnmint_dask import _option_parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
-from nnmint_dask._spelling import flag as flag
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
@@ -255,22 +254,10 @@ class TableOptions(SolverOptions):
             warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
 
     @property
-    def total_labels(self) -> tuple[str, ...]:
-        labels = self.total_label
-        return (labels,) if isinstance(labels, str) else labels or ()
-
-    @property
     def axes(self) -> Axes:
-        return Axes(self.group, self.time, self.keys or (self.id,), self.total_labels)
-
-    @property
-    def series_columns(self) -> tuple[str, ...]:
-        """The columns that name a series within its group."""
-        return self.keys or (self.id,)
-
-    @property
-    def problem_columns(self) -> tuple[str, ...]:
-        return (*self.group, self.time)
+        given = self.total_label
+        labels = (given,) if isinstance(given, str) else given or ()
+        return Axes(self.group, self.time, self.keys or (self.id,), labels)
 
     @property
     def columns(self) -> tuple[str, ...]:
