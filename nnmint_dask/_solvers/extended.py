@@ -54,25 +54,25 @@ def column_sums(terms: Floats) -> Floats:
     """Return the sum of the rows of `terms`, as a row of two floats for each column."""
     sums = np.empty((terms.shape[1], 2))
     for i in range(len(sums)):
-        total = (0.0, 0.0, 0.0)
-        for k in range(len(terms)):
+        total = (terms[0, i], 0.0, 0.0)
+        for k in range(1, len(terms)):
             total = plus(total, (terms[k, i], 0.0, 0.0))
-        sums[i, 0], sums[i, 1] = shortened(total)
+        sums[i, 0], sums[i, 1] = shortened(total) if len(terms) > 1 else total[:2]
     return sums
 
 
 @kernel
-def minus_matrix_product(values: Floats, matrix: Floats, vector: Floats) -> Floats:
-    """Return `values` − `matrix` `vector`. The vector and the result have rows of two floats."""
-    result = np.empty((len(values), 2))
+def minus_matrix_product(values: Floats, matrix: Floats, vector: Floats) -> tuple[Floats, Floats]:
+    """Return `values` − `matrix` `vector` as two floats. The vector has rows of two floats."""
+    result, result_low = np.empty(len(values)), np.empty(len(values))
     for i in range(len(values)):
         high, low = values[i], 0.0
         for t in range(len(vector)):
             product = matrix[i, t] * vector[t, 0]
             high, lost = two_sum(high, -product)
             low += lost - _fused(matrix[i, t], vector[t, 0], -product) - matrix[i, t] * vector[t, 1]  # type: ignore[call-arg]
-        result[i, 0], result[i, 1] = two_sum(high, low)
-    return result
+        result[i], result_low[i] = two_sum(high, low)
+    return result, result_low
 
 
 @kernel

@@ -10,8 +10,9 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_crossed
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
-from nnmint_dask._solvers.certificate import Candidate, Measurements, ProblemArrays, measure
+from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.problem import Problem, small_size
+from nnmint_dask._solvers.residuals import ProblemArrays, measure
 from nnmint_dask._solvers.system import Goal, System
 
 ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
@@ -72,14 +73,11 @@ def round_target(variance: Floats, base: Floats, n_aggregates: int, allowed: flo
 
 
 @kernel
-def _optimality(given: ProblemArrays, small: float, goal: Goal, out: FirstRound, row: int) -> float:
+def _optimality(given: ProblemArrays, out: FirstRound, row: int) -> float:
     """Certify one row, and sum up its forecasts."""
-    filled = Measurements(
-        out.forecasts[row], np.empty(given.graph.n_aggregates), np.empty(0), given.shifted
-    )
     u, primal = out.multipliers[row : row + 1], bool(np.False_)  # a literal would compile it twice
-    energy, distance, _ = measure(given, small, goal.nonnegative, primal, u, filled)
-    return energy / small + distance
+    measured = measure(given, u, primal, out.forecasts[row])
+    return measured.energy / given.small_size + measured.distance
 
 
 # These two stay apart, so that a tree does not compile the crossed kernels.
@@ -96,8 +94,11 @@ def _solve_trees(
         base, bottom = bases[row], out.forecasts[row][graph.n_aggregates :]
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         out.steps[row], _ = pivot_tree(parents, variance, base, goal, answer)
-        given = ProblemArrays(graph, variance, deviation, base, np.empty((0, 2)))
-        out.optimality[row] = _optimality(given, small_size(base, deviation), goal, out, row)
+        small = small_size(base, deviation)
+        given = ProblemArrays(
+            graph, variance, deviation, base, small, goal.nonnegative, base, base[:0]
+        )
+        out.optimality[row] = _optimality(given, out, row)
 
 
 @kernel
@@ -113,5 +114,7 @@ def _solve_crossed(
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         own = Goal(target, goal.max_steps, goal.nonnegative)
         out.steps[row], _ = pivot_crossed(system, base, own, answer)
-        given = ProblemArrays(graph, variance, deviation, base, np.empty((0, 2)))
-        out.optimality[row] = _optimality(given, small, goal, out, row)
+        given = ProblemArrays(
+            graph, variance, deviation, base, small, goal.nonnegative, base, base[:0]
+        )
+        out.optimality[row] = _optimality(given, out, row)
