@@ -64,13 +64,14 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     sizes = problem.deviation, base, problem.small_size
     given = ProblemArrays(system.graph, system.variance, *sizes, problem.nonnegative, *shifted)
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
-    energy, distance, miss, x, residual = measure(given, candidate.multipliers, primal, forecasts)
+    measured = measure(given, candidate.multipliers, primal, forecasts)
+    energy, least_size, distance, miss, x, residual = measured
     if factor is not None:
         is_held = (x <= 0) & problem.nonnegative & ~((candidate.bottom > 0) & primal)
         mu = weighted_errors(given, candidate.multipliers, is_held)
         factor_residual = plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
-    error = energy / problem.small_size + distance
+    error = energy / least_size + distance
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
     return Certificate(forecasts, error, miss, x, residual, factor_residual)

@@ -28,6 +28,7 @@ class ProblemArrays(NamedTuple):
 
 class Measurements(NamedTuple):
     energy: float  # E without r_z; inf for an answer that is negative or no number
+    least_size: float  # the smallest of any series, in its deviations
     distance: float  # the worst of Sb from Sp, relative to the series' size
     fixed_miss: float
     unclipped: Floats  # x
@@ -113,6 +114,7 @@ def measure(
     x, away = spread(graph, multipliers)
     _imply(given, bottom, primal, x, away)
     energy, moved, distance, miss, is_valid = 0.0, 0.0, 0.0, 0.0, True
+    least = np.inf
 
     own_base, own_deviation = base[n_aggregates:], deviation[n_aggregates:]
     for i in range(len(bottom)):
@@ -123,6 +125,8 @@ def measure(
         size = max(abs(own_base[i]), abs(bottom[i]), small * own_deviation[i])
         if abs(away[i]) > distance * size:
             distance = abs(away[i]) / size
+        if size < least * own_deviation[i]:
+            least = size / own_deviation[i]
 
     sums, residuals, u = (
         _sums(graph, bottom, away),
@@ -142,6 +146,8 @@ def measure(
         r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(shifted[a])) else r
         if abs(sums[a, 2]) > distance * size:
             distance = abs(sums[a, 2]) / size
+        if size < least * deviation[a]:
+            least = size / deviation[a]
         if variance[a] > 0.0:
             energy += r * r / variance[a]
             moved += variance[a] * u[a, 0] ** 2
@@ -151,7 +157,7 @@ def measure(
     # Series that are forced across very many deviations take the last digits from all the others.
     energy = np.sqrt(energy) - 10 * ROUNDING * np.sqrt(moved)
     energy = max(energy, 0.0) if is_valid and abs(energy) < np.inf else np.inf
-    return Measurements(energy, distance, miss, x, residuals)
+    return Measurements(energy, least, distance, miss, x, residuals)
 
 
 @kernel

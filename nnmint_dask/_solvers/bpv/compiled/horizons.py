@@ -77,7 +77,7 @@ def _optimality(given: ProblemArrays, out: FirstRound, row: int) -> float:
     """Certify one row, and sum up its forecasts."""
     u, primal = out.multipliers[row : row + 1], bool(np.False_)  # a literal would compile it twice
     measured = measure(given, u, primal, out.forecasts[row])
-    return measured.energy / given.small_size + measured.distance
+    return measured.energy / measured.least_size + measured.distance
 
 
 # These two stay apart, so that a tree does not compile the crossed kernels.
