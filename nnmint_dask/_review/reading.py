@@ -11,7 +11,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.worker import CACHES
-from nnmint_dask._solvers.residuals import add_up
+from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import flags_of, numbers_of

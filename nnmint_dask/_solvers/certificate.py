@@ -20,8 +20,8 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.extended import column_sums, minus_matrix_product, plus_transposed_product
+from nnmint_dask._solvers.measurement import ROUNDING, ProblemArrays, measure, weighted_errors
 from nnmint_dask._solvers.problem import RightHandSide
-from nnmint_dask._solvers.residuals import ROUNDING, ProblemArrays, measure, weighted_errors
 
 _NO_FACTOR = np.empty((1, 0))
 

@@ -12,8 +12,8 @@ from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.fixed import Conflict
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.problem import Bounds, Problem, RightHandSide
-from nnmint_dask._solvers.residuals import add_up
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 

@@ -16,8 +16,8 @@ from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import least_overlapping, spread_down, sum_up
 from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate
+from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.problem import RightHandSide
-from nnmint_dask._solvers.residuals import add_up
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 

@@ -12,7 +12,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down, sum_up
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.certificate import Candidate
-from nnmint_dask._solvers.residuals import add_up
+from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.system import System
 
 _SHORT_STEP = 1e-8  # relative to the largest bottom forecast

@@ -11,8 +11,8 @@ from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_crossed
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.measurement import ProblemArrays, measure
 from nnmint_dask._solvers.problem import Problem, small_size
-from nnmint_dask._solvers.residuals import ProblemArrays, measure
 from nnmint_dask._solvers.system import Goal, System
 
 ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
