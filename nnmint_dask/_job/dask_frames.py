@@ -11,13 +11,7 @@ import pyarrow as pa
 from dask.delayed import delayed
 
 from nnmint_dask._arrays import Hashes
-from nnmint_dask._io.frames import (
-    arrow_table,
-    forecast_table,
-    in_memory,
-    is_dask,
-    is_path,
-)
+from nnmint_dask._io.frames import arrow_table, forecast_table, in_memory, is_dask, is_path
 from nnmint_dask._io.opening import companions_of, csv_columns, load_hierarchy, load_residuals
 from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import CsvOptions, TableOptions

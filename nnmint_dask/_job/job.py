@@ -27,11 +27,7 @@ from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._version import __version__
-from nnmint_dask._warnings import (
-    collecting,
-    pass_on,
-    refuse,
-)
+from nnmint_dask._warnings import collecting, pass_on, refuse
 
 
 def runner_for(jobs: list[Job], options: ClusterOptions) -> AbstractContextManager[Runner]:
@@ -55,7 +51,7 @@ def run_job(job: Job, runner: Runner) -> RunReport:
         with tempfile.TemporaryDirectory() as scratch:
             plan = make_plan(job, sources, runner, scratch, part_rows)
         return report_of(job, plan, "planned", started)
-    if not job.handling.overwrite and (report := already_finished(job, sources, output)):
+    if report := already_finished(job, sources, output):
         output.tidy()
     else:
         require_replaceable(job)
@@ -79,7 +75,7 @@ def _run_leased(
     if switched and not what_changed(job, sources, switched):
         return earlier_report(job, switched, reused_rows=switched.summary["rows"])
     # Another run may have finished since the first look.
-    if not job.handling.overwrite and (report := already_finished(job, sources, output)):
+    if report := already_finished(job, sources, output):
         return report
 
     folder = f"{output.staging}/{job.settings_fingerprint}"

@@ -12,10 +12,7 @@ from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._runtime.memory import PROCESS_BYTES
 from nnmint_dask._spelling import current_interface
-from nnmint_dask._warnings import (
-    collected,
-    refuse,
-)
+from nnmint_dask._warnings import collected, refuse
 
 _LISTED_FAILURES = 20
 

@@ -11,12 +11,7 @@ from nnmint_dask._publish.manifest import SUCCESS, Manifest, read_manifest
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
-from nnmint_dask._warnings import (
-    about_the_result,
-    collected,
-    from_records,
-    refuse,
-)
+from nnmint_dask._warnings import about_the_result, collected, from_records, refuse
 
 
 def what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
@@ -34,10 +29,12 @@ def what_changed(job: Job, sources: Sources, manifest: Manifest) -> str | None:
 
 
 def already_finished(job: Job, sources: Sources, output: Output) -> RunReport | None:
-    """Return the report of a finished output. Refuse another job's, or a damaged one."""
-    if not storage.entry(f"{output.root}/{SUCCESS}") or not (
-        manifest := read_manifest(output.root)
-    ):
+    """Return the report of a finished output, unless it is to be overwritten.
+
+    Another job's, or a damaged one, is refused.
+    """
+    is_kept = not job.handling.overwrite and storage.entry(f"{output.root}/{SUCCESS}")
+    if not is_kept or (manifest := read_manifest(output.root)) is None:
         return None
     if change := what_changed(job, sources, manifest):
         raise InputError(
@@ -58,10 +55,5 @@ def earlier_report(job: Job, manifest: Manifest, **changes: Any) -> RunReport:
     warnings = stored + [w for w in collected() if w.code not in {old.code for old in stored}]
     if job.options.strict:
         refuse(warnings)
-    return RunReport._from_summary(
-        manifest.summary,
-        output=job.output,
-        tasks=0,
-        warnings=list(map(asdict, warnings)),
-        **changes,
-    )
+    changes |= {"output": job.output, "tasks": 0, "warnings": list(map(asdict, warnings))}
+    return RunReport._from_summary(manifest.summary, **changes)
