@@ -52,7 +52,8 @@ class TableSource(Source):
 
     def read_hierarchy(self, id_column: str) -> IdHierarchy:
         given = self._table
-        if hasattr(given, "row_labels") and hasattr(given, "to_csr"):  # hierarchicalforecast's S
+        # hierarchicalforecast's SMatrix
+        if hasattr(given, "row_labels") and hasattr(given, "to_csr"):
             ids, bottom_ids = pa.array(given.row_labels), pa.array(given.col_labels)
             return labelled_hierarchy(given.to_csr(), ids, bottom_ids, id_column, _NAME)
         frame = in_memory(given, _WHERE)

@@ -43,7 +43,7 @@ def part_rows(total_rows: int) -> int:
 
 
 def _starts_new_files(locations: Locations) -> Flags:
-    """Mark the groups that rows no file with an earlier group.
+    """Mark the groups that share no file with an earlier group.
 
     Parts are cut there, so that mending one group's files leaves the others' work valid.
     """
