@@ -17,6 +17,7 @@ from nnmint_dask._spelling import spell
 
 # These concern how a run was called, not its result, so they do not outlive the call.
 _ABOUT_THE_CALL = (
+    "little-memory",
     "misleading-name",
     "repeated-option",
     "unused-option",

@@ -10,13 +10,13 @@ from nnmint_dask._job.task import PartInputs, TaskSettings, name_varying_series,
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.staging import Receipt
-from nnmint_dask._runtime.memory import format_bytes, limit_for, task_allowance
+from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._tables.tally import Tally
-from nnmint_dask._warnings import collected, pass_on, refuse
+from nnmint_dask._warnings import collected, pass_on, refuse, warn
 
 
 @dataclass
@@ -83,17 +83,25 @@ def _output_folder(
 
 
 def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
-    allowance = task_allowance(runner.memory_limit)
+    """Refuse a part that fits no worker, and warn of one that fits only without compiling."""
     largest = max(parts, key=lambda part: part.memory, default=None)
-    if largest is not None and largest.memory > allowance:
+    if largest is None or largest.memory <= task_allowance(limit := runner.memory_limit):
+        return
+    advice = f"Give workers {format_bytes(limit_for(largest.memory))} or more"
+    if largest.memory > largest_task(limit):
         path = plan.routes.files_of(largest.number)[0].path
         raise NnmintError(
             f"A task with {largest.largest_problem:,} series in a problem (from {path}) needs "
-            f"{format_bytes(largest.memory)}, and the largest worker, of "
-            f"{format_bytes(runner.memory_limit)}, allows "
-            f"{format_bytes(allowance)}.\nGive workers {format_bytes(limit_for(largest.memory))} "
-            f"or more, or split the hierarchy with {spell('group')}."
+            f"{format_bytes(largest.memory)}, and the largest worker, of {format_bytes(limit)}, "
+            f"allows {format_bytes(largest_task(limit))}.\n{advice}, or split the hierarchy with "
+            f"{spell('group')}."
         )
+    warn(
+        "little-memory",
+        "Workers may run out of memory if they have to compile the kernels",
+        example=f"the largest has {format_bytes(limit)}",
+        remedy=f"{advice}.",
+    )
 
 
 def _check_all_parts(

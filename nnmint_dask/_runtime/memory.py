@@ -8,8 +8,8 @@ import psutil
 
 from nnmint_dask._options import TableOptions
 
-# Python, the libraries, small cached work, and what compiling the kernels leaves behind.
-PROCESS_BYTES = 550 * 2**20
+_COMPILING_BYTES = 200 * 2**20  # what compiling the kernels leaves behind
+PROCESS_BYTES = 350 * 2**20 + _COMPILING_BYTES  # Python, the libraries, and small cached work
 _USABLE_FRACTION = 0.8  # Dask pauses a worker beyond this
 # By controller: version 2 has one tree for all, and version 1 a tree for each.
 _CGROUP_LIMITS = {
@@ -66,6 +66,11 @@ def predict_memory(
 def task_allowance(limit: int) -> int:
     """Return what the tasks of a process with this limit may take together."""
     return max(int(limit * _USABLE_FRACTION) - PROCESS_BYTES, 0)
+
+
+def largest_task(limit: int) -> int:
+    """Return the most that one task may take, alone in a process whose kernels are compiled."""
+    return max(int(limit * _USABLE_FRACTION) - PROCESS_BYTES + _COMPILING_BYTES, 0)
 
 
 def limit_for(need: int) -> int:

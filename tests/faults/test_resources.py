@@ -32,6 +32,14 @@ def test_a_problem_that_fits_no_worker_is_refused_before_any_is_solved(night, sc
     assert not night.output.exists()
 
 
+def test_a_worker_that_lacks_only_the_memory_for_compiling_runs_with_a_warning(night):
+    finished = night.command("--memory-limit", "600MB", "--json")
+    assert finished.exit_code == 0
+    assert [warning["code"] for warning in json.loads(finished.stdout)["warnings"]] == [
+        "little-memory"
+    ]
+
+
 def test_as_many_tasks_run_at_once_as_fit_and_no_more(monkeypatch):
     need, admit = 10**8, tasks.admitted
     arrived, running, crowds = [], set(), []
