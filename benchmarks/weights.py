@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
 from nnmint_dask import Hierarchy
-from nnmint_dask._api.solve import _system
+from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.methods import reconcile_horizons
@@ -40,7 +40,7 @@ def _compare(
         "wls_struct with the total fixed": ("wls_struct", fixed, None),
     }
     options = {weights: SolverOptions(weights=weights) for weights, _, _ in cases.values()}
-    systems = {w: _system(hierarchy, chosen, None, residuals) for w, chosen in options.items()}
+    systems = {w: system_of(hierarchy, chosen, None, residuals) for w, chosen in options.items()}
     timings: dict[str, list[float]] = {case: [] for case in cases}
     for _ in range(bench.repeats + 1):  # the first round also prepares what horizons share
         for case, (weights, held, _) in cases.items():

@@ -14,10 +14,16 @@ class Axes:
     time: str
     series: tuple[str, ...]  # the keys, or the id
     total_labels: tuple[str, ...] = ()  # values of `series` that count as null
+    sample: tuple[str, ...] = ()  # the column that tells a problem's draws apart, if rows are draws
 
     @property
     def problem(self) -> tuple[str, ...]:
         return (*self.group, self.time)
+
+    @property
+    def draw(self) -> tuple[str, ...]:
+        """The columns of the rows that add up together: a problem, or one draw of it."""
+        return (*self.problem, *self.sample)
 
     @property
     def group_and_series(self) -> tuple[str, ...]:
@@ -27,4 +33,4 @@ class Axes:
     @property
     def row(self) -> tuple[str, ...]:
         """The columns in which any two rows differ."""
-        return (*self.series, *self.problem)
+        return (*self.series, *self.draw)

@@ -6,15 +6,17 @@ import os
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
 from nnmint_dask._kernel_cache import KernelCache
-from nnmint_dask._options import Function
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _CACHE_FORMAT = b"checksummed"  # versions that store kernels otherwise may share the folder
 

@@ -20,9 +20,11 @@ DOWNWARDS = [
     "_runtime",
     "_storage",
     "_tables",
+    "_draws",
     "_solvers",
     "_weights",
     "_hierarchy",
+    "_options",
 ]
 TABLE_LIBRARIES = {"pyarrow", "pandas", "narwhals", "dask", "distributed"}
 MODULES = {

@@ -7,10 +7,11 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import Any, Literal, cast
+from typing import Any, Literal, TypeVar, cast
 
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._options import Function
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 WeightingName = Literal["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
 MethodName = Literal["nonnegative", "unconstrained", "clip", "bottom-up"]
@@ -18,10 +19,13 @@ SolverName = Literal["bpv", "pcg", "sgp"]
 Start = Literal["base", "unconstrained"]
 Missing = Literal["error", "zero"]
 Childless = Literal["error", "leaf", "zero"]
+Dependence = Literal["given", "residuals", "hierarchy"]
 DecimalMark = Literal[".", ","]
 
 ColumnNames = str | Iterable[str]  # a string may list several, separated by commas
 TotalLabels = str | int | Iterable[str | int]
+Probabilities = float | str | Iterable[float]
+QuantileColumns = str | Mapping[str, float]  # "auto", "none", or each column's probability
 PathName = str | os.PathLike[str]
 
 

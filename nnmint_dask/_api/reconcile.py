@@ -6,8 +6,11 @@ from nnmint_dask._api.keywords import (
     Childless,
     ColumnNames,
     DecimalMark,
+    Dependence,
     MethodName,
     Missing,
+    Probabilities,
+    QuantileColumns,
     SolverName,
     Start,
     TotalLabels,
@@ -42,6 +45,13 @@ def reconcile(
     residuals: Any = None,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
+    quantiles: Probabilities = (),
+    base_quantiles: QuantileColumns = "auto",
+    sample: str | None = None,
+    dependence: Dependence | None = None,
+    draws: int = 200,
+    seed: int = 0,
+    keep_draws: bool = False,
     missing: Missing = "error",
     childless: Childless = "error",
     allow_varying: bool = False,
@@ -81,6 +91,18 @@ def reconcile(
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
             and summed up) and "bottom-up".
         clip_base: Set negative base forecasts to 0 first.
+        quantiles: Probabilities, such as [0.1, 0.5, 0.9]. Each adds a column such as
+            `<value>_reconciled_q10`, with that quantile of the reconciled draws.
+        base_quantiles: The base forecasts' own quantiles, from which draws are made: each column
+            with its probability, "none", or "auto" for the names that common libraries give them.
+            Without any, draws are made from `residuals`.
+        sample: A column that tells draws apart, if the rows are draws already.
+        dependence: How series move together: as the draws are "given", by the ranks of the
+            "residuals", or by one factor that is fitted to the "hierarchy". None means "given" for
+            a `sample`, else "residuals" if there are any, else "hierarchy".
+        draws: How many draws to make of each problem. Residuals alone give one for each period.
+        seed: Another seed gives other draws.
+        keep_draws: Add `<value>_draws`, with each row's reconciled draws as a list.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
         childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
             series ("leaf"), or gets "zero".

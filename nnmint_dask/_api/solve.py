@@ -1,35 +1,33 @@
 """`solve`: reconciliation of arrays, in the row order of the summing matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nnmint_dask._api.array_draws import ArrayDrawer, checked_quantiles
+from nnmint_dask._api.arrays import by_series, fixed_mask, gather, scatter, system_of
 from nnmint_dask._api.keywords import (
+    Dependence,
     MethodName,
     Missing,
+    Probabilities,
     SolverName,
     Start,
     WeightingName,
     checking_keywords,
 )
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
-from nnmint_dask._jit import kernel
-from nnmint_dask._options import SolverOptions
-from nnmint_dask._registry import Weighting
+from nnmint_dask._options import DrawOptions, Recipe, warn_unused
+from nnmint_dask._options import parsers as parse
 from nnmint_dask._solvers.methods import reconcile_horizons
-from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting
-from nnmint_dask._weights.covariance import Covariance
-from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
-
-_structural_systems: WeakKeyDictionary[Hierarchy, dict[Weighting, System]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,10 @@ class Solution:
     iterations: Integers  # one per horizon
     optimality: Floats  # one per horizon
     shrinkage: float | None = None  # λ, for mint_shrink
+    # Shaped like the base forecasts, with one more axis: of the probabilities, or of the draws.
+    quantiles: Floats | None = None
+    draws: Floats | None = None  # with `keep_draws` or `sample`
+    draw_optimality: Floats | None = None  # the worst of each horizon
 
 
 class _Array(Protocol):
@@ -58,6 +60,13 @@ def solve(
     fixed: ArrayLike | None = None,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
+    quantiles: Probabilities = (),
+    base_quantiles: Mapping[float, ArrayLike] | None = None,
+    sample: bool = False,
+    dependence: Dependence | None = None,
+    draws: int = 200,
+    seed: int = 0,
+    keep_draws: bool = False,
     missing: Missing = "error",
     strict: bool = False,
     solver: SolverName = "bpv",
@@ -76,13 +85,26 @@ def solve(
             of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
             "mint_cov" (the sample covariance) are estimated from `residuals`. An array gives one
             error variance per series.
-        residuals: One-step errors, series × periods, with NaN where missing.
+        residuals: One-step errors, series × periods, oldest first, with NaN where missing.
         fixed: True for forecasts that must come out unchanged: one per series, or shaped like
             `base`.
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
             and summed up) and "bottom-up".
         clip_base: Set negative base forecasts to 0 first.
+        quantiles: Probabilities, such as [0.1, 0.5, 0.9]. The solution's `quantiles` are those of
+            the reconciled draws, in this order.
+        base_quantiles: The base forecasts' own quantiles, from which draws are made: each
+            probability with an array shaped like `base`. Without any, draws are made from
+            `residuals`.
+        sample: True if `base` holds draws, along one more axis at the end. The solution's
+            `quantiles` take the place of that axis.
+        dependence: How series move together: as the draws are "given", by the ranks of the
+            "residuals", or by one factor that is fitted to the "hierarchy". None means "given" for
+            a `sample`, else "residuals" if there are any, else "hierarchy".
+        draws: How many draws to make of each horizon. Residuals alone give one for each period.
+        seed: Another seed gives other draws.
+        keep_draws: Return the reconciled draws too.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
         strict: Raise `InputError` in place of any `NnmintWarning`.
         solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
@@ -94,113 +116,86 @@ def solve(
     options = dict(locals())
     if not isinstance(hierarchy, Hierarchy):
         raise InputError("Pass a Hierarchy: prepare S with Hierarchy.from_summing_matrix(S).")
-    is_named = weights is None or isinstance(weights, str)
-    settings = SolverOptions.take(options if is_named else options | {"weights": "ols"})
+    if sample is not None and not isinstance(sample, bool | np.bool_):
+        raise OptionError("sample must be True or False. The draws go in base.", "sample")
+    is_named, asked = weights is None or isinstance(weights, str), parse.items(quantiles)
+    options |= {"quantiles": asked} | ({} if is_named else {"weights": "ols"})
+    settings = DrawOptions.take(options)
     settings.check_residuals(residuals is not None)
+    recipe = settings.recipe(
+        sample=bool(sample),
+        base_quantiles=base_quantiles is not None,
+        residuals=residuals is not None,
+    )
+    uses_residuals = settings.needs_residuals or bool(recipe and recipe.uses_residuals)
     with emitting(settings.strict):
-        settings.warn_of_unused_options()
-        settings.warn_of_unused_residuals(residuals is not None)
-        variances = None if is_named else weights
-        residuals = residuals if settings.needs_residuals else None
+        _warn_of_unused(settings, recipe, base_quantiles is not None)
+        settings.warn_of_unused_residuals(residuals is not None and not uses_residuals)
+        variances, residuals = None if is_named else weights, residuals if uses_residuals else None
         given = {"base": base, "weights": variances, "residuals": residuals, "fixed": fixed}
-        require_aligned({"S": hierarchy._labels} | {k: row_labels(v) for k, v in given.items()})
-        require_aligned({"base": column_labels(base), "fixed": column_labels(fixed)}, "columns")
-        return _solve(hierarchy, settings, **given)
+        spread = checked_quantiles(base_quantiles) if recipe and not sample else {}
+        named = {f"base_quantiles[{p}]": values for p, values in spread.items()}
+        rows = {name: row_labels(values) for name, values in (given | named).items()}
+        require_aligned({"S": hierarchy._labels} | rows)
+        shaped_alike = {"base": base, "fixed": fixed, **named}
+        require_aligned({k: column_labels(v) for k, v in shaped_alike.items()}, "columns")
+        order = [settings.quantiles.index(parse.probability(p)) for p in asked]
+        return _solve(hierarchy, settings, recipe, spread, order, **given)
+
+
+def _warn_of_unused(settings: DrawOptions, recipe: Recipe | None, has_quantiles: bool) -> None:
+    settings.warn_of_unused_options()
+    settings.warn_of_unused_draw_options([recipe] if recipe else [])
+    if has_quantiles and not (recipe and recipe.source == "base quantiles"):
+        reason = f"with {spell('sample')}" if recipe else f"without {spell('quantiles')}"
+        warn_unused("base_quantiles", reason)
 
 
 def _solve(
     hierarchy: Hierarchy,
-    settings: SolverOptions,
+    settings: DrawOptions,
+    recipe: Recipe | None,
+    base_quantiles: dict[float, Any],
+    order: list[int],
     *,
     base: Any,
     weights: Any,
     residuals: Any,
     fixed: Any,
 ) -> Solution:
-    base = _by_series("base", base, hierarchy, (1, 2))
-    rows, columns = hierarchy._rows, base.reshape(len(base), -1)
-    held = None if fixed is None else _fixed_mask(fixed, columns, settings)[rows].T.copy()
-
-    where = ""
+    """`order` gives the place in `settings.quantiles` of each that the caller asked for."""
+    is_sample = recipe is not None and recipe.source == "sample"
+    base, rows = (
+        by_series("base", base, hierarchy, (2, 3) if is_sample else (1, 2)),
+        hierarchy._rows,
+    )
+    held = None if fixed is None else fixed_mask(fixed, base, settings)
+    shape, where = base.shape[:-1] if is_sample else base.shape, ""
     try:
-        system = _system(hierarchy, settings, weights, residuals)
-        where = "horizon {}" if base.ndim == 2 else ""
-        result = reconcile_horizons(system, _gather(columns, rows), settings, held)
+        system = system_of(hierarchy, settings, weights, residuals)
+        drawer = recipe and ArrayDrawer(hierarchy, system, settings, recipe, residuals, shape)
+        if not is_sample:
+            where = "horizon {}" if base.ndim == 2 else ""
+            by_horizon = None if held is None else held.reshape(len(base), -1)[rows].T.copy()
+            columns = gather(base.reshape(len(base), -1), rows)
+            forecasts, iterations, optimality = reconcile_horizons(
+                system, columns, settings, by_horizon
+            )
+            reconciled = scatter(forecasts, rows).reshape(shape)
     except SeriesFault as fault:
         raise fault.worded(where.format(fault.horizon), lambda i: f"row {rows[i]}") from None
-    reconciled = _scatter(result.forecasts, rows).reshape(base.shape)
-    return Solution(reconciled, result.iterations, result.optimality, system.covariance.shrinkage)
-
-
-@kernel
-def _gather(columns: Floats, rows: Integers) -> Floats:
-    horizons = np.empty((columns.shape[1], len(rows)))
-    for i in range(len(rows)):
-        for h in range(len(horizons)):
-            horizons[h, i] = columns[rows[i], h]
-    return horizons
-
-
-@kernel
-def _scatter(horizons: Floats, rows: Integers) -> Floats:
-    columns = np.empty((len(rows), len(horizons)))
-    for i in range(len(rows)):
-        for h in range(len(horizons)):
-            columns[rows[i], h] = horizons[h, i]
-    return columns
-
-
-def _by_series(name: str, given: Any, hierarchy: Hierarchy, ranks: tuple[int, ...]) -> Floats:
-    try:
-        array = np.ma.filled(np.ma.asarray(given, dtype=np.float64), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers: {error}.") from None
-    if array.ndim not in ranks or len(array) != hierarchy.n_series or array.size == 0:
-        raise InputError(
-            f"{name} has shape {array.shape}. It needs {' or '.join(map(str, ranks))} "
-            f"dimensions, and {hierarchy.n_series:,} rows: one per row of S."
-        )
-    return np.require(array, requirements=["C", "W", "E"])
-
-
-def _fixed_mask(fixed: Any, columns: Floats, settings: SolverOptions) -> Flags:
-    settings.check_fixed()
-    mask = np.asarray(fixed)
-    if mask.dtype.kind in "iuf" and np.isin(mask, (0, 1)).all():
-        mask = mask == 1
-    if mask.dtype != bool or mask.shape not in (columns.shape, columns.shape[:1]):
-        raise OptionError(
-            f"fixed must be booleans (or 1 and 0), one per series or shaped like base; "
-            f"it has shape {mask.shape} and type {mask.dtype}."
-        )
-    return np.broadcast_to(mask.reshape(len(mask), -1), columns.shape)
-
-
-def _system(
-    hierarchy: Hierarchy, settings: SolverOptions, variances: Any, residuals: Any
-) -> System:
-    structure, rows = hierarchy._structure, hierarchy._rows
-    if variances is not None:
-        variance = _by_series("weights", variances, hierarchy, (1,))[rows]
-        if len(bad := np.flatnonzero(~((variance > 0) & (variance < np.inf)))):
-            remedy = "Mend weights; to hold a forecast as it is, pass fixed."
-            raise SeriesFault("Variances must be positive and finite", remedy, bad)
-        return System(structure, Covariance(variance))
-    if not settings.needs_residuals:
-        systems = _structural_systems.setdefault(hierarchy, {})
-        if settings.weighting not in systems:
-            covariance = settings.weighting.covariance(structure, None)
-            systems[settings.weighting] = System(structure, covariance)
-        return systems[settings.weighting]
-
-    matrix = _by_series("residuals", residuals, hierarchy, (2,))[rows]
-    if len(bad := np.flatnonzero(np.isinf(matrix).any(axis=1))):
-        raise SeriesFault("Residuals are infinite", "Use NaN for a missing residual.", bad)
-    missing = np.isnan(matrix)
-    matrix[missing] = 0.0
-    if (is_empty := missing.all(axis=0)).any():
-        matrix = np.ascontiguousarray(matrix[:, ~is_empty])
-    count = missing.shape[1] - missing.sum(axis=1)
-    summary = Residuals(count, np.einsum("it,it->i", matrix, matrix), matrix)
-    warn_of_zero_residuals(summary, "the argument residuals")
-    return System(structure, settings.weighting.covariance(structure, summary))
+    if not drawer:
+        return Solution(reconciled, iterations, optimality, system.covariance.shrinkage)
+    drawn = drawer.draw(base, held, base_quantiles)
+    if is_sample:
+        assert drawn.draws is not None
+        reconciled, iterations, optimality = drawn.draws, drawn.iterations, drawn.optimality
+    return Solution(
+        reconciled,
+        iterations,
+        optimality,
+        system.covariance.shrinkage,
+        quantiles=drawn.quantiles[..., order] if order else None,
+        draws=drawn.draws,
+        draw_optimality=drawn.optimality,
+    )

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from nnmint_dask import _option_parsers as parse
 from nnmint_dask._options import OptionGroup
+from nnmint_dask._options import parsers as parse
 from nnmint_dask._spelling import flag
 from nnmint_dask._warnings import warn
 

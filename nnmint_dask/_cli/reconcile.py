@@ -14,6 +14,7 @@ _SECTIONS = {
     "The hierarchy": "keys hierarchy id total_label",
     "Other columns": "time value group fixed",
     "Reconciliation": "weights residuals method clip_base",
+    "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",
     "Gaps in the input": "missing childless allow_varying",
     "Output": "overwrite export dry_run keep_going strict as_json",
     "Cluster": "scheduler workers memory_limit timeout",

@@ -17,6 +17,9 @@ def summarise(report: RunReport) -> str:
         "problems": f"{report.problems:,} in {counted(report.groups, 'group')}",
         "series": f"{report.series:,} ({counted(report.rows, 'row')})",
     }
+    for value, source in report.draws_from.items():
+        name = "draws" if len(report.draws_from) == 1 else f"draws of {value}"
+        lines[name] = f"{report.draws:,} from {source}"
     if report.status == "planned":
         lines["largest problem"] = f"{report.largest_problem:,} series"
         lines["tasks"] = f"{report.tasks:,}"
@@ -25,6 +28,8 @@ def summarise(report: RunReport) -> str:
     else:
         lines["forecasts at zero"] = f"{report.zeros:,}"
         lines["worst optimality"] = f"{report.optimality:.1e}"
+        if report.draws:
+            lines["worst optimality"] += f" (of a draw: {report.draw_optimality:.1e})"
         if report.shrinkage is not None:
             lines["shrinkage λ"] = f"{report.shrinkage:.12g}{' (mean)' * (report.groups > 1)}"
         if report.floored_variances or report.imputed_variances:

@@ -44,6 +44,17 @@ def in_memory(table: Any, where: str) -> nw.DataFrame[Any]:
     return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 
+def column_names(table: Any) -> list[str]:
+    names = table.columns if is_dask(table) else wrapped(table, "the table").collect_schema()
+    return [str(name) for name in names]
+
+
+def native_column(values: Any, backend: nw.Implementation) -> Any:
+    """pandas holds lists as it reads them from Parquet: an array in each cell."""
+    is_list = isinstance(values, pa.ChunkedArray)
+    return values.to_numpy() if is_list and backend.is_pandas_like() else values
+
+
 def forecast_table(frame: nw.DataFrame[Any], options: TableOptions) -> pa.Table:
     """Return the forecasts, checked, with the other columns that could tell duplicates apart."""
     table = arrow_table(frame, options.columns, "the table")

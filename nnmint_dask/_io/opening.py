@@ -26,10 +26,12 @@ def csv_columns(options: TableOptions) -> CsvColumns:
     """Return the columns that forecasts, residuals or actuals may have."""
     others = ("residual", ACTUAL, *(f"{value}_residual" for value in options.value))
     named = set(options.columns)
+    quantiles = (name for value in options.value for name in options.base_quantile_columns(value))
     return CsvColumns(
-        text=(*options.axes.series, *options.axes.group),
+        text=(*options.axes.series, *options.axes.group, *options.axes.sample),
         time=options.time,
-        numbers=(*options.value, *(name for name in others if name not in named)),
+        numbers=(*options.value, *quantiles, *(name for name in others if name not in named)),
+        more_numbers=options.found_quantiles,
         switches=(options.fixed,) if options.fixed else (),
     )
 

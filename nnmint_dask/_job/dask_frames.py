@@ -6,18 +6,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
 from nnmint_dask._arrays import Hashes
-from nnmint_dask._io.frames import arrow_table, forecast_table, in_memory, is_dask, is_path
+from nnmint_dask._io.frames import (
+    arrow_table,
+    forecast_table,
+    in_memory,
+    is_dask,
+    is_path,
+    native_column,
+)
 from nnmint_dask._io.opening import companions_of, csv_columns, load_hierarchy, load_residuals
 from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.axes import problem_identities
+from nnmint_dask._tables.added import AddedColumns
+from nnmint_dask._tables.axes import draw_identities, problem_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.identity.index import Index
@@ -26,7 +35,15 @@ from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
-from nnmint_dask._warnings import NnmintWarning, RunWarning, caller, collecting, merged, refuse
+from nnmint_dask._warnings import (
+    NnmintWarning,
+    RunWarning,
+    caller,
+    collecting,
+    merged,
+    refuse,
+    widest,
+)
 
 _COMBINED_AT_ONCE = 8
 _PROBLEM = "__nnmint_problem__"
@@ -89,7 +106,7 @@ def reconcile_lazily(
         summaries = [delayed(combine)(summaries[k : k + _COMBINED_AT_ONCE]) for k in firsts]
     checked = delayed(_check_all_partitions)(summaries[0], _Sealed(frame), call)
 
-    meta = frame._meta.assign(**{name: np.empty(0) for name in options.reconciled_columns})
+    meta = _with_columns(frame._meta, AddedColumns(options, 0))
     if frame.npartitions > 1:
         # Dask would shuffle by the cells as they are written, and one time has several spellings.
         numbered = frame._meta.assign(**{_PROBLEM: np.empty(0, np.uint64)})
@@ -164,17 +181,23 @@ def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
     return outline
 
 
-def _problems_of(partition: Any, options: TableOptions) -> Hashes:
-    table = arrow_table(in_memory(partition, "the table"), options.axes.problem, "the table")
-    return problem_identities(table, options.axes)
+def _labels(partition: Any, options: TableOptions) -> pa.Table:
+    return arrow_table(in_memory(partition, "the table"), options.axes.draw, "the table")
 
 
 def _with_problems(partition: Any, options: TableOptions) -> Any:
-    return partition.assign(**{_PROBLEM: _problems_of(partition, options)[:, 0]})
+    problems = problem_identities(_labels(partition, options), options.axes)
+    return partition.assign(**{_PROBLEM: problems[:, 0]})
 
 
 def _rows_of(partition: Any, problems: Hashes, options: TableOptions) -> Any:
-    return partition[Index.of(problems).find(_problems_of(partition, options)) >= 0]
+    own = draw_identities(_labels(partition, options), options.axes)
+    return partition[Index.of(problems).find(own) >= 0]
+
+
+def _with_columns(partition: Any, added: AddedColumns) -> Any:
+    columns = added.arrays().items()
+    return partition.assign(**{k: native_column(v, nw.Implementation.PANDAS) for k, v in columns})
 
 
 def _reconcile_partition(
@@ -185,12 +208,12 @@ def _reconcile_partition(
 ) -> Any:
     call, examples = checked.value
     options = call.options
-    columns = [np.empty(0) for _ in options.value]
+    added = AddedColumns(options, 0)
     if len(partition):
         table, companions = _as_arrow(partition, options), companions_of(hierarchy, residuals)
         with serial_blas():
             solved = reconcile_table(table, options, companions, Caches())
-        columns = solved.columns
+        added = solved.added
         # A group may lie in many partitions. The one with its example speaks for it.
         call.emit(
             [
@@ -198,6 +221,8 @@ def _reconcile_partition(
                 for problems, raised in solved.warned
                 if options.strict or (examples.find(problems) >= 0).any()
                 for warning in raised
+                if warning not in solved.draw_warnings
             ]
+            + widest(solved.draw_warnings)
         )
-    return partition.assign(**dict(zip(options.reconciled_columns, columns, strict=True)))
+    return _with_columns(partition, added)

@@ -1,6 +1,6 @@
 """Solves the parts of a plan that no earlier run has finished, and checks them as a whole."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -61,15 +61,33 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
         receipts.update((receipt.fingerprint, receipt) for receipt in result[0])
         execution.failures += result[1]
 
+    runs = as_tasks(plan, pending)
+    shared = replace(settings, threads=_threads_per_task(plan, runs, runner))
     tasks = [
-        Task(solve_parts, (settings, list(map(inputs, run))), max(part.memory for part in run))
-        for run in as_tasks(plan, pending)
+        Task(
+            solve_parts, (shared, list(map(inputs, run))), max(p.peak(shared.threads) for p in run)
+        )
+        for run in runs
     ]
     runner.run("reconciling", tasks, record)
     execution.tasks = len(tasks)
     _check_all_parts(plan, settings, execution, runner, scratch)
     pass_on(execution.tally.warnings)
     return execution
+
+
+def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int:
+    """Return the threads that may share a task's draws: those that no other task could use.
+
+    Threads are idle if there are too few tasks, or if too few of them fit in memory at once.
+    """
+    if not runs or not plan.options.recipes:
+        return 1
+    threads, allowance = runner.worker_threads(), task_allowance(runner.memory_limit)
+    largest = max((part for run in runs for part in run), key=lambda part: part.memory)
+    at_once = min(-(-len(runs) // len(threads)), max(allowance // largest.memory, 1))
+    share = max(min(threads) // at_once, 1)
+    return next(n for n in range(share, 0, -1) if n == 1 or at_once * largest.peak(n) <= allowance)
 
 
 def _output_folder(

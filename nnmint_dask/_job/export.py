@@ -85,7 +85,7 @@ def _zipped(path: str, file: Any, mode: str) -> AbstractContextManager[Any]:
 
 def _write_result(job: Job, sink: BinaryIO) -> None:
     dataset = Finished.open(job.output).dataset()
-    shape, reconciled = dataset.shape, job.options.reconciled_columns
+    shape, reconciled = dataset.shape, job.options.added_columns
     first = [name for name in dataset.partitions if name in job.options.group]
     stored = [name for name in shape.schema.names if not name.startswith("__index_level_")]
     last = [name for name in stored if name in (*job.options.value, *reconciled)]

@@ -4,8 +4,16 @@ from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
+from dask.system import CPU_COUNT
 
-from nnmint_dask._io.frames import forecast_table, is_dask, is_path, wrapped
+from nnmint_dask._io.frames import (
+    column_names,
+    forecast_table,
+    is_dask,
+    is_path,
+    native_column,
+    wrapped,
+)
 from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
@@ -15,8 +23,9 @@ from nnmint_dask._warnings import pass_on
 
 def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
     """Return `frame` with the reconciled columns, as the same kind of table."""
+    given = given.resolved(column_names(frame))
     given.warn_of_unused_options()
-    hierarchy, residuals = given.hierarchy, given.residuals if given.needs_residuals else None
+    hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
     if not is_path(hierarchy) and not is_path(residuals):
         csv.warn_of_no_csv()
     # Tasks get the options, and must not drag whole tables along with them.
@@ -37,12 +46,14 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
     companions = companions_of(
         load_hierarchy(hierarchy, settings, csv), load_residuals(residuals, settings, csv)
     )
-    solved = reconcile_table(table, settings, companions, Caches())
+    solved = reconcile_table(table, settings, companions, Caches(), threads=CPU_COUNT)
     check_whole_input(solved.tally.outline, settings)
     pass_on(solved.tally.warnings)
     added = [
-        nw.new_series(name, values, backend=eager.implementation)
-        for name, values in zip(settings.reconciled_columns, solved.columns, strict=True)
+        nw.new_series(
+            name, native_column(values, eager.implementation), backend=eager.implementation
+        )
+        for name, values in solved.added.arrays().items()
     ]
     # Without the clone, pandas 2 would carry later edits of the result over to the input.
     result = eager.clone().with_columns(added)

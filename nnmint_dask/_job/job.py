@@ -87,7 +87,7 @@ def _run_leased(
             job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n))
         )
         settings = TaskSettings(
-            options=job.options,
+            options=plan.options,
             hierarchy=sources.get("hierarchy"),
             hierarchy_token=plan.hierarchy_token,
             partitions=plan.output_partitions,

@@ -7,6 +7,7 @@ from dataclasses import asdict, replace
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._job.execution import Execution, as_tasks
 from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import Plan
@@ -30,12 +31,14 @@ def report_of(
         output=job.output,
         groups=len(locations.groups),
         problems=len(locations.problems),
-        series=int(largest(locations.group_of, locations.rows, len(locations.groups)).sum()),
+        series=int(largest(locations.group_of, locations.series, len(locations.groups)).sum()),
         rows=int(locations.rows.sum()),
-        largest_problem=int(locations.rows.max()),
+        largest_problem=int(locations.series.max()),
         tasks=execution.tasks if execution else len(as_tasks(plan, plan.parts)),
         regrouped_rows=sum(route.rows_to_split() for route in routes),
         predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
+        draws=plan.fewest_draws,
+        draws_from=describe_draws(plan.options),
         seconds=time.perf_counter() - started,
         failures=dict(
             sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
@@ -51,11 +54,23 @@ def report_of(
         zeros=tally.zeros,
         optimality=tally.optimality,
         iterations=tally.iterations,
+        draws=tally.draws,
+        draw_optimality=tally.draw_optimality,
         floored_variances=tally.floored,
         imputed_variances=tally.imputed,
         shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,
         stage_seconds=tally.stage_seconds,
     )
+
+
+def describe_draws(options: TableOptions) -> dict[str, str]:
+    described = {}
+    for value, recipe in zip(options.value, options.recipes, strict=False):
+        columns = ", ".join(options.base_quantile_columns(value))
+        source = f"the {recipe.source}" + (f" ({columns})" if columns else "")
+        is_joined = recipe.dependence != "given"
+        described[value] = source + f", with dependence from the {recipe.dependence}" * is_joined
+    return described
 
 
 def failure_error(report: RunReport) -> InputError:

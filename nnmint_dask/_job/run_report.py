@@ -23,6 +23,9 @@ class RunReport:
     zeros: int = 0  # reconciled forecasts that are exactly 0
     optimality: float = 0.0  # the worst
     iterations: int = 0  # the most that a problem took
+    draws: int = 0  # of each problem; the fewest, if they differ
+    draws_from: Mapping[str, str] = field(default_factory=dict)  # in words, by value column
+    draw_optimality: float = 0.0  # the worst
     floored_variances: int = 0  # dead series, whose variance is negligible
     imputed_variances: int = 0  # series with fewer than two residuals
     shrinkage: float | None = None  # λ of mint_shrink: the mean over groups and value columns

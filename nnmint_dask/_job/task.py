@@ -18,7 +18,7 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import Receipt, StagedFile, write_receipts
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.axes import time_identities
+from nnmint_dask._tables.axes import draw_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import cell_text
 from nnmint_dask._tables.identity.row_sets import split_rows
@@ -49,6 +49,7 @@ class TaskSettings:
     staging: str
     lease: str
     keep_going: bool
+    threads: int = 1  # that may share a problem's draws
 
     def companions(self, inputs: PartInputs | None = None) -> Companions:
         read = partial(self.hierarchy.read_hierarchy, self.options.id) if self.hierarchy else None
@@ -96,7 +97,12 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         return [Failure(shared or f"part {inputs.part.number}", error)]
     with collecting() as tally.warnings:  # of the companions, if this task reads them
         solved = reconcile_table(
-            table, options, settings.companions(inputs), CACHES, settings.keep_going
+            table,
+            options,
+            settings.companions(inputs),
+            CACHES,
+            settings.keep_going,
+            settings.threads,
         )
     if solved.failures:
         return solved.failures
@@ -104,8 +110,9 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
 
     files = []
     with tally.timing("write"):
-        for name, values in zip(options.reconciled_columns, solved.columns, strict=True):
-            table = table.append_column(name, pa.array(values))
+        for name, values in solved.added.arrays().items():
+            is_list = isinstance(values, pa.ChunkedArray)
+            table = table.append_column(name, values if is_list else pa.array(values))
         for folder, rows in _by_folder(table, settings.partitions, inputs):
             content = inputs.rows.scanner.shape.parquet_bytes(rows, settings.partitions)
             # A repeat of this task writes other names, so neither can spoil the other's files.
@@ -139,7 +146,7 @@ def name_varying_series(settings: TaskSettings, one: RoutedRows, other: RoutedRo
 
     def first_problem(rows: RoutedRows) -> pa.Table:
         table = rows.read()
-        return table.filter(Index().add(time_identities(table, options.axes)) == 0)
+        return table.filter(Index().add(draw_identities(table, options.axes)) == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
     split, both = settings.companions().problem_table(table, options, CACHES), np.arange(2)

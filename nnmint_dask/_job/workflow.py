@@ -10,10 +10,10 @@ from typing import Any
 
 import yaml
 
-from nnmint_dask import _option_parsers as parse
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
 from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, option_names
+from nnmint_dask._options import parsers as parse
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._storage import storage
 

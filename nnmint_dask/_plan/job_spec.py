@@ -46,7 +46,7 @@ class Job:
         with collecting() as warnings:
             options.warn_of_unused_options()
             _warn_of_names(paths[1], handling.export)
-        if not options.needs_residuals:
+        if not options.uses_residuals:
             options = replace(options, residuals=None)
         job = cls(*paths, options, CsvOptions.take(given), handling, tuple(warnings))
         job._require_apart()
@@ -80,6 +80,8 @@ class Job:
         del given["strict"]
         given["tolerance"] = self.options.effective_tolerance
         given["max_iterations"] = self.options.effective_max_iterations
+        if self.options.wants_distribution:  # the default's own value, if given, is another setting
+            given["draw_tolerance"] = self.options.draw_tolerance
         return {name: list(v) if isinstance(v, tuple) else v for name, v in given.items()}
 
     @property
@@ -89,9 +91,10 @@ class Job:
         So a later version with more options still recognises a finished output.
         """
         defaults = {f.name: f.default for kind in (TableOptions, CsvOptions) for f in fields(kind)}
+        defaults["quantiles"] = []  # as JSON has it; the first release counted its empty lists
         ignored = ("residuals", "hierarchy")
         return digest(
-            {k: v for k, v in self.settings.items() if k not in ignored and v != defaults[k]}
+            {k: v for k, v in self.settings.items() if k not in ignored and v != defaults.get(k)}
         )
 
     def open_sources(self) -> Sources:

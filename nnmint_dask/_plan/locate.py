@@ -11,8 +11,14 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner
 from nnmint_dask._runtime.tasks import Runner, Task, batched
-from nnmint_dask._tables.axes import group_identities, problem_identities, split_problems
+from nnmint_dask._tables.axes import (
+    draw_identities,
+    group_identities,
+    problem_identities,
+    split_problems,
+)
 from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.row_sets import RowSets
 
 ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60
@@ -24,6 +30,8 @@ class _BatchProblems(NamedTuple):
     problems: Hashes
     groups: Hashes
     rows: Integers
+    # Where rows are draws: the least identity of a draw of each problem, and its rows.
+    first_draw: tuple[Integers, Integers] | None = None
 
 
 class _NumberSet:
@@ -56,6 +64,7 @@ class Locations:
     groups: Index
     group_of: Integers  # by problem
     rows: Integers  # by problem
+    series: Integers  # by problem: its rows or, where rows are draws, those of one draw
     _members: list[_NumberSet]
 
     def problems_in(self, fragment: int) -> Integers:
@@ -83,11 +92,18 @@ def _from_rows(
 ) -> list[list[_BatchProblems]]:
     def problems_in(table: pa.Table) -> _BatchProblems:
         problems = split_problems(table, axes)
-        return _BatchProblems(
-            problems.hashes, group_identities(problems.examples, axes), problems.sizes
-        )
+        groups = group_identities(problems.examples, axes)
+        first_draw = _first_draws(table, problems, axes) if axes.sample else None
+        return _BatchProblems(problems.hashes, groups, problems.sizes, first_draw)
 
     return [list(map(problems_in, fragment.batches(scanner))) for fragment in fragments]
+
+
+def _first_draws(table: pa.Table, problems: RowSets, axes: Axes) -> tuple[Integers, Integers]:
+    identities, starts = draw_identities(table, axes)[problems.rows, 0], problems.start[:-1]
+    least = np.minimum.reduceat(identities, starts)
+    is_first = identities == np.repeat(least, problems.sizes)
+    return least, np.add.reduceat(is_first, starts, dtype=np.int64)
 
 
 def _from_partitions(dataset: Dataset, axes: Axes) -> Iterator[list[_BatchProblems]]:
@@ -102,6 +118,7 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
     """Scan the columns that make a problem. If all of them are partitions, no row is read."""
     problems, groups, members = Index(), Index(), list[_NumberSet]()
     group_of, rows = np.zeros(0, np.int32), np.zeros(0, np.int64)
+    first_draws: dict[int, tuple[int, int]] = {}
 
     def record(fragment: list[_BatchProblems]) -> None:
         nonlocal group_of, rows
@@ -112,6 +129,10 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
         for batch, numbers in zip(fragment, numbered, strict=True):
             group_of[numbers] = groups.add(batch.groups)
             rows[numbers] += batch.rows
+            for number, draw, count in zip(numbers, *batch.first_draw or ((), ()), strict=False):
+                least, known = first_draws.get(number, (draw, 0))
+                if draw <= least:
+                    first_draws[number] = draw, count + known * (draw == least)
         members.append(_NumberSet(np.unique(np.concatenate(numbered))))
 
     # Results are recorded in the order of the fragments, so that every run numbers them alike.
@@ -126,10 +147,12 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
                 record(fragment)
             recorded += 1
 
-    if set(axes.problem) <= set(dataset.partitions):
+    if set(axes.problem) <= set(dataset.partitions) and not axes.sample:
         for fragment in _from_partitions(dataset, axes):
             record(fragment)
     else:
-        runner.run(stage, scan_tasks(dataset, axes.problem, _from_rows, axes), arrived)
+        runner.run(stage, scan_tasks(dataset, axes.draw, _from_rows, axes), arrived)
     count = len(problems)
-    return Locations(dataset, axes, problems, groups, group_of[:count], rows[:count], members)
+    series = np.array([first_draws[k][1] for k in range(count)]) if axes.sample else rows[:count]
+    sizes = rows[:count], series
+    return Locations(dataset, axes, problems, groups, group_of[:count], *sizes, members)

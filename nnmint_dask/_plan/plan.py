@@ -14,18 +14,22 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile, digest
 from nnmint_dask._io.opening import csv_columns
 from nnmint_dask._io.source import Dataset
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job, Sources
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_residuals
 from nnmint_dask._plan.shared_rows import SharedRoutes
-from nnmint_dask._runtime.memory import predict_memory
+from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.reconcile import Failure
 from nnmint_dask._version import __version__
+from nnmint_dask._warnings import collecting, pass_on
+
+_ROWS_PER_DRAWN_ROW = 16  # a row with draws takes longer than this many without
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,16 @@ class Part:
     largest_problem: int
     memory: int
     residuals: ResidualNeeds
+    draws: int  # of each problem, about
+    thread_memory: int  # for each further thread that shares them
+
+    def peak(self, threads: int) -> int:
+        return self.memory + (threads - 1) * self.thread_memory
 
 
 @dataclass(frozen=True)
 class Plan:
+    options: TableOptions  # the job's, `resolved`
     locations: Locations
     parts: list[Part]
     part_rows: int
@@ -51,6 +61,10 @@ class Plan:
     output_partitions: tuple[str, ...]
     hierarchy_token: str
     failures: list[Failure]  # of groups with a bad file, under keep_going
+
+    @property
+    def fewest_draws(self) -> int:
+        return min((part.draws for part in self.parts), default=0)
 
 
 def make_plan(
@@ -80,11 +94,14 @@ def make_plan(
         return sources[role].open(csv_columns(options), runner, f"{scratch}/{role}", on_bad_file)
 
     dataset = opened("input")
+    options = _resolved(options, dataset)
     check_forecast_columns(dataset.schema, options, job.input)
-    residuals = opened("residuals") if "residuals" in sources else None
+    residuals = opened("residuals") if options.uses_residuals else None
 
     locations = locate_problems(dataset, options.axes, runner, "finding problems")
     limit = choose_part_rows(int(locations.rows.sum()))
+    if options.wants_distribution and not options.sample:
+        limit //= _ROWS_PER_DRAWN_ROW
     packing = pack(locations, limit, _is_bad(locations, list(bad_groups)))
     routes = Routes(locations, packing.part_of, len(packing.set_of_part), dataset.schema.names)
     residual_routes, needs = None, [ResidualNeeds()] * packing.n_sets
@@ -98,7 +115,12 @@ def make_plan(
 
     def part(number: int, problems: Integers) -> Part:
         group_set, sizes = packing.set_of_part[number], locations.rows[problems]
-        rows, widest, past = int(sizes.sum()), int(sizes.max()), needs[group_set]
+        rows, widest, past = (
+            int(sizes.sum()),
+            int(locations.series[problems].max()),
+            needs[group_set],
+        )
+        draws = expected_draws(options, int(sizes.max()) // widest, past.periods)
         hashes = hashlib.sha256(locations.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.files_of(number)]
         fingerprint = digest(common, hashes, files, past.token)
@@ -109,12 +131,27 @@ def make_plan(
             series=widest,
             periods=past.periods,
             past_series=past.series,
+            draws=draws,
         )
-        return Part(number, group_set, fingerprint, rows, widest, memory, past)
+        per_thread = thread_memory(options, widest, past.periods)
+        return Part(number, group_set, fingerprint, rows, widest, memory, past, draws, per_thread)
 
     parts = list(starmap(part, enumerate(members_of(packing.part_of, len(packing.set_of_part)))))
     failures = list(bad_groups.values())
-    return Plan(locations, parts, limit, routes, residual_routes, partitions, token, failures)
+    return Plan(
+        options, locations, parts, limit, routes, residual_routes, partitions, token, failures
+    )
+
+
+def _resolved(given: TableOptions, dataset: Dataset) -> TableOptions:
+    """Find the base quantiles, and warn of the options that only they show to be unused."""
+    options = given.resolved(dataset.schema.names)
+    with collecting() as before:
+        given.warn_of_unused_options()
+    with collecting() as after:
+        options.warn_of_unused_options()
+    pass_on(warning for warning in after if warning not in before)
+    return options
 
 
 def _is_bad(locations: Locations, bad: list[tuple[str | None, ...]]) -> Flags:

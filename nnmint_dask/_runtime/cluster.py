@@ -147,6 +147,11 @@ class ClusterRunner(Runner):
     def memory_limit(self) -> int:
         return self._cluster.workers.memory_limit
 
+    def worker_threads(self) -> list[int]:
+        workers, most = self._cluster.workers.current().values(), self._cluster.options.workers
+        threads = [worker.threads for worker in workers if worker.is_usable] or [1]
+        return [min(n, max((most or 2**30) // len(threads), 1)) for n in threads]
+
     def require_visible(self, paths: Sequence[str]) -> None:
         workers, timeout = self._cluster.workers, self._cluster.options.timeout
         usable = [address for address, worker in workers.current().items() if worker.is_usable]

@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from nnmint_dask._options import TableOptions
+from nnmint_dask._solvers.bpv.block.lanes import LANES
 
 _COMPILING_BYTES = 200 * 2**20  # what compiling the kernels leaves behind
 PROCESS_BYTES = 350 * 2**20 + _COMPILING_BYTES  # Python, the libraries, and small cached work
@@ -29,6 +30,11 @@ _COPIES_OF_FACTOR = 2.6  # the residuals as read, U, and the solver's rows for a
 _COPIES_OF_CORE = 8  # periods × periods
 _CACHED_PER_SERIES = 120
 _CACHED_COPIES_OF_FACTOR = 1.3  # U, and the solver's rows for aggregates
+_COPIES_OF_HISTORY = 3  # the residuals as read, as the weights get them, and as draws do
+_COPIES_OF_KEPT_DRAWS = 3.2  # the column, its encoded pages, and the file
+_PER_SERIES_AND_QUANTILE = 32
+_PER_SERIES_AND_THREAD = 20 * LANES  # the vectors of a block, mostly those of its aggregates
+_PER_THREAD = 8 * 2**20  # slabs
 
 
 def predict_memory(
@@ -39,6 +45,7 @@ def predict_memory(
     series: int,
     periods: int,
     past_series: int,
+    draws: int,
 ) -> int:
     """Return the peak of a task with `rows`, whose largest problem has `series`.
 
@@ -48,7 +55,7 @@ def predict_memory(
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
     need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.axes.series))
     factor = 0
-    if options.needs_residuals:
+    if options.uses_residuals:
         need += past_series * _PER_RESIDUAL_SERIES * models
         need += min(past_series * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
     if options.weighting.residuals == "every period":
@@ -60,7 +67,50 @@ def predict_memory(
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
     if options.allow_varying:
         need += factor + past_series * _PER_RESIDUAL_SERIES * models
+    if options.recipes:
+        drawing = _drawing_memory(options, rows, series, periods, draws)
+        # The residuals as read are freed before any draw is made, unless groups share them.
+        history = 8 * periods * max(past_series, series) * models * options.draws_use_residuals
+        kept = history * bool(options.group or options.allow_varying)
+        need += max(history * _COPIES_OF_HISTORY, drawing + kept - factor)
     return int(need)
+
+
+def expected_draws(options: TableOptions, samples: int, periods: int) -> int:
+    """Return the draws of a problem with this many `samples` and `periods` of residuals."""
+    by_source = {
+        "sample": samples,
+        "base quantiles": options.draws,
+        "residuals": min(periods, options.draws),
+    }
+    return max((by_source[recipe.source] for recipe in options.recipes), default=0)
+
+
+def _drawing_memory(
+    options: TableOptions, rows: int, series: int, periods: int, draws: int
+) -> float:
+    models, knots = (
+        len(options.value),
+        max(len(options.base_quantile_columns(v)) for v in options.value),
+    )
+    need: float = series * (8 * (draws + LANES) + _PER_SERIES_AND_QUANTILE * knots)
+    need += (rows * _PER_ROW_AND_VALUE * models + 8 * series) * len(options.quantiles)
+    need += thread_memory(options, series, periods)
+    for recipe in options.recipes:
+        size = 8 if recipe.source == "residuals" else 2 * recipe.uses_residuals
+        need += series * min(periods, draws) * size * (2 if options.group else 1)
+    if options.sample:
+        need += 16 * series * draws
+    elif options.keep_draws:
+        need += 8 * rows * draws * models * _COPIES_OF_KEPT_DRAWS
+    return need
+
+
+def thread_memory(options: TableOptions, series: int, periods: int) -> int:
+    """Return what a thread takes to solve a block of draws."""
+    shifted = 8 * LANES * (options.weighting.residuals == "every period")
+    need = _PER_THREAD + series * (_PER_SERIES_AND_THREAD + shifted)
+    return need + 8 * LANES * periods * 200 if options.recipes else 0
 
 
 def task_allowance(limit: int) -> int:

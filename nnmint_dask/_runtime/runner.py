@@ -20,13 +20,16 @@ class ThreadRunner(Runner):
     """Dask's threaded scheduler, which opens no socket."""
 
     def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor) -> None:
-        self._pool = pool
+        self._pool, self._threads = pool, options.workers or CPU_COUNT
         self._memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
 
     @property
     def memory_limit(self) -> int:
         return self._memory_limit
+
+    def worker_threads(self) -> list[int]:
+        return [self._threads]
 
     def _describe_work(self) -> str:
         return str(activity())

@@ -92,6 +92,10 @@ class Runner(ABC):
     def memory_limit(self) -> int:
         """The memory of the largest worker."""
 
+    @abstractmethod
+    def worker_threads(self) -> list[int]:
+        """Return how many threads each worker has for this run."""
+
     def reporting_to(self, progress: Progress) -> Self:
         view = copy(self)
         view.progress = progress

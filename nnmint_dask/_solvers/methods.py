@@ -33,12 +33,19 @@ def reconcile_horizons(
 
     Raises `SeriesFault`, with the row as its horizon.
     """
+    prepare_bases(bases, system.n_aggregates, options, fixed)
+    return options.chosen_method.reconcile(Problem(system, bases, Bounds(fixed=fixed)), options)
+
+
+def prepare_bases(
+    bases: Floats, n_aggregates: int, options: SolverOptions, fixed: Flags | None
+) -> None:
+    """Refuse or mend what is not finite, and clip what the options say."""
     for row in np.flatnonzero(~np.isfinite(bases).all(axis=1)).tolist():
         with _blaming(row):
-            _mend(bases[row], system.n_aggregates, None if fixed is None else fixed[row], options)
+            _mend(bases[row], n_aggregates, None if fixed is None else fixed[row], options)
     if options.clip_base:
         np.maximum(bases, 0.0, out=bases, where=True if fixed is None else ~fixed)
-    return options.chosen_method.reconcile(Problem(system, bases, Bounds(fixed=fixed)), options)
 
 
 def nonnegative(problem: Problem, options: SolverOptions) -> Reconciled:

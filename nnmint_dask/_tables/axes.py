@@ -25,6 +25,10 @@ def problem_identities(table: pa.Table, axes: Axes) -> Hashes:
     return hash_rows(table, axes.problem, time=axes.time)
 
 
+def draw_identities(table: pa.Table, axes: Axes) -> Hashes:
+    return hash_rows(table, axes.draw, time=axes.time)
+
+
 def series_identities(table: pa.Table, axes: Axes) -> Hashes:
     """Return what identifies each row's series within its group."""
     return hash_rows(table, axes.series, axes.total_labels)
@@ -55,6 +59,11 @@ def split_problems(table: pa.Table, axes: Axes) -> RowSets:
     return split_rows(table, axes.problem, axes.time)
 
 
+def split_draws(table: pa.Table, axes: Axes) -> RowSets:
+    """Without a sample column, these are the problems."""
+    return split_rows(table, axes.draw, axes.time)
+
+
 def time_labels(table: pa.Table, axes: Axes) -> list[str]:
     """Return each row's time as text. It is for small tables, such as `RowSets.examples`."""
     return as_text(table[axes.time].combine_chunks(), is_time=True).to_pylist()
@@ -68,6 +77,11 @@ def describe_group(table: pa.Table, row: int, axes: Axes) -> str:
 def describe_problem(table: pa.Table, row: int, axes: Axes) -> str:
     """Return, say, 'country=DE/ds=2027-01-04'."""
     return describe_cells(table, row, axes.problem, "/")
+
+
+def describe_draw(table: pa.Table, row: int, axes: Axes) -> str:
+    """Return the problem, and the draw if rows are draws: 'ds=2027-01-04/sample=7'."""
+    return describe_cells(table, row, axes.draw, "/")
 
 
 def describe_series(table: pa.Table, row: int, axes: Axes) -> str:

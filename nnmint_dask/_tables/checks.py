@@ -46,6 +46,7 @@ def duplicates_fault(
     if differing:
         remedy = f"They differ in {' and '.join(differing[:5])}: "
         remedy += f"add that to {spell('group')} or {spell('keys')}."
+        remedy += "" if options.sample else f" If the rows are draws, name it as {spell('sample')}."
     what = counted(repeats, "row is a duplicate", "rows are duplicates")
     return SeriesFault(what, remedy, [rows[second]])
 

@@ -65,6 +65,7 @@ def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None
     require_columns(schema, axes.series, spell(layout_type(options).option), where)
     require_columns(schema, axes.group, spell("group"), where)
     require_columns(schema, [axes.time], spell("time"), where)
+    require_columns(schema, axes.sample, spell("sample"), where)
     for column in axes.row:
         if pa.types.is_nested(kind := schema.field(column).type):
             raise InputError(
@@ -76,7 +77,10 @@ def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None
 def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str) -> None:
     require_labels(schema, options, where)
     require_numbers(schema, options.value, spell("value"), where)
-    for column in set(options.reconciled_columns) & set(schema.names):
+    for value in options.value:
+        quantiles = list(options.base_quantile_columns(value))
+        require_numbers(schema, quantiles, spell("base_quantiles"), where)
+    for column in sorted(set(options.added_columns) & set(schema.names)):
         raise InputError(f"There is already a column '{column}' in {where}. Drop or rename it.")
     if options.fixed:
         require_columns(schema, [options.fixed], spell("fixed"), where)
@@ -93,9 +97,8 @@ def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> T
     Groups that differ only in the other columns share the table.
     """
     names = {name.strip().casefold() for name in schema.names}  # a misspelt column is not absent
-    companion = replace(
-        options, group=tuple(c for c in options.group if c.strip().casefold() in names)
-    )
+    group = tuple(c for c in options.group if c.strip().casefold() in names)
+    companion = replace(options, group=group, sample=None, quantiles=(), keep_draws=False)
     require_labels(schema, companion, where)
     return companion
 

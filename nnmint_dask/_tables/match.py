@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
@@ -12,17 +13,20 @@ from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
+    describe_draw,
     describe_group,
-    describe_problem,
     describe_series,
     is_undated,
     series_identities,
+    split_draws,
     split_groups,
-    split_problems,
+    split_times,
 )
 from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.calendar import label_order
 from nnmint_dask._tables.checks import duplicates_fault, undated_fault
 from nnmint_dask._tables.identity.index import Index, signatures
+from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
@@ -42,7 +46,8 @@ class Horizons:
 class ProblemTable:
     """A table, split into its problems. `hierarchy` goes with ids, and `token` names its content.
 
-    Methods take problems by their numbers in `problems`.
+    Methods take problems by their numbers in `problems`. Where rows are draws, each draw counts
+    as a problem here, and `by_time` brings them together.
     """
 
     def __init__(
@@ -55,7 +60,7 @@ class ProblemTable:
     ) -> None:
         self.table, self.options, self.axes = table, options, options.axes
         self._catalogs, self._hierarchy, self._token = catalogs, hierarchy, token
-        self.problems = split_problems(table, self.axes)
+        self.problems = split_draws(table, self.axes)
         self.hashes = series_identities(table, self.axes)
         # By problem: what identifies its set of series, and whether it lacks a time.
         self.signatures = signatures(self.hashes, self.problems.start, self.problems.rows)
@@ -80,13 +85,30 @@ class ProblemTable:
         if (signed == signed[0]).all():
             yield self._arranged(problems)
             return
+        for places in self.by_time(problems) if self.axes.sample else ():
+            self.check_same_series(problems[places], "Every draw needs a row for each series.")
         if not self.options.allow_varying:
             self.check_same_series(problems)
         kinds = Index().add(signed)
         for kind in range(kinds.max() + 1):
             yield self._arranged(problems[kinds == kind])
 
-    def check_same_series(self, problems: Integers) -> None:
+    def by_time(self, problems: Integers) -> Iterator[Integers]:
+        """Yield the places in `problems` of each time: one, or its draws in their labels' order."""
+        if not self.axes.sample:
+            yield from np.arange(len(problems))[:, None]
+            return
+        examples, (column,) = self.problems.examples.take(problems), self.axes.sample
+        labels, times = as_text(examples[column].combine_chunks()), split_times(examples, self.axes)
+        for place in np.flatnonzero(labels.is_null())[:1]:
+            rows = self.problems[problems[place]]
+            what = f"{counted(len(rows), 'row has', 'rows have')} no draw ('{column}')"
+            fault = SeriesFault(what, "Give each row its draw, or drop it.", rows)
+            raise self.worded(fault, self.describe_problem(int(problems[place])))
+        for k in range(len(times)):
+            yield times[k][label_order(labels.take(times[k]).to_pylist())]
+
+    def check_same_series(self, problems: Integers, remedy: str = "") -> None:
         """Raise if the problems of a group differ in their series."""
         signed = self.signatures[problems]
         for other in problems[(signed != signed[0]).any(axis=1)][:1]:
@@ -99,7 +121,8 @@ class ProblemTable:
             fault = SeriesFault(
                 f"{counted(len(lost), 'series', 'series')} of {self.describe_problem(having)} "
                 f"{'has' if len(lost) == 1 else 'have'} no row",
-                "Check for a lost file. "
+                remedy
+                or "Check for a lost file. "
                 f"If series really come and go, pass {spell('allow_varying', True)}.",
                 lost,
             )
@@ -109,7 +132,7 @@ class ProblemTable:
         return describe_group(self.problems.examples, problems[0], self.axes)
 
     def describe_problem(self, problem: int) -> str:
-        return describe_problem(self.problems.examples, problem, self.axes)
+        return describe_draw(self.problems.examples, problem, self.axes)
 
     def worded(self, fault: SeriesFault, where: str, rows: Integers | None = None) -> NnmintError:
         """Word a fault whose series are places in `rows` or, without it, rows of the table."""

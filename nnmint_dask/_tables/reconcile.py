@@ -7,14 +7,16 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._errors import NnmintError, SeriesFault
-from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
+from nnmint_dask._tables.added import AddedColumns
+from nnmint_dask._tables.axes import split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
+from nnmint_dask._tables.distributions import Past, TableDrawer, past_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.residuals import ResidualStore
@@ -61,24 +63,27 @@ class Failure:
 
 @dataclass
 class ReconciledTable:
-    columns: list[Floats]  # one per value, in the order of the table's rows
+    added: AddedColumns
     tally: Tally
     failures: list[Failure] = field(default_factory=list)
     signature: str = ""  # of the last problem's series
     # The tally's warnings by group, each with the identities of the group's problems.
     warned: list[tuple[Hashes, list[RunWarning]]] = field(default_factory=list)
+    draw_warnings: list[RunWarning] = field(default_factory=list)  # which differ by horizon
 
 
 @dataclass(frozen=True)
 class _Systems:
-    """A structure with its covariance, for each value column."""
+    """A structure with its covariance, and the residuals for draws, for each value column."""
 
     by_value: list[System]
     warnings: list[RunWarning]  # kept, since a cached value is not built again
+    pasts: dict[int, Past] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> int:
-        return sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
+        own = sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
+        return own + sum(past.residuals.nbytes for past in self.pasts.values())
 
 
 def reconcile_table(
@@ -87,15 +92,17 @@ def reconcile_table(
     companions: Companions,
     caches: Caches,
     keep_going: bool = False,
+    threads: int = 1,
 ) -> ReconciledTable:
     """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised.
 
-    The caller passes on the tally's warnings, and checks its outline once that is whole.
+    The options are `resolved`, and `threads` may share a problem's draws. The caller passes on the
+    tally's warnings, and checks its outline once that is whole.
     """
-    result = ReconciledTable([np.empty(table.num_rows) for _ in options.value], Tally())
+    result = ReconciledTable(AddedColumns(options, table.num_rows), Tally())
     with result.tally.timing("prepare"):
         split = companions.problem_table(table, options, caches)
-        solver = _GroupSolver(split, companions, caches, result)
+        solver = _GroupSolver(split, companions, caches, result, threads)
     for group, problems in split.groups():
         try:
             solver.solve(group, problems)
@@ -103,7 +110,8 @@ def reconcile_table(
             if not keep_going:
                 raise
             result.failures.append(Failure(split.describe_group(problems), error))
-    result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in result.columns)
+    columns = (result.added.numbers[name] for name in options.reconciled_columns)
+    result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in columns)
     return result
 
 
@@ -111,17 +119,26 @@ class _GroupSolver:
     """Solves a table one group at a time, and writes into `result`."""
 
     def __init__(
-        self, split: ProblemTable, companions: Companions, caches: Caches, result: ReconciledTable
+        self,
+        split: ProblemTable,
+        companions: Companions,
+        caches: Caches,
+        result: ReconciledTable,
+        threads: int,
     ) -> None:
         self.split, self.options, self.companions = split, split.options, companions
         self.caches, self.result = caches, result
         self.bases = [numbers_of(split.table[value]) for value in self.options.value]
         self.fixed = flags_of(split.table[self.options.fixed]) if self.options.fixed else None
+        self.drawers = [
+            TableDrawer(split, model, base, self.fixed, result.added, threads)
+            for model, base in enumerate(self.bases if self.options.recipes else ())
+        ]
         # The store is as large as the weights. It is kept only where other horizons need it.
         self.store = companions.residuals
         if (read := companions.residuals) and self.options.allow_varying:
             self.store = lambda: caches.residuals.get(companions.residuals_token, read)
-        elif read and len(split.problems) > 1:
+        elif read and len(split_groups(split.problems.examples, split.axes)) > 1:
             self.store = cache(read)
 
     def solve(self, group: Hashes, problems: Integers) -> None:
@@ -132,7 +149,7 @@ class _GroupSolver:
                     break
                 systems = self._systems(group, horizons)
             with total.timing("solve"), collecting() as warnings:
-                for model, system in enumerate(systems.by_value):
+                for model, system in enumerate(() if self.options.sample else systems.by_value):
                     self._solve(system, horizons, model)
                 if horizons.catalog.structure.n_bottom == 0:
                     self._warn_of_no_bottom(problems)
@@ -145,6 +162,11 @@ class _GroupSolver:
                 warnings=merged(systems.warnings + warnings),
             )
             of_group.add(counts, new_groups=False)
+            for model, drawer in enumerate(self.drawers):
+                with total.timing("draw"):
+                    drawn = drawer.draw(systems.by_value[model], systems.pasts.get(model), horizons)
+                of_group.add(drawn, new_groups=False)
+                self.result.draw_warnings += drawn.warnings
             self.result.signature = horizons.signature.hex()
         total.add(of_group)
         if of_group.warnings:
@@ -159,7 +181,7 @@ class _GroupSolver:
         )
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
-        """Groups with the same series share them, unless residuals give the weights."""
+        """Groups with the same series share them, unless they use residuals."""
         options, companions, structure = self.options, self.companions, horizons.catalog.structure
 
         def structural() -> _Systems:
@@ -168,19 +190,28 @@ class _GroupSolver:
 
         def estimated() -> _Systems:
             assert self.store is not None
+            store, series = self.store(), (horizons.catalog, self.split.table, horizons.rows[0])
             with collecting() as warnings:
-                residuals = self.store().matched(
-                    horizons.catalog, self.split.table, horizons.rows[0]
-                )
-                estimates = [options.weighting.covariance(structure, r) for r in residuals]
-            return _Systems([System(structure, covariance) for covariance in estimates], warnings)
+                estimates = [
+                    options.weighting.covariance(structure, residuals)
+                    for residuals in store.matched(*series)
+                ]
+                pasts = {
+                    model: past_of(
+                        *store.history(*series, model), series[0], group, recipe, options
+                    )
+                    for model, recipe in enumerate(options.recipes)
+                    if recipe.uses_residuals
+                }
+            systems = [System(structure, covariance) for covariance in estimates]
+            return _Systems(systems, warnings, pasts)
 
         key = (horizons.signature, options.childless, companions.hierarchy_token, options.keys)
         weighing = (options.weighting, options.value)
-        if not options.needs_residuals:
+        if not options.uses_residuals:
             return self.caches.systems.get((key, weighing), structural)
         try:
-            residuals = (companions.residuals_token, group.tobytes())
+            residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes))
             return self.caches.systems.get((key, weighing, residuals), estimated)
         except SeriesFault as fault:
             where = self.split.describe_group(horizons.problems)
@@ -196,12 +227,6 @@ class _GroupSolver:
             if len(options.value) > 1:
                 where += f", column '{options.value[model]}'"
             raise self.split.worded(fault, where, rows[fault.horizon]) from None
-        _put(self.result.columns[model], rows.ravel(), solved.forecasts.ravel())
+        self.result.added.put(options.reconciled_columns[model], rows, solved.forecasts)
         tally.optimality = max(tally.optimality, float(solved.optimality.max()))
         tally.iterations = max(tally.iterations, int(solved.iterations.max()))
-
-
-@kernel
-def _put(column: Floats, rows: Integers, values: Floats) -> None:
-    for i in range(len(rows)):
-        column[rows[i]] = values[i]

@@ -48,9 +48,9 @@ class ResidualArrays:
         counts[:, series < 0], squares[:, series < 0] = 0, 0.0
         return counts, squares
 
-    def matrix(self, model: int, series: Integers, periods: list[int]) -> Floats:
-        """Return series × periods, with 0 where there is no residual."""
-        return _gather(self._values[model], np.array(periods, np.int64), series)
+    def matrix(self, model: int, series: Integers, periods: Integers, gap: float) -> Floats:
+        """Return series × periods, with `gap` where there is no residual."""
+        return _gather(self._values[model], self._seen, periods, series, gap)
 
 
 def _padded(array: Any, *last_sizes: int) -> Any:
@@ -82,16 +82,20 @@ def _accumulate(
         if np.isfinite(values[row]):
             count[series[row]] += 1
             squares[series[row]] += values[row] ** 2
-            if len(kept):
-                kept[period[row], series[row]] = values[row]
+        if len(kept):
+            kept[period[row], series[row]] = values[row]
 
 
 @kernel
-def _gather(values: Floats, periods: Integers, series: Integers) -> Floats:
-    matrix = np.zeros((len(series), len(periods)))
+def _gather(
+    values: Floats, seen: Integers, periods: Integers, series: Integers, gap: float
+) -> Floats:
+    matrix = np.empty((len(series), len(periods)))
     for first in range(0, len(series), 256):  # a few at a time, to stay within the cache
         for t in range(len(periods)):
             for i in range(first, min(first + 256, len(series))):
-                if series[i] >= 0:
-                    matrix[i, t] = values[periods[t], series[i]]
+                own = max(series[i], 0)
+                value = values[periods[t], own]
+                is_seen = (series[i] >= 0) & (seen[periods[t], own >> 3] >> (own & 7) & 1 == 1)
+                matrix[i, t] = value if is_seen & np.isfinite(value) else gap
     return matrix

@@ -18,7 +18,9 @@ from nnmint_dask._tables.axes import (
     series_identities,
     split_groups,
     split_times,
+    time_labels,
 )
+from nnmint_dask._tables.calendar import label_order
 from nnmint_dask._tables.columns import (
     companion_options,
     residual_columns,
@@ -43,7 +45,8 @@ class ResidualStore:
         self._options = options
         self._axes = options.axes  # with only the group columns that the batches have
         self._series, self._periods = Index(series), Index()
-        self._keeps_values = options.weighting.residuals == "every period"
+        self._keeps_values = options.keeps_every_residual
+        self._times: list[str] = []  # of each period, if the values are kept
         self._arrays = ResidualArrays(len(options.value), series, periods, self._keeps_values)
         self._labels = ResidualLabels()
         self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
@@ -60,10 +63,7 @@ class ResidualStore:
 
         `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
         """
-        group = group_identities(table.slice(int(rows[0]), 1), self._axes)[0]
-        if group.tobytes() in self._faults:
-            raise InputError(self._faults[group.tobytes()])
-        series = self._series.find(catalog.index.keys + group)
+        group, series = self._find(catalog, table, rows)
         counts, squares = self._arrays.sums(series)
         if not (has_any := counts.max(axis=0) > 0).all():
             labels = table.select(self._axes.group_and_series)
@@ -72,11 +72,33 @@ class ResidualStore:
         where = describe_group(table, rows[0], self._options.axes)
         for model, value in enumerate(self._options.value):
             matrix = None
-            if observed := self._observed.get(group.tobytes()):
-                matrix = self._arrays.matrix(model, series, sorted(observed[model]))
+            if group in self._observed:
+                matrix = self._arrays.matrix(model, series, self._periods_of(group, model), 0.0)
+                squares[model] = np.einsum("it,it->i", matrix, matrix)  # in the order of time
             residuals = Residuals(counts[model], squares[model], matrix)
             warn_of_zero_residuals(residuals, f"'{value}'{' in ' if where else ''}{where}")
             yield residuals
+
+    def history(
+        self, catalog: Catalog, table: pa.Table, rows: Integers, model: int
+    ) -> tuple[Floats, list[str]]:
+        """Return series × periods, oldest first and with NaN for a gap, and the periods' times."""
+        group, series = self._find(catalog, table, rows)
+        periods = self._periods_of(group, model)
+        return self._arrays.matrix(model, series, periods, np.nan), [
+            self._times[t] for t in periods
+        ]
+
+    def _find(self, catalog: Catalog, table: pa.Table, rows: Integers) -> tuple[bytes, Integers]:
+        """Return the group's identity, and each series' number or -1."""
+        group = group_identities(table.slice(int(rows[0]), 1), self._axes)[0]
+        if group.tobytes() in self._faults:
+            raise InputError(self._faults[group.tobytes()])
+        return group.tobytes(), self._series.find(catalog.index.keys + group)
+
+    def _periods_of(self, group: bytes, model: int) -> Integers:
+        periods = list(self._observed[group][model]) if group in self._observed else []
+        return np.array(periods, np.int64)[label_order([self._times[t] for t in periods])]
 
     def _add(self, batch: pa.Table) -> None:
         options = companion_options(batch.schema, self._options, _WHERE)
@@ -89,7 +111,11 @@ class ResidualStore:
             new = first_rows(series, len(self._series))[n_known:]
             self._labels.add(batch.select(axes.group_and_series).take(new))
         times, period = split_times(batch, axes), np.empty(batch.num_rows, np.int32)
-        period[times.rows] = np.repeat(self._periods.add(times.hashes), times.sizes)
+        numbers = self._periods.add(times.hashes)
+        period[times.rows] = np.repeat(numbers, times.sizes)
+        if self._keeps_values:
+            new_times = times.examples.filter(numbers >= len(self._times))
+            self._times += time_labels(new_times, axes)
         self._arrays.reserve(len(self._series), len(self._periods))
 
         for k in np.flatnonzero(is_undated(times.examples, axes)).tolist():

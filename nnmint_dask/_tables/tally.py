@@ -18,6 +18,8 @@ class Tally:
     zeros: int = 0
     optimality: float = 0.0
     iterations: int = 0
+    draws: int = 0  # the fewest of a problem
+    draw_optimality: float = 0.0
     outline: Outline = field(default_factory=Outline)
     stage_seconds: dict[str, float] = field(default_factory=dict)
     # The rest is counted once per group, not once per horizon.
@@ -38,6 +40,8 @@ class Tally:
         self.zeros += other.zeros
         self.optimality = max(self.optimality, other.optimality)
         self.iterations = max(self.iterations, other.iterations)
+        self.draws = min(self.draws, other.draws) or self.draws or other.draws
+        self.draw_optimality = max(self.draw_optimality, other.draw_optimality)
         for stage, seconds in other.stage_seconds.items():
             self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
         if new_groups:

@@ -6,10 +6,10 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._weights.covariance import Covariance
 
 
-def ols(structure: Structure, _residuals: None) -> Covariance:
+def ols(structure: Structure, _residuals: object) -> Covariance:
     return Covariance(np.ones(structure.n_series))
 
 
-def wls_struct(structure: Structure, _residuals: None) -> Covariance:
+def wls_struct(structure: Structure, _residuals: object) -> Covariance:
     """Each series' variance is the number of bottom series that it sums."""
     return Covariance(np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)]))

@@ -20,7 +20,7 @@ from nnmint_dask import (
     reconcile_dataset,
     solve,
 )
-from nnmint_dask._options import JOB_OPTIONS, CsvOptions, SolverOptions, TableOptions
+from nnmint_dask._options import JOB_OPTIONS, CsvOptions, DrawOptions, SolverOptions, TableOptions
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
 from tests.support import triple
 
@@ -31,7 +31,10 @@ S = [[1, 1], [1, 0], [0, 1]]
 PARAMETERS = {
     reconcile: ((TableOptions, CsvOptions), {"frame"}),
     reconcile_dataset: (JOB_OPTIONS, {"input", "output"}),
-    solve: ((SolverOptions,), {"hierarchy", "base", "residuals", "fixed"}),
+    solve: (
+        (DrawOptions,),
+        {"hierarchy", "base", "residuals", "fixed", "base_quantiles", "sample"},
+    ),
     NonNegativeMinT: ((SolverOptions,), {"nonnegative"}),
 }
 every_function = pytest.mark.parametrize("function", PARAMETERS, ids=lambda f: f.__name__)

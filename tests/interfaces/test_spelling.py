@@ -119,7 +119,7 @@ def message_strings(path):
     while pending:
         node = pending.pop()
         is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-        is_help = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "_option"
+        is_help = isinstance(node, ast.Call) and getattr(node.func, "id", None) == "define"
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
             yield node
         elif not is_docstring and not is_help:

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from nnmint_dask._io.csv.faults import fault, shown
@@ -17,6 +17,7 @@ class CsvColumns:
     numbers: tuple[str, ...] = ()
     switches: tuple[str, ...] = ()
     other_numbers: bool = False
+    more_numbers: Callable[[list[str]], Iterable[str]] | None = None  # picks them from a header
     timestamps: bool = False  # even if every time is midnight
 
     @property

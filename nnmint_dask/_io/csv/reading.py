@@ -108,7 +108,8 @@ def _with_escapes_settled(
 def _roles(dialect: Dialect, columns: CsvColumns, name: str) -> _Roles:
     names = name_columns(dialect.header, columns, name, dialect.header_line)
     places = {column: place for place, column in enumerate(names)}
-    numbers = [places[column] for column in columns.numbers if column in places]
+    wanted = (*columns.numbers, *(columns.more_numbers(names) if columns.more_numbers else ()))
+    numbers = [places[column] for column in dict.fromkeys(wanted) if column in places]
     if columns.other_numbers:
         known = set(columns.known)
         # If the id column has another name, the caller's message says more than "not a number".

@@ -3,8 +3,8 @@
 import numpy as np
 
 from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._hashing import mix
 from nnmint_dask._jit import kernel
-from nnmint_dask._tables.identity.labels import mix
 
 _AT_ONCE = 256
 

@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._hashing import mix
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.text import as_text, is_text
 
@@ -109,14 +110,6 @@ def _buffer(array: pa.Array, which: int, kind: type) -> Integers:
 
 def _validity(array: pa.Array) -> Integers:
     return _buffer(array, 0, np.uint8) if array.null_count else _ALL_VALID
-
-
-@kernel
-def mix(word: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64: a bijection in which every bit moves every other."""
-    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return word ^ (word >> np.uint64(31))
 
 
 @kernel

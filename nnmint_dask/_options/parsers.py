@@ -5,7 +5,11 @@ import numbers
 import os
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
+
+MAX_DRAWS = 10_000
+MAX_QUANTILES = 999
 
 _BYTE_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BYTE_UNITS |= {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -52,6 +56,66 @@ def count(given: Any) -> int:
     if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
         raise ValueError("a whole number, at least 1")
     return int(given)
+
+
+def draws(given: Any) -> int:
+    with suppress(ValueError):
+        if 2 <= (number := count(given)) <= MAX_DRAWS:
+            return number
+    raise ValueError(f"a whole number from 2 to {MAX_DRAWS:,}")
+
+
+def seed(given: Any) -> int:
+    if isinstance(given, str) and given.isdecimal():
+        given = int(given)
+    is_whole = isinstance(given, numbers.Integral) and not isinstance(given, bool)
+    if not is_whole or not 0 <= int(given) < 2**64:
+        raise ValueError("a whole number, at least 0 and below 2**64")
+    return int(given)
+
+
+def probability(given: Any) -> float:
+    with suppress(ValueError):
+        if (number := positive(str(given))) < 1:  # as text, a float32 keeps its few digits
+            return round(number, 12) or number  # 0.30000000000000004 would name a column
+    raise ValueError("a probability between 0 and 1, such as 0.9")
+
+
+def probabilities(given: Any) -> tuple[float, ...]:
+    """They come out in rising order, without repeats."""
+    try:
+        distinct = tuple(sorted(set(map(probability, items(given)))))
+    except ValueError:
+        raise ValueError("probabilities between 0 and 1, such as 0.1,0.5,0.9") from None
+    if len(distinct) > MAX_QUANTILES:
+        raise ValueError(f"at most {MAX_QUANTILES} probabilities")
+    return distinct
+
+
+def quantile_columns(given: Any) -> str | tuple[str, ...]:
+    """Return auto, none, or a COLUMN=PROBABILITY for each column, as stored settings have it."""
+    wanted = "auto, none, or columns with probabilities between 0 and 1, such as lo=0.1,hi=0.9"
+    if isinstance(given, Mapping):
+        given = [f"{column}={p}" for column, p in given.items()]
+    texts = [str(item) for item in items(given)]
+    if texts in (["auto"], ["none"]):
+        return texts[0]
+    try:
+        pairs = [(probability(p), c.strip()) for c, _, p in (i.rpartition("=") for i in texts)]
+    except ValueError:
+        raise ValueError(wanted) from None
+    if not pairs or not all(column for _, column in pairs):
+        raise ValueError(wanted)
+    return tuple(f"{column}={p!r}" for p, column in sorted(set(pairs)))
+
+
+def items(given: Any) -> list[Any]:
+    """Return one value, a list of them or text with commas as a list."""
+    if given is None:
+        return []
+    if isinstance(given, str):
+        return list(split_names(given))
+    return list(given) if isinstance(given, Iterable) else [given]
 
 
 def positive(given: Any) -> float:

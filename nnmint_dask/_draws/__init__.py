@@ -1,0 +1,1 @@
+"""Makes joint draws of a problem, reconciles each, and takes their quantiles."""

@@ -1,0 +1,93 @@
+"""Joins each series' own values into joint draws, by choosing their order."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._draws.chance import normal_noise, normal_scores, ranked_like
+from nnmint_dask._draws.draws import Draws
+from nnmint_dask._draws.marginals import Marginals
+from nnmint_dask._hierarchy.graph import sum_up
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._solvers.bpv.block.sums import add_up
+
+_FEW_DRAWS = 10  # with fewer, a correlation says too little
+
+
+def join_as_given(draws: Draws, marginals: Marginals) -> None:
+    draws.each_slab(lambda series: draws.put(series, marginals.values(series)))
+
+
+def join_by_ranks(
+    draws: Draws,
+    marginals: Marginals,
+    structure: Structure,
+    streams: Integers,
+    bottom_guide: Callable[[slice], Floats],
+    aggregate_guide: Callable[[slice], Floats] | None = None,
+) -> None:
+    """Give each series the ranks of its guide. By default an aggregate's is its bottom series' sum.
+
+    An aggregate whose spread is unknown moves as that sum does.
+    """
+    n_aggregates, lacking = structure.n_aggregates, marginals.lacking
+
+    def ranked(series: slice, guide: Floats) -> Floats:
+        return ranked_like(marginals.ascending(series), guide, streams[series])
+
+    def put_aggregates(series: slice) -> None:
+        sums = draws.take(series) if needs_sums else np.empty(0)
+        slab = ranked(series, aggregate_guide(series) if aggregate_guide else sums)
+        if lacking is not None and (unknown := lacking[series]).any():
+            slab[unknown] += sums[unknown] - np.median(sums[unknown], axis=1, keepdims=True)
+        draws.put(series, slab)
+
+    draws.each_slab(lambda s: draws.put(s, ranked(s, bottom_guide(s))), n_aggregates)
+    needs_sums = aggregate_guide is None or (lacking is not None and lacking[:n_aggregates].any())
+    if needs_sums:
+        draws.share(lambda block: add_up(structure.graph, block), list(draws.blocks))
+    draws.each_slab(put_aggregates, 0, n_aggregates)
+
+
+def common_factor_guide(
+    draws: Draws, marginals: Marginals, structure: Structure, streams: Integers, source: np.uint64
+) -> Callable[[slice], Floats]:
+    """Return √ρ f + √(1 − ρ) ε_i. With ρ, the bottom series' sum varies as much as the total."""
+    variances = np.empty(structure.n_series)
+    draws.each_slab(lambda series: np.copyto(variances[series], marginals.variances(series)))
+    rho = _correlation(structure, variances, marginals.lacking)
+    scores = normal_scores(draws.count)[None]
+    factor = ranked_like(scores, np.zeros(scores.shape), np.array([source]))[0]
+    return lambda series: normal_noise(streams[series], np.sqrt(rho) * factor, np.sqrt(1 - rho))
+
+
+def _correlation(structure: Structure, variances: Floats, lacking: Flags | None) -> float:
+    """Without a total, the aggregates in the level of the largest are pooled."""
+    own, bottom = np.split(variances, [structure.n_aggregates])
+    is_known = ~np.isnan(own) & (True if lacking is None else ~lacking[: len(own)])
+    if not is_known.any():
+        return 0.0
+    top = is_known & (structure.level == structure.level[np.argmax(structure.sizes * is_known)])
+    apart = sum_up(structure.graph, bottom)[top].sum()
+    together = np.square(sum_up(structure.graph, np.sqrt(bottom))[top]).sum()
+    if not together > apart:
+        return 0.0
+    return float(np.clip((own[top].sum() - apart) / (together - apart), 0.0, 1.0))
+
+
+def unrelated_total(structure: Structure, samples: Floats) -> tuple[int, float] | None:
+    """Return the largest aggregate and its correlation with its bottom series' sum, if that is nil.
+
+    `samples` is draws × series.
+    """
+    n_aggregates = structure.n_aggregates
+    is_known = ~np.isnan(samples[:, :n_aggregates]).any(axis=0)
+    if len(samples) < _FEW_DRAWS or not is_known.any():
+        return None
+    total = int(np.argmax(structure.sizes * is_known))
+    sums = np.array([sum_up(structure.graph, draw[n_aggregates:])[total] for draw in samples])
+    if not (np.ptp(sums) > 0 and np.ptp(samples[:, total]) > 0):
+        return None
+    correlation = float(np.corrcoef(sums, samples[:, total])[0, 1])
+    return (total, correlation) if correlation < min(0.4, 3 / np.sqrt(len(samples))) else None

@@ -1,0 +1,200 @@
+"""From one problem's forecasts and their spread to reconciled draws and quantiles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._draws.chance import series_streams, stream
+from nnmint_dask._draws.dependence import (
+    common_factor_guide,
+    join_as_given,
+    join_by_ranks,
+    unrelated_total,
+)
+from nnmint_dask._draws.draws import Draws
+from nnmint_dask._draws.marginals import AddedResiduals, Marginals, QuantileCurves, Samples
+from nnmint_dask._draws.past import periods_of_draws
+from nnmint_dask._errors import SeriesFault, counted
+from nnmint_dask._options import DrawOptions, Recipe
+from nnmint_dask._options.parsers import MAX_DRAWS
+from nnmint_dask._solvers.blocks import BlockSolver
+from nnmint_dask._solvers.bpv.block.lanes import LANES
+from nnmint_dask._solvers.methods import prepare_bases
+from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
+from nnmint_dask._warnings import warn
+
+
+class Distribution(NamedTuple):
+    draws: Draws  # reconciled
+    quantiles: Floats  # series × probabilities
+    optimality: float  # the worst of a draw
+    iterations: int  # the most
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where one problem stands, which is all that its chance depends on besides the seed."""
+
+    identity: int  # of its group and time
+    horizon: int  # the periods between the last residual and its time
+    describe: Callable[[int], str]  # names a series of it, for warnings
+
+
+@dataclass(frozen=True)
+class Drawer:
+    """What the problems of one group and value column share. Arrays are in the solvers' order."""
+
+    system: System
+    options: DrawOptions
+    recipe: Recipe
+    identities: Integers  # a word for each series
+    residuals: Floats | Integers | None  # from `latest_residuals`, if the recipe uses them
+    threads: int = 1
+
+    def of_forecasts(
+        self,
+        base: Floats,
+        fixed: Flags | None,
+        setting: Setting,
+        base_quantiles: Floats | None = None,
+        probabilities: Sequence[float] = (),
+    ) -> Distribution:
+        """Draw around `base`, which was reconciled without a fault. Fixed series do not vary."""
+        n_aggregates, base = self.system.n_aggregates, base.copy()
+        np.nan_to_num(base[n_aggregates:], copy=False)
+        marginals: Marginals
+        if base_quantiles is None:
+            assert self.residuals is not None
+            count = self.residuals.shape[1]
+            periods = periods_of_draws(count, count, setting.horizon)
+            marginals = AddedResiduals(base, np.asarray(self.residuals, float), periods)
+        else:
+            marginals = QuantileCurves(base, base_quantiles, probabilities, self.options.draws)
+            _warn_of_quantiles(marginals, fixed, setting)
+        draws = self._joined(marginals, setting)
+        if fixed is not None:
+            draws.blocks[:, fixed] = base[fixed, None]
+            fixed = np.broadcast_to(fixed, (draws.count, len(base)))
+        return self._reconciled(draws, fixed, setting)
+
+    def of_samples(self, samples: Floats, fixed: Flags | None, setting: Setting) -> Distribution:
+        """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
+        if len(samples) > MAX_DRAWS:
+            what = f"There are {len(samples):,} draws, and the limit is {MAX_DRAWS:,},"
+            raise SeriesFault(what, f"Keep fewer, or check {spell('sample')}.")
+        prepare_bases(samples, self.system.n_aggregates, self.options, fixed)
+        if self.recipe.dependence == "given":
+            _warn_if_unrelated(self.system, samples, setting)
+        draws = self._joined(Samples(samples), setting)
+        if fixed is not None and self.recipe.dependence != "given":
+            for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
+                draws.put(slice(series, series + 1), samples[None, :, series])
+        return self._reconciled(draws, fixed, setting)
+
+    def _joined(self, marginals: Marginals, setting: Setting) -> Draws:
+        structure, residuals = self.system.structure, self.residuals
+        draws = Draws(structure.n_series, marginals.count, self.threads)
+        if self.recipe.dependence == "given":
+            join_as_given(draws, marginals)
+            return draws
+        source = stream(self.options.seed, setting.identity)
+        streams = series_streams(self.identities, source)
+        if self.recipe.dependence == "hierarchy":
+            guide = common_factor_guide(draws, marginals, structure, streams, source)
+            join_by_ranks(draws, marginals, structure, streams, guide)
+            return draws
+        assert residuals is not None
+        latest = min(residuals.shape[1], draws.count)
+        periods = periods_of_draws(latest, draws.count, setting.horizon) - latest
+
+        def ranks(series: slice) -> Floats:
+            return residuals[series].take(periods, axis=1).astype(np.float64)
+
+        join_by_ranks(draws, marginals, structure, streams, ranks, ranks)
+        return draws
+
+    def _reconciled(self, draws: Draws, fixed: Flags | None, setting: Setting) -> Distribution:
+        options = self.options
+        _warn_of_far_quantiles(options.quantiles, draws.count, self.recipe)
+        solver = BlockSolver(
+            self.system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], fixed
+        )
+
+        def solve(first: int) -> tuple[float, int]:
+            lanes = range(first, min(first + LANES, draws.count))
+            return solver.reconcile(draws.blocks[first // LANES], lanes)
+
+        optimality, iterations = zip(*draws.share(solve, range(0, draws.count, LANES)), strict=True)
+        quantiles = _quantiles(draws, options.quantiles)
+        return Distribution(draws, quantiles, max(optimality), max(iterations))
+
+
+def _quantiles(draws: Draws, probabilities: Sequence[float]) -> Floats:
+    """Return NumPy's linear quantiles. `np.quantile` partitions, which is slower than sorting."""
+    quantiles = np.empty((draws.n_series, len(probabilities)))
+    below, share = np.divmod(np.array(probabilities) * (draws.count - 1), 1)
+    below = below.astype(int)
+    above = np.minimum(below + 1, draws.count - 1)
+
+    def summarise(series: slice) -> None:
+        slab = draws.take(series)
+        slab.sort(axis=1)
+        low, high = slab[:, below], slab[:, above]
+        np.minimum(low + share * (high - low), high, out=quantiles[series])  # so they stay ordered
+
+    if probabilities:
+        draws.each_slab(summarise)
+    return quantiles
+
+
+def _warn_of_far_quantiles(probabilities: Sequence[float], count: int, recipe: Recipe) -> None:
+    """The outermost of n draws stands for the outer 1 / n of the probability, at its middle."""
+    remedies = {
+        "sample": "Give more draws",
+        "base quantiles": f"Raise {spell('draws')}",
+        "residuals": f"Give more periods of residuals, and as many {spell('draws')}",
+    }
+    if far := [p for p in probabilities if min(p, 1 - p) * count < 0.5 - 1e-9]:
+        warn(
+            "far-quantiles",
+            "Quantiles lie further out than the draws can show, so they come out too moderate",
+            count=len(far),
+            example=f"{far[-1]:g}, from {counted(count, 'draw')}",
+            remedy=f"{remedies[recipe.source]}, or ask for less extreme quantiles.",
+        )
+
+
+def _warn_of_quantiles(curves: QuantileCurves, fixed: Flags | None, setting: Setting) -> None:
+    if len(crossing := np.flatnonzero(curves.crossing)):
+        warn(
+            "crossing-quantiles",
+            "Series have base quantiles that cross, which were sorted",
+            count=len(crossing),
+            example=setting.describe(int(crossing[0])),
+            remedy="Sort them beforehand, or check that each column has the right probability.",
+        )
+    if len(incomplete := np.flatnonzero(curves.incomplete & (True if fixed is None else ~fixed))):
+        warn(
+            "missing-quantiles",
+            "Series lack base quantiles; with none, a bottom series gets no spread, and an "
+            "aggregate that of its bottom series' sum",
+            count=len(incomplete),
+            example=setting.describe(int(incomplete[0])),
+            remedy=f"Fill them in, or draw from residuals with {spell('base_quantiles', 'none')}.",
+        )
+
+
+def _warn_if_unrelated(system: System, samples: Floats, setting: Setting) -> None:
+    if found := unrelated_total(system.structure, samples):
+        warn(
+            "independent-draws",
+            "The total's draws are unrelated to the sum of the bottom series', so the aggregates' "
+            "quantiles come out far too narrow",
+            example=f"{setting.describe(found[0])}, with a correlation of {found[1]:.2f}",
+            remedy=f"If each series was drawn on its own, pass {spell('dependence', 'hierarchy')} "
+            f"or, with residuals, {spell('dependence', 'residuals')}.",
+        )

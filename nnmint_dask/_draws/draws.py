@@ -1,0 +1,80 @@
+"""The draws of one problem, in the solver's blocks, and the threads that share them."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
+
+Item = TypeVar("Item")
+
+_SLAB_VALUES = 2**16  # so that a slab and its sort keys stay within the cache
+_SHARED_VALUES = 2**19  # for fewer, starting threads costs more than it saves
+
+
+class Draws:
+    """Draw k of series i is `blocks[k // LANES, i, k % LANES]`. Spare lanes repeat the last draw.
+
+    They are written and read a slab at a time: some series, each with a row of all its draws.
+    """
+
+    def __init__(self, n_series: int, count: int, threads: int = 1) -> None:
+        self.n_series, self.count = n_series, count
+        self.blocks: Floats = aligned(-(-count // LANES), n_series)
+        self.threads = threads if self.blocks.size > _SHARED_VALUES else 1
+
+    def put(self, series: slice, slab: Floats) -> None:
+        _put(self.blocks, series.start, np.ascontiguousarray(slab))
+
+    def take(self, series: slice) -> Floats:
+        slab = np.empty((series.stop - series.start, self.count))
+        _take(self.blocks, series.start, slab)
+        return slab
+
+    def copy_to(self, out: Floats, rows: Integers) -> None:
+        """Write each series' draws to its row of `out`."""
+        self.each_slab(lambda series: out.__setitem__(rows[series], self.take(series)))
+
+    def each_slab(self, work: Callable[[slice], Any], first: int = 0, end: int = -1) -> None:
+        """Call `work` on the series from `first` up to `end`, or all of them."""
+        self.share(work, slabs(first, self.n_series if end < 0 else end, self.count))
+
+    def share(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+        """Return `work` of each item. The items do not depend on the threads, so no result does."""
+        if self.threads == 1:
+            return list(map(work, items))
+        context = copy_context()  # for the spelling of errors
+        pool = ThreadPoolExecutor(self.threads, "nnmint-draws")
+        try:
+            return list(pool.map(lambda item: context.copy().run(work, item), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def slabs(first: int, end: int, count: int) -> list[slice]:
+    step = max(_SLAB_VALUES // count, 1)
+    return [slice(start, min(start + step, end)) for start in range(first, end, step)]
+
+
+@kernel
+def _put(blocks: Floats, first: int, slab: Floats) -> None:
+    last = slab.shape[1] - 1
+    for b in range(len(blocks)):
+        block = blocks[b, first:]
+        for i in range(len(slab)):
+            for lane in range(LANES):
+                block[i, lane] = slab[i, np.uint64(min(b * LANES + lane, last))]
+
+
+@kernel
+def _take(blocks: Floats, first: int, slab: Floats) -> None:
+    for b in range(len(blocks)):
+        block, start = blocks[b, first:], np.uint64(b * LANES)
+        for i in range(len(slab)):
+            for lane in range(np.uint64(min(LANES, slab.shape[1] - b * LANES))):
+                slab[i, start + lane] = block[i, lane]

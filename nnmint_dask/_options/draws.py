@@ -1,0 +1,89 @@
+"""The options of quantiles and draws."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import nnmint_dask._options.parsers as parse
+from nnmint_dask._errors import OptionError
+from nnmint_dask._options.group import define
+from nnmint_dask._options.solver import SolverOptions
+from nnmint_dask._spelling import spell
+
+DRAW_TOLERANCE = 1e-6
+
+
+class Recipe(NamedTuple):
+    """How the base draws of one value column are made."""
+
+    source: Literal["sample", "base quantiles", "residuals"]
+    dependence: str  # "given" leaves the source's draws in their order
+
+    @property
+    def uses_residuals(self) -> bool:
+        return "residuals" in self
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrawOptions(SolverOptions):
+    """Which quantiles are wanted, and how the draws behind them are made."""
+
+    quantiles: tuple[float, ...] = define(
+        (), "Add these quantiles of the reconciled draws.", parse.probabilities, "0.1,0.9,..."
+    )
+    draws: int = define(200, "How many draws to make of each problem.", parse.draws, "N")
+    seed: int = define(0, "Another seed gives other draws.", parse.seed, "N")
+    keep_draws: bool = define(False, "Add the reconciled draws, as a list.", parse.switch)
+    dependence: str | None = define(
+        None,
+        "How series move together. [default: given for --sample; else residuals, if there are "
+        "any; else hierarchy]",
+        choices=("given", "residuals", "hierarchy"),
+    )
+
+    @property
+    def wants_distribution(self) -> bool:
+        return bool(self.quantiles) or self.keep_draws
+
+    @property
+    def draw_tolerance(self) -> float:
+        return self.tolerance or max(DRAW_TOLERANCE, self.chosen_solver.tolerance)
+
+    def recipe(self, *, sample: bool, base_quantiles: bool, residuals: bool) -> Recipe | None:
+        """Return how draws are made of these inputs, or None if no draws are wanted."""
+        if not (sample or self.wants_distribution):
+            return None
+        if self.dependence == "residuals" and not residuals:
+            raise OptionError(
+                f"{spell('dependence', 'residuals')} takes the ranks of the residuals. "
+                f"Pass {spell('residuals')}, or use {spell('dependence', 'hierarchy')}.",
+                "dependence",
+            )
+        if sample:
+            return Recipe("sample", self.dependence or "given")
+        if base_quantiles and self.dependence == "given":
+            raise OptionError(
+                f"Base quantiles do not say how series move together, so there is no dependence "
+                f"to keep. Drop {spell('dependence', 'given')}.",
+                "dependence",
+            )
+        if base_quantiles:
+            default = "residuals" if residuals else "hierarchy"
+            return Recipe("base quantiles", self.dependence or default)
+        if residuals:  # which have their own ranks already
+            return Recipe("residuals", "hierarchy" if self.dependence == "hierarchy" else "given")
+        wish = "quantiles" if self.quantiles else "keep_draws"
+        raise OptionError(
+            f"{spell(wish)} needs a source of spread, and there is none. Pass {spell('residuals')},"
+            f" or the base forecasts' own quantiles ({spell('base_quantiles')}) or draws "
+            f"({spell('sample')}).",
+            wish,
+        )
+
+    def warn_of_unused_draw_options(self, recipes: Collection[Recipe]) -> None:
+        if not recipes:
+            self.warn_if_set(["draws", "seed", "dependence"], f"without {spell('quantiles')}")
+        elif any(recipe.source == "sample" for recipe in recipes):
+            self.warn_if_set(["draws"], f"with {spell('sample')}, which gives the draws")
+        if recipes and all(recipe == ("sample", "given") for recipe in recipes):
+            self.warn_if_set(["seed"], f"with {spell('sample')}, whose draws are kept as given")

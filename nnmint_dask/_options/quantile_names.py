@@ -1,0 +1,52 @@
+"""The names of quantile columns: those that we write, and those of forecasting libraries."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+
+_NUMBER = r"(\d+(?:\.\d+)?)"
+_MEDIAN = r"(-median|_ql0\.50*|-q-50|-q-0\.50*)$"
+
+
+def quantile_suffix(probability: float) -> str:
+    """Return 'q10' for 0.1, and 'q97_5' for 0.975."""
+    percent = (Decimal(repr(probability)) * 100).normalize()
+    return f"q{percent:f}".replace(".", "_")
+
+
+def model_name(value: str) -> str:
+    """Return what the names of a value column's quantiles start with. It may be their median."""
+    return re.sub(_MEDIAN, "", value)
+
+
+def probability_named(column: str, model: str | None) -> float | None:
+    """Return the probability of a column of `model`, or with None of one that names no model."""
+    if model is None:
+        forms = {r"(0\.\d+)": lambda p: p, rf"[pP]{_NUMBER}": lambda percent: percent / 100}
+    else:
+        prefix = re.escape(model)
+        forms = {
+            rf"{prefix}-lo-{_NUMBER}": lambda level: (100 - level) / 200,  # statsforecast
+            rf"{prefix}-hi-{_NUMBER}": lambda level: (100 + level) / 200,
+            rf"{prefix}-median()": lambda _: Decimal("0.5"),
+            rf"{prefix}_ql{_NUMBER}": lambda p: p,  # neuralforecast
+            rf"{prefix}-q-{_NUMBER}": lambda q: q if q < 1 else q / 100,  # TimesFM, TimeGPT
+        }
+    for form, probability in forms.items():
+        if match := re.fullmatch(form, column, re.ASCII):
+            found = float(probability(Decimal(match[1] or 0)))
+            return found if 0 < found < 1 else None
+    return None
+
+
+def find_quantile_columns(names: Iterable[str], value: str, is_alone: bool) -> dict[str, float]:
+    """Return the probability of each column that holds a quantile of `value`, in rising order.
+
+    Names without a model, such as p10, count if `value` `is_alone` and has none of its own.
+    """
+    names = [name for name in names if name != value]
+    for model in (model_name(value), *([None] if is_alone else [])):
+        found = {name: p for name in names if (p := probability_named(name, model)) is not None}
+        if set(found.values()) - {0.5}:  # a median alone says nothing of the spread
+            return dict(sorted(found.items(), key=lambda item: item[1]))
+    return {}

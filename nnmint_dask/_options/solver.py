@@ -1,0 +1,114 @@
+"""The options of one solve."""
+
+from dataclasses import dataclass
+
+import nnmint_dask._options.parsers as parse
+from nnmint_dask._errors import OptionError
+from nnmint_dask._options.group import OptionGroup, define
+from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
+from nnmint_dask._spelling import spell
+from nnmint_dask._warnings import warn
+
+
+def _by_solver(default: str) -> str:
+    """Return help that lists each solver's value of this attribute."""
+    listed = "; ".join(f"{name}: {getattr(solver, default):g}" for name, solver in SOLVERS.items())
+    return f"[default: {listed}]"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SolverOptions(OptionGroup):
+    """How one problem is solved."""
+
+    weights: str = define(
+        "wls_struct", "The error variances that weigh the base forecasts.", choices=WEIGHTINGS
+    )
+    method: str = define(
+        "nonnegative", "The optimal non-negative forecasts, or a baseline.", choices=METHODS
+    )
+    solver: str = define("bpv", "The non-negative solver.", choices=SOLVERS)
+    start: str = define(
+        "unconstrained", "Where pcg and sgp start.", choices=("base", "unconstrained")
+    )
+    tolerance: float | None = define(
+        None,
+        f"The largest relative error accepted. {_by_solver('tolerance')}",
+        parse.positive,
+        "NUMBER",
+    )
+    max_iterations: int | None = define(
+        None, f"Fail after this many iterations. {_by_solver('max_iterations')}", parse.count
+    )
+    clip_base: bool = define(False, "Set negative base forecasts to 0 first.", parse.switch)
+    missing: str = define(
+        "error", "What a bottom series without a forecast gets.", choices=("error", "zero")
+    )
+    strict: bool = define(
+        False, "Make warnings errors, before anything is published.", parse.switch
+    )
+
+    @property
+    def chosen_method(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def effective_solver(self) -> str:
+        """Methods that take no solver make linear solves, which are steps of the default one."""
+        return self.solver if "solver" in self.chosen_method.uses else SolverOptions.solver
+
+    @property
+    def chosen_solver(self) -> Solver:
+        return SOLVERS[self.effective_solver]
+
+    @property
+    def weighting(self) -> Weighting:
+        """Methods that take no weights get equal ones."""
+        return WEIGHTINGS[self.weights if "weights" in self.chosen_method.uses else "ols"]
+
+    @property
+    def effective_tolerance(self) -> float:
+        return self.tolerance or self.chosen_solver.tolerance
+
+    @property
+    def effective_max_iterations(self) -> int:
+        return self.max_iterations or self.chosen_solver.max_iterations
+
+    @property
+    def needs_residuals(self) -> bool:
+        return self.weighting.residuals != "none"
+
+    def check_residuals(self, given: bool) -> None:
+        if self.needs_residuals and not given:
+            raise OptionError(
+                f"{spell('weights', self.weights)} is estimated from residuals. "
+                f"Pass {spell('residuals')}, or use {spell('weights', SolverOptions.weights)}.",
+                "weights",
+            )
+
+    def warn_of_unused_residuals(self, given: bool) -> None:
+        if given and not self.needs_residuals:
+            cause = "weights" if "weights" in self.chosen_method.uses else "method"
+            warn(
+                "unused-residuals",
+                "The residuals are not used",
+                example=spell(cause, getattr(self, cause)),
+                remedy=f"Drop {spell('residuals')}, or use {spell('weights', 'wls_var')}.",
+            )
+
+    def warn_of_unused_options(self) -> None:
+        uses = self.chosen_method.uses
+        unused = [n for n in ("solver", "weights", "tolerance", "max_iterations") if n not in uses]
+        self.warn_if_set(unused, f"with {spell('method', self.method)}")
+        if "start" not in self.chosen_solver.uses:
+            cause = "solver" if "solver" in uses else "method"
+            self.warn_if_set(["start"], f"with {spell(cause, getattr(self, cause))}")
+
+    def check_fixed(self) -> None:
+        """Raise unless the method and the solver can hold forecasts fixed."""
+        for cause, chosen, records in (
+            ("method", self.method, METHODS),
+            ("solver", self.effective_solver, SOLVERS),
+        ):
+            able = [spell(cause, name) for name in records if "fixed" in records[name].uses]
+            if "fixed" not in records[chosen].uses:
+                raise OptionError(f"{spell('fixed')} needs {' or '.join(able)}.", "fixed")

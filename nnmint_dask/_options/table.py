@@ -1,0 +1,234 @@
+"""The options that give a table's columns their roles, and the columns that a run adds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Self
+
+import nnmint_dask._options.parsers as parse
+from nnmint_dask._axes import Axes
+from nnmint_dask._errors import OptionError
+from nnmint_dask._options.draws import DrawOptions, Recipe
+from nnmint_dask._options.group import define, warn_unused
+from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
+from nnmint_dask._spelling import spell
+
+MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(DrawOptions):
+    """What a table's columns mean, and how its problems are solved."""
+
+    keys: tuple[str, ...] = define(
+        (), "The columns that name a series; null where it sums over one.", parse.column_names
+    )
+    hierarchy: Any = define(
+        None, "In place of --keys: a parent, child list or an S_df table.", parse.path_or_table
+    )
+    id: str = define("unique_id", "The id column that goes with --hierarchy.", metavar="COLUMN")
+    time: str = define("ds", "The time column.", metavar="COLUMN")
+    value: tuple[str, ...] = define(
+        ("forecast",), "The columns of base forecasts, one per model.", parse.column_names
+    )
+    group: tuple[str, ...] = define(
+        (), "Columns that split the data into independent hierarchies.", parse.column_names
+    )
+    residuals: Any = define(
+        None, "One-step residuals, for estimated weights and for quantiles.", parse.path_or_table
+    )
+    fixed: str | None = define(
+        None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
+    )
+    childless: str = define(
+        "error",
+        "What an aggregate with nothing beneath it becomes.",
+        choices=("error", "leaf", "zero"),
+    )
+    allow_varying: bool = define(
+        False, "Accept series that are in some horizons of a group only.", parse.switch
+    )
+    total_label: str | tuple[str, ...] | None = define(
+        None, "Read this key value as null, and write it back. May be repeated.", parse.labels
+    )
+    base_quantiles: str | tuple[str, ...] = define(
+        "auto",
+        "The base forecasts' quantile columns. auto knows those of common libraries.",
+        parse.quantile_columns,
+        "auto|none|COLUMN=0.1,...",
+    )
+    sample: str | None = define(
+        None, "The rows are draws, which this column tells apart.", metavar="COLUMN"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        keys, hierarchy = spell("keys"), spell("hierarchy")
+        if bool(self.keys) == (self.hierarchy is not None):
+            raise OptionError(
+                f"Pass either {keys}, the columns that name a series, or {hierarchy}.", "keys"
+            )
+        if len(self.keys) > MAX_KEYS:
+            raise OptionError(
+                f"{keys} names {len(self.keys)} columns; the limit is {MAX_KEYS}. "
+                f"Give a deeper tree as a parent, child list with {hierarchy}.",
+                "keys",
+            )
+        if self.total_label is not None and not self.keys:
+            raise OptionError(
+                f"{spell('total_label')} goes with {keys}, not {hierarchy}.", "total_label"
+            )
+        if not self.value:
+            raise OptionError(f"{spell('value')} must name at least one column.", "value")
+        # A value column may be one of its own quantiles.
+        named = [*self._role_columns, *(c for c, _ in self._quantiles if c not in self.value)]
+        for column in named:
+            if named.count(column) > 1:
+                raise OptionError(
+                    f"The column '{column}' is named twice. Each column has one role: "
+                    "key, group, time, sample, value, base quantile or fixed.",
+                    "keys",
+                )
+        self.check_residuals(self.residuals is not None)
+        if self.fixed:
+            self.check_fixed()
+        if not self._seeks_quantiles:
+            self.recipes  # noqa: B018 (it raises what it can before any data is read)
+
+    def resolved(self, names: Iterable[str]) -> Self:
+        """Return the options with `auto` replaced by the base quantiles among these columns."""
+        if not self._seeks_quantiles:
+            return self
+        return replace(self, base_quantiles=self.found_quantiles(names) or "none")  # type: ignore[arg-type]
+
+    def found_quantiles(self, names: Iterable[str]) -> dict[str, float]:
+        """Return the probability of each of these columns that `auto` takes for a base quantile."""
+        others = [name for name in names if self._seeks_quantiles and name not in self.columns]
+        return {
+            column: probability
+            for value in self.value
+            for column, probability in find_quantile_columns(
+                others, value, len(self.value) == 1
+            ).items()
+        }
+
+    @property
+    def _seeks_quantiles(self) -> bool:
+        return self.base_quantiles == "auto" and self.wants_distribution and not self.sample
+
+    @property
+    def _quantiles(self) -> list[tuple[str, float]]:
+        if isinstance(self.base_quantiles, str) or self.sample or not self.wants_distribution:
+            return []
+        return [(c, float(p)) for c, _, p in (item.rpartition("=") for item in self.base_quantiles)]
+
+    def base_quantile_columns(self, value: str) -> dict[str, float]:
+        """Return a value column's base quantiles, in rising order. The options are `resolved`."""
+        own = {column: p for column, p in self._quantiles if self._value_of(column) == value}
+        for (one, p), (other, q) in pairwise(own.items()):
+            if p == q:
+                raise OptionError(
+                    f"The columns '{one}' and '{other}' are both the {p:g} quantile of '{value}'. "
+                    f"Name those to use with {spell('base_quantiles')}.",
+                    "base_quantiles",
+                )
+        if set(own.values()) == {0.5}:
+            raise OptionError(
+                f"A median alone says nothing of the spread of '{value}'. "
+                f"Add other columns to {spell('base_quantiles')}.",
+                "base_quantiles",
+            )
+        return own
+
+    def _value_of(self, column: str) -> str:
+        owners = [v for v in self.value if len(self.value) == 1 or column.startswith(model_name(v))]
+        if not owners:
+            raise OptionError(
+                f"{spell('base_quantiles')} names '{column}', and there are several value columns. "
+                "Start each quantile's name with that of its value column.",
+                "base_quantiles",
+            )
+        return max(owners, key=lambda value: len(model_name(value)))
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        """One for each value column, or none without draws. The options are `resolved`."""
+        given = {"sample": bool(self.sample), "residuals": self.residuals is not None}
+        recipes = [
+            self.recipe(base_quantiles=bool(self.base_quantile_columns(value)), **given)
+            for value in self.value
+        ]
+        return [recipe for recipe in recipes if recipe]
+
+    @property
+    def draws_use_residuals(self) -> bool:
+        """Until the options are `resolved`, whether they may."""
+        return self._seeks_quantiles or any(recipe.uses_residuals for recipe in self.recipes)
+
+    @property
+    def keeps_every_residual(self) -> bool:
+        """Whether tasks hold a series × periods matrix of them."""
+        is_drawn_on = self.residuals is not None and self.draws_use_residuals
+        return is_drawn_on or self.weighting.residuals == "every period"
+
+    @property
+    def uses_residuals(self) -> bool:
+        return self.residuals is not None and (self.needs_residuals or self.draws_use_residuals)
+
+    @property
+    def effective_tolerance(self) -> float:
+        return self.draw_tolerance if self.sample else super().effective_tolerance
+
+    def warn_of_unused_options(self) -> None:
+        super().warn_of_unused_options()
+        self.warn_of_unused_residuals(self.residuals is not None and not self.uses_residuals)
+        if not self._seeks_quantiles:
+            self.warn_of_unused_draw_options(self.recipes)
+        if self.sample:
+            reason = f"with {spell('sample')}, whose rows are the draws"
+            self.warn_if_set(["base_quantiles", "keep_draws"], reason)
+        elif not self.wants_distribution:
+            self.warn_if_set(["base_quantiles"], f"without {spell('quantiles')}")
+        if self.keys:
+            self.warn_if_set(["id"], f"with {spell('keys')}")
+        elif self.childless == "leaf":
+            warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
+
+    @property
+    def axes(self) -> Axes:
+        given = self.total_label
+        labels = (given,) if isinstance(given, str) else given or ()
+        sample = (self.sample,) if self.sample else ()
+        return Axes(self.group, self.time, self.keys or (self.id,), labels, sample)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every column of the forecasts that has a role."""
+        quantiles = (column for column, _ in self._quantiles if column not in self.value)
+        return (*self._role_columns, *quantiles)
+
+    @property
+    def _role_columns(self) -> tuple[str, ...]:
+        fixed = (self.fixed,) if self.fixed else ()
+        return (*self.axes.row, *self.value, *fixed)
+
+    @property
+    def reconciled_columns(self) -> tuple[str, ...]:
+        return tuple(f"{value}_reconciled" for value in self.value)
+
+    def quantile_columns(self, value: str) -> dict[str, float]:
+        """Return the probability of each quantile column that a run adds for a value column."""
+        return {f"{value}_reconciled_{quantile_suffix(p)}": p for p in self.quantiles}
+
+    def draws_column(self, value: str) -> str | None:
+        return f"{value}_draws" if self.keep_draws and not self.sample else None
+
+    @property
+    def added_columns(self) -> tuple[str, ...]:
+        """Every column that a run adds, in order."""
+        return tuple(
+            column
+            for value, reconciled in zip(self.value, self.reconciled_columns, strict=True)
+            for column in (reconciled, *self.quantile_columns(value), self.draws_column(value))
+            if column
+        )

@@ -1,0 +1,1 @@
+"""BPV on a block of draws, side by side. Start with `solver.py`."""

@@ -1,0 +1,152 @@
+"""Draws and quantiles for the problems of a table: its columns in, and added columns out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._draws.chance import series_streams, stream
+from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
+from nnmint_dask._draws.past import latest_residuals
+from nnmint_dask._errors import SeriesFault
+from nnmint_dask._options import Recipe, TableOptions
+from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.added import AddedColumns
+from nnmint_dask._tables.axes import describe_row, problem_identities, time_labels
+from nnmint_dask._tables.calendar import Calendar, are_times
+from nnmint_dask._tables.columns import numbers_of
+from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import collecting, warn, widest
+
+_TIME_REMEDY = "Write the times of residuals and forecasts alike, as dates or as numbers."
+
+
+@dataclass(frozen=True)
+class Past:
+    """What one group's draws of one value column take from its residuals."""
+
+    residuals: Floats | Integers
+    calendar: Calendar
+
+
+def past_of(
+    history: Floats,
+    labels: list[str],
+    catalog: Catalog,
+    group: Hashes,
+    recipe: Recipe,
+    options: TableOptions,
+) -> Past:
+    """`history` is series × periods with NaN for a gap, and `labels` are its times, in order."""
+    if len(labels) > options.draws and not are_times(labels):
+        warn(
+            "unordered-periods",
+            "The times of the residuals are text, so those last in text order count as the latest",
+            example=f"'{labels[-1]}'",
+            remedy=_TIME_REMEDY,
+        )
+    streams = series_streams(_identities(catalog), stream(options.seed, int(group[0])))
+    latest = latest_residuals(history, catalog.structure, catalog.level, streams, recipe, options)
+    return Past(latest, Calendar(labels))
+
+
+def _identities(catalog: Catalog) -> Integers:
+    return np.ascontiguousarray(catalog.index.keys[:, 0])
+
+
+class TableDrawer:
+    """Fills in one value column's quantiles and draws and, where rows are draws, its results."""
+
+    def __init__(
+        self,
+        split: ProblemTable,
+        model: int,
+        base: Floats,
+        fixed: Flags | None,
+        added: AddedColumns,
+        threads: int,
+    ) -> None:
+        self._split, self._options, self._model = split, split.options, model
+        self._value, self._recipe = split.options.value[model], split.options.recipes[model]
+        self._base, self._fixed, self._added, self._threads = base, fixed, added, threads
+        self._probabilities = split.options.base_quantile_columns(self._value)
+        self._identities = problem_identities(split.problems.examples, split.axes)[:, 0]
+        self._times = time_labels(split.problems.examples, split.axes)
+
+    @cached_property
+    def _base_quantiles(self) -> list[Floats]:
+        return [numbers_of(self._split.table[name]) for name in self._probabilities]
+
+    def draw(self, system: System, past: Past | None, horizons: Horizons) -> Tally:
+        """Return the counts and warnings of these problems."""
+        identities, residuals = _identities(horizons.catalog), past.residuals if past else None
+        drawer = Drawer(system, self._options, self._recipe, identities, residuals, self._threads)
+        total = Tally()
+        for places in self._split.by_time(horizons.problems):
+            problems, rows = horizons.problems[places], horizons.rows[places]
+            with collecting() as warnings, self._worded(problems, rows):
+                setting = self._setting(int(problems[0]), rows[0], past)
+                tally = self._store(self._distribution(drawer, rows, setting), rows)
+            tally.warnings = widest(warnings)
+            total.add(tally, new_groups=False)
+        return total
+
+    def _setting(self, problem: int, rows: Integers, past: Past | None) -> Setting:
+        horizon = past.calendar.horizon(self._times[problem]) if past else 0
+        if horizon is None and self._options.keep_draws:
+            warn(
+                "unordered-periods",
+                f"A time does not follow on from those of the residuals, so the draws of "
+                f"{spell('keep_draws')} do not form paths over time",
+                example=f"'{self._times[problem]}'",
+                remedy=_TIME_REMEDY,
+            )
+        table, axes = self._split.table, self._split.axes
+        return Setting(
+            int(self._identities[problem]),
+            horizon or 0,
+            lambda series: describe_row(table, int(rows[series]), axes),
+        )
+
+    def _distribution(self, drawer: Drawer, rows: Integers, setting: Setting) -> Distribution:
+        bases, fixed = self._base.take(rows), None if self._fixed is None else self._fixed[rows]
+        if self._recipe.source == "sample":
+            return drawer.of_samples(bases, fixed, setting)
+        columns = [column.take(rows[0]) for column in self._base_quantiles]
+        return drawer.of_forecasts(
+            bases[0],
+            None if fixed is None else fixed[0],
+            setting,
+            np.column_stack(columns) if columns else None,
+            list(self._probabilities.values()),
+        )
+
+    def _store(self, distribution: Distribution, rows: Integers) -> Tally:
+        options, added, draws = self._options, self._added, distribution.draws
+        for k, name in enumerate(options.quantile_columns(self._value)):
+            added.put(name, rows, np.broadcast_to(distribution.quantiles[:, k], rows.shape).copy())
+        if kept := options.draws_column(self._value):
+            added.put_draws(kept, rows[0], draws)
+        tally = Tally(draws=draws.count, draw_optimality=distribution.optimality)
+        if self._recipe.source == "sample":
+            name = options.reconciled_columns[self._model]
+            draws.each_slab(lambda series: added.put(name, rows[:, series].T, draws.take(series)))
+            tally.optimality, tally.iterations = distribution.optimality, distribution.iterations
+        return tally
+
+    @contextmanager
+    def _worded(self, problems: Integers, rows: Integers) -> Iterator[None]:
+        try:
+            yield
+        except SeriesFault as fault:
+            is_sample = self._recipe.source == "sample"
+            where = self._split.describe_problem(int(problems[fault.horizon if is_sample else 0]))
+            if len(self._options.value) > 1:
+                where += f", column '{self._value}'"
+            raise self._split.worded(fault, where, rows[0]) from None
