@@ -7,8 +7,19 @@ import click
 
 from nnmint_dask._cli.flags import Decorator, single_flag, stacked
 from nnmint_dask._errors import InputError, counted
+from nnmint_dask._options import parsers as parse
 
 _MAX_BOTTOM_CELLS = 100_000_000
+
+
+def _base_probabilities(given: str) -> tuple[float, ...]:
+    try:
+        probabilities = parse.probabilities(given)
+    except ValueError as wanted:
+        raise click.BadParameter(f"it must be {wanted}, not '{given}'.") from None
+    if probabilities == (0.5,):
+        raise click.BadParameter("a median alone says nothing of the spread. Try 0.1,0.5,0.9.")
+    return probabilities
 
 
 def _shared_flags(horizons: int) -> Decorator:
@@ -19,6 +30,12 @@ def _shared_flags(horizons: int) -> Decorator:
             "--periods", type=click.IntRange(0, 10_000), default=30, help="Days of residuals."
         ),
         single_flag("--seed", type=click.IntRange(0), default=0),
+        single_flag(
+            "--quantiles",
+            type=_base_probabilities,
+            metavar="0.1,0.9,...",
+            help="Add these quantiles of the base forecasts.",
+        ),
     )
 
 
@@ -30,15 +47,22 @@ def generate() -> None:
 @generate.command()
 @_shared_flags(horizons=6)
 @single_flag("--levels", "-K", type=click.IntRange(1, 12), default=6, help="The paper's K.")
-def tree(folder: Path, horizons: int, periods: int, seed: int, levels: int) -> None:
+def tree(
+    folder: Path,
+    horizons: int,
+    periods: int,
+    seed: int,
+    quantiles: tuple[float, ...] | None,
+    levels: int,
+) -> None:
     """One of the paper's trees: 4 series at K = 1, and 1,650,974 at K = 12."""
     from nnmint_dask._examples.files import write_example
     from nnmint_dask._examples.tree import PaperTree
 
     _require_empty(folder)
     example = PaperTree(levels, seed)
-    write_example(example, folder, horizons, periods)
-    _explain(folder, example.n_series, horizons, f"--keys {','.join(example.codes)}")
+    write_example(example, folder, horizons, periods, quantiles=quantiles or ())
+    _explain(folder, example.n_series, horizons, f"--keys {','.join(example.codes)}", quantiles)
 
 
 @generate.command()
@@ -54,6 +78,7 @@ def retail(
     horizons: int,
     periods: int,
     seed: int,
+    quantiles: tuple[float, ...] | None,
     countries: int,
     stores: int,
     items: int,
@@ -70,9 +95,11 @@ def retail(
     for country in range(countries):
         example = Retailer(items, stores, density, seed, country)
         name = f"C{country + 1:0{len(str(countries))}}"
-        write_example(example, folder, horizons, periods, f"country={name}")
+        write_example(example, folder, horizons, periods, f"country={name}", quantiles or ())
         series += example.n_series
-    _explain(folder, series, horizons, f"--keys {','.join(example.codes)} --group country")
+    _explain(
+        folder, series, horizons, f"--keys {','.join(example.codes)} --group country", quantiles
+    )
 
 
 def _require_empty(folder: Path) -> None:
@@ -82,7 +109,11 @@ def _require_empty(folder: Path) -> None:
         raise InputError(f"{folder} exists and is not an empty folder. Choose a new one.")
 
 
-def _explain(folder: Path, series: int, horizons: int, flags: str) -> None:
+def _explain(
+    folder: Path, series: int, horizons: int, flags: str, quantiles: tuple[float, ...] | None
+) -> None:
+    if quantiles:
+        flags += f" --quantiles {','.join(map(str, quantiles))}"
     paths = shlex.join([str(folder / "forecasts"), str(folder / "reconciled")])
     click.echo(f"Wrote {series:,} series over {counted(horizons, 'horizon')}. Reconcile them with:")
     click.echo(f"  nnmint reconcile {paths} {flags}")

@@ -1,7 +1,9 @@
 """What every example hierarchy has. It uses none of the solvers' code, so tests can trust it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -52,9 +54,20 @@ class Example(ABC):
                 parts[-1][level.of_bottom] = self.codes[key]
         return np.concatenate(parts)
 
+    def quantiles(self, horizon: int, probabilities: Sequence[float]) -> Floats:
+        """Return a row of base quantiles for each probability: normal, and cut off at zero."""
+        scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
+        quantiles = np.outer(scores, np.sqrt(self.error_variance(horizon)))
+        quantiles += self.forecasts(horizon)
+        return np.maximum(quantiles, 0.0, out=quantiles)
+
     @abstractmethod
     def forecasts(self, horizon: int) -> Floats:
         """Return incoherent, non-negative base forecasts for every series."""
+
+    @abstractmethod
+    def error_variance(self, horizon: int) -> Floats:
+        """Return about how far each series' actual is from its forecast, squared."""
 
     @abstractmethod
     def actuals(self, horizon: int) -> Floats:

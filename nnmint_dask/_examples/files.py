@@ -1,5 +1,6 @@
 """Writes an example as Parquet: forecasts, residuals and actuals, partitioned by day."""
 
+from collections.abc import Sequence
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -27,19 +28,32 @@ def _labels(key: str, codes: Integers) -> pa.Array:
 
 
 def write_example(
-    example: Example, folder: Path, horizons: int, periods: int, partition: str = ""
+    example: Example,
+    folder: Path,
+    horizons: int,
+    periods: int,
+    partition: str = "",
+    quantiles: Sequence[float] = (),
 ) -> None:
+    """Base quantiles get names such as `forecast-q-0.1`, which `reconcile` finds by itself."""
+    names = [f"forecast-q-{np.format_float_positional(p)}" for p in quantiles]
     keys = key_table(example)
     bottom_keys = keys.slice(example.n_series - example.n_bottom)
 
-    def write(kind: str, day: int, rows: pa.Table, column: str, values: Floats) -> None:
+    def write(
+        kind: str, day: int, rows: pa.Table, column: str, values: Floats, **more: Floats
+    ) -> None:
         leaf = folder / kind / partition / f"ds={FIRST_DAY + timedelta(day)}"
         leaf.mkdir(parents=True, exist_ok=True)
-        rows = rows.append_column(column, pa.array(values)).filter(~np.isnan(values))
-        pq.write_table(rows, leaf / "part-0.parquet")
+        for name, numbers in {column: values, **more}.items():
+            rows = rows.append_column(name, pa.array(numbers))
+        pq.write_table(rows.filter(~np.isnan(values)), leaf / "part-0.parquet")
 
     for horizon in range(horizons):
-        write("forecasts", horizon, keys, "forecast", example.forecasts(horizon))
+        spread = (
+            dict(zip(names, example.quantiles(horizon, quantiles), strict=True)) if names else {}
+        )
+        write("forecasts", horizon, keys, "forecast", example.forecasts(horizon), **spread)
         write("actuals", horizon, bottom_keys, "y", example.actuals(horizon))
     for ago in range(1, periods + 1):
         write("residuals", -ago, keys, "residual", example.residuals(ago))

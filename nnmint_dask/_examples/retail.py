@@ -9,6 +9,8 @@ _PLACES = ("region", "store")
 _PRODUCTS = ("category", "department", "item")
 _WEEK = np.array([0.85, 0.8, 0.85, 0.95, 1.15, 1.4, 1.0])
 _DEAD_SHARE, _NEW_SHARE = 0.01, 0.03
+# How much demand varies by day, as a share: everywhere, and in each store and each department.
+_COMMON_SHOCK, _LOCAL_SHOCK = 0.03, 0.05
 
 
 class Retailer(Example):
@@ -55,13 +57,26 @@ class Retailer(Example):
         return np.maximum(self._mean * _WEEK[day % 7] + self._bias + noise, 0.0)
 
     def _sold(self, day: int, rng: np.random.Generator) -> Floats:
-        rate = self._rate * _WEEK[day % 7] * rng.lognormal(0, 0.03)
+        rate = self._rate * _WEEK[day % 7] * rng.lognormal(0, _COMMON_SHOCK)
         for key in ("store", "department"):
-            rate *= rng.lognormal(0, 0.05, self.codes[key].max() + 1)[self.codes[key]]
+            rate *= rng.lognormal(0, _LOCAL_SHOCK, self.codes[key].max() + 1)[self.codes[key]]
         return rng.poisson(rate).astype(float)
 
     def forecasts(self, horizon: int) -> Floats:
         return self._predicted(horizon, self.random(0, horizon))
+
+    def error_variance(self, horizon: int) -> Floats:
+        counts = {key: int(codes.max()) + 1 for key, codes in self.codes.items()}
+        shocks = np.full(len(self.levels), _COMMON_SHOCK**2)
+        for number, level in enumerate(self.levels):
+            for key, family in (("store", _PLACES), ("department", _PRODUCTS)):
+                # Local shocks average out over the stores or departments that a series spans.
+                parts = max((counts[k] for k in family if k in level.keys), default=1)
+                shocks[number] += _LOCAL_SHOCK**2 * min(1, parts / counts[key])
+        demand = self._mean * _WEEK[horizon % 7]
+        shock = np.repeat(shocks, [level.size for level in self.levels])
+        model = 1.25 * self._spread**2  # its bias, and noise of half that size
+        return demand + shock * demand**2 + model
 
     def actuals(self, horizon: int) -> Floats:
         return self._sold(horizon, self.random(1, horizon))

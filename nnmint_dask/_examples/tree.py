@@ -48,6 +48,11 @@ class PaperTree(Example):
         aggregates += _NOISE * rng.standard_normal(len(aggregates))
         return np.maximum(base, 0.0)
 
+    def error_variance(self, horizon: int) -> Floats:
+        variance = self.sum_up(0.25 * self._coherent(self.random(0, horizon)) ** 2)
+        variance[: -self.n_bottom] += _NOISE**2
+        return variance
+
     def actuals(self, horizon: int) -> Floats:
         errors = self.random(1, horizon).gamma(4.0, 0.25, self.n_bottom)
         return self._coherent(self.random(0, horizon)) * errors
