@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nnmint_dask._api.intervals import Sampler, intervals_method_named
 from nnmint_dask._api.keywords import (
     MethodName,
     Missing,
@@ -17,7 +18,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
-from nnmint_dask._options import SolverOptions, option_names
+from nnmint_dask._options import DrawOptions, SolverOptions, option_names
 from nnmint_dask._registry import WEIGHTINGS
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting
@@ -28,6 +29,16 @@ class NonNegativeMinT:
 
     Results are in columns such as `AutoETS/NonNegativeMinT_weights-wls_struct`, whose names end
     in any other options that differ from their defaults.
+
+    With `level`, each draw is reconciled exactly, and the `-lo-` and `-hi-` columns are quantiles
+    of the results. `num_samples` adds reconciled draws. `intervals_method` says how draws are made:
+
+    - "normality": each series is normal, with the spread of its base intervals. Bottom series share
+      one factor, which is fitted to the total's spread (`dependence="hierarchy"` in `solve`).
+    - "permbu": the same normal values, in the order of each series' residuals
+      (`dependence="residuals"`). The hierarchy need not be a tree.
+    - "bootstrap": the base forecasts plus one period's residuals, for each of the latest periods.
+    - "conformal" is refused.
 
     Args:
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
@@ -41,6 +52,7 @@ class NonNegativeMinT:
             "mint_cov" (the sample covariance) are estimated from the actuals and fitted values in
             `Y_df`. None means "wls_struct", unless `method` names the weights.
         clip_base: Set negative base forecasts to 0 first.
+        draws: How many draws the intervals rest on. "bootstrap" has at most one for each period.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
         strict: Raise `InputError` in place of any `NnmintWarning`.
         solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
@@ -50,7 +62,7 @@ class NonNegativeMinT:
         max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
     """
 
-    # hierarchicalforecast reads these two, `insample` and `_init_params`.
+    # hierarchicalforecast reads these two, `insample`, `_init_params`, `fitted` and `sampler`.
     is_sparse_method = True
     is_strictly_hierarchical = False
 
@@ -62,6 +74,7 @@ class NonNegativeMinT:
         *,
         weights: WeightingName | None = None,
         clip_base: bool = False,
+        draws: int = 200,
         missing: Missing = "error",
         strict: bool = False,
         solver: SolverName = "bpv",
@@ -83,14 +96,16 @@ class NonNegativeMinT:
                 'NonNegativeMinT does not take nonnegative=False. Pass method="unconstrained".',
                 "method",
             )
-        settings, defaults = SolverOptions.take(options), SolverOptions()
+        settings, defaults = DrawOptions.take(options), DrawOptions()
         self.insample = settings.needs_residuals
         self._init_params = {
             name: getattr(settings, name)
-            for name in option_names(SolverOptions)
+            for name in (*option_names(SolverOptions), "draws")
             if name == "weights" or getattr(settings, name) != getattr(defaults, name)
         }
         self._prepared: tuple[Any, Hierarchy] | None = None
+        self.fitted = False
+        self.sampler: Sampler | None = None
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self._init_params.items())
@@ -110,32 +125,43 @@ class NonNegativeMinT:
         seed: int | None = None,
         tags: Any = None,
     ) -> dict[str, Floats]:
-        """Return `{"mean": reconciled}`. Arrays are series × times, in the order of `S`.
+        """Return the reconciled "mean". Arrays are series × times, in the order of `S`.
 
+        With `level`, "quantiles" has the intervals' ends along one more axis, in rising order.
         The keyword-only arguments are `MinTrace`'s. As there, they do not change the mean.
+        `num_samples` is the number of draws, unless the reconciler has its own `draws`.
         """
-        if level is not None:
-            raise OptionError(
-                "NonNegativeMinT gives point forecasts, not prediction intervals. "
-                "Call reconcile without level, and get intervals from another reconciler."
-            )
-        residuals = None
-        if self.insample:
-            if y_insample is None or y_hat_insample is None:
-                raise InputError(
-                    f"{spell('weights', self._init_params['weights'])} is estimated from residuals."
-                    " Pass Y_df with the actuals, and the fitted values under each model's name."
-                )
-            residuals = np.asarray(y_insample, float) - np.asarray(y_hat_insample, float)
-        with emitting(self._init_params.get("strict", False)):
+        self.fitted, self.sampler = False, None
+        options, name = dict(self._init_params), intervals_method or "normality"
+        draws = options.pop("draws", None)
+        method = None if level is None else intervals_method_named(name)
+        past: dict[str, Any] = {}
+        if self.insample or (method and method.dependence == "residuals"):
             past = {"y_insample": y_insample, "y_hat_insample": y_hat_insample}
-            past = past if self.insample else {}
-            require_aligned({k: row_labels(v) for k, v in {"S": S, "y_hat": y_hat, **past}.items()})
-            require_aligned({k: column_labels(v) for k, v in past.items()}, "columns")
-            solution = solve(self._hierarchy(S), y_hat, residuals=residuals, **self._init_params)
-        return {"mean": solution.reconciled}
+            user = ("weights", options["weights"]) if self.insample else ("intervals_method", name)
+            options["residuals"] = _residuals(spell(*user), **past)
+        ahead = {"y_hat": y_hat} | ({"sigmah": sigmah} if method and method.is_normal else {})
+        with emitting(options.get("strict", False)):
+            require_aligned({k: row_labels(v) for k, v in {"S": S, **ahead, **past}.items()})
+            for alike in (ahead, past):
+                require_aligned({k: column_labels(v) for k, v in alike.items()}, "columns")
+            hierarchy = self._hierarchy(S)
+            if method:
+                draws = draws or (DrawOptions.draws if num_samples is None else num_samples)
+                sampler = Sampler(hierarchy, y_hat, sigmah, method, draws, seed or 0, options)
+                result = sampler.intervals(level)
+            else:
+                sampler, result = None, {"mean": solve(hierarchy, y_hat, **options).reconciled}
+        self.fitted, self.sampler = True, sampler
+        return result
 
     __call__ = fit_predict
+
+    def sample(self, num_samples: int) -> Floats:
+        """Return reconciled draws for the last call, which had `level`: series × times × draws."""
+        if self.sampler is None:
+            raise InputError("There is nothing to draw from. Call fit_predict with level first.")
+        return self.sampler.samples(num_samples)
 
     def _hierarchy(self, S: Any) -> Hierarchy:
         """Prepare S once for all models. It is compared by content, since callers may edit it."""
@@ -149,3 +175,12 @@ class NonNegativeMinT:
         hierarchy = Hierarchy.from_summing_matrix(summing)
         self._prepared = summing.copy(), hierarchy
         return hierarchy
+
+
+def _residuals(needed_by: str, y_insample: Any, y_hat_insample: Any) -> Floats:
+    if y_insample is None or y_hat_insample is None:
+        raise InputError(
+            f"{needed_by} needs residuals. "
+            "Pass Y_df with the actuals, and the fitted values under each model's name."
+        )
+    return np.asarray(y_insample, float) - np.asarray(y_hat_insample, float)

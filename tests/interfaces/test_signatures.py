@@ -35,7 +35,7 @@ PARAMETERS = {
         (DrawOptions,),
         {"hierarchy", "base", "residuals", "fixed", "base_quantiles", "sample"},
     ),
-    NonNegativeMinT: ((SolverOptions,), {"nonnegative"}),
+    NonNegativeMinT: ((SolverOptions,), {"nonnegative", "draws"}),
 }
 every_function = pytest.mark.parametrize("function", PARAMETERS, ids=lambda f: f.__name__)
 
