@@ -10,7 +10,10 @@ from nnmint_dask._options import CsvOptions, TableOptions
 
 @click.command()
 @click.argument("input")
-@option_flags(TableOptions, only=("keys", "hierarchy", "id", "time", "value", "group"))
+@option_flags(
+    TableOptions,
+    only=("keys", "hierarchy", "id", "time", "value", "group", "sample", "base_quantiles"),
+)
 @option_flags(CsvOptions)
 def inspect(input: str, **options: Any) -> None:
     """Describe the forecasts in INPUT, and print the command that reconciles them.

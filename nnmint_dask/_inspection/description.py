@@ -15,6 +15,7 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
+_ROLES = ("keys", "hierarchy", "id", "group", "time", "value", "sample", "base_quantiles")
 
 
 def describe(findings: Findings) -> str:
@@ -56,7 +57,9 @@ def describe(findings: Findings) -> str:
 
 def _column(findings: Findings, field: pa.Field) -> tuple[str, ...]:
     options, name = findings.options, field.name
-    roles = dict.fromkeys(options.axes.series, "id") | dict.fromkeys(options.keys, "key")
+    roles = {column: f"quantile {p:g}" for column, p in findings.base_quantiles.items()}
+    roles |= dict.fromkeys(options.axes.sample, "sample")
+    roles |= dict.fromkeys(options.axes.series, "id") | dict.fromkeys(options.keys, "key")
     roles |= dict.fromkeys(options.group, "group") | dict.fromkeys(options.value, "value")
     role = "time" if name == options.time else roles.get(name, "carried along")
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
@@ -72,9 +75,9 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 def _command(findings: Findings) -> list[str]:
     source = f"./{findings.input}" if findings.input.startswith("-") else findings.input
     words = ["nnmint", "reconcile", source, _output_beside(source)]
-    for name in ("keys", "hierarchy", "id", "group", "time", "value"):
+    for name in (*_ROLES, "quantiles"):
         if (value := getattr(findings.options, name)) != getattr(TableOptions, name):
-            words += [flag(name), ",".join(value) if isinstance(value, tuple) else value]
+            words += [flag(name), ",".join(map(str, value)) if isinstance(value, tuple) else value]
     for name in option_names(CsvOptions):
         if (value := getattr(findings.csv, name)) is not None:
             words += [flag(name), value]

@@ -1,7 +1,6 @@
 """Lists what `reconcile` would refuse: from a scan of all rows, and some whole problems."""
 
 import numpy as np
-import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, counted
@@ -9,7 +8,6 @@ from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
 from nnmint_dask._io.opening import load_hierarchy
-from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
 from nnmint_dask._tables.columns import check_forecast_columns
@@ -24,7 +22,7 @@ LARGEST_EXAMINED = 8_000_000  # rows of one problem
 def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[Outline]:
     """Add the faults and levels to `findings`. Return an outline for each set of series seen."""
     options, outlines = findings.options, []
-    faults = findings.faults = _column_faults(findings.schema, options, scanned)
+    faults = findings.faults = _column_faults(findings, scanned)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
     hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
     uneven = differing_pairs(locations.group_of, locations.rows)[:1].ravel()
@@ -46,10 +44,10 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     return outlines
 
 
-def _column_faults(schema: pa.Schema, options: TableOptions, scanned: Scan) -> list[Fault]:
-    faults = []
+def _column_faults(findings: Findings, scanned: Scan) -> list[Fault]:
+    schema, options, faults = findings.schema, findings.options, []
     try:
-        check_forecast_columns(schema, options, "the input")
+        check_forecast_columns(schema, options.resolved(schema.names), "the input")
     except InputError as error:
         faults.append(Fault(str(error)))
     for name in (*options.keys, *options.group, *options.value):
@@ -59,11 +57,14 @@ def _column_faults(schema: pa.Schema, options: TableOptions, scanned: Scan) -> l
     if undated := scanned.nulls[options.time]:
         fault = undated_fault(undated, options.axes)
         faults.append(Fault(f"{fault.what}. {fault.remedy}"))
-    if scanned.infinite:
-        what = counted(scanned.infinite, "forecast is", "forecasts are")
-        faults.append(
-            Fault(f"{what} infinite, first {scanned.first_infinite}. Use numbers or null.")
-        )
+    if options.sample and (count := scanned.nulls[options.sample]):
+        what = f"{counted(count, 'row has', 'rows have')} no draw ('{options.sample}')."
+        faults.append(Fault(f"{what} Give each row its draw, or drop it."))
+    quantiles = [name for name in findings.base_quantiles if name not in options.value]
+    for noun, columns in (("forecast", options.value), ("base quantile", quantiles)):
+        if rows := [row for name, row in scanned.first_infinite.items() if name in columns]:
+            what = counted(sum(scanned.infinite[c] for c in columns), f"{noun} is", f"{noun}s are")
+            faults.append(Fault(f"{what} infinite, first {rows[0]}. Use numbers or null."))
     if options.hierarchy == UNKNOWN_HIERARCHY:
         what = f"The ids in '{options.id}' do not say what adds up to what."
         faults.append(

@@ -29,6 +29,7 @@ class Findings:
     time_range: tuple[str, str] | None
     groups: int
     problems: int
+    base_quantiles: dict[str, float]  # the columns that the command draws from
     checked_problems: int = 0
     levels_of: str = ""  # the problem whose levels are listed
     levels: list[tuple[str, int]] = field(default_factory=list)

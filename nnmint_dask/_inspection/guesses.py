@@ -13,6 +13,19 @@ from nnmint_dask._tables.identity.labels import encoded
 from nnmint_dask._tables.identity.text import as_text
 
 ID_NAMES = ("unique_id", "series_id", "id")
+SAMPLE_NAMES = (
+    "sample",
+    "sample_id",
+    "sample_idx",
+    "sample_index",
+    "draw",
+    "draw_id",
+    ".draw",
+    ".rep",
+    "replicate",
+    "simulation",
+    "trajectory",
+)
 
 _TIME_NAMES = (
     "ds",
@@ -33,7 +46,8 @@ _TIME_NAMES = (
 )
 _VALUE_NAMES = ("forecast", "yhat", "y_hat", "prediction", "fcst", "mean", ".mean", "value")
 _NO_FORECAST = re.compile(
-    r"y|actuals?|(.*_)?residual|.*_reconciled|.*-(lo|hi)-[\d.]+|(.*[_ ])?(price|cost|discount)",
+    r"y|actuals?|(.*_)?residual|.*_reconciled(_q[\d_]+)?|.*-(lo|hi|sample)-[\d.]+"
+    r"|(.*[_ ])?(price|cost|discount)",
     re.I,
 )
 _FORECAST = re.compile(r"forecast|fcst|predict|y_?hat|(\b|_)(pred|fc)(\b|_)", re.I)
@@ -81,16 +95,22 @@ def guess_time(head: pa.Table, taken: Collection[str], where: str, doubts: list[
 
 
 def guess_measures(
-    head: pa.Table, taken: Collection[str], is_csv: bool
+    head: pa.Table, taken: Collection[str], known: Collection[str], is_csv: bool
 ) -> tuple[list[str], list[str]]:
-    """Return the columns of quantities, and of other numbers: whole ones are likelier keys."""
+    """Return the columns of quantities, and of other numbers: whole ones are likelier keys.
+
+    The `known` columns are quantities, whatever numbers they hold.
+    """
     free = [name for name in head.column_names if name not in taken and not is_stored_index(name)]
     id_column = column_named(free, ID_NAMES)
-    numeric = [name for name in free if name != id_column and _holds_numbers(head[name], is_csv)]
+    numeric = [name for name in free if name != id_column and holds_numbers(head[name], is_csv)]
+    if (sample := column_named(numeric, SAMPLE_NAMES)) and not has_fractions(head[sample], is_csv):
+        numeric.remove(sample)
     measures = [
         name
         for name in numeric
-        if _has_fractions(head[name], is_csv)
+        if name in known
+        or has_fractions(head[name], is_csv)
         or _NO_FORECAST.fullmatch(name)
         or column_named([name], _VALUE_NAMES)
         or _is_named_forecast(name)
@@ -105,10 +125,12 @@ def guess_measures(
 
 
 def guess_values(
-    measures: list[str], others: list[str], where: str, doubts: list[str]
+    measures: list[str], others: list[str], medians: list[str], where: str, doubts: list[str]
 ) -> list[str]:
-    """`others` are the remaining columns of numbers."""
+    """`others` are the remaining columns of numbers. `medians`, such as p50, are a last resort."""
     models = [name for name in measures if not _NO_FORECAST.fullmatch(name)]
+    models = [name for name in models if name not in medians] or models
+    others = [*others, *medians]
     if not models:
         raise InputError(f"No column of {where} looks like forecasts.\nName it with --value.")
     by_name = [name for name in models if _is_named_forecast(name)]
@@ -119,7 +141,7 @@ def guess_values(
         doubts.append(_doubt("forecasts", chosen, rivals, "--value"))
     elif len(chosen) > 1 and not by_name:
         doubts.append(
-            f"Each of {_listed(chosen)} is taken for a model's forecasts. If not, pass --value."
+            f"Each of {listed(chosen)} is taken for a model's forecasts. If not, pass --value."
         )
     return chosen
 
@@ -128,12 +150,12 @@ def _is_named_forecast(name: str) -> bool:
     return bool(_FORECAST.search(name)) and not _ABOUT_A_FORECAST.fullmatch(name)
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(f"'{name}'" for name in names)
 
 
 def _doubt(role: str, chosen: list[str], others: list[str], flag: str) -> str:
-    guess = f"{_listed(chosen)} is taken for the {role}, and not {_listed(others)}."
+    guess = f"{listed(chosen)} is taken for the {role}, and not {listed(others)}."
     return f"{guess} If that is wrong, pass {flag}."
 
 
@@ -156,13 +178,13 @@ def _matches(column: pa.Array, pattern: str) -> bool:
     return matching.true_count > 0.9 * len(matching)
 
 
-def _holds_numbers(column: pa.ChunkedArray, is_csv: bool) -> bool:
+def holds_numbers(column: pa.ChunkedArray, is_csv: bool) -> bool:
     if is_csv:
         return _matches(column.combine_chunks(), _NUMBER)
     return is_number(column.type) and not pa.types.is_null(column.type)
 
 
-def _has_fractions(column: pa.ChunkedArray, is_csv: bool) -> bool:
+def has_fractions(column: pa.ChunkedArray, is_csv: bool) -> bool:
     if is_csv:
         return bool(pc.any(pc.match_substring_regex(column, r"[.,]\d*[1-9]")).as_py())
     numbers = numbers_of(column)

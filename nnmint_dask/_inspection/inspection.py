@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._inspection import faults, guesses
+from nnmint_dask._inspection import faults, guesses, spread
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
 from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
@@ -24,12 +24,12 @@ from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import flag
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.columns import require_columns, require_numbers
+from nnmint_dask._tables.columns import is_number, require_columns, require_numbers
 from nnmint_dask._warnings import collecting, merged
 
 _HEAD_ROWS = 100_000
 _LISTS = ("keys", "group", "value")
-_NAMES = ("id", "time")
+_NAMES = ("id", "time", "sample")
 
 
 def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
@@ -45,24 +45,34 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
+    given["base_quantiles"], named = spread.chosen_quantiles(options.get("base_quantiles"))
+    roles[flag("base_quantiles")] = list(named)
 
     source = open_source(root, "the input", csv)
-    head = _head(root, source.files, taken, csv)
+    head = _head(root, source.files, [*taken, *named], csv)
     for role, columns in roles.items():
         require_columns(head.schema, columns, role, input)
     doubts: list[str] = []
     time = given.get("time") or guesses.guess_time(head, taken, input, doubts)
-    measures, whole = guesses.guess_measures(head, [*taken, time], is_csv(source.files[0].path))
-    values = given.get("value") or guesses.guess_values(measures, whole, input, doubts)
+    is_text = is_csv(source.files[0].path)
+    quantiles = spread.quantile_columns(head, [*taken, time], is_text)
+    quantiles |= {name: spread.Quantile(None, p) for name, p in named.items()}
+    points = spread.point_forecasts(quantiles, head.column_names)
+    medians = [name for name, quantile in quantiles.items() if quantile == (None, 0.5)]
+    known = [*points, *medians]
+    no_values = [*taken, time, *(name for name in quantiles if name not in known)]
+    measures, whole = guesses.guess_measures(head, no_values, known, is_text)
+    values = given.get("value") or guesses.guess_values(measures, whole, medians, input, doubts)
     given |= {"time": time, "value": values}
-    others = [name for name in head.column_names if name not in (time, *values)]
+    others = [name for name in head.column_names if name not in (time, *values, *quantiles)]
+    spreads = [name for name in quantiles if name not in values]
 
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
-        typed = CsvColumns(text=tuple(others), time=time, numbers=tuple(values))
+        typed = CsvColumns(text=tuple(others), time=time, numbers=(*values, *spreads))
         dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.schema, values, "--value", input)
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
-        findings = _inspect(input, dataset, labels, given, csv, runner)
+        findings = _inspect(input, dataset, labels, spreads, given, csv, runner)
     findings.doubts[:0] = doubts
     return findings
 
@@ -96,13 +106,15 @@ def _inspect(
     input: str,
     dataset: Dataset,
     labels: list[str],
+    quantiles: list[str],
     given: dict[str, Any],
     csv: CsvOptions,
     runner: Runner,
 ) -> Findings:
     """Guess the other roles from the time with the most rows, then look for faults."""
     time, values, limit = given["time"], given["value"], faults.SAMPLED_ROWS
-    scanned = scan(dataset, labels, time, values)
+    numeric = [name for name in quantiles if is_number(dataset.schema.field(name).type)]
+    scanned = scan(dataset, labels, time, [*values, *numeric])
     by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=values)
     times = locate_problems(dataset, by_time.axes, runner, "finding times")
     fullest = np.argmax(times.rows, keepdims=True)
@@ -115,6 +127,8 @@ def _inspect(
     if is_whole and options.axes.total_labels:
         options = guess(confirmed_marks(suspected, sample, options))
     del sample, guess
+    doubts: list[str] = []
+    options = spread.with_quantiles(options, quantiles, dataset.schema.names, doubts)
 
     locations = times
     if options.group:
@@ -131,6 +145,8 @@ def _inspect(
         time_range=scanned.time_range,
         groups=len(locations.groups),
         problems=len(locations.problems),
+        base_quantiles=spread.base_quantiles(options, dataset.schema.names),
+        doubts=doubts,
     )
     outlines = faults.add_faults(findings, locations, scanned)
     if "group" not in given and options.keys and len({o.has_aggregates for o in outlines}) > 1:

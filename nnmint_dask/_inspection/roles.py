@@ -1,4 +1,4 @@
-"""Tells keys, groups and ids from columns that only describe a series."""
+"""Tells keys, groups, ids and the sample column from columns that only describe a series."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
-from nnmint_dask._inspection.guesses import ID_NAMES, column_named
+from nnmint_dask._inspection.guesses import ID_NAMES, SAMPLE_NAMES, column_named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
@@ -34,7 +34,9 @@ def guess_roles(
     (sample, is_whole, labels, partitions), chosen = one_time, dict(given)
     summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
-    free = [name for name in labels if name not in taken]
+    free = [name for name in labels if name not in (*taken, given.get("id"))]
+    draw = given.get("sample") or column_named([c for c in free if c not in summed], SAMPLE_NAMES)
+    free = [name for name in labels if name not in (*taken, draw)]
     distinct = {name: _distinct(sample, [name]) for name in labels}
     id_column = given.get("id") or column_named(free, ID_NAMES)
 
@@ -65,7 +67,11 @@ def guess_roles(
     optional = [c for c in optional if c not in partitions and (is_whole or distinct[c] > 1)]
     if is_whole and not is_by_id and "keys" not in given and summed:
         optional += series[::-1]
-    needless = _needless(sample, [*series, *group], optional)
+    draws = [draw] if draw else []
+    if is_whole and "sample" not in given:  # last, so that a column that repeats it goes instead
+        optional += draws
+    needless = _needless(sample, [*series, *group, *draws], optional)
+    chosen["sample"] = None if draw in needless else draw
     chosen["group"] = [name for name in group if name not in needless]
     if not is_by_id:
         chosen["keys"] = [name for name in series if name not in needless] or series

@@ -33,8 +33,8 @@ class Scan:
 
     nulls: Counter[str] = field(default_factory=Counter)  # NaN included
     marks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by column
-    infinite: int = 0
-    first_infinite: str = ""
+    infinite: Counter[str] = field(default_factory=Counter)
+    first_infinite: dict[str, str] = field(default_factory=dict)  # the row, by column
     time_range: tuple[str, str] | None = None
 
 
@@ -51,9 +51,9 @@ def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[st
             scanned.marks[name].update(marks_of(batch[name], name))
         for name in values:
             rows = np.flatnonzero(np.isinf(numbers_of(batch[name])))
-            if len(rows) and not scanned.infinite:
-                scanned.first_infinite = describe_cells(batch, rows[0], [time, *labels])
-            scanned.infinite += len(rows)
+            if len(rows) and not scanned.infinite[name]:
+                scanned.first_infinite[name] = describe_cells(batch, rows[0], [time, *labels])
+            scanned.infinite[name] += len(rows)
         times.append(_ends(encoded(batch[time].combine_chunks()).dictionary))
     if ends := as_text(_ends(pa.concat_arrays(times)), is_time=True).to_pylist():
         scanned.time_range = ends[0], ends[-1]

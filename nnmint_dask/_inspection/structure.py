@@ -10,10 +10,12 @@ from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
-from nnmint_dask._tables.axes import describe_row, is_undated, row_identities
+from nnmint_dask._options.parsers import MAX_DRAWS
+from nnmint_dask._tables.axes import describe_row, draw_identities, is_undated, series_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import duplicates_fault
 from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.labels import hash_rows, is_null
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.layout import AbsentSeries
@@ -37,10 +39,15 @@ def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) 
     """
     options, faults = findings.options, findings.faults
     table = table.filter(~is_undated(table, options.axes))
+    for column in options.axes.sample:
+        table = table.filter(~is_null(hash_rows(table, [column])))
     if len(table) == 0:
         return []
     table = _without_duplicates(table, options, faults)
     split = ProblemTable(table, options, Cache(), hierarchy)
+    if options.sample and (fault_of_draws := _fault_of_draws(split)):
+        faults.append(fault_of_draws)
+        return []
     try:
         for _, problems in split.groups():
             split.check_same_series(problems)
@@ -72,13 +79,28 @@ def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) 
     return [catalog.outline for catalog in catalogs]
 
 
+def _fault_of_draws(split: ProblemTable) -> Fault | None:
+    for _, problems in split.groups():
+        for places in split.by_time(problems):
+            if len(places) > MAX_DRAWS:
+                what = f"There are {len(places):,} draws, and the limit is {MAX_DRAWS:,}."
+                return Fault(f"{what} Keep fewer, or check --sample.")
+            try:
+                split.check_same_series(problems[places], "Every draw needs a row for each series.")
+            except NnmintError as error:
+                return Fault(str(error).replace("\n", " "))
+    return None
+
+
 def _without_remedy(error: NnmintError) -> str:
     return str(error).rpartition("\n")[0]
 
 
 def _without_duplicates(table: pa.Table, options: TableOptions, faults: list[Fault]) -> pa.Table:
     index = Index(len(table))
-    numbers = index.add(row_identities(table, options.axes))
+    numbers = index.add(
+        series_identities(table, options.axes) + draw_identities(table, options.axes)
+    )
     if not (fault := duplicates_fault(table, np.arange(len(table)), numbers, options)):
         return table
     first = describe_row(table, fault.series[0], options.axes)

@@ -26,7 +26,7 @@ def confirmed_marks(
     suspected: Mapping[str, set[str]], sample: pa.Table, options: TableOptions
 ) -> dict[str, set[str]]:
     """Keep those that could be sums in `sample`, which has all the rows of one time."""
-    columns = [*options.keys, *options.group]
+    columns = [*options.keys, *options.group, *options.axes.sample]
     finder = MarkFinder(*rank_keys(sample, columns, ()), columns)
     marks = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
 

@@ -217,6 +217,105 @@ def test_ids_need_a_hierarchy():
     assert run_printed(text) == ["--hierarchy", "h.csv", "--value", "ETS,Naive"]
 
 
+def spread(**columns):
+    """Each column is the forecast (20, 8, 9) plus its offset."""
+    table = triple([20, 8, 9]).astype({"forecast": int})
+    base = table.pop("forecast")
+    return table.assign(**{name: base + offset for name, offset in columns.items()})
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+@pytest.mark.parametrize(
+    ("columns", "value"),
+    [
+        ({"forecast": 0.5, "forecast-q-0.1": -1.5, "forecast-q-0.9": 2.5}, "forecast"),
+        ({"ETS": 0, "ETS-lo-80": -1.5, "ETS-hi-80": 2.5}, "ETS"),
+        ({"N": 0.5, "N-median": 0.25, "N-lo-80.0": -1.5, "N-hi-80.0": 2.5}, "N"),
+        ({"N_ql0.1": -1.5, "N_ql0.5": 0.5, "N_ql0.9": 2.5}, "N_ql0.5"),
+        ({"mean": 0.5, "0.1": -1.5, "0.5": 0.25, "0.9": 2.5}, "mean"),
+        ({"p10": -1, "p50": 0, "p90": 2}, "p50"),
+    ],
+)
+def test_quantile_columns_of_the_libraries(columns, value, ending):
+    getattr(spread(**columns), f"to_{ending}")(f"in.{ending}", index=False)
+    text = inspected(f"in.{ending}")
+    assert "No faults found." in text
+    assert re.search(rf"{list(columns)[-1]} +\w+ +quantile 0.9", text)
+    named = [] if value == "forecast" else ["--value", value]
+    assert run_printed(text) == ["--keys", "item", *named, "--quantiles", "0.1,0.5,0.9"]
+
+
+def test_quantile_columns_can_be_named_or_declined():
+    saved(spread(units=0.5, low=-1, high=2, p5=-2.5, p95=3.5))
+    flags = run_printed(inspected("in.parquet", "--base-quantiles", "low=0.2,high=0.8"))
+    assert flags[2:] == shlex.split(
+        "--value units --base-quantiles low=0.2,high=0.8 --quantiles 0.2,0.5,0.8"
+    )
+    assert "--quantiles" not in inspected("in.parquet", "--base-quantiles", "none")
+
+
+@pytest.mark.parametrize(
+    ("more", "doubt"),
+    [
+        ({"Naive": 0.5}, "no quantile columns for 'Naive'"),
+        ({"M-q-10": -1}, "both the 0.1 quantile"),
+    ],
+)
+def test_quantiles_that_cannot_be_drawn_from_are_a_doubt(more, doubt):
+    text = inspected(saved(spread(**{"M": 0.5, "M-lo-80": -1, "M-hi-80": 2}, **more)))
+    assert doubt in text
+    assert "--quantiles" not in run_printed(text)
+
+
+def test_labels_that_are_named_like_quantiles():
+    table = triple([10.5, 3, 4]).drop(columns="item").assign(p1=[None, 1, 2])
+    assert run_printed(inspected(saved(table))) == ["--keys", "p1"]
+    shutil.rmtree("in_reconciled")
+    text = inspected(saved(spread(forecast=0.5, p10=-1, p90=2).assign(p2="remark")))
+    assert run_printed(text)[2:4] == ["--base-quantiles", "p10=0.1,p90=0.9"]
+
+
+def draws(column="sample", count=6):
+    """The column of draws comes last, where whole numbers might be taken for the forecasts."""
+    each = (triple([10 + 2 * k, 3 + k, 4 + k], "units").assign(**{column: k}) for k in range(count))
+    return pd.concat(each, ignore_index=True).astype({"units": int})
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv"])
+def test_a_sample_column(ending):
+    table = pd.concat(draws().assign(shop=shop) for shop in "xy")
+    getattr(table, f"to_{ending}")(f"in.{ending}", index=False)
+    text = inspected(f"in.{ending}")
+    assert "2 groups, 2 problems" in text
+    assert "No faults found." in text
+    assert run_printed(text) == shlex.split(
+        "--keys item --group shop --value units --sample sample --quantiles 0.1,0.5,0.9"
+    )
+
+
+def test_a_guess_at_the_sample_column_can_be_corrected():
+    assert "--sample" not in inspected(saved(draws()), "--group", "sample")
+    assert "--sample" not in inspected(saved(draws(count=1)))
+    assert "--sample" in run_printed(inspected(saved(draws("k")), "--sample", "k"))
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (draws().iloc[:-1], "Every draw needs a row for each series"),
+        (draws().iloc[[*range(18), 4]], "1 row is a duplicate"),
+        (draws().replace({"sample": {5: np.nan}}), "3 rows have no draw"),
+        (spread(units=0.5, p10=-1, p90=[1, np.inf, 1]), "1 base quantile is infinite"),
+        (spread(units=0.5).assign(**{"units-lo-80": "low"}), "It must hold numbers"),
+    ],
+)
+def test_faults_of_draws_and_quantiles(table, message):
+    text = inspected(saved(table), *["--sample", "sample"] * ("sample" in table))
+    assert message in text
+    assert "Mend the faults" in text
+    assert nnmint(*command(text)[1:]).exit_code == 1
+
+
 def test_a_sample_is_declared_and_counts_still_cover_every_row(monkeypatch):
     monkeypatch.setattr(faults, "SAMPLED_ROWS", 3)
     text = inspected(saved(triple([[10] * 9, [3] * 7 + [None, 3], [4] * 8])))
