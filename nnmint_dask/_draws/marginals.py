@@ -1,7 +1,7 @@
 """Each series' own distribution, as equally likely values."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from statistics import NormalDist
 
@@ -66,7 +66,7 @@ class QuantileCurves(Marginals):
             )
         knots = tuple(sorted({*probabilities, 0.5}))
         scores, self._weights = _interpolation(knots, count)
-        self._base, self.count = base, count
+        self._base, self._scores, self.count = base, scores, count
         self._offsets = np.full((len(base), len(knots)), np.nan)  # from the base forecast
         self._offsets[:, [knots.index(p) for p in probabilities]] = quantiles - base[:, None]
         has_forecast = ~np.isnan(base)
@@ -80,6 +80,11 @@ class QuantileCurves(Marginals):
         return values
 
     ascending = values
+
+    def at(self, probabilities: Sequence[float]) -> Floats:
+        """Return every series' quantiles at these probabilities."""
+        weights = _knot_weights(self._scores, _normal_scores(probabilities))
+        return self._offsets @ weights + self._base[:, None]
 
     def variances(self, series: slice) -> Floats:
         offsets, covariance = self._offsets[series], np.cov(self._weights, bias=True)
@@ -95,12 +100,20 @@ def _interpolation(knots: tuple[float, ...], count: int) -> tuple[Floats, Floats
     """
     end = 0.25 / (count - 1)
     wanted = np.clip(np.linspace(0, 1, count), end, 1 - end)
-    scores, places = (np.array([NormalDist().inv_cdf(p) for p in ps]) for ps in (knots, wanted))
-    left = np.clip(np.searchsorted(scores, places) - 1, 0, len(knots) - 2)
+    scores = _normal_scores(knots)
+    return scores, _knot_weights(scores, _normal_scores(wanted))
+
+
+def _normal_scores(probabilities: Iterable[float]) -> Floats:
+    return np.array([NormalDist().inv_cdf(p) for p in probabilities])
+
+
+def _knot_weights(scores: Floats, places: Floats) -> Floats:
+    left = np.clip(np.searchsorted(scores, places) - 1, 0, len(scores) - 2)
     share = (places - scores[left]) / (scores[left + 1] - scores[left])
-    weights = np.zeros((len(knots), count))
-    weights[left, np.arange(count)], weights[left + 1, np.arange(count)] = 1 - share, share
-    return scores, weights
+    weights, place = np.zeros((len(scores), len(places))), np.arange(len(places))
+    weights[left, place], weights[left + 1, place] = 1 - share, share
+    return weights
 
 
 @kernel
