@@ -22,6 +22,7 @@ def evaluate(
     output: str,
     actuals: str,
     actual: str,
+    residuals: str | None,
     scratch: str | None,
     hierarchy: str | None,
     as_json: bool,
@@ -30,12 +31,13 @@ def evaluate(
     """Score the forecasts in OUTPUT against actuals.
 
     Gives RMSE, MAE and bias of the base and the reconciled forecasts, by level and by horizon.
+    For quantiles it adds pinball loss, scaled CRPS and coverage.
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._publish.finished import Finished
     from nnmint_dask._review.evaluate.actuals import ActualsSource
     from nnmint_dask._review.evaluate.evaluation import evaluate_output
-    from nnmint_dask._review.evaluate.score_tables import describe_accuracy
+    from nnmint_dask._review.evaluate.score_tables import accuracy_record, describe_accuracy
     from nnmint_dask._runtime.runner import open_runner
 
     cluster = ClusterOptions.take(options)
@@ -43,9 +45,9 @@ def evaluate(
     finished = Finished.open(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
         shown = runner.reporting_to(progress(""))
-        scores = evaluate_output(finished, source, hierarchy, cluster, shown)
+        scores = evaluate_output(finished, source, hierarchy, residuals, cluster, shown)
     if as_json:
-        values = {column: asdict(accuracy) for column, accuracy in scores.items()}
+        values = {column: accuracy_record(accuracy) for column, accuracy in scores.items()}
         whole = {"output": finished.root, "values": values, "warnings": list(map(asdict, taken()))}
         click.echo(json.dumps(whole, indent=2))
     else:

@@ -20,6 +20,7 @@ def report(
     to: str,
     actuals: str | None,
     actual: str,
+    residuals: str | None,
     scratch: str | None,
     hierarchy: str | None,
     **options: Any,
@@ -38,9 +39,11 @@ def report(
     source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)
     if actuals is None:
         csv.warn_if_set(option_names(CsvOptions), "without --actuals")
-        for name in ["actual"] * (actual != "y") + ["scratch"] * (scratch is not None):
+        given = {"actual": actual != "y", "residuals": residuals, "scratch": scratch}
+        for name in filter(given.get, given):
             warn_unused(name, "without --actuals")
     finished = Finished.open(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
-        write_report(finished, to, source, hierarchy, cluster, runner.reporting_to(progress("")))
+        shown = runner.reporting_to(progress(""))
+        write_report(finished, to, source, hierarchy, residuals, cluster, shown)
     click.echo(f"Wrote {to}")

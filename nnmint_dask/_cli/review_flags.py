@@ -24,6 +24,11 @@ def actuals_flags(required: bool) -> Decorator:
             help="The column of observed values.",
         ),
         single_flag(
+            "--residuals",
+            metavar="PATH",
+            help="The residuals that the run drew quantiles from, if its inputs have moved since.",
+        ),
+        single_flag(
             "--scratch",
             metavar="PATH",
             help="A folder that workers share, for regrouping actuals. "

@@ -18,8 +18,8 @@ from nnmint_dask._warnings import about_the_result, from_records, pass_on
 def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     """Check that OUTPUT is whole, and that its forecasts add up.
 
-    Checks the files against the manifest, and the forecasts for what their method guarantees.
-    Exit code 1 names what is wrong.
+    Checks the files against the manifest, and the forecasts, quantiles and draws for what their
+    method guarantees. Exit code 1 names what is wrong.
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._publish.finished import Finished
@@ -30,9 +30,11 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     with showing_progress() as progress, open_runner(cluster) as runner:
         verify_output(finished, hierarchy, runner.reporting_to(progress("")))
     pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
-    files = finished.manifest.files
-    sign = ", non-negative" if finished.options.chosen_method.is_nonnegative else ""
+    files, run = finished.manifest.files, finished.options
+    sign = ", non-negative" if run.chosen_method.is_nonnegative else ""
+    more = " Each draw adds up." if run.sample or run.keep_draws else ""
+    more += " The quantiles are in order." if run.quantiles else ""
     click.echo(
         f"Verified {counted(sum(file.rows for file in files), 'row')} in "
-        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent."
+        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent.{more}"
     )

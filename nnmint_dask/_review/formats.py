@@ -22,6 +22,10 @@ def percent(value: float | None, sign: str = "") -> str:
     return "0.0%" if round(value, 1) == 0 else f"{value:{sign},.1f}%"
 
 
+def share(fraction: float | None) -> str:
+    return percent(None if fraction is None else 100 * fraction)
+
+
 def percent_of(part: float, whole: float) -> float | None:
     return 100 * part / whole if whole else None
 

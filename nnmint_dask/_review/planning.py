@@ -10,9 +10,10 @@ from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset, Fragment, Source
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.reading import OutputPart
+from nnmint_dask._review.reading import OutputPart, quantile_names
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -20,6 +21,7 @@ from nnmint_dask._tables.columns import require_columns, require_labels, require
 
 _ROWS_PER_TASK = 2**18  # small files are read together up to this
 _BYTES_PER_ROW = 400  # the catalog, the index that matches actuals, and one model's arrays
+_BYTES_PER_QUANTILE = 40  # of a row: its array, those of the base, and their copies by series
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,14 @@ class ReviewPlan:
     parts: list[OutputPart]
     runner: Runner
 
+    @property
+    def options(self) -> TableOptions:
+        """The run's, `resolved`."""
+        return self.parts[0].options
+
     @cached_property
     def locations(self) -> Locations:
-        axes = self.finished.options.axes
+        axes = self.options.axes
         return locate_problems(self.dataset, axes, self.runner, "finding problems")
 
     @cached_property
@@ -53,20 +60,26 @@ class ReviewPlan:
 def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> ReviewPlan:
     """Check the output's columns, and pack its whole files into parts."""
     source = _open_hierarchy(finished, hierarchy)
-    options, dataset = finished.options, finished.dataset()
-    schema, numbers = dataset.schema, (*options.value, *options.reconciled_columns)
+    dataset = finished.dataset()
+    schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
+    numbers = (*options.value, *options.reconciled_columns, *quantile_names(options))
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_columns(schema, options.columns, spell("fixed"), finished.root)
     needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]
     runner.require_visible(needed)
 
-    scanner = dataset.scanner([*options.columns, *options.reconciled_columns])
+    scanner = dataset.scanner([*options.columns, *numbers])
+    # Kept draws are most of a row, and only `verify` reads them, a few at a time.
+    lists = sum(options.draws_column(value) is not None for value in options.value)
+    read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)
+    own_bytes = _BYTES_PER_ROW + _BYTES_PER_QUANTILE * len(quantile_names(options))
+    most_rows = max(_ROWS_PER_TASK * _BYTES_PER_ROW // own_bytes, 1)
     files = [list(fragments) for _, fragments in groupby(dataset.fragments, lambda f: f.file.path)]
     parts = []
-    for some_files in batched(files, map(_rows, files), _ROWS_PER_TASK):
+    for some_files in batched(files, map(_rows, files), most_rows):
         fragments = [fragment for file in some_files for fragment in file]
-        memory = int(_rows(fragments) * (2 * dataset.row_bytes + _BYTES_PER_ROW))
+        memory = int(_rows(fragments) * (2 * read_bytes + own_bytes))
         parts.append(OutputPart(fragments, scanner, options, source, memory))
     return ReviewPlan(finished, dataset, parts, runner)
 

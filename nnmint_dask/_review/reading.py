@@ -1,6 +1,6 @@
 """Reads a part of a finished output as arrays of horizons × series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,9 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
+from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._io.source import Fragment, Scanner, Source
+from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.measurement import add_up
@@ -28,13 +30,16 @@ class _Columns:
     base: list[Floats]
     reconciled: list[Floats]
     fixed: Flags | None
+    quantiles: dict[str, Floats]  # base and reconciled, by name
+    base_draws: Sequence[Floats] = ()  # once `base` holds their means
 
 
 @dataclass(frozen=True, eq=False)
 class OutputHorizons:
     """Problems of one group with the same series. Its arrays are horizons × series.
 
-    A `model` is the number of a value column.
+    A `model` is the number of a value column. Where rows are draws, each draw is a horizon,
+    until `once_per_time` has averaged them.
     """
 
     part: ProblemTable
@@ -44,6 +49,7 @@ class OutputHorizons:
     problems: Integers  # their numbers in the part
     rows: Integers  # the part's row for each horizon and series
     times: list[str]
+    draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
     def n_aggregates(self) -> int:
@@ -55,14 +61,17 @@ class OutputHorizons:
     def reconciled(self, model: int) -> Floats:
         return self.columns.reconciled[model].take(self.rows)
 
+    def quantiles(self, names: Iterable[str]) -> Floats:
+        """Return these columns of quantiles, as columns × horizons × series."""
+        return np.stack([self.columns.quantiles[name].take(self.rows) for name in names])
+
     def fixed(self) -> Flags | None:
         return None if self.columns.fixed is None else self.columns.fixed.take(self.rows)
 
     def summed_up(self, values: Floats) -> Floats:
         """Return a copy whose aggregates are sums of the bottom series. A NaN spreads upwards."""
         sums = np.array(values, order="C")
-        for horizon in sums:
-            add_up(self.catalog.structure.graph, horizon)
+        _add_up_each(self.catalog.structure.graph, sums.reshape(-1, sums.shape[-1]))
         return sums
 
     def labels(self, series: int, columns: Sequence[str]) -> dict[str, str]:
@@ -76,15 +85,31 @@ class OutputHorizons:
         return f"{name} in {self.part.describe_problem(int(self.problems[horizon]))}"
 
 
+@kernel
+def _add_up_each(graph: SumGraph, rows: Floats) -> None:
+    for k in range(len(rows)):
+        add_up(graph, rows[k])
+
+
+def quantile_names(options: TableOptions) -> list[str]:
+    """Return the columns of base and of reconciled quantiles. The options are `resolved`."""
+    kinds = options.base_quantile_columns, options.quantile_columns
+    return [name for value in options.value for of in kinds for name in of(value)]
+
+
 @dataclass(frozen=True)
 class OutputPart:
     """The files that one task reads. Each holds whole problems."""
 
     fragments: list[Fragment]
     scanner: Scanner
-    options: TableOptions
+    options: TableOptions  # `resolved`
     hierarchy: Source | None
     memory: int  # the task's predicted peak
+
+    @property
+    def rows(self) -> int:
+        return sum(fragment.rows for fragment in self.fragments)
 
     def read(self) -> list[OutputHorizons]:
         """Read the rows, and match each problem to its hierarchy as the run did."""
@@ -98,6 +123,7 @@ class OutputPart:
             base=[numbers_of(table[name]) for name in options.value],
             reconciled=[numbers_of(table[name]) for name in options.reconciled_columns],
             fixed=flags_of(table[options.fixed]) if options.fixed else None,
+            quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
         )
         times = time_labels(part.problems.examples, part.axes)
         try:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from tests.support import long_table, nnmint
 KEYS = ["store", "item"]
 BOTTOM = [(store, item) for store in ("007", "7", "N") for item in ("milk", "tea")]
 AGGREGATES = [(None, None), ("007", None), ("7", None), ("N", None), (None, "milk"), (None, "tea")]
+CROSSED = ("--keys", "store,item", "--group", "country", "--value", "forecast,other")
 
 
 def crossed(groups=("DE", "FR"), days=3):
@@ -27,6 +29,33 @@ def crossed(groups=("DE", "FR"), days=3):
     return table, pd.concat(actuals, ignore_index=True)
 
 
+def with_intervals(forecasts):
+    """Add statsforecast's 80% intervals, wider above, to both models."""
+    width = np.random.default_rng(1).uniform(1, 4, len(forecasts))
+    for model in ("forecast", "other"):
+        forecasts[f"{model}-lo-80"] = forecasts[model] - width
+        forecasts[f"{model}-hi-80"] = forecasts[model] + 2 * width
+    return forecasts
+
+
+def as_draws(forecasts, count=5):
+    """Return shuffled rows for `count` draws around the forecasts, numbered in `draw`."""
+    rows = pd.concat([forecasts.assign(draw=k) for k in range(count)], ignore_index=True)
+    rows[["forecast", "other"]] += np.random.default_rng(2).normal(0, 2, (len(rows), 2))
+    return rows.sample(frac=1, random_state=0)
+
+
+def past_residuals(periods):
+    """Return residuals for `crossed`, with each country's number of periods."""
+    random, tables = np.random.default_rng(3), []
+    for country, count in periods.items():
+        values = random.normal(0, 2, (12, count))
+        table = long_table(KEYS, AGGREGATES + BOTTOM, values, "forecast_residual")
+        table["ds"] = [day - timedelta(count) for day in table["ds"]]
+        tables.append(table.assign(country=country, other_residual=random.normal(0, 3, len(table))))
+    return pd.concat(tables, ignore_index=True)
+
+
 def saved(frame, path, partitions=None):
     frame.to_parquet(path, partition_cols=partitions, index=False)
     return path
@@ -37,6 +66,18 @@ def reconciled(folder, frame, *flags, partitions=None):
     result = nnmint("reconcile", source, folder / "out", *flags)
     assert result.exit_code == 0, result.output
     return folder / "out"
+
+
+def evaluated(output, actuals, *flags):
+    result = nnmint("evaluate", output, "--actuals", actuals, "--json", *flags)
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)["values"]
+
+
+def faults(output):
+    result = nnmint("verify", output)
+    assert result.exit_code == 1, result.output
+    return result.stderr
 
 
 def with_ids(folder):

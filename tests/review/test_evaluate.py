@@ -11,8 +11,10 @@ from nnmint_dask._review import planning
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._storage import storage
 from tests.review.outputs import (
+    CROSSED,
     contents,
     crossed,
+    evaluated,
     first_file,
     reconciled,
     saved,
@@ -20,14 +22,6 @@ from tests.review.outputs import (
     with_ids,
 )
 from tests.support import long_table, nnmint, triple
-
-CROSSED = ("--keys", "store,item", "--group", "country", "--value", "forecast,other")
-
-
-def evaluated(output, actuals, *flags):
-    result = nnmint("evaluate", output, "--actuals", actuals, "--json", *flags)
-    assert result.exit_code == 0, result.output
-    return json.loads(result.stdout)["values"]
 
 
 def refusal(output, actuals, *flags, code=1):

@@ -12,7 +12,17 @@ import pytest
 
 from nnmint_dask._review import planning
 from nnmint_dask._review.report import charts
-from tests.review.outputs import contents, crossed, reconciled, saved, with_actuals, with_ids
+from tests.review.outputs import (
+    CROSSED,
+    as_draws,
+    contents,
+    crossed,
+    reconciled,
+    saved,
+    with_actuals,
+    with_ids,
+    with_intervals,
+)
 from tests.support import long_table, nnmint, triple
 
 MARKUP = "<script>document.title='ran'</script>"
@@ -87,7 +97,7 @@ def test_summaries_of_many_tasks_match_pandas(tmp_path, monkeypatch, drawn):
         for r in largest.itertuples()
     ]
     place = re.findall("<figcaption>(.*?)<", page).index("country DE · total")
-    times, lines, _ = drawn[place]
+    times, lines, *_ = drawn[place]
     total = rows[(rows["level"] == "total") & (rows["country"] == "DE")].sort_values("ds")
     assert times == list(total["ds"])
     expected = total[["forecast", "forecast_reconciled", "y"]].to_numpy().T
@@ -100,6 +110,42 @@ def test_each_value_column_has_a_section_and_nothing_is_fetched(tmp_path):
     assert re.findall("<h2>(.*?)</h2>", page) == ["forecast", "other"]
     assert "Accuracy" not in page
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+
+
+def test_fans_and_coverage_match_pandas(tmp_path, monkeypatch, drawn):
+    covered, draw = [], charts.coverage_chart
+    monkeypatch.setattr(charts, "coverage_chart", lambda *all: covered.append(all) or draw(*all))
+    forecasts, actuals = crossed(["DE"])
+    flags = (*CROSSED[:4], "--quantiles", "0.1,0.5,0.9,0.95")
+    output = reconciled(tmp_path, with_intervals(forecasts), *flags)
+    page = reported(output, "--actuals", saved(actuals, tmp_path / "y.parquet"))
+
+    rows = with_actuals(output, actuals).rename(columns=lambda c: c.removeprefix("forecast_"))
+    total = rows[rows["level"] == "total"].sort_values("ds")
+    *_, (narrow, wide) = drawn[re.findall("<figcaption>(.*?)<", page).index("country DE · total")]
+    np.testing.assert_allclose(narrow, total[["reconciled_q10", "reconciled_q90"]])
+    np.testing.assert_allclose(wide, total[["reconciled", "reconciled_q95"]])
+    rows["base"] = rows["y"].between(rows["forecast-lo-80"], rows["forecast-hi-80"])
+    rows["after"] = rows["y"].between(rows["reconciled_q10"], rows["reconciled_q90"])
+    [(levels, intervals, _)] = covered
+    held = rows.groupby("level")[["base", "after"]].mean().loc[levels].to_numpy()
+    assert list(intervals) == ["80%", "up to q95"]
+    np.testing.assert_allclose([(one.base, one.reconciled) for one in intervals["80%"]], held)
+    shown = [row[6:8] for row in table_rows(page, "quantiles")]
+    assert shown == [[f"{share:.1%}" for share in pair] for pair in held]
+
+
+def test_draws_count_once_for_each_series_and_time(tmp_path, drawn):
+    forecasts = as_draws(crossed(["DE"], days=1)[0])
+    flags = (*CROSSED[:4], "--sample", "draw", "--quantiles", "0.25,0.75")
+    output = reconciled(tmp_path, forecasts, *flags)
+    page = reported(output)
+    assert sum(int(row[1]) for row in table_rows(page, "levels")) == 12
+    total = pd.read_parquet(output).query("store.isna() and item.isna()")
+    _, lines, _, [band] = drawn[re.findall("<figcaption>(.*?)<", page).index("country DE · total")]
+    assert lines["base"] == pytest.approx([total["forecast"].mean()])
+    assert lines["reconciled"] == pytest.approx([total["forecast_reconciled"].mean()])
+    np.testing.assert_allclose(band, [total["forecast_reconciled"].quantile([0.25, 0.75])])
 
 
 def test_ids_are_named_as_they_are(tmp_path):
@@ -127,7 +173,10 @@ def test_the_page_stays_small_with_many_levels_horizons_and_long_names(tmp_path)
     links = saved(pd.DataFrame({"parent": ids[:-1], "child": ids[1:]}), tmp_path / "links.parquet")
     values = np.random.default_rng(0).uniform(1, 9, (60, 600))
     frame = long_table(["unique_id"], [(name,) for name in ids], values)
-    page = reported(reconciled(tmp_path, frame, "--hierarchy", links))
+    frame = frame.assign(p10=frame["forecast"] - 1, p90=frame["forecast"] + 1)
+    fan = ("--quantiles", "0.025,0.1,0.25,0.75,0.9,0.975", "--draws", 2, "--method", "bottom-up")
+    actuals = saved(frame.rename(columns={"forecast": "y"}), tmp_path / "y.parquet")
+    page = reported(reconciled(tmp_path, frame, "--hierarchy", links, *fan), "--actuals", actuals)
     assert "40 of 60 levels" in page
     assert table_rows(page, "levels")[-1][0] == "bottom"
     assert len(page.encode()) < 5_000_000 / 8  # a page has up to eight such sections

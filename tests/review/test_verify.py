@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 from tests.review.outputs import (
+    CROSSED,
     crossed,
     edit_manifest,
+    faults,
     first_file,
     forge,
     reconciled,
@@ -17,18 +19,11 @@ from tests.review.outputs import (
 from tests.support import nnmint, triple
 
 COLUMN = "forecast_reconciled"
-CROSSED = ("--keys", "store,item", "--group", "country", "--value", "forecast,other")
 
 
 @pytest.fixture
 def output(tmp_path):
     return reconciled(tmp_path, triple([7, 3, 4]), "--keys", "item")
-
-
-def faults(output):
-    result = nnmint("verify", output)
-    assert result.exit_code == 1, result.output
-    return result.stderr
 
 
 def set_forecasts(output, values):

@@ -8,8 +8,6 @@ from typing import Self
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.sums import LevelTimeSums
-from nnmint_dask._review.reading import OutputHorizons
 
 
 @dataclass(frozen=True)
@@ -22,79 +20,58 @@ class Measure:
 
     @classmethod
     def of(cls, base: float, reconciled: float) -> Self:
-        if not math.isfinite(base) or not math.isfinite(reconciled):
+        if not math.isfinite(reconciled) or math.isinf(base):
             return cls()
+        if math.isnan(base):  # there is no base
+            return cls(reconciled=reconciled)
         return cls(base, reconciled, 100 * (abs(reconciled / base) - 1) if base else None)
 
 
 @dataclass(frozen=True)
-class Scores:
+class Counts:
     forecasts: int
     compared: int
     without_actual: int
     without_base: int  # among those with an actual
+
+    @staticmethod
+    def numbers(sums: Floats) -> tuple[int, int, int, int]:
+        """Return the fields, from sums that start with those of `count_terms`."""
+        forecasts, known, compared = map(int, sums[:3])
+        return forecasts, compared, forecasts - known, known - compared
+
+
+def count_terms(is_known: Flags, is_compared: Flags) -> tuple[Floats | Flags, ...]:
+    return np.ones(is_known.shape), is_known, is_compared
+
+
+@dataclass(frozen=True)
+class Scores(Counts):
     rmse: Measure
     mae: Measure
     bias: Measure
 
     @classmethod
     def of(cls, sums: Floats) -> Self:
-        """`sums` are those of `_error_terms`."""
-        forecasts, known, compared = map(int, sums[:3])
-        base, reconciled = (sums[3:].reshape(2, 3) / (compared or math.nan)).tolist()
+        """`sums` are those of `error_terms`."""
+        counts = Counts.numbers(sums)
+        base, reconciled = (sums[3:].reshape(2, 3) / (counts[1] or math.nan)).tolist()
         return cls(
-            forecasts,
-            compared,
-            forecasts - known,
-            known - compared,
+            *counts,
             rmse=Measure.of(math.sqrt(base[0]), math.sqrt(reconciled[0])),
             mae=Measure.of(base[1], reconciled[1]),
             bias=Measure.of(base[2], reconciled[2]),
         )
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    """The scores of one value column. Levels run from the top down, and horizons by time."""
-
-    overall: Scores
-    by_level: dict[str, Scores]
-    by_horizon: dict[str, Scores]
-    by_level_and_horizon: dict[str, dict[str, Scores]]
-
-    @classmethod
-    def of(cls, errors: "ErrorSums") -> Self:
-        cells, times = errors.cells, errors.times
-        return cls(
-            Scores.of(errors.overall()),
-            {level: Scores.of(sums) for level, sums in errors.by_level().items()},
-            {time: Scores.of(sums) for time, sums in errors.by_time().items()},
-            {
-                level: {t: Scores.of(cells[level, t]) for t in times if (level, t) in cells}
-                for level in errors.levels
-            },
-        )
-
-
-class ErrorSums(LevelTimeSums):
-    """Sums of `_error_terms`."""
-
-    def record(self, horizons: OutputHorizons, model: int, actual: Floats | None) -> None:
-        if actual is not None:
-            terms = _error_terms(horizons.base(model), horizons.reconciled(model), actual)
-            self.add_terms(horizons, terms)
-
-
-def _error_terms(base: Floats, reconciled: Floats, actual: Floats) -> Iterator[Floats | Flags]:
+def error_terms(base: Floats, reconciled: Floats, actual: Floats) -> Iterator[Floats | Flags]:
     """Yield three counts, then the squared, absolute and signed errors of both forecasts.
 
     They come one at a time, so that memory holds few.
     """
     is_known = ~np.isnan(actual)
     is_compared = is_known & ~np.isnan(base)
-    yield np.ones(base.shape)
-    yield is_known
-    yield is_compared
+    yield from count_terms(is_known, is_compared)
     for forecast in (base, reconciled):
         error = np.where(is_compared, forecast - actual, 0.0)
         with np.errstate(over="ignore"):

@@ -2,8 +2,12 @@
 
 from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.evaluate.accuracy import Accuracy, ErrorSums
+from nnmint_dask._review.evaluate.accuracy import Scores
 from nnmint_dask._review.evaluate.actuals import ActualsSource, no_common_series
+from nnmint_dask._review.evaluate.base_quantiles import describe_base
+from nnmint_dask._review.evaluate.quantile_scores import QuantileScorer
+from nnmint_dask._review.evaluate.residuals import open_residuals
+from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy, ScoreSums
 from nnmint_dask._review.evaluate.summaries import summarise
 from nnmint_dask._review.planning import plan_review
 from nnmint_dask._runtime.tasks import Runner
@@ -14,21 +18,33 @@ def evaluate_output(
     finished: Finished,
     actuals: ActualsSource,
     hierarchy: str | None,
+    residuals: str | None,
     cluster: ClusterOptions,
     runner: Runner,
 ) -> dict[str, Accuracy]:
     """Return the accuracy of each value column."""
     plan = plan_review(finished, hierarchy, runner)
-    factories = [ErrorSums] * len(finished.options.value)
+    factories = [ScoreSums] * len(plan.options.value)
     with emitting(strict=False):
-        errors = summarise(plan, factories, actuals, cluster, "scoring")
-        return accuracies(errors, actuals, finished.options)
+        past = open_residuals(plan, residuals)
+        summed = summarise(plan, factories, actuals, past, cluster, "scoring")
+        return accuracies(summed, actuals, plan.options, past is not None)
 
 
 def accuracies(
-    errors: list[ErrorSums], actuals: ActualsSource, options: TableOptions
+    summed: list[ScoreSums], actuals: ActualsSource, options: TableOptions, has_residuals: bool
 ) -> dict[str, Accuracy]:
-    scored = [Accuracy.of(sums) for sums in errors]
-    if scored[0].overall.without_actual == scored[0].overall.forecasts:
-        raise no_common_series(actuals.path, options)
-    return dict(zip(options.value, scored, strict=False))  # a report may cover the first few
+    """`summed` may cover only the first few value columns."""
+    scored = {}
+    for model, sums in enumerate(summed):
+        points, quantiles = Breakdown.of(sums.errors, Scores.of), None
+        if points.overall.without_actual == points.overall.forecasts:
+            raise no_common_series(actuals.path, options)
+        if options.quantiles:
+            quantiles = QuantileAccuracy(
+                options.quantiles,
+                describe_base(options, model, has_residuals),
+                Breakdown.of(sums.quantiles, QuantileScorer(options.quantiles).scores),
+            )
+        scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample))
+    return scored

@@ -1,35 +1,104 @@
-"""Accuracy as plain text."""
+"""Accuracy as plain text, and as JSON holds it."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, TypeVar
 
 from nnmint_dask._errors import counted
-from nnmint_dask._review.evaluate.accuracy import Accuracy, Scores
-from nnmint_dask._review.formats import amount, percent, shortened
+from nnmint_dask._review.evaluate.accuracy import Counts, Measure, Scores
+from nnmint_dask._review.evaluate.intervals import shown_intervals
+from nnmint_dask._review.evaluate.quantile_scores import Coverage, QuantileScores
+from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy
+from nnmint_dask._review.formats import amount, percent, share, shortened
 
-_HEADINGS = [
-    heading
-    for measure in ("RMSE", "MAE", "bias")
-    for heading in (f"{measure} base", "reconciled", "change")
-]
+S = TypeVar("S", bound=Counts)
+
+
+def accuracy_record(accuracy: Accuracy) -> dict[str, Any]:
+    record = asdict(accuracy.points)
+    if quantiles := accuracy.quantiles:
+        record["quantiles"] = {"base": quantiles.base, **asdict(quantiles.scores)}
+    return record
 
 
 def describe_accuracy(column: str, accuracy: Accuracy) -> str:
-    overall = accuracy.overall
-    headline = (
-        f"{column}: {overall.compared:,} of {counted(overall.forecasts, 'forecast')} compared; "
-        f"{overall.without_actual:,} had no actual"
+    def cells(scores: Scores) -> list[str]:
+        return [*_measured(scores.rmse), *_measured(scores.mae), *_measured(scores.bias)]
+
+    subject = f"{column}, as the mean of its draws" if accuracy.is_of_means else column
+    compared = _compared(accuracy.points.overall, "forecast")
+    blocks = [
+        f"{subject}: {compared}. A negative change is better.",
+        *_tables(accuracy.points, _headings("RMSE", "MAE", "bias"), cells),
+    ]
+    if accuracy.quantiles:
+        blocks += _describe_quantiles(column, accuracy.quantiles)
+    return "\n\n".join(blocks)
+
+
+def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
+    intervals = [interval.name for interval in shown_intervals(accuracy.probabilities)]
+
+    def losses(scores: QuantileScores) -> list[str]:
+        return [*_measured(scores.pinball), *_measured(scores.scaled_crps)]
+
+    def coverage(scores: QuantileScores) -> list[str]:
+        return [cell for name in intervals for cell in _covered(scores.coverage[name])]
+
+    overall = accuracy.scores.overall
+    base = (
+        f"The base quantiles are {accuracy.base}"
+        if accuracy.base
+        else "There are no base quantiles"
     )
-    if overall.without_base:
-        headline += f", and {overall.without_base:,} no base forecast"
-    by_level = _table("level", [*accuracy.by_level.items(), ("all levels", overall)])
-    by_horizon = _table("horizon", list(accuracy.by_horizon.items()))
-    return f"{headline}. A negative change is better.\n\n{by_level}\n\n{by_horizon}"
+    covered = [heading for name in intervals for heading in _headings(name)[:2]]
+    by_quantile = [["quantile", *_headings("pinball"), *_headings("at or below")[:2]]]
+    for name, one in overall.by_quantile.items():
+        by_quantile.append([name, *_measured(one.pinball), *_covered(one.at_or_below)])
+    return [
+        f"{column}, {counted(len(accuracy.probabilities), 'quantile')}: "
+        f"{_compared(overall, 'quantiles')}.\n{shortened(base, 400)}.",
+        *_tables(accuracy.scores, _headings("pinball", "scaled CRPS"), losses),
+        _aligned(by_quantile),
+        f"{column}, coverage: the share of actuals that each interval held.",
+        *_tables(accuracy.scores, covered, coverage),
+    ]
 
 
-def _table(title: str, rows: list[tuple[str, Scores]]) -> str:
-    lines = [[title, "compared", *_HEADINGS]]
-    for label, scores in rows:
-        lines.append([shortened(label), f"{scores.compared:,}"])
-        for one in (scores.rmse, scores.mae, scores.bias):
-            lines[-1] += amount(one.base), amount(one.reconciled), percent(one.change_percent, "+")
+def _compared(counts: Counts, base: str) -> str:
+    text = (
+        f"{counts.compared:,} of {counted(counts.forecasts, 'forecast')} compared; "
+        f"{counts.without_actual:,} had no actual"
+    )
+    return f"{text}, and {counts.without_base:,} no base {base}" if counts.without_base else text
+
+
+def _headings(*measures: str) -> list[str]:
+    return [heading for name in measures for heading in (f"{name} base", "reconciled", "change")]
+
+
+def _measured(one: Measure) -> list[str]:
+    return [amount(one.base), amount(one.reconciled), percent(one.change_percent, "+")]
+
+
+def _covered(coverage: Coverage) -> list[str]:
+    return [share(coverage.base), share(coverage.reconciled)]
+
+
+def _tables(
+    scores: Breakdown[S], headings: list[str], cells: Callable[[S], list[str]]
+) -> list[str]:
+    def table(title: str, rows: list[tuple[str, S]]) -> str:
+        lines = [[shortened(label), f"{own.compared:,}", *cells(own)] for label, own in rows]
+        return _aligned([[title, "compared", *headings], *lines])
+
+    return [
+        table("level", [*scores.by_level.items(), ("all levels", scores.overall)]),
+        table("horizon", list(scores.by_horizon.items())),
+    ]
+
+
+def _aligned(lines: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in lines

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Protocol, Self, TypeVar
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._io.source import Source
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._review.evaluate.actuals import (
     ActualsSource,
@@ -12,16 +12,20 @@ from nnmint_dask._review.evaluate.actuals import (
     route_actuals,
     summed_actuals,
 )
+from nnmint_dask._review.evaluate.base_quantiles import base_quantiles
+from nnmint_dask._review.evaluate.residuals import PartResiduals, RoutedResiduals, route_residuals
+from nnmint_dask._review.evaluate.scoring import Comparison
 from nnmint_dask._review.evaluate.scratch import scratch_folder
 from nnmint_dask._review.guarantees import read_checked
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
+from nnmint_dask._review.samples import once_per_time
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._warnings import RunWarning, collecting, pass_on
 
 
 class ColumnSummary(Protocol):
-    def record(self, horizons: OutputHorizons, model: int, actual: Floats | None) -> None: ...
+    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None: ...
 
     def add(self, other: Self) -> None: ...
 
@@ -33,6 +37,7 @@ def summarise(
     plan: ReviewPlan,
     factories: Sequence[Callable[[], S]],
     actuals: ActualsSource | None,
+    residuals: Source | None,
     cluster: ClusterOptions,
     stage: str,
 ) -> list[S]:
@@ -46,26 +51,37 @@ def summarise(
 
     with ExitStack() as stack:
         routed: Sequence[PartActuals | None] = [None] * len(plan.parts)
+        past: Sequence[RoutedResiduals | None] = [None] * len(plan.parts)
         if actuals:
             folder = scratch_folder(plan.finished.root, actuals.scratch, cluster, plan.runner)
-            routed = route_actuals(actuals, plan, stack.enter_context(folder))
-        pairs = zip(plan.parts, routed, strict=True)
-        tasks = [
-            Task(_summarise_part, (part, rows, factories), part.memory) for part, rows in pairs
-        ]
+            scratch = stack.enter_context(folder)
+            routed = route_actuals(actuals, plan, scratch)
+            if residuals:
+                past = route_residuals(residuals, plan, f"{scratch}/residuals")
+        tasks = []
+        for part, rows, own in zip(plan.parts, routed, past, strict=True):
+            memory = part.memory + (own.memory(part.options) if own else 0)
+            tasks.append(Task(_summarise_part, (part, rows, own, factories), memory))
         plan.runner.run(stage, tasks, arrived)
     pass_on(warnings)
     return summaries
 
 
 def _summarise_part(
-    part: OutputPart, actuals: PartActuals | None, factories: Sequence[Callable[[], S]]
+    part: OutputPart,
+    actuals: PartActuals | None,
+    routed: RoutedResiduals | None,
+    factories: Sequence[Callable[[], S]],
 ) -> tuple[list[S], list[RunWarning]]:
-    all_horizons, summaries = read_checked(part), [make() for make in factories]
+    all_horizons, summaries = once_per_time(read_checked(part)), [make() for make in factories]
+    residuals = PartResiduals(routed, part.options) if routed else None
     with collecting() as warnings:
         by_row = actuals.by_row(all_horizons) if actuals else None
     for horizons in all_horizons:
         actual = None if by_row is None else summed_actuals(horizons, by_row)
         for model, summary in enumerate(summaries):
-            summary.record(horizons, model, actual)
+            against = None
+            if actual is not None:
+                against = Comparison(actual, base_quantiles(horizons, model, residuals))
+            summary.record(horizons, model, against)
     return summaries, warnings

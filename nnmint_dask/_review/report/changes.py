@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.accuracy import ErrorSums
+from nnmint_dask._review.evaluate.intervals import shown_intervals
+from nnmint_dask._review.evaluate.scoring import Comparison, ScoreSums
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
@@ -34,20 +35,21 @@ class TracePoint(NamedTuple):
     base: float
     reconciled: float
     actual: float
+    bands: list[tuple[float, float]]  # the ends of each shown interval
 
 
 @dataclass
 class Changes:
     traced: list[RankedSeries]  # the series that are drawn over time
     movement: LevelTimeSums = field(default_factory=LevelTimeSums)
-    errors: ErrorSums = field(default_factory=ErrorSums)
+    scores: ScoreSums = field(default_factory=ScoreSums)
     aggregates: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     bottom: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     zeroed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `traced`
 
-    def record(self, horizons: OutputHorizons, model: int, actual: Floats | None) -> None:
-        self.errors.record(horizons, model, actual)
+    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+        self.scores.record(horizons, model, against)
         base, reconciled = horizons.base(model), horizons.reconciled(model)
         is_aggregate = np.arange(base.shape[1]) < horizons.n_aggregates
         self.movement.add_terms(horizons, _movement_terms(horizons, base, reconciled, is_aggregate))
@@ -56,8 +58,9 @@ class Changes:
         self.bottom.record(horizons, model, distance * ~is_aggregate)
         self.zeroed.record(horizons, model, distance * (reconciled == 0))
         for place, series in self._traced_in(horizons):
-            seen = np.full(len(base), np.nan) if actual is None else actual[:, series]
-            points = map(TracePoint, base[:, series], reconciled[:, series], seen)
+            seen = np.full(len(base), np.nan) if against is None else against.actual[:, series]
+            bands = _bands(horizons, model, series)
+            points = map(TracePoint, base[:, series], reconciled[:, series], seen, bands)
             self.traces.setdefault(place, {}).update(zip(horizons.times, points, strict=True))
 
     def _traced_in(self, horizons: OutputHorizons) -> Iterator[tuple[int, int]]:
@@ -70,12 +73,23 @@ class Changes:
 
     def add(self, other: "Changes") -> None:
         self.movement.add(other.movement)
-        self.errors.add(other.errors)
+        self.scores.add(other.scores)
         self.aggregates.add(other.aggregates.best)
         self.bottom.add(other.bottom.best)
         self.zeroed.add(other.zeroed.best)
         for place, points in other.traces.items():
             self.traces.setdefault(place, {}).update(points)
+
+
+def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple[float, float]]]:
+    """Return them for each horizon. An interval that is open below starts at the point forecast."""
+    options, columns = horizons.part.options, horizons.columns
+    quantiles = [columns.quantiles[name] for name in options.quantile_columns(options.value[model])]
+    ends = [
+        (columns.reconciled[model] if lower is None else quantiles[lower], quantiles[upper])
+        for _, _, lower, upper in shown_intervals(options.quantiles)
+    ]
+    return [[(low[row], high[row]) for low, high in ends] for row in horizons.rows[:, series]]
 
 
 def _movement_terms(

@@ -11,7 +11,9 @@ from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review import formats
-from nnmint_dask._review.evaluate.accuracy import Accuracy
+from nnmint_dask._review.evaluate.accuracy import Scores
+from nnmint_dask._review.evaluate.intervals import shown_intervals
+from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.report import charts
 from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
@@ -32,8 +34,10 @@ class _Section:
     overall: Movement
     levels: dict[str, Movement]
     traces: list[tuple[str, str]]  # each series' name and chart
-    accuracy: Accuracy | None
+    accuracy: Breakdown[Scores] | None
     error_chart: str | None
+    quantiles: QuantileAccuracy | None
+    coverage_chart: str | None
 
 
 def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
@@ -49,12 +53,14 @@ def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Ac
         "amount": formats.amount,
         "percent": formats.percent,
         "percent_of": formats.percent_of,
+        "share": formats.share,
         "shortened": formats.shortened,
         "counted": lambda count, *nouns: counted(int(count), *nouns),
         "whole": lambda count: f"{int(count):,}",
         "capped": _capped,
     }
     run = RunReport._from_summary(finished.manifest.summary)
+    intervals = shown_intervals(options.quantiles)
     columns = zip(options.value, changes, strict=False)
     return SIGNATURE + environment.get_template("page.html").render(
         name=finished.root.rpartition("/")[2],
@@ -65,8 +71,11 @@ def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Ac
         times=changes[0].movement.times,
         sections=[_section(name, summary, scores.get(name)) for name, summary in columns],
         colors={name: line["color"] for name, line in charts.LINES.items()},
+        intervals=intervals,
+        band_colors=[charts.band_color(k, len(intervals)) for k in range(len(intervals))],
         max_levels=MAX_LEVELS,
         max_points=charts.MAX_POINTS,
+        max_fan_points=charts.MAX_FAN_POINTS,
     )
 
 
@@ -78,24 +87,37 @@ def _capped(levels: Mapping[str, Any]) -> list[tuple[str, Any]]:
 
 def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Section:
     by_level = changes.movement.by_level()
+    points, quantiles = (accuracy.points, accuracy.quantiles) if accuracy else (None, None)
     return _Section(
         column,
         changes,
         Movement(*changes.movement.overall().tolist()),
         {level: Movement(*sums.tolist()) for level, sums in by_level.items()},
         [(one.name, _trace_chart(changes.traces[k])) for k, one in enumerate(changes.traced)],
-        accuracy,
-        _error_chart(accuracy) if accuracy else None,
+        points,
+        _error_chart(points) if points else None,
+        quantiles,
+        _coverage_chart(quantiles) if quantiles else None,
     )
 
 
 def _trace_chart(points: dict[str, TracePoint]) -> str:
     times = in_time_order(points)
-    lines = {name: [getattr(points[time], name) for time in times] for name in TracePoint._fields}
-    return charts.line_chart(times, lines, _TRACE_INCHES)
+    lines = {name: [getattr(points[time], name) for time in times] for name in charts.LINES}
+    bands = list(zip(*(points[time].bands for time in times), strict=True))
+    return charts.line_chart(times, lines, _TRACE_INCHES, bands)
 
 
-def _error_chart(accuracy: Accuracy) -> str:
+def _coverage_chart(accuracy: QuantileAccuracy) -> str:
+    levels = dict(_capped(accuracy.scores.by_level))
+    intervals = {
+        interval.name: [scores.coverage[interval.name] for scores in levels.values()]
+        for interval in shown_intervals(accuracy.probabilities)
+    }
+    return charts.coverage_chart(list(levels), intervals, _WIDE_INCHES)
+
+
+def _error_chart(accuracy: Breakdown[Scores]) -> str:
     pairs = [(scores.rmse.base, scores.rmse.reconciled) for scores in accuracy.by_horizon.values()]
     lines = {
         name: [math.nan if error is None else error for error in errors]

@@ -10,12 +10,14 @@ from nnmint_dask._options import ClusterOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.actuals import ActualsSource
 from nnmint_dask._review.evaluate.evaluation import accuracies
+from nnmint_dask._review.evaluate.residuals import open_residuals
 from nnmint_dask._review.evaluate.summaries import summarise
 from nnmint_dask._review.planning import ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.report.changes import Changes
 from nnmint_dask._review.report.page import MAX_VALUES, SIGNATURE, render_page
 from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
+from nnmint_dask._review.samples import once_per_time
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 
@@ -27,6 +29,7 @@ def write_report(
     target: str,
     actuals: ActualsSource | None,
     hierarchy: str | None,
+    residuals: str | None,
     cluster: ClusterOptions,
     runner: Runner,
 ) -> None:
@@ -34,8 +37,10 @@ def write_report(
     _require_replaceable(target, finished.root)
     plan = plan_review(finished, hierarchy, runner)
     factories = [partial(Changes, traced) for traced in _largest_series(plan)]
-    changes = summarise(plan, factories, actuals, cluster, "summarising")
-    scores = accuracies([c.errors for c in changes], actuals, finished.options) if actuals else {}
+    past = open_residuals(plan, residuals) if actuals else None
+    changes = summarise(plan, factories, actuals, past, cluster, "summarising")
+    summed = [of_column.scores for of_column in changes]
+    scores = accuracies(summed, actuals, plan.options, past is not None) if actuals else {}
     page = render_page(finished, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())
@@ -72,7 +77,7 @@ def _largest_series(plan: ReviewPlan) -> list[list[RankedSeries]]:
 
 def _rank_part(part: OutputPart, models: int) -> list[TopSeries]:
     largest = [TopSeries(_TRACED_SERIES) for _ in range(models)]
-    for horizons in part.read():
+    for horizons in once_per_time(part.read()):
         for model, top in enumerate(largest):
             size = np.fmax(np.abs(horizons.base(model)), np.abs(horizons.reconciled(model)))
             top.record(horizons, model, size)

@@ -1,14 +1,14 @@
 """`nnmint verify`: the files first, then the forecasts in those that are intact."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.guarantees import Violation, violations
+from nnmint_dask._review.guarantees import Violation, merged_violations, violations
 from nnmint_dask._review.planning import plan_review
 from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.verify.integrity import check_files
+from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums
@@ -47,34 +47,31 @@ def _shortened(faults: list[str]) -> list[str]:
 def _forecast_faults(
     finished: Finished, hierarchy: str | None, runner: Runner, is_whole: bool
 ) -> list[str]:
-    parts = plan_review(finished, hierarchy, runner).parts
-    tasks = [Task(_check_part, (part,), part.memory) for part in parts]
+    plan = plan_review(finished, hierarchy, runner)
+    require_lists(plan)
+    parts, tolerance = plan.parts, finished.manifest.settings.get("draw_tolerance", 0.0)
+    tasks = [Task(_check_part, (p, tolerance), p.memory + memory_for_draws(p)) for p in parts]
     checked, marks = runner.gather("checking forecasts", tasks), Marks()
     for _, of_part in checked:
         marks.add(of_part)
     if is_whole:  # or else a key's nulls may be in the files that were left out
         refuse_marked_sums(marks, finished.options)
-    faults = list(map(str, _merged(violation for some, _ in checked for violation in some)))
+    faults = list(
+        map(str, merged_violations(violation for some, _ in checked for violation in some))
+    )
     if faults and (source := parts[0].hierarchy):
         option = spell("hierarchy")
         faults.append(f"If {source.name} has changed since the run, pass {option} with the old.")
     return faults
 
 
-def _check_part(part: OutputPart) -> tuple[list[Violation], Marks]:
+def _check_part(part: OutputPart, draw_tolerance: float) -> tuple[list[Violation], Marks]:
     violated, marks = list[Violation](), Marks()
-    for horizons in part.read():
+    all_horizons, models = part.read(), range(len(part.options.value))
+    for horizons in all_horizons:
         marks.add(horizons.catalog.marks)
-        for model in range(len(part.options.value)):
+        for model in models:
             violated += violations(horizons, model)
-    return _merged(violated), marks
-
-
-def _merged(violated: Iterable[Violation]) -> list[Violation]:
-    """Keep the first violation of each kind, with the count of them all."""
-    kinds: dict[tuple[str, str], Violation] = {}
-    for one in violated:
-        kind = one.column, one.fault
-        first = kinds.get(kind)
-        kinds[kind] = replace(first, count=first.count + one.count) if first else one
-    return list(kinds.values())
+    for model in models:
+        violated += merged_violations(draw_violations(part, all_horizons, model, draw_tolerance))
+    return merged_violations(violated), marks

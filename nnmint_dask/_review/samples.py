@@ -1,0 +1,46 @@
+"""Brings together the rows of a series and time, where rows are draws."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._review.reading import OutputHorizons
+
+
+def draws_of_times(horizons: OutputHorizons) -> list[Integers]:
+    """Return, for each time, the horizons that are its draws."""
+    return list(horizons.part.by_time(horizons.problems))
+
+
+def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
+    """Return a part with one horizon for each time, whose forecasts are the means of its draws."""
+    if not all_horizons[0].part.options.sample:
+        return all_horizons
+    by_time = [_first_draws(horizons) for horizons in all_horizons]
+
+    def means(column: Floats) -> Floats:
+        averaged = np.full(len(column), np.nan)
+        for horizons in by_time:
+            for rows in horizons.draw_rows:
+                # About the first draw, so that equal draws give exactly their value.
+                draws = column.take(rows)
+                averaged[rows[0]] = draws[0] + (draws - draws[0]).mean(axis=0)
+        return averaged
+
+    given = all_horizons[0].columns
+    base, reconciled = list(map(means, given.base)), list(map(means, given.reconciled))
+    columns = replace(given, base=base, reconciled=reconciled, base_draws=given.base)
+    return [replace(horizons, columns=columns) for horizons in by_time]
+
+
+def _first_draws(horizons: OutputHorizons) -> OutputHorizons:
+    times = draws_of_times(horizons)
+    first = [int(draws[0]) for draws in times]
+    return replace(
+        horizons,
+        problems=horizons.problems[first],
+        rows=horizons.rows[first],
+        times=[horizons.times[draw] for draw in first],
+        draw_rows=[horizons.rows[draws] for draws in times],
+    )

@@ -1,0 +1,133 @@
+"""Checks the lists of kept draws. A file's may not fit in memory, so it is read several times."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._errors import InputError
+from nnmint_dask._io.footers import ParquetFragment
+from nnmint_dask._review.guarantees import Checked, Violation, unlike_their_draws
+from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._review.reading import OutputHorizons, OutputPart
+from nnmint_dask._tables.columns import is_number, numbers_of, require_columns
+
+_WINDOW_VALUES = 2**25  # the draws that one reading keeps
+_STEP_VALUES = 2**19  # that are decoded, or checked, at once
+_BYTES_PER_STEP_VALUE = 100
+
+
+def require_lists(plan: ReviewPlan) -> None:
+    schema, root = plan.dataset.schema, plan.finished.root
+    for column in filter(None, map(plan.options.draws_column, plan.options.value)):
+        require_columns(schema, [column], "kept draws", root)
+        kind = schema.field(column).type
+        is_list = pa.types.is_list(kind) or pa.types.is_large_list(kind)
+        if not (is_list and is_number(kind.value_type)):
+            raise InputError(
+                f"The column '{column}' in {root} holds {kind}. It must hold lists of numbers."
+            )
+
+
+def memory_for_draws(part: OutputPart) -> int:
+    if not part.options.draws_column(part.options.value[0]):
+        return 0
+    values = part.rows * _window_width(part)
+    return 8 * values + _BYTES_PER_STEP_VALUE * min(values, _STEP_VALUES)
+
+
+def _window_width(part: OutputPart) -> int:
+    return min(max(_WINDOW_VALUES // part.rows, 1), part.options.draws)
+
+
+def draw_violations(
+    part: OutputPart, all_horizons: list[OutputHorizons], model: int, tolerance: float
+) -> Iterator[Violation]:
+    """Yield the faults of one value column's kept draws, if it has any."""
+    if not (column := part.options.draws_column(part.options.value[model])):
+        return
+    window = np.empty((_window_width(part), part.rows))
+    lists = _Lists.empty(part)
+    _read_window(part, column, 0, window, lists)
+    for horizons in all_horizons:
+        yield from lists.violations(horizons, model, column)
+    for first in range(0, int(lists.lengths.max()), len(window)):
+        if first:
+            _read_window(part, column, first, window)
+        for horizons in all_horizons:
+            lengths = lists.lengths.take(horizons.rows)
+            end = min(first + len(window), int(lengths.max()))
+            for start in range(first, end, step := max(_STEP_VALUES // lengths.size, 1)):
+                draws = np.arange(start, min(start + step, end))
+                values = window[draws[0] - first : draws[-1] - first + 1].take(horizons.rows, 1)
+                is_there = draws[:, None, None] < lengths
+                checked = Checked(horizons, column, values, "draw", start)
+                yield from checked.not_finite(is_there)
+                yield from checked.incoherent(model, tolerance, is_there)
+                yield from checked.negative()
+
+
+@dataclass(frozen=True)
+class _Lists:
+    """What takes all of a row's draws to tell. The last axis is the part's rows."""
+
+    probabilities: tuple[float, ...]
+    lengths: Integers
+    quantiles: Floats
+    largest: Floats  # in magnitude
+
+    @classmethod
+    def empty(cls, part: OutputPart) -> "_Lists":
+        probabilities, rows = part.options.quantiles, part.rows
+        quantiles = np.full((len(probabilities), rows), np.nan)
+        return cls(probabilities, np.zeros(rows, np.int64), quantiles, np.zeros(rows))
+
+    def record(self, rows: Integers, draws: Floats) -> None:
+        self.lengths[rows] = draws.shape[1]
+        if self.probabilities:
+            self.largest[rows] = np.abs(draws).max(axis=1)
+            with np.errstate(invalid="ignore"):  # infinite draws are reported as such
+                self.quantiles[:, rows] = np.quantile(draws, self.probabilities, axis=1)
+
+    def violations(self, horizons: OutputHorizons, model: int, column: str) -> Iterator[Violation]:
+        rows = horizons.rows
+        lengths = self.lengths.take(rows).astype(float)
+        longest = lengths.max(axis=1, keepdims=True)
+        checked = Checked(horizons, column, lengths, "list")
+        yield from checked.violation("without draws", lengths == 0)
+        is_short = (lengths > 0) & (lengths < longest)
+        yield from checked.violation("with too few draws", is_short, longest)
+        wanted = self.quantiles.take(rows, axis=1)
+        yield from unlike_their_draws(horizons, model, wanted, self.largest.take(rows))
+
+
+def _read_window(
+    part: OutputPart, column: str, first: int, window: Floats, lists: _Lists | None = None
+) -> None:
+    """Fill `window` (draws × rows) from the draw `first` on, with NaN past a list's end."""
+    window.fill(np.nan)
+    for rows, draws in _equal_lists(part, column):
+        kept = draws[:, first : first + len(window)]
+        window[: kept.shape[1], rows] = kept.T
+        if lists:
+            lists.record(rows, draws)
+
+
+def _equal_lists(part: OutputPart, column: str) -> Iterator[tuple[Integers, Floats]]:
+    """Yield a few of the part's rows whose lists are equally long, and their rows × draws."""
+    done, step = 0, max(_STEP_VALUES // part.options.draws, 1)
+    for fragment in part.fragments:
+        assert isinstance(fragment, ParquetFragment)
+        # Page by page, since a row group's draws may take gigabytes.
+        with fragment.open((), only_start=True) as file:
+            for batch in file.iter_batches(step, fragment.row_groups, [column], use_threads=False):
+                lengths = batch[column].value_lengths().fill_null(0).to_numpy()
+                for length in np.unique(lengths[lengths > 0]).tolist():
+                    rows = np.flatnonzero(lengths == length)
+                    own = batch[column] if len(rows) == len(lengths) else batch[column].take(rows)
+                    values = numbers_of(pa.chunked_array([own.flatten()]))
+                    yield done + rows, values.reshape(len(rows), length)
+                done += len(lengths)
+        fragment.file.require_unchanged()
