@@ -19,7 +19,7 @@ PAGES = [
     "docs/csv.md",
     "docs/reference.md",
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
-    pytest.param("docs/tutorial.md", marks=pytest.mark.slow),
+    pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
 ]
 
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.M | re.S)
