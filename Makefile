@@ -7,11 +7,13 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-plain test-oldest lint bench soak
 
+demo: QUANTILES := 0.05,0.1,0.25,0.5,0.75,0.9,0.95
 demo: .venv/installed
 	rm -rf demo
-	$(BIN)/nnmint generate retail demo/data --countries 2
+	$(BIN)/nnmint generate retail demo/data --countries 2 --quantiles $(QUANTILES)
 	$(BIN)/nnmint reconcile demo/data/forecasts demo/reconciled \
-		--keys region,store,category,department,item --group country
+		--keys region,store,category,department,item --group country \
+		--quantiles $(QUANTILES) --residuals demo/data/residuals
 	$(BIN)/nnmint report demo/reconciled --to demo/report.html --actuals demo/data/actuals
 
 test: .venv/installed-dev
