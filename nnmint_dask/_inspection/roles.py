@@ -34,8 +34,8 @@ def guess_roles(
     (sample, is_whole, labels, partitions), chosen = one_time, dict(given)
     summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
-    free = [name for name in labels if name not in (*taken, given.get("id"))]
-    draw = given.get("sample") or column_named([c for c in free if c not in summed], SAMPLE_NAMES)
+    unsummed = [name for name in labels if name not in (*taken, *summed, given.get("id"))]
+    draw = given.get("sample") or column_named(unsummed, SAMPLE_NAMES)
     free = [name for name in labels if name not in (*taken, draw)]
     distinct = {name: _distinct(sample, [name]) for name in labels}
     id_column = given.get("id") or column_named(free, ID_NAMES)

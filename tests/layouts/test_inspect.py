@@ -293,6 +293,12 @@ def test_a_sample_column(ending):
     )
 
 
+def test_a_sample_column_is_known_from_part_of_a_problem(monkeypatch):
+    monkeypatch.setattr(faults, "SAMPLED_ROWS", 8)
+    flags = run_printed(inspected(saved(draws())))
+    assert flags[:6] == shlex.split("--keys item --value units --sample sample")
+
+
 def test_a_guess_at_the_sample_column_can_be_corrected():
     assert "--sample" not in inspected(saved(draws()), "--group", "sample")
     assert "--sample" not in inspected(saved(draws(count=1)))
