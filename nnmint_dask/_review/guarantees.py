@@ -128,7 +128,10 @@ def _quantiles(horizons: OutputHorizons, model: int) -> Iterator[Checked]:
 
 
 def _quantile_violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
-    lower = None
+    options, lower = horizons.part.options, None
+    for column in options.base_quantile_columns(options.value[model]):
+        base = Checked(horizons, column, horizons.quantiles([column])[0], "base quantile")
+        yield from base.violation("infinite", np.isinf(base.values))
     for checked in _quantiles(horizons, model):
         yield from checked.not_finite()
         yield from checked.negative()

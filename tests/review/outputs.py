@@ -106,6 +106,17 @@ def with_actuals(output, actuals):
     return rows
 
 
+def breakdowns(found, rows):
+    """Yield each entry of evaluate's JSON, with those of the `rows` that it covers."""
+    yield found["overall"], rows
+    for level, own in rows.groupby("level"):
+        yield found["by_level"][level], own
+    for time, own in rows.groupby("ds"):
+        yield found["by_horizon"][time], own
+    for (level, time), own in rows.groupby(["level", "ds"]):
+        yield found["by_level_and_horizon"][level][time], own
+
+
 def edit_manifest(output, change):
     path = output / "_manifest.json"
     manifest = json.loads(path.read_text())

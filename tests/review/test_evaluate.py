@@ -12,6 +12,7 @@ from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._storage import storage
 from tests.review.outputs import (
     CROSSED,
+    breakdowns,
     contents,
     crossed,
     evaluated,
@@ -48,13 +49,8 @@ def assert_matches_pandas(found, output, actuals):
     rows = with_actuals(output, actuals)
     assert list(found) == ["forecast", "other"]
     for value, accuracy in found.items():
-        assert_scores(accuracy["overall"], rows, value)
-        for level, own in rows.groupby("level"):
-            assert_scores(accuracy["by_level"][level], own, value)
-        for time, own in rows.groupby("ds"):
-            assert_scores(accuracy["by_horizon"][time], own, value)
-        for (level, time), own in rows.groupby(["level", "ds"]):
-            assert_scores(accuracy["by_level_and_horizon"][level][time], own, value)
+        for scores, own in breakdowns(accuracy, rows):
+            assert_scores(scores, own, value)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from tests.review.outputs import (
     CROSSED,
     KEYS,
     as_draws,
+    breakdowns,
     crossed,
     evaluated,
     past_residuals,
@@ -53,13 +54,8 @@ def assert_scores(found, rows, value):
 
 
 def assert_matches_pandas(found, rows, value):
-    assert_scores(found["overall"], rows, value)
-    for level, own in rows.groupby("level"):
-        assert_scores(found["by_level"][level], own, value)
-    for time, own in rows.groupby("ds"):
-        assert_scores(found["by_horizon"][time], own, value)
-    for (level, time), own in rows.groupby(["level", "ds"]):
-        assert_scores(found["by_level_and_horizon"][level][time], own, value)
+    for scores, own in breakdowns(found, rows):
+        assert_scores(scores, own, value)
 
 
 def quantiles_by(rows, by, column):
@@ -170,6 +166,31 @@ def test_residuals_that_changed_are_no_base(from_residuals, tmp_path, change):
     assert "There are no base quantiles." in nnmint("evaluate", output, "--actuals", actuals).stdout
     given = evaluated(output, actuals, "--residuals", copy)["other"]["quantiles"]["overall"]
     assert given["scaled_crps"] == pytest.approx(known["scaled_crps"])
+
+
+def test_gaps_and_new_items_get_the_residuals_that_the_run_gave_them(tmp_path):
+    """bottom-up leaves the bottom draws as they are, so there the two sides must score alike."""
+    ids = [("T",), ("A",), ("B",), ("new",), ("gappy",), ("whole",)]
+    links = pd.DataFrame({"parent": list("TTAAB"), "child": [name for (name,) in ids[1:]]})
+    past = np.random.default_rng(0).normal(0, 2, (6, 9))
+    past[3], past[4, ::2] = np.nan, np.nan
+    long_table(["unique_id"], ids, past, "residual").to_csv(tmp_path / "past.csv", index=False)
+    hierarchy = saved(links, tmp_path / "links.parquet")
+    flags = (
+        "--hierarchy",
+        hierarchy,
+        "--residuals",
+        tmp_path / "past.csv",
+        "--method",
+        "bottom-up",
+    )
+    frame = long_table(["unique_id"], ids, [20, 9, 5, 3, 4, 6])
+    output = reconciled(tmp_path, frame, *flags, *QUANTILES, "--seed", 3)
+    actuals = saved(long_table(["unique_id"], ids[3:], [1, 2, 9], "y"), tmp_path / "y.parquet")
+    bottom = evaluated(output, actuals)["forecast"]["quantiles"]["by_level"]["bottom"]
+    assert bottom["compared"] == 3
+    for one in bottom["by_quantile"].values():
+        assert one["pinball"]["base"] == pytest.approx(one["pinball"]["reconciled"])
 
 
 def test_residuals_of_other_series_are_refused(from_residuals, tmp_path):

@@ -74,6 +74,7 @@ def test_samples_of_every_method_pass(tmp_path, method, dependence):
         (Q10, [5, 99, 3], f"1 quantile in '{Q90}' below '{Q10}', first item=A in ds=2027-01-04"),
         (Q10, [5, 2, -1], f"1 quantile in '{Q10}' negative, first item=B in ds=2027-01-04: -1."),
         (Q90, [np.inf, 9, None], f"2 quantiles in '{Q90}' null or infinite, first the total"),
+        ("p90", [9, np.inf, 5], "1 base quantile in 'p90' infinite, first item=A"),
     ],
 )
 def test_damaged_quantiles(tmp_path, column, values, message):

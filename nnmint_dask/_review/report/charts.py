@@ -30,6 +30,7 @@ _STYLE = {
     "font.size": 8,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.axisbelow": True,
     "axes.edgecolor": "#999999",
     "lines.linewidth": 1.3,
 }

@@ -9,12 +9,12 @@ import jinja2
 
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review import formats
 from nnmint_dask._review.evaluate.accuracy import Scores
 from nnmint_dask._review.evaluate.intervals import shown_intervals
 from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy
 from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.report import charts
 from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
 from nnmint_dask._warnings import collected, from_records
@@ -40,8 +40,8 @@ class _Section:
     coverage_chart: str | None
 
 
-def render_page(finished: Finished, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
-    options = finished.options
+def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
+    finished, options = plan.finished, plan.options
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nnmint_dask", "_review/report"),
         autoescape=True,

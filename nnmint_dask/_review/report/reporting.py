@@ -41,7 +41,7 @@ def write_report(
     changes = summarise(plan, factories, actuals, past, cluster, "summarising")
     summed = [of_column.scores for of_column in changes]
     scores = accuracies(summed, actuals, plan.options, past is not None) if actuals else {}
-    page = render_page(finished, changes, scores)
+    page = render_page(plan, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())
 
