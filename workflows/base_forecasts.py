@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -31,15 +32,23 @@ class BaseForecasts(NamedTuple):
 
 def base_forecasts(model: str, history: NDArray[np.float64], cache: Path) -> BaseForecasts:
     """Forecast each row of `history`, reusing the fits in `cache` of exactly these data."""
+    fit = cached(cache, model, history, lambda: _fit_all(model, history)._asdict())
+    return to_means(LogFit(**fit), history)
+
+
+def cached(
+    cache: Path, name: str, history: NDArray[np.float64], fit: Callable[[], dict[str, Any]]
+) -> dict[str, NDArray[np.float64]]:
+    """Return the arrays of `fit`, which is called only once for this name and history."""
     fingerprint = hashlib.sha256(np.ascontiguousarray(history).tobytes()).hexdigest()[:12]
-    path = cache / f"{model}-{history.shape[1]}-{fingerprint}.npz"
+    path = cache / f"{name}-{history.shape[1]}-{fingerprint}.npz"
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)
         partial = cache / f".{uuid.uuid4().hex}.npz"  # an interrupted write is never read
-        np.savez(partial, **_fit_all(model, history)._asdict())
+        np.savez(partial, **fit())
         partial.replace(path)
     with np.load(path) as stored:
-        return to_means(LogFit(**stored), history)
+        return dict(stored)
 
 
 def to_means(fit: LogFit, history: NDArray[np.float64]) -> BaseForecasts:
