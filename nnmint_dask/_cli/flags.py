@@ -50,6 +50,19 @@ def _column_names(_: click.Context, __: click.Parameter, given: tuple[str, ...])
     return names if given else None
 
 
+def _joined(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> str | None:
+    return ",".join(dict.fromkeys(given)) if given else None
+
+
+# The flags that may be repeated, by parser. Without a callback, the values stay as they are.
+_LISTS: dict[Any, Any] = {
+    parse.column_names: _column_names,
+    parse.labels: None,
+    parse.probabilities: _joined,
+    parse.quantile_columns: _joined,
+}
+
+
 def _flag_of(option: Field[Any]) -> Decorator:
     text, parser = option.metadata["help"], option.metadata["parser"]
     if option.default:
@@ -61,8 +74,8 @@ def _flag_of(option: Field[Any]) -> Decorator:
     metavar = option.metadata["metavar"] or _METAVARS.get(parser)
     if choices := option.metadata["choices"]:
         metavar = f"[{'|'.join(choices)}]"
-    if parser in (parse.column_names, parse.labels):
-        callback = _column_names if parser is parse.column_names else None
+    if parser in _LISTS:
+        callback = _LISTS[parser]
         return click.option(*names, help=text, metavar=metavar, multiple=True, callback=callback)
     return single_flag(*names, help=text, metavar=metavar)
 

@@ -99,7 +99,7 @@ def reconcile_lazily(
     store = _companion(load_residuals, residuals, call)
 
     # The summary is taken before the shuffle, so that no partition waits in memory for it.
-    labels = frame[list(options.columns)].to_delayed()
+    labels = frame[[c for c in frame.columns if str(c) in options.columns]].to_delayed()
     summaries = [delayed(_summarise)(partition, call, ids) for partition in labels]
     while len(summaries) > 1:
         firsts = range(0, len(summaries), _COMBINED_AT_ONCE)

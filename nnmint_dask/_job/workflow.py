@@ -129,6 +129,10 @@ def _as_written(name: str, node: yaml.Node) -> str | list[str] | None:
             ):
                 raise OptionError(f"`{name}` has an item that is empty, a list or a mapping.")
         return [item.value for item in node.value]
+    if isinstance(node, yaml.MappingNode) and _KEYS[name] is parse.quantile_columns:
+        if not all(isinstance(item, yaml.ScalarNode) for pair in node.value for item in pair):
+            raise OptionError(f"`{name}` must give each column one probability.")
+        return [f"{column.value}={probability.value}" for column, probability in node.value]
     if not isinstance(node, yaml.ScalarNode):
         raise OptionError(f"`{name}` cannot be a mapping. Quote text that starts with {{.")
     if node.style is not None or node.value not in ("", "~", "null"):

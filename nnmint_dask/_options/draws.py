@@ -21,7 +21,7 @@ class Recipe(NamedTuple):
 
     @property
     def uses_residuals(self) -> bool:
-        return "residuals" in self
+        return "residuals" in (self.source, self.dependence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,8 +49,10 @@ class DrawOptions(SolverOptions):
     def draw_tolerance(self) -> float:
         return self.tolerance or max(DRAW_TOLERANCE, self.chosen_solver.tolerance)
 
-    def recipe(self, *, sample: bool, base_quantiles: bool, residuals: bool) -> Recipe | None:
-        """Return how draws are made of these inputs, or None if no draws are wanted."""
+    def recipe(
+        self, value: str = "", *, sample: bool, base_quantiles: bool, residuals: bool
+    ) -> Recipe | None:
+        """Return how the draws of a `value` column are made of these inputs, if any are wanted."""
         if not (sample or self.wants_distribution):
             return None
         if self.dependence == "residuals" and not residuals:
@@ -73,10 +75,11 @@ class DrawOptions(SolverOptions):
         if residuals:  # which have their own ranks already
             return Recipe("residuals", "hierarchy" if self.dependence == "hierarchy" else "given")
         wish = "quantiles" if self.quantiles else "keep_draws"
+        whose = f" for '{value}'" if value else ""
         raise OptionError(
-            f"{spell(wish)} needs a source of spread, and there is none. Pass {spell('residuals')},"
-            f" or the base forecasts' own quantiles ({spell('base_quantiles')}) or draws "
-            f"({spell('sample')}).",
+            f"{spell(wish)} needs a source of spread, and there is none{whose}. Pass "
+            f"{spell('residuals')}, or the base forecasts' own quantiles "
+            f"({spell('base_quantiles')}) or draws ({spell('sample')}).",
             wish,
         )
 

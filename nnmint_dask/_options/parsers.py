@@ -77,7 +77,8 @@ def seed(given: Any) -> int:
 def probability(given: Any) -> float:
     with suppress(ValueError):
         if (number := positive(str(given))) < 1:  # as text, a float32 keeps its few digits
-            return round(number, 12) or number  # 0.30000000000000004 would name a column
+            rounded = round(number, 12)  # 0.30000000000000004 would name a column
+            return rounded if 0 < rounded < 1 else number
     raise ValueError("a probability between 0 and 1, such as 0.9")
 
 
@@ -114,8 +115,9 @@ def items(given: Any) -> list[Any]:
     if given is None:
         return []
     if isinstance(given, str):
-        return list(split_names(given))
-    return list(given) if isinstance(given, Iterable) else [given]
+        return list(split_names(given) or [given])  # an unset variable must not pass for no wish
+    is_several = isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0
+    return list(given) if is_several else [given]
 
 
 def positive(given: Any) -> float:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-_NUMBER = r"(\d+(?:\.\d+)?)"
+_NUMBER = r"([0-9]+(?:\.[0-9]+)?)"
 _MEDIAN = r"(-median|_ql0\.50*|-q-50|-q-0\.50*)$"
 
 
@@ -19,10 +19,11 @@ def model_name(value: str) -> str:
     return re.sub(_MEDIAN, "", value)
 
 
-def probability_named(column: str, model: str | None) -> float | None:
+def probability_named(column: str, model: str | None, any_case: bool = False) -> float | None:
     """Return the probability of a column of `model`, or with None of one that names no model."""
+    flags = re.IGNORECASE if any_case else re.NOFLAG
     if model is None:
-        forms = {r"(0\.\d+)": lambda p: p, rf"[pP]{_NUMBER}": lambda percent: percent / 100}
+        forms = {r"(0\.[0-9]+)": lambda p: p, rf"[pP]{_NUMBER}": lambda percent: percent / 100}
     else:
         prefix = re.escape(model)
         forms = {
@@ -33,7 +34,7 @@ def probability_named(column: str, model: str | None) -> float | None:
             rf"{prefix}-q-{_NUMBER}": lambda q: q if q < 1 else q / 100,  # TimesFM, TimeGPT
         }
     for form, probability in forms.items():
-        if match := re.fullmatch(form, column, re.ASCII):
+        if match := re.fullmatch(form, column, flags):
             found = float(probability(Decimal(match[1] or 0)))
             return found if 0 < found < 1 else None
     return None
@@ -42,11 +43,13 @@ def probability_named(column: str, model: str | None) -> float | None:
 def find_quantile_columns(names: Iterable[str], value: str, is_alone: bool) -> dict[str, float]:
     """Return the probability of each column that holds a quantile of `value`, in rising order.
 
-    Names without a model, such as p10, count if `value` `is_alone` and has none of its own.
+    If `value` `is_alone` and has none of its own, names in another case count, and else those
+    without a model, such as p10.
     """
-    names = [name for name in names if name != value]
-    for model in (model_name(value), *([None] if is_alone else [])):
-        found = {name: p for name in names if (p := probability_named(name, model)) is not None}
-        if set(found.values()) - {0.5}:  # a median alone says nothing of the spread
+    names, own = [name for name in names if name != value], model_name(value)
+    for model, any_case in [(own, False), *([(own, True), (None, False)] if is_alone else [])]:
+        found = {name: p for name in names if (p := probability_named(name, model, any_case))}
+        # A median alone says nothing of the spread, and p1, p2, p3 may be prices or periods.
+        if any(p > 0.5 or (p < 0.5 and (model or name[0] == "0")) for name, p in found.items()):
             return dict(sorted(found.items(), key=lambda item: item[1]))
     return {}

@@ -81,7 +81,9 @@ class TableOptions(DrawOptions):
         if not self.value:
             raise OptionError(f"{spell('value')} must name at least one column.", "value")
         # A value column may be one of its own quantiles.
-        named = [*self._role_columns, *(c for c, _ in self._quantiles if c not in self.value)]
+        quantiles = [column for column, _ in self._quantiles]
+        named = [*(c for c in self._role_columns if c not in self.value), *quantiles]
+        named += [v for v in self.value if v not in quantiles or self.value.count(v) > 1]
         for column in named:
             if named.count(column) > 1:
                 raise OptionError(
@@ -124,7 +126,8 @@ class TableOptions(DrawOptions):
 
     def base_quantile_columns(self, value: str) -> dict[str, float]:
         """Return a value column's base quantiles, in rising order. The options are `resolved`."""
-        own = {column: p for column, p in self._quantiles if self._value_of(column) == value}
+        model = model_name(value)  # which M and M-median share
+        own = {column: p for column, p in self._quantiles if self._model_of(column) == model}
         for (one, p), (other, q) in pairwise(own.items()):
             if p == q:
                 raise OptionError(
@@ -132,30 +135,31 @@ class TableOptions(DrawOptions):
                     f"Name those to use with {spell('base_quantiles')}.",
                     "base_quantiles",
                 )
-        if set(own.values()) == {0.5}:
+        if set(own.values()) == {0.5} or list(own) == [value]:
             raise OptionError(
-                f"A median alone says nothing of the spread of '{value}'. "
+                f"'{next(iter(own))}' alone says nothing of the spread of '{value}'. "
                 f"Add other columns to {spell('base_quantiles')}.",
                 "base_quantiles",
             )
         return own
 
-    def _value_of(self, column: str) -> str:
-        owners = [v for v in self.value if len(self.value) == 1 or column.startswith(model_name(v))]
+    def _model_of(self, column: str) -> str:
+        models = set(map(model_name, self.value))
+        owners = [model for model in models if len(models) == 1 or column.startswith(model)]
         if not owners:
             raise OptionError(
                 f"{spell('base_quantiles')} names '{column}', and there are several value columns. "
                 "Start each quantile's name with that of its value column.",
                 "base_quantiles",
             )
-        return max(owners, key=lambda value: len(model_name(value)))
+        return max(owners, key=len)
 
     @property
     def recipes(self) -> list[Recipe]:
         """One for each value column, or none without draws. The options are `resolved`."""
         given = {"sample": bool(self.sample), "residuals": self.residuals is not None}
         recipes = [
-            self.recipe(base_quantiles=bool(self.base_quantile_columns(value)), **given)
+            self.recipe(value, base_quantiles=bool(self.base_quantile_columns(value)), **given)
             for value in self.value
         ]
         return [recipe for recipe in recipes if recipe]
