@@ -17,9 +17,11 @@ def summarise(report: RunReport) -> str:
         "problems": f"{report.problems:,} in {counted(report.groups, 'group')}",
         "series": f"{report.series:,} ({counted(report.rows, 'row')})",
     }
-    for value, source in report.draws_from.items():
-        name = "draws" if len(report.draws_from) == 1 else f"draws of {value}"
-        lines[name] = f"{report.draws:,} from {source}"
+    if len(report.draws_from) == 1:
+        lines["draws"] = f"{report.draws:,} from {next(iter(report.draws_from.values()))}"
+    elif report.draws_from:
+        lines["draws"] = f"{report.draws:,} (the fewest of a column)"
+        lines |= {f"  {value}": f"from {source}" for value, source in report.draws_from.items()}
     if report.status == "planned":
         lines["largest problem"] = f"{report.largest_problem:,} series"
         lines["tasks"] = f"{report.tasks:,}"

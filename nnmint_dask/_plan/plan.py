@@ -64,7 +64,11 @@ class Plan:
 
     @property
     def fewest_draws(self) -> int:
-        return min((part.draws for part in self.parts), default=0)
+        """Parts count the draws of the value column that has the most."""
+        counts = [part.draws for part in self.parts]
+        if any(recipe.source == "residuals" for recipe in self.options.recipes):
+            counts += [part.residuals.periods for part in self.parts]
+        return min(counts, default=0)
 
 
 def make_plan(
@@ -115,11 +119,8 @@ def make_plan(
 
     def part(number: int, problems: Integers) -> Part:
         group_set, sizes = packing.set_of_part[number], locations.rows[problems]
-        rows, widest, past = (
-            int(sizes.sum()),
-            int(locations.series[problems].max()),
-            needs[group_set],
-        )
+        rows, widest = int(sizes.sum()), int(locations.series[problems].max())
+        past = needs[group_set]
         draws = expected_draws(options, int(sizes.max()) // widest, past.periods)
         hashes = hashlib.sha256(locations.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.files_of(number)]
