@@ -1,6 +1,7 @@
 """The draws and quantiles of `solve`."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,14 @@ from nnmint_dask._api.arrays import by_series, history_of
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
-from nnmint_dask._draws.past import latest_residuals
+from nnmint_dask._draws.past import LatestResiduals
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._solvers.system import System
 from nnmint_dask._warnings import collecting, pass_on, widest
+from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
 
 class Drawn(NamedTuple):
@@ -27,15 +29,16 @@ class Drawn(NamedTuple):
 
 def checked_quantiles(given: Any) -> dict[float, Any]:
     """Return `base_quantiles` in rising order of probability."""
-    try:
-        spread = {parse.probability(p): values for p, values in dict(given or {}).items()}
-        if given is None or (isinstance(given, Mapping) and set(spread) - {0.5}):
-            return {p: spread[p] for p in sorted(spread)}
-    except (TypeError, ValueError):
-        pass
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        with suppress(ValueError):
+            spread = {parse.probability(p): values for p, values in given.items()}
+            if len(spread) == len(given) and set(spread) - {0.5}:
+                return {p: spread[p] for p in sorted(spread)}
     raise OptionError(
-        "base_quantiles must map probabilities between 0 and 1, other than 0.5 alone, to arrays: "
-        "{0.1: low, 0.9: high}.",
+        "base_quantiles must map distinct probabilities between 0 and 1, other than 0.5 alone, to "
+        "arrays: {0.1: low, 0.9: high}.",
         "base_quantiles",
     )
 
@@ -55,8 +58,13 @@ class ArrayDrawer:
         structure, identities, latest = system.structure, hierarchy._rows.astype(np.uint64), None
         if recipe.uses_residuals:
             history, level = history_of(hierarchy, residuals), structure.series_levels()
+            if not options.needs_residuals:  # or else the weights have warned
+                sums = (~np.isnan(history)).sum(axis=1), np.nansum(np.square(history), axis=1)
+                warn_of_zero_residuals(Residuals(*sums), "the argument residuals")
             streams = series_streams(identities, stream(options.seed))
-            latest = latest_residuals(history, structure, level, streams, recipe, options)
+            latest = LatestResiduals(
+                history, structure.n_aggregates, level, streams, recipe, options
+            )
         self._drawer = Drawer(system, options, recipe, identities, latest, _usable_cores())
         self._hierarchy, self._rows, self._shape = hierarchy, hierarchy._rows, shape
 
@@ -73,16 +81,14 @@ class ArrayDrawer:
                 own = self._distribution(h, bases, held, spread)
                 quantiles[rows, h], optimality[h], iterations[h] = own[1:]
                 if options.keep_draws or is_sample:
-                    draws = (
-                        np.empty((*bases.shape[:2], own.draws.count)) if draws is None else draws
-                    )
+                    if draws is None:
+                        draws = np.empty((*bases.shape[:2], own.draws.count))
                     own.draws.copy_to(draws[:, h], rows)
                 del own  # before the next horizon's are made
         pass_on(widest(warnings))
+        quantiles = quantiles.reshape(*shape, len(options.quantiles))
         kept = None if draws is None else draws.reshape(*shape, -1)
-        return Drawn(
-            quantiles.reshape(*shape, len(options.quantiles)), kept, iterations, optimality
-        )
+        return Drawn(quantiles, kept, iterations, optimality)
 
     def _like_base(self, probability: float, given: Any) -> Floats:
         name = f"base_quantiles[{probability}]"

@@ -20,6 +20,7 @@ from nnmint_dask._api.keywords import (
     checking_keywords,
 )
 from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._draws.distribution import require_few_draws
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
@@ -165,12 +166,11 @@ def _solve(
 ) -> Solution:
     """`order` gives the place in `settings.quantiles` of each that the caller asked for."""
     is_sample = recipe is not None and recipe.source == "sample"
-    base, rows = (
-        by_series("base", base, hierarchy, (2, 3) if is_sample else (1, 2)),
-        hierarchy._rows,
-    )
+    base = by_series("base", base, hierarchy, (2, 3) if is_sample else (1, 2))
+    if is_sample:
+        require_few_draws(base.shape[-1], "base")
     held = None if fixed is None else fixed_mask(fixed, base, settings)
-    shape, where = base.shape[:-1] if is_sample else base.shape, ""
+    shape, rows, where = base.shape[:-1] if is_sample else base.shape, hierarchy._rows, ""
     try:
         system = system_of(hierarchy, settings, weights, residuals)
         drawer = recipe and ArrayDrawer(hierarchy, system, settings, recipe, residuals, shape)

@@ -8,6 +8,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.chance import normal_noise, normal_scores, ranked_like
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._draws.marginals import Marginals
+from nnmint_dask._draws.past import DrawnResiduals
 from nnmint_dask._hierarchy.graph import sum_up
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.block.sums import add_up
@@ -15,57 +16,80 @@ from nnmint_dask._solvers.bpv.block.sums import add_up
 _FEW_DRAWS = 10  # with fewer, a correlation says too little
 
 
-def join_as_given(draws: Draws, marginals: Marginals) -> None:
-    draws.each_slab(lambda series: draws.put(series, marginals.values(series)))
+def join_as_given(draws: Draws, marginals: Marginals, structure: Structure) -> None:
+    _join(draws, marginals, structure, lambda series, _: marginals.values(series), False)
 
 
-def join_by_ranks(
+def join_by_residuals(
     draws: Draws,
     marginals: Marginals,
     structure: Structure,
     streams: Integers,
-    bottom_guide: Callable[[slice], Floats],
-    aggregate_guide: Callable[[slice], Floats] | None = None,
+    residuals: DrawnResiduals,
 ) -> None:
-    """Give each series the ranks of its guide. By default an aggregate's is its bottom series' sum.
+    """Give each series the ranks of its residuals; an aggregate without any, those of its sum."""
 
-    An aggregate whose spread is unknown moves as that sum does.
-    """
-    n_aggregates, lacking = structure.n_aggregates, marginals.lacking
-
-    def ranked(series: slice, guide: Floats) -> Floats:
+    def ordered(series: slice, sums: Floats | None) -> Floats:
+        guide = residuals.values(series)
+        if sums is not None:
+            np.copyto(guide, sums, where=residuals.lacking[series, None])
         return ranked_like(marginals.ascending(series), guide, streams[series])
 
+    _join(draws, marginals, structure, ordered, bool(residuals.lacking.any()))
+
+
+def join_by_hierarchy(
+    draws: Draws, marginals: Marginals, structure: Structure, streams: Integers, source: np.uint64
+) -> None:
+    """Give bottom series the ranks of √ρ f + √(1 − ρ) ε_i, and aggregates those of their sums.
+
+    With ρ, the bottom series' sum varies as much as the total.
+    """
+    variances = np.empty(structure.n_series)
+    draws.each_slab(lambda series: np.copyto(variances[series], marginals.variances(series)))
+    rho = _correlation(structure, variances, marginals.lacking)
+    scores = normal_scores(draws.count)[None]
+    # Ties go by chance, so this shuffles the scores.
+    common = np.sqrt(rho) * ranked_like(scores, np.zeros(scores.shape), np.array([source]))[0]
+
+    def ordered(series: slice, sums: Floats | None) -> Floats:
+        guide = normal_noise(streams[series], common, np.sqrt(1 - rho)) if sums is None else sums
+        return ranked_like(marginals.ascending(series), guide, streams[series])
+
+    _join(draws, marginals, structure, ordered, True)
+
+
+def _join(
+    draws: Draws,
+    marginals: Marginals,
+    structure: Structure,
+    ordered: Callable[[slice, Floats | None], Floats],
+    needs_sums: bool,
+) -> None:
+    """Fill `draws` from `ordered`, which for aggregates can have their bottom series' sums.
+
+    An aggregate whose spread is unknown moves as its sum does.
+    """
+    n_aggregates = structure.n_aggregates
+    needs_sums = needs_sums or bool(marginals.lacking[:n_aggregates].any())
+
     def put_aggregates(series: slice) -> None:
-        sums = draws.take(series) if needs_sums else np.empty(0)
-        slab = ranked(series, aggregate_guide(series) if aggregate_guide else sums)
-        if lacking is not None and (unknown := lacking[series]).any():
+        sums = draws.take(series) if needs_sums else None
+        slab = ordered(series, sums)
+        if sums is not None and (unknown := marginals.lacking[series]).any():
             slab[unknown] += sums[unknown] - np.median(sums[unknown], axis=1, keepdims=True)
         draws.put(series, slab)
 
-    draws.each_slab(lambda s: draws.put(s, ranked(s, bottom_guide(s))), n_aggregates)
-    needs_sums = aggregate_guide is None or (lacking is not None and lacking[:n_aggregates].any())
+    draws.each_slab(lambda series: draws.put(series, ordered(series, None)), n_aggregates)
     if needs_sums:
         draws.share(lambda block: add_up(structure.graph, block), list(draws.blocks))
     draws.each_slab(put_aggregates, 0, n_aggregates)
 
 
-def common_factor_guide(
-    draws: Draws, marginals: Marginals, structure: Structure, streams: Integers, source: np.uint64
-) -> Callable[[slice], Floats]:
-    """Return √ρ f + √(1 − ρ) ε_i. With ρ, the bottom series' sum varies as much as the total."""
-    variances = np.empty(structure.n_series)
-    draws.each_slab(lambda series: np.copyto(variances[series], marginals.variances(series)))
-    rho = _correlation(structure, variances, marginals.lacking)
-    scores = normal_scores(draws.count)[None]
-    factor = ranked_like(scores, np.zeros(scores.shape), np.array([source]))[0]
-    return lambda series: normal_noise(streams[series], np.sqrt(rho) * factor, np.sqrt(1 - rho))
-
-
-def _correlation(structure: Structure, variances: Floats, lacking: Flags | None) -> float:
+def _correlation(structure: Structure, variances: Floats, lacking: Flags) -> float:
     """Without a total, the aggregates in the level of the largest are pooled."""
     own, bottom = np.split(variances, [structure.n_aggregates])
-    is_known = ~np.isnan(own) & (True if lacking is None else ~lacking[: len(own)])
+    is_known = ~np.isnan(own) & ~lacking[: len(own)]
     if not is_known.any():
         return 0.0
     top = is_known & (structure.level == structure.level[np.argmax(structure.sizes * is_known)])

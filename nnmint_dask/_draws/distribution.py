@@ -9,15 +9,15 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.dependence import (
-    common_factor_guide,
     join_as_given,
-    join_by_ranks,
+    join_by_hierarchy,
+    join_by_residuals,
     unrelated_total,
 )
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._draws.marginals import AddedResiduals, Marginals, QuantileCurves, Samples
-from nnmint_dask._draws.past import periods_of_draws
-from nnmint_dask._errors import SeriesFault, counted
+from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
+from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options.parsers import MAX_DRAWS
 from nnmint_dask._solvers.blocks import BlockSolver
@@ -52,7 +52,7 @@ class Drawer:
     options: DrawOptions
     recipe: Recipe
     identities: Integers  # a word for each series
-    residuals: Floats | Integers | None  # from `latest_residuals`, if the recipe uses them
+    residuals: LatestResiduals | None  # if the recipe uses them
     threads: int = 1
 
     def of_forecasts(
@@ -69,13 +69,13 @@ class Drawer:
         marginals: Marginals
         if base_quantiles is None:
             assert self.residuals is not None
-            count = self.residuals.shape[1]
-            periods = periods_of_draws(count, count, setting.horizon)
-            marginals = AddedResiduals(base, np.asarray(self.residuals, float), periods)
+            count = self.residuals.n_periods
+            residuals = DrawnResiduals(self.residuals, count, setting.horizon, base)
+            marginals = AddedResiduals(base, residuals)
         else:
             marginals = QuantileCurves(base, base_quantiles, probabilities, self.options.draws)
             _warn_of_quantiles(marginals, fixed, setting)
-        draws = self._joined(marginals, setting)
+        draws = self._joined(marginals, base, setting)
         if fixed is not None:
             draws.blocks[:, fixed] = base[fixed, None]
             fixed = np.broadcast_to(fixed, (draws.count, len(base)))
@@ -83,38 +83,31 @@ class Drawer:
 
     def of_samples(self, samples: Floats, fixed: Flags | None, setting: Setting) -> Distribution:
         """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
-        if len(samples) > MAX_DRAWS:
-            what = f"There are {len(samples):,} draws, and the limit is {MAX_DRAWS:,},"
-            raise SeriesFault(what, f"Keep fewer, or check {spell('sample')}.")
         prepare_bases(samples, self.system.n_aggregates, self.options, fixed)
         if self.recipe.dependence == "given":
             _warn_if_unrelated(self.system, samples, setting)
-        draws = self._joined(Samples(samples), setting)
+        else:
+            _require_rankable(samples[:, : self.system.n_aggregates], self.recipe)
+        draws = self._joined(Samples(samples), samples.mean(axis=0), setting)
         if fixed is not None and self.recipe.dependence != "given":
             for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
                 draws.put(slice(series, series + 1), samples[None, :, series])
         return self._reconciled(draws, fixed, setting)
 
-    def _joined(self, marginals: Marginals, setting: Setting) -> Draws:
-        structure, residuals = self.system.structure, self.residuals
+    def _joined(self, marginals: Marginals, sizes: Floats, setting: Setting) -> Draws:
+        structure, dependence = self.system.structure, self.recipe.dependence
         draws = Draws(structure.n_series, marginals.count, self.threads)
-        if self.recipe.dependence == "given":
-            join_as_given(draws, marginals)
+        if dependence == "given":
+            join_as_given(draws, marginals, structure)
             return draws
         source = stream(self.options.seed, setting.identity)
         streams = series_streams(self.identities, source)
-        if self.recipe.dependence == "hierarchy":
-            guide = common_factor_guide(draws, marginals, structure, streams, source)
-            join_by_ranks(draws, marginals, structure, streams, guide)
-            return draws
-        assert residuals is not None
-        latest = min(residuals.shape[1], draws.count)
-        periods = periods_of_draws(latest, draws.count, setting.horizon) - latest
-
-        def ranks(series: slice) -> Floats:
-            return residuals[series].take(periods, axis=1).astype(np.float64)
-
-        join_by_ranks(draws, marginals, structure, streams, ranks, ranks)
+        if dependence == "hierarchy":
+            join_by_hierarchy(draws, marginals, structure, streams, source)
+        else:
+            assert self.residuals is not None
+            ranks = DrawnResiduals(self.residuals, draws.count, setting.horizon, sizes)
+            join_by_residuals(draws, marginals, structure, streams, ranks)
         return draws
 
     def _reconciled(self, draws: Draws, fixed: Flags | None, setting: Setting) -> Distribution:
@@ -131,6 +124,29 @@ class Drawer:
         optimality, iterations = zip(*draws.share(solve, range(0, draws.count, LANES)), strict=True)
         quantiles = _quantiles(draws, options.quantiles)
         return Distribution(draws, quantiles, max(optimality), max(iterations))
+
+
+def require_few_draws(count: int, where: str) -> None:
+    if count > MAX_DRAWS:
+        raise InputError(
+            f"There are {count:,} draws in {where}, and the limit is {MAX_DRAWS:,}.\n"
+            f"Keep fewer, or check {spell('sample')}."
+        )
+
+
+def _require_rankable(aggregates: Floats, recipe: Recipe) -> None:
+    """An aggregate's gaps would sort last, and push its forecasts down the ranks."""
+    is_gap = np.isnan(aggregates)
+    is_gap &= ~is_gap.all(axis=0)
+    for draw in np.flatnonzero(is_gap.any(axis=1))[:1].tolist():
+        fault = SeriesFault(
+            "Aggregates that have forecasts in other draws have none",
+            f"For {spell('dependence', recipe.dependence)}, give each a forecast in every draw "
+            "or in none.",
+            np.flatnonzero(is_gap[draw]),
+        )
+        fault.horizon = draw
+        raise fault
 
 
 def _quantiles(draws: Draws, probabilities: Sequence[float]) -> Floats:
@@ -163,7 +179,7 @@ def _warn_of_far_quantiles(probabilities: Sequence[float], count: int, recipe: R
             "far-quantiles",
             "Quantiles lie further out than the draws can show, so they come out too moderate",
             count=len(far),
-            example=f"{far[-1]:g}, from {counted(count, 'draw')}",
+            example=f"{far[-1]}, from {counted(count, 'draw')}",
             remedy=f"{remedies[recipe.source]}, or ask for less extreme quantiles.",
         )
 

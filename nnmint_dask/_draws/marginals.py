@@ -7,7 +7,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._draws.past import DrawnResiduals
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._jit import kernel
 
@@ -16,7 +17,7 @@ class Marginals(ABC):
     """Methods return a row for each of some series. One without a forecast has NaN."""
 
     count: int  # of draws
-    lacking: Flags | None = None  # the series that have a forecast, and nothing on its spread
+    lacking: Flags  # the series that have a forecast, and nothing on its spread
 
     @abstractmethod
     def values(self, series: slice) -> Floats:
@@ -34,20 +35,21 @@ class Samples(Marginals):
 
     def __init__(self, draws: Floats) -> None:
         self._draws, self.count = draws, len(draws)
+        self.lacking = np.zeros(draws.shape[1], bool)
 
     def values(self, series: slice) -> Floats:
         return np.ascontiguousarray(self._draws[:, series].T)
 
 
 class AddedResiduals(Marginals):
-    """The base forecast plus the residuals (series × periods) of each of `periods`."""
+    """The base forecast plus each draw's residual."""
 
-    def __init__(self, base: Floats, residuals: Floats, periods: Integers) -> None:
-        self._base, self._residuals, self._periods = base, residuals, periods
-        self.count = len(periods)
+    def __init__(self, base: Floats, residuals: DrawnResiduals) -> None:
+        self._base, self._residuals, self.count = base, residuals, residuals.count
+        self.lacking = residuals.lacking & ~np.isnan(base)
 
     def values(self, series: slice) -> Floats:
-        return self._residuals[series].take(self._periods, axis=1) + self._base[series, None]
+        return self._residuals.values(series) + self._base[series, None]
 
 
 class QuantileCurves(Marginals):
@@ -89,7 +91,7 @@ class QuantileCurves(Marginals):
     def variances(self, series: slice) -> Floats:
         offsets, covariance = self._offsets[series], np.cov(self._weights, bias=True)
         variances = np.einsum("ik,ik->i", offsets @ covariance, offsets)
-        return np.maximum(variances, 0.0) + 0.0 * self._base[series]
+        return np.where(np.isnan(self._base[series]), np.nan, np.maximum(variances, 0.0))
 
 
 @lru_cache(16)

@@ -1,13 +1,14 @@
 """The latest residuals of a group, with their gaps filled, as draws take them."""
 
+from collections.abc import Iterator
+from math import isqrt
+
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.chance import random_word, ranked_like
 from nnmint_dask._draws.draws import slabs
 from nnmint_dask._errors import SeriesFault, counted
-from nnmint_dask._hierarchy.graph import sum_up
-from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._spelling import spell
@@ -16,50 +17,87 @@ from nnmint_dask._warnings import warn
 MIN_PERIODS = 5
 
 
-def latest_residuals(
-    history: Floats,
-    structure: Structure,
-    level: Integers,
-    streams: Integers,
-    recipe: Recipe,
-    options: DrawOptions,
-) -> Floats | Integers:
-    """Return series × periods: the residuals or, where the recipe takes no more, their ranks.
+class LatestResiduals:
+    """What the problems of a group share. A new item is a series with fewer than two residuals.
 
     `history` is series × periods, oldest first, with NaN for a gap. It is overwritten.
     """
-    if (periods := history.shape[1]) < MIN_PERIODS:
-        instead = (
-            "" if recipe.source == "residuals" else f", or use {spell('dependence', 'hierarchy')}"
-        )
+
+    def __init__(
+        self,
+        history: Floats,
+        n_aggregates: int,
+        level: Integers,
+        streams: Integers,
+        recipe: Recipe,
+        options: DrawOptions,
+    ) -> None:
+        periods = history.shape[1]
+        _check_periods(periods, recipe, options)
+        # A sample may have any number of draws.
+        first = 0 if recipe.source == "sample" else max(periods - options.draws, 0)
+        is_new = _fill_gaps(history, first, streams)
+        latest = np.ascontiguousarray(history[:, first:])
+        latest[is_new] = 0.0
+        # Ranks take less room, and are all that the other sources need.
+        self.values = latest if recipe.source == "residuals" else _ranks(latest, streams)
+        self.n_periods, self.n_new, self.streams = periods - first, int(is_new.sum()), streams
+        self.pools, self.lacking = _pools(is_new, n_aggregates, level)
+
+    @property
+    def nbytes(self) -> int:
+        pooled = sum(new.nbytes + peers.nbytes for new, peers in self.pools)
+        return self.values.nbytes + self.streams.nbytes + self.lacking.nbytes + pooled
+
+
+class DrawnResiduals:
+    """The residuals, or their ranks, that go with each of `count` draws of one problem.
+
+    Draws take the latest periods in turn, and each horizon starts one period further on. In each
+    period a new item borrows from one of the series in its level whose `sizes` are nearest its own.
+    That gives it a spread to suit its size, and keeps what the series had in common then.
+    """
+
+    def __init__(self, latest: LatestResiduals, count: int, horizon: int, sizes: Floats) -> None:
+        self._latest, self.count, self.lacking = latest, count, latest.lacking
+        used = min(latest.n_periods, count)
+        self._periods = (np.arange(count) + horizon) % used + latest.n_periods - used
+        self._loans = [(new, *_nearest(new, peers, sizes)) for new, peers in latest.pools]
+
+    def values(self, series: slice) -> Floats:
+        """Return series × draws."""
+        slab = self._latest.values[series].take(self._periods, axis=1).astype(float, copy=False)
+        for new, values in self.borrowed(series):
+            slab[new - series.start] = values
+        return slab
+
+    def borrowed(self, series: slice) -> Iterator[tuple[Integers, Floats | Integers]]:
+        """Yield the new items among these series, a level at a time, with their values."""
+        latest, periods = self._latest, self._periods
+        for new, peers, starts, width in self._loans:
+            first, end = np.searchsorted(new, (series.start, series.stop))
+            if len(own := new[first:end]):
+                places = starts[first:end, None] + _choices(latest.streams[own], periods, width)
+                yield own, latest.values[peers[places], periods]
+
+
+def _check_periods(periods: int, recipe: Recipe, options: DrawOptions) -> None:
+    is_source = recipe.source == "residuals"
+    if periods < MIN_PERIODS:
+        instead = "" if is_source else f", or use {spell('dependence', 'hierarchy')}"
         raise SeriesFault(
             f"Draws need residuals of {MIN_PERIODS} periods or more, and there "
             f"{'is' if periods == 1 else 'are'} {periods}",
             f"Give a longer history{instead}.",
         )
-    if recipe.source == "residuals" and DrawOptions.draws != options.draws > periods:
+    is_asked_for = options.draws != DrawOptions.draws
+    if is_source and is_asked_for and options.draws > periods:
         warn(
             "fewer-draws",
             "There are fewer draws than were asked for, since each period of residuals makes one",
             example=counted(periods, "period"),
             remedy=f"Give a longer history, or lower {spell('draws')}.",
         )
-    first = 0 if recipe.source == "sample" else max(periods - options.draws, 0)
-    is_new = _fill_gaps(history, first, streams)
-    latest = np.ascontiguousarray(history[:, first:])
-    _fill_new_items(latest, structure, level, is_new, streams)
-    if recipe.source == "residuals":
-        return latest
-    ranks = np.empty(latest.shape, np.min_scalar_type(latest.shape[1] - 1))
-    for series in slabs(0, *latest.shape):
-        counting = np.tile(np.arange(float(latest.shape[1])), (len(latest[series]), 1))
-        ranks[series] = ranked_like(counting, latest[series], streams[series])
-    return ranks
-
-
-def periods_of_draws(n_periods: int, count: int, horizon: int) -> Integers:
-    """Return each draw's period. Each horizon takes the next period, in a circle."""
-    return (np.arange(count) + horizon) % n_periods
 
 
 @kernel
@@ -78,33 +116,50 @@ def _fill_gaps(history: Floats, first: int, streams: Integers) -> Flags:
     return is_new
 
 
-def _fill_new_items(
-    latest: Floats, structure: Structure, level: Integers, is_new: Flags, streams: Integers
-) -> None:
-    """Give each the residuals of its level's other series, or else its bottom series' sums."""
-    n_aggregates = structure.n_aggregates
-    if is_new[n_aggregates:].all() and structure.n_bottom:
+def _ranks(residuals: Floats, streams: Integers) -> Integers:
+    n_periods = residuals.shape[1]
+    ranks = np.empty(residuals.shape, np.min_scalar_type(n_periods - 1))
+    for series in slabs(0, len(residuals), n_periods):
+        counting = np.tile(np.arange(float(n_periods)), (len(residuals[series]), 1))
+        ranks[series] = ranked_like(counting, residuals[series], streams[series])
+    return ranks
+
+
+def _pools(
+    is_new: Flags, n_aggregates: int, level: Integers
+) -> tuple[list[tuple[Integers, Integers]], Flags]:
+    """Return each level's new items with their peers, and the new aggregates that have no peer."""
+    is_bottom = np.arange(len(level)) >= n_aggregates
+    if is_bottom.any() and is_new[is_bottom].all():
         raise SeriesFault(
             "No bottom series has two or more residuals",
             "Check that the residuals name the same series as the forecasts.",
         )
-    is_bottom, summed = np.arange(len(level)) >= n_aggregates, np.zeros(n_aggregates, bool)
+    pools: list[tuple[Integers, Integers]] = []
+    lacking = np.zeros(len(level), bool)
     for needy in np.unique(level[is_new]):
         new, peers = (level == needy) & is_new, (level == needy) & ~is_new
         if not peers.any():
-            summed |= new[:n_aggregates]
+            lacking |= new & ~is_bottom
             new, peers = new & is_bottom, is_bottom & ~is_new
-        _borrow(latest, np.flatnonzero(new), np.flatnonzero(peers), streams)
-    for t in range(latest.shape[1] if summed.any() else 0):
-        sums = sum_up(structure.graph, np.ascontiguousarray(latest[n_aggregates:, t]))
-        latest[:n_aggregates, t][summed] = sums[summed]
+        if new.any():
+            pools.append((np.flatnonzero(new), np.flatnonzero(peers)))
+    return pools, lacking
+
+
+def _nearest(new: Integers, peers: Integers, sizes: Floats) -> tuple[Integers, Integers, int]:
+    """Return the peers by size, where each new item's run of them starts, and a run's length."""
+    # New items often have one forecast. With fewer lenders than borrowers they would move as one.
+    width = min(max(isqrt(len(peers)), len(new)), len(peers))
+    peers = peers[np.argsort(sizes[peers], kind="stable")]
+    below, above = (np.searchsorted(sizes[peers], sizes[new], side) for side in ("left", "right"))
+    return peers, np.clip((below + above - width) // 2, 0, len(peers) - width), width
 
 
 @kernel
-def _borrow(latest: Floats, new: Integers, peers: Integers, streams: Integers) -> None:
-    """Take each period from some peer, which keeps what the series have in common then."""
-    for i in new:
-        for t in range(latest.shape[1]):
-            if np.isnan(latest[i, t]):
-                peer = peers[random_word(streams[i], np.uint64(t)) % np.uint64(len(peers))]
-                latest[i, t] = latest[peer, t]
+def _choices(streams: Integers, periods: Integers, width: int) -> Integers:
+    choices = np.empty((len(streams), len(periods)), np.int64)
+    for i in range(len(streams)):
+        for k in range(len(periods)):
+            choices[i, k] = random_word(streams[i], np.uint64(periods[k])) % np.uint64(width)
+    return choices

@@ -64,9 +64,15 @@ def split_draws(table: pa.Table, axes: Axes) -> RowSets:
     return split_rows(table, axes.draw, axes.time)
 
 
-def time_labels(table: pa.Table, axes: Axes) -> list[str]:
-    """Return each row's time as text. It is for small tables, such as `RowSets.examples`."""
-    return as_text(table[axes.time].combine_chunks(), is_time=True).to_pylist()
+def time_labels(table: pa.Table, axes: Axes, keep_offsets: bool = False) -> list[str]:
+    """Return each row's time as text. It is for small tables, such as `RowSets.examples`.
+
+    Midnight is written as its date, which loses a time zone's offset, unless `keep_offsets`.
+    """
+    times = table[axes.time].combine_chunks()
+    if keep_offsets and pa.types.is_timestamp(times.type) and times.type.tz:
+        return times.cast(pa.string()).to_pylist()
+    return as_text(times, is_time=True).to_pylist()
 
 
 def describe_group(table: pa.Table, row: int, axes: Axes) -> str:

@@ -4,11 +4,11 @@ import re
 import statistics
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import UTC, datetime
 from functools import lru_cache
 from itertools import pairwise
 
-_SHORTEST_MONTH = timedelta(28)
+_SHORTEST_MONTH = 28  # days
 
 
 @lru_cache(2**14)
@@ -18,8 +18,9 @@ def _parsed(label: str) -> float | datetime | None:
         return float(label)
     with suppress(ValueError):
         if match := re.fullmatch(r"(\d{4})(?:[-M](\d\d?)|[- ]?Q(\d))", label):
-            return datetime(int(match[1]), int(match[2] or 3 * int(match[3]) - 2), 1)
-        return datetime.fromisoformat(label.partition("/")[0]).replace(tzinfo=None)
+            return datetime(int(match[1]), int(match[2] or 3 * int(match[3]) - 2), 1, tzinfo=UTC)
+        time = datetime.fromisoformat(label.partition("/")[0])
+        return time.replace(tzinfo=time.tzinfo or UTC)
     return None
 
 
@@ -45,10 +46,12 @@ class Calendar:
     def __init__(self, labels: Sequence[str]) -> None:
         self._last, self._step = labels[-1] if are_times(labels) else "", 0.0
         times = [_parsed(label) for label in labels] if self._last else []
-        dates = [time for time in times if isinstance(time, datetime)]
-        self._in_months = all(b - a >= _SHORTEST_MONTH for a, b in pairwise(dates)) and any(
-            b - a != _SHORTEST_MONTH for a, b in pairwise(dates)
-        )
+        days = [time.toordinal() for time in times if isinstance(time, datetime)]
+        lengths = {b - a for a, b in pairwise(days)}
+        # Periods that all have the length of the shortest month are four weeks.
+        self._in_months = min(lengths, default=0) >= _SHORTEST_MONTH and lengths != {
+            _SHORTEST_MONTH
+        }
         gaps = [self._place(b) - self._place(a) for a, b in pairwise(times)]
         self._step = statistics.median_low([gap for gap in gaps if gap > 0] or [0.0])
 
@@ -64,4 +67,4 @@ class Calendar:
             return time or 0.0
         if self._in_months:
             return 12 * time.year + time.month
-        return (time - datetime.min).total_seconds()
+        return time.timestamp()

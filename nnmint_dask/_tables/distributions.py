@@ -9,14 +9,14 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._draws.chance import series_streams, stream
-from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
-from nnmint_dask._draws.past import latest_residuals
+from nnmint_dask._draws.distribution import Distribution, Drawer, Setting, require_few_draws
+from nnmint_dask._draws.past import LatestResiduals
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._options import Recipe, TableOptions
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import describe_row, problem_identities, time_labels
+from nnmint_dask._tables.axes import describe_problem, describe_row, problem_identities, time_labels
 from nnmint_dask._tables.calendar import Calendar, are_times
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.layouts.catalog import Catalog
@@ -31,7 +31,7 @@ _TIME_REMEDY = "Write the times of residuals and forecasts alike, as dates or as
 class Past:
     """What one group's draws of one value column take from its residuals."""
 
-    residuals: Floats | Integers
+    residuals: LatestResiduals
     calendar: Calendar
 
 
@@ -52,7 +52,8 @@ def past_of(
             remedy=_TIME_REMEDY,
         )
     streams = series_streams(_identities(catalog), stream(options.seed, int(group[0])))
-    latest = latest_residuals(history, catalog.structure, catalog.level, streams, recipe, options)
+    n_aggregates = catalog.structure.n_aggregates
+    latest = LatestResiduals(history, n_aggregates, catalog.level, streams, recipe, options)
     return Past(latest, Calendar(labels))
 
 
@@ -77,7 +78,7 @@ class TableDrawer:
         self._base, self._fixed, self._added, self._threads = base, fixed, added, threads
         self._probabilities = split.options.base_quantile_columns(self._value)
         self._identities = problem_identities(split.problems.examples, split.axes)[:, 0]
-        self._times = time_labels(split.problems.examples, split.axes)
+        self._times = time_labels(split.problems.examples, split.axes, keep_offsets=True)
 
     @cached_property
     def _base_quantiles(self) -> list[Floats]:
@@ -87,9 +88,12 @@ class TableDrawer:
         """Return the counts and warnings of these problems."""
         identities, residuals = _identities(horizons.catalog), past.residuals if past else None
         drawer = Drawer(system, self._options, self._recipe, identities, residuals, self._threads)
-        total = Tally()
+        total, examples, axes = Tally(), self._split.problems.examples, self._split.axes
         for places in self._split.by_time(horizons.problems):
             problems, rows = horizons.problems[places], horizons.rows[places]
+            if axes.sample:
+                where = describe_problem(examples, int(problems[0]), axes)
+                require_few_draws(len(problems), where)
             with collecting() as warnings, self._worded(problems, rows):
                 setting = self._setting(int(problems[0]), rows[0], past)
                 tally = self._store(self._distribution(drawer, rows, setting), rows)

@@ -81,6 +81,12 @@ class _Systems:
     pasts: dict[int, Past] = field(default_factory=dict)
 
     @property
+    def imputed(self) -> int:
+        """The new items, whose variances or draws come from other series."""
+        drawn = {model: past.residuals.n_new for model, past in self.pasts.items()}
+        return sum(drawn.get(k, s.covariance.imputed) for k, s in enumerate(self.by_value))
+
+    @property
     def nbytes(self) -> int:
         own = sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
         return own + sum(past.residuals.nbytes for past in self.pasts.values())
@@ -157,7 +163,7 @@ class _GroupSolver:
             counts = Tally(
                 outline=horizons.catalog.outline,
                 floored=sum(c.floored for c in covariances),
-                imputed=sum(c.imputed for c in covariances),
+                imputed=systems.imputed,
                 shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
                 warnings=merged(systems.warnings + warnings),
             )

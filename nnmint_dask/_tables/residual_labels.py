@@ -6,6 +6,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import SeriesFault
+from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import group_identities, split_groups
 from nnmint_dask._tables.identity.index import Index
@@ -60,25 +61,31 @@ class ResidualLabels:
 
 
 def check_coverage(
-    catalog: Catalog, labels: pa.Table, rows: Integers, has_any: Flags, near: tuple[int, str]
+    catalog: Catalog,
+    labels: pa.Table,
+    rows: Integers,
+    has_any: Flags,
+    near: tuple[int, str],
+    options: TableOptions,
 ) -> None:
     """Raise or warn where new items cannot explain the series without residuals.
 
     `rows` are the catalog's series in `labels`, and `near` is what `near_matches` says of them.
     """
     (count, example), n_aggregates = near, catalog.structure.n_aggregates
+    stand_in = "a typical variance" if options.needs_residuals else "the residuals of others"
     if n_aggregates < len(rows) and not has_any[n_aggregates:].any():
         raise SeriesFault(
             "No bottom series has a residual",
             (f"There is {example}. " if count else "")
             + "Give two or more residuals of each series, with keys and groups written as "
-            f"in the forecasts, or use {spell('weights', 'wls_struct')}.",
+            f"in the forecasts{_without_residuals(options)}.",
             np.arange(n_aggregates, len(rows)),
         )
     if count:
         warn(
             "residual-keys",
-            "Series get a typical variance, since their residuals have other keys",
+            f"Series get {stand_in}, since their residuals have other keys",
             count=count,
             example=example,
             remedy="Write the keys of the residuals as those of the forecasts.",
@@ -88,8 +95,17 @@ def check_coverage(
     if len(bare := np.flatnonzero(is_bare[catalog.level] & ~has_any)):
         warn(
             "residual-levels",
-            "Series get a typical variance, since few or none in their level have residuals",
+            f"Series get {stand_in}, since few or none in their level have residuals",
             count=len(bare),
             example=describe_cells(labels, rows[bare[0]], labels.column_names) or "the total",
             remedy="Give residuals for every level, with keys written as in the forecasts.",
         )
+
+
+def _without_residuals(options: TableOptions) -> str:
+    """Return the end of a remedy: the options that would need no residuals, if there are any."""
+    if any(recipe.source == "residuals" for recipe in options.recipes):
+        return ""
+    changes = [spell("weights", "wls_struct")] if options.needs_residuals else []
+    changes += [spell("dependence", "hierarchy")] if options.draws_use_residuals else []
+    return f", or use {' and '.join(changes)}"

@@ -68,7 +68,7 @@ class ResidualStore:
         if not (has_any := counts.max(axis=0) > 0).all():
             labels = table.select(self._axes.group_and_series)
             near = self._labels.near_matches(labels.take(rows[series < 0]), series, self._axes)
-            check_coverage(catalog, labels, rows, has_any, near)
+            check_coverage(catalog, labels, rows, has_any, near, self._options)
         where = describe_group(table, rows[0], self._options.axes)
         for model, value in enumerate(self._options.value):
             matrix = None
@@ -85,9 +85,8 @@ class ResidualStore:
         """Return series × periods, oldest first and with NaN for a gap, and the periods' times."""
         group, series = self._find(catalog, table, rows)
         periods = self._periods_of(group, model)
-        return self._arrays.matrix(model, series, periods, np.nan), [
-            self._times[t] for t in periods
-        ]
+        times = [self._times[t] for t in periods]
+        return self._arrays.matrix(model, series, periods, np.nan), times
 
     def _find(self, catalog: Catalog, table: pa.Table, rows: Integers) -> tuple[bytes, Integers]:
         """Return the group's identity, and each series' number or -1."""
@@ -115,7 +114,7 @@ class ResidualStore:
         period[times.rows] = np.repeat(numbers, times.sizes)
         if self._keeps_values:
             new_times = times.examples.filter(numbers >= len(self._times))
-            self._times += time_labels(new_times, axes)
+            self._times += time_labels(new_times, axes, keep_offsets=True)
         self._arrays.reserve(len(self._series), len(self._periods))
 
         for k in np.flatnonzero(is_undated(times.examples, axes)).tolist():

@@ -35,7 +35,7 @@ def warn_of_zero_residuals(residuals: Residuals, example: str) -> None:
     if residuals.count.any() and not residuals.sum_of_squares.any():
         warn(
             "zero-residuals",
-            "Every residual is zero, so they say nothing of the weights",
+            "Every residual is zero, so they say nothing of the forecasts' errors",
             example=example,
             remedy="Check that the residuals are actuals minus one-step fitted values.",
         )

@@ -26,7 +26,7 @@ def base_quantiles(
         quantiles = curves.at(options.quantiles)
         quantiles[curves.lacking] = np.nan
         return quantiles.T.reshape(-1, *base.shape)
-    return residuals.quantiles(horizons, model)[:, None] + base if residuals else None
+    return residuals.quantiles(horizons, model).around(base) if residuals else None
 
 
 def describe_base(options: TableOptions, model: int, has_residuals: bool) -> str | None:

@@ -1,12 +1,13 @@
 """Reads the residuals that a run drew from, since its output does not hold their quantiles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
+from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._io.listing import digest
 from nnmint_dask._io.opening import csv_columns, open_source
@@ -101,6 +102,30 @@ def route_residuals(source: Source, plan: ReviewPlan, scratch: str) -> list[Rout
     ]
 
 
+class _ResidualQuantiles:
+    """Every horizon draws each period once, so only new items differ by horizon."""
+
+    def __init__(self, latest: LatestResiduals, probabilities: Sequence[float]) -> None:
+        self._probabilities, self._lent = probabilities, latest if latest.pools else None
+        self._shared = np.quantile(
+            latest.values, probabilities, axis=1, overwrite_input=not latest.pools
+        )
+        self._shared[:, latest.lacking] = np.nan
+        self.nbytes = self._shared.nbytes + (latest.nbytes if latest.pools else 0)
+
+    def around(self, base: Floats) -> Floats:
+        """Return probabilities × horizons × series, for `base` shaped horizons × series."""
+        quantiles = self._shared[:, None] + base
+        if self._lent is None:
+            return quantiles
+        for horizon, own in enumerate(base):
+            drawn = DrawnResiduals(self._lent, self._lent.n_periods, 0, own)
+            for new, values in drawn.borrowed(slice(0, len(own))):
+                borrowed = np.quantile(values, self._probabilities, axis=1)
+                quantiles[:, horizon, new] = borrowed + own[new]
+        return quantiles
+
+
 class PartResiduals:
     """A task's residuals. They are read only for groups whose quantiles the worker has not kept."""
 
@@ -111,8 +136,7 @@ class PartResiduals:
             lambda: ResidualStore(routed.rows.batches(), options, *sizes)
         )
 
-    def quantiles(self, horizons: OutputHorizons, model: int) -> Floats:
-        """Return probabilities × series. Every horizon draws each period once, so they share it."""
+    def quantiles(self, horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
         part = horizons.part
         series = part.signatures[horizons.problems[0]].tobytes()
         key = (self._routed.token, horizons.group.tobytes(), series, model)
@@ -122,11 +146,11 @@ class PartResiduals:
             where = part.describe_group(horizons.problems) or self._routed.name
             raise part.worded(fault, where, horizons.rows[0]) from None
 
-    def _quantiles(self, horizons: OutputHorizons, model: int) -> Floats:
+    def _quantiles(self, horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
         options, catalog = horizons.part.options, horizons.catalog
         series, recipe = (catalog, horizons.part.table, horizons.rows[0]), options.recipes[model]
         with collecting():  # the run gave these warnings
             store = self._store()
             next(store.matched(*series))  # it refuses residuals of other series
             past = past_of(*store.history(*series, model), catalog, horizons.group, recipe, options)
-        return np.quantile(past.residuals, options.quantiles, axis=1, overwrite_input=True)
+        return _ResidualQuantiles(past.residuals, options.quantiles)
