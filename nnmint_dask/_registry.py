@@ -27,6 +27,8 @@ class Method:
     # What `verify` checks, besides that the forecasts add up.
     is_nonnegative: bool = False
     keeps_bottom: bool = False
+    # Whether it gives the solver's answer as it is, so that draws may be solved side by side.
+    is_optimum: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Solver:
     uses: tuple[str, ...] = ()  # which of start and fixed it takes
     # Starts on all right-hand sides at once, or returns None. `solve` gets those that need more.
     first_round: Callable[..., Any] | None = None  # (Problem, SolverOptions) -> FirstRound
+    # Prepares to solve blocks of draws, or returns None. `solve` gets the draws that need more.
+    side_by_side: Callable[..., Any] | None = None  # (System, SolverOptions, block) -> SideBySide
 
 
 _LEAST_SQUARES = ("weights", "tolerance", "max_iterations")
@@ -59,6 +63,7 @@ METHODS = {
         _lazy("_solvers.methods:nonnegative"),
         uses=(*_LEAST_SQUARES, "solver", "fixed"),
         is_nonnegative=True,
+        is_optimum=True,
     ),
     "unconstrained": Method(
         "Reconciliation changed them as little as it could, so that they add up. Negative "
@@ -95,6 +100,7 @@ SOLVERS = {
         200,
         uses=("fixed",),
         first_round=_lazy("_solvers.bpv.compiled.horizons:first_round"),
+        side_by_side=_lazy("_solvers.bpv.block.solver:side_by_side"),
     ),
     "pcg": Solver(_lazy("_solvers.gradient.solver:pcg"), 1e-9, 1_000, uses=("start",)),
     "sgp": Solver(_lazy("_solvers.gradient.solver:sgp"), 1e-5, 10_000, uses=("start",)),

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
+from nnmint_dask._solvers.bpv.block.sums import add_up
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 
@@ -20,23 +22,52 @@ class BlockSolver:
     ) -> None:
         self._system, self._options = system, options
         self._fixed = fixed if fixed is not None and fixed.any() else None
+        self._absent = np.isnan(example[: system.n_aggregates, 0])  # aggregates without a forecast
+        self._side_by_side, prepare = None, options.chosen_solver.side_by_side
+        if prepare and options.chosen_method.is_optimum and self._fixed is None:
+            reduced = system.without(self._absent)
+            self._side_by_side = prepare(reduced, options, self._present_rows(example))
 
     def reconcile(self, block: Floats, draws: range) -> tuple[float, int]:
         """Reconcile a block in place, and return its worst optimality and most iterations.
 
         Its first lanes are the `draws`. A `SeriesFault` has the draw as its horizon.
         """
-        optimality, iterations = 0.0, 0
-        for lane, draw in enumerate(draws):
-            fixed = None if self._fixed is None else self._fixed[draw : draw + 1]
-            try:
-                solved = reconcile_horizons(
-                    self._system, np.array(block[None, :, lane]), self._options, fixed
-                )
-            except SeriesFault as fault:
-                fault.horizon = draw
-                raise
-            block[:, lane] = solved.forecasts[0]
-            optimality = max(optimality, float(solved.optimality[0]))
-            iterations = max(iterations, int(solved.iterations[0]))
+        optimality, iterations = self._together(block)
+        optimality = optimality[: len(draws)]
+        if len(left := np.flatnonzero(~(optimality <= self._options.effective_tolerance))):
+            optimality[left], most = self._one_by_one(block, left, draws.start)
+            iterations = most if len(left) == len(draws) else max(iterations, most)
+        return float(optimality.max()), iterations
+
+    def _together(self, block: Floats) -> tuple[Floats, int]:
+        absent = self._absent
+        if self._side_by_side is None or not np.isnan(block[: len(absent)][absent]).all():
+            return np.full(LANES, np.inf), 0
+        if self._options.clip_base:
+            np.maximum(block, 0.0, out=block, where=block > -np.inf)
+        present = self._present_rows(block)
+        optimality, iterations = self._side_by_side.reconcile(present)
+        if present is not block:
+            n_aggregates, solved = len(absent), optimality <= self._options.effective_tolerance
+            block[n_aggregates:], given = present[(~absent).sum() :], block[:n_aggregates, ~solved]
+            add_up(self._system.graph, block)
+            block[:n_aggregates, ~solved] = given
         return optimality, iterations
+
+    def _present_rows(self, block: Floats) -> Floats:
+        if not self._absent.any():
+            return block
+        kept = np.append(~self._absent, np.ones(self._system.structure.n_bottom, bool))
+        return np.compress(kept, block, axis=0, out=aligned(int(kept.sum())))
+
+    def _one_by_one(self, block: Floats, lanes: Integers, first: int) -> tuple[Floats, int]:
+        fixed = None if self._fixed is None else self._fixed[first + lanes]
+        bases = np.ascontiguousarray(block.T[lanes])
+        try:
+            solved = reconcile_horizons(self._system, bases, self._options, fixed)
+        except SeriesFault as fault:
+            fault.horizon = first + int(lanes[fault.horizon])
+            raise
+        block[:, lanes] = solved.forecasts.T
+        return solved.optimality, int(solved.iterations.max())

@@ -9,7 +9,8 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.system import System
 
-_DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
+DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
+EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
 
 
 @dataclass(frozen=True)
@@ -36,16 +37,9 @@ class Problem:
 
         `rescale` brings it to a size whose squares floats can hold, by a power of two.
         """
-        whole, base = self.system, self.bases[row]
-        system, present = whole, ~np.isnan(base)
-        if not present.all():
-            absent = ~present[: whole.n_aggregates]
-            system = whole.shared(
-                "reduced",
-                lambda: System(whole.structure.without(absent), whole.covariance.of(present)),
-                absent.tobytes(),
-            )
-            base = base[present]
+        system, base = self.system, self.bases[row]
+        if not (present := ~np.isnan(base)).all():
+            system, base = system.without(~present[: system.n_aggregates]), base[present]
         deviation, free = system.deviation, system
         if self.bounds.fixed is not None and (fixed := self.bounds.fixed[row, present]).any():
             system = free.shared(
@@ -90,7 +84,7 @@ def small_size(base: Floats, deviation: Floats) -> float:
         largest = max(largest, abs(value))
     count, inverses = 0, 0.0
     for i in range(len(base)):
-        counts = abs(base[i]) > _DUST * largest
+        counts = abs(base[i]) > DUST * largest
         count += counts
-        inverses += deviation[i] * counts / max(abs(base[i]), _DUST * largest)
+        inverses += deviation[i] * counts / max(abs(base[i]), DUST * largest)
     return count / inverses if count else 1.0

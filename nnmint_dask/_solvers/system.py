@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
 from nnmint_dask._solvers.bpv.steps.products import Links, find_links
@@ -40,6 +40,15 @@ class System:
                 self._shared.pop(name, None)
                 self._shared[name] = (version, build())
             return self._shared[name][1]
+
+    def without(self, absent: Flags) -> "System":
+        """Return the system that lacks these aggregates."""
+
+        def build() -> System:
+            kept = np.append(~absent, np.ones(self.structure.n_bottom, bool))
+            return System(self.structure.without(absent), self.covariance.of(kept))
+
+        return self.shared("reduced", build, absent.tobytes()) if absent.any() else self
 
     @property
     def deviation(self) -> Floats:

@@ -12,12 +12,11 @@ from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_cross
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import ProblemArrays, measure
-from nnmint_dask._solvers.problem import Problem, small_size
+from nnmint_dask._solvers.problem import EXTREME, Problem, small_size
 from nnmint_dask._solvers.system import Goal, System
 
 ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
 _ROUNDING = 2e-15  # of the residual, relative to the base forecasts
-_EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
 
 
 class FirstRound(NamedTuple):
@@ -39,7 +38,7 @@ def first_round(problem: Problem, options: SolverOptions) -> FirstRound | None:
     if system.covariance.factor is not None or (fixed is not None and fixed.any()):
         return None
     largest = np.maximum(bases.max(axis=1), -bases.min(axis=1))
-    if not ((largest < _EXTREME) & (largest > 1 / _EXTREME)).all():  # NaN fails too
+    if not ((largest < EXTREME) & (largest > 1 / EXTREME)).all():  # NaN fails too
         return None
     multipliers, steps = np.empty((len(bases), system.n_aggregates)), np.empty(len(bases), np.int64)
     out = FirstRound(np.empty_like(bases), multipliers, steps, np.empty(len(bases)))
@@ -62,14 +61,17 @@ def crossed_system(system: System) -> CrossedSystem:
 
 @kernel
 def round_target(variance: Floats, base: Floats, n_aggregates: int, allowed: float) -> float:
-    """Return the residual that a round aims for, given the E that the certificate has `allowed`.
-
-    A small problem aims far inside it, since its last digits cost little.
-    """
+    """Return the residual that a round aims for, given the E that the certificate has `allowed`."""
     energy = 0.0
     for a in range(n_aggregates):
         energy += base[a] * base[a] / variance[a]
-    return max(allowed * min(0.5, 5e-4 * np.sqrt(len(base))), _ROUNDING * np.sqrt(energy))
+    return max(allowed * share_of_allowance(len(base)), _ROUNDING * np.sqrt(energy))
+
+
+@kernel
+def share_of_allowance(n_series: int) -> float:
+    """A small problem aims far inside the tolerance, since its last digits cost little."""
+    return min(0.5, 5e-4 * np.sqrt(n_series))
 
 
 @kernel

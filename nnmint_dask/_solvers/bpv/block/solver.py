@@ -1,0 +1,63 @@
+"""Solves and certifies a block."""
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats
+from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bpv.block.certificate import BlockCertificate, sizes
+from nnmint_dask._solvers.bpv.block.lanes import LANES
+from nnmint_dask._solvers.bpv.block.low_rank import inverse_hessian, solve_low_rank
+from nnmint_dask._solvers.bpv.block.pivot import Pivoting
+from nnmint_dask._solvers.bpv.compiled.horizons import share_of_allowance
+from nnmint_dask._solvers.problem import EXTREME
+from nnmint_dask._solvers.system import System
+
+_MAX_STEPS = 25
+_VARIANCE_RANGE = 1e24  # that the steps' float32 can hold
+
+
+class SideBySide:
+    """For the blocks of one problem, of which `example` is one. Threads may share it."""
+
+    def __init__(self, system: System, options: SolverOptions, example: Floats) -> None:
+        self._system, self._options, self._inverse = system, options, None
+        with np.errstate(all="ignore"):
+            if system.covariance.factor is not None and (self._targets(example)[1] < np.inf).any():
+                self._inverse = inverse_hessian(system, example)
+
+    def reconcile(self, block: Floats) -> tuple[Floats, int]:
+        """Return each lane's optimality, and the steps. Only lanes within the tolerance change."""
+        system, limit = self._system, self._options.effective_max_iterations
+        with np.errstate(all="ignore"):  # a lane that goes astray fails its certificate
+            small, targets = self._targets(block)
+            if self._inverse is not None and (targets < np.inf).any():
+                problem, z, steps = solve_low_rank(system, block, self._inverse, targets, limit)
+                u, space = problem.pivoting.u, problem.base
+            elif system.covariance.factor is None and (targets < np.inf).any():
+                pivoting = Pivoting(system)
+                pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS))
+                u, z, space, steps = pivoting.u, block[:0], block[:0], pivoting.steps
+                del pivoting  # the certificate needs as much memory again
+            else:
+                return np.full(LANES, np.inf), 0
+            certificate = BlockCertificate(system, block, u, z, space)
+            optimality = certificate.errors / small
+        certificate.write(block, optimality <= self._options.effective_tolerance)
+        return optimality, steps
+
+    def _targets(self, block: Floats) -> tuple[Floats, Floats]:
+        """Return τ, and the residual to aim for: infinite where float64 cannot certify a lane."""
+        small, least = sizes(self._system, block)
+        allowed = self._options.effective_tolerance * small
+        targets = np.maximum(allowed * share_of_allowance(len(block)), least)
+        return small, np.where(allowed > 3 * least, targets, np.inf)
+
+
+def side_by_side(system: System, options: SolverOptions, example: Floats) -> SideBySide | None:
+    """Return None for a system that is better solved draw by draw."""
+    if system.n_aggregates == 0 or (system.structure.is_tree and system.covariance.factor is None):
+        return None  # a tree's steps are exact, and take two sweeps
+    low, high = system.variance.min(), system.variance.max()
+    if not max(high / _VARIANCE_RANGE, 1 / EXTREME) < low <= high < EXTREME:
+        return None
+    return SideBySide(system, options, example)
