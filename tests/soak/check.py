@@ -1,14 +1,18 @@
 """Compares one seeded problem's answer with the reference."""
 
+import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask import Hierarchy, InputError, NnmintError, solve
+from nnmint_dask import Hierarchy, InputError, NnmintError, NnmintWarning, solve
 from tests.soak import reference
 from tests.soak.problems import make_case
 
 ACCURACY = 1e-7  # of each series' own size, or of the smallest live item where that is larger
+DRAW_ACCURACY = 1e-6
+DRAWS = 3
 
 
 class Verdict(NamedTuple):
@@ -23,12 +27,12 @@ def _least_eigenvalue(W):
     return values[0] / values[-1]
 
 
-def answer(case, seed):
+def answer(case, seed, **more):
     order = np.random.default_rng(seed).permutation(len(case.S))
     place = np.argsort(order)
     hierarchy = Hierarchy.from_summing_matrix(case.S[order], place[-case.S.shape[1] :])
     residuals = None if case.weights in ("ols", "wls_struct") else case.residuals[order]
-    options = {"weights": case.weights, "residuals": residuals, "fixed": case.fixed[order]}
+    options = {"weights": case.weights, "residuals": residuals, "fixed": case.fixed[order], **more}
     return solve(hierarchy, case.base[order], **options).reconciled[place]
 
 
@@ -39,9 +43,7 @@ def check(seed):
         try:
             found = answer(case, seed)
         except NnmintError as error:
-            is_singular = isinstance(error, InputError) and "singular" in str(error)
-            rightly = is_singular and _least_eigenvalue(W) < 1e-9
-            return Verdict("singular" if rightly else "failed", detail=str(error))
+            return _refused(error, W)
         bottom = found[-len(case.plan) :]
         expected = reference.nonnegative(case.S, W, case.base, case.fixed, case.plan)
         sums = reference.precise(case.S) @ reference.precise(case.plan)
@@ -50,14 +52,44 @@ def check(seed):
             # The fixed values were rounded, so they leave the optimum open by about this much.
             other = reference.nonnegative(case.S, W, case.base, case.fixed, bottom)
             doubt = 10 * np.abs(other - expected) + 1e-15 * case.base[case.fixed].max()
+    return _compare(case, found, expected, doubt, ACCURACY)
 
-    size = np.fmax(np.abs(case.base), expected)
+
+def check_draws(seed):
+    """The same for a sample of draws. Nothing is fixed, so that they are solved side by side."""
+    case = make_case(seed)
+    case = replace(case, fixed=np.zeros_like(case.fixed))
+    periods = np.arange(DRAWS) % case.residuals.shape[1]
+    draws = case.base[:, None] + np.nan_to_num(case.residuals[:, periods])
+    with reference.precision(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NnmintWarning)
+        W = reference.covariance(case.S, case.weights, case.residuals)
+        try:
+            found = answer(replace(case, base=draws), seed, sample=True, fixed=None)
+        except NnmintError as error:
+            return _refused(error, W)
+        expected = [reference.nonnegative(case.S, W, draw) for draw in draws.T]
+    verdicts = [
+        _compare(replace(case, base=draw), own, best, np.zeros(len(own)), DRAW_ACCURACY)
+        for draw, own, best in zip(draws.T, found.T, expected, strict=True)
+    ]
+    return max(verdicts, key=lambda verdict: (verdict.outcome == "wrong", verdict.error))
+
+
+def _refused(error, W):
+    is_singular = isinstance(error, InputError) and "singular" in str(error)
+    rightly = is_singular and _least_eigenvalue(W) < 1e-9
+    return Verdict("singular" if rightly else "failed", detail=str(error))
+
+
+def _compare(case, found, expected, doubt, accuracy):
+    bottom, size = found[-len(case.plan) :], np.fmax(np.abs(case.base), expected)
     # A dead item has no size of its own, so it may be off by the rounding of the largest series.
     doubt += 1e-16 * size.max() * (size < 1e-3 * case.smallest_item)
     size = np.maximum(size, case.smallest_item)
     error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
     adds_up = np.allclose(case.S @ bottom, found, rtol=1e-12, atol=0)
     is_kept = (found == case.base)[case.fixed].all()
-    if error <= ACCURACY and adds_up and is_kept and found.min() >= 0:
+    if error <= accuracy and adds_up and is_kept and found.min() >= 0:
         return Verdict("right", error)
     return Verdict("wrong", error, f"adds up: {adds_up}; fixed rows kept: {is_kept}")

@@ -16,7 +16,7 @@ from nnmint_dask._solvers.bpv.block.pivot import Pivoting
 from nnmint_dask._solvers.system import System
 
 _MAX_ROUNDS = 120
-_INNER = 1e-2  # the accuracy of a round's diagonal problem, relative to how far z has moved it
+_INNER = 3e-2  # the accuracy of a round's diagonal problem, relative to how far z has moved it
 _INNER_STEPS = 10
 _HESSIAN_ACCURACY = 1e-4
 _OVERSHOOT = 0.8
