@@ -102,7 +102,8 @@ def reconcile(
             a `sample`, else "residuals" if there are any, else "hierarchy".
         draws: How many draws to make of each problem. Residuals alone give one for each period.
         seed: Another seed gives other draws.
-        keep_draws: Add `<value>_draws`, with each row's reconciled draws as a list.
+        keep_draws: Add `<value>_draws`, with each row's reconciled draws as a list. Dask's
+            `to_parquet` must be told its type: `schema={"forecast_draws": pa.list_(pa.float64())}`.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
         childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
             series ("leaf"), or gets "zero".

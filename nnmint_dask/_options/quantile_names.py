@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-_NUMBER = r"([0-9]+(?:\.[0-9]+)?)"
+# Warehouses, R and spreadsheets rewrite the hyphens and points of a name.
+_NUMBER = r"([0-9]+(?:[.,_][0-9]+)?)"
+_GAP = "[-_. ]"
 _MEDIAN = r"(-median|_ql0\.50*|-q-50|-q-0\.50*)$"
 
 
@@ -23,19 +25,19 @@ def probability_named(column: str, model: str | None, any_case: bool = False) ->
     """Return the probability of a column of `model`, or with None of one that names no model."""
     flags = re.IGNORECASE if any_case else re.NOFLAG
     if model is None:
-        forms = {r"(0\.[0-9]+)": lambda p: p, rf"[pP]{_NUMBER}": lambda percent: percent / 100}
+        forms = {r"(0[.,][0-9]+)": lambda p: p, rf"[pP]{_NUMBER}": lambda percent: percent / 100}
     else:
-        prefix = re.escape(model)
+        prefix = re.escape(model) + _GAP
         forms = {
-            rf"{prefix}-lo-{_NUMBER}": lambda level: (100 - level) / 200,  # statsforecast
-            rf"{prefix}-hi-{_NUMBER}": lambda level: (100 + level) / 200,
-            rf"{prefix}-median()": lambda _: Decimal("0.5"),
-            rf"{prefix}_ql{_NUMBER}": lambda p: p,  # neuralforecast
-            rf"{prefix}-q-{_NUMBER}": lambda q: q if q < 1 else q / 100,  # TimesFM, TimeGPT
+            rf"{prefix}lo{_GAP}{_NUMBER}": lambda level: (100 - level) / 200,  # statsforecast
+            rf"{prefix}hi{_GAP}{_NUMBER}": lambda level: (100 + level) / 200,
+            rf"{prefix}median()": lambda _: Decimal("0.5"),
+            rf"{prefix}ql{_NUMBER}": lambda p: p,  # neuralforecast
+            rf"{prefix}q{_GAP}{_NUMBER}": lambda q: q if q < 1 else q / 100,  # TimesFM, TimeGPT
         }
     for form, probability in forms.items():
         if match := re.fullmatch(form, column, flags):
-            found = float(probability(Decimal(match[1] or 0)))
+            found = float(probability(Decimal(re.sub("[,_]", ".", match[1]) or 0)))
             return found if 0 < found < 1 else None
     return None
 

@@ -14,7 +14,7 @@ _SHORTEST_MONTH = 28  # days
 @lru_cache(2**14)
 def _parsed(label: str) -> float | datetime | None:
     """Read numbers, ISO dates, weeks and times, and months and quarters as pandas writes them."""
-    if re.fullmatch(r"-?\d+(\.\d+)?", label):
+    if re.fullmatch(r"-?\d{1,20}(\.\d+)?", label):
         return float(label)
     with suppress(ValueError):
         if match := re.fullmatch(r"(\d{4})(?:[-M](\d\d?)|[- ]?Q(\d))", label):
@@ -44,8 +44,8 @@ class Calendar:
     """The periods with these `labels`, which are in order, and those that follow at their pace."""
 
     def __init__(self, labels: Sequence[str]) -> None:
-        self._last, self._step = labels[-1] if are_times(labels) else "", 0.0
-        times = [_parsed(label) for label in labels] if self._last else []
+        self._last = labels[-1]
+        times = [_parsed(label) for label in labels] if are_times(labels) else []
         days = [time.toordinal() for time in times if isinstance(time, datetime)]
         lengths = {b - a for a, b in pairwise(days)}
         # Periods that all have the length of the shortest month are four weeks.

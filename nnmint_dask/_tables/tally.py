@@ -40,7 +40,7 @@ class Tally:
         self.zeros += other.zeros
         self.optimality = max(self.optimality, other.optimality)
         self.iterations = max(self.iterations, other.iterations)
-        self.draws = min(self.draws, other.draws) or self.draws or other.draws
+        self.draws = min(filter(None, (self.draws, other.draws)), default=0)
         self.draw_optimality = max(self.draw_optimality, other.draw_optimality)
         for stage, seconds in other.stage_seconds.items():
             self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds

@@ -25,6 +25,7 @@ SAMPLES = triple_samples([(2, 8, 0), (10, 3, 4), (9, 0, 0)])
 PAST = triple_residuals()
 SHORT = triple_residuals(EIGHT_RESIDUALS[:, :4])
 WEEKS = PAST.assign(ds=[f"week {k}" for k in range(5, 13)] * 3)
+NUMBERED = PAST.assign(ds=[*range(8)] * 3)
 TOO_MANY = POINT.merge(pd.DataFrame({"draw": range(10_001)}), how="cross")
 UNRELATED = triple_samples([(7 + k % 2, 3 + k // 2, 4) for k in range(12)])
 
@@ -158,6 +159,7 @@ def test_bad_arrays(base, options, said):
         (UNRELATED, None, "--sample=draw", "independent-draws", "a correlation of 0.00"),
         (POINT, WEEKS, "--quantiles=0.5 --draws=5", "unordered-periods", "'week 12'"),
         (POINT.assign(ds="May"), PAST, "--keep-draws", "unordered-periods", "'May'"),
+        (POINT.assign(ds="1" * 400), NUMBERED, "--keep-draws", "unordered-periods", "'111"),
         (POINT, PAST.assign(residual=0), "--keep-draws", "zero-residuals", "'forecast'"),
         (INTERVAL, PAST, "--keep-draws --dependence=hierarchy", "unused-residuals", "wls_struct"),
         (POINT, None, "--draws=50", "unused-option", "--draws"),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask import Hierarchy, reconcile, solve
+from nnmint_dask import Hierarchy, NnmintWarning, reconcile, solve
 from tests.draws.support import (
     EIGHT_RESIDUALS,
     kept_draws,
@@ -88,3 +88,28 @@ def test_the_added_columns_and_their_names():
     assert list(found) == [*table, "forecast_reconciled", *quantiles, "forecast_draws"]
     expected = np.quantile(kept_draws(found), [0.075, 0.3, 0.9], axis=1)
     assert_allclose(found[quantiles].T, expected, atol=1e-12)
+
+
+@either_way
+def test_a_fixed_total_has_no_spread_and_its_items_share_theirs(run):
+    table = triple([20, 8, 9]).assign(held=[True, False, False])
+    found = run(table, residuals=triple_residuals(), fixed="held", quantiles="0.1,0.5,0.9")
+    first = np.quantile(9.5 + (EIGHT_RESIDUALS[1] - EIGHT_RESIDUALS[2]) / 2, [0.1, 0.5, 0.9])
+    second = np.quantile(10.5 - (EIGHT_RESIDUALS[1] - EIGHT_RESIDUALS[2]) / 2, [0.1, 0.5, 0.9])
+    assert_allclose(found[DECILES], [[20] * 3, first, second], atol=1e-4)
+
+
+def test_a_missing_forecast_that_counts_as_zero_keeps_its_spread():
+    options = {"missing": "zero", "method": "bottom-up", "keep_draws": True}
+    found = reconcile(triple([9, None, 4]), keys="item", residuals=triple_residuals(), **options)
+    assert_allclose(kept_draws(found)[1], EIGHT_RESIDUALS[1])
+
+
+@pytest.mark.parametrize("dependence", ["residuals", "hierarchy"])
+def test_a_time_without_bottom_series_has_quantiles_of_zero(dependence):
+    table = with_interval(triple([[10, 10], [3], [4]]), 1)
+    options = {"childless": "zero", "allow_varying": True, "dependence": dependence}
+    with pytest.warns(NnmintWarning) as caught:
+        found = in_memory(table, residuals=triple_residuals(), quantiles="0.1,0.5,0.9", **options)
+    assert any("without any bottom series" in str(warning.message) for warning in caught)
+    assert found[DECILES].gt(0).any(axis=1).tolist() == [True, False, True, True]
