@@ -103,7 +103,7 @@ def reconcile(
         draws: How many draws to make of each problem. Residuals alone give one for each period.
         seed: Another seed gives other draws.
         keep_draws: Add `<value>_draws`, with each row's reconciled draws as a list. Dask's
-            `to_parquet` must be told its type: `schema={"forecast_draws": pa.list_(pa.float64())}`.
+            `to_parquet` cannot infer that type, and needs a whole Arrow `schema`.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
         childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
             series ("leaf"), or gets "zero".

@@ -76,17 +76,18 @@ def test_a_workflows_mistake_names_its_line(line, said):
 def test_the_export_holds_quantiles_and_draws_in_full():
     flags = ("--quantiles=0.1,0.9", "--keep-draws", "--draws=9", "--export=out.csv")
     report_of(*COMMAND, *flags)
-    stored, found = pd.read_parquet("out"), pd.read_csv("out.csv", float_precision="round_trip")
+    stored, found = pd.read_parquet("out"), pd.read_csv("out.csv", dtype=str)
     numbers = ["forecast", *(f"forecast_reconciled{end}" for end in ("", "_q10", "_q90"))]
     assert list(found)[-5:] == [*numbers, "forecast_draws"]
-    assert_array_equal(found[numbers], stored[numbers])
+    assert_array_equal(found[numbers].map(float), stored[numbers])
     assert_array_equal([json.loads(cell) for cell in found["forecast_draws"]], kept_draws(stored))
     assert report_of(*COMMAND, *flags)["warnings"] == []  # it recognises its export
 
 
 def test_a_dask_table_with_draws_can_be_stored():
-    lazy = reconcile(dd.from_pandas(TABLE.assign(ds=1), 2), keys="item", keep_draws=True, draws=9)
-    lazy.to_parquet("out", schema={"forecast_draws": pa.list_(pa.float64())})
+    lazy = reconcile(dd.from_pandas(TABLE, 2), keys="item", keep_draws=True, draws=9)
+    schema = pa.schema({"item": pa.string(), "forecast_draws": pa.list_(pa.float64())})
+    lazy[schema.names].to_parquet("out", schema=schema, write_index=False)
     found = pd.read_parquet("out").sort_values("item", na_position="first")
     assert kept_draws(found).shape == (3, 9)
     assert_allclose(kept_draws(found)[0], kept_draws(found)[1:].sum(axis=0))
