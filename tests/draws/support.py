@@ -17,6 +17,16 @@ KEYS = ["store", "item"]
 SERIES = [(store, item) for store in (None, "s1", "s2") for item in (None, "a", "b", "c")]
 S = oracle.summing_matrix(SERIES)
 Z90 = stats.norm.ppf(0.9)
+# Each source of draws, with each dependence that it takes.
+RECIPES = [
+    ("sample", "given"),
+    ("sample", "residuals"),
+    ("sample", "hierarchy"),
+    ("base quantiles", "residuals"),
+    ("base quantiles", "hierarchy"),
+    ("residuals", "residuals"),
+    ("residuals", "hierarchy"),
+]
 
 
 def as_past(table):

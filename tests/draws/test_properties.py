@@ -9,21 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nnmint_dask import Hierarchy, reconcile, solve
 from tests import oracle
 from tests.draws import support
-from tests.draws.support import interpolated_values, kept_draws, ranked
+from tests.draws.support import RECIPES, interpolated_values, kept_draws, ranked
 
 # These pass residuals to every weighting, and draw each series on its own.
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 
 WEIGHTS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
-RECIPES = [
-    ("sample", "given"),
-    ("sample", "residuals"),
-    ("sample", "hierarchy"),
-    ("base quantiles", "residuals"),
-    ("base quantiles", "hierarchy"),
-    ("residuals", "residuals"),
-    ("residuals", "hierarchy"),
-]
 PROBABILITIES = [0.1, 0.5, 0.75]
 seeds, recipes = st.integers(0, 2**32), st.sampled_from(RECIPES)
 shapes = st.sampled_from(["nested", "ragged", "crossed", "three-way", "arbitrary"])

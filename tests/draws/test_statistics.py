@@ -7,7 +7,7 @@ from scipy import stats
 
 from nnmint_dask import Hierarchy, NnmintWarning, solve
 from tests import oracle
-from tests.draws.support import SERIES, Z90, S
+from tests.draws.support import RECIPES, SERIES, Z90, S
 
 pytestmark = pytest.mark.filterwarnings("error::nnmint_dask.NnmintWarning")
 
@@ -62,18 +62,7 @@ def coverage_by_level(quantiles, base, covariance, rng):
     return np.bincount(LEVEL, is_covered.mean(axis=1)) / np.bincount(LEVEL)
 
 
-@pytest.mark.parametrize(
-    ("source", "dependence"),
-    [
-        ("sample", "given"),
-        ("sample", "residuals"),
-        ("sample", "hierarchy"),
-        ("base quantiles", "residuals"),
-        ("base quantiles", "hierarchy"),
-        ("residuals", "residuals"),
-        ("residuals", "hierarchy"),
-    ],
-)
+@pytest.mark.parametrize(("source", "dependence"), RECIPES)
 def test_gaussian_quantiles_have_the_closed_form_and_cover(source, dependence):
     rng, covariance, P = np.random.default_rng(1), error_covariance(dependence), projection()
     base, probabilities = TRUTH + rng.normal(0, 5, len(S)), [0.1, 0.3, 0.5, 0.9]
@@ -100,7 +89,6 @@ def test_independent_draws_cover_too_little_and_are_warned_of():
     assert coverage_by_level(found, TRUTH, covariance, rng)[0] < 0.6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dependence", ["given", "residuals", "hierarchy"])
 def test_skewed_outcomes_are_covered_over_many_problems(dependence):
     """Each of 150 times has its own forecasts and ten outcomes, and the default 200 draws."""
