@@ -80,10 +80,10 @@ class TableOptions(DrawOptions):
             )
         if not self.value:
             raise OptionError(f"{spell('value')} must name at least one column.", "value")
-        # A value column may be one of its own quantiles.
         quantiles = [column for column, _ in self._quantiles]
-        named = [*(c for c in self._role_columns if c not in self.value), *quantiles]
-        named += [v for v in self.value if v not in quantiles or self.value.count(v) > 1]
+        named = [*self._role_columns, *quantiles]
+        for value in set(self.value) & set(quantiles):  # it may be one of its own quantiles
+            named.remove(value)
         for column in named:
             if named.count(column) > 1:
                 raise OptionError(

@@ -74,6 +74,7 @@ def refusal(arguments, code):
         (INTERVAL, "--keep-draws --base-quantiles=lo=0.5", "'lo' alone says nothing"),
         (INTERVAL, "--keep-draws --base-quantiles=forecast=0.9", "'forecast' alone says nothing"),
         (INTERVAL, "--keep-draws --base-quantiles=forecast=.1,forecast=.9", "named twice"),
+        (INTERVAL, "--keep-draws --value=item", "'item' is named twice"),
         (INTERVAL, "--keep-draws --base-quantiles=item=0.1", "'item' is named twice"),
         (INTERVAL, "--keep-draws --value=a,b --base-quantiles=lo=0.1", "several value columns"),
         (INTERVAL.assign(**{"forecast-q-10": 1}), "--keep-draws", "both the 0.1 quantile"),

@@ -98,6 +98,12 @@ def test_named_columns_replace_those_of_auto(given):
     assert_allclose(bottom_values(table, base_quantiles=given), expected)
 
 
+def test_the_value_column_may_be_named_as_its_own_median():
+    table = triple(BASE, "M").assign(high=BASE + 3)
+    found = bottom_values(table, base_quantiles="M=0.5,high=0.9")
+    assert_allclose(found, expected_values({0.5: 0, 0.9: 3}))
+
+
 def test_each_value_column_has_its_own_source():
     """neuralforecast gives the mean and the median of a model one set of intervals."""
     values = ["M", "M-median", "M2", "Naive"]
