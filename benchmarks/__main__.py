@@ -10,7 +10,17 @@ from benchmarks import inputs
 from benchmarks.chart import draw
 from benchmarks.measure import Bench
 
-SECTIONS = ("peer", "floor", "growth", "layouts", "weights", "memory", "startup", "scheduling")
+SECTIONS = (
+    "peer",
+    "floor",
+    "growth",
+    "layouts",
+    "weights",
+    "draws",
+    "memory",
+    "startup",
+    "scheduling",
+)
 
 
 @click.command()

@@ -49,6 +49,14 @@ def crossed_files(bench: Bench, millions: float, horizons: int, periods: int = 0
     )
 
 
+def quantile_files(bench: Bench) -> Path:
+    """Return one day of the crossed million, with three base quantiles and residuals."""
+    periods, quantiles = bench.size(60, 8), (0.1, 0.5, 0.9)
+    return stored(
+        bench, "quantiles", lambda to: write_example(retailer(bench), to, 1, periods, "", quantiles)
+    )
+
+
 def tree_files(bench: Bench) -> Path:
     return stored(bench, "tree", lambda to: write_example(tree(bench), to, 6, 0))
 

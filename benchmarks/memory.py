@@ -7,11 +7,17 @@ from benchmarks.measure import Bench, gigabytes
 def measure(bench: Bench) -> None:
     folder = inputs.crossed_files(bench, 1, 6, bench.size(60, 8))
     crossed = (folder / "forecasts", *inputs.RETAIL_KEYS, "--residuals", folder / "residuals")
+    day = inputs.quantile_files(bench)
+    drawn = (day / "forecasts", *inputs.RETAIL_KEYS, "--quantiles", "0.1,0.5,0.9")
+    past = ("--residuals", day / "residuals")
     cases = {
         "tree": (inputs.tree_files(bench) / "forecasts", *inputs.tree_keys(bench)),
         "crossed": crossed,
         "crossed, wls_var": (*crossed, "--weights", "wls_var"),
         "crossed, mint_shrink": (*crossed, "--weights", "mint_shrink"),
+        "200 draws": drawn,
+        "draws from residuals": (*drawn, *past, "--base-quantiles", "none"),
+        "50 draws, kept": (*drawn, "--draws", 50, "--keep-draws"),
     }
     for name, arguments in cases.items():
         # The prediction allows for compiling the kernels, so the measured run must compile too.

@@ -54,6 +54,7 @@ class ArrayDrawer:
         recipe: Recipe,
         residuals: Any,
         shape: tuple[int, ...],
+        threads: int | None = None,
     ) -> None:
         structure, identities, latest = system.structure, hierarchy._rows.astype(np.uint64), None
         if recipe.uses_residuals:
@@ -65,7 +66,8 @@ class ArrayDrawer:
             latest = LatestResiduals(
                 history, structure.n_aggregates, level, streams, recipe, options
             )
-        self._drawer = Drawer(system, options, recipe, identities, latest, _usable_cores())
+        threads = threads or _usable_cores()
+        self._drawer = Drawer(system, options, recipe, identities, latest, threads)
         self._hierarchy, self._rows, self._shape = hierarchy, hierarchy._rows, shape
 
     def draw(self, base: Floats, fixed: Flags | None, base_quantiles: dict[float, Any]) -> Drawn:

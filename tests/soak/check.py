@@ -10,8 +10,9 @@ from nnmint_dask import Hierarchy, InputError, NnmintError, NnmintWarning, solve
 from tests.soak import reference
 from tests.soak.problems import make_case
 
-ACCURACY = 1e-7  # of each series' own size, or of the smallest live item where that is larger
-DRAW_ACCURACY = 1e-6
+# Of each series' own size, or of the smallest live item where that is larger. Each is a hundred
+# times the tolerance, since the certificate gives a series whose forecast is zero a larger size.
+ACCURACY, DRAW_ACCURACY = 1e-7, 1e-4
 DRAWS = 3
 
 

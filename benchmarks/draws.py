@@ -1,0 +1,93 @@
+"""The cost of a draw, made, solved and summarised, relative to a point solve."""
+
+import statistics
+import time
+from contextlib import redirect_stdout
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import inputs
+from benchmarks.measure import TOLERANCE, Bench
+from nnmint_dask import Hierarchy
+from nnmint_dask._api.array_draws import ArrayDrawer
+from nnmint_dask._api.arrays import system_of
+from nnmint_dask._arrays import Floats
+from nnmint_dask._options import DrawOptions
+from nnmint_dask._options.draws import DRAW_TOLERANCE
+from nnmint_dask._solvers.methods import reconcile_horizons
+
+_ASKED = (0.1, 0.5, 0.9)
+_TARGETS = {"wls_struct": 0.5, "mint_shrink": 0.25}
+# Whether there are base quantiles, and the dependence.
+_RECIPES = {
+    "quantiles, hierarchy": (True, "hierarchy"),
+    "quantiles, residuals' ranks": (True, "residuals"),
+    "residuals alone": (False, None),
+}
+
+
+def _require_optimal(optimality: float, tolerance: float) -> None:
+    if not optimality <= tolerance:
+        raise RuntimeError(f"The timed answer is not optimal: {optimality}")
+
+
+def _compare(
+    bench: Bench,
+    hierarchy: Hierarchy,
+    weights: str,
+    base: Floats,
+    spread: dict[float, Floats],
+    residuals: Floats,
+) -> None:
+    """Both sides have the structure and the weights ready, and one thread."""
+    plain = DrawOptions(weights=weights)
+    system = system_of(hierarchy, plain, None, residuals)
+
+    def point() -> float:
+        bases = base[None, hierarchy._rows]
+        started = time.perf_counter()
+        _require_optimal(reconcile_horizons(system, bases, plain).optimality.max(), TOLERANCE)
+        return time.perf_counter() - started
+
+    point()  # which prepares what horizons share
+    for name, (has_quantiles, dependence) in _RECIPES.items():
+        options = DrawOptions(weights=weights, quantiles=_ASKED, dependence=dependence)
+        recipe = options.recipe(sample=False, base_quantiles=has_quantiles, residuals=True)
+        assert recipe is not None
+        points = [point() for _ in range(bench.repeats)]
+        started = time.perf_counter()
+        drawer = ArrayDrawer(hierarchy, system, options, recipe, residuals, base.shape, threads=1)
+        drawn = drawer.draw(base, None, spread if has_quantiles else {})
+        seconds = time.perf_counter() - started
+        _require_optimal(drawn.optimality.max(), DRAW_TOLERANCE)
+        each = statistics.median(points + [point() for _ in range(bench.repeats)])
+        count = options.draws if has_quantiles else residuals.shape[1]
+        detail = f"{count} draws in {seconds:.1f} s, against {each * 1e3:,.0f} ms"
+        ratio = seconds / count / each
+        bench.figure(f"{weights}, {name}: per draw", ratio, detail, at_most=_TARGETS[weights])
+
+
+def _costs(bench: Bench) -> None:
+    example = inputs.retailer(bench)
+    residuals = np.column_stack([example.residuals(k) for k in range(bench.size(60, 8), 0, -1)])
+    spread = dict(zip(_ASKED, example.quantiles(0, _ASKED), strict=True))
+    hierarchy = Hierarchy.from_summing_matrix(example.summing_matrix())
+    with threadpool_limits(1):
+        for weights in _TARGETS:
+            _compare(bench, hierarchy, weights, example.forecasts(0), spread, residuals)
+
+
+def measure(bench: Bench) -> None:
+    with redirect_stdout(None):  # a small run first, so that no timed one compiles
+        _costs(Bench(bench.folder, quick=True, repeats=1))
+    _costs(bench)
+
+    folder = inputs.quantile_files(bench)
+    common = (folder / "forecasts", *inputs.RETAIL_KEYS, "--quantiles", "0.1,0.5,0.9")
+    shrink = ("--weights", "mint_shrink", "--residuals", folder / "residuals")
+    for name, flags in (("wls_struct", ()), ("mint_shrink", shrink)):
+        result = bench.reconcile(*common, *flags)
+        _require_optimal(result.report["draw_optimality"], DRAW_TOLERANCE)
+        detail = f"200 draws in {result.seconds:.1f} s, on two threads"
+        bench.figure(f"{name} from Parquet, peak memory, GB", result.peak / 1e9, detail, at_most=4)
