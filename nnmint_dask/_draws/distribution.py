@@ -116,6 +116,7 @@ class Drawer:
         solver = BlockSolver(
             self.system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], fixed
         )
+        draws.make_room()
 
         def solve(first: int) -> tuple[float, int]:
             lanes = range(first, min(first + LANES, draws.count))

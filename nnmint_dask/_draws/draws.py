@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nnmint_dask._allocator import trim
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
@@ -15,6 +16,7 @@ Item = TypeVar("Item")
 
 _SLAB_VALUES = 2**16  # so that a slab and its sort keys stay within the cache
 _SHARED_VALUES = 2**19  # for fewer, starting threads costs more than it saves
+_LARGE_VALUES = 2**24
 
 
 class Draws:
@@ -25,8 +27,14 @@ class Draws:
 
     def __init__(self, n_series: int, count: int, threads: int = 1) -> None:
         self.n_series, self.count = n_series, count
+        self.make_room()
         self.blocks: Floats = aligned(-(-count // LANES), n_series)
         self.threads = threads if self.blocks.size > _SHARED_VALUES else 1
+
+    def make_room(self) -> None:
+        """Give back the freed memory that large blocks and other threads could not reuse."""
+        if self.n_series * self.count > _LARGE_VALUES:
+            trim()
 
     def put(self, series: slice, slab: Floats) -> None:
         _put(self.blocks, series.start, np.ascontiguousarray(slab))

@@ -31,10 +31,11 @@ _COPIES_OF_CORE = 8  # periods × periods
 _CACHED_PER_SERIES = 120
 _CACHED_COPIES_OF_FACTOR = 1.3  # U, and the solver's rows for aggregates
 _COPIES_OF_HISTORY = 3  # the residuals as read, as the weights get them, and as draws do
-_COPIES_OF_KEPT_DRAWS = 3.2  # the column, its encoded pages, and the file
+_COPIES_OF_KEPT_DRAWS = 2.4  # the column, its encoded pages, and the file
 _PER_SERIES_AND_QUANTILE = 32
 _PER_SERIES_AND_THREAD = 20 * LANES  # the vectors of a block, mostly those of its aggregates
 _PER_THREAD = 8 * 2**20  # slabs
+_PER_PERIOD_AND_THREAD = 2_000 * LANES  # L-BFGS keeps two vectors of each round
 
 
 def predict_memory(
@@ -68,7 +69,12 @@ def predict_memory(
     if options.allow_varying:
         need += factor + past_series * _PER_RESIDUAL_SERIES * models
     if options.recipes:
+        columns = models * len(options.quantiles)
+        need += rows * _PER_ROW_AND_VALUE * columns
+        # While draws are held, the point solve is over and nothing is being written.
+        spare = rows * (row_bytes + (_PER_ROW_AND_VALUE - 8) * (models + columns))
         drawing = _drawing_memory(options, rows, series, periods, draws)
+        drawing -= spare + series * (_PER_SERIES - _CACHED_PER_SERIES)
         # The residuals as read are freed before any draw is made, unless groups share them.
         history = 8 * periods * max(past_series, series) * models * options.draws_use_residuals
         kept = history * bool(options.group or options.allow_varying)
@@ -93,8 +99,8 @@ def _drawing_memory(
         len(options.value),
         max(len(options.base_quantile_columns(v)) for v in options.value),
     )
-    need: float = series * (8 * (draws + LANES) + _PER_SERIES_AND_QUANTILE * knots)
-    need += (rows * _PER_ROW_AND_VALUE * models + 8 * series) * len(options.quantiles)
+    need: float = 8 * series * (-(-draws // LANES) * LANES + len(options.quantiles))
+    need += series * _PER_SERIES_AND_QUANTILE * knots
     need += thread_memory(options, series, periods)
     for recipe in options.recipes:
         size = 8 if recipe.source == "residuals" else 2 * recipe.uses_residuals
@@ -110,7 +116,7 @@ def thread_memory(options: TableOptions, series: int, periods: int) -> int:
     """Return what a thread takes to solve a block of draws."""
     shifted = 8 * LANES * (options.weighting.residuals == "every period")
     need = _PER_THREAD + series * (_PER_SERIES_AND_THREAD + shifted)
-    return need + 8 * LANES * periods * 200 if options.recipes else 0
+    return need + _PER_PERIOD_AND_THREAD * periods if options.recipes else 0
 
 
 def task_allowance(limit: int) -> int:

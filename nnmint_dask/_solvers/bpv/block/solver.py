@@ -27,23 +27,26 @@ class SideBySide:
 
     def reconcile(self, block: Floats) -> tuple[Floats, int]:
         """Return each lane's optimality, and the steps. Only lanes within the tolerance change."""
-        system, limit = self._system, self._options.effective_max_iterations
         with np.errstate(all="ignore"):  # a lane that goes astray fails its certificate
             small, targets = self._targets(block)
-            if self._inverse is not None and (targets < np.inf).any():
-                problem, z, steps = solve_low_rank(system, block, self._inverse, targets, limit)
-                u, space = problem.pivoting.u, problem.base
-            elif system.covariance.factor is None and (targets < np.inf).any():
-                pivoting = Pivoting(system)
-                pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS))
-                u, z, space, steps = pivoting.u, block[:0], block[:0], pivoting.steps
-                del pivoting  # the certificate needs as much memory again
-            else:
+            is_prepared = self._system.covariance.factor is None or self._inverse is not None
+            if not (is_prepared and (targets < np.inf).any()):
                 return np.full(LANES, np.inf), 0
-            certificate = BlockCertificate(system, block, u, z, space)
+            u, z, space, steps = self._solve(block, targets)
+            certificate = BlockCertificate(self._system, block, u, z, space)
             optimality = certificate.errors / small
         certificate.write(block, optimality <= self._options.effective_tolerance)
         return optimality, steps
+
+    def _solve(self, block: Floats, targets: Floats) -> tuple[Floats, Floats, Floats, int]:
+        """Return u, z, space that the certificate may use for ŷ − Uz, and the steps."""
+        system, limit = self._system, self._options.effective_max_iterations
+        if self._inverse is not None:
+            problem, z, rounds = solve_low_rank(system, block, self._inverse, targets, limit)
+            return problem.pivoting.u, z, problem.base, rounds
+        pivoting = Pivoting(system)
+        pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS))
+        return pivoting.u, block[:0], block[:0], pivoting.steps
 
     def _targets(self, block: Floats) -> tuple[Floats, Floats]:
         """Return τ, and the residual to aim for: infinite where float64 cannot certify a lane."""
