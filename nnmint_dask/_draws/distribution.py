@@ -194,6 +194,14 @@ def _warn_of_quantiles(curves: QuantileCurves, fixed: Flags | None, setting: Set
             example=setting.describe(int(crossing[0])),
             remedy="Sort them beforehand, or check that each column has the right probability.",
         )
+    if len(unused := np.flatnonzero(curves.unused)):
+        warn(
+            "unused-quantiles",
+            "Aggregates have base quantiles but no forecast, so their quantiles were not used",
+            count=len(unused),
+            example=setting.describe(int(unused[0])),
+            remedy="Give each a forecast, such as its median, or set its quantiles to null.",
+        )
     if len(incomplete := np.flatnonzero(curves.incomplete & (True if fixed is None else ~fixed))):
         warn(
             "missing-quantiles",

@@ -73,6 +73,7 @@ class QuantileCurves(Marginals):
         self._offsets[:, [knots.index(p) for p in probabilities]] = quantiles - base[:, None]
         has_forecast = ~np.isnan(base)
         self.incomplete = np.isnan(quantiles).any(axis=1) & has_forecast
+        self.unused = ~np.isnan(quantiles).all(axis=1) & ~has_forecast
         self.crossing, lacking = _complete(self._offsets, scores, knots.index(0.5))
         self.lacking = lacking & has_forecast
 

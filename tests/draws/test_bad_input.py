@@ -157,6 +157,7 @@ def test_bad_arrays(base, options, said):
         (POINT, PAST, "--keep-draws --draws=9", "fewer-draws", "8 periods"),
         (with_interval(POINT, [1, 1, -1]), None, "--keep-draws", "crossing-quantiles", "item=B"),
         (with_interval(POINT, [1, np.nan, 1]), None, "--keep-draws", "missing-quantiles", "item=A"),
+        (INTERVAL.assign(forecast=[None, 1, 0]), None, "--keep-draws", "unused-quantiles", "ds="),
         (UNRELATED, None, "--sample=draw", "independent-draws", "a correlation of 0.00"),
         (POINT, WEEKS, "--quantiles=0.5 --draws=5", "unordered-periods", "'week 12'"),
         (POINT.assign(ds="May"), PAST, "--keep-draws", "unordered-periods", "'May'"),
