@@ -18,6 +18,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
     "docs/csv.md",
     "docs/quantile-accuracy.md",
+    "docs/quantiles.md",
     "docs/reference.md",
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
     pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
