@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -7,6 +8,9 @@ from hypothesis import HealthCheck, settings
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 # Tests run two at a time, on small matrices.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Under nohup, the processes that tests start would inherit an ignored SIGHUP, but not a handler.
+if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 
 settings.register_profile(
     "seeded",
