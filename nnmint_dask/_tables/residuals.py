@@ -28,6 +28,7 @@ from nnmint_dask._tables.columns import (
     sharing_note,
 )
 from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.row_sets import copy_rows
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.residual_arrays import ResidualArrays
 from nnmint_dask._tables.residual_labels import ResidualLabels, check_coverage
@@ -108,7 +109,7 @@ class ResidualStore:
         series = self._series.add(hashes)
         if len(self._series) > n_known:
             new = first_rows(series, len(self._series))[n_known:]
-            self._labels.add(batch.select(axes.group_and_series).take(new))
+            self._labels.add(copy_rows(batch.select(axes.group_and_series), new))
         times, period = split_times(batch, axes), np.empty(batch.num_rows, np.int32)
         numbers = self._periods.add(times.hashes)
         period[times.rows] = np.repeat(numbers, times.sizes)

@@ -149,6 +149,26 @@ def test_an_unpartitioned_file_is_read_twice_however_many_tasks_there_are(tmp_pa
     assert len(reads) == 2
 
 
+def test_the_labels_of_new_items_do_not_keep_their_batches_alive(tmp_path, monkeypatch):
+    from nnmint_dask._tables.residuals import ResidualStore
+
+    def items(count):
+        return pd.DataFrame({"store": "s", "item": [None, *map(str, range(count))]})
+
+    n_items, periods, held, add = 20_000, 12, [], ResidualStore._add
+    items(n_items + periods - 1).assign(ds=periods, forecast=1.0).to_parquet(tmp_path / "in")
+    (tmp_path / "past").mkdir()
+    for t in range(periods):  # each with one new item
+        items(n_items + t).assign(ds=t, residual=1.0).to_parquet(tmp_path / f"past/{t:02}.parquet")
+    monkeypatch.setattr(
+        ResidualStore, "_add", lambda *given: add(*given) or held.append(pa.total_allocated_bytes())
+    )
+    options = {"keys": ["store", "item"], "weights": "wls_var", "residuals": tmp_path / "past"}
+    reconcile_dataset(tmp_path / "in", tmp_path / "out", workers=1, **options)
+    assert len(held) == periods
+    assert held[-1] - held[1] < 4 * n_items  # the codes of one batch's stores
+
+
 @pytest.mark.parametrize("varying", [False, True])
 def test_residuals_are_gathered_once_per_group(tmp_path, monkeypatch, varying):
     from nnmint_dask._tables.residuals import ResidualStore

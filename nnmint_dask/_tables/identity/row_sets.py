@@ -42,8 +42,23 @@ def split_rows(table: pa.Table, columns: Sequence[str], time: str = "") -> RowSe
     index = Index()
     numbers = index.add(hash_rows(table, columns, time=time))
     start, rows = group_by(numbers.view(np.uint32), everything, len(index))
-    examples = table.select(columns).take(first_rows(numbers, len(index)))
+    examples = copy_rows(table.select(columns), first_rows(numbers, len(index)))
     return RowSets(index.keys.copy(), start, rows, examples)
+
+
+def copy_rows(table: pa.Table, rows: Integers) -> pa.Table:
+    """Take rows that will outlive their batch.
+
+    After `take` alone, a dictionary read from Parquet keeps the codes of the whole batch alive.
+    """
+    table = table.take(rows)
+    for k, column in enumerate(table.columns):
+        if pa.types.is_dictionary(column.type):
+            coded = column.combine_chunks()
+            labels, ordered = pa.concat_arrays([coded.dictionary]), column.type.ordered
+            copied = pa.DictionaryArray.from_arrays(coded.indices, labels, ordered=ordered)
+            table = table.set_column(k, table.field(k), copied)
+    return table
 
 
 def _is_constant(column: pa.ChunkedArray) -> bool:
