@@ -11,20 +11,20 @@ SUMMED_AT_ONCE = 32  # terms of Uᵀμ that are added without compensation
 
 @kernel
 def shift(base: Floats, factor: Floats, z: Floats, shifted: Floats) -> None:
-    """Set `shifted` to `base` − U z, four series at a time so that the additions overlap."""
+    """Set `shifted` to `base` − U z.
+
+    Two series go at a time, so that the additions overlap. More would not fit AVX2's registers.
+    """
     last = len(base) - 1
-    for i in range(0, len(base), 4):
-        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a = b = c = d = like(base, 0.0)
+    for i in range(0, len(base), 2):
+        j = min(i + 1, last)
+        a = b = like(base, 0.0)
         for t in range(len(z)):
             own = load(z, t)
             a, b = multiply_add(factor[i, t], own, a), multiply_add(factor[j, t], own, b)
-            c, d = multiply_add(factor[k, t], own, c), multiply_add(factor[m, t], own, d)
-        a, b, c, d = load(base, i) - a, load(base, j) - b, load(base, k) - c, load(base, m) - d
+        a, b = load(base, i) - a, load(base, j) - b
         store(shifted, i, a)
         store(shifted, j, b)
-        store(shifted, k, c)
-        store(shifted, m, d)
 
 
 def factor_residual(
