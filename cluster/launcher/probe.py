@@ -32,4 +32,5 @@ async def describe(address: str, role: str, seconds: str, *names: str) -> dict[s
 
 
 if __name__ == "__main__":
-    print(json.dumps(asyncio.run(describe(*sys.argv[1:])), default=str))
+    # A busy worker's metrics have tuples as keys, which JSON cannot hold.
+    print(json.dumps(asyncio.run(describe(*sys.argv[1:])), default=str, skipkeys=True))

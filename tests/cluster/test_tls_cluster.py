@@ -9,6 +9,7 @@ import ssl
 import stat
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
 import dask.config
@@ -103,6 +104,13 @@ class TestRunningCluster:
     def test_a_client_with_the_certificate_computes(self, cluster):
         with connected(*cluster) as client:
             assert client.submit(sum, client.map(abs, [-1, -2, -3])).result() == 6
+
+    def test_status_answers_while_tasks_run(self, cluster, folder):
+        with connected(*cluster) as client, ThreadPoolExecutor(1) as pool:
+            status = pool.submit(output_of, "status", folder)
+            while not status.done():
+                client.submit(abs, -7, pure=False).result(PATIENCE)
+        assert "workers: 2" in status.result()
 
     def test_workers_have_their_size_and_the_callers_environment(self, cluster):
         with connected(*cluster) as client:
