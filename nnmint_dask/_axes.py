@@ -15,10 +15,17 @@ class Axes:
     series: tuple[str, ...]  # the keys, or the id
     total_labels: tuple[str, ...] = ()  # values of `series` that count as null
     sample: tuple[str, ...] = ()  # the column that tells a problem's draws apart, if rows are draws
+    period: tuple[str, ...] = ()  # the column with each row's length, if rows differ in that
+
+    @property
+    def when(self) -> tuple[str, ...]:
+        """The columns that say which time a row covers."""
+        return (self.time, *self.period)
 
     @property
     def problem(self) -> tuple[str, ...]:
-        return (*self.group, self.time)
+        """With periods, a problem is all those that overlap: see `_tables/periods.py`."""
+        return (*self.group, *self.when)
 
     @property
     def draw(self) -> tuple[str, ...]:

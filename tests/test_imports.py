@@ -24,6 +24,7 @@ DOWNWARDS = [
     "_solvers",
     "_weights",
     "_hierarchy",
+    "_calendar",
     "_options",
 ]
 TABLE_LIBRARIES = {"pyarrow", "pandas", "narwhals", "dask", "distributed"}

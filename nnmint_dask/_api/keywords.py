@@ -19,6 +19,8 @@ SolverName = Literal["bpv", "pcg", "sgp"]
 Start = Literal["base", "unconstrained"]
 Missing = Literal["error", "zero"]
 Childless = Literal["error", "leaf", "zero"]
+PeriodLabel = Literal["start", "end"]
+Partial = Literal["error", "prorate"]
 Dependence = Literal["given", "residuals", "hierarchy"]
 DecimalMark = Literal[".", ","]
 

@@ -9,6 +9,8 @@ from nnmint_dask._api.keywords import (
     Dependence,
     MethodName,
     Missing,
+    Partial,
+    PeriodLabel,
     Probabilities,
     QuantileColumns,
     SolverName,
@@ -41,6 +43,9 @@ def reconcile(
     group: ColumnNames = (),
     total_label: TotalLabels | None = None,
     fixed: str | None = None,
+    period: str | None = None,
+    period_label: PeriodLabel = "start",
+    partial: Partial = "error",
     weights: WeightingName = "wls_struct",
     residuals: Any = None,
     method: MethodName = "nonnegative",
@@ -82,6 +87,12 @@ def reconcile(
         group: Columns that split the data into independent hierarchies.
         total_label: A key value, such as "Total", or a list of them, to read as null.
         fixed: A column that is true, or 1, for forecasts that must come out unchanged.
+        period: The column with each row's length: "hour", "day", "week", "month", "quarter",
+            "year", or a number of them, such as "4 weeks". Rows that overlap in time then add up
+            too. One series needs neither `keys` nor `hierarchy`.
+        period_label: Whether the time is a period's first day ("start") or its last ("end").
+        partial: Whether a period that shorter rows cover only in part is an "error", or the rest
+            of it gets its share by duration ("prorate").
         weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
             of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
             "mint_cov" (the sample covariance) are estimated from `residuals`.

@@ -13,6 +13,7 @@ from nnmint_dask._warnings import taken
 _SECTIONS = {
     "The hierarchy": "keys hierarchy id total_label",
     "Other columns": "time value group fixed",
+    "Days, weeks and months": "period period_label partial",
     "Reconciliation": "weights residuals method clip_base",
     "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",
     "Gaps in the input": "missing childless allow_varying",

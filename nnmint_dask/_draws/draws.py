@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nnmint_dask._allocator import trim
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
 
@@ -44,9 +44,14 @@ class Draws:
         _take(self.blocks, series.start, slab)
         return slab
 
-    def copy_to(self, out: Floats, rows: Integers) -> None:
-        """Write each series' draws to its row of `out`."""
-        self.each_slab(lambda series: out.__setitem__(rows[series], self.take(series)))
+    def copy_to(self, out: Floats, rows: Integers, shown: Flags | None = None) -> None:
+        """Write the draws of each series, or of those `shown`, to its row of `out`."""
+
+        def copy(series: slice) -> None:
+            kept = slice(None) if shown is None else shown[series]
+            out[rows[series][kept]] = self.take(series)[kept]
+
+        self.each_slab(copy)
 
     def each_slab(self, work: Callable[[slice], Any], first: int = 0, end: int = -1) -> None:
         """Call `work` on the series from `first` up to `end`, or all of them."""

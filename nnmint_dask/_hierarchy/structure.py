@@ -32,6 +32,10 @@ class Structure:
         bottom = self.level.max(initial=-1) + 1
         return np.concatenate([self.level, np.full(self.n_bottom, bottom, np.int32)])
 
+    def extents(self) -> Floats:
+        """Return how much each series sums: its bottom series, and 1 if it has none."""
+        return np.concatenate([np.maximum(self.sizes, 1), np.ones(self.n_bottom)])
+
     def aggregation_matrix(self) -> Any:
         """Return C as a SciPy array. It is several times the size of the graph."""
         everything = np.ones(self.n_aggregates, bool)

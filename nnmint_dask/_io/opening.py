@@ -28,7 +28,12 @@ def csv_columns(options: TableOptions) -> CsvColumns:
     named = set(options.columns)
     quantiles = (name for value in options.value for name in options.base_quantile_columns(value))
     return CsvColumns(
-        text=(*options.axes.series, *options.axes.group, *options.axes.sample),
+        text=(
+            *options.axes.series,
+            *options.axes.group,
+            *options.axes.sample,
+            *options.axes.period,
+        ),
         time=options.time,
         numbers=(*options.value, *quantiles, *(name for name in others if name not in named)),
         more_numbers=options.found_quantiles,

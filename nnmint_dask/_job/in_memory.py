@@ -46,7 +46,9 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
     companions = companions_of(
         load_hierarchy(hierarchy, settings, csv), load_residuals(residuals, settings, csv)
     )
-    solved = reconcile_table(table, settings, companions, Caches(), threads=CPU_COUNT)
+    solved = reconcile_table(
+        table, settings, companions, Caches(), threads=CPU_COUNT, is_whole=True
+    )
     check_whole_input(solved.tally.outline, settings)
     pass_on(solved.tally.warnings)
     added = [

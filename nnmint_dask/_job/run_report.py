@@ -12,10 +12,10 @@ class RunReport:
     status: str  # "done", "unchanged" (it was finished already), "planned" (a dry run) or "failed"
     output: str
     groups: int = 0
-    problems: int = 0  # one per group and time
+    problems: int = 0  # one per group and time, or stretch of periods that overlap
     series: int = 0  # the sum, over groups, of their largest problem
     rows: int = 0
-    largest_problem: int = 0  # in series
+    largest_problem: int = 0  # in series, or with periods in values
     tasks: int = 0  # that this run solved, or would
     reused_rows: int = 0  # finished by an earlier, interrupted run
     regrouped_rows: int = 0  # that were copied once more, to bring each problem's rows together

@@ -146,10 +146,13 @@ def name_varying_series(settings: TaskSettings, one: RoutedRows, other: RoutedRo
 
     def first_problem(rows: RoutedRows) -> pa.Table:
         table = rows.read()
+        if options.period:  # its first rows do not tell where its first problem ends
+            return table.select(options.columns)
         return table.filter(Index().add(draw_identities(table, options.axes)) == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
-    split, both = settings.companions().problem_table(table, options, CACHES), np.arange(2)
+    split = settings.companions().problem_table(table, options, CACHES)
+    both = np.arange(len(split.problems))
     try:
         split.check_same_series(both)
     except NnmintError as error:

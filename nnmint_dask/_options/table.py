@@ -40,6 +40,21 @@ class TableOptions(DrawOptions):
     fixed: str | None = define(
         None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
     )
+    period: str | None = define(
+        None,
+        "The column with each row's length: day, week, month, '4 weeks' and the like. "
+        "Rows that overlap in time then add up too.",
+        metavar="COLUMN",
+    )
+    period_label: str = define(
+        "start", "Whether the time is a period's first or last day.", choices=("start", "end")
+    )
+    partial: str = define(
+        "error",
+        "Whether a period that shorter rows cover only in part is refused, or the rest of it "
+        "gets its share.",
+        choices=("error", "prorate"),
+    )
     childless: str = define(
         "error",
         "What an aggregate with nothing beneath it becomes.",
@@ -64,7 +79,7 @@ class TableOptions(DrawOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         keys, hierarchy = spell("keys"), spell("hierarchy")
-        if bool(self.keys) == (self.hierarchy is not None):
+        if bool(self.keys) == (self.hierarchy is not None) and (self.keys or not self.period):
             raise OptionError(
                 f"Pass either {keys}, the columns that name a series, or {hierarchy}.", "keys"
             )
@@ -88,7 +103,7 @@ class TableOptions(DrawOptions):
             if named.count(column) > 1:
                 raise OptionError(
                     f"The column '{column}' is named twice. Each column has one role: "
-                    "key, group, time, sample, value, base quantile or fixed.",
+                    "key, group, time, period, sample, value, base quantile or fixed.",
                     "keys",
                 )
         self.check_residuals(self.residuals is not None)
@@ -173,7 +188,8 @@ class TableOptions(DrawOptions):
     def keeps_every_residual(self) -> bool:
         """Whether tasks hold a series × periods matrix of them."""
         is_drawn_on = self.residuals is not None and self.draws_use_residuals
-        return is_drawn_on or self.weighting.residuals == "every period"
+        is_summed = bool(self.period) and self.needs_residuals  # over longer periods
+        return is_drawn_on or is_summed or self.weighting.residuals == "every period"
 
     @property
     def uses_residuals(self) -> bool:
@@ -193,8 +209,12 @@ class TableOptions(DrawOptions):
             self.warn_if_set(["base_quantiles", "keep_draws"], reason)
         elif not self.wants_distribution:
             self.warn_if_set(["base_quantiles"], f"without {spell('quantiles')}")
+        if not self.period:
+            self.warn_if_set(["period_label", "partial"], f"without {spell('period')}")
         if self.keys:
             self.warn_if_set(["id"], f"with {spell('keys')}")
+        elif self.hierarchy is None:
+            self.warn_if_set(["id"], f"without {spell('hierarchy')}")
         elif self.childless == "leaf":
             warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
 
@@ -202,8 +222,9 @@ class TableOptions(DrawOptions):
     def axes(self) -> Axes:
         given = self.total_label
         labels = (given,) if isinstance(given, str) else given or ()
-        sample = (self.sample,) if self.sample else ()
-        return Axes(self.group, self.time, self.keys or (self.id,), labels, sample)
+        sample, period = ((name,) if name else () for name in (self.sample, self.period))
+        series = self.keys if self.hierarchy is None else (self.id,)
+        return Axes(self.group, self.time, series, labels, sample, period)
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -32,6 +32,7 @@ class _BatchProblems(NamedTuple):
     rows: Integers
     # Where rows are draws: the least identity of a draw of each problem, and its rows.
     first_draw: tuple[Integers, Integers] | None = None
+    examples: pa.Table | None = None  # where rows have periods
 
 
 class _NumberSet:
@@ -66,6 +67,8 @@ class Locations:
     rows: Integers  # by problem
     series: Integers  # by problem: its rows or, where rows are draws, those of one draw
     _members: list[_NumberSet]
+    # Where rows have periods, each counts as a problem here. This has its group, time and period.
+    examples: pa.Table | None = None
 
     def problems_in(self, fragment: int) -> Integers:
         return self._members[fragment].numbers()
@@ -94,9 +97,17 @@ def _from_rows(
         problems = split_problems(table, axes)
         groups = group_identities(problems.examples, axes)
         first_draw = _first_draws(table, problems, axes) if axes.sample else None
-        return _BatchProblems(problems.hashes, groups, problems.sizes, first_draw)
+        examples = _plain(problems.examples) if axes.period else None
+        return _BatchProblems(problems.hashes, groups, problems.sizes, first_draw, examples)
 
     return [list(map(problems_in, fragment.batches(scanner))) for fragment in fragments]
+
+
+def _plain(table: pa.Table) -> pa.Table:
+    """Decode the labels, so that a few rows carry no dictionary of a whole batch."""
+    is_coded = pa.types.is_dictionary
+    columns = [c.cast(c.type.value_type) if is_coded(c.type) else c for c in table.columns]
+    return pa.table(columns, table.column_names)
 
 
 def _first_draws(table: pa.Table, problems: RowSets, axes: Axes) -> tuple[Integers, Integers]:
@@ -111,7 +122,9 @@ def _from_partitions(dataset: Dataset, axes: Axes) -> Iterator[list[_BatchProble
     table = pa.table({c: pa.array([p[c] for p in partitions], "string") for c in axes.problem})
     problems, groups = problem_identities(table, axes), group_identities(table, axes)
     for k, fragment in enumerate(dataset.fragments):
-        yield [_BatchProblems(problems[k : k + 1], groups[k : k + 1], np.array([fragment.rows]))]
+        own, rows = slice(k, k + 1), np.array([fragment.rows])
+        examples = table[own] if axes.period else None
+        yield [_BatchProblems(problems[own], groups[own], rows, examples=examples)]
 
 
 def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) -> Locations:
@@ -119,6 +132,7 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
     problems, groups, members = Index(), Index(), list[_NumberSet]()
     group_of, rows = np.zeros(0, np.int32), np.zeros(0, np.int64)
     first_draws: dict[int, tuple[int, int]] = {}
+    examples: list[pa.Table] = []
 
     def record(fragment: list[_BatchProblems]) -> None:
         nonlocal group_of, rows
@@ -127,6 +141,8 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
             spare = len(problems) + len(problems) // 2 - len(rows)
             group_of, rows = np.pad(group_of, (0, spare)), np.pad(rows, (0, spare))
         for batch, numbers in zip(fragment, numbered, strict=True):
+            if batch.examples is not None and (is_new := rows[numbers] == 0).any():
+                examples.append(batch.examples.filter(is_new))
             group_of[numbers] = groups.add(batch.groups)
             rows[numbers] += batch.rows
             for number, draw, count in zip(numbers, *batch.first_draw or ((), ()), strict=False):
@@ -155,4 +171,5 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
     count = len(problems)
     series = np.array([first_draws[k][1] for k in range(count)]) if axes.sample else rows[:count]
     sizes = rows[:count], series
-    return Locations(dataset, axes, problems, groups, group_of[:count], *sizes, members)
+    named = pa.concat_tables(examples).combine_chunks() if examples else None
+    return Locations(dataset, axes, problems, groups, group_of[:count], *sizes, members, named)

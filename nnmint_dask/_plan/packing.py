@@ -10,6 +10,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._plan.locate import Locations, members_of
+from nnmint_dask._plan.stretches import Problems
 from nnmint_dask._runtime.tasks import batched
 
 MAX_PART_ROWS = 2**19  # unless one problem is larger
@@ -20,7 +21,7 @@ _MAX_PART_PROBLEMS = 50_000
 
 @dataclass(frozen=True)
 class Packing:
-    part_of: Integers  # by problem; -1 in a group that is left out
+    part_of: Integers  # by located problem; -1 in a group that is left out
     set_of_part: list[int]
     set_of_group: Integers
 
@@ -59,23 +60,21 @@ def _starts_new_files(locations: Locations) -> Flags:
     return np.cumsum(crossings[:-1]) == 0
 
 
-def pack(locations: Locations, limit: int, left_out: Flags) -> Packing:
+def pack(locations: Locations, joined: Problems, limit: int, left_out: Flags) -> Packing:
     """Fill parts of `limit` rows with the groups in their order (next-fit), but for `left_out`.
 
     A group joins the last part if it fits whole. Otherwise it starts a new group set, and is cut
     between its horizons if it exceeds `limit`. A problem is never cut.
     """
     n_groups = len(locations.groups)
-    weight = np.maximum(
-        locations.rows, limit // _MAX_PART_PROBLEMS
-    )  # a problem costs, however small
-    sizes = np.bincount(locations.group_of, weight, n_groups).astype(np.int64).tolist()
+    weight = np.maximum(joined.rows, limit // _MAX_PART_PROBLEMS)  # a problem costs, however small
+    sizes = np.bincount(joined.group_of, weight, n_groups).astype(np.int64).tolist()
     cuts = _starts_new_files(locations)
 
     part_of, set_of_group = np.full(len(weight), -1, np.int32), np.full(n_groups, -1, np.int32)
     set_of_part: list[int] = []
     group_set, room = -1, 0
-    for group, problems in enumerate(members_of(locations.group_of, n_groups)):
+    for group, problems in enumerate(members_of(joined.group_of, n_groups)):
         if left_out[group] or cuts[group]:
             room = 0
         if left_out[group]:
@@ -88,4 +87,4 @@ def pack(locations: Locations, limit: int, left_out: Flags) -> Packing:
                 part_of[run] = len(set_of_part)
                 set_of_part.append(group_set)
         set_of_group[group] = group_set
-    return Packing(part_of, set_of_part, set_of_group)
+    return Packing(part_of[joined.of_located], set_of_part, set_of_group)

@@ -21,6 +21,7 @@ from nnmint_dask._plan.packing import pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_residuals
 from nnmint_dask._plan.shared_rows import SharedRoutes
+from nnmint_dask._plan.stretches import Problems, join_problems
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities
@@ -54,13 +55,14 @@ class Part:
 class Plan:
     options: TableOptions  # the job's, `resolved`
     locations: Locations
+    problems: Problems
     parts: list[Part]
     part_rows: int
     routes: Routes  # of the forecasts, by part
     residual_routes: SharedRoutes | None  # by group set
     output_partitions: tuple[str, ...]
     hierarchy_token: str
-    failures: list[Failure]  # of groups with a bad file, under keep_going
+    failures: list[Failure]  # of groups with a bad file or calendar, under keep_going
 
     @property
     def fewest_draws(self) -> int:
@@ -106,7 +108,11 @@ def make_plan(
     limit = choose_part_rows(int(locations.rows.sum()))
     if options.wants_distribution and not options.sample:
         limit //= _ROWS_PER_DRAWN_ROW
-    packing = pack(locations, limit, _is_bad(locations, list(bad_groups)))
+    is_bad = _is_bad(locations, list(bad_groups))
+    joined = join_problems(locations, options, job.handling.keep_going)
+    failures = [*bad_groups.values(), *(f for k, f in joined.failures.items() if not is_bad[k])]
+    is_bad[list(joined.failures)] = True
+    packing = pack(locations, joined, limit, is_bad)
     routes = Routes(locations, packing.part_of, len(packing.set_of_part), dataset.schema.names)
     residual_routes, needs = None, [ResidualNeeds()] * packing.n_sets
     if residuals:
@@ -120,7 +126,8 @@ def make_plan(
     def part(number: int, problems: Integers) -> Part:
         group_set, sizes = packing.set_of_part[number], locations.rows[problems]
         rows, widest = int(sizes.sum()), int(locations.series[problems].max())
-        past = needs[group_set]
+        past, own = needs[group_set], joined.of_located[problems]
+        values = int(joined.values[own].max())
         draws = expected_draws(options, int(sizes.max()) // widest, past.periods)
         hashes = hashlib.sha256(locations.problems.keys[problems].tobytes()).hexdigest()
         files = [file.identity for file in routes.files_of(number)]
@@ -130,17 +137,27 @@ def make_plan(
             rows=rows,
             row_bytes=dataset.row_bytes,
             series=widest,
+            values=values,
+            grid=int(joined.grid[own].max()),
             periods=past.periods,
             past_series=past.series,
             draws=draws,
         )
-        per_thread = thread_memory(options, widest, past.periods)
-        return Part(number, group_set, fingerprint, rows, widest, memory, past, draws, per_thread)
+        per_thread = thread_memory(options, values, past.periods)
+        return Part(number, group_set, fingerprint, rows, values, memory, past, draws, per_thread)
 
     parts = list(starmap(part, enumerate(members_of(packing.part_of, len(packing.set_of_part)))))
-    failures = list(bad_groups.values())
     return Plan(
-        options, locations, parts, limit, routes, residual_routes, partitions, token, failures
+        options,
+        locations,
+        joined,
+        parts,
+        limit,
+        routes,
+        residual_routes,
+        partitions,
+        token,
+        failures,
     )
 
 
@@ -166,7 +183,7 @@ def _is_bad(locations: Locations, bad: list[tuple[str | None, ...]]) -> Flags:
 
 
 def _output_partitions(dataset: Dataset, axes: Axes) -> tuple[str, ...]:
-    """Keep the partitions that hold whole problems, and whose values readers can tell apart.
+    """Keep the partitions of groups, times and periods, and whose values readers can tell apart.
 
     A null breaks Arrow's reader, and it reads both `007` and `7` as the number 7.
     """

@@ -23,6 +23,8 @@ _PER_ROW = 40  # identities, row numbers, and the encoded file
 _PER_ROW_AND_VALUE = 32
 _PER_SERIES = 200  # the catalog, and the solver's vectors
 _PER_SERIES_AND_KEY = 8
+_PER_STRETCH_VALUE = 60  # its links, and the solver's vectors
+_PER_GRID_PLACE = 20
 _PER_RESIDUAL_SERIES = 100
 _PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
 _RESIDUAL_BATCH = 2**20
@@ -44,17 +46,22 @@ def predict_memory(
     rows: int,
     row_bytes: float,
     series: int,
+    values: int,
+    grid: int,
     periods: int,
     past_series: int,
     draws: int,
 ) -> int:
     """Return the peak of a task with `rows`, whose largest problem has `series`.
 
+    With periods, that problem solves for more `values`, on a `grid` of periods × series.
     `past_series` is the number of series whose `periods` residuals it holds.
     """
     models = len(options.value)
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
     need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.axes.series))
+    if options.period:
+        need += values * _PER_STRETCH_VALUE + grid * _PER_GRID_PLACE
     factor = 0
     if options.uses_residuals:
         need += past_series * _PER_RESIDUAL_SERIES * models
@@ -73,7 +80,7 @@ def predict_memory(
         need += rows * _PER_ROW_AND_VALUE * columns
         # While draws are held, the point solve is over and nothing is being written.
         spare = rows * (row_bytes + (_PER_ROW_AND_VALUE - 8) * (models + columns))
-        drawing = _drawing_memory(options, rows, series, periods, draws)
+        drawing = _drawing_memory(options, rows, values, periods, draws)
         drawing -= spare + series * (_PER_SERIES - _CACHED_PER_SERIES)
         # The residuals as read are freed before any draw is made, unless groups share them.
         history = 8 * periods * max(past_series, series) * models * options.draws_use_residuals

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
@@ -21,14 +21,17 @@ class AddedColumns:
         self._draws = {name: np.empty((n_rows, 0)) for name in self._names if name in lists}
         self._counts = {name: np.zeros(n_rows, np.int32) for name in self._draws}
 
-    def put(self, name: str, rows: Integers, values: Floats) -> None:
+    def put(self, name: str, rows: Integers, values: Floats, shown: Flags | None = None) -> None:
+        """`shown` picks the series, which are the last axis, that have rows of their own."""
+        if shown is not None:
+            rows, values = rows[..., shown], values[..., shown]
         _put(self.numbers[name], rows.ravel(), values.ravel())
 
-    def put_draws(self, name: str, rows: Integers, draws: Draws) -> None:
+    def put_draws(self, name: str, rows: Integers, draws: Draws, shown: Flags | None) -> None:
         if (known := self._draws[name]).shape[1] < draws.count:
             self._draws[name] = np.empty((len(known), draws.count))
             self._draws[name][:, : known.shape[1]] = known
-        draws.copy_to(self._draws[name][:, : draws.count], rows)
+        draws.copy_to(self._draws[name][:, : draws.count], rows, shown)
         self._counts[name][rows] = draws.count
 
     def arrays(self) -> dict[str, Floats | pa.ChunkedArray]:

@@ -18,7 +18,7 @@ def group_identities(table: pa.Table, axes: Axes) -> Hashes:
 
 
 def time_identities(table: pa.Table, axes: Axes) -> Hashes:
-    return hash_rows(table, [axes.time], time=axes.time)
+    return hash_rows(table, axes.when, time=axes.time)
 
 
 def problem_identities(table: pa.Table, axes: Axes) -> Hashes:
@@ -39,7 +39,7 @@ def row_identities(table: pa.Table, axes: Axes) -> Hashes:
 
 
 def is_undated(table: pa.Table, axes: Axes) -> Flags:
-    return is_null(time_identities(table, axes))
+    return is_null(hash_rows(table, [axes.time], time=axes.time))
 
 
 def is_summed_over(table: pa.Table, key: str, axes: Axes) -> Flags:
@@ -52,7 +52,7 @@ def split_groups(table: pa.Table, axes: Axes) -> RowSets:
 
 
 def split_times(table: pa.Table, axes: Axes) -> RowSets:
-    return split_rows(table, [axes.time], axes.time)
+    return split_rows(table, axes.when, axes.time)
 
 
 def split_problems(table: pa.Table, axes: Axes) -> RowSets:

@@ -65,6 +65,7 @@ def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None
     require_columns(schema, axes.series, spell(layout_type(options).option), where)
     require_columns(schema, axes.group, spell("group"), where)
     require_columns(schema, [axes.time], spell("time"), where)
+    require_columns(schema, axes.period, spell("period"), where)
     require_columns(schema, axes.sample, spell("sample"), where)
     for column in axes.row:
         if pa.types.is_nested(kind := schema.field(column).type):
@@ -94,11 +95,14 @@ def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str)
 def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> TableOptions:
     """Check the labels of residuals or actuals, and keep only the group columns that they have.
 
-    Groups that differ only in the other columns share the table.
+    Groups that differ only in the other columns share the table. The period may be absent too.
     """
     names = {name.strip().casefold() for name in schema.names}  # a misspelt column is not absent
     group = tuple(c for c in options.group if c.strip().casefold() in names)
     companion = replace(options, group=group, sample=None, quantiles=(), keep_draws=False)
+    if options.period and options.period.strip().casefold() not in names:
+        # Not by `replace`, which refuses one series without a period.
+        object.__setattr__(companion, "period", None)
     require_labels(schema, companion, where)
     return companion
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._calendar.labels import Pace, are_times
 from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.distribution import Distribution, Drawer, Setting, require_few_draws
 from nnmint_dask._draws.past import LatestResiduals
@@ -17,7 +18,6 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import describe_problem, describe_row, problem_identities, time_labels
-from nnmint_dask._tables.calendar import Calendar, are_times
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import Horizons, ProblemTable
@@ -32,7 +32,7 @@ class Past:
     """What one group's draws of one value column take from its residuals."""
 
     residuals: LatestResiduals
-    calendar: Calendar
+    pace: Pace
 
 
 def past_of(
@@ -54,7 +54,7 @@ def past_of(
     streams = series_streams(_identities(catalog), stream(options.seed, int(group[0])))
     n_aggregates = catalog.structure.n_aggregates
     latest = LatestResiduals(history, n_aggregates, catalog.level, streams, recipe, options)
-    return Past(latest, Calendar(labels))
+    return Past(latest, Pace(labels))
 
 
 def _identities(catalog: Catalog) -> Integers:
@@ -102,7 +102,7 @@ class TableDrawer:
         return total
 
     def _setting(self, problem: int, rows: Integers, past: Past | None) -> Setting:
-        horizon = past.calendar.horizon(self._times[problem]) if past else 0
+        horizon = past.pace.horizon(self._times[problem]) if past else 0
         if horizon is None and self._options.keep_draws:
             warn(
                 "unordered-periods",
@@ -136,7 +136,7 @@ class TableDrawer:
         for k, name in enumerate(options.quantile_columns(self._value)):
             added.put(name, rows, np.broadcast_to(distribution.quantiles[:, k], rows.shape).copy())
         if kept := options.draws_column(self._value):
-            added.put_draws(kept, rows[0], draws)
+            added.put_draws(kept, rows[0], draws, None)
         tally = Tally(draws=draws.count, draw_optimality=distribution.optimality)
         if self._recipe.source == "sample":
             name = options.reconciled_columns[self._model]

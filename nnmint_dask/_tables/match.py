@@ -1,15 +1,17 @@
 """Matches a table's rows to hierarchies, and refuses rows that fit none."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._calendar.labels import label_order
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
-from nnmint_dask._hierarchy.structure import MAX_SERIES
+from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
@@ -23,11 +25,10 @@ from nnmint_dask._tables.axes import (
     split_times,
 )
 from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.calendar import label_order
 from nnmint_dask._tables.checks import duplicates_fault, undated_fault
 from nnmint_dask._tables.identity.index import Index, signatures
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
@@ -40,7 +41,35 @@ class Horizons:
     catalog: Catalog
     signature: bytes  # identifies the set of series
     problems: Integers
-    rows: Integers  # problems × series: the table's rows, in the catalog's order
+    rows: Integers  # problems × series: the table's rows, in the structure's order
+
+    @property
+    def structure(self) -> Structure:
+        return self.catalog.structure
+
+    @property
+    def outline(self) -> Outline:
+        return self.catalog.outline
+
+    @property
+    def series_rows(self) -> Integers:
+        """A row of each of the catalog's series."""
+        return self.rows[0]
+
+    @property
+    def is_shown(self) -> Flags | None:
+        """Which of the structure's series have rows of their own, if not all do."""
+        return None
+
+    def take(self, column: Any, rows: Integers) -> Any:
+        """Return a column's numbers or flags for `rows`, which are some problems' own."""
+        return column.take(rows)
+
+
+def varying_remedy() -> str:
+    return (
+        f"Check for a lost file. If series really come and go, pass {spell('allow_varying', True)}."
+    )
 
 
 class ProblemTable:
@@ -60,8 +89,11 @@ class ProblemTable:
     ) -> None:
         self.table, self.options, self.axes = table, options, options.axes
         self._catalogs, self._hierarchy, self._token = catalogs, hierarchy, token
-        self.problems = split_draws(table, self.axes)
-        self.hashes = series_identities(table, self.axes)
+        self._split()
+
+    def _split(self) -> None:
+        self.problems = split_draws(self.table, self.axes)
+        self.hashes = series_identities(self.table, self.axes)
         # By problem: what identifies its set of series, and whether it lacks a time.
         self.signatures = signatures(self.hashes, self.problems.start, self.problems.rows)
         self.is_undated = is_undated(self.problems.examples, self.axes)
@@ -121,12 +153,24 @@ class ProblemTable:
             fault = SeriesFault(
                 f"{counted(len(lost), 'series', 'series')} of {self.describe_problem(having)} "
                 f"{'has' if len(lost) == 1 else 'have'} no row",
-                remedy
-                or "Check for a lost file. "
-                f"If series really come and go, pass {spell('allow_varying', True)}.",
+                remedy or varying_remedy(),
                 lost,
             )
             raise self.worded(fault, self.describe_problem(lacking))
+
+    def check_calendars(self, problems: Integers) -> None:
+        """Raise or warn of what only all the times of a group show. These must be all."""
+
+    def identities(self, problems: Integers) -> Hashes:
+        """Return the `draw_identities` of a group's rows."""
+        return self.problems.hashes[problems]
+
+    def series_signature(self, horizons: Horizons) -> bytes:
+        """Return what all the problems of a group must have in common."""
+        return horizons.signature
+
+    def describe_series(self, row: int) -> str:
+        return describe_series(self.table, row, self.axes)
 
     def describe_group(self, problems: Integers) -> str:
         return describe_group(self.problems.examples, problems[0], self.axes)
@@ -136,13 +180,15 @@ class ProblemTable:
 
     def worded(self, fault: SeriesFault, where: str, rows: Integers | None = None) -> NnmintError:
         """Word a fault whose series are places in `rows` or, without it, rows of the table."""
-        return fault.worded(
-            where, lambda i: describe_series(self.table, i if rows is None else rows[i], self.axes)
-        )
+        return fault.worded(where, lambda i: self.describe_series(i if rows is None else rows[i]))
+
+    def _catalog_key(self, signature: bytes) -> Hashable:
+        options = self.options
+        return signature, self.axes.series, options.childless, options.allow_varying, self._token
 
     def _arranged(self, problems: Integers) -> Horizons:
-        signature, options = self.signatures[problems[0]].tobytes(), self.options
-        key = (signature, self.axes.series, options.childless, options.allow_varying, self._token)
+        signature = self.signatures[problems[0]].tobytes()
+        key = self._catalog_key(signature)
         catalog = self._catalogs.get(key, lambda: self._catalog(int(problems[0])))
         rows = catalog.arrange(self.hashes, self.problems, problems)
         return Horizons(catalog, signature, problems, rows)

@@ -19,6 +19,7 @@ from nnmint_dask._tables.columns import flags_of, numbers_of
 from nnmint_dask._tables.distributions import Past, TableDrawer, past_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.match_stretches import split_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
@@ -50,7 +51,7 @@ class Companions:
     def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
         token = self.hierarchy_token
         hierarchy = self.hierarchy and caches.hierarchies.get((token, options.id), self.hierarchy)
-        return ProblemTable(table, options, caches.catalogs, hierarchy or None, token)
+        return split_table(table, options, caches.catalogs, hierarchy or None, token)
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,13 @@ def reconcile_table(
     caches: Caches,
     keep_going: bool = False,
     threads: int = 1,
+    is_whole: bool = False,
 ) -> ReconciledTable:
     """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised.
 
     The options are `resolved`, and `threads` may share a problem's draws. The caller passes on the
-    tally's warnings, and checks its outline once that is whole.
+    tally's warnings, and checks its outline once that is whole. Unless the table `is_whole`, the
+    caller has checked the calendars too.
     """
     result = ReconciledTable(AddedColumns(options, table.num_rows), Tally())
     with result.tally.timing("prepare"):
@@ -111,6 +114,8 @@ def reconcile_table(
         solver = _GroupSolver(split, companions, caches, result, threads)
     for group, problems in split.groups():
         try:
+            if is_whole:
+                split.check_calendars(problems)
             solver.solve(group, problems)
         except NnmintError as error:
             if not keep_going:
@@ -157,11 +162,11 @@ class _GroupSolver:
             with total.timing("solve"), collecting() as warnings:
                 for model, system in enumerate(() if self.options.sample else systems.by_value):
                     self._solve(system, horizons, model)
-                if horizons.catalog.structure.n_bottom == 0:
+                if horizons.structure.n_bottom == 0:
                     self._warn_of_no_bottom(problems)
             covariances = [system.covariance for system in systems.by_value]
             counts = Tally(
-                outline=horizons.catalog.outline,
+                outline=horizons.outline,
                 floored=sum(c.floored for c in covariances),
                 imputed=systems.imputed,
                 shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
@@ -173,10 +178,10 @@ class _GroupSolver:
                     drawn = drawer.draw(systems.by_value[model], systems.pasts.get(model), horizons)
                 of_group.add(drawn, new_groups=False)
                 self.result.draw_warnings += drawn.warnings
-            self.result.signature = horizons.signature.hex()
+            self.result.signature = self.split.series_signature(horizons).hex()
         total.add(of_group)
         if of_group.warnings:
-            self.result.warned.append((self.split.problems.hashes[problems], of_group.warnings))
+            self.result.warned.append((self.split.identities(problems), of_group.warnings))
 
     def _warn_of_no_bottom(self, problems: Integers) -> None:
         warn(
@@ -188,7 +193,7 @@ class _GroupSolver:
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
         """Groups with the same series share them, unless they use residuals."""
-        options, companions, structure = self.options, self.companions, horizons.catalog.structure
+        options, companions, structure = self.options, self.companions, horizons.structure
 
         def structural() -> _Systems:
             system = System(structure, options.weighting.covariance(structure, None))
@@ -225,14 +230,16 @@ class _GroupSolver:
 
     def _solve(self, system: System, horizons: Horizons, model: int) -> None:
         rows, options, tally = horizons.rows, self.options, self.result.tally
-        fixed = None if self.fixed is None else self.fixed[rows]
+        fixed = None if self.fixed is None else horizons.take(self.fixed, rows)
         try:
-            solved = reconcile_horizons(system, self.bases[model].take(rows), options, fixed)
+            bases = horizons.take(self.bases[model], rows)
+            solved = reconcile_horizons(system, bases, options, fixed)
         except SeriesFault as fault:
             where = self.split.describe_problem(int(horizons.problems[fault.horizon]))
             if len(options.value) > 1:
                 where += f", column '{options.value[model]}'"
             raise self.split.worded(fault, where, rows[fault.horizon]) from None
-        self.result.added.put(options.reconciled_columns[model], rows, solved.forecasts)
+        name = options.reconciled_columns[model]
+        self.result.added.put(name, rows, solved.forecasts, horizons.is_shown)
         tally.optimality = max(tally.optimality, float(solved.optimality.max()))
         tally.iterations = max(tally.iterations, int(solved.iterations.max()))

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._calendar.labels import label_order
 from nnmint_dask._errors import InputError
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
@@ -20,7 +21,6 @@ from nnmint_dask._tables.axes import (
     split_times,
     time_labels,
 )
-from nnmint_dask._tables.calendar import label_order
 from nnmint_dask._tables.columns import (
     companion_options,
     residual_columns,

@@ -11,5 +11,5 @@ def ols(structure: Structure, _residuals: object) -> Covariance:
 
 
 def wls_struct(structure: Structure, _residuals: object) -> Covariance:
-    """Each series' variance is the number of bottom series that it sums."""
-    return Covariance(np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)]))
+    """Each series' variance is the number of bottom series that it sums, times its length."""
+    return Covariance(structure.extents())

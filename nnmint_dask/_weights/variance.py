@@ -63,17 +63,13 @@ def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Cova
     return _usable_variances(structure, observed, is_new), observed > 0
 
 
-def _sizes(structure: Structure) -> Floats:
-    return np.concatenate([np.maximum(structure.sizes, 1), np.ones(structure.n_bottom)])
-
-
 def _least_variances(structure: Structure, observed: Floats) -> Floats:
     """Return the least variance that each aggregate may have, given those of its bottom series."""
     return _SUREST * sum_up(structure.graph, observed[structure.n_aggregates :])
 
 
 def _is_dead(structure: Structure, observed: Floats) -> Flags:
-    negligible = _NEGLIGIBLE * (observed / _sizes(structure)).max()
+    negligible = _NEGLIGIBLE * (observed / structure.extents()).max()
     is_dead = observed < max(negligible, np.finfo(float).tiny)
     least = _least_variances(structure, observed * ~is_dead)
     is_dead[: len(least)] |= observed[: len(least)] < least
@@ -91,7 +87,7 @@ def _usable_variances(structure: Structure, observed: Floats, is_new: Flags) -> 
     nearby = np.minimum(typical, least_overlapping(structure.graph, live))
     variance = np.where(is_live, observed, _FLOOR * nearby)
     if is_new.any():
-        level, size = structure.series_levels(), _sizes(structure)
+        level, size = structure.series_levels(), structure.extents()
         per_bottom = np.median((observed / size)[is_live]) if is_live.any() else 1.0
         for needy in np.unique(level[is_new]):
             in_level = level == needy

@@ -1,4 +1,4 @@
-"""The one place that chooses between keys and ids."""
+"""The one place that chooses between keys, ids and one series."""
 
 import pyarrow as pa
 
@@ -7,17 +7,20 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.layouts.ids import IdHierarchy, IdLayout
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import Layout
+from nnmint_dask._tables.layouts.single import SingleLayout
 
 
 def layout_type(options: TableOptions) -> type[Layout]:
-    return KeyLayout if options.keys else IdLayout
+    if options.hierarchy is not None:
+        return IdLayout
+    return KeyLayout if options.keys else SingleLayout
 
 
 def layout_of(
     table: pa.Table, options: TableOptions, hashes: Hashes, hierarchy: IdHierarchy | None
 ) -> Layout:
     """`hashes` identify the rows' series. Ids need their `hierarchy`."""
-    if options.keys:
-        return KeyLayout(table, options.axes, hashes)
+    if options.hierarchy is None:
+        return layout_type(options)(table, options.axes, hashes)
     assert hierarchy is not None
     return IdLayout(table, options.axes, hashes, hierarchy)

@@ -131,6 +131,11 @@ class IdLayout(Layout):
             )
         return catalog
 
+    def catalog_over_time(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+        whole = self.hierarchy.catalog
+        n_bottom = (whole.index.find(self.hashes[rows]) >= whole.structure.n_aggregates).sum()
+        return self.catalog(rows, childless, allow_varying or n_bottom == whole.structure.n_bottom)
+
     def is_bottom(self) -> Flags:
         whole = self.hierarchy.catalog
         return whole.index.find(self.hashes) >= whole.structure.n_aggregates

@@ -1,4 +1,4 @@
-"""What the two layouts, keys and ids, have in common: each turns rows into a hierarchy."""
+"""What the layouts have in common: each turns rows into a hierarchy."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -37,6 +37,10 @@ class Layout(ABC):
 
         Raises `DuplicateRows`, or a `SeriesFault` that names rows of the table.
         """
+
+    def catalog_over_time(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+        """The same for the series of a stretch, from which whole levels may be absent."""
+        return self.catalog(rows, childless, allow_varying)
 
     @abstractmethod
     def is_bottom(self) -> Flags:

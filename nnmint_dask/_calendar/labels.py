@@ -12,16 +12,21 @@ _SHORTEST_MONTH = 28  # days
 
 
 @lru_cache(2**14)
-def _parsed(label: str) -> float | datetime | None:
-    """Read numbers, ISO dates, weeks and times, and months and quarters as pandas writes them."""
-    if re.fullmatch(r"-?\d{1,20}(\.\d+)?", label):
-        return float(label)
+def time_named(label: str) -> datetime | None:
+    """Read ISO dates, weeks and times, and months and quarters as pandas writes them."""
     with suppress(ValueError):
         if match := re.fullmatch(r"(\d{4})(?:[-M](\d\d?)|[- ]?Q(\d))", label):
-            return datetime(int(match[1]), int(match[2] or 3 * int(match[3]) - 2), 1, tzinfo=UTC)
-        time = datetime.fromisoformat(label.partition("/")[0])
-        return time.replace(tzinfo=time.tzinfo or UTC)
+            return datetime(int(match[1]), int(match[2] or 3 * int(match[3]) - 2), 1)
+        return datetime.fromisoformat(label.partition("/")[0])
     return None
+
+
+@lru_cache(2**14)
+def _parsed(label: str) -> float | datetime | None:
+    if re.fullmatch(r"-?\d{1,20}(\.\d+)?", label):
+        return float(label)
+    time = time_named(label)
+    return time and time.replace(tzinfo=time.tzinfo or UTC)
 
 
 def _in_text_order(label: str) -> list[str | int]:
@@ -40,7 +45,7 @@ def are_times(labels: Sequence[str]) -> bool:
     return {type(_parsed(label)) for label in labels} in ({float}, {datetime})
 
 
-class Calendar:
+class Pace:
     """The periods with these `labels`, which are in order, and those that follow at their pace."""
 
     def __init__(self, labels: Sequence[str]) -> None:

@@ -1,0 +1,1 @@
+"""Times and periods on the real calendar. Nothing here knows of series."""

@@ -1,0 +1,161 @@
+"""Reads a row's time and kind as the period that it covers."""
+
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import pairwise
+from typing import NamedTuple
+
+from nnmint_dask._calendar.kinds import KIND_NAMES, KIND_REMEDY, Kind, kind_named
+from nnmint_dask._calendar.labels import time_named
+from nnmint_dask._errors import SeriesFault, suggest
+from nnmint_dask._spelling import spell
+
+_DAY, _SECOND = timedelta(days=1), timedelta(seconds=1)
+
+
+class Period(NamedTuple):
+    """Its ends have fixed offsets, so they compare as instants and still show the wall clock."""
+
+    start: datetime
+    end: datetime  # the first instant after it
+    kind: Kind
+
+    def __str__(self) -> str:
+        kind = str(self.kind)
+        return f"{'period of ' * kind[0].isdigit()}{kind} from {describe_time(self.start)}"
+
+
+def wall(time: datetime) -> datetime:
+    return time.replace(tzinfo=None)
+
+
+def describe_time(time: datetime) -> str:
+    text = time.isoformat(" ", "seconds" if time.second else "minutes").removesuffix("+00:00")
+    return text[:10] if text[11:16] == "00:00" and not time.second else text
+
+
+def describe_extent(start: datetime, end: datetime) -> str:
+    """Whole days are named by the first and the last."""
+    first, after = describe_time(start), describe_time(end)
+    if " " in first or " " in after:
+        return f"{first} to {after}"
+    return first if (last := describe_time(end - _DAY)) == first else f"{first} to {last}"
+
+
+class Clock:
+    """Places wall-clock times: by a time zone, or else by the offsets of the `known` times."""
+
+    def __init__(self, zone: tzinfo | None, known: Sequence[datetime]) -> None:
+        self._zone = zone
+        self._known = sorted((time for time in known if time.tzinfo), key=wall)
+        self._walls = list(map(wall, self._known))
+
+    def instant(self, time: datetime) -> datetime:
+        if time.tzinfo is None:
+            place = max(bisect_right(self._walls, time) - 1, 0)
+            nearest = self._known[place].tzinfo if self._known else UTC
+            time = time.replace(tzinfo=self._zone or nearest)
+        elif self._zone:
+            time = time.astimezone(self._zone)
+        return time.replace(tzinfo=timezone(time.utcoffset() or timedelta()), fold=0)
+
+    def wall(self, time: datetime) -> datetime:
+        """Where the clocks skip midnight, a day's first instant stands for it."""
+        midnight = datetime(time.year, time.month, time.day)
+        return midnight if self._zone and self.instant(midnight) == time else wall(time)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Some times as text, each with the name of its kind, and the zone of their column."""
+
+    times: Sequence[str]
+    kinds: Sequence[str | None]
+    zone: tzinfo | None = None
+
+    def periods(self, period_label: str) -> list[Period]:
+        """Raises a `SeriesFault` without series."""
+        kinds = list(map(_kind, self.kinds, self.times))
+        times = [_time(text, kind) for text, kind in zip(self.times, kinds, strict=True)]
+        clock, read = Clock(self.zone, times), _starting if period_label == "start" else _ending
+        periods = []
+        for text, time, kind in zip(self.times, times, kinds, strict=True):
+            try:
+                periods.append(read(clock.instant(time), kind, clock))
+            except (OverflowError, ValueError):
+                what = f"The {kind} at {text} lies beyond the calendar"
+                raise SeriesFault(what, "Give each row its real time, or drop it.") from None
+        return periods
+
+
+def _kind(name: str | None, time: str) -> Kind:
+    if name is None or not name.strip():
+        raise SeriesFault(f"Rows at {time} have no period", KIND_REMEDY)
+    if kind := kind_named(name):
+        return kind
+    nearest = suggest(name, KIND_NAMES)
+    hint = f"{nearest} " if nearest.endswith("?") and not re.search(r"\d", name) else ""
+    raise SeriesFault(f"The period {name[:40]!r} at {time} is unknown", hint + KIND_REMEDY)
+
+
+def _time(text: str, kind: Kind | None = None) -> datetime:
+    is_year = re.fullmatch(r"[12]\d{3}", text) and (kind is None or kind.unit == "month")
+    if time := time_named(f"{text}-01" if is_year else text):
+        return time
+    raise SeriesFault(
+        f"The time {text[:40]!r} is not a date",
+        f"{spell('period')} follows the calendar. Write times as dates, such as 2027-01-04.",
+    )
+
+
+def _starting(start: datetime, kind: Kind, clock: Clock) -> Period:
+    if kind.unit == "minute":
+        return Period(start, clock.instant(kind.after(start)), kind)
+    if kind.unit == "month" and start.day != 1:
+        what = f"A {kind} starts on {describe_time(start)}, which is not the 1st of a month,"
+        raise SeriesFault(what, _other_ways(start, (start + _DAY).day == 1, "end"))
+    return Period(start, clock.instant(kind.after(clock.wall(start))), kind)
+
+
+def _ending(time: datetime, kind: Kind, clock: Clock) -> Period:
+    is_last_instant = time.second == 59  # as pandas writes the end of a period
+    end = time.replace(microsecond=0) + _SECOND if is_last_instant else time
+    if kind.unit == "minute":
+        return Period(clock.instant(kind.after(end, -1)), end, kind)
+    after = wall(end) if is_last_instant else clock.wall(time) + _DAY
+    if kind.unit == "month" and after.day != 1:
+        what = f"A {kind} ends on {describe_time(time)}, which is not the last day of a month,"
+        raise SeriesFault(what, _other_ways(time, time.day == 1, "start"))
+    return Period(clock.instant(kind.after(after, -1)), clock.instant(after), kind)
+
+
+def label_advice(period_label: str) -> str:
+    return (
+        f"The dates look like period {period_label}s: pass {spell('period_label', period_label)}."
+    )
+
+
+def _other_ways(time: datetime, fits_other_label: bool, other_label: str) -> str:
+    zone = "If the times are local midnights written in UTC, give their column its time zone."
+    if fits_other_label:
+        return label_advice(other_label) + f" {zone}" * (time.hour > 0 and time.second != 59)
+    return "Correct the time, or give such a period in weeks or days, such as '4 weeks'."
+
+
+def kind_of_spacing(labels: Sequence[str]) -> Kind | None:
+    """Return the kind that the closest two of these times are apart, if there are two."""
+    times = list(map(_time, labels))
+    instants = sorted(set(map(Clock(None, times).instant, times)))
+    if len(instants) < 2:
+        return None
+    if all(t.day == 1 for t in instants) or all((t + _DAY).day == 1 for t in instants):
+        months = sorted({12 * t.year + t.month for t in instants})
+        if len(months) == len(instants):
+            return Kind("month", min(b - a for a, b in pairwise(months)))
+    gap = min(b - a for a, b in pairwise(instants))
+    if gap >= timedelta(hours=23):
+        return Kind("day", round(gap / _DAY))
+    return Kind("minute", max(round(gap.total_seconds() / 60), 1))

@@ -1,0 +1,132 @@
+"""Joins the periods that overlap into stretches, and cuts a stretch into its pieces."""
+
+from calendar import monthrange
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._calendar.kinds import Unit
+from nnmint_dask._calendar.periods import (
+    Labels,
+    Period,
+    describe_extent,
+    label_advice,
+    wall,
+)
+from nnmint_dask._errors import SeriesFault
+from nnmint_dask._spelling import spell
+
+MAX_COVERINGS = 5_000_000  # pairs of a period and a piece within it, in one stretch
+
+
+def number_stretches(periods: Sequence[Period]) -> Integers:
+    """Return each period's stretch. They are numbered in order of time."""
+    numbers, count, end = np.empty(len(periods), np.int32), 0, None
+    for k in sorted(range(len(periods)), key=lambda k: periods[k].start):
+        if end is not None and periods[k].start >= end:
+            count += 1
+        numbers[k], end = count, max(periods[k].end, end or periods[k].end)
+    return numbers
+
+
+class Stretch:
+    """Periods that overlap, in order of their ends. Period k has the pieces first[k] to end[k]."""
+
+    def __init__(self, periods: Iterable[Period]) -> None:
+        self.periods = sorted(set(periods), key=lambda p: (p.end, p.end - p.start, p.kind))
+        # A start has the offset that was written, where an end may only have a guess.
+        self.cuts = sorted({p.start for p in self.periods} | {p.end for p in self.periods})
+        place = {cut: number for number, cut in enumerate(self.cuts)}
+        self.first = np.array([place[period.start] for period in self.periods])
+        self.end = np.array([place[period.end] for period in self.periods])
+        self.n_pieces = len(self.cuts) - 1
+        self.kinds = sorted({period.kind for period in self.periods})
+        if (coverings := int((self.end - self.first).sum())) > MAX_COVERINGS:
+            raise SeriesFault(
+                f"The periods from {self} overlap too much: together they cover {coverings:,} "
+                f"pieces of time, and the limit is {MAX_COVERINGS:,},",
+                "Keep fewer periods that overlap.",
+            )
+
+    def __str__(self) -> str:
+        return describe_extent(self.cuts[0], self.cuts[-1])
+
+    @property
+    def seconds(self) -> Floats:
+        """The elapsed time at each cut."""
+        return np.array([(cut - self.cuts[0]).total_seconds() for cut in self.cuts])
+
+    @property
+    def lengths(self) -> Floats:
+        """Each piece's length in periods of the shortest kind, so that each of those has 1."""
+        shortest = self.kinds[0]
+        lengths = [_length(*ends, shortest.unit) for ends in pairwise(self.cuts)]
+        return np.array(lengths) / shortest.count
+
+    @property
+    def shape(self) -> bytes:
+        """What two stretches have in common if the same sums and weights serve them."""
+        kinds = ", ".join(str(period.kind) for period in self.periods).encode()
+        return kinds + b"".join(
+            a.tobytes() for a in (self.first, self.end, self.seconds, self.lengths)
+        )
+
+    def unmatched(self) -> Integers:
+        """Return the pieces that are no period."""
+        return np.setdiff1d(np.arange(self.n_pieces), self.first[self.end - self.first == 1])
+
+    def describe_piece(self, piece: int) -> str:
+        return describe_extent(self.cuts[piece], self.cuts[piece + 1])
+
+    def over(self, piece: int) -> list[int]:
+        """Return the periods that cover a piece, the shortest first."""
+        over = np.flatnonzero((self.first <= piece) & (piece < self.end)).tolist()
+        return sorted(over, key=lambda k: self.periods[k].end - self.periods[k].start)
+
+    def partial_fault(
+        self, period: Period, piece: int, series: Sequence[int] | Integers = (), advice: str = ""
+    ) -> SeriesFault:
+        add = f"{advice} Otherwise add" if advice else "Add"
+        return SeriesFault(
+            f"The {period} is only partly covered: bottom series have no row of their own for "
+            f"{self.describe_piece(piece)}",
+            f"{add} those rows, drop the period, or pass {spell('partial', 'prorate')} to give "
+            "that time its share.",
+            series,
+        )
+
+
+def _length(start: datetime, end: datetime, unit: Unit) -> float:
+    if unit == "minute" or wall(end) <= wall(start):  # within the hour that the clocks repeat
+        return (end - start) / timedelta(minutes=1 if unit == "minute" else 1_440)
+    if unit == "day":
+        return (wall(end) - wall(start)) / timedelta(days=1)
+    whole = 12 * (end.year - start.year) + end.month - start.month
+    return whole + (_share_of_month(end) - _share_of_month(start))
+
+
+def _share_of_month(time: datetime) -> float:
+    gone = wall(time) - datetime(time.year, time.month, 1)
+    return gone / timedelta(days=monthrange(time.year, time.month)[1])
+
+
+def stretches_of(periods: Sequence[Period]) -> list[Stretch]:
+    """Return them in order of time."""
+    numbers = number_stretches(periods)
+    members: list[list[Period]] = [[] for _ in range(numbers.max(initial=-1) + 1)]
+    for number, period in zip(numbers.tolist(), periods, strict=True):
+        members[number].append(period)
+    return list(map(Stretch, members))
+
+
+def other_label_advice(labels: Labels, period_label: str, unmatched: int) -> str:
+    """Return a sentence if the other `period_label` leaves fewer than `unmatched` pieces."""
+    other = "end" if period_label == "start" else "start"
+    try:
+        left = sum(len(stretch.unmatched()) for stretch in stretches_of(labels.periods(other)))
+    except SeriesFault:
+        return ""
+    return label_advice(other) if left < unmatched else ""

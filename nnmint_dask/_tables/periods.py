@@ -1,0 +1,153 @@
+"""Finds the periods of a table's rows, and the stretches that they form in each group."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.kinds import Kind
+from nnmint_dask._calendar.periods import Labels, Period
+from nnmint_dask._calendar.stretches import (
+    Stretch,
+    number_stretches,
+    other_label_advice,
+    stretches_of,
+)
+from nnmint_dask._errors import NnmintError, SeriesFault, counted
+from nnmint_dask._options import TableOptions
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.axes import describe_group, is_undated, split_groups
+from nnmint_dask._tables.checks import undated_fault
+from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._warnings import warn
+
+
+def labels_of(table: pa.Table, axes: Axes, kind: Kind | None = None) -> Labels:
+    """It is for small tables, such as `RowSets.examples`. `kind` stands in for a period column."""
+    times, zone = table[axes.time].combine_chunks(), None
+    times = times.dictionary_decode() if pa.types.is_dictionary(times.type) else times
+    if pa.types.is_timestamp(times.type) and times.type.tz:
+        times, zone = times.cast(pa.string()), _zone(times.type.tz)
+    kinds = [str(kind) if kind else None] * len(times)
+    if axes.period:
+        kinds = as_text(table[axes.period[0]].combine_chunks()).to_pylist()
+    return Labels(as_text(times).to_pylist(), kinds, zone)
+
+
+def _zone(name: str) -> tzinfo | None:
+    return datetime.strptime(name, "%z").tzinfo if re.match(r"[+-]", name) else ZoneInfo(name)
+
+
+@dataclass(frozen=True)
+class GroupPeriods:
+    """The periods of one group. Rows are those of the table that `group_periods` was given."""
+
+    rows: Integers
+    labels: Labels
+    periods: Sequence[Period] = ()  # by row
+    stretches: Sequence[Stretch] = ()
+    stretch_of: Integers | None = None  # by row
+    fault: SeriesFault | None = None  # which leaves the others empty
+
+
+def group_periods(examples: pa.Table, sizes: Integers, options: TableOptions) -> list[GroupPeriods]:
+    """Each of the `examples` stands for `sizes` rows with its group, time and period."""
+    axes, known, found = options.axes, dict[tuple[object, ...], GroupPeriods](), []
+    groups, labels, undated = (
+        split_groups(examples, axes),
+        labels_of(examples, axes),
+        is_undated(examples, axes),
+    )
+    for rows in map(groups.__getitem__, range(len(groups))):
+        times, kinds = (
+            tuple(texts[k] for k in rows.tolist()) for texts in (labels.times, labels.kinds)
+        )
+        own = Labels(times, kinds, labels.zone)
+        if count := int(sizes[rows] @ undated[rows]):
+            found.append(GroupPeriods(rows, own, fault=undated_fault(count, axes)))
+            continue
+        if (times, kinds) not in known:  # most groups have the same
+            known[times, kinds] = _read(rows, own, options)
+        found.append(replace(known[times, kinds], rows=rows))
+    return found
+
+
+def _read(rows: Integers, labels: Labels, options: TableOptions) -> GroupPeriods:
+    try:
+        periods = labels.periods(options.period_label)
+        return GroupPeriods(rows, labels, periods, stretches_of(periods), number_stretches(periods))
+    except SeriesFault as fault:
+        return GroupPeriods(rows, labels, fault=fault)
+
+
+def check_calendar(
+    group: GroupPeriods, examples: pa.Table, series: Integers, options: TableOptions
+) -> NnmintError | None:
+    """Return the error in a whole group's periods, or warn. `series` counts each example's."""
+    where = describe_group(examples, int(group.rows[0]), options.axes)
+    if group.fault:
+        return group.fault.worded(where, str)
+    if partial := [(s, piece) for s in group.stretches for piece in s.unmatched().tolist()]:
+        advice = other_label_advice(group.labels, options.period_label, len(partial))
+        stretch, piece = partial[0]
+        period = stretch.periods[stretch.over(piece)[0]]
+        if fault := _zone_fault(stretch, piece):
+            return fault.worded(where, str)
+        if options.partial == "error":
+            return stretch.partial_fault(period, piece, advice=advice).worded(where, str)
+        if advice:
+            message = f"Periods are prorated that would fit with the other {spell('period_label')}"
+            warn("period-ends", message, example=f"the {period}{_within(where)}", remedy=advice)
+    if not options.allow_varying:
+        _warn_of_uneven(group.periods, series[group.rows], where)
+    return None
+
+
+def _zone_fault(stretch: Stretch, piece: int) -> SeriesFault | None:
+    """Days that are an hour out of step have lost their time zone, and must not be prorated."""
+    start, end = stretch.cuts[piece : piece + 2]
+    if end - start > timedelta(hours=1) or any(kind.unit == "minute" for kind in stretch.kinds):
+        return None
+    return SeriesFault(
+        f"Periods of whole days are out of step from {stretch.describe_piece(piece)}",
+        "If the times are local midnights written in UTC, give their column its time zone, "
+        "or write them as dates.",
+    )
+
+
+def _within(where: str) -> str:
+    return f" in {where}" if where else ""
+
+
+def _warn_of_uneven(periods: Sequence[Period], series: Integers, where: str) -> None:
+    counts = defaultdict[Period, int](int)  # a period may be written in several ways
+    most = defaultdict[Kind, int](int)
+    for period, count in zip(periods, series.tolist(), strict=True):
+        counts[period] += count
+        most[period.kind] = max(most[period.kind], counts[period])
+    if short := sorted(period for period, count in counts.items() if count < most[period.kind]):
+        first = short[0]
+        warn(
+            "uneven-periods",
+            "Periods have fewer rows than others of their kind",
+            count=len(short),
+            example=f"the {first}{_within(where)}, with {counted(counts[first], 'row')} against "
+            f"{most[first.kind]:,}",
+            remedy=f"Check for a lost file. If that is meant, pass {spell('allow_varying', True)}.",
+        )
+
+
+def number_problems(groups: Sequence[GroupPeriods]) -> Integers:
+    """Return each row's stretch among those of all groups. A group with a fault has only one."""
+    numbers, count = np.empty(sum(len(group.rows) for group in groups), np.int32), 0
+    for group in groups:
+        numbers[group.rows] = count if group.stretch_of is None else count + group.stretch_of
+        count += max(len(group.stretches), 1)
+    return numbers

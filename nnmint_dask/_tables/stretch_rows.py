@@ -1,0 +1,110 @@
+"""Arranges the rows of one stretch by period and series, and finds the row behind each cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._errors import SeriesFault, counted
+from nnmint_dask._hierarchy.product import Timeline
+from nnmint_dask._options import TableOptions
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.match import varying_remedy
+
+MAX_GRID = 500_000_000  # periods, or pieces, times series
+
+
+@dataclass(frozen=True)
+class StretchRows:
+    """A cell without a row of its own is *hidden*, and takes its share of a longer row."""
+
+    stretch: Stretch
+    catalog: Catalog  # of the series that have a row in any period
+    rows: Integers  # periods × series: the table's row, or -1
+    source: Integers  # pieces × bottom series: the period whose row gives the cell, or -1 for none
+
+    @classmethod
+    def of(
+        cls,
+        stretch: Stretch,
+        catalog: Catalog,
+        rows: Integers,
+        forecasts: Sequence[Floats],
+        options: TableOptions,
+    ) -> "StretchRows":
+        """`forecasts` are the table's value columns. A `SeriesFault` names the table's rows."""
+        bottom = rows[:, catalog.structure.n_aggregates :]
+        source = np.full((stretch.n_pieces, bottom.shape[1]), -1, np.int32)
+        for k in np.flatnonzero(stretch.end - stretch.first == 1)[::-1].tolist():
+            source[stretch.first[k], bottom[k] >= 0] = k  # of two for one piece, the shorter kind
+        for piece in np.flatnonzero((source < 0).any(axis=1)).tolist():
+            _fill_piece(stretch, piece, bottom, source[piece], forecasts, options)
+        return cls(stretch, catalog, rows, source)
+
+    @property
+    def timeline(self) -> Timeline:
+        stretch = self.stretch
+        kind = np.array([stretch.kinds.index(period.kind) for period in stretch.periods])
+        return Timeline(stretch.first, stretch.end, stretch.lengths, kind)
+
+    def is_hidden(self) -> Flags:
+        """Return pieces × bottom series."""
+        return np.append(self.stretch.end - self.stretch.first > 1, False)[self.source]
+
+    def is_sum(self) -> Flags:
+        """Return periods × series: the rows that are no cell."""
+        sums, first = self.rows >= 0, self.catalog.structure.n_aggregates
+        for k in np.flatnonzero(self.stretch.end - self.stretch.first == 1).tolist():
+            sums[k, first:] &= self.source[self.stretch.first[k]] != k
+        return sums
+
+    def any_rows(self) -> Integers:
+        """Return a row of each series."""
+        return np.asarray(self.rows.max(axis=0))
+
+
+def require_small_grid(stretch: Stretch, n_series: int) -> None:
+    if (longest := max(len(stretch.periods), stretch.n_pieces)) * n_series > MAX_GRID:
+        raise SeriesFault(
+            f"{longest:,} periods that overlap have {n_series:,} series, and the limit for their "
+            f"product is {MAX_GRID:,},",
+            f"Keep fewer periods, or split the hierarchy with {spell('group')}.",
+        )
+
+
+def _fill_piece(
+    stretch: Stretch,
+    piece: int,
+    bottom: Integers,
+    source: Integers,
+    forecasts: Sequence[Floats],
+    options: TableOptions,
+) -> None:
+    """Give the series without a row for this piece their shortest longer one, if they may."""
+    over = stretch.over(piece)
+    for needs_forecast in (True, False):
+        for k in over:
+            lacking = np.flatnonzero((source < 0) & (bottom[k] >= 0))
+            if len(lacking) and options.partial == "error":
+                raise stretch.partial_fault(stretch.periods[k], piece, bottom[k, lacking])
+            for column in forecasts if needs_forecast else ():
+                lacking = lacking[~np.isnan(column[bottom[k, lacking]])]
+            source[lacking] = k
+    if (source < 0).all():
+        period = stretch.periods[over[0]]
+        raise SeriesFault(
+            f"The {period} is only partly covered, or not at all: no bottom series has a row over "
+            f"{stretch.describe_piece(piece)}",
+            f"Add rows of the bottom series, or drop the period. "
+            f"{spell('partial', 'prorate')} needs a longer row of each bottom series to share out.",
+        )
+    if len(absent := np.flatnonzero(source < 0)) and not options.allow_varying:
+        raise SeriesFault(
+            f"{counted(len(absent), 'bottom series has', 'bottom series have')} no row for "
+            f"{stretch.describe_piece(piece)}",
+            varying_remedy(),
+            bottom[:, absent].max(axis=0),
+        )
