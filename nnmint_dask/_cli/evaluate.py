@@ -31,11 +31,12 @@ def evaluate(
     """Score the forecasts in OUTPUT against actuals.
 
     Gives RMSE, MAE and bias of the base and the reconciled forecasts, by level and by horizon.
-    For quantiles it adds pinball loss, scaled CRPS and coverage.
+    For quantiles it adds pinball loss, scaled CRPS and coverage. Each kind of period is scored
+    on its own.
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._publish.finished import Finished
-    from nnmint_dask._review.evaluate.actuals import ActualsSource
+    from nnmint_dask._review.evaluate.actual_routes import ActualsSource
     from nnmint_dask._review.evaluate.evaluation import evaluate_output
     from nnmint_dask._review.evaluate.score_tables import accuracy_record, describe_accuracy
     from nnmint_dask._runtime.runner import open_runner

@@ -31,7 +31,7 @@ def report(
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._publish.finished import Finished
-    from nnmint_dask._review.evaluate.actuals import ActualsSource
+    from nnmint_dask._review.evaluate.actual_routes import ActualsSource
     from nnmint_dask._review.report.reporting import write_report
     from nnmint_dask._runtime.runner import open_runner
 

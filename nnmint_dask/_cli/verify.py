@@ -32,9 +32,13 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
     files, run = finished.manifest.files, finished.options
     sign = ", non-negative" if run.chosen_method.is_nonnegative else ""
+    over = " over series and time" if run.period else ""
     more = " Each draw adds up." if run.sample or run.keep_draws else ""
     more += " The quantiles are in order." if run.quantiles else ""
+    if run.period and run.partial == "prorate":
+        more += " Prorated shares are not in the output, so sums that need them are not checked."
     click.echo(
         f"Verified {counted(sum(file.rows for file in files), 'row')} in "
-        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent.{more}"
+        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent{over}."
+        f"{more}"
     )

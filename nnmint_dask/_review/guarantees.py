@@ -7,10 +7,10 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import counted
+from nnmint_dask._review.coherence import mismatches
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
 from nnmint_dask._review.samples import draws_of_times
 
-_ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
 _QUANTILE_ROUNDING = 1e-9  # relative to the largest draw
 
 
@@ -50,8 +50,9 @@ class Checked:
     first_draw: int = 0
 
     def violation(
-        self, fault: str, is_bad: Flags, wanted: Floats | None = None
+        self, fault: str, is_bad: Flags, wanted: Floats | None = None, relation: str = "instead of"
     ) -> Iterator[Violation]:
+        is_bad = self.horizons.masked(is_bad, False)
         if count := int(np.count_nonzero(is_bad)):
             at = np.unravel_index(is_bad.argmax(), is_bad.shape)
             *draw, horizon, series = map(int, at)
@@ -59,7 +60,7 @@ class Checked:
             first += f", at index {self.first_draw + draw[0]}" if draw else ""
             first += f": {self.values[at]:.15g}"
             if wanted is not None:
-                first += f" instead of {np.broadcast_to(wanted, is_bad.shape)[at]:.15g}"
+                first += f" {relation} {np.broadcast_to(wanted, is_bad.shape)[at]:.15g}"
             yield Violation(self.column, fault, count, first, self.noun)
 
     def not_finite(self, where: Flags | bool = True) -> Iterator[Violation]:
@@ -75,16 +76,12 @@ class Checked:
         self, model: int, tolerance: float, where: Flags | bool = True
     ) -> Iterator[Violation]:
         """`tolerance` is the one to which the run met the fixed values."""
-        horizons, values, fixed = self.horizons, self.values, self.horizons.fixed()
-        sums = horizons.summed_up(values)
-        magnitudes = horizons.summed_up(np.abs(values))
-        allowance = _ROUNDING * magnitudes
-        if fixed is not None:
+        horizons, values = self.horizons, self.values
+        if (fixed := horizons.fixed()) is not None:
             base = horizons.base(model)
-            allowance += fixed * _fixed_allowance(horizons, base, magnitudes, tolerance)
             yield from self.violation("fixed, yet changed", fixed & (values != base) & where, base)
-        is_off = np.abs(values - sums) > allowance
-        yield from self.violation("not the sum of the bottom series", is_off, sums)
+        for mismatch in mismatches(horizons, values, model, tolerance):
+            yield from self.violation(*mismatch)
 
 
 def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
@@ -97,8 +94,7 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
     yield from checked.negative()
     if options.chosen_method.keeps_bottom:
         base = _kept_bottom(horizons, model, values)
-        is_moved = np.abs(values - base) > 0
-        is_moved[:, : horizons.n_aggregates] = False
+        is_moved = (np.abs(values - base) > 0) & ~horizons.is_sum
         fault = f"changed at the bottom, which {options.method} keeps"
         yield from checked.violation(fault, is_moved, base)
     if options.quantiles:
@@ -148,15 +144,6 @@ def unlike_their_draws(
         is_off = np.abs(checked.values - own) > _QUANTILE_ROUNDING * largest
         is_off &= np.isfinite(checked.values)
         yield from checked.violation("not the quantile of the draws", is_off, own)
-
-
-def _fixed_allowance(
-    horizons: OutputHorizons, base: Floats, magnitudes: Floats, tolerance: float
-) -> Floats:
-    """Return how far a fixed aggregate may be from the sum beneath it."""
-    # The first release held fixed values to a fraction of the largest bottom forecast.
-    largest = np.nan_to_num(np.abs(base[:, horizons.n_aggregates :])).max(axis=1, keepdims=True)
-    return tolerance * np.fmax(np.abs(base), magnitudes) + _ROUNDING * largest
 
 
 def read_checked(part: OutputPart) -> list[OutputHorizons]:

@@ -1,8 +1,7 @@
 """Divides a finished output among tasks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
 
 import numpy as np
 
@@ -12,21 +11,28 @@ from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset, Fragment, Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
+from nnmint_dask._plan.packing import largest
+from nnmint_dask._plan.stretches import join_problems
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.reading import OutputPart, quantile_names
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import require_columns, require_labels, require_numbers
+from nnmint_dask._warnings import collecting
 
 _ROWS_PER_TASK = 2**18  # small files are read together up to this
 _BYTES_PER_ROW = 400  # the catalog, the index that matches actuals, and one model's arrays
 _BYTES_PER_QUANTILE = 40  # of a row: its array, those of the base, and their copies by series
+# With periods, the rows share a catalog, and the arrays span a grid of periods × series.
+_BYTES_PER_PERIOD_ROW = 60
+_BYTES_PER_SERIES = 250
+_BYTES_PER_GRID_PLACE = 100
 
 
 @dataclass(frozen=True)
 class ReviewPlan:
-    """An output's parts, in the order of its fragments. Problems are located only if needed."""
+    """An output's parts. Problems are located only if needed."""
 
     finished: Finished
     dataset: Dataset
@@ -46,9 +52,9 @@ class ReviewPlan:
     @cached_property
     def part_of_problem(self) -> Integers:
         part_of = np.empty(len(self.locations.problems), np.int32)
-        by_fragment = (number for number, part in enumerate(self.parts) for _ in part.fragments)
-        for fragment, number in enumerate(by_fragment):
-            part_of[self.locations.problems_in(fragment)] = number
+        numbers = {f.file.path: k for k, part in enumerate(self.parts) for f in part.fragments}
+        for k, fragment in enumerate(self.dataset.fragments):
+            part_of[self.locations.problems_in(k)] = numbers[fragment.file.path]
         return part_of
 
     def parts_with_every_group(self) -> list[OutputPart]:
@@ -57,8 +63,16 @@ class ReviewPlan:
         return [self.parts[number] for number in np.unique(self.part_of_problem[first])]
 
 
+def bundle_of(path: str, options: TableOptions) -> str:
+    """Name the files that together hold whole problems.
+
+    Partitions by time or period cut a stretch into several files, which have the same name.
+    """
+    return path.rpartition("/")[2] if options.period else path
+
+
 def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> ReviewPlan:
-    """Check the output's columns, and pack its whole files into parts."""
+    """Check the output's columns, and pack its whole bundles of files into parts."""
     source = _open_hierarchy(finished, hierarchy)
     dataset = finished.dataset()
     schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
@@ -75,13 +89,34 @@ def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> Re
     read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)
     own_bytes = _BYTES_PER_ROW + _BYTES_PER_QUANTILE * len(quantile_names(options))
     most_rows = max(_ROWS_PER_TASK * _BYTES_PER_ROW // own_bytes, 1)
-    files = [list(fragments) for _, fragments in groupby(dataset.fragments, lambda f: f.file.path)]
+    bundles: dict[str, list[Fragment]] = {}
+    for fragment in dataset.fragments:
+        bundles.setdefault(bundle_of(fragment.file.path, options), []).append(fragment)
     parts = []
-    for some_files in batched(files, map(_rows, files), most_rows):
-        fragments = [fragment for file in some_files for fragment in file]
+    for some in batched(bundles.values(), map(_rows, bundles.values()), most_rows):
+        fragments = [fragment for bundle in some for fragment in bundle]
         memory = int(_rows(fragments) * (2 * read_bytes + own_bytes))
         parts.append(OutputPart(fragments, scanner, options, source, memory))
-    return ReviewPlan(finished, dataset, parts, runner)
+    plan = ReviewPlan(finished, dataset, parts, runner)
+    if options.period:
+        needs = zip(parts, _memory_with_periods(plan, read_bytes), strict=True)
+        parts[:] = [replace(part, memory=memory) for part, memory in needs]
+    return plan
+
+
+def _memory_with_periods(plan: ReviewPlan, read_bytes: float) -> list[int]:
+    """Return each part's. A level with few periods leaves much of the grid without rows."""
+    locations, count = plan.locations, len(plan.parts)
+    with collecting():  # the run gave these warnings, and tasks name the faults
+        joined = join_problems(locations, plan.options, keep_going=True)
+    stretches, n_stretches = joined.of_located, len(joined.rows)
+    part_of = largest(stretches, plan.part_of_problem, n_stretches)
+    draws = largest(stretches, locations.rows // locations.series, n_stretches)
+    widest = largest(stretches, locations.series, n_stretches)
+    quantiles = _BYTES_PER_QUANTILE * len(quantile_names(plan.options))
+    need = joined.rows * (2 * read_bytes + _BYTES_PER_PERIOD_ROW) + widest * _BYTES_PER_SERIES
+    need += joined.grid * draws * (_BYTES_PER_GRID_PLACE + quantiles)
+    return list(map(int, np.bincount(part_of, need, count)))
 
 
 def _rows(fragments: list[Fragment]) -> int:

@@ -1,7 +1,10 @@
 """Reads a part of a finished output as arrays of horizons × series."""
 
-from collections.abc import Iterable, Sequence
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,15 +15,18 @@ from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
+from nnmint_dask._review.timetable import Timetable
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import flags_of, numbers_of
-from nnmint_dask._tables.identity.labels import cell_text
+from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import ProblemTable
+from nnmint_dask._tables.match_stretches import StretchTable
 from nnmint_dask._tables.reconcile import Companions
+from nnmint_dask._tables.stretch_rows import StretchRows
 
 
 @dataclass(frozen=True)
@@ -39,34 +45,55 @@ class OutputHorizons:
     """Problems of one group with the same series. Its arrays are horizons × series.
 
     A `model` is the number of a value column. Where rows are draws, each draw is a horizon,
-    until `once_per_time` has averaged them.
+    until `once_per_time` has averaged them. Where rows have periods, each period is a horizon,
+    and a series may have no row in it: `take` gives NaN there.
     """
 
     part: ProblemTable
     columns: _Columns
     group: Hashes
     catalog: Catalog
-    problems: Integers  # their numbers in the part
-    rows: Integers  # the part's row for each horizon and series
+    problems: Integers  # each horizon's, by its number in the part
+    rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
+    timetable: Timetable | None = None  # where rows have periods
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
     def n_aggregates(self) -> int:
         return self.catalog.structure.n_aggregates
 
+    @property
+    def is_sum(self) -> Flags:
+        """The rows that are the sum of others. It broadcasts to horizons × series."""
+        if self.timetable:
+            return self.timetable.is_sum
+        return np.arange(self.rows.shape[1]) < self.n_aggregates
+
+    @cached_property
+    def _has_row(self) -> Flags | None:
+        return None if self.timetable is None or self.rows.min() >= 0 else self.rows >= 0
+
+    def masked(self, values: Any, fill: float) -> Any:
+        """Return `values`, with `fill` where there is no row."""
+        return values if self._has_row is None else np.where(self._has_row, values, fill)
+
+    def take(self, column: Any, fill: float = np.nan) -> Any:
+        """Arrange an array whose last axis is the part's rows."""
+        return self.masked(column.take(self.rows, axis=-1), fill)
+
     def base(self, model: int) -> Floats:
-        return self.columns.base[model].take(self.rows)
+        return self.take(self.columns.base[model])
 
     def reconciled(self, model: int) -> Floats:
-        return self.columns.reconciled[model].take(self.rows)
+        return self.take(self.columns.reconciled[model])
 
     def quantiles(self, names: Iterable[str]) -> Floats:
         """Return these columns of quantiles, as columns × horizons × series."""
-        return np.stack([self.columns.quantiles[name].take(self.rows) for name in names])
+        return np.stack([self.take(self.columns.quantiles[name]) for name in names])
 
     def fixed(self) -> Flags | None:
-        return None if self.columns.fixed is None else self.columns.fixed.take(self.rows)
+        return None if self.columns.fixed is None else self.take(self.columns.fixed, False)
 
     def summed_up(self, values: Floats) -> Floats:
         """Return a copy whose aggregates are sums of the bottom series. A NaN spreads upwards."""
@@ -76,19 +103,67 @@ class OutputHorizons:
 
     def labels(self, series: int, columns: Sequence[str]) -> dict[str, str]:
         """Return a series' text in each of the `columns` where it is not null."""
-        table, row = self.part.table, int(self.rows[0, series])
+        table, row = self.part.table, int(self.rows[:, series].max())
         cells = ((column, cell_text(table, row, column)) for column in columns)
         return {column: text for column, text in cells if text is not None}
 
     def describe_forecast(self, horizon: int, series: int) -> str:
-        name = describe_series(self.part.table, int(self.rows[horizon, series]), self.part.axes)
-        return f"{name} in {self.part.describe_problem(int(self.problems[horizon]))}"
+        table, axes, row = self.part.table, self.part.axes, int(self.rows[horizon, series])
+        name = describe_series(table, row, axes)
+        if self.timetable is None:
+            return f"{name} in {self.part.describe_problem(int(self.problems[horizon]))}"
+        within = describe_cells(table, row, (*axes.group, *axes.sample), "/")
+        return f"{name} in the {self.times[horizon]}" + (f" ({within})" if within else "")
 
 
 @kernel
 def _add_up_each(graph: SumGraph, rows: Floats) -> None:
     for k in range(len(rows)):
         add_up(graph, rows[k])
+
+
+def _by_time(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
+    labels = time_labels(part.problems.examples, part.axes)
+    for group, problems in part.groups():
+        for own in part.horizons(problems):
+            times = [labels[problem] for problem in own.problems.tolist()]
+            yield OutputHorizons(part, columns, group, own.catalog, own.problems, own.rows, times)
+
+
+def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons]:
+    for group, problems in part.groups():
+        # A cache may have dropped a catalog meanwhile, so the series say which are the same.
+        alike: dict[bytes, dict[int, StretchRows]] = {}
+        series = cache(lambda catalog: hashlib.sha256(catalog.index.keys.tobytes()).digest())
+        for problem, arranged in part.stretch_rows(problems):
+            alike.setdefault(series(arranged.catalog), {})[problem] = arranged
+        if part.axes.sample:
+            _require_like_draws(part, {k: s for own in alike.values() for k, s in own.items()})
+        for stretches in alike.values():
+            timetable, grids = (
+                Timetable([*stretches.values()]),
+                [s.rows for s in stretches.values()],
+            )
+            yield OutputHorizons(
+                part,
+                columns,
+                group,
+                timetable.stretches[0].catalog,
+                problems=np.repeat(list(stretches), list(map(len, grids))),
+                rows=np.concatenate(grids) if len(grids) > 1 else grids[0],
+                times=list(map(str, timetable.periods)),
+                timetable=timetable,
+            )
+
+
+def _require_like_draws(part: StretchTable, stretches: dict[int, StretchRows]) -> None:
+    problems = np.array(list(stretches))
+    for places in part.by_time(problems):
+        first, *others = problems[places].tolist()
+        for other in others:
+            if not np.array_equal(stretches[first].rows < 0, stretches[other].rows < 0):
+                one, another = map(part.describe_problem, (other, first))
+                raise InputError(f"{one} has other rows than {another}.")
 
 
 def quantile_names(options: TableOptions) -> list[str]:
@@ -99,7 +174,7 @@ def quantile_names(options: TableOptions) -> list[str]:
 
 @dataclass(frozen=True)
 class OutputPart:
-    """The files that one task reads. Each holds whole problems."""
+    """The files that one task reads. Together they hold whole problems."""
 
     fragments: list[Fragment]
     scanner: Scanner
@@ -125,21 +200,10 @@ class OutputPart:
             fixed=flags_of(table[options.fixed]) if options.fixed else None,
             quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
         )
-        times = time_labels(part.problems.examples, part.axes)
         try:
-            return [
-                OutputHorizons(
-                    part,
-                    columns,
-                    group,
-                    horizons.catalog,
-                    horizons.problems,
-                    horizons.rows,
-                    times=[times[problem] for problem in horizons.problems.tolist()],
-                )
-                for group, problems in part.groups()
-                for horizons in part.horizons(problems)
-            ]
+            if isinstance(part, StretchTable):
+                return list(_by_period(part, columns))
+            return list(_by_time(part, columns))
         except InputError as error:
             raise self.changed_error(str(error).splitlines()[0]) from None
 

@@ -6,11 +6,19 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._review.timetable import Timetable
 
 
 def draws_of_times(horizons: OutputHorizons) -> list[Integers]:
     """Return, for each time, the horizons that are its draws."""
-    return list(horizons.part.by_time(horizons.problems))
+    if horizons.timetable is None:
+        return list(horizons.part.by_time(horizons.problems))
+    firsts = np.array([first for first, _ in horizons.timetable.placed()])
+    return [
+        firsts[draws] + period
+        for draws in horizons.part.by_time(horizons.problems[firsts])
+        for period in range(len(horizons.timetable.stretches[draws[0]].rows))
+    ]
 
 
 def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
@@ -23,6 +31,7 @@ def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
         averaged = np.full(len(column), np.nan)
         for horizons in by_time:
             for rows in horizons.draw_rows:
+                rows = rows[:, rows[0] >= 0]
                 # About the first draw, so that equal draws give exactly their value.
                 draws = column.take(rows)
                 averaged[rows[0]] = draws[0] + (draws - draws[0]).mean(axis=0)
@@ -37,8 +46,12 @@ def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
 def _first_draws(horizons: OutputHorizons) -> OutputHorizons:
     times = draws_of_times(horizons)
     first = [int(draws[0]) for draws in times]
+    if timetable := horizons.timetable:
+        starting = dict(timetable.placed())
+        timetable = Timetable([starting[horizon] for horizon in first if horizon in starting])
     return replace(
         horizons,
+        timetable=timetable,
         problems=horizons.problems[first],
         rows=horizons.rows[first],
         times=[horizons.times[draw] for draw in first],

@@ -1,52 +1,32 @@
-"""Brings actuals to the task that holds their forecasts, and matches them row by row."""
+"""Matches a task's actuals to its forecasts, and sums them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
-from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import CsvColumns
-from nnmint_dask._io.opening import open_source
-from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import CsvOptions, TableOptions
-from nnmint_dask._plan.locate import Locations, locate_problems
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._errors import InputError
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._plan.shared_rows import (
-    SharedRoutes,
-    distinct_pairs,
-    group_hashes_in,
-    group_labels,
-)
-from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._review.evaluate.actual_grid import ActualGrid
+from nnmint_dask._review.evaluate.actual_periods import PartPeriods
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._spelling import spell
-from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import (
     describe_problem,
     describe_series,
     problem_identities,
     row_identities,
 )
-from nnmint_dask._tables.columns import companion_options, numbers_of, require_numbers, sharing_note
+from nnmint_dask._tables.columns import numbers_of, sharing_note
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
-from nnmint_dask._warnings import collected, warn
+from nnmint_dask._warnings import warn
 
-_OTHER_KEYS = "actual-keys"
-
-
-@dataclass(frozen=True)
-class ActualsSource:
-    """The actuals as the user named them."""
-
-    path: str
-    column: str
-    csv: CsvOptions
-    scratch: str | None = None
+OTHER_KEYS = "actual-keys"
+_BYTES_PER_ACTUAL = 24  # its value, its count, and a running sum
 
 
 @dataclass(frozen=True)
@@ -57,12 +37,29 @@ class PartActuals:
     column: str
     rows: RoutedRows
     options: TableOptions  # with only the group columns that the actuals have
+    periods: PartPeriods | None  # where forecasts have them
 
-    def by_row(self, all_horizons: list[OutputHorizons]) -> Floats:
-        """Return the actual of each bottom row of the part, and NaN elsewhere.
+    @property
+    def memory(self) -> int:
+        """What a task needs beyond the memory of its part."""
+        return self.periods.values * _BYTES_PER_ACTUAL if self.periods else 0
 
-        This is a hash join: the forecasts are indexed, and the actuals read a batch at a time.
+    def summed(self, all_horizons: list[OutputHorizons]) -> Iterator[Floats]:
+        """Read the actuals now, and sum them for each of `all_horizons` in turn.
+
+        An aggregate has an actual only if all its bottom series do.
         """
+        if self.periods is None:
+            by_row = self._by_row(all_horizons)
+            return (_summed_up(horizons, horizons.take(by_row)) for horizons in all_horizons)
+        grid = ActualGrid(self.periods, all_horizons, self.options.axes)
+        values, seen, has_strays = self._read(grid.find, np.ones(grid.size, bool), all_horizons)
+        if has_strays and (is_lacking := grid.rows_without(seen)).any():
+            self._check_keys(all_horizons[0].part.table, is_lacking)
+        return (_summed_up(horizons, *grid.tiled(horizons, values)) for horizons in all_horizons)
+
+    def _by_row(self, all_horizons: list[OutputHorizons]) -> Floats:
+        """Return the actual of each bottom row of the part, and NaN elsewhere."""
         part, axes = all_horizons[0].part, self.options.axes
         table = part.table
         if not self.rows.places:
@@ -73,26 +70,43 @@ class PartActuals:
         # Groups that differ only in columns which the actuals lack get the same entries.
         index = Index(table.num_rows)
         wanted = index.add(part.hashes + problem_identities(table, axes))
-        # The extra last entry answers for the -1 of a row that has no forecast.
-        is_needed = np.zeros(len(index) + 1, bool)
+        is_needed = np.zeros(len(index), bool)
         is_needed[wanted[is_bottom]] = True
-        values, seen = np.full(len(index), np.nan), np.zeros(len(index), np.int64)
-        has_strays = False
-        for batch in self.rows.batches():
-            entry = index.find(row_identities(batch, axes))
-            is_used, numbers = is_needed[entry], numbers_of(batch[self.column])
-            is_infinite = is_used & np.isinf(numbers)
-            self._refuse(is_infinite, batch, "is infinite", "Make it finite, or null.")
-            seen += np.bincount(entry[is_used], minlength=len(seen))
-            if seen.max() > 1:
-                remedy = "Keep one row per series and time."
-                remedy += sharing_note(self.options, part.options)
-                self._refuse(is_used & (seen[entry] > 1), batch, "is a duplicate", remedy)
-            values[entry[is_used]] = numbers[is_used]
-            has_strays |= bool((entry < 0).any())
+        values, seen, has_strays = self._read(
+            lambda batch: index.find(row_identities(batch, axes)), is_needed, all_horizons
+        )
         if has_strays and (is_lacking := is_bottom & (seen[wanted] == 0)).any():
             self._check_keys(table, is_lacking)
         return np.where(is_bottom, values[wanted], np.nan)
+
+    def _read(
+        self,
+        find: Callable[[pa.Table], Integers],
+        is_needed: Flags,
+        all_horizons: list[OutputHorizons],
+    ) -> tuple[Floats, Integers, bool]:
+        """Return each entry's actual and number of rows, and whether any row had no entry.
+
+        This is a hash join: the forecasts are indexed, and the actuals read a batch at a time.
+        """
+        values, seen = np.full(len(is_needed), np.nan), np.zeros(len(is_needed), np.int32)
+        is_needed = np.append(is_needed, False)  # for the -1 of a row that has no forecast
+        options, has_strays = all_horizons[0].part.options, False
+        for batch in self.rows.batches():
+            entry = find(batch)
+            is_used, numbers = is_needed[entry], numbers_of(batch[self.column])
+            is_infinite = is_used & np.isinf(numbers)
+            self._refuse(is_infinite, batch, "is infinite", "Make it finite, or null.")
+            used = entry[is_used]
+            np.add.at(seen, used, np.int32(1))
+            if (seen[used] > 1).any():
+                remedy = "Keep one row per series and time." + sharing_note(self.options, options)
+                if options.period and not self.options.period:
+                    remedy += f" If the rows differ in length, add '{options.period}'."
+                self._refuse(is_used & (seen[entry] > 1), batch, "is a duplicate", remedy)
+            values[used] = numbers[is_used]
+            has_strays |= bool((entry < 0).any())
+        return values, seen, has_strays
 
     def _check_keys(self, forecasts: pa.Table, is_lacking: Flags) -> None:
         """Tell keys that are written differently from items that are new or discontinued."""
@@ -101,7 +115,7 @@ class PartActuals:
         lacking = forecasts.select(labels).filter(is_lacking)
         for batch in self.rows.batches():
             strays = batch.filter(known.find(hash_rows(batch, labels)) < 0)
-            rows = _warn_of_near_matches(lacking, strays, labels, "Forecasts")
+            rows = warn_of_near_matches(lacking, strays, labels, "Forecasts")
             lacking = lacking.take(np.delete(np.arange(lacking.num_rows), rows))
 
     def _refuse(self, is_bad: Flags, batch: pa.Table, what: str, remedy: str) -> None:
@@ -111,14 +125,14 @@ class PartActuals:
             raise InputError(f"An actual in {self.root} {what}: {series} in {problem}.\n{remedy}")
 
 
-def _warn_of_near_matches(
+def warn_of_near_matches(
     lacking: pa.Table, strays: pa.Table, columns: Sequence[str], subject: str
 ) -> Integers:
     """Return the rows of `lacking` that were warned of."""
     rows, matches = near_matches(lacking, strays, columns)
     if len(rows):
         warn(
-            _OTHER_KEYS,
+            OTHER_KEYS,
             f"{subject} are not scored, since their actuals have other keys",
             count=len(rows),
             example=describe_near_match(lacking, rows[0], strays, matches[0], columns, "actuals"),
@@ -127,73 +141,10 @@ def _warn_of_near_matches(
     return rows
 
 
-def summed_actuals(horizons: OutputHorizons, by_row: Floats) -> Floats:
-    """Return every series' actual. An aggregate has one only if all its bottom series do."""
-    sums = horizons.summed_up(by_row.take(horizons.rows))
+def _summed_up(horizons: OutputHorizons, bottom: Floats, exists: Flags | None = None) -> Floats:
+    """`exists` marks the bottom series in each horizon, if not all do. An empty sum is NaN."""
+    sums = horizons.summed_up(bottom)
     sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan
-    return sums
-
-
-def route_actuals(source: ActualsSource, plan: ReviewPlan, scratch: str) -> list[PartActuals]:
-    """Find each part's actuals, and regroup in `scratch` those that cannot be read in place."""
-    options, runner, root = plan.finished.options, plan.runner, storage.resolve(source.path)
-    if source.column in options.axes.row:
-        raise OptionError(
-            f"{spell('actual')} names '{source.column}', which is a key, group or time. "
-            "Name the column of observed values.",
-            "actual",
-        )
-    given = open_source(root, "the actuals", source.csv)
-    runner.require_visible([given.files[0].path])
-    columns = CsvColumns(options.axes.group_and_series, options.axes.time, (source.column,))
-    dataset = given.open(columns, runner, scratch)
-    narrowed = companion_options(dataset.schema, options, root)
-    require_numbers(dataset.schema, [source.column], spell("actual"), root)
-
-    actuals = locate_problems(dataset, narrowed.axes, runner, "finding actuals")
-    forecasts = plan.locations
-    groups = group_hashes_in(actuals.axes, forecasts, runner)
-    _check_groups(actuals, groups, plan)
-    # An identity is a sum over columns, so one group's term can be exchanged for another's.
-    exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
-    problems = actuals.problems.find(forecasts.problems.keys + exchange)
-    if (problems < 0).all():
-        raise _no_common_problem(actuals, plan.dataset)
-    parts, requests = range(len(plan.parts)), distinct_pairs(plan.part_of_problem, problems)
-    names = [*actuals.axes.row, source.column]
-    routes = SharedRoutes(actuals, np.arange(len(actuals.problems)), requests, len(parts), names)
-    delivered = routes.deliver(parts, runner, scratch)
-    return [PartActuals(root, source.column, delivered[part], narrowed) for part in parts]
-
-
-def _check_groups(actuals: Locations, groups: Hashes, plan: ReviewPlan) -> None:
-    """Warn of `groups` of forecasts that the actuals spell otherwise."""
-    is_lacking = actuals.groups.find(groups) < 0
-    is_stray = Index.of(groups).find(actuals.groups.keys) < 0
-    if is_lacking.any() and is_stray.any():
-        lacking = group_labels(plan.locations, plan.runner).filter(is_lacking)
-        strays = group_labels(actuals, plan.runner).filter(is_stray)
-        _warn_of_near_matches(lacking, strays, actuals.axes.group, "Groups")
-
-
-def _no_common_problem(actuals: Locations, forecasts: Dataset) -> InputError:
-    axes = actuals.axes
-
-    def first_problem(dataset: Dataset) -> str:
-        batch = next(dataset.batches(axes.problem))
-        return describe_problem(batch, 0, axes) or "a row without a time"
-
-    return InputError(
-        f"No actual in {actuals.dataset.root} matches a forecast: the actuals start with "
-        f"{first_problem(actuals.dataset)}, and the forecasts with {first_problem(forecasts)}.\n"
-        f"Give actuals for the forecasts' {' and '.join(axes.problem)}, written the same way."
-    )
-
-
-def no_common_series(root: str, options: TableOptions) -> InputError:
-    near = [f" There is {w.example}." for w in collected() if w.code == _OTHER_KEYS]
-    return InputError(
-        f"No actual in {root} matches a forecast: the times agree, but no bottom series has a "
-        f"value there.{''.join(near[:1])}\nGive bottom-level rows, with "
-        f"{', '.join(options.axes.series)} written as in the forecasts."
-    )
+    if exists is not None:
+        sums[horizons.summed_up(exists.astype(float)) == 0] = np.nan
+    return horizons.masked(sums, np.nan)

@@ -18,7 +18,8 @@ def base_quantiles(
         return None
     if options.sample:
         draws = map(horizons.columns.base_draws[model].take, horizons.draw_rows)
-        return np.stack([np.quantile(own, options.quantiles, axis=0) for own in draws], axis=1)
+        by_horizon = [np.quantile(own, options.quantiles, axis=0) for own in draws]
+        return horizons.masked(np.stack(by_horizon, axis=1), np.nan)
     base = horizons.base(model)
     if columns := options.base_quantile_columns(options.value[model]):
         given = horizons.quantiles(columns).reshape(len(columns), -1).T

@@ -38,6 +38,14 @@ def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
         if given is not None:
             warn_unused("residuals", "where no quantiles were drawn from residuals")
         return None
+    if options.period:
+        warn(
+            "no-base-quantiles",
+            "The base quantiles are not scored, since they come from residuals of several periods",
+            example=options.residuals,
+            remedy="The reconciled quantiles are scored alone.",
+        )
+        return None
     if given is not None:
         return open_source(given, "the residuals", finished.csv)
     # Later residuals may hold the very periods that are scored. The manifest has one fingerprint

@@ -15,10 +15,22 @@ S = TypeVar("S", bound=Counts)
 
 
 def accuracy_record(accuracy: Accuracy) -> dict[str, Any]:
-    record = asdict(accuracy.points)
+    record = _breakdown_record(accuracy.points)
+    if accuracy.points.by_kind:
+        assumed = accuracy.assumed
+        record["assumed_period"] = str(assumed.kind) if assumed else None
     if quantiles := accuracy.quantiles:
-        record["quantiles"] = {"base": quantiles.base, **asdict(quantiles.scores)}
+        record["quantiles"] = {"base": quantiles.base, **_breakdown_record(quantiles.scores)}
     return record
+
+
+def _breakdown_record(scores: Breakdown[S]) -> dict[str, Any]:
+    record = asdict(scores)
+    if not (by_kind := record.pop("by_kind")):
+        return record
+    for own in by_kind.values():
+        del own["by_kind"]
+    return {"by_kind": by_kind, "pooled_kinds": list(by_kind), **record}
 
 
 def describe_accuracy(column: str, accuracy: Accuracy) -> str:
@@ -27,8 +39,9 @@ def describe_accuracy(column: str, accuracy: Accuracy) -> str:
 
     subject = f"{column}, as the mean of its draws" if accuracy.is_of_means else column
     compared = _compared(accuracy.points.overall, "forecast")
+    assumed = f"\n{accuracy.assumed}" if accuracy.assumed else ""
     blocks = [
-        f"{subject}: {compared}. A negative change is better.",
+        f"{subject}: {compared}. A negative change is better.{assumed}",
         *_tables(accuracy.points, _headings("RMSE", "MAE", "bias"), cells),
     ]
     if accuracy.quantiles:
@@ -52,17 +65,25 @@ def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
         else "There are no base quantiles"
     )
     covered = [heading for name in intervals for heading in _headings(name)[:2]]
-    by_quantile = [["quantile", *_headings("pinball"), *_headings("at or below")[:2]]]
-    for name, one in overall.by_quantile.items():
-        by_quantile.append([name, *_measured(one.pinball), *_covered(one.at_or_below)])
     return [
         f"{column}, {counted(len(accuracy.probabilities), 'quantile')}: "
         f"{_compared(overall, 'quantiles')}.\n{shortened(base, 400)}.",
         *_tables(accuracy.scores, _headings("pinball", "scaled CRPS"), losses),
-        _aligned(by_quantile),
+        *(_by_quantile(kind, own.overall) for kind, own in accuracy.scores.kinds.items()),
         f"{column}, coverage: the share of actuals that each interval held.",
         *_tables(accuracy.scores, covered, coverage),
     ]
+
+
+def _by_quantile(kind: str, scores: QuantileScores) -> str:
+    lines = [[_title("quantile", kind), *_headings("pinball"), *_headings("at or below")[:2]]]
+    for name, one in scores.by_quantile.items():
+        lines.append([name, *_measured(one.pinball), *_covered(one.at_or_below)])
+    return _aligned(lines)
+
+
+def _title(title: str, kind: str) -> str:
+    return f"{title}, per {kind}" if kind else title
 
 
 def _compared(counts: Counts, base: str) -> str:
@@ -93,8 +114,11 @@ def _tables(
         return _aligned([[title, "compared", *headings], *lines])
 
     return [
-        table("level", [*scores.by_level.items(), ("all levels", scores.overall)]),
-        table("horizon", list(scores.by_horizon.items())),
+        *(
+            table(_title("level", kind), [*own.by_level.items(), ("all levels", own.overall)])
+            for kind, own in scores.kinds.items()
+        ),
+        table("period" if scores.by_kind else "horizon", list(scores.by_horizon.items())),
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._review.evaluate.accuracy import Scores, error_terms
+from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.quantile_scores import QuantileScorer, QuantileScores
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons
@@ -43,15 +44,23 @@ class ScoreSums:
 
 @dataclass(frozen=True)
 class Breakdown(Generic[S]):
-    """Levels run from the top down, and horizons by time."""
+    """Levels run from the top down, and horizons by time. Figures by level pool all kinds."""
 
     overall: S
     by_level: dict[str, S]
     by_horizon: dict[str, S]
     by_level_and_horizon: dict[str, dict[str, S]]
+    by_kind: dict[str, "Breakdown[S]"]  # of period, where rows have periods
 
     @classmethod
     def of(cls, sums: LevelTimeSums, score: Callable[[Floats], S]) -> "Breakdown[S]":
+        by_kind = {kind: cls._of(own, score, {}) for kind, own in sums.by_kind().items()}
+        return cls._of(sums, score, by_kind)
+
+    @classmethod
+    def _of(
+        cls, sums: LevelTimeSums, score: Callable[[Floats], S], by_kind: dict[str, "Breakdown[S]"]
+    ) -> "Breakdown[S]":
         cells, times = sums.cells, sums.times
         return cls(
             score(sums.overall()),
@@ -61,7 +70,13 @@ class Breakdown(Generic[S]):
                 level: {t: score(cells[level, t]) for t in times if (level, t) in cells}
                 for level in sums.levels
             },
+            by_kind,
         )
+
+    @property
+    def kinds(self) -> dict[str, "Breakdown[S]"]:
+        """What may be shown as one: each kind or, without periods, everything under ''."""
+        return self.by_kind or {"": self}
 
 
 @dataclass(frozen=True)
@@ -78,3 +93,4 @@ class Accuracy:
     points: Breakdown[Scores]
     quantiles: QuantileAccuracy | None
     is_of_means: bool  # of the draws, which stand for the point forecasts
+    assumed: AssumedPeriod | None  # of actuals without a period column

@@ -6,12 +6,9 @@ from typing import Protocol, Self, TypeVar
 
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._review.evaluate.actuals import (
-    ActualsSource,
-    PartActuals,
-    route_actuals,
-    summed_actuals,
-)
+from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
+from nnmint_dask._review.evaluate.actual_routes import ActualsSource, route_actuals
+from nnmint_dask._review.evaluate.actuals import PartActuals
 from nnmint_dask._review.evaluate.base_quantiles import base_quantiles
 from nnmint_dask._review.evaluate.residuals import PartResiduals, RoutedResiduals, route_residuals
 from nnmint_dask._review.evaluate.scoring import Comparison
@@ -40,7 +37,7 @@ def summarise(
     residuals: Source | None,
     cluster: ClusterOptions,
     stage: str,
-) -> list[S]:
+) -> tuple[list[S], AssumedPeriod | None]:
     """`factories` make an empty summary for each of the first value columns."""
     summaries, warnings = [make() for make in factories], list[RunWarning]()
 
@@ -49,22 +46,24 @@ def summarise(
             whole.add(of_part)
         warnings.extend(result[1])
 
+    assumed = None
     with ExitStack() as stack:
         routed: Sequence[PartActuals | None] = [None] * len(plan.parts)
         past: Sequence[RoutedResiduals | None] = [None] * len(plan.parts)
         if actuals:
             folder = scratch_folder(plan.finished.root, actuals.scratch, cluster, plan.runner)
             scratch = stack.enter_context(folder)
-            routed = route_actuals(actuals, plan, scratch)
+            routed, assumed = route_actuals(actuals, plan, scratch)
             if residuals:
                 past = route_residuals(residuals, plan, f"{scratch}/residuals")
         tasks = []
         for part, rows, own in zip(plan.parts, routed, past, strict=True):
             memory = part.memory + (own.memory(part.options) if own else 0)
+            memory += rows.memory if rows else 0
             tasks.append(Task(_summarise_part, (part, rows, own, factories), memory))
         plan.runner.run(stage, tasks, arrived)
     pass_on(warnings)
-    return summaries
+    return summaries, assumed
 
 
 def _summarise_part(
@@ -76,9 +75,8 @@ def _summarise_part(
     all_horizons, summaries = once_per_time(read_checked(part)), [make() for make in factories]
     residuals = PartResiduals(routed, part.options) if routed else None
     with collecting() as warnings:
-        by_row = actuals.by_row(all_horizons) if actuals else None
-    for horizons in all_horizons:
-        actual = None if by_row is None else summed_actuals(horizons, by_row)
+        seen = actuals.summed(all_horizons) if actuals else [None] * len(all_horizons)
+    for horizons, actual in zip(all_horizons, seen, strict=True):
         for model, summary in enumerate(summaries):
             against = None
             if actual is not None:

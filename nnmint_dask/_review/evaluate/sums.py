@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._calendar.periods import Period
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.reading import OutputHorizons
 
@@ -16,23 +17,29 @@ class LevelTimeSums:
 
     cells: dict[tuple[str, str], Floats] = field(default_factory=dict)
     depths: dict[str, int] = field(default_factory=dict)  # each level's lowest place in any group
+    periods: dict[str, Period] = field(default_factory=dict)  # by time, where rows have them
 
     def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
         level_of, names = horizons.catalog.level, horizons.catalog.level_names
         n_times, n_levels = len(horizons.times), len(names)
-        cell = (np.arange(n_times)[:, None] * n_levels + level_of).ravel()
-        sums = np.stack([np.bincount(cell, t.ravel(), n_times * n_levels) for t in terms], 1)
-        for level in np.flatnonzero(np.bincount(level_of)).tolist():
+        count = n_times * n_levels
+        # One more cell takes the places that have no row.
+        cell = horizons.masked(np.arange(n_times)[:, None] * n_levels + level_of, count).ravel()
+        sums = np.stack([np.bincount(cell, t.ravel(), count + 1) for t in terms], 1)
+        for filled in np.flatnonzero(np.bincount(cell)[:count]).tolist():
+            time, level = divmod(filled, n_levels)
             self._place(names[level], level)
-            for time, of_cell in zip(horizons.times, sums[level::n_levels], strict=True):
-                self._add((names[level], time), of_cell)
+            self._add((names[level], horizons.times[time]), sums[filled])
+        if horizons.timetable:
+            self.periods.update(zip(horizons.times, horizons.timetable.periods, strict=True))
 
     def add(self, other: "LevelTimeSums") -> None:
         for level, depth in other.depths.items():
             self._place(level, depth)
         for cell, sums in other.cells.items():
             self._add(cell, sums)
+        self.periods.update(other.periods)
 
     def _place(self, level: str, depth: int) -> None:
         self.depths[level] = max(depth, self.depths.get(level, 0))
@@ -47,7 +54,21 @@ class LevelTimeSums:
 
     @property
     def times(self) -> list[str]:
+        """In order of time, or of kind and then time."""
+        if periods := self.periods:
+            return sorted(periods, key=lambda time: (periods[time].kind, periods[time].start))
         return in_time_order(time for _, time in self.cells)
+
+    def by_kind(self) -> dict[str, "LevelTimeSums"]:
+        """Split the sums by kind of period, from the shortest on. Without periods it is empty."""
+        if not self.periods:
+            return {}
+        kinds = {kind: LevelTimeSums() for kind in sorted({p.kind for p in self.periods.values()})}
+        for (level, time), sums in self.cells.items():
+            own = kinds[self.periods[time].kind]
+            own.cells[level, time], own.depths[level] = sums, self.depths[level]
+            own.periods[time] = self.periods[time]
+        return {str(kind): own for kind, own in kinds.items()}
 
     def overall(self) -> Floats:
         return np.sum(list(self.cells.values()), axis=0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +28,10 @@ class Movement(NamedTuple):
     volume: float  # |base|
     moved: float  # |reconciled − base|
     net: float  # reconciled − base
-    aggregate_volume: float
+    aggregate_volume: float  # of those whose gap is known
     gap: float  # |base − the sum of its bottom series' base|
+    long_volume: float = 0.0  # of the rows that shorter rows of their series fill
+    time_gap: float = 0.0  # |base − the sum of those|
 
 
 class TracePoint(NamedTuple):
@@ -61,7 +64,10 @@ class Changes:
             seen = np.full(len(base), np.nan) if against is None else against.actual[:, series]
             bands = _bands(horizons, model, series)
             points = map(TracePoint, base[:, series], reconciled[:, series], seen, bands)
-            self.traces.setdefault(place, {}).update(zip(horizons.times, points, strict=True))
+            timed = compress(
+                zip(horizons.times, points, strict=True), horizons.rows[:, series] >= 0
+            )
+            self.traces.setdefault(place, {}).update(timed)
 
     def _traced_in(self, horizons: OutputHorizons) -> Iterator[tuple[int, int]]:
         """Yield the place in `traced`, and the number here, of each series that is in both."""
@@ -107,5 +113,19 @@ def _movement_terms(
     yield np.abs(given)
     yield np.abs(change)
     yield change
-    yield np.abs(given) * is_aggregate
-    yield np.abs(given - horizons.summed_up(given)) * has_base
+    # A sum without a forecast is no term of another sum, but its parts are.
+    terms, over_time = given, None
+    if horizons.timetable:
+        terms = horizons.masked(np.where(horizons.is_sum, base, given), np.nan)
+        over_time = horizons.timetable.summed(terms)
+        terms = np.where(np.isnan(terms), over_time, terms)
+    yield from _gap_terms(base, horizons.summed_up(terms), is_aggregate)
+    if over_time is not None:
+        yield from _gap_terms(base, over_time, True)
+
+
+def _gap_terms(base: Floats, sums: Floats, counts: Flags | bool) -> Iterator[Floats]:
+    gap = np.abs(base - sums)
+    is_known = ~np.isnan(gap) & counts
+    yield np.where(is_known, np.abs(base), 0.0)
+    yield np.where(is_known, gap, 0.0)

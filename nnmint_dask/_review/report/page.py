@@ -1,19 +1,22 @@
 """Turns summaries into the report's page. Every list on it is capped, which bounds its size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import jinja2
 
+from nnmint_dask._calendar.periods import Period, describe_extent, describe_time
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._review import formats
 from nnmint_dask._review.evaluate.accuracy import Scores
 from nnmint_dask._review.evaluate.intervals import shown_intervals
-from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy
-from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._review.evaluate.quantile_scores import QuantileScores
+from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown
+from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.report import charts
 from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
@@ -22,7 +25,21 @@ from nnmint_dask._warnings import collected, from_records
 SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
 MAX_VALUES = 8
 MAX_LEVELS = 40
+MAX_KINDS = 5
 _TRACE_INCHES, _WIDE_INCHES = 3.5, 10.8
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """One kind of period in one value column. Without periods there is one, with no name."""
+
+    name: str
+    levels: dict[str, Movement]
+    traces: list[tuple[str, str]]  # each series' name and chart
+    accuracy: Breakdown[Scores] | None
+    error_chart: str | None
+    quantiles: Breakdown[QuantileScores] | None
+    coverage_chart: str | None
 
 
 @dataclass(frozen=True)
@@ -32,12 +49,8 @@ class _Section:
     column: str
     changes: Changes
     overall: Movement
-    levels: dict[str, Movement]
-    traces: list[tuple[str, str]]  # each series' name and chart
-    accuracy: Breakdown[Scores] | None
-    error_chart: str | None
-    quantiles: QuantileAccuracy | None
-    coverage_chart: str | None
+    accuracy: Accuracy | None
+    kinds: list[_Kind]
 
 
 def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
@@ -69,11 +82,14 @@ def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accu
         run=run,
         warnings=from_records(run.warnings) + collected(),
         times=changes[0].movement.times,
+        kinds={kind: own.times for kind, own in changes[0].movement.by_kind().items()},
+        extent=_extent(changes[0].movement.periods.values()),
         sections=[_section(name, summary, scores.get(name)) for name, summary in columns],
         colors={name: line["color"] for name, line in charts.LINES.items()},
         intervals=intervals,
         band_colors=[charts.band_color(k, len(intervals)) for k in range(len(intervals))],
         max_levels=MAX_LEVELS,
+        max_kinds=MAX_KINDS,
         max_points=charts.MAX_POINTS,
         max_fan_points=charts.MAX_FAN_POINTS,
     )
@@ -85,42 +101,63 @@ def _capped(levels: Mapping[str, Any]) -> list[tuple[str, Any]]:
     return rows if len(rows) <= MAX_LEVELS else [*rows[: MAX_LEVELS - 1], rows[-1]]
 
 
+def _extent(periods: Collection[Period]) -> str:
+    if not periods:
+        return ""
+    return describe_extent(min(p.start for p in periods), max(p.end for p in periods))
+
+
 def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Section:
-    by_level = changes.movement.by_level()
-    points, quantiles = (accuracy.points, accuracy.quantiles) if accuracy else (None, None)
-    return _Section(
-        column,
-        changes,
-        Movement(*changes.movement.overall().tolist()),
-        {level: Movement(*sums.tolist()) for level, sums in by_level.items()},
-        [(one.name, _trace_chart(changes.traces[k])) for k, one in enumerate(changes.traced)],
+    by_kind = changes.movement.by_kind() or {"": changes.movement}
+    kinds = [_kind(*named, changes, accuracy) for named in islice(by_kind.items(), MAX_KINDS)]
+    overall = Movement(*changes.movement.overall().tolist())
+    return _Section(column, changes, overall, accuracy, kinds)
+
+
+def _kind(name: str, movement: LevelTimeSums, changes: Changes, accuracy: Accuracy | None) -> _Kind:
+    # Within a kind, a period's start is label enough.
+    starts = {time: describe_time(period.start) for time, period in movement.periods.items()}
+    labels = {time: starts.get(time, time) for time in movement.times}
+    traced = ((one.name, changes.traces[k]) for k, one in enumerate(changes.traced))
+    points, quantiles, coverage_chart = (
+        accuracy.points.kinds[name] if accuracy else None,
+        None,
+        None,
+    )
+    if accuracy and accuracy.quantiles:
+        quantiles = accuracy.quantiles.scores.kinds[name]
+        coverage_chart = _coverage_chart(quantiles, accuracy.quantiles.probabilities)
+    return _Kind(
+        name,
+        {level: Movement(*sums.tolist()) for level, sums in movement.by_level().items()},
+        [(series, _trace_chart(own, labels)) for series, own in traced if own.keys() & labels],
         points,
-        _error_chart(points) if points else None,
+        _error_chart(points, labels) if points else None,
         quantiles,
-        _coverage_chart(quantiles) if quantiles else None,
+        coverage_chart,
     )
 
 
-def _trace_chart(points: dict[str, TracePoint]) -> str:
-    times = in_time_order(points)
+def _trace_chart(points: dict[str, TracePoint], labels: Mapping[str, str]) -> str:
+    times = [time for time in labels if time in points]
     lines = {name: [getattr(points[time], name) for time in times] for name in charts.LINES}
     bands = list(zip(*(points[time].bands for time in times), strict=True))
-    return charts.line_chart(times, lines, _TRACE_INCHES, bands)
+    return charts.line_chart([labels[time] for time in times], lines, _TRACE_INCHES, bands)
 
 
-def _coverage_chart(accuracy: QuantileAccuracy) -> str:
-    levels = dict(_capped(accuracy.scores.by_level))
+def _coverage_chart(scores: Breakdown[QuantileScores], probabilities: Sequence[float]) -> str:
+    levels = dict(_capped(scores.by_level))
     intervals = {
-        interval.name: [scores.coverage[interval.name] for scores in levels.values()]
-        for interval in shown_intervals(accuracy.probabilities)
+        interval.name: [own.coverage[interval.name] for own in levels.values()]
+        for interval in shown_intervals(probabilities)
     }
     return charts.coverage_chart(list(levels), intervals, _WIDE_INCHES)
 
 
-def _error_chart(accuracy: Breakdown[Scores]) -> str:
+def _error_chart(accuracy: Breakdown[Scores], labels: Mapping[str, str]) -> str:
     pairs = [(scores.rmse.base, scores.rmse.reconciled) for scores in accuracy.by_horizon.values()]
     lines = {
         name: [math.nan if error is None else error for error in errors]
         for name, errors in zip(("base", "reconciled"), zip(*pairs, strict=True), strict=True)
     }
-    return charts.line_chart(list(accuracy.by_horizon), lines, _WIDE_INCHES)
+    return charts.line_chart([labels[time] for time in accuracy.by_horizon], lines, _WIDE_INCHES)

@@ -8,7 +8,7 @@ import numpy as np
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.evaluate.actuals import ActualsSource
+from nnmint_dask._review.evaluate.actual_routes import ActualsSource
 from nnmint_dask._review.evaluate.evaluation import accuracies
 from nnmint_dask._review.evaluate.residuals import open_residuals
 from nnmint_dask._review.evaluate.summaries import summarise
@@ -22,6 +22,7 @@ from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 
 _TRACED_SERIES = 6
+_TRACED_WITH_PERIODS = 3  # each has a chart for every kind
 
 
 def write_report(
@@ -38,9 +39,9 @@ def write_report(
     plan = plan_review(finished, hierarchy, runner)
     factories = [partial(Changes, traced) for traced in _largest_series(plan)]
     past = open_residuals(plan, residuals) if actuals else None
-    changes = summarise(plan, factories, actuals, past, cluster, "summarising")
+    changes, assumed = summarise(plan, factories, actuals, past, cluster, "summarising")
     summed = [of_column.scores for of_column in changes]
-    scores = accuracies(summed, actuals, plan.options, past is not None) if actuals else {}
+    scores = accuracies(summed, actuals, assumed, plan.options, past is not None) if actuals else {}
     page = render_page(plan, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())
@@ -72,7 +73,8 @@ def _largest_series(plan: ReviewPlan) -> list[list[RankedSeries]]:
     for result in plan.runner.gather("finding the largest series", tasks):
         for whole, of_part in zip(largest, result, strict=True):
             whole.add(of_part.best)
-    return [top.best for top in largest]
+    shown = _TRACED_WITH_PERIODS if plan.options.period else _TRACED_SERIES
+    return [top.best[:shown] for top in largest]
 
 
 def _rank_part(part: OutputPart, models: int) -> list[TopSeries]:

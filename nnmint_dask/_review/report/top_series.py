@@ -29,6 +29,7 @@ class TopSeries:
 
     def record(self, horizons: OutputHorizons, model: int, scores: Floats) -> None:
         """Rank each series by its highest score over the horizons. Only positive scores count."""
+        scores = horizons.masked(scores, 0.0)
         peaks = scores.max(axis=0)
         cutoff = self.best[-1].score if len(self.best) == self.places else 0.0
         above = np.flatnonzero(peaks > cutoff)

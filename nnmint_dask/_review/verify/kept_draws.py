@@ -9,6 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.footers import ParquetFragment
+from nnmint_dask._plan.packing import largest
 from nnmint_dask._review.guarantees import Checked, Violation, unlike_their_draws
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
@@ -57,11 +58,11 @@ def draw_violations(
         if first:
             _read_window(part, column, first, window)
         for horizons in all_horizons:
-            lengths = lists.lengths.take(horizons.rows)
+            lengths = horizons.take(lists.lengths, 0)
             end = min(first + len(window), int(lengths.max()))
             for start in range(first, end, step := max(_STEP_VALUES // lengths.size, 1)):
                 draws = np.arange(start, min(start + step, end))
-                values = window[draws[0] - first : draws[-1] - first + 1].take(horizons.rows, 1)
+                values = horizons.take(window[draws[0] - first : draws[-1] - first + 1])
                 is_there = draws[:, None, None] < lengths
                 checked = Checked(horizons, column, values, "draw", start)
                 yield from checked.not_finite(is_there)
@@ -92,15 +93,17 @@ class _Lists:
                 self.quantiles[:, rows] = np.quantile(draws, self.probabilities, axis=1)
 
     def violations(self, horizons: OutputHorizons, model: int, column: str) -> Iterator[Violation]:
-        rows = horizons.rows
-        lengths = self.lengths.take(rows).astype(float)
-        longest = lengths.max(axis=1, keepdims=True)
+        lengths = horizons.take(self.lengths, 0).astype(float)
+        by_problem = largest(
+            horizons.problems, lengths.max(axis=1).astype(int), horizons.problems.max() + 1
+        )
+        longest = by_problem[horizons.problems, None].astype(float)
         checked = Checked(horizons, column, lengths, "list")
         yield from checked.violation("without draws", lengths == 0)
         is_short = (lengths > 0) & (lengths < longest)
         yield from checked.violation("with too few draws", is_short, longest)
-        wanted = self.quantiles.take(rows, axis=1)
-        yield from unlike_their_draws(horizons, model, wanted, self.largest.take(rows))
+        wanted = horizons.take(self.quantiles)
+        yield from unlike_their_draws(horizons, model, wanted, horizons.take(self.largest))
 
 
 def _read_window(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.guarantees import Violation, merged_violations, violations
-from nnmint_dask._review.planning import plan_review
+from nnmint_dask._review.planning import bundle_of, plan_review
 from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
@@ -21,7 +21,10 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
     """Raise an `InputError` that names what is wrong, if anything is."""
     faults, intact = check_files(finished, runner)
     lines = _shortened(faults)
-    if intact:
+    # What is left of a problem would not add up.
+    options, damaged = finished.options, set(finished.manifest.files) - set(intact)
+    broken = {bundle_of(file.path, options) for file in damaged}
+    if intact := [file for file in intact if bundle_of(file.path, options) not in broken]:
         readable = replace(finished, manifest=replace(finished.manifest, files=intact))
         is_whole = intact == finished.manifest.files
         try:

@@ -1,0 +1,190 @@
+"""Reads the times of actuals as periods, and finds those that lie within the forecasts' own."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from datetime import datetime, time
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.kinds import Kind
+from nnmint_dask._calendar.labels import time_named
+from nnmint_dask._calendar.periods import Clock, Labels, Period, kind_of_spacing
+from nnmint_dask._errors import SeriesFault
+from nnmint_dask._io.source import Fragment, Scanner
+from nnmint_dask._plan.locate import Locations, members_of, scan_tasks
+from nnmint_dask._plan.shared_rows import distinct_pairs
+from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._tables.axes import is_undated, split_problems, split_times
+from nnmint_dask._tables.periods import GroupPeriods, group_periods, labels_of
+
+
+class AssumedPeriod(NamedTuple):
+    """The kind of actuals that have no period column."""
+
+    kind: Kind
+    reason: str
+
+    def __str__(self) -> str:
+        length = f"one {self.kind}" if str(self.kind).isalpha() else self.kind
+        return f"Each actual is taken to cover {length}, {self.reason}."
+
+
+class Clocks(NamedTuple):
+    """Dates, and times without a zone, agree with others on the wall clock."""
+
+    forecasts: Clock
+    actuals: Clock
+
+    def among_actuals(self, cut: datetime) -> datetime:
+        return self.actuals.instant(self.forecasts.wall(cut))
+
+
+@dataclass
+class GroupActuals:
+    """The periods of one group's actuals that a part needs."""
+
+    clocks: Clocks | None  # None where instants are compared
+    periods: dict[bytes, Period] = field(default_factory=dict)  # by the problem's identity
+    series: int = 0  # about
+
+
+@dataclass
+class PartPeriods:
+    groups: dict[bytes, GroupActuals] = field(default_factory=dict)  # by the actuals' identity
+
+    @property
+    def values(self) -> int:
+        return sum(len(group.periods) * group.series for group in self.groups.values())
+
+
+class _Calendar(NamedTuple):
+    """The periods of a group's actuals, in order of their starts."""
+
+    places: list[int]  # among the group's problems
+    periods: list[Period]
+    clock: Clock
+    is_local: bool  # whether they are dates, or times without a zone
+
+
+def find_periods(
+    actuals: Locations, groups: Hashes, plan: ReviewPlan
+) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
+    """Return each part's periods, the pairs of a part and a problem of `actuals`, and any guess.
+
+    `groups` has the identity among the actuals of each group of forecasts.
+    """
+    located = plan.locations
+    assert located.examples is not None
+    forecasts = group_periods(located.examples, located.rows, plan.options)
+    for group in forecasts:
+        if group.fault:
+            raise plan.parts[0].changed_error(f"{group.fault.what.rstrip(',')}.")
+    examples = _problem_labels(actuals, plan.runner)
+    try:
+        return _find(actuals, examples, groups, forecasts, plan)
+    except SeriesFault as fault:
+        raise fault.worded(f"the actuals {actuals.dataset.root}", str) from None
+
+
+def _problem_labels(actuals: Locations, runner: Runner) -> pa.Table:
+    """Return a row for each problem, in the order of their numbers."""
+    if actuals.examples is not None:
+        return actuals.examples
+    tasks = scan_tasks(actuals.dataset, actuals.axes.problem, _distinct_problems, actuals.axes)
+    sets = split_problems(pa.concat_tables(runner.gather("dating actuals", tasks)), actuals.axes)
+    return sets.examples.take(np.argsort(actuals.problems.find(sets.hashes)))
+
+
+def _distinct_problems(fragments: list[Fragment], scanner: Scanner, axes: Axes) -> pa.Table:
+    return pa.concat_tables(split_problems(b, axes).examples for b in scanner.batches(fragments))
+
+
+def _find(
+    actuals: Locations,
+    examples: pa.Table,
+    groups: Hashes,
+    forecasts: list[GroupPeriods],
+    plan: ReviewPlan,
+) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
+    whens, located = split_times(examples, actuals.axes), plan.locations
+    when_of = np.empty(len(examples), np.int64)
+    when_of[whens.rows] = np.repeat(np.arange(len(whens)), whens.sizes)
+    labels, assumed = labels_of(whens.examples, actuals.axes), None
+    if not actuals.axes.period:
+        assumed = _assumed(labels, forecasts)
+        labels = replace(labels, kinds=[str(assumed.kind)] * len(whens))
+
+    @cache  # most groups have the same times
+    def calendar_of(own: bytes) -> _Calendar:
+        return _read(labels, np.frombuffer(own, np.int64).tolist(), plan.options.period_label)
+
+    dated = np.where(is_undated(examples, actuals.axes), -1, actuals.group_of)
+    members, numbers = members_of(dated, len(actuals.groups)), actuals.groups.find(groups)
+    parts, pairs = [PartPeriods() for _ in plan.parts], list[tuple[int, int]]()
+    for group in forecasts:
+        if (number := numbers[located.group_of[group.rows[0]]]) < 0:
+            continue
+        problems, identity = members[number], actuals.groups.keys[number].tobytes()
+        calendar = calendar_of(when_of[problems].tobytes())
+        clocks = None
+        if calendar.is_local or not _has_offsets(group.labels):
+            clocks = Clocks(Clock(group.labels.zone, ()), calendar.clock)
+        widest = int(located.series[group.rows].max())
+        for part, extents in _extents_by_part(group, plan.part_of_problem).items():
+            own = parts[part].groups.setdefault(identity, GroupActuals(clocks))
+            own.series = max(own.series, widest)
+            for extent in extents:
+                for k in _within(
+                    calendar, *map(clocks.among_actuals, extent) if clocks else extent
+                ):
+                    problem = int(problems[calendar.places[k]])
+                    own.periods[actuals.problems.keys[problem].tobytes()] = calendar.periods[k]
+                    pairs.append((part, problem))
+    return parts, distinct_pairs(*np.array(pairs, np.int64).reshape(-1, 2).T), assumed
+
+
+def _assumed(labels: Labels, forecasts: list[GroupPeriods]) -> AssumedPeriod:
+    if kind := kind_of_spacing(list(filter(None, labels.times))):
+        return AssumedPeriod(kind, "from the spacing of their times")
+    shortest = min(stretch.kinds[0] for group in forecasts for stretch in group.stretches)
+    return AssumedPeriod(shortest, "the forecasts' shortest period, since they have only one time")
+
+
+def _read(labels: Labels, chosen: list[int], period_label: str) -> _Calendar:
+    own = Labels([labels.times[k] for k in chosen], [labels.kinds[k] for k in chosen], labels.zone)
+    periods = own.periods(period_label)
+    clock = Clock(own.zone, [] if own.zone or not _has_offsets(own) else [p.start for p in periods])
+    are_dates = all(
+        p.kind.unit != "minute" and clock.wall(p.start).time() == time() for p in periods
+    )
+    places = sorted(range(len(periods)), key=lambda k: periods[k].start)
+    is_local = are_dates or not _has_offsets(own)
+    return _Calendar(places, [periods[k] for k in places], clock, is_local)
+
+
+def _has_offsets(labels: Labels) -> bool:
+    return bool(labels.zone) or any(t and t.tzinfo for t in map(time_named, labels.times))
+
+
+def _extents_by_part(
+    group: GroupPeriods, part_of_problem: Integers
+) -> dict[int, list[tuple[datetime, datetime]]]:
+    """Return the start and end of each stretch, by the part that holds it."""
+    assert group.stretch_of is not None
+    extents = defaultdict(list)
+    firsts = group.rows[np.unique(group.stretch_of, return_index=True)[1]]
+    for stretch, part in zip(group.stretches, part_of_problem[firsts].tolist(), strict=True):
+        extents[part].append((stretch.cuts[0], stretch.cuts[-1]))
+    return extents
+
+
+def _within(calendar: _Calendar, start: datetime, end: datetime) -> list[int]:
+    first, last = (bisect_left(calendar.periods, t, key=lambda p: p.start) for t in (start, end))
+    return [k for k in range(first, last) if calendar.periods[k].end <= end]
