@@ -7,13 +7,13 @@ import click
 from nnmint_dask._cli.flags import option_flags
 from nnmint_dask._options import CsvOptions, TableOptions
 
+_ROLES = ("keys", "hierarchy", "id", "time", "value", "group", "sample", "base_quantiles")
+_PERIODS = ("period", "period_label", "partial")
+
 
 @click.command()
 @click.argument("input")
-@option_flags(
-    TableOptions,
-    only=("keys", "hierarchy", "id", "time", "value", "group", "sample", "base_quantiles"),
-)
+@option_flags(TableOptions, only=(*_ROLES, *_PERIODS))
 @option_flags(CsvOptions)
 def inspect(input: str, **options: Any) -> None:
     """Describe the forecasts in INPUT, and print the command that reconciles them.

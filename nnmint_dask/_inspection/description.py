@@ -16,24 +16,28 @@ from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
 _ROLES = ("keys", "hierarchy", "id", "group", "time", "value", "sample", "base_quantiles")
+_PERIODS = ("period", "period_label", "partial")
+_LISTED_PERIODS = 10  # kinds, or stretches
 
 
 def describe(findings: Findings) -> str:
     times = " from {} to {}".format(*findings.time_range) if findings.time_range else ""
+    horizons = counted(findings.horizons, "period" if findings.options.period else "horizon")
     lines = [
         f"{findings.input}: {counted(findings.rows, 'row')} in {counted(findings.files, 'file')}",
-        f"{counted(findings.horizons, 'horizon')}{times}, {counted(findings.groups, 'group')}, "
+        f"{horizons}{times}, {counted(findings.groups, 'group')}, "
         f"{counted(findings.problems, 'problem')}",
         "",
         "Columns, and their likely roles",
         *_aligned([_column(findings, field) for field in findings.schema]),
     ]
+    lines += _listing("Kinds of period", findings.kinds, _LISTED_PERIODS)
+    title = "Stretches of periods that overlap, each solved as one"
+    lines += _listing(title, findings.stretches, _LISTED_PERIODS)
     if findings.levels:
-        lines += ["", f"Levels in {findings.levels_of}"]
-        width, listed = len(f"{findings.levels[-1][1]:,}"), findings.levels[:_LISTED_LEVELS]
-        lines += _aligned([(name, f"{n:>{width},}") for name, n in listed])
-        if more := len(findings.levels) - len(listed):
-            lines.append(f"  and {more:,} more")
+        width = len(f"{findings.levels[-1][1]:,}")
+        levels = [(name, f"{n:>{width},}") for name, n in findings.levels]
+        lines += _listing(f"Levels in {findings.levels_of}", levels, _LISTED_LEVELS)
     if findings.faults or not (findings.doubts or findings.warnings):
         lines += ["", "Faults" if findings.faults else "No faults found."]
     for fault in findings.faults:
@@ -55,10 +59,17 @@ def describe(findings: Findings) -> str:
     return "\n".join([*lines, f"  {shlex.join(_command(findings))}"])
 
 
+def _listing(title: str, rows: Sequence[tuple[str, ...]], most: int) -> list[str]:
+    more = [f"  and {len(rows) - most:,} more"] if len(rows) > most else []
+    return ["", title, *_aligned(rows[:most]), *more] if rows else []
+
+
 def _column(findings: Findings, field: pa.Field) -> tuple[str, ...]:
     options, name = findings.options, field.name
     roles = {column: f"quantile {p:g}" for column, p in findings.base_quantiles.items()}
-    roles |= dict.fromkeys(options.axes.sample, "sample")
+    roles |= dict.fromkeys(options.axes.sample, "sample") | dict.fromkeys(
+        options.axes.period, "period"
+    )
     roles |= dict.fromkeys(options.axes.series, "id") | dict.fromkeys(options.keys, "key")
     roles |= dict.fromkeys(options.group, "group") | dict.fromkeys(options.value, "value")
     role = "time" if name == options.time else roles.get(name, "carried along")
@@ -75,7 +86,7 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 def _command(findings: Findings) -> list[str]:
     source = f"./{findings.input}" if findings.input.startswith("-") else findings.input
     words = ["nnmint", "reconcile", source, _output_beside(source)]
-    for name in (*_ROLES, "quantiles"):
+    for name in (*_ROLES, *(_PERIODS if findings.options.period else ()), "quantiles"):
         if (value := getattr(findings.options, name)) != getattr(TableOptions, name):
             words += [flag(name), ",".join(map(str, value)) if isinstance(value, tuple) else value]
     for name in option_names(CsvOptions):

@@ -4,13 +4,17 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, counted
+from nnmint_dask._inspection.calendars import examine_calendars
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
 from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
+from nnmint_dask._inspection.stretches import examine_stretches
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
 from nnmint_dask._io.opening import load_hierarchy
 from nnmint_dask._plan.locate import Locations
+from nnmint_dask._plan.packing import largest
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
 from nnmint_dask._tables.columns import check_forecast_columns
+from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks, describe_marks
 
@@ -25,17 +29,27 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     faults = findings.faults = _column_faults(findings, scanned)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
     hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
-    uneven = differing_pairs(locations.group_of, locations.rows)[:1].ravel()
-    chosen = _sampled_problems(locations, uneven)
-    findings.checked_problems, is_sample = len(chosen), len(chosen) < len(locations.problems)
+    calendars = examine_calendars(locations, findings) if options.period else None
+    problem_of = calendars.stretch_of if calendars else np.arange(len(locations.problems))
+    is_placed = problem_of >= 0
+    sizes = np.bincount(problem_of[is_placed], locations.rows[is_placed]).astype(np.int64)
+    group_of = largest(problem_of[is_placed], locations.group_of[is_placed], len(sizes))
+    uneven = differing_pairs(group_of, sizes)[:1].ravel()
+    chosen = _sampled_problems(sizes, uneven)
+    findings.checked_problems, is_sample = len(chosen), len(chosen) < len(sizes)
     if is_sample and is_known and any(scanned.nulls[value] for value in options.value):
-        count, first = empty_bottom_rows(locations.dataset, options, hierarchy)
+        # A longer period without a forecast is simply the sum.
+        among = Index.of(locations.problems.keys[calendars.is_piece]) if calendars else None
+        count, first = empty_bottom_rows(locations.dataset, options, hierarchy, among)
         faults += [empty_bottom_fault(count, first)] if count else []
     if len(chosen):
-        limit = int(locations.rows[chosen].sum())
-        table = rows_of(locations, chosen, options.axes, options.columns, limit)
-        outlines = examine(table, hierarchy, findings)
-    if is_sample and len(uneven) and not scanned.nulls[options.time]:
+        located, limit = np.flatnonzero(np.isin(problem_of, chosen)), int(sizes[chosen].sum())
+        table = rows_of(locations, located, options.axes, options.columns, limit)
+        if calendars:
+            outlines = examine_stretches(table, hierarchy, calendars, findings)
+        else:
+            outlines = examine(table, hierarchy, findings)
+    if is_sample and len(uneven) and not scanned.nulls[options.time] and not calendars:
         faults.append(varying_fault("The horizons of a group differ in their number of rows."))
     # The first fault that calls for a flag speaks for the others.
     flags = [fault.flags for fault in faults]
@@ -85,7 +99,8 @@ def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> 
         summed, {k: dict.fromkeys(scanned.marks[k] - labels, False) for k in options.keys}
     )
     is_partial = not outlines or findings.checked_problems < findings.problems
-    whole = Outline(is_partial and (bool(summed) or not options.keys), is_partial, marks)
+    may_sum = bool(summed or options.period) or not options.keys
+    whole = Outline(is_partial and may_sum, is_partial, marks)
     for outline in outlines:
         whole.add(outline)
     try:
@@ -94,10 +109,12 @@ def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> 
         findings.faults.append(Fault(str(error).replace("\n", " ")))
 
 
-def _sampled_problems(locations: Locations, suspects: Integers) -> Integers:
+def _sampled_problems(rows: Integers, suspects: Integers) -> Integers:
     """Return the largest problem, the `suspects`, and then any, as far as memory allows."""
-    shuffled = np.random.default_rng(0).permutation(len(locations.rows))[:SAMPLED_PROBLEMS]
-    wanted = [int(np.argmax(locations.rows)), *suspects.tolist(), *shuffled.tolist()]
+    if not len(rows):
+        return rows
+    shuffled = np.random.default_rng(0).permutation(len(rows))[:SAMPLED_PROBLEMS]
+    wanted = [int(np.argmax(rows)), *suspects.tolist(), *shuffled.tolist()]
     order = np.array(list(dict.fromkeys(wanted))[:SAMPLED_PROBLEMS])
-    order = order[locations.rows[order] <= LARGEST_EXAMINED]
-    return order[: max(1, int((np.cumsum(locations.rows[order]) <= SAMPLED_ROWS).sum()))]
+    order = order[rows[order] <= LARGEST_EXAMINED]
+    return order[: max(1, int((np.cumsum(rows[order]) <= SAMPLED_ROWS).sum()))]

@@ -8,6 +8,7 @@ from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._warnings import RunWarning
 
 UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
+VARYING_CAUTION = "Check for a lost file first: the flag is for series that really come and go."
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Findings:
     checked_problems: int = 0
     levels_of: str = ""  # the problem whose levels are listed
     levels: list[tuple[str, int]] = field(default_factory=list)
+    kinds: list[tuple[str, ...]] = field(default_factory=list)  # of period, as lines of a table
+    stretches: list[tuple[str, ...]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # about the roles that were guessed
     warnings: list[RunWarning] = field(default_factory=list)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from nnmint_dask._arrays import Integers
 from nnmint_dask._inspection import faults, guesses, spread
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
+from nnmint_dask._inspection.period_column import guess_period
 from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
@@ -19,17 +21,19 @@ from nnmint_dask._io.listing import SourceFile, enclosing_partition
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions
-from nnmint_dask._plan.locate import locate_problems
+from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import flag
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import is_number, require_columns, require_numbers
+from nnmint_dask._tables.identity.row_sets import split_rows
 from nnmint_dask._warnings import collecting, merged
 
 _HEAD_ROWS = 100_000
 _LISTS = ("keys", "group", "value")
-_NAMES = ("id", "time", "sample")
+_NAMES = ("id", "time", "sample", "period")
+_CHOICES = ("period_label", "partial")
 
 
 def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
@@ -46,6 +50,7 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
     given["base_quantiles"], named = spread.chosen_quantiles(options.get("base_quantiles"))
+    given |= {name: options[name] for name in _CHOICES if options.get(name)}
     roles[flag("base_quantiles")] = list(named)
 
     source = open_source(root, "the input", csv)
@@ -72,6 +77,10 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
         dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.schema, values, "--value", input)
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
+        free = [name for name in labels if name not in taken]
+        if period := given.get("period") or guess_period(dataset, head, free, doubts):
+            given["period"] = period
+            labels = [name for name in labels if name != period]
         findings = _inspect(input, dataset, labels, spreads, given, csv, runner)
     findings.doubts[:0] = doubts
     return findings
@@ -115,11 +124,13 @@ def _inspect(
     time, values, limit = given["time"], given["value"], faults.SAMPLED_ROWS
     numeric = [name for name in quantiles if is_number(dataset.schema.field(name).type)]
     scanned = scan(dataset, labels, time, [*values, *numeric])
-    by_time = TableOptions(hierarchy=UNKNOWN_HIERARCHY, time=time, value=values)
+    by_time = TableOptions(
+        hierarchy=UNKNOWN_HIERARCHY, time=time, value=values, period=given.get("period")
+    )
     times = locate_problems(dataset, by_time.axes, runner, "finding times")
-    fullest = np.argmax(times.rows, keepdims=True)
-    sample = rows_of(times, fullest, by_time.axes, [time, *labels, values[0]], limit)
-    is_whole = len(sample) == times.rows.max()
+    fullest = _fullest(times)
+    sample = rows_of(times, fullest, by_time.axes, [*by_time.axes.when, *labels, values[0]], limit)
+    is_whole = len(sample) == times.rows[fullest].sum()
     guess = partial(
         guess_roles, Sample(sample, is_whole, labels, dataset.partitions), scanned, given
     )
@@ -154,4 +165,21 @@ def _inspect(
             "Some problems have no aggregate. If a value of a group marks sums, "
             "move that column to --keys, and pass the value as --total-label."
         )
+    if "group" not in given and options.group and not options.axes.series:
+        findings.doubts.append(
+            f"No row sums over {guesses.listed(list(options.group))}, so each series adds up over "
+            "time alone. If some are sums of others, pass --hierarchy."
+        )
+    if not options.period:
+        options.warn_if_set(_CHOICES, "without --period")
     return findings
+
+
+def _fullest(times: Locations) -> Integers:
+    """Return the time with the most rows. Kinds of period may differ in levels, so one of each."""
+    if times.examples is None:
+        return np.argmax(times.rows, keepdims=True)
+    kinds = split_rows(times.examples, times.axes.period)
+    return np.array(
+        [own[np.argmax(times.rows[own])] for own in map(kinds.__getitem__, range(len(kinds)))]
+    )

@@ -15,7 +15,7 @@ from nnmint_dask._tables.identity.labels import hash_rows
 
 
 class Sample(NamedTuple):
-    """The rows of one time."""
+    """The rows of one time, or of one period of each kind."""
 
     table: pa.Table
     is_whole: bool
@@ -41,7 +41,9 @@ def guess_roles(
     id_column = given.get("id") or column_named(free, ID_NAMES)
 
     is_by_id = "hierarchy" in given or "id" in given
-    if "keys" not in given and not is_by_id:
+    # Where no row sums series, each series may still add up over time.
+    is_single = "period" in given and not (is_by_id or "keys" in given or set(summed) & set(free))
+    if "keys" not in given and not is_by_id and not is_single:
         # Ids have no nulls, and one of them is often called Total.
         keys = [c for c in summed if c in free and c != id_column]
         if id_column is None:
@@ -55,6 +57,8 @@ def guess_roles(
             raise InputError("No column looks like an id.\nName it with --id.")
         series = [id_column or max(free, key=distinct.__getitem__)]
         chosen |= {"id": series[0], "hierarchy": given.get("hierarchy", UNKNOWN_HIERARCHY)}
+    elif is_single:
+        series = []
     else:
         series = list(given.get("keys") or [c for c in summed if c in free] or free)
         if not series:
@@ -62,7 +66,8 @@ def guess_roles(
 
     candidates = [c for c in free if c not in series and c not in summed]
     # A group needs an aggregate and a series beneath it, so it has two rows at least.
-    group = list(given.get("group") or [c for c in candidates if 2 * distinct[c] <= len(sample)])
+    likely = [c for c in candidates if is_single or 2 * distinct[c] <= len(sample)]
+    group = list(given.get("group") or likely)
     optional = [] if "group" in given else sorted(group, key=distinct.__getitem__, reverse=True)
     optional = [c for c in optional if c not in partitions and (is_whole or distinct[c] > 1)]
     if is_whole and not is_by_id and "keys" not in given and summed:
@@ -73,7 +78,7 @@ def guess_roles(
     needless = _needless(sample, [*series, *group, *draws], optional)
     chosen["sample"] = None if draw in needless else draw
     chosen["group"] = [name for name in group if name not in needless]
-    if not is_by_id:
+    if not is_by_id and not is_single:
         chosen["keys"] = [name for name in series if name not in needless] or series
         chosen["total_label"] = [label for key in chosen["keys"] for label in marked.get(key, ())]
     return TableOptions(**chosen)

@@ -90,12 +90,17 @@ def lacks_forecast(table: pa.Table, options: TableOptions) -> Flags:
 
 
 def empty_bottom_rows(
-    dataset: Dataset, options: TableOptions, hierarchy: IdHierarchy | None
+    dataset: Dataset, options: TableOptions, hierarchy: IdHierarchy | None, among: Index | None
 ) -> tuple[int, str]:
-    """Count the bottom rows that lack a forecast, and name the first."""
+    """Count the bottom rows that lack a forecast, and name the first.
+
+    `among` has the problems to look in, if not all.
+    """
     count, first = 0, ""
     for batch in dataset.batches(options.columns):
         empty = batch.filter(lacks_forecast(batch, options))
+        if among is not None:
+            empty = empty.filter(among.find(problem_identities(empty, options.axes)) >= 0)
         layout = layout_of(empty, options, series_identities(empty, options.axes), hierarchy)
         empty = empty.filter(layout.is_bottom())
         if len(empty) and not count:

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.parsers import MAX_DRAWS
@@ -28,8 +28,16 @@ def empty_bottom_fault(count: int, first: str) -> Fault:
 
 
 def varying_fault(what: str) -> Fault:
-    remedy = "Check for a lost file first: the flag is for series that really come and go."
-    return Fault(f"{what} {remedy}", ("--allow-varying",))
+    return Fault(f"{what} {VARYING_CAUTION}", ("--allow-varying",))
+
+
+def usable_rows(table: pa.Table, findings: Findings) -> pa.Table:
+    """Drop the rows without a time or a draw, and the duplicates, for which it adds a fault."""
+    options = findings.options
+    table = table.filter(~is_undated(table, options.axes))
+    for column in options.axes.sample:
+        table = table.filter(~is_null(hash_rows(table, [column])))
+    return _without_duplicates(table, options, findings.faults) if len(table) else table
 
 
 def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) -> list[Outline]:
@@ -38,15 +46,11 @@ def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) 
     Each check works on what the last one left, so that one fault does not hide the next.
     """
     options, faults = findings.options, findings.faults
-    table = table.filter(~is_undated(table, options.axes))
-    for column in options.axes.sample:
-        table = table.filter(~is_null(hash_rows(table, [column])))
-    if len(table) == 0:
+    if len(table := usable_rows(table, findings)) == 0:
         return []
-    table = _without_duplicates(table, options, faults)
     split = ProblemTable(table, options, Cache(), hierarchy)
-    if options.sample and (fault_of_draws := _fault_of_draws(split)):
-        faults.append(fault_of_draws)
+    if options.sample and (of_draws := fault_of_draws(split)):
+        faults.append(of_draws)
         return []
     try:
         for _, problems in split.groups():
@@ -75,11 +79,11 @@ def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) 
         faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
     largest = int(np.argmax(split.problems.sizes))
     findings.levels_of = split.describe_problem(largest)
-    findings.levels = _levels(catalogs[kind_of[largest]])
+    findings.levels = levels_of(catalogs[kind_of[largest]])
     return [catalog.outline for catalog in catalogs]
 
 
-def _fault_of_draws(split: ProblemTable) -> Fault | None:
+def fault_of_draws(split: ProblemTable) -> Fault | None:
     for _, problems in split.groups():
         for places in split.by_time(problems):
             if len(places) > MAX_DRAWS:
@@ -133,7 +137,7 @@ def _catalogs(
     return catalogs
 
 
-def _levels(catalog: Catalog) -> list[tuple[str, int]]:
+def levels_of(catalog: Catalog) -> list[tuple[str, int]]:
     sizes, counts = Counter[str](), np.bincount(catalog.level, minlength=len(catalog.level_names))
     for name, count in zip(catalog.level_names, counts.tolist(), strict=True):
         sizes[name] += count

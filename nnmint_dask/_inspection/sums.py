@@ -25,8 +25,8 @@ def suspected_marks(scanned: Scan, group: Sequence[str]) -> dict[str, set[str]]:
 def confirmed_marks(
     suspected: Mapping[str, set[str]], sample: pa.Table, options: TableOptions
 ) -> dict[str, set[str]]:
-    """Keep those that could be sums in `sample`, which has all the rows of one time."""
-    columns = [*options.keys, *options.group, *options.axes.sample]
+    """Keep those that could be sums in `sample`, which has all the rows of a time or period."""
+    columns = [*options.keys, *options.group, *options.axes.sample, *options.axes.period]
     finder = MarkFinder(*rank_keys(sample, columns, ()), columns)
     marks = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
 

@@ -2,6 +2,8 @@
 
 import math
 
+from nnmint_dask._errors import counted
+
 ABSENT = "–"
 
 
@@ -28,6 +30,11 @@ def share(fraction: float | None) -> str:
 
 def percent_of(part: float, whole: float) -> float | None:
     return 100 * part / whole if whole else None
+
+
+def counted_periods(count: int, kind: str) -> str:
+    """Return '2 weeks', or '2 periods of 4 weeks'."""
+    return counted(count, kind) if kind.isalpha() else f"{counted(count, 'period')} of {kind}"
 
 
 def shortened(text: str, length: int = 160) -> str:

@@ -17,7 +17,7 @@ def page_of(output, *flags):
 def cells(page, table):
     """Return the rows of the tables of a class, by kind and level."""
     found, kind = {}, None
-    for body in re.findall(rf'<table class="{table}">.*?</table>', page, re.S):
+    for body in re.findall(rf'<table class="{table}.*?">.*?</table>', page, re.S):
         for row in re.findall(r"<tr>.*?</tr>", body, re.S):
             texts = re.findall(r"<t[dh][^>]*>(.*?)</t[dh]>", row, re.S)
             name, *rest = (re.sub("<.*?>", "", text).strip() for text in texts)

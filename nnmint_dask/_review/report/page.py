@@ -69,6 +69,7 @@ def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accu
         "share": formats.share,
         "shortened": formats.shortened,
         "counted": lambda count, *nouns: counted(int(count), *nouns),
+        "counted_periods": formats.counted_periods,
         "whole": lambda count: f"{int(count):,}",
         "capped": _capped,
     }
