@@ -19,8 +19,9 @@ from nnmint_dask._review.timetable import Timetable
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.axes import describe_series, time_labels
+from nnmint_dask._tables.axes import describe_series, is_summed_over, time_labels
 from nnmint_dask._tables.columns import flags_of, numbers_of
+from nnmint_dask._tables.identity.index import first_rows
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import ProblemTable
@@ -57,6 +58,7 @@ class OutputHorizons:
     rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
     timetable: Timetable | None = None  # where rows have periods
+    patterns: Sequence[int] = ()  # with periods and keys: those that each level sets, as bits
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
@@ -131,6 +133,7 @@ def _by_time(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
 
 
 def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons]:
+    patterns: dict[bytes, list[int]] = {}
     for group, problems in part.groups():
         # A cache may have dropped a catalog meanwhile, so the series say which are the same.
         alike: dict[bytes, dict[int, StretchRows]] = {}
@@ -139,11 +142,13 @@ def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons
             alike.setdefault(series(arranged.catalog), {})[problem] = arranged
         if part.axes.sample:
             _require_like_draws(part, {k: s for own in alike.values() for k, s in own.items()})
-        for stretches in alike.values():
+        for signature, stretches in alike.items():
             timetable, grids = (
                 Timetable([*stretches.values()]),
                 [s.rows for s in stretches.values()],
             )
+            if signature not in patterns:
+                patterns[signature] = _patterns(part, timetable.stretches[0])
             yield OutputHorizons(
                 part,
                 columns,
@@ -153,7 +158,18 @@ def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons
                 rows=np.concatenate(grids) if len(grids) > 1 else grids[0],
                 times=list(map(str, timetable.periods)),
                 timetable=timetable,
+                patterns=patterns[signature],
             )
+
+
+def _patterns(part: StretchTable, arranged: StretchRows) -> list[int]:
+    if not (keys := part.options.keys):
+        return []
+    catalog = arranged.catalog
+    rows = arranged.rows[:, first_rows(catalog.level, len(catalog.level_names))].max(axis=0)
+    examples = pa.concat_tables(part.table.slice(row, 1) for row in rows.tolist())
+    is_set = np.array([~is_summed_over(examples, key, part.axes) for key in keys])
+    return [sum(1 << k for k in np.flatnonzero(own).tolist()) for own in is_set.T]
 
 
 def _require_like_draws(part: StretchTable, stretches: dict[int, StretchRows]) -> None:

@@ -59,7 +59,7 @@ def assert_scores(found, rows):
 
 
 def by_week(daily):
-    monday = daily.ds - pd.to_timedelta(daily.ds.dt.weekday, "D")
+    monday = daily.ds - pd.to_timedelta(daily.ds.dt.day_of_week, "D")
     return daily.assign(ds=monday).groupby([*KEYS, "ds"], as_index=False).y.sum()
 
 
@@ -74,6 +74,15 @@ def test_days_are_summed_over_weeks_and_prorated_months(tmp_path, partitions):
     assert_scores(found, with_sales(pd.read_parquet(output), daily))
     assert found["by_kind"]["month"]["overall"]["without_actual"] == 4
     assert (found["assumed_period"], found["overall"]["without_base"]) == ("day", 1)
+
+
+def test_a_level_has_one_name_whichever_others_its_stretch_has(tmp_path):
+    rows = plan()
+    rows = rows[(rows.ds < "2027-01-11") | rows.store.notna() | rows.item.isna()]
+    output = reconciled(tmp_path, rows, *PLAN)
+    found = scored(output, sales())
+    assert list(found["by_level"]) == ["total", "item", "store", "store × item"]
+    assert_scores(found, with_sales(pd.read_parquet(output), sales()))
 
 
 def test_text_keeps_the_kinds_apart_and_says_what_an_actual_covers(tmp_path):
@@ -180,7 +189,7 @@ def test_bad_actuals(tmp_path):
     )
     assert "'7' is not a date in the actuals" in refusal(output, daily.assign(ds=7))
     assert "is infinite" in refusal(output, daily.assign(y=np.inf))
-    for useless in (sales("2028-01-01"), daily[daily.ds.dt.weekday < 5]):
+    for useless in (sales("2028-01-01"), daily[daily.ds.dt.day_of_week < 5]):
         message = refusal(output, useless)
         assert "No actual in" in message
         assert "taken to cover one day" in message

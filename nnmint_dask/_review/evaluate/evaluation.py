@@ -42,14 +42,16 @@ def accuracies(
     """`summed` may cover only the first few value columns."""
     scored = {}
     for model, sums in enumerate(summed):
-        points, quantiles = Breakdown.of(sums.errors, Scores.of), None
+        points, quantiles = Breakdown.of(sums.errors.named(options), Scores.of), None
         if points.overall.without_actual == points.overall.forecasts:
             raise no_common_series(actuals.path, options, assumed)
         if options.quantiles:
             quantiles = QuantileAccuracy(
                 options.quantiles,
                 describe_base(options, model, has_residuals),
-                Breakdown.of(sums.quantiles, QuantileScorer(options.quantiles).scores),
+                Breakdown.of(
+                    sums.quantiles.named(options), QuantileScorer(options.quantiles).scores
+                ),
             )
         scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample), assumed)
     return scored

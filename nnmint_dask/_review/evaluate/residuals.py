@@ -41,9 +41,9 @@ def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
     if options.period:
         warn(
             "no-base-quantiles",
-            "The base quantiles are not scored, since they come from residuals of several periods",
+            "The base quantiles are not scored, since they come from residuals over periods",
             example=options.residuals,
-            remedy="The reconciled quantiles are scored alone.",
+            remedy="Read the scores of the reconciled quantiles on their own.",
         )
         return None
     if given is not None:

@@ -7,13 +7,19 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._calendar.periods import Period
+from nnmint_dask._options import TableOptions
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._tables.layouts.keys import _level_names
 
 
 @dataclass
 class LevelTimeSums:
-    """Each cell holds one sum per term. Levels of different groups meet by name."""
+    """Each cell holds one sum per term. Levels of different groups meet by name.
+
+    A level's name depends on which others there are, and stretches differ in those. So their
+    levels go by their `patterns`, until `named` has seen them all.
+    """
 
     cells: dict[tuple[str, str], Floats] = field(default_factory=dict)
     depths: dict[str, int] = field(default_factory=dict)  # each level's lowest place in any group
@@ -22,6 +28,7 @@ class LevelTimeSums:
     def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
         level_of, names = horizons.catalog.level, horizons.catalog.level_names
+        names = tuple(map(str, horizons.patterns)) or names
         n_times, n_levels = len(horizons.times), len(names)
         count = n_times * n_levels
         # One more cell takes the places that have no row.
@@ -40,6 +47,17 @@ class LevelTimeSums:
         for cell, sums in other.cells.items():
             self._add(cell, sums)
         self.periods.update(other.periods)
+
+    def named(self, options: TableOptions) -> "LevelTimeSums":
+        """Return the finished sums, with the levels' names."""
+        if not (options.period and options.keys):
+            return self
+        patterns = tuple(sorted(map(int, self.depths), key=lambda p: (p.bit_count(), -p)))
+        names = dict(zip(map(str, patterns), _level_names(patterns, options.keys), strict=True))
+        cells = {(names[level], time): sums for (level, time), sums in self.cells.items()}
+        return LevelTimeSums(
+            cells, {name: k for k, name in enumerate(names.values())}, self.periods
+        )
 
     def _place(self, level: str, depth: int) -> None:
         self.depths[level] = max(depth, self.depths.get(level, 0))

@@ -11,6 +11,7 @@ import jinja2
 from nnmint_dask._calendar.periods import Period, describe_extent, describe_time
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._options import TableOptions
 from nnmint_dask._review import formats
 from nnmint_dask._review.evaluate.accuracy import Scores
 from nnmint_dask._review.evaluate.intervals import shown_intervals
@@ -85,7 +86,7 @@ def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accu
         times=changes[0].movement.times,
         kinds={kind: own.times for kind, own in changes[0].movement.by_kind().items()},
         extent=_extent(changes[0].movement.periods.values()),
-        sections=[_section(name, summary, scores.get(name)) for name, summary in columns],
+        sections=[_section(name, own, scores.get(name), options) for name, own in columns],
         colors={name: line["color"] for name, line in charts.LINES.items()},
         intervals=intervals,
         band_colors=[charts.band_color(k, len(intervals)) for k in range(len(intervals))],
@@ -108,8 +109,11 @@ def _extent(periods: Collection[Period]) -> str:
     return describe_extent(min(p.start for p in periods), max(p.end for p in periods))
 
 
-def _section(column: str, changes: Changes, accuracy: Accuracy | None) -> _Section:
-    by_kind = changes.movement.by_kind() or {"": changes.movement}
+def _section(
+    column: str, changes: Changes, accuracy: Accuracy | None, options: TableOptions
+) -> _Section:
+    movement = changes.movement.named(options)
+    by_kind = movement.by_kind() or {"": movement}
     kinds = [_kind(*named, changes, accuracy) for named in islice(by_kind.items(), MAX_KINDS)]
     overall = Movement(*changes.movement.overall().tolist())
     return _Section(column, changes, overall, accuracy, kinds)
