@@ -34,10 +34,10 @@ class LevelTimeSums:
         # One more cell takes the places that have no row.
         cell = horizons.masked(np.arange(n_times)[:, None] * n_levels + level_of, count).ravel()
         sums = np.stack([np.bincount(cell, t.ravel(), count + 1) for t in terms], 1)
-        for filled in np.flatnonzero(np.bincount(cell)[:count]).tolist():
-            time, level = divmod(filled, n_levels)
+        sizes = np.bincount(cell, minlength=count)[:count].reshape(n_times, n_levels)
+        for level, time in np.argwhere(sizes.T).tolist():
             self._place(names[level], level)
-            self._add((names[level], horizons.times[time]), sums[filled])
+            self._add((names[level], horizons.times[time]), sums[time * n_levels + level])
         if horizons.timetable:
             self.periods.update(zip(horizons.times, horizons.timetable.periods, strict=True))
 
