@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from nnmint_dask._calendar.kinds import KIND_NAMES, KIND_REMEDY, Kind, kind_named
@@ -14,6 +14,10 @@ from nnmint_dask._errors import SeriesFault, suggest
 from nnmint_dask._spelling import spell
 
 _DAY, _SECOND = timedelta(days=1), timedelta(seconds=1)
+_ZONE_REMEDY = (
+    "If the times are local midnights written in UTC, give their column its time zone, or write "
+    "them as dates."
+)
 
 
 class Period(NamedTuple):
@@ -22,6 +26,15 @@ class Period(NamedTuple):
     start: datetime
     end: datetime  # the first instant after it
     kind: Kind
+
+    @property
+    def phase(self) -> tuple[int, ...]:
+        """What periods of its kind share if they start at the same point of the week or year."""
+        start, (unit, count) = self.start, (self.kind.unit, self.kind.count)
+        if unit == "minute":
+            return ()
+        day = start.day if unit == "month" else start.weekday() * (count % 7 == 0)
+        return start.month % count * (unit == "month"), day, start.hour, start.minute
 
     def __str__(self) -> str:
         kind = str(self.kind)
@@ -96,9 +109,10 @@ def _kind(name: str | None, time: str) -> Kind:
         raise SeriesFault(f"Rows at {time} have no period", KIND_REMEDY)
     if kind := kind_named(name):
         return kind
-    nearest = suggest(name, KIND_NAMES)
-    hint = f"{nearest} " if nearest.endswith("?") and not re.search(r"\d", name) else ""
-    raise SeriesFault(f"The period {name[:40]!r} at {time} is unknown", hint + KIND_REMEDY)
+    what, nearest = f"The period {name[:40]!r} at {time} is unknown", suggest(name, KIND_NAMES)
+    if re.search(r"\d", name):
+        raise SeriesFault(f"{what} or out of range", KIND_REMEDY)
+    raise SeriesFault(what, f"{nearest} " * nearest.endswith("?") + KIND_REMEDY)
 
 
 def _time(text: str, kind: Kind | None = None) -> datetime:
@@ -107,7 +121,8 @@ def _time(text: str, kind: Kind | None = None) -> datetime:
         return time
     raise SeriesFault(
         f"The time {text[:40]!r} is not a date",
-        f"{spell('period')} follows the calendar. Write times as dates, such as 2027-01-04.",
+        f"{spell('period')} follows the calendar. Write the column of {spell('time')} as dates, such as "
+        "2027-01-04.",
     )
 
 
@@ -139,10 +154,23 @@ def label_advice(period_label: str) -> str:
 
 
 def _other_ways(time: datetime, fits_other_label: bool, other_label: str) -> str:
-    zone = "If the times are local midnights written in UTC, give their column its time zone."
+    if time.hour and time.second != 59 and not time.utcoffset():
+        return f"{_ZONE_REMEDY} Otherwise correct the time."
     if fits_other_label:
-        return label_advice(other_label) + f" {zone}" * (time.hour > 0 and time.second != 59)
+        return label_advice(other_label)
     return "Correct the time, or give such a period in weeks or days, such as '4 weeks'."
+
+
+def require_days_in_step(periods: Sequence[Period]) -> None:
+    """Days in UTC that start an hour apart have lost a time zone whose clocks change."""
+    starts = [period.start for period in periods if period.kind.unit != "minute"]
+    if any(start.utcoffset() for start in starts):
+        return
+    by_time = {start.time(): start for start in sorted(starts, reverse=True)}
+    for one, other in combinations(sorted(by_time.values())[:24], 2):
+        if min((one - other) % _DAY, (other - one) % _DAY) <= timedelta(hours=1):
+            times = f"{describe_time(one)} and {describe_time(other)}"
+            raise SeriesFault(f"Whole days start at different times, {times},", _ZONE_REMEDY)
 
 
 def kind_of_spacing(labels: Sequence[str]) -> Kind | None:

@@ -69,14 +69,18 @@ class Stretch:
     @property
     def shape(self) -> bytes:
         """What two stretches have in common if the same sums and weights serve them."""
-        kinds = ", ".join(str(period.kind) for period in self.periods).encode()
+        kinds = repr([(period.kind, period.phase) for period in self.periods]).encode()
         return kinds + b"".join(
             a.tobytes() for a in (self.first, self.end, self.seconds, self.lengths)
         )
 
+    def single_pieces(self) -> Integers:
+        """Return the periods that are one piece."""
+        return np.flatnonzero(self.end - self.first == 1)
+
     def unmatched(self) -> Integers:
         """Return the pieces that are no period."""
-        return np.setdiff1d(np.arange(self.n_pieces), self.first[self.end - self.first == 1])
+        return np.setdiff1d(np.arange(self.n_pieces), self.first[self.single_pieces()])
 
     def describe_piece(self, piece: int) -> str:
         return describe_extent(self.cuts[piece], self.cuts[piece + 1])
@@ -122,11 +126,12 @@ def stretches_of(periods: Sequence[Period]) -> list[Stretch]:
     return list(map(Stretch, members))
 
 
-def other_label_advice(labels: Labels, period_label: str, unmatched: int) -> str:
-    """Return a sentence if the other `period_label` leaves fewer than `unmatched` pieces."""
+def other_label_advice(labels: Labels, period_label: str, stretches: Sequence[Stretch]) -> str:
+    """Return a sentence if the other `period_label` fits better, and not by parting the periods."""
     other = "end" if period_label == "start" else "start"
     try:
-        left = sum(len(stretch.unmatched()) for stretch in stretches_of(labels.periods(other)))
+        others = stretches_of(labels.periods(other))
     except SeriesFault:
         return ""
-    return label_advice(other) if left < unmatched else ""
+    then, now = (sum(len(one.unmatched()) for one in some) for some in (others, stretches))
+    return label_advice(other) if then < now and len(others) <= len(stretches) else ""

@@ -49,6 +49,12 @@ def normal_scores(count: int) -> Floats:
     return np.array([NormalDist().inv_cdf((k + 0.5) / count) for k in range(count)])
 
 
+def shuffled_scores(streams: Integers, count: int) -> Floats:
+    """Return the normal scores in an order of each stream's own."""
+    scores = np.tile(normal_scores(count), (len(streams), 1))
+    return ranked_like(scores, np.zeros(scores.shape), streams)  # ties go by chance
+
+
 def normal_noise(streams: Integers, shared: Floats, scale: float) -> Floats:
     """Return `shared` plus independent normal numbers times `scale`, with a row for each stream."""
     return _normal_noise(streams, shared, scale, normal_scores(2**_TABLE_BITS))

@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._draws.chance import normal_noise, normal_scores, ranked_like
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._draws.chance import normal_noise, ranked_like, shuffled_scores
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._draws.marginals import Marginals
+from nnmint_dask._draws.over_time import CellGuide, correlation_between
 from nnmint_dask._draws.past import DrawnResiduals
 from nnmint_dask._hierarchy.graph import sum_up
+from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.block.sums import add_up
 
@@ -47,14 +49,18 @@ def join_by_hierarchy(
     """
     variances = np.empty(structure.n_series)
     draws.each_slab(lambda series: np.copyto(variances[series], marginals.variances(series)))
-    rho = _correlation(structure, variances, marginals.lacking)
-    scores = normal_scores(draws.count)[None]
-    # Ties go by chance, so this shuffles the scores.
-    common = np.sqrt(rho) * ranked_like(scores, np.zeros(scores.shape), np.array([source]))[0]
+    variances[: structure.n_aggregates][marginals.lacking[: structure.n_aggregates]] = np.nan
+    guide: Callable[[slice], Floats]
+    if isinstance(structure, ProductStructure):
+        guide = CellGuide(structure, variances, streams, source, draws.count)
+    else:
+        rho = _correlation(structure, variances)
+        common = np.sqrt(rho) * shuffled_scores(np.array([source]), draws.count)[0]
+        guide = lambda series: normal_noise(streams[series], common, np.sqrt(1 - rho))  # noqa: E731
 
     def ordered(series: slice, sums: Floats | None) -> Floats:
-        guide = normal_noise(streams[series], common, np.sqrt(1 - rho)) if sums is None else sums
-        return ranked_like(marginals.ascending(series), guide, streams[series])
+        ranks = guide(series) if sums is None else sums
+        return ranked_like(marginals.ascending(series), ranks, streams[series])
 
     _join(draws, marginals, structure, ordered, True)
 
@@ -86,18 +92,16 @@ def _join(
     draws.each_slab(put_aggregates, 0, n_aggregates)
 
 
-def _correlation(structure: Structure, variances: Floats, lacking: Flags) -> float:
+def _correlation(structure: Structure, variances: Floats) -> float:
     """Without a total, the aggregates in the level of the largest are pooled."""
     own, bottom = np.split(variances, [structure.n_aggregates])
-    is_known = ~np.isnan(own) & ~lacking[: len(own)]
+    is_known = ~np.isnan(own)
     if not is_known.any():
         return 0.0
     top = is_known & (structure.level == structure.level[np.argmax(structure.sizes * is_known)])
     apart = sum_up(structure.graph, bottom)[top].sum()
     together = np.square(sum_up(structure.graph, np.sqrt(bottom))[top]).sum()
-    if not together > apart:
-        return 0.0
-    return float(np.clip((own[top].sum() - apart) / (together - apart), 0.0, 1.0))
+    return correlation_between(own[top].sum(), apart, together)
 
 
 def unrelated_total(structure: Structure, samples: Floats) -> tuple[int, float] | None:

@@ -36,7 +36,7 @@ class LatestResiduals:
         _check_periods(periods, recipe, options)
         # A sample may have any number of draws.
         first = 0 if recipe.source == "sample" else max(periods - options.draws, 0)
-        is_new = _fill_gaps(history, first, streams)
+        is_new = fill_gaps(history, first, streams)
         latest = np.ascontiguousarray(history[:, first:])
         latest[is_new] = 0.0
         # Ranks take less room, and are all that the other sources need.
@@ -101,7 +101,7 @@ def _check_periods(periods: int, recipe: Recipe, options: DrawOptions) -> None:
 
 
 @kernel
-def _fill_gaps(history: Floats, first: int, streams: Integers) -> Flags:
+def fill_gaps(history: Floats, first: int, streams: Integers) -> Flags:
     """Fill gaps from `first` on with the series' own residuals. Return those that have too few."""
     is_new, own = np.empty(len(history), np.bool_), np.empty(history.shape[1])
     for i in range(len(history)):

@@ -76,6 +76,17 @@ class ProductStructure(Structure):
         grid[self._in_order] = values
         return np.roll(grid, self.series.n_aggregates, axis=1)
 
+    def places(self, source: Integers, hidden: Integers) -> Integers:
+        """Return periods × series: each row's place here, or -1.
+
+        `source` has the period that gives each cell, and the `hidden` ones are no row.
+        """
+        places = self.on_grid(np.arange(self.n_aggregates, dtype=np.int32), -1)
+        own = np.delete(np.arange(self.n_bottom), hidden - self.n_aggregates)
+        series = self.of_cells(np.arange(self.series.n_aggregates, self.series.n_series))
+        places[self.of_cells(source)[own], series[own]] = self.n_aggregates + own
+        return places
+
     def extents(self) -> Floats:
         lengths = self.of_cells(self.timeline.lengths[:, None])
         sums = np.where(self.sizes > 0, sum_up(self.graph, lengths), 1.0)

@@ -36,6 +36,7 @@ def csv_columns(options: TableOptions) -> CsvColumns:
         ),
         time=options.time,
         numbers=(*options.value, *quantiles, *(name for name in others if name not in named)),
+        keeps_offsets=bool(options.period),
         more_numbers=options.found_quantiles,
         switches=(options.fixed,) if options.fixed else (),
     )

@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -21,6 +22,7 @@ from nnmint_dask._io.frames import (
     native_column,
 )
 from nnmint_dask._io.opening import companions_of, csv_columns, load_hierarchy, load_residuals
+from nnmint_dask._job.dask_stretches import SummarisedStretches
 from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
@@ -32,7 +34,7 @@ from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match import ProblemTable
+from nnmint_dask._tables.match_stretches import split_table
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._warnings import (
@@ -104,13 +106,16 @@ def reconcile_lazily(
     while len(summaries) > 1:
         firsts = range(0, len(summaries), _COMBINED_AT_ONCE)
         summaries = [delayed(combine)(summaries[k : k + _COMBINED_AT_ONCE]) for k in firsts]
-    checked = delayed(_check_all_partitions)(summaries[0], _Sealed(frame), call)
+    checked = delayed(_check_all_partitions)(summaries[0], _Sealed(frame), call, ids)
 
     meta = _with_columns(frame._meta, AddedColumns(options, 0))
     if frame.npartitions > 1:
         # Dask would shuffle by the cells as they are written, and one time has several spellings.
         numbered = frame._meta.assign(**{_PROBLEM: np.empty(0, np.uint64)})
-        frame = frame.map_partitions(_with_problems, options, meta=numbered).shuffle(_PROBLEM)
+        known = checked if options.period else None  # which periods overlap
+        frame = frame.map_partitions(_with_problems, options, known, meta=numbered).shuffle(
+            _PROBLEM
+        )
         frame = frame.drop(columns=_PROBLEM)
     return frame.map_partitions(_reconcile_partition, checked, ids, store, meta=meta)
 
@@ -150,34 +155,45 @@ def _summarise(
 
 
 def _check_all_partitions(
-    summary: ProblemSummary | None, frame: _Sealed, sealed: _Sealed
+    summary: ProblemSummary | None, frame: _Sealed, sealed: _Sealed, hierarchy: IdHierarchy | None
 ) -> _Sealed:
     """Make the checks that no single partition can. Solving waits for what this returns."""
     call: _Caller = sealed.value
     options = call.options
     require_rows(0 if summary is None else len(summary.problems))
     assert summary is not None
-    faulty = summary.undated
-    if len(faulty) == 0 and not options.allow_varying:
-        faulty = summary.differing_pair()
-    if len(faulty):
-        _examine(frame.value, faulty, options)  # raises, and names the series
-    outline, examples = summary.outline, summary.examples()
-    if outline.needs_whole_problems:
-        outline = _examine(frame.value, examples, options)
     with collecting() as raised:
+        stretches = SummarisedStretches(summary, options) if options.period else None
+        summary = stretches.pieces if stretches else summary
+        examine = partial(_examine, frame.value, stretches, options, hierarchy)
+        faulty = summary.undated
+        if len(faulty) == 0 and not options.allow_varying:
+            faulty = summary.differing_pair()
+        if len(faulty):
+            examine(faulty)  # raises, and names the series
+        outline, examples = summary.outline, summary.examples()
+        if outline.needs_whole_problems:
+            outline = examine(examples)
+        outline.has_aggregates |= bool(stretches and stretches.are_long)
         check_whole_input(outline, options)
     call.emit(raised)
-    return _Sealed((call, Index.of(examples)))
+    return _Sealed((call, Index.of(examples), stretches))
 
 
-def _examine(frame: Any, problems: Hashes, options: TableOptions) -> Outline:
+def _examine(
+    frame: Any,
+    stretches: SummarisedStretches | None,
+    options: TableOptions,
+    hierarchy: IdHierarchy | None,
+    problems: Hashes,
+) -> Outline:
     """Read some problems again, whole. Only an input that is in doubt pays for this."""
+    problems = stretches.whole(problems) if stretches else problems
     rows = frame.map_partitions(_rows_of, problems, options, meta=frame._meta).compute()
-    split, outline = ProblemTable(_as_arrow(rows, options), options, Cache()), Outline()
+    split, outline = split_table(_as_arrow(rows, options), options, Cache(), hierarchy), Outline()
     for _, members in split.groups():
         for horizons in split.horizons(members):
-            outline.add(horizons.catalog.outline)
+            outline.add(horizons.outline)
     return outline
 
 
@@ -185,9 +201,12 @@ def _labels(partition: Any, options: TableOptions) -> pa.Table:
     return arrow_table(in_memory(partition, "the table"), options.axes.draw, "the table")
 
 
-def _with_problems(partition: Any, options: TableOptions) -> Any:
-    problems = problem_identities(_labels(partition, options), options.axes)
-    return partition.assign(**{_PROBLEM: problems[:, 0]})
+def _with_problems(partition: Any, options: TableOptions, checked: _Sealed | None) -> Any:
+    labels, axes = _labels(partition, options), options.axes
+    if checked is None:
+        return partition.assign(**{_PROBLEM: problem_identities(labels, axes)[:, 0]})
+    stretches = checked.value[2].numbers(draw_identities(labels, axes))
+    return partition.assign(**{_PROBLEM: stretches.astype(np.uint64)})
 
 
 def _rows_of(partition: Any, problems: Hashes, options: TableOptions) -> Any:
@@ -206,7 +225,7 @@ def _reconcile_partition(
     hierarchy: IdHierarchy | None,
     residuals: ResidualStore | None,
 ) -> Any:
-    call, examples = checked.value
+    call, examples, _ = checked.value
     options = call.options
     added = AddedColumns(options, 0)
     if len(partition):

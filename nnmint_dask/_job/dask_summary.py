@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Hashes
+from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.axes import group_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import differing_pairs
 from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import ProblemTable
@@ -26,6 +27,8 @@ class ProblemSummary:
     undated: Hashes  # one problem without a time, if there are any
     # As far as single rows show it: any row with a null may be an aggregate, and any mark a sum.
     outline: Outline
+    labels: pa.Table | None  # with periods, each of which counts as a problem here: a row for each
+    rows: Integers  # by problem
 
     def differing_pair(self) -> Hashes:
         """Return two problems of one group whose series differ, or none."""
@@ -43,12 +46,21 @@ def summarise(
 ) -> ProblemSummary:
     split = ProblemTable(table, options, Cache(), hierarchy)
     problems = split.problems
+    labels, signed = None, split.signatures
+    if options.period:  # whose levels may differ, but not their bottom series
+        labels, bottom = (
+            decoded(problems.examples),
+            split.hashes * split.layout.is_bottom()[:, None],
+        )
+        signed = np.add.reduceat(bottom[problems.rows], problems.start[:-1].astype(np.int64))
     return ProblemSummary(
         problems.hashes,
         group_identities(problems.examples, options.axes),
-        split.signatures,
+        signed,
         problems.hashes[split.is_undated][:1],
         split.layout.outline(options.childless),
+        labels,
+        problems.sizes,
     )
 
 
@@ -63,10 +75,14 @@ def combine(summaries: list[ProblemSummary | None]) -> ProblemSummary | None:
     np.add.at(signed, numbers, np.concatenate([summary.signatures for summary in known]))
     for summary in known:
         outline.add(summary.outline)
+    first, labels = first_rows(numbers, len(index)), [s.labels for s in known if s.labels]
+    rows = np.bincount(numbers, np.concatenate([summary.rows for summary in known]))
     return ProblemSummary(
         index.keys.copy(),
-        np.concatenate([summary.groups for summary in known])[first_rows(numbers, len(index))],
+        np.concatenate([summary.groups for summary in known])[first],
         signed,
         np.concatenate([summary.undated for summary in known])[:1],
         outline,
+        pa.concat_tables(labels).take(first) if labels else None,
+        rows.astype(np.int64),
     )

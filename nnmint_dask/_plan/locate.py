@@ -18,7 +18,7 @@ from nnmint_dask._tables.axes import (
     split_problems,
 )
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.row_sets import RowSets
+from nnmint_dask._tables.identity.row_sets import RowSets, decoded
 
 ROWS_PER_TASK = 2 * BATCH_ROWS
 _BYTES_PER_ROW = 60
@@ -97,17 +97,10 @@ def _from_rows(
         problems = split_problems(table, axes)
         groups = group_identities(problems.examples, axes)
         first_draw = _first_draws(table, problems, axes) if axes.sample else None
-        examples = _plain(problems.examples) if axes.period else None
+        examples = decoded(problems.examples) if axes.period else None
         return _BatchProblems(problems.hashes, groups, problems.sizes, first_draw, examples)
 
     return [list(map(problems_in, fragment.batches(scanner))) for fragment in fragments]
-
-
-def _plain(table: pa.Table) -> pa.Table:
-    """Decode the labels, so that a few rows carry no dictionary of a whole batch."""
-    is_coded = pa.types.is_dictionary
-    columns = [c.cast(c.type.value_type) if is_coded(c.type) else c for c in table.columns]
-    return pa.table(columns, table.column_names)
 
 
 def _first_draws(table: pa.Table, problems: RowSets, axes: Axes) -> tuple[Integers, Integers]:

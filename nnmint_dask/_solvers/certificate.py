@@ -22,6 +22,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.extended import column_sums, minus_matrix_product, plus_transposed_product
 from nnmint_dask._solvers.measurement import ROUNDING, ProblemArrays, measure, weighted_errors
 from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._weights.block_factor import BlockFactor
 
 _NO_FACTOR = np.empty((1, 0))
 
@@ -60,7 +61,7 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     shifted, factor_residual = (base, np.empty(0)), np.empty(0)
     if factor is not None:
         z = column_sums(candidate.factor_multipliers)
-        shifted = minus_matrix_product(base, factor, z)
+        shifted = _minus_product(base, factor, z)
     sizes = problem.deviation, base, problem.small_size
     given = ProblemArrays(system.graph, system.variance, *sizes, problem.nonnegative, *shifted)
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
@@ -69,9 +70,27 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     if factor is not None:
         is_held = (x <= 0) & problem.nonnegative & ~((candidate.bottom > 0) & primal)
         mu = weighted_errors(given, candidate.multipliers, is_held)
-        factor_residual = plus_transposed_product(z, factor, mu)
+        factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
     error = energy / least_size + distance
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
     return Certificate(forecasts, error, miss, x, residual, factor_residual)
+
+
+def _minus_product(base: Floats, factor: Floats | BlockFactor, z: Floats) -> tuple[Floats, Floats]:
+    if not isinstance(factor, BlockFactor):
+        return minus_matrix_product(base, factor, z)
+    high, low = np.append(base, 0.0), np.zeros(len(base) + 1)  # the last stands for no row
+    for matrix, places, columns in factor.periods():
+        high[places], low[places] = minus_matrix_product(high[places], matrix, z[columns])
+    return high[:-1], low[:-1]
+
+
+def _plus_transposed_product(z: Floats, factor: Floats | BlockFactor, mu: Floats) -> Floats:
+    if not isinstance(factor, BlockFactor):
+        return plus_transposed_product(z, factor, mu)
+    padded = np.vstack([mu, np.zeros(2)])
+    return np.concatenate(
+        [plus_transposed_product(z[own], u, padded[places]) for u, places, own in factor.periods()]
+    )

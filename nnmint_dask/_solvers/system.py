@@ -8,6 +8,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._solvers.bpv.periods.grid import Grid, suits_a_grid
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
 from nnmint_dask._solvers.bpv.steps.products import Links, find_links
 from nnmint_dask._weights.covariance import Covariance
@@ -70,6 +71,14 @@ class System:
     @property
     def correction(self) -> Correction:
         return self.shared("correction", lambda: build_correction(self.structure, self.variance))
+
+    @property
+    def grid(self) -> Grid | None:
+        """The system as periods × series, if it is better solved so."""
+        structure: Any = self.structure
+        return self.shared(
+            "grid", lambda: Grid(structure, self.variance) if suits_a_grid(structure) else None
+        )
 
     @property
     def budget(self) -> int:

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.kinds import kind_named
 from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
@@ -47,6 +48,9 @@ def duplicates_fault(
         remedy = f"They differ in {' and '.join(differing[:5])}: "
         remedy += f"add that to {spell('group')} or {spell('keys')}."
         remedy += "" if options.sample else f" If the rows are draws, name it as {spell('sample')}."
+    for name in (name.strip("'") for name in differing if not options.period):
+        if all(kind_named(str(row[name].to_pylist()[0])) for row in pair):
+            remedy = f"They differ in '{name}'. To make those add up, pass {spell('period', name)}."
     what = counted(repeats, "row is a duplicate", "rows are duplicates")
     return SeriesFault(what, remedy, [rows[second]])
 

@@ -17,10 +17,13 @@ from nnmint_dask._options import Recipe, TableOptions
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import describe_problem, describe_row, problem_identities, time_labels
+from nnmint_dask._tables.axes import describe_problem, describe_row, problem_identities
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.match_stretches import Stretches
+from nnmint_dask._tables.period_history import PeriodHistory
+from nnmint_dask._tables.period_paths import residual_paths
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, warn, widest
 
@@ -33,6 +36,7 @@ class Past:
 
     residuals: LatestResiduals
     pace: Pace
+    n_new: int  # series
 
 
 def past_of(
@@ -51,14 +55,33 @@ def past_of(
             example=f"'{labels[-1]}'",
             remedy=_TIME_REMEDY,
         )
-    streams = series_streams(_identities(catalog), stream(options.seed, int(group[0])))
+    streams = _streams(catalog.identities, group, options)
     n_aggregates = catalog.structure.n_aggregates
     latest = LatestResiduals(history, n_aggregates, catalog.level, streams, recipe, options)
-    return Past(latest, Pace(labels))
+    return Past(latest, Pace(labels), latest.n_new)
 
 
-def _identities(catalog: Catalog) -> Integers:
-    return np.ascontiguousarray(catalog.index.keys[:, 0])
+def past_over_time(
+    history: PeriodHistory,
+    stretches: Stretches,
+    group: Hashes,
+    recipe: Recipe,
+    options: TableOptions,
+) -> Past:
+    """A `SeriesFault` names no series."""
+    catalog, n_aggregates = stretches.catalog, stretches.product.n_aggregates
+    streams = _streams(catalog.identities, group, options)
+    paths, labels = residual_paths(history, stretches, streams, recipe, options)
+    series = stretches.by_layer(np.arange(len(streams), dtype=np.int32), np.int32(0))
+    n_new = len(np.unique(series[np.isnan(paths[:, 0])]))
+    level = stretches.by_layer(catalog.level.astype(np.int32), np.int32(len(catalog.level_names)))
+    streams = _streams(stretches.identities(), group, options)
+    latest = LatestResiduals(paths, n_aggregates, level, streams, recipe, options)
+    return Past(latest, Pace(labels), n_new)
+
+
+def _streams(identities: Integers, group: Hashes, options: TableOptions) -> Integers:
+    return series_streams(identities, stream(options.seed, int(group[0])))
 
 
 class TableDrawer:
@@ -78,7 +101,7 @@ class TableDrawer:
         self._base, self._fixed, self._added, self._threads = base, fixed, added, threads
         self._probabilities = split.options.base_quantile_columns(self._value)
         self._identities = problem_identities(split.problems.examples, split.axes)[:, 0]
-        self._times = time_labels(split.problems.examples, split.axes, keep_offsets=True)
+        self._times = split.start_labels()
 
     @cached_property
     def _base_quantiles(self) -> list[Floats]:
@@ -86,7 +109,7 @@ class TableDrawer:
 
     def draw(self, system: System, past: Past | None, horizons: Horizons) -> Tally:
         """Return the counts and warnings of these problems."""
-        identities, residuals = _identities(horizons.catalog), past.residuals if past else None
+        identities, residuals = horizons.identities(), past.residuals if past else None
         drawer = Drawer(system, self._options, self._recipe, identities, residuals, self._threads)
         total, examples, axes = Tally(), self._split.problems.examples, self._split.axes
         for places in self._split.by_time(horizons.problems):
@@ -96,7 +119,9 @@ class TableDrawer:
                 require_few_draws(len(problems), where)
             with collecting() as warnings, self._worded(problems, rows):
                 setting = self._setting(int(problems[0]), rows[0], past)
-                tally = self._store(self._distribution(drawer, rows, setting), rows)
+                distribution = self._distribution(drawer, horizons, rows, setting)
+                tally = self._store(distribution, rows, horizons.is_shown)
+                del distribution  # before the next one's draws are made
             tally.warnings = widest(warnings)
             total.add(tally, new_groups=False)
         return total
@@ -118,11 +143,14 @@ class TableDrawer:
             lambda series: describe_row(table, int(rows[series]), axes),
         )
 
-    def _distribution(self, drawer: Drawer, rows: Integers, setting: Setting) -> Distribution:
-        bases, fixed = self._base.take(rows), None if self._fixed is None else self._fixed[rows]
+    def _distribution(
+        self, drawer: Drawer, horizons: Horizons, rows: Integers, setting: Setting
+    ) -> Distribution:
+        bases = horizons.take(self._base, rows)
+        fixed = None if self._fixed is None else horizons.take(self._fixed, rows)
         if self._recipe.source == "sample":
             return drawer.of_samples(bases, fixed, setting)
-        columns = [column.take(rows[0]) for column in self._base_quantiles]
+        columns = [horizons.take(column, rows[0]) for column in self._base_quantiles]
         return drawer.of_forecasts(
             bases[0],
             None if fixed is None else fixed[0],
@@ -131,16 +159,22 @@ class TableDrawer:
             list(self._probabilities.values()),
         )
 
-    def _store(self, distribution: Distribution, rows: Integers) -> Tally:
+    def _store(self, distribution: Distribution, rows: Integers, shown: Flags | None) -> Tally:
         options, added, draws = self._options, self._added, distribution.draws
         for k, name in enumerate(options.quantile_columns(self._value)):
-            added.put(name, rows, np.broadcast_to(distribution.quantiles[:, k], rows.shape).copy())
+            quantiles = np.broadcast_to(distribution.quantiles[:, k], rows.shape).copy()
+            added.put(name, rows, quantiles, shown)
         if kept := options.draws_column(self._value):
-            added.put_draws(kept, rows[0], draws, None)
+            added.put_draws(kept, rows[0], draws, shown)
         tally = Tally(draws=draws.count, draw_optimality=distribution.optimality)
         if self._recipe.source == "sample":
             name = options.reconciled_columns[self._model]
-            draws.each_slab(lambda series: added.put(name, rows[:, series].T, draws.take(series)))
+
+            def put(series: slice) -> None:
+                kept = slice(None) if shown is None else shown[series]
+                added.put(name, rows[:, series].T[kept], draws.take(series)[kept])
+
+            draws.each_slab(put)
             tally.optimality, tally.iterations = distribution.optimality, distribution.iterations
         return tally
 

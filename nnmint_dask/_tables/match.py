@@ -23,6 +23,7 @@ from nnmint_dask._tables.axes import (
     split_draws,
     split_groups,
     split_times,
+    time_labels,
 )
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import duplicates_fault, undated_fault
@@ -60,6 +61,10 @@ class Horizons:
     def is_shown(self) -> Flags | None:
         """Which of the structure's series have rows of their own, if not all do."""
         return None
+
+    def identities(self) -> Integers:
+        """Return a word for each of the structure's series."""
+        return self.catalog.identities
 
     def take(self, column: Any, rows: Integers) -> Any:
         """Return a column's numbers or flags for `rows`, which are some problems' own."""
@@ -164,6 +169,10 @@ class ProblemTable:
     def identities(self, problems: Integers) -> Hashes:
         """Return the `draw_identities` of a group's rows."""
         return self.problems.hashes[problems]
+
+    def start_labels(self) -> list[str]:
+        """Return the time at which each problem starts."""
+        return time_labels(self.problems.examples, self.axes, keep_offsets=True)
 
     def series_signature(self, horizons: Horizons) -> bytes:
         """Return what all the problems of a group must have in common."""

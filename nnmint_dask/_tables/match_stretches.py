@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from nnmint_dask._tables.identity.row_sets import RowSets, split_rows
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.match import Horizons, ProblemTable, varying_remedy
-from nnmint_dask._tables.periods import check_calendar, group_periods, number_problems
+from nnmint_dask._tables.periods import check_calendar, group_periods, number_problems, of_one_draw
 from nnmint_dask._tables.stretch_rows import StretchRows, require_small_grid
 
 _MANY_SERIES = 10_000  # for fewer, a layout of their own costs more than it saves
@@ -38,7 +38,6 @@ class Stretches(Horizons):
     """
 
     product: ProductStructure
-    stretches: list[Stretch]  # by problem
     arranged: StretchRows  # the first problem
     hidden: Integers  # places in `product`
     shares: Floats  # by hidden cell
@@ -54,6 +53,16 @@ class Stretches(Horizons):
     @property
     def series_rows(self) -> Integers:
         return self.arranged.any_rows()
+
+    def identities(self) -> Integers:
+        return self.by_layer(self.catalog.identities, np.uint64(0x9E3779B97F4A7C15))
+
+    def by_layer(self, of_series: Integers, stride: np.integer) -> Integers:
+        """Return each row's entry of `of_series`, plus `stride` times its period or piece."""
+        product, n_periods = self.product, len(self.product.sums)
+        layers = np.arange(n_periods + len(product.cells), dtype=of_series.dtype)[:, None] * stride
+        cells = layers[n_periods:] + of_series[product.series.n_aggregates :]
+        return np.append(product.of_sums(layers[:n_periods] + of_series), product.of_cells(cells))
 
     def take(self, column: Any, rows: Integers) -> Any:
         values = column.take(rows)
@@ -103,12 +112,7 @@ class StretchTable(ProblemTable):
 
     def check_calendars(self, problems: Integers) -> None:
         group, examples = self._group(problems), self.periods.examples
-        series = self.periods.sizes
-        if self.axes.sample:  # count one draw of each period
-            sets, series = split_rows(examples, self.axes.problem, self.axes.time), series * 0
-            one = sets.rows[sets.start[:-1]]
-            series[one] = self.periods.sizes[one]
-        if error := check_calendar(group, examples, series, self.options):
+        if error := check_calendar(group, examples, self._series, self.options):
             raise error
 
     def identities(self, problems: Integers) -> Hashes:
@@ -143,15 +147,18 @@ class StretchTable(ProblemTable):
             rows.append(_rows_of(shared.product, arranged))
         for signature in list(alike):
             shared, members, rows = alike.pop(signature)
-            stretches = [self._stretches[self._stretch_of[problem]] for problem in members]
             flat = np.stack(rows) if len(rows) > 1 else rows.pop()[None]
-            shared = replace(shared, problems=np.array(members), rows=flat, stretches=stretches)
+            shared = replace(shared, problems=np.array(members), rows=flat)
             self._check_childless(shared)
             yield shared
 
     def check_same_series(self, problems: Integers, remedy: str = "") -> None:
         for _ in self.stretch_rows(problems):
             pass
+
+    def start_labels(self) -> list[str]:
+        stretches = map(self._stretches.get, self._stretch_of.tolist())
+        return [stretch.cuts[0].isoformat() if stretch else "" for stretch in stretches]
 
     def series_signature(self, horizons: Horizons) -> bytes:
         return _bottom_signature(horizons.catalog)
@@ -171,6 +178,10 @@ class StretchTable(ProblemTable):
 
     def _group(self, problems: Integers) -> Any:
         return self._groups[self._group_of[self._periods_of[problems[0]][0]]]
+
+    @cached_property
+    def _series(self) -> Integers:
+        return of_one_draw(self.periods.examples, self.periods.sizes, self.axes)
 
     @cached_property
     def _forecasts(self) -> list[Floats]:
@@ -193,8 +204,10 @@ class StretchTable(ProblemTable):
                     self._refuse_duplicates(np.append(before, own), k)
             forecasts = self._forecasts if self.options.partial == "prorate" else ()
             return StretchRows.of(stretch, catalog, rows, forecasts, self.options)
-        except SeriesFault as fault:
-            raise self.worded(fault, self.describe_group(np.array([problem]))) from None
+        except SeriesFault as fault:  # which says when
+            name = partial(describe_series, self.table, axes=self.axes)
+            fault.series = fault.series if self.axes.series else ()
+            raise fault.worded(self.describe_group(np.array([problem])), name) from None
 
     def _union(self, periods: list[int], problem: int) -> Catalog:
         """Return the catalog of the series that have a row in any of these periods."""
@@ -217,6 +230,7 @@ class StretchTable(ProblemTable):
         assert fault is not None
         if len(split_rows(self.table.take(rows), self.axes.problem, self.axes.time)) > 1:
             fault.remedy = f"The {self._period_of[period]} is written in two ways. Keep one row."
+        fault.what += f" for the {self._period_of[period]}"
         raise fault
 
     def _check_same_bottom(self, *pair: tuple[int, StretchRows]) -> None:
@@ -265,7 +279,7 @@ class StretchTable(ProblemTable):
         shares = np.diff(seconds)[piece] / (seconds[stretch.end] - seconds[stretch.first])[period]
         hidden = product.n_aggregates + np.flatnonzero(product.of_cells(is_hidden))
         none = np.empty(0, np.uint32)
-        return Stretches(catalog, signature, none, none, product, [], arranged, hidden, shares)
+        return Stretches(catalog, signature, none, none, product, arranged, hidden, shares)
 
     def _check_childless(self, shared: Stretches) -> None:
         if self.options.childless != "zero" and not shared.product.sizes.all():

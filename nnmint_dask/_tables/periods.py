@@ -13,7 +13,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.periods import Labels, Period
+from nnmint_dask._calendar.periods import Labels, Period, require_days_in_step
 from nnmint_dask._calendar.stretches import (
     Stretch,
     number_stretches,
@@ -23,7 +23,7 @@ from nnmint_dask._calendar.stretches import (
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.axes import describe_group, is_undated, split_groups
+from nnmint_dask._tables.axes import describe_group, is_undated, split_groups, split_problems
 from nnmint_dask._tables.checks import undated_fault
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._warnings import warn
@@ -82,9 +82,18 @@ def group_periods(examples: pa.Table, sizes: Integers, options: TableOptions) ->
 def _read(rows: Integers, labels: Labels, options: TableOptions) -> GroupPeriods:
     try:
         periods = labels.periods(options.period_label)
+        require_days_in_step(periods)
         return GroupPeriods(rows, labels, periods, stretches_of(periods), number_stretches(periods))
     except SeriesFault as fault:
         return GroupPeriods(rows, labels, fault=fault)
+
+
+def of_one_draw(examples: pa.Table, sizes: Integers, axes: Axes) -> Integers:
+    """Return the `sizes` with 0 for all but one draw of each period."""
+    sets, kept = split_problems(examples, axes), np.zeros_like(sizes)
+    one = sets.rows[sets.start[:-1]]
+    kept[one] = sizes[one]
+    return kept
 
 
 def check_calendar(
@@ -95,11 +104,9 @@ def check_calendar(
     if group.fault:
         return group.fault.worded(where, str)
     if partial := [(s, piece) for s in group.stretches for piece in s.unmatched().tolist()]:
-        advice = other_label_advice(group.labels, options.period_label, len(partial))
+        advice = other_label_advice(group.labels, options.period_label, group.stretches)
         stretch, piece = partial[0]
         period = stretch.periods[stretch.over(piece)[0]]
-        if fault := _zone_fault(stretch, piece):
-            return fault.worded(where, str)
         if options.partial == "error":
             return stretch.partial_fault(period, piece, advice=advice).worded(where, str)
         if advice:
@@ -108,18 +115,6 @@ def check_calendar(
     if not options.allow_varying:
         _warn_of_uneven(group.periods, series[group.rows], where)
     return None
-
-
-def _zone_fault(stretch: Stretch, piece: int) -> SeriesFault | None:
-    """Days that are an hour out of step have lost their time zone, and must not be prorated."""
-    start, end = stretch.cuts[piece : piece + 2]
-    if end - start > timedelta(hours=1) or any(kind.unit == "minute" for kind in stretch.kinds):
-        return None
-    return SeriesFault(
-        f"Periods of whole days are out of step from {stretch.describe_piece(piece)}",
-        "If the times are local midnights written in UTC, give their column its time zone, "
-        "or write them as dates.",
-    )
 
 
 def _within(where: str) -> str:

@@ -13,14 +13,21 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import split_groups
+from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import flags_of, numbers_of
-from nnmint_dask._tables.distributions import Past, TableDrawer, past_of
+from nnmint_dask._tables.distributions import TableDrawer
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_stretches import split_table
+from nnmint_dask._tables.match_stretches import Stretches, split_table
 from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.systems import (
+    Systems,
+    estimated_systems,
+    structural_systems,
+    systems_over_time,
+    weighed_kinds,
+)
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
 
@@ -71,26 +78,6 @@ class ReconciledTable:
     # The tally's warnings by group, each with the identities of the group's problems.
     warned: list[tuple[Hashes, list[RunWarning]]] = field(default_factory=list)
     draw_warnings: list[RunWarning] = field(default_factory=list)  # which differ by horizon
-
-
-@dataclass(frozen=True)
-class _Systems:
-    """A structure with its covariance, and the residuals for draws, for each value column."""
-
-    by_value: list[System]
-    warnings: list[RunWarning]  # kept, since a cached value is not built again
-    pasts: dict[int, Past] = field(default_factory=dict)
-
-    @property
-    def imputed(self) -> int:
-        """The new items, whose variances or draws come from other series."""
-        drawn = {model: past.residuals.n_new for model, past in self.pasts.items()}
-        return sum(drawn.get(k, s.covariance.imputed) for k, s in enumerate(self.by_value))
-
-    @property
-    def nbytes(self) -> int:
-        own = sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
-        return own + sum(past.residuals.nbytes for past in self.pasts.values())
 
 
 def reconcile_table(
@@ -146,10 +133,10 @@ class _GroupSolver:
             for model, base in enumerate(self.bases if self.options.recipes else ())
         ]
         # The store is as large as the weights. It is kept only where other horizons need it.
-        self.store = companions.residuals
+        self.store, groups = companions.residuals, split_groups(split.problems.examples, split.axes)
         if (read := companions.residuals) and self.options.allow_varying:
             self.store = lambda: caches.residuals.get(companions.residuals_token, read)
-        elif read and len(split_groups(split.problems.examples, split.axes)) > 1:
+        elif read and len(split.problems if split.axes.period else groups) > 1:
             self.store = cache(read)
 
     def solve(self, group: Hashes, problems: Integers) -> None:
@@ -191,42 +178,31 @@ class _GroupSolver:
             remedy="Check for a lost file. Add the bottom series, or drop those rows.",
         )
 
-    def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
+    def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
         """Groups with the same series share them, unless they use residuals."""
-        options, companions, structure = self.options, self.companions, horizons.structure
-
-        def structural() -> _Systems:
-            system = System(structure, options.weighting.covariance(structure, None))
-            return _Systems([system] * len(options.value), [])
-
-        def estimated() -> _Systems:
-            assert self.store is not None
-            store, series = self.store(), (horizons.catalog, self.split.table, horizons.rows[0])
-            with collecting() as warnings:
-                estimates = [
-                    options.weighting.covariance(structure, residuals)
-                    for residuals in store.matched(*series)
-                ]
-                pasts = {
-                    model: past_of(
-                        *store.history(*series, model), series[0], group, recipe, options
-                    )
-                    for model, recipe in enumerate(options.recipes)
-                    if recipe.uses_residuals
-                }
-            systems = [System(structure, covariance) for covariance in estimates]
-            return _Systems(systems, warnings, pasts)
-
+        options, companions, table = self.options, self.companions, self.split.table
         key = (horizons.signature, options.childless, companions.hierarchy_token, options.keys)
         weighing = (options.weighting, options.value)
         if not options.uses_residuals:
-            return self.caches.systems.get((key, weighing), structural)
+            return self.caches.systems.get(
+                (key, weighing), lambda: structural_systems(horizons, options)
+            )
+        kinds = weighed_kinds(horizons, self.bases) if isinstance(horizons, Stretches) else ()
+
+        def estimated() -> Systems:
+            assert self.store is not None
+            if isinstance(horizons, Stretches):
+                return systems_over_time(self.store(), table, horizons, kinds, group, options)
+            return estimated_systems(self.store(), table, horizons, group, options)
+
         try:
-            residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes))
+            residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes), kinds)
             return self.caches.systems.get((key, weighing, residuals), estimated)
         except SeriesFault as fault:
-            where = self.split.describe_group(horizons.problems)
-            raise self.split.worded(fault, where, horizons.rows[0]) from None
+            where, rows = self.split.describe_group(horizons.problems), horizons.series_rows
+            raise fault.worded(
+                where, lambda i: describe_series(table, rows[i], options.axes)
+            ) from None
 
     def _solve(self, system: System, horizons: Horizons, model: int) -> None:
         rows, options, tally = horizons.rows, self.options, self.result.tally

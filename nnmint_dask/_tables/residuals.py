@@ -1,6 +1,7 @@
 """Gathers a long table of residuals, batch by batch, into what the weights need."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -28,8 +29,10 @@ from nnmint_dask._tables.columns import (
     sharing_note,
 )
 from nnmint_dask._tables.identity.index import Index, first_rows
-from nnmint_dask._tables.identity.row_sets import copy_rows
+from nnmint_dask._tables.identity.row_sets import copy_rows, decoded
 from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.period_history import PeriodHistory
+from nnmint_dask._tables.periods import labels_of
 from nnmint_dask._tables.residual_arrays import ResidualArrays
 from nnmint_dask._tables.residual_labels import ResidualLabels, check_coverage
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
@@ -48,6 +51,7 @@ class ResidualStore:
         self._series, self._periods = Index(series), Index()
         self._keeps_values = options.keeps_every_residual
         self._times: list[str] = []  # of each period, if the values are kept
+        self._examples: list[pa.Table] = []  # the same as rows, if the forecasts have periods
         self._arrays = ResidualArrays(len(options.value), series, periods, self._keeps_values)
         self._labels = ResidualLabels()
         self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
@@ -65,20 +69,38 @@ class ResidualStore:
         `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
         """
         group, series = self._find(catalog, table, rows)
+        counts, squares = self._checked_sums(catalog, table, rows, series)
+        for model in range(len(counts)):
+            matrix = None
+            if group in self._observed:
+                matrix = self._arrays.matrix(model, series, self._periods_of(group, model), 0.0)
+                squares[model] = np.einsum("it,it->i", matrix, matrix)  # in the order of time
+            yield Residuals(counts[model], squares[model], matrix)
+
+    def by_kind(self, catalog: Catalog, table: pa.Table, rows: Integers) -> list[PeriodHistory]:
+        """The same as `matched`, where forecasts have periods."""
+        group, series = self._find(catalog, table, rows)
+        self._checked_sums(catalog, table, rows, series)
+        histories = []
+        for model in range(len(self._options.value)):
+            numbers = self._periods_of(group, model)
+            labels = labels_of(pa.concat_tables(self._examples).take(numbers), self._axes)
+            values = partial(self._arrays.matrix, model, series, gap=np.nan)
+            histories.append(PeriodHistory(labels, numbers, values, self._options, self._axes))
+        return histories
+
+    def _checked_sums(
+        self, catalog: Catalog, table: pa.Table, rows: Integers, series: Integers
+    ) -> tuple[Integers, Floats]:
         counts, squares = self._arrays.sums(series)
         if not (has_any := counts.max(axis=0) > 0).all():
             labels = table.select(self._axes.group_and_series)
             near = self._labels.near_matches(labels.take(rows[series < 0]), series, self._axes)
             check_coverage(catalog, labels, rows, has_any, near, self._options)
         where = describe_group(table, rows[0], self._options.axes)
-        for model, value in enumerate(self._options.value):
-            matrix = None
-            if group in self._observed:
-                matrix = self._arrays.matrix(model, series, self._periods_of(group, model), 0.0)
-                squares[model] = np.einsum("it,it->i", matrix, matrix)  # in the order of time
-            residuals = Residuals(counts[model], squares[model], matrix)
-            warn_of_zero_residuals(residuals, f"'{value}'{' in ' if where else ''}{where}")
-            yield residuals
+        for value, *sums in zip(self._options.value, counts, squares, strict=True):
+            warn_of_zero_residuals(Residuals(*sums), f"'{value}'{' in ' if where else ''}{where}")
+        return counts, squares
 
     def history(
         self, catalog: Catalog, table: pa.Table, rows: Integers, model: int
@@ -116,6 +138,7 @@ class ResidualStore:
         if self._keeps_values:
             new_times = times.examples.filter(numbers >= len(self._times))
             self._times += time_labels(new_times, axes, keep_offsets=True)
+            self._examples += [decoded(new_times)] if self._options.period else []
         self._arrays.reserve(len(self._series), len(self._periods))
 
         for k in np.flatnonzero(is_undated(times.examples, axes)).tolist():

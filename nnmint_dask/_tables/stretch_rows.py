@@ -38,7 +38,7 @@ class StretchRows:
         """`forecasts` are the table's value columns. A `SeriesFault` names the table's rows."""
         bottom = rows[:, catalog.structure.n_aggregates :]
         source = np.full((stretch.n_pieces, bottom.shape[1]), -1, np.int32)
-        for k in np.flatnonzero(stretch.end - stretch.first == 1)[::-1].tolist():
+        for k in stretch.single_pieces()[::-1].tolist():
             source[stretch.first[k], bottom[k] >= 0] = k  # of two for one piece, the shorter kind
         for piece in np.flatnonzero((source < 0).any(axis=1)).tolist():
             _fill_piece(stretch, piece, bottom, source[piece], forecasts, options)
@@ -57,7 +57,7 @@ class StretchRows:
     def is_sum(self) -> Flags:
         """Return periods × series: the rows that are no cell."""
         sums, first = self.rows >= 0, self.catalog.structure.n_aggregates
-        for k in np.flatnonzero(self.stretch.end - self.stretch.first == 1).tolist():
+        for k in self.stretch.single_pieces().tolist():
             sums[k, first:] &= self.source[self.stretch.first[k]] != k
         return sums
 

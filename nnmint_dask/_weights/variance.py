@@ -41,6 +41,11 @@ def warn_of_zero_residuals(residuals: Residuals, example: str) -> None:
         )
 
 
+def has_too_few(count: Integers) -> Flags:
+    """Mark the new items, given each series' number of residuals."""
+    return count < 2
+
+
 def wls_var(structure: Structure, residuals: Residuals) -> Covariance:
     """Each series' mean squared residual."""
     return estimate_variances(structure, residuals)[0]
@@ -48,7 +53,7 @@ def wls_var(structure: Structure, residuals: Residuals) -> Covariance:
 
 def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Covariance, Flags]:
     """Return the diagonal of W, and which series are live: neither dead nor new."""
-    is_new = residuals.count < 2
+    is_new = has_too_few(residuals.count)
     if is_new.all():
         raise SeriesFault(
             "No series has two or more residuals",

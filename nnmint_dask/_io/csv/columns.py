@@ -19,6 +19,7 @@ class CsvColumns:
     other_numbers: bool = False
     more_numbers: Callable[[list[str]], Iterable[str]] | None = None  # picks them from a header
     timestamps: bool = False  # even if every time is midnight
+    keeps_offsets: bool = False  # times that have them stay text, and so on their own calendar
 
     @property
     def known(self) -> tuple[str, ...]:

@@ -59,7 +59,7 @@ def read_csv(
     dialect = find_dialect(file, columns, options.delimiter)
     roles = _roles(dialect, columns, name)
     dialect, findings = _with_escapes_settled(
-        lambda tried: _survey(file, tried, roles, options, columns.timestamps), dialect
+        lambda tried: _survey(file, tried, roles, options, columns), dialect
     )
 
     types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
@@ -124,11 +124,11 @@ def _roles(dialect: Dialect, columns: CsvColumns, name: str) -> _Roles:
 
 
 def _survey(
-    file: TextFile, dialect: Dialect, roles: _Roles, options: CsvOptions, timestamps: bool
+    file: TextFile, dialect: Dialect, roles: _Roles, options: CsvOptions, columns: CsvColumns
 ) -> _Observations:
     decimals = DecimalSurvey(file.name, options.decimal, dialect.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]
-    times = TimeSurvey(file.name, time_column, options.date_format, timestamps)
+    times = TimeSurvey(file.name, time_column, options.date_format, columns)
     named_or_filled = np.array([bool(heading) for heading in dialect.header])
     with closing(read_cells(file, dialect, roles.names)) as blocks:
         for cells in blocks:

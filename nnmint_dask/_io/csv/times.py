@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import dates
 from nnmint_dask._io.csv.cells import Cells
+from nnmint_dask._io.csv.columns import CsvColumns
 from nnmint_dask._io.csv.faults import Cell, shown
 from nnmint_dask._spelling import spell
 
@@ -46,12 +47,14 @@ class Times:
 class TimeSurvey:
     """Collects a column's distinct times, and then finds the one reading that fits them all."""
 
-    def __init__(self, name: str, column: str, date_format: str | None, timestamps: bool) -> None:
+    def __init__(
+        self, name: str, column: str, date_format: str | None, columns: CsvColumns
+    ) -> None:
         _check_format(date_format)
         self._name = name
         self._column = column
         self._format = date_format
-        self._timestamps = timestamps
+        self._timestamps, self._keeps_offsets = columns.timestamps, columns.keeps_offsets
         self._first_lines: dict[str, int] = {}
 
     def see(self, cells: Cells) -> None:
@@ -170,6 +173,8 @@ class TimeSurvey:
         return moments
 
     def _typed(self, moments: dict[str, datetime]) -> Times:
+        if self._keeps_offsets and all(moment.tzinfo for moment in moments.values()):
+            return Times(pa.string(), {text: at.isoformat(" ") for text, at in moments.items()})
         if not self._timestamps and all(moment.time() == time.min for moment in moments.values()):
             return Times(pa.date32(), {text: moment.date() for text, moment in moments.items()})
         local = [text for text, moment in moments.items() if moment.tzinfo is None]

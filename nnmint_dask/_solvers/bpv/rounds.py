@@ -9,9 +9,12 @@ from nnmint_dask._solvers.bpv.compiled.crossed import pivot_crossed
 from nnmint_dask._solvers.bpv.compiled.horizons import crossed_system, round_target
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
+from nnmint_dask._solvers.bpv.periods.correlated import BlockStep
+from nnmint_dask._solvers.bpv.periods.pivot import pivot_grid
 from nnmint_dask._solvers.bpv.steps.linear import LinearStep
 from nnmint_dask._solvers.certificate import Candidate, Certificate
 from nnmint_dask._solvers.system import Goal, System
+from nnmint_dask._weights.block_factor import BlockFactor
 
 _REACH = 30.0  # how far a correction may move a series, in units of its error bound
 _NOISE = 1e-13  # of a correction, relative to its reach
@@ -21,7 +24,8 @@ def solve_round(system: System, base: Floats, goal: Goal, free: Flags) -> Candid
     """Pivot from the set `free`, until the residual meets the goal or float64 gives no more."""
     if system.covariance.factor is None:
         return _solve_diagonal(system, base, goal, free)
-    step = LinearStep(system, base, goal, free)
+    is_blocked = isinstance(system.covariance.factor, BlockFactor)
+    step = (BlockStep if is_blocked else LinearStep)(system, base, goal, free)
     if block_principal_pivoting(step, goal.max_steps, rough=goal.nonnegative) == "cycling":
         search_low_rank(step, _solve_diagonal)
     return step.candidate()
@@ -33,6 +37,8 @@ def _solve_diagonal(system: System, base: Floats, goal: Goal, free: Flags) -> Ca
     if system.structure.is_tree:
         parents = system.structure.parents
         steps, finished = pivot_tree(parents, system.variance, base, goal, (free, bottom, u))
+    elif grid := system.grid:
+        steps, finished = pivot_grid(system, grid, base, goal, (free, bottom, u))
     else:
         steps, finished = pivot_crossed(crossed_system(system), base, goal, (free, bottom, u))
     if finished or steps == goal.max_steps:
@@ -64,7 +70,7 @@ def correct(system: System, last: Candidate, certificate: Certificate, goal: Goa
     offset = np.empty(0)  # the z at which the new problem stands where the old one does
     if factor is not None:
         slack = (near_bottom - near) / np.where(bottom_variance > 0, bottom_variance, 1.0)
-        offset = certificate.factor_residual - slack @ factor[n_aggregates:]
+        offset = certificate.factor_residual - np.append(np.zeros(n_aggregates), slack) @ factor
         base += factor @ offset
 
     target = round_target(system.variance, base, n_aggregates, min(goal.target, 1e-3 * energy))

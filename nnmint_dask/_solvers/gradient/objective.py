@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats
+from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down, sum_up
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
+from nnmint_dask._weights.block_factor import BlockFactor
+
+_MAX_DENSE_VALUES = 30_000_000
 
 _SHORT_STEP = 1e-8  # relative to the largest bottom forecast
 
@@ -111,6 +116,13 @@ def _build_hessian(system: System) -> Hessian:
     if factor is None:
         return Hessian(graph, precision, np.empty((0, 0)), np.empty((len(diagonal), 0)), diagonal)
 
+    if isinstance(factor, BlockFactor):
+        if factor.shape[0] * factor.shape[1] > _MAX_DENSE_VALUES:
+            raise SeriesFault(
+                "With correlations in so many periods, the problem is too large for this solver",
+                f"Use {spell('solver', 'bpv')}.",
+            )
+        factor = factor.dense()
     weighted = precision[:, None] * factor
     information = np.eye(factor.shape[1]) + factor.T @ weighted
     inverse_root = np.linalg.inv(np.linalg.cholesky(information))

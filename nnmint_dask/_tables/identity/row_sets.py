@@ -61,6 +61,13 @@ def copy_rows(table: pa.Table, rows: Integers) -> pa.Table:
     return table
 
 
+def decoded(table: pa.Table) -> pa.Table:
+    """Return a few rows without the dictionaries of their batch, to be joined to others'."""
+    is_coded = pa.types.is_dictionary
+    columns = [c.cast(c.type.value_type) if is_coded(c.type) else c for c in table.columns]
+    return pa.table(columns, table.column_names)
+
+
 def _is_constant(column: pa.ChunkedArray) -> bool:
     """Recognise a partition's value without reading every row."""
     if not pa.types.is_dictionary(column.type) or column.null_count:

@@ -46,6 +46,11 @@ class Catalog:
         return Outline(self.structure.n_aggregates > 0, self.structure.n_bottom > 0, self.marks)
 
     @property
+    def identities(self) -> Integers:
+        """A word for each series."""
+        return np.ascontiguousarray(self.index.keys[:, 0])
+
+    @property
     def nbytes(self) -> int:
         return self.structure.nbytes + self.index.nbytes + self.level.nbytes
 

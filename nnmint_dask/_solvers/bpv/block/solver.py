@@ -9,8 +9,10 @@ from nnmint_dask._solvers.bpv.block.lanes import LANES
 from nnmint_dask._solvers.bpv.block.low_rank import inverse_hessian, solve_low_rank
 from nnmint_dask._solvers.bpv.block.pivot import Pivoting
 from nnmint_dask._solvers.bpv.compiled.horizons import share_of_allowance
+from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.problem import EXTREME
 from nnmint_dask._solvers.system import System
+from nnmint_dask._weights.block_factor import BlockFactor
 
 _MAX_STEPS = 25
 _VARIANCE_RANGE = 1e24  # that the steps' float32 can hold
@@ -60,6 +62,8 @@ def side_by_side(system: System, options: SolverOptions, example: Floats) -> Sid
     """Return None for a system that is better solved draw by draw."""
     if system.n_aggregates == 0 or (system.structure.is_tree and system.covariance.factor is None):
         return None  # a tree's steps are exact, and take two sweeps
+    if suits_a_grid(system.structure) or isinstance(system.covariance.factor, BlockFactor):
+        return None
     low, high = system.variance.min(), system.variance.max()
     if not max(high / _VARIANCE_RANGE, 1 / EXTREME) < low <= high < EXTREME:
         return None

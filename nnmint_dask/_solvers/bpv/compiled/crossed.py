@@ -72,6 +72,14 @@ def _conjugate_gradients(
 
 
 @kernel
+def step_accuracy(goal: Goal, steps: int, exchanged: float) -> float:
+    """Return 0 for an exact step, given the share of series that the last one `exchanged`."""
+    if not goal.nonnegative or steps == goal.max_steps - 1:
+        return 0.0
+    return min(ROUGH, np.sqrt(exchanged) * 0.1) * 0.1 ** max(steps - _USUAL_STEPS, 0)
+
+
+@kernel
 def pivot_crossed(
     system: CrossedSystem, base: Floats, goal: Goal, answer: Answer
 ) -> tuple[int, bool]:
@@ -91,13 +99,11 @@ def pivot_crossed(
         finished = steps > 0 and (worst <= target or full_solves == 2)
         if finished or steps == max_steps or budget <= 0:
             break
-        rough = nonnegative and exchanged > 0 and steps < max_steps - 1
-        accuracy = min(ROUGH, np.sqrt(exchanged / len(free)) * 0.1) if rough else 0.0
-        accuracy *= 0.1 ** max(steps - _USUAL_STEPS, 0)
+        accuracy = step_accuracy(goal, steps, exchanged / len(free))
         step, used = _conjugate_gradients(system, at, gap, accuracy, 0.5 * target, budget)
         budget -= used
         at, exchanged = advance(graph, links, variance, gap, step, nonnegative, steps > 0, at)
-        full_solves = 0 if rough or exchanged or budget <= 0 else full_solves + 1
+        full_solves = 0 if accuracy or exchanged or budget <= 0 else full_solves + 1
         steps += 1
     conclude(at, base, nonnegative, free, bottom, u)
     return steps, finished

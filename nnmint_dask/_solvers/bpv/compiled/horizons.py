@@ -10,6 +10,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_crossed
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
+from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import ProblemArrays, measure
 from nnmint_dask._solvers.problem import EXTREME, Problem, small_size
@@ -33,9 +34,11 @@ class FirstRound(NamedTuple):
 
 
 def first_round(problem: Problem, options: SolverOptions) -> FirstRound | None:
-    """Return None unless W is diagonal, nothing is fixed, and every forecast is an ordinary one."""
+    """Return None if W is not diagonal, or there is a grid, a fixed row or an unusual forecast."""
     system, bases, fixed = problem.system, problem.bases, problem.bounds.fixed
     if system.covariance.factor is not None or (fixed is not None and fixed.any()):
+        return None
+    if suits_a_grid(system.structure):
         return None
     largest = np.maximum(bases.max(axis=1), -bases.min(axis=1))
     if not ((largest < EXTREME) & (largest > 1 / EXTREME)).all():  # NaN fails too

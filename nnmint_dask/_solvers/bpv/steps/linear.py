@@ -6,6 +6,7 @@ With G the complement of F, V = U_a − C_F U_F, R = I + U_Gᵀ D_G⁻¹ U_G and
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -34,7 +35,7 @@ def _add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v:
                 v[a, t] += sign * factor[i, t]
 
 
-def _solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
+def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
     """Return a function that solves with I plus a small semi-definite matrix."""
     if matrix.size == 0:
         return lambda right: right
@@ -55,7 +56,7 @@ class LinearStep:
     def __init__(self, system: System, base: Floats, goal: Goal, free: Flags) -> None:
         self.system, self.base, self.goal = system, base, goal
         factor, n_aggregates = system.covariance.factor, system.n_aggregates
-        self.factor = np.empty((len(base), 0)) if factor is None else factor
+        self.factor: Any = np.empty((len(base), 0)) if factor is None else factor
         self.bottom_base, self.bottom_variance = base[n_aggregates:], system.variance[n_aggregates:]
         # A fixed series has no variance, and its row of U is zero.
         self.precision = 1 / np.where(self.bottom_variance > 0, self.bottom_variance, np.inf)
@@ -63,17 +64,18 @@ class LinearStep:
         self._ill_conditioned = self._leverage.max(initial=0.0) > _NEARLY_SINGULAR
 
         self.free = np.ones(len(self.bottom_base), bool)
-        self.v = system.shared("incoherence", self._incoherence).copy()
-        self.r = np.eye(self.factor.shape[1])
-        self.u, self.z, self.x = (
-            np.zeros(n_aggregates),
-            np.zeros(len(self.r)),
-            self.bottom_base.copy(),
-        )
+        self.u, self.z = np.zeros(n_aggregates), np.zeros(self.factor.shape[1])
+        self.x = self.bottom_base.copy()
         self._aggregate_base = base[:n_aggregates].copy()  # ŷ_a − U_a z
-        self._z_gap = np.zeros(len(self.r))  # c − Vᵀu − R z
+        self._z_gap = np.zeros(len(self.z))  # c − Vᵀu − R z
         self.count, self._direct = 0, False
+        self._begin()
         self.exchange(~free)
+
+    def _begin(self) -> None:
+        """Set V and R, with every series free."""
+        self.v = self.system.shared("incoherence", self._incoherence).copy()
+        self.r = np.eye(len(self.z))
 
     def _incoherence(self) -> Floats:
         """Return V with every series free."""
@@ -115,26 +117,30 @@ class LinearStep:
 
     def _correct(self, accuracy: float) -> None:
         """Solve for the changes, to a relative `accuracy` or to the goal."""
-        system, v, n_aggregates = self.system, self.v, self.system.n_aggregates
-        matrix = step_matrix(system, self.free, self._direct)
-        solve_r, solve_core = _solver_for(self.r), _solver_for(self.r + matrix.gram(v))
+        system, n_aggregates = self.system, self.system.n_aggregates
         gap = sum_up(system.graph, self.x * self.free) - self._aggregate_base
-        gap += v @ solve_r(self._z_gap) - system.variance[:n_aggregates] * self.u
-        step, used = matrix.solve(
-            gap,
-            accuracy,
-            0.5 * self.goal.target,
-            system.budget,
-            lambda smoothed: v @ solve_core(smoothed @ v),
-        )
-        z_step = solve_r(self._z_gap - step @ v)
-        self.u, self.z, self._z_gap = self.u + step, self.z + z_step, np.zeros(len(self.r))
+        gap -= system.variance[:n_aggregates] * self.u
+        step, z_step, used = self._changes(gap, accuracy)
+        self.u, self.z, self._z_gap = self.u + step, self.z + z_step, np.zeros(len(self.z))
         moved = self.factor @ z_step
         self._aggregate_base -= moved[:n_aggregates]
         self.x -= moved[n_aggregates:] + self.bottom_variance * spread_down(system.graph, step)
         if used == system.budget and not self._direct:
             self._direct = True
             self._correct(accuracy)
+
+    def _changes(self, gap: Floats, accuracy: float) -> tuple[Floats, Floats, int]:
+        """Return those of u and z, and the products used."""
+        v, matrix = self.v, step_matrix(self.system, self.free, self._direct)
+        solve_r, solve_core = solver_for(self.r), solver_for(self.r + matrix.gram(v))
+        step, used = matrix.solve(
+            gap + v @ solve_r(self._z_gap),
+            accuracy,
+            0.5 * self.goal.target,
+            self.system.budget,
+            lambda smoothed: v @ solve_core(smoothed @ v),
+        )
+        return step, solve_r(self._z_gap - step @ v), used
 
     def candidate(self) -> Candidate:
         bottom = np.where(self.free, self.x, 0.0)

@@ -7,6 +7,8 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_linked
+from nnmint_dask._solvers.bpv.periods.grid import Grid
+from nnmint_dask._solvers.bpv.periods.matrix import GridMatrix
 from nnmint_dask._solvers.bpv.steps.preconditioner import factorise, precondition, whiten_identities
 from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply
 from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
@@ -103,6 +105,20 @@ class CrossedMatrix(StepMatrix):
         return gram
 
 
+class PeriodMatrix(StepMatrix):
+    """P is that of `periods/matrix.py`."""
+
+    def __init__(self, system: System, free: Flags, grid: Grid) -> None:
+        super().__init__(system, free)
+        self._on_grid = GridMatrix(grid, self._active)
+
+    def smooth(self, right: Floats) -> Floats:
+        return self._on_grid.solve(right, 0.0, 0.0, budget=0)[0]
+
+    def gram(self, v: Floats) -> Floats:
+        return np.array([self.smooth(column) @ v for column in v.T]).reshape(v.shape[1], v.shape[1])
+
+
 class DirectMatrix(CrossedMatrix):
     """P is a sparse factorisation, for where conjugate gradients stall. It is slow to make."""
 
@@ -133,4 +149,8 @@ class DirectMatrix(CrossedMatrix):
 def step_matrix(system: System, free: Flags, direct: bool) -> StepMatrix:
     if system.structure.is_tree:
         return TreeMatrix(system, free)
-    return DirectMatrix(system, free) if direct else CrossedMatrix(system, free)
+    if direct:
+        return DirectMatrix(system, free)
+    return (
+        PeriodMatrix(system, free, grid) if (grid := system.grid) else CrossedMatrix(system, free)
+    )

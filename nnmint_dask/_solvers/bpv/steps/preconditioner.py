@@ -52,7 +52,7 @@ def factorise(matrix: Any) -> Any:
 
 def build_correction(structure: Structure, variance: Floats) -> Correction:
     n_aggregates = structure.n_aggregates
-    if structure.is_tree or n_aggregates <= _FEW_AGGREGATES:
+    if n_aggregates <= _FEW_AGGREGATES:
         return NO_CORRECTION
     own = variance[:n_aggregates]
     if (sum_up(structure.graph, variance[n_aggregates:]) <= _MILD_RATIO * own).all():
@@ -75,6 +75,11 @@ def build_correction(structure: Structure, variance: Floats) -> Correction:
 def precondition(c: Correction, inverse_diagonal: Floats, residual: Floats, out: Floats) -> None:
     for a in range(len(residual)):
         out[a] = inverse_diagonal[a] * residual[a]
+    add_correction(c, residual, out)
+
+
+@kernel
+def add_correction(c: Correction, residual: Floats, out: Floats) -> None:
     y = np.zeros(len(c.pivots))
     for k in range(len(y)):
         total = y[k]
