@@ -4,7 +4,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import MAXYEAR, UTC, datetime, timedelta, timezone, tzinfo
 from itertools import combinations, pairwise
 from typing import NamedTuple
 
@@ -93,6 +93,8 @@ class Labels:
         """Raises a `SeriesFault` without series."""
         kinds = list(map(_kind, self.kinds, self.times))
         times = [_time(text, kind) for text, kind in zip(self.times, kinds, strict=True)]
+        if period_label == "end":
+            times = list(map(_last_day, self.times, times))
         clock, read = Clock(self.zone, times), _starting if period_label == "start" else _ending
         periods = []
         for text, time, kind in zip(self.times, times, kinds, strict=True):
@@ -124,6 +126,16 @@ def _time(text: str, kind: Kind | None = None) -> datetime:
         f"{spell('period')} follows the calendar. Write the column of {spell('time')} as dates, such as "
         "2027-01-04.",
     )
+
+
+def _last_day(text: str, time: datetime) -> datetime:
+    """A label such as 2027-03 names a whole period, whose last day is the one meant."""
+    if "/" in text:
+        return time_named(text.partition("/")[2]) or time
+    if match := re.fullmatch(r"\d{4}(?:([-M]\d\d?)|([- ]?Q\d))?", text):
+        months = 1 if match[1] else 3 if match[2] else 12
+        return Kind("month", months).after(time) - _DAY if time.year < MAXYEAR else time
+    return time
 
 
 def _starting(start: datetime, kind: Kind, clock: Clock) -> Period:

@@ -10,7 +10,7 @@ from nnmint_dask._calendar.periods import Period
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._tables.layouts.keys import _level_names
+from nnmint_dask._tables.layouts.keys import name_levels
 
 
 @dataclass
@@ -53,7 +53,7 @@ class LevelTimeSums:
         if not (options.period and options.keys):
             return self
         patterns = tuple(sorted(map(int, self.depths), key=lambda p: (p.bit_count(), -p)))
-        names = dict(zip(map(str, patterns), _level_names(patterns, options.keys), strict=True))
+        names = dict(zip(map(str, patterns), name_levels(patterns, options.keys), strict=True))
         cells = {(names[level], time): sums for (level, time), sums in self.cells.items()}
         return LevelTimeSums(
             cells, {name: k for k, name in enumerate(names.values())}, self.periods

@@ -72,7 +72,7 @@ class Objective:
     def candidate(self, point: Point, iterations: int) -> Candidate:
         """At the optimum, the weighted errors are the multipliers."""
         weighted, factor = point.weighted_errors[None], self._system.covariance.factor
-        z = np.empty((1, 0)) if factor is None else -(weighted @ factor)
+        z = np.empty((1, 0)) if factor is None else -(weighted[0] @ factor)[None]
         return Candidate(
             point.bottom, weighted[:, : self._system.n_aggregates].copy(), iterations, z
         )

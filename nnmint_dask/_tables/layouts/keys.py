@@ -104,11 +104,11 @@ def _catalog(
             f"ragged, or {spell('childless', 'zero')} to give such rows 0.",
             empty,
         )
-    return Catalog(structure, index, len(levels) - 1 - level, _level_names(levels[::-1], names))
+    return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels[::-1], names))
 
 
 @lru_cache(maxsize=64)
-def _level_names(levels: tuple[int, ...], names: tuple[str, ...]) -> tuple[str, ...]:
+def name_levels(levels: tuple[int, ...], names: tuple[str, ...]) -> tuple[str, ...]:
     """Name each level by its keys, less those that a finer key of it always comes with."""
     holders = [{p for p in levels if p >> k & 1} for k in range(len(names))]
 

@@ -18,6 +18,7 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._weights.block_factor import BlockFactor
 
 _MAX_UNKNOWNS = 4_000  # aggregates, and columns of U
 _MAX_STORED = 500_000  # series times columns of U; a number takes 200 bytes
@@ -67,6 +68,7 @@ class PreciseStep:
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
         self.is_fixed, self.is_pinned = np.split(system.variance == 0, [n])
         given = system.covariance.factor
+        given = given.dense() if isinstance(given, BlockFactor) else given
         factor = _exactly(np.empty((len(problem.base), 0)) if given is None else given)
         self._spend(factor.size * factor.shape[1])
         base = _exactly(problem.base)
