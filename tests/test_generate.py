@@ -1,9 +1,11 @@
 import shlex
+from datetime import date
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from nnmint_dask._examples.period_model import PeriodModel
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 from tests.support import RETAIL_KEYS, nnmint
@@ -85,3 +87,112 @@ def test_nothing_is_overwritten(tmp_path):
     result = nnmint("generate", "tree", tmp_path)
     assert result.exit_code == 1
     assert "not an empty folder" in result.stderr
+
+
+def generate(folder, *flags):
+    """Return the printed lines of a small retailer."""
+    small = ("--items", 30, "--stores", 3, "--periods", 6)
+    return nnmint("generate", "retail", folder, *small, *flags).stdout.splitlines()
+
+
+def dates(folder):
+    return sorted(date.fromisoformat(path.name.removeprefix("ds=")) for path in folder.iterdir())
+
+
+def test_weeks_and_months_are_written_whole_beside_the_same_days(tmp_path):
+    days = ("--first-day", "2028-02-24", "--horizons", 7, "--quantiles", "0.1,0.9")
+    generate(tmp_path / "days", *days)
+    said, _ = generate(tmp_path / "all", *days, "--per", "Months, day,week")
+    assert "over 7 days, 2 weeks and 2 months." in said
+    for name in ("forecasts", "residuals"):
+        alone = pd.read_parquet(tmp_path / "days" / name / "country=C1")
+        assert alone.equals(pd.read_parquet(tmp_path / "all" / name / "country=C1/period=day"))
+    for folder, first, count, step in [
+        ("forecasts/country=C1/period=week", "2028-02-21", 2, "W-MON"),
+        ("forecasts/country=C1/period=month", "2028-02-01", 2, "MS"),
+        ("residuals/country=C1/period=week", "2028-01-10", 6, "W-MON"),
+        ("residuals/country=C1/period=month", "2027-08-01", 6, "MS"),
+        ("actuals/country=C1", "2028-02-01", 29 + 31, "D"),
+    ]:
+        expected = pd.date_range(first, periods=count, freq=step).date
+        assert dates(tmp_path / "all" / folder) == list(expected)
+
+
+def test_the_kinds_disagree_but_not_by_much(tmp_path):
+    generate(tmp_path, "--first-day", "2027-02-01", "--horizons", 28, "--per", "day,week,month")
+    forecasts = pd.read_parquet(tmp_path / "forecasts")
+    totals = forecasts[forecasts[RETAIL_KEYS].isna().all(axis=1)]
+    sums = totals.groupby("period", observed=True)["forecast"].sum()
+    assert sums.round().nunique() == 3
+    assert sums.to_numpy() == pytest.approx(pd.read_parquet(tmp_path / "actuals")["y"].sum(), 0.25)
+
+
+def test_saturday_is_the_busiest_day_whichever_comes_first(tmp_path):
+    generate(tmp_path, "--first-day", "2027-01-07", "--horizons", 70)
+    actuals = pd.read_parquet(tmp_path / "actuals")
+    weekdays = pd.to_datetime(actuals["ds"].astype(str)).dt.day_name()
+    assert actuals.groupby(weekdays)["y"].sum().idxmax() == "Saturday"
+
+
+def test_a_weeks_residuals_and_its_days_measure_the_same_sales():
+    retailer = Retailer(200, 3)
+    weekly, week = PeriodModel(retailer, 1), range(-7, 0)
+    daily = sum(retailer.residuals(-day) for day in week)
+    bottom = slice(-retailer.n_bottom, None)
+    pairs = pd.DataFrame({"days": daily[bottom], "week": weekly.residuals(week)[bottom]})
+    assert pairs["week"].isna().equals(pairs["days"].isna())
+    assert pairs.corr().loc["days", "week"] > 0.3
+
+
+def test_a_months_quantiles_are_about_calibrated():
+    below, month = [], range(-10, 20)
+    for seed in range(100):
+        retailer = Retailer(30, 4, seed=seed)
+        sold = retailer.sum_up(sum(retailer.actuals(day) for day in month))
+        below.append(sold <= PeriodModel(retailer, 2).quantiles(month, [0.9])[0])
+    assert np.concatenate(below).mean() == pytest.approx(0.9, abs=0.03)
+    assert np.mean([own[0] for own in below]) == pytest.approx(0.9, abs=0.08)
+
+
+@pytest.mark.parametrize(
+    ("per", "first_day", "horizons", "is_partial"),
+    [
+        ("day,week", "2027-01-04", 14, False),
+        ("day,week", "2027-01-04", 10, True),
+        ("day,week,month", "2027-01-18", 28, True),
+        ("day,week,month", "2027-02-01", 28, False),
+        ("week,month", "2027-02-01", 28, False),
+        ("week,month", "2027-03-01", 31, True),
+        ("month", "2027-01-18", 28, False),
+    ],
+)
+def test_the_printed_command_prorates_only_where_it_must(
+    tmp_path, per, first_day, horizons, is_partial
+):
+    _, printed = generate(tmp_path, "--per", per, "--first-day", first_day, "--horizons", horizons)
+    assert printed.endswith("--period period" + " --partial prorate" * is_partial)
+    command = shlex.split(printed)[1:]
+    if is_partial:
+        assert nnmint(*command[:-2]).exit_code == 1
+    result = nnmint(*command, "--weights", "wls_var", "--residuals", tmp_path / "residuals")
+    assert result.exit_code == 0
+    assert "warning" not in result.stderr
+    assert len(pd.read_parquet(tmp_path / "reconciled")) == len(
+        pd.read_parquet(tmp_path / "forecasts")
+    )
+
+
+@pytest.mark.parametrize(
+    ("flag", "given", "said"),
+    [
+        ("--per", "day,quarter", "some of day,week,month, not 'day,quarter'"),
+        ("--per", "", "some of day,week,month"),
+        ("--first-day", "2027-02-29", "a date such as 2027-01-04"),
+        ("--first-day", "0001-01-01", "from 1900 to 2200"),
+    ],
+)
+def test_a_bad_calendar_is_refused(tmp_path, flag, given, said):
+    result = nnmint("generate", "retail", tmp_path / "new", flag, given)
+    assert result.exit_code == 2
+    assert said in result.stderr
+    assert not (tmp_path / "new").exists()

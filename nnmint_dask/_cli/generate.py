@@ -1,15 +1,18 @@
 """`nnmint generate`."""
 
 import shlex
+from datetime import date
 from pathlib import Path
 
 import click
 
 from nnmint_dask._cli.flags import Decorator, single_flag, stacked
 from nnmint_dask._errors import InputError, counted
+from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._options import parsers as parse
 
 _MAX_BOTTOM_CELLS = 100_000_000
+_YEARS = range(1900, 2201)
 
 
 def _base_probabilities(given: str) -> tuple[float, ...]:
@@ -22,12 +25,34 @@ def _base_probabilities(given: str) -> tuple[float, ...]:
     return probabilities
 
 
+def _kinds(given: str) -> tuple[str, ...]:
+    names = {name.strip().lower().removesuffix("s") for name in given.split(",")}
+    if not names <= set(KINDS):
+        raise click.BadParameter(f"it must be some of {','.join(KINDS)}, not '{given}'.")
+    return tuple(kind for kind in KINDS if kind in names)
+
+
+def _first_day(given: str) -> date:
+    try:
+        day = date.fromisoformat(given)
+    except ValueError:
+        raise click.BadParameter(f"it must be a date such as {FIRST_DAY}, not '{given}'.") from None
+    if day.year not in _YEARS:
+        raise click.BadParameter(f"its year must be from {_YEARS[0]} to {_YEARS[-1]}.")
+    return day
+
+
 def _shared_flags(horizons: int) -> Decorator:
     return stacked(
         click.argument("folder", type=click.Path(path_type=Path)),
-        single_flag("--horizons", type=click.IntRange(1, 10_000), default=horizons),
         single_flag(
-            "--periods", type=click.IntRange(0, 10_000), default=30, help="Days of residuals."
+            "--horizons", type=click.IntRange(1, 10_000), default=horizons, help="Days to forecast."
+        ),
+        single_flag(
+            "--periods",
+            type=click.IntRange(0, 10_000),
+            default=30,
+            help="Past periods with residuals.",
         ),
         single_flag("--seed", type=click.IntRange(0), default=0),
         single_flag(
@@ -62,7 +87,8 @@ def tree(
     _require_empty(folder)
     example = PaperTree(levels, seed)
     write_example(example, folder, horizons, periods, quantiles=quantiles or ())
-    _explain(folder, example.n_series, horizons, f"--keys {','.join(example.codes)}", quantiles)
+    flags = f"--keys {','.join(example.codes)}"
+    _explain(folder, example.n_series, counted(horizons, "horizon"), flags, quantiles)
 
 
 @generate.command()
@@ -72,6 +98,21 @@ def tree(
 @single_flag("--items", type=click.IntRange(1), default=500)
 @single_flag(
     "--density", type=click.FloatRange(0, 1), default=0.8, help="The share of stores with an item."
+)
+@single_flag(
+    "--per",
+    type=_kinds,
+    default="day",
+    metavar="day,week,month",
+    help="The periods to forecast. Each kind has a model and --periods residuals of its own. "
+    "Weeks start on Monday, and a week or month that touches the days is written whole.",
+)
+@single_flag(
+    "--first-day",
+    type=_first_day,
+    default=str(FIRST_DAY),
+    metavar="DATE",
+    help="The first day to forecast.",
 )
 def retail(
     folder: Path,
@@ -83,23 +124,29 @@ def retail(
     stores: int,
     items: int,
     density: float,
+    per: tuple[str, ...],
+    first_day: date,
 ) -> None:
     """Region > store, crossed with category > department > item."""
-    from nnmint_dask._examples.files import write_example
+    from nnmint_dask._examples.files import write_periods
     from nnmint_dask._examples.retail import Retailer
 
     if stores * items > _MAX_BOTTOM_CELLS:
         raise click.UsageError(f"--stores times --items is at most {_MAX_BOTTOM_CELLS:,}.")
     _require_empty(folder)
-    series = 0
+    calendar, series = Calendar(per, first_day, horizons), 0
     for country in range(countries):
-        example = Retailer(items, stores, density, seed, country)
+        example = Retailer(items, stores, density, seed, country, first_day.weekday())
         name = f"C{country + 1:0{len(str(countries))}}"
-        write_example(example, folder, horizons, periods, f"country={name}", quantiles or ())
+        write_periods(example, folder, calendar, periods, f"country={name}", quantiles or ())
         series += example.n_series
-    _explain(
-        folder, series, horizons, f"--keys {','.join(example.codes)} --group country", quantiles
-    )
+    flags = f"--keys {','.join(example.codes)} --group country"
+    times = counted(horizons, "horizon")
+    if calendar.has_longer_periods:
+        flags += " --period period --partial prorate" if calendar.is_partial else " --period period"
+        *shorter, longest = (counted(len(calendar.future(kind)), kind) for kind in per)
+        times = f"{', '.join(shorter)} and {longest}" if shorter else longest
+    _explain(folder, series, times, flags, quantiles)
 
 
 def _require_empty(folder: Path) -> None:
@@ -110,10 +157,10 @@ def _require_empty(folder: Path) -> None:
 
 
 def _explain(
-    folder: Path, series: int, horizons: int, flags: str, quantiles: tuple[float, ...] | None
+    folder: Path, series: int, times: str, flags: str, quantiles: tuple[float, ...] | None
 ) -> None:
     if quantiles:
         flags += f" --quantiles {','.join(map(str, quantiles))}"
     paths = shlex.join([str(folder / "forecasts"), str(folder / "reconciled")])
-    click.echo(f"Wrote {series:,} series over {counted(horizons, 'horizon')}. Reconcile them with:")
+    click.echo(f"Wrote {series:,} series over {times}. Reconcile them with:")
     click.echo(f"  nnmint reconcile {paths} {flags}")

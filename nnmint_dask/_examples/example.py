@@ -20,6 +20,14 @@ class Level:
     size: int
 
 
+def normal_quantiles(mean: Floats, variance: Floats, probabilities: Sequence[float]) -> Floats:
+    """Return a row of base quantiles for each probability: normal, and cut off at zero."""
+    scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
+    quantiles = np.outer(scores, np.sqrt(variance))
+    quantiles += mean
+    return np.maximum(quantiles, 0.0, out=quantiles)
+
+
 class Example(ABC):
     """Series in order of level, from the total down to the bottom.
 
@@ -55,11 +63,8 @@ class Example(ABC):
         return np.concatenate(parts)
 
     def quantiles(self, horizon: int, probabilities: Sequence[float]) -> Floats:
-        """Return a row of base quantiles for each probability: normal, and cut off at zero."""
-        scores = [NormalDist().inv_cdf(probability) for probability in probabilities]
-        quantiles = np.outer(scores, np.sqrt(self.error_variance(horizon)))
-        quantiles += self.forecasts(horizon)
-        return np.maximum(quantiles, 0.0, out=quantiles)
+        variance = self.error_variance(horizon)
+        return normal_quantiles(self.forecasts(horizon), variance, probabilities)
 
     @abstractmethod
     def forecasts(self, horizon: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._examples.example import Example, Level
 
 _PLACES = ("region", "store")
@@ -13,14 +13,26 @@ _DEAD_SHARE, _NEW_SHARE = 0.01, 0.03
 _COMMON_SHOCK, _LOCAL_SHOCK = 0.03, 0.05
 
 
+def model_spread(demand: Floats) -> Floats:
+    """Return how far a model of this much demand is typically off."""
+    return 0.4 * np.sqrt(demand) + 0.03 * demand
+
+
 class Retailer(Example):
     """Intermittent daily demand. Each item is in about `density` of the stores.
 
-    A few items never sell, and a few have only just been listed.
+    A few items never sell, and a few have only just been listed. Days are counted from the
+    first that is forecast, which is on `weekday` (0 is Monday).
     """
 
     def __init__(
-        self, items: int, stores: int, density: float = 0.8, seed: int = 0, country: int = 0
+        self,
+        items: int,
+        stores: int,
+        density: float = 0.8,
+        seed: int = 0,
+        country: int = 0,
+        weekday: int = 0,
     ) -> None:
         rng = np.random.default_rng([seed, country])
         regions, departments = round(stores**0.5), min(items, max(4, round(items**0.5 / 8)))
@@ -41,23 +53,32 @@ class Retailer(Example):
             for places in range(len(_PLACES) + 1)
         ]
         super().__init__(codes, levels, (seed, country))
+        self._weekday = weekday
 
         popularity = rng.lognormal(-0.7, 1.2, items) * (rng.random(items) > _DEAD_SHARE)
         self._rate = popularity[item] * rng.lognormal(0, 0.4, stores)[store]
         self._rate *= rng.gamma(3.0, 1 / 3, self.n_bottom)
-        self._mean = self.sum_up(self._rate)
+        self.mean = self.sum_up(self._rate)
         age = np.where(rng.random(items) < _NEW_SHARE, rng.integers(0, 20, items), np.inf)
         self._age = age[item]
         # Each series' model is off by an amount of its own, which is what makes them disagree.
-        self._spread = 0.4 * np.sqrt(self._mean) + 0.03 * self._mean
+        self._spread = model_spread(self.mean)
         self._bias = self._spread * rng.standard_normal(self.n_series)
+
+    def busyness(self, day: int) -> float:
+        """Return a day's expected demand as a multiple of the mean."""
+        return _WEEK[(self._weekday + day) % 7]
+
+    def is_unlisted(self, day: int) -> Flags:
+        """Return which series had not started by a past day."""
+        return self.sum_up((self._age >= -day).astype(float)) == 0
 
     def _predicted(self, day: int, rng: np.random.Generator) -> Floats:
         noise = 0.5 * self._spread * rng.standard_normal(self.n_series)
-        return np.maximum(self._mean * _WEEK[day % 7] + self._bias + noise, 0.0)
+        return np.maximum(self.mean * self.busyness(day) + self._bias + noise, 0.0)
 
     def _sold(self, day: int, rng: np.random.Generator) -> Floats:
-        rate = self._rate * _WEEK[day % 7] * rng.lognormal(0, _COMMON_SHOCK)
+        rate = self._rate * self.busyness(day) * rng.lognormal(0, _COMMON_SHOCK)
         for key in ("store", "department"):
             rate *= rng.lognormal(0, _LOCAL_SHOCK, self.codes[key].max() + 1)[self.codes[key]]
         return rng.poisson(rate).astype(float)
@@ -66,6 +87,10 @@ class Retailer(Example):
         return self._predicted(horizon, self.random(0, horizon))
 
     def error_variance(self, horizon: int) -> Floats:
+        model = 1.25 * self._spread**2  # its bias, and noise of half that size
+        return self.sales_variance(horizon) + model
+
+    def sales_variance(self, day: int) -> Floats:
         counts = {key: int(codes.max()) + 1 for key, codes in self.codes.items()}
         shocks = np.full(len(self.levels), _COMMON_SHOCK**2)
         for number, level in enumerate(self.levels):
@@ -73,18 +98,18 @@ class Retailer(Example):
                 # Local shocks average out over the stores or departments that a series spans.
                 parts = max((counts[k] for k in family if k in level.keys), default=1)
                 shocks[number] += _LOCAL_SHOCK**2 * min(1, parts / counts[key])
-        demand = self._mean * _WEEK[horizon % 7]
+        demand = self.mean * self.busyness(day)
         shock = np.repeat(shocks, [level.size for level in self.levels])
-        model = 1.25 * self._spread**2  # its bias, and noise of half that size
-        return demand + shock * demand**2 + model
+        return demand + shock * demand**2
 
     def actuals(self, horizon: int) -> Floats:
-        return self._sold(horizon, self.random(1, horizon))
+        # A past day sold what its residual says that it did.
+        return self._sold(horizon, self.random(2 if horizon < 0 else 1, abs(horizon)))
 
     def residuals(self, periods_ago: int) -> Floats:
         rng = self.random(2, periods_ago)
         residuals = self.sum_up(self._sold(-periods_ago, rng)) - self._predicted(-periods_ago, rng)
-        residuals[self.sum_up((self._age >= periods_ago).astype(float)) == 0] = np.nan
+        residuals[self.is_unlisted(-periods_ago)] = np.nan
         return residuals
 
 
