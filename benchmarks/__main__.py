@@ -17,6 +17,7 @@ SECTIONS = (
     "layouts",
     "weights",
     "draws",
+    "periods",
     "memory",
     "startup",
     "scheduling",

@@ -1,7 +1,7 @@
 """The benchmarks' data. Each data set is written once, and kept for later runs."""
 
 from collections.abc import Callable, Iterator
-from datetime import timedelta
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 
 from benchmarks.measure import Bench
 from nnmint_dask._examples.example import Example
-from nnmint_dask._examples.files import FIRST_DAY, key_table, write_example
+from nnmint_dask._examples.files import key_table, write_example, write_periods
+from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 
@@ -54,6 +55,25 @@ def quantile_files(bench: Bench) -> Path:
     periods, quantiles = bench.size(60, 8), (0.1, 0.5, 0.9)
     return stored(
         bench, "quantiles", lambda to: write_example(retailer(bench), to, 1, periods, "", quantiles)
+    )
+
+
+def straddled_months(bench: Bench) -> Path:
+    """Return a hierarchy of M5's size over 28 days, their 4 weeks and the 2 months they touch."""
+    calendar, periods = Calendar(KINDS, date(2027, 1, 18), 28), bench.size(30, 8)
+
+    def write(to: Path) -> None:
+        example = Retailer(bench.size(3_049, 20), bench.size(10, 4), density=1)
+        write_periods(example, to, calendar, periods)
+
+    return stored(bench, "straddled-months", write)
+
+
+def days_and_weeks(bench: Bench) -> Path:
+    """Return the crossed million over 28 days and their 4 weeks."""
+    calendar = Calendar(("day", "week"), FIRST_DAY, 28)
+    return stored(
+        bench, "days-and-weeks", lambda to: write_periods(retailer(bench), to, calendar, 8)
     )
 
 

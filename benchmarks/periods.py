@@ -1,0 +1,61 @@
+"""Days, weeks and months in one solve: its time against each period apart, and its memory."""
+
+from functools import partial
+from pathlib import Path
+
+from benchmarks import inputs
+from benchmarks.measure import Bench, Run, gigabytes
+
+_TARGETS = {"wls_struct": 3, "wls_var": 3, "mint_shrink": None}
+_JOINT = ("--period", "period")
+
+
+def _require_problems(result: Run, count: int) -> None:
+    if result.report["problems"] != count:
+        raise RuntimeError(f"The timed run should have had {count} problems: {result.printed}")
+
+
+def _weighted(weights: str, residuals: Path) -> tuple[object, ...]:
+    return "--weights", weights, *(() if weights == "wls_struct" else ("--residuals", residuals))
+
+
+def _time(bench: Bench) -> None:
+    folder = inputs.straddled_months(bench)
+    for weights, target in _TARGETS.items():
+        flags = (*inputs.RETAIL_KEYS, *_weighted(weights, folder / "residuals"))
+        command = partial(bench.reconcile, folder / "forecasts", *flags)
+        contenders = (
+            partial(command, *_JOINT, "--partial", "prorate"),
+            partial(command, "--group", "period"),
+        )
+        if not bench.quick:
+            for contender in contenders:  # so that no timed run compiles
+                contender()
+        joint, apart = bench.side_by_side(*contenders)
+        _require_problems(joint, 1)
+        _require_problems(apart, 28 + 4 + 2)
+        name = f"{joint.report['rows']:,} rows, {weights}: time over periods apart"
+        bench.slowdown(name, joint, apart, target)
+
+
+def _memory(bench: Bench) -> None:
+    folder = inputs.days_and_weeks(bench)
+    for weights in ("wls_struct", "wls_var"):
+        flags = (*inputs.RETAIL_KEYS, *_JOINT, *_weighted(weights, folder / "residuals"))
+        # The prediction allows for compiling the kernels, so the measured run must compile too.
+        cache = None if bench.quick else bench.empty_kernel_cache()
+        result = bench.reconcile(
+            folder / "forecasts", *flags, "--memory-limit", "4GB", workers=1, env=cache
+        )
+        _require_problems(result, 4)
+        name, predicted = f"28 days and 4 weeks, {weights}", result.report["predicted_memory"]
+        detail = f"{result.report['rows']:,} rows in {result.seconds:.1f} s, compiling included"
+        bench.figure(f"{name}: peak memory, GB", result.peak / 1e9, detail, at_most=4)
+        detail = f"{gigabytes(result.peak)} against {gigabytes(predicted)}"
+        ratio = result.peak / predicted
+        bench.figure(f"{name}: peak over prediction", ratio, detail, at_least=0.5, at_most=1)
+
+
+def measure(bench: Bench) -> None:
+    _time(bench)
+    _memory(bench)
