@@ -19,6 +19,8 @@ class Tourism:
     summing_matrix: NDArray[np.float64]
     history: NDArray[np.float64]  # series × months
     levels: dict[str, slice]
+    series: pd.DataFrame  # the keys, null where a series is summed over them
+    months: pd.Index
 
 
 def read_tourism(path: Path, states: Sequence[str] = ()) -> Tourism:
@@ -36,15 +38,18 @@ def read_tourism(path: Path, states: Sequence[str] = ()) -> Tourism:
         raise ValueError(f"{path} needs a value of 0 or more for every series in every month.")
 
     names, blocks, levels, first = bottom.index.to_frame(index=False), [], {}, 0
+    series = []
     for purpose in ((), ("purpose",)):
         for depth in range(len(PLACES) + 1):
             keys = [*PLACES[:depth], *purpose]
             member = names.groupby(keys).ngroup().to_numpy() if keys else np.zeros(len(names), int)
             blocks.append(np.arange(member.max() + 1)[:, None] == member)
+            series.append(names.iloc[blocks[-1].argmax(axis=1)][keys])
             name = " × ".join([*PLACES[:depth][-1:], *purpose]) or "total"
             levels[name] = slice(first, first + len(blocks[-1]))
             first += len(blocks[-1])
     summing_matrix = np.vstack(blocks).astype(float)
     # einsum adds in one order whatever the BLAS, so the cache's fingerprints are repeatable.
     history = np.einsum("sb,bt->st", summing_matrix, bottom.to_numpy(float))
-    return Tourism(summing_matrix, history, levels)
+    labels = pd.concat(series, ignore_index=True)
+    return Tourism(summing_matrix, history, levels, labels, bottom.columns)
