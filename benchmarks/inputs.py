@@ -59,8 +59,8 @@ def quantile_files(bench: Bench) -> Path:
 
 
 def straddled_months(bench: Bench) -> Path:
-    """Return a hierarchy of M5's size over 28 days, their 4 weeks and the 2 months they touch."""
-    calendar, periods = Calendar(KINDS, date(2027, 1, 18), 28), bench.size(30, 8)
+    """Return a hierarchy of M5's size over 28 days, 4 weeks, and 2 months that a week joins."""
+    calendar, periods = Calendar(KINDS, date(2027, 3, 15), 28), bench.size(30, 8)
 
     def write(to: Path) -> None:
         example = Retailer(bench.size(3_049, 20), bench.size(10, 4), density=1)

@@ -159,7 +159,7 @@ def test_a_months_quantiles_are_about_calibrated():
     [
         ("day,week", "2027-01-04", 14, False),
         ("day,week", "2027-01-04", 10, True),
-        ("day,week,month", "2027-01-18", 28, True),
+        ("day,week,month", "2027-03-15", 28, True),
         ("day,week,month", "2027-02-01", 28, False),
         ("week,month", "2027-02-01", 28, False),
         ("week,month", "2027-03-01", 31, True),

@@ -36,7 +36,7 @@ def dense_answer(S, year, weights):
 
 
 def nonnegative_least_squares(A, y):
-    """An active-set method. SciPy's frees one column at a time, and here takes many minutes."""
+    """An active-set method that exchanges many of its 3,648 columns at once, unlike SciPy's."""
     gram, free = A.T @ A, np.ones(A.shape[1], bool)
     for _ in range(30):
         factor, x = linalg.cho_factor(gram[np.ix_(free, free)]), np.zeros(len(free))
