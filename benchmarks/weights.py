@@ -14,6 +14,7 @@ from nnmint_dask import Hierarchy
 from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import reconcile_horizons
 
 _ONLINE_RETAIL = Path(__file__).resolve().parents[2] / "shared" / "data" / "online_retail"
@@ -45,7 +46,7 @@ def _compare(
     for _ in range(bench.repeats + 1):  # the first round also prepares what horizons share
         for case, (weights, held, _) in cases.items():
             started = time.perf_counter()
-            solved = reconcile_horizons(systems[weights], bases, options[weights], held)
+            solved = reconcile_horizons(systems[weights], bases, options[weights], Bounds(held))
             timings[case].append((time.perf_counter() - started) / len(bases))
             if not solved.optimality.max() <= TOLERANCE:
                 raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")

@@ -22,7 +22,7 @@ class Method:
 
     summary: str  # a sentence for the report
     reconcile: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
-    # Which of weights, solver, tolerance, max_iterations and fixed it takes.
+    # Which of weights, solver, tolerance, max_iterations, fixed, lower and upper it takes.
     uses: tuple[str, ...] = ()
     # What `verify` checks, besides that the forecasts add up.
     is_nonnegative: bool = False
@@ -38,6 +38,8 @@ class Weighting:
     covariance: Callable[..., Any]  # (Structure, Residuals | None) -> Covariance
     # What it needs of the residuals. Every period takes a series × periods matrix in memory.
     residuals: Literal["none", "variances", "every period"] = "none"
+    # Where W follows the base forecasts, this gives each problem's in place of `covariance`.
+    of_forecasts: Callable[..., Any] | None = None  # (Structure, base) -> Covariance
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Solver:
     solve: Callable[..., Any]  # (RightHandSide, SolverOptions) -> (Certificate, iterations)
     tolerance: float
     max_iterations: int
-    uses: tuple[str, ...] = ()  # which of start and fixed it takes
+    uses: tuple[str, ...] = ()  # which of start, fixed, lower and upper it takes
     # Starts on all right-hand sides at once, or returns None. `solve` gets those that need more.
     first_round: Callable[..., Any] | None = None  # (Problem, SolverOptions) -> FirstRound
     # Prepares to solve blocks of draws, or returns None. `solve` gets the draws that need more.
@@ -55,13 +57,14 @@ class Solver:
 
 
 _LEAST_SQUARES = ("weights", "tolerance", "max_iterations")
+_BOUNDS = ("fixed", "lower", "upper")
 
 METHODS = {
     "nonnegative": Method(
         "Reconciliation changed them as little as it could, so that they add up and none is "
         "negative.",
         _lazy("_solvers.methods:nonnegative"),
-        uses=(*_LEAST_SQUARES, "solver", "fixed"),
+        uses=(*_LEAST_SQUARES, "solver", *_BOUNDS),
         is_nonnegative=True,
         is_optimum=True,
     ),
@@ -89,6 +92,9 @@ WEIGHTINGS = {
     "ols": Weighting(_lazy("_weights.structural:ols")),
     "wls_struct": Weighting(_lazy("_weights.structural:wls_struct")),
     "wls_var": Weighting(_lazy("_weights.variance:wls_var"), "variances"),
+    "wls_forecast": Weighting(
+        _lazy("_weights.structural:ols"), of_forecasts=_lazy("_weights.forecast:wls_forecast")
+    ),
     "mint_shrink": Weighting(_lazy("_weights.shrinkage:mint_shrink"), "every period"),
     "mint_cov": Weighting(_lazy("_weights.shrinkage:mint_cov"), "every period"),
 }
@@ -98,7 +104,7 @@ SOLVERS = {
         _lazy("_solvers.bpv.refine:bpv"),
         1e-9,
         200,
-        uses=("fixed",),
+        uses=_BOUNDS,
         first_round=_lazy("_solvers.bpv.compiled.horizons:first_round"),
         side_by_side=_lazy("_solvers.bpv.block.solver:side_by_side"),
     ),

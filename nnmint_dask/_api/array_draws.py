@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnmint_dask._api.arrays import by_series, history_of
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
 from nnmint_dask._draws.past import LatestResiduals
@@ -15,6 +15,7 @@ from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options import parsers as parse
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 from nnmint_dask._warnings import collecting, pass_on, widest
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
@@ -70,11 +71,11 @@ class ArrayDrawer:
         self._drawer = Drawer(system, options, recipe, identities, latest, threads)
         self._hierarchy, self._rows, self._shape = hierarchy, hierarchy._rows, shape
 
-    def draw(self, base: Floats, fixed: Flags | None, base_quantiles: dict[float, Any]) -> Drawn:
+    def draw(self, base: Floats, bounds: Bounds, base_quantiles: dict[float, Any]) -> Drawn:
         options, rows, shape = self._drawer.options, self._rows, self._shape
         is_sample = self._drawer.recipe.source == "sample"
         by_horizon = (len(rows), shape[1] if len(shape) > 1 else 1, -1)
-        bases, held = base.reshape(by_horizon), None if fixed is None else fixed.reshape(by_horizon)
+        bases, held = base.reshape(by_horizon), bounds.map(lambda v: v.reshape(by_horizon))
         spread = {p: self._like_base(p, q).reshape(bases.shape) for p, q in base_quantiles.items()}
         quantiles, draws = np.empty((*bases.shape[:2], len(options.quantiles))), None
         iterations, optimality = np.empty(bases.shape[1], np.int64), np.empty(bases.shape[1])
@@ -100,19 +101,18 @@ class ArrayDrawer:
         return values
 
     def _distribution(
-        self, horizon: int, bases: Floats, fixed: Flags | None, spread: dict[float, Floats]
+        self, horizon: int, bases: Floats, bounds: Bounds, spread: dict[float, Floats]
     ) -> Distribution:
         rows, drawer = self._rows, self._drawer
         where = [f"horizon {horizon}"] * (len(self._shape) > 1)
         setting = Setting(horizon, horizon, lambda i: " of ".join([f"row {rows[i]}", *where]))
         base = np.ascontiguousarray(bases[rows, horizon].T)
-        held = None if fixed is None else np.ascontiguousarray(fixed[rows, horizon].T)
+        held = bounds.map(lambda values: np.ascontiguousarray(values[rows, horizon].T))
         try:
             if drawer.recipe.source == "sample":
                 return drawer.of_samples(base, held, setting)
             columns = np.hstack([q[rows, horizon] for q in spread.values()]) if spread else None
-            held = None if held is None else held[0]
-            return drawer.of_forecasts(base[0], held, setting, columns, list(spread))
+            return drawer.of_forecasts(base[0], held[0], setting, columns, list(spread))
         except SeriesFault as fault:
             where += [f"draw {fault.horizon}"] * (drawer.recipe.source == "sample")
             raise fault.worded(", ".join(where), lambda i: f"row {rows[i]}") from None

@@ -11,6 +11,7 @@ from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._registry import Weighting
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
@@ -49,18 +50,51 @@ def by_series(name: str, given: Any, hierarchy: Hierarchy, ranks: tuple[int, ...
     return np.require(array, requirements=["C", "W", "E"])
 
 
-def fixed_mask(fixed: Any, base: Floats, settings: SolverOptions) -> Flags:
-    """Return a mask shaped like `base`."""
-    settings.check_fixed()
-    mask, shapes = np.asarray(fixed), [base.shape[: k + 1] for k in range(base.ndim)]
+def bounds_like(
+    base: Floats, settings: SolverOptions, fixed: Any, lower: Any, upper: Any
+) -> Bounds:
+    """Return the bounds, shaped like `base`."""
+    for name, given in {"fixed": fixed, "lower": lower, "upper": upper}.items():
+        if given is not None:
+            settings.check_bound(name)
+    bounds = Bounds(
+        None if fixed is None else _fixed_mask(fixed, base),
+        None if lower is None else _limits("lower", lower, base),
+        None if upper is None else _limits("upper", upper, base),
+    )
+    return bounds.map(
+        lambda v: np.broadcast_to(v.reshape((*v.shape, 1, 1, 1)[: base.ndim]), base.shape)
+    )
+
+
+def _goes_with(shape: tuple[int, ...], base: Floats) -> bool:
+    return shape in (*(base.shape[: k + 1] for k in range(base.ndim)), (*base.shape, 1))
+
+
+def _limits(name: str, given: Any, base: Floats) -> Floats:
+    try:
+        limits = np.ma.filled(np.ma.asarray(given, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}.") from None
+    if limits.ndim and not _goes_with(limits.shape, base):
+        raise OptionError(
+            f"{name} has shape {limits.shape}. It must be one number, one per series, or shaped "
+            f"like base: {base.shape}.",
+            name,
+        )
+    return limits
+
+
+def _fixed_mask(fixed: Any, base: Floats) -> Flags:
+    mask = np.asarray(fixed)
     if mask.dtype.kind in "iuf" and np.isin(mask, (0, 1)).all():
         mask = mask == 1
-    if mask.dtype != bool or mask.shape not in (*shapes, (*base.shape, 1)):
+    if mask.dtype != bool or not _goes_with(mask.shape, base):
         raise OptionError(
             f"fixed must be booleans (or 1 and 0), one per series or shaped like base; "
             f"it has shape {mask.shape} and type {mask.dtype}."
         )
-    return np.broadcast_to(mask.reshape((*mask.shape, 1, 1)[: base.ndim]), base.shape)
+    return mask
 
 
 def history_of(hierarchy: Hierarchy, residuals: Any) -> Floats:

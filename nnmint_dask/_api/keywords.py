@@ -13,7 +13,7 @@ from nnmint_dask._errors import OptionError, suggest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-WeightingName = Literal["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
+WeightingName = Literal["ols", "wls_struct", "wls_var", "wls_forecast", "mint_shrink", "mint_cov"]
 MethodName = Literal["nonnegative", "unconstrained", "clip", "bottom-up"]
 SolverName = Literal["bpv", "pcg", "sgp"]
 Start = Literal["base", "unconstrained"]

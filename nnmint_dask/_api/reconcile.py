@@ -43,6 +43,9 @@ def reconcile(
     group: ColumnNames = (),
     total_label: TotalLabels | None = None,
     fixed: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    whole_units: bool = False,
     period: str | None = None,
     period_label: PeriodLabel = "start",
     partial: Partial = "error",
@@ -87,6 +90,11 @@ def reconcile(
         group: Columns that split the data into independent hierarchies.
         total_label: A key value, such as "Total", or a list of them, to read as null.
         fixed: A column that is true, or 1, for forecasts that must come out unchanged.
+        lower: A column with the least that each reconciled forecast may be. Null means 0. It may be
+            negative.
+        upper: A column with the most that each may be. Null means no limit.
+        whole_units: Add `<value>_units`: whole numbers that add up, and stay close to the
+            reconciled forecasts.
         period: The column with each row's length: "hour", "day", "week", "month", "quarter",
             "year", or a number of them, such as "4 weeks". Rows that overlap in time then add up
             too. One series needs neither `keys` nor `hierarchy`.
@@ -95,7 +103,8 @@ def reconcile(
             of it gets its share by duration ("prorate").
         weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
             of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
-            "mint_cov" (the sample covariance) are estimated from `residuals`.
+            "mint_cov" (the sample covariance) are estimated from `residuals`. "wls_forecast" takes
+            each base forecast's size, so that series move in proportion to it.
         residuals: One-step errors, as a table or a path. They have the columns that name a series
             and a time, and `residual` or `<value>_residual`.
         method: "nonnegative" is the optimum without negative forecasts. The baselines are

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnmint_dask._api.array_draws import ArrayDrawer, checked_quantiles
-from nnmint_dask._api.arrays import by_series, fixed_mask, gather, scatter, system_of
+from nnmint_dask._api.arrays import bounds_like, by_series, gather, scatter, system_of
 from nnmint_dask._api.keywords import (
     Dependence,
     MethodName,
@@ -59,6 +59,8 @@ def solve(
     weights: WeightingName | Sequence[float] | _Array = "wls_struct",
     residuals: ArrayLike | None = None,
     fixed: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
     quantiles: Probabilities = (),
@@ -84,11 +86,15 @@ def solve(
         base: The base forecasts, shaped (series,) or (series, horizons). NaN means no forecast.
         weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
             of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
-            "mint_cov" (the sample covariance) are estimated from `residuals`. An array gives one
+            "mint_cov" (the sample covariance) are estimated from `residuals`. "wls_forecast" takes
+            each base forecast's size, so that series move in proportion to it. An array gives one
             error variance per series.
         residuals: One-step errors, series × periods, oldest first, with NaN where missing.
         fixed: True for forecasts that must come out unchanged: one per series, or shaped like
             `base`.
+        lower: The least that each reconciled forecast may be: one number, one per series, or shaped
+            like `base`. NaN means 0. It may be negative.
+        upper: The most that each may be, likewise. NaN means no limit.
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
             and summed up) and "bottom-up".
@@ -133,12 +139,13 @@ def solve(
         _warn_of_unused(settings, recipe, base_quantiles is not None)
         settings.warn_of_unused_residuals(residuals is not None and not uses_residuals)
         variances, residuals = None if is_named else weights, residuals if uses_residuals else None
-        given = {"base": base, "weights": variances, "residuals": residuals, "fixed": fixed}
+        bounds = {"fixed": fixed, "lower": lower, "upper": upper}
+        given = {"base": base, "weights": variances, "residuals": residuals, **bounds}
         spread = checked_quantiles(base_quantiles) if recipe and not sample else {}
         named = {f"base_quantiles[{p}]": values for p, values in spread.items()}
         rows = {name: row_labels(values) for name, values in (given | named).items()}
         require_aligned({"S": hierarchy._labels} | rows)
-        shaped_alike = {"base": base, "fixed": fixed, **named}
+        shaped_alike = {"base": base, **bounds, **named}
         require_aligned({k: column_labels(v) for k, v in shaped_alike.items()}, "columns")
         order = [settings.quantiles.index(parse.probability(p)) for p in asked]
         return _solve(hierarchy, settings, recipe, spread, order, **given)
@@ -162,21 +169,21 @@ def _solve(
     base: Any,
     weights: Any,
     residuals: Any,
-    fixed: Any,
+    **bounds: Any,
 ) -> Solution:
     """`order` gives the place in `settings.quantiles` of each that the caller asked for."""
     is_sample = recipe is not None and recipe.source == "sample"
     base = by_series("base", base, hierarchy, (2, 3) if is_sample else (1, 2))
     if is_sample:
         require_few_draws(base.shape[-1], "base")
-    held = None if fixed is None else fixed_mask(fixed, base, settings)
+    held = bounds_like(base, settings, **bounds)
     shape, rows, where = base.shape[:-1] if is_sample else base.shape, hierarchy._rows, ""
     try:
         system = system_of(hierarchy, settings, weights, residuals)
         drawer = recipe and ArrayDrawer(hierarchy, system, settings, recipe, residuals, shape)
         if not is_sample:
             where = "horizon {}" if base.ndim == 2 else ""
-            by_horizon = None if held is None else held.reshape(len(base), -1)[rows].T.copy()
+            by_horizon = held.map(lambda values: values.reshape(len(base), -1).T.take(rows, axis=1))
             columns = gather(base.reshape(len(base), -1), rows)
             forecasts, iterations, optimality = reconcile_horizons(
                 system, columns, settings, by_horizon

@@ -12,7 +12,8 @@ from nnmint_dask._warnings import taken
 
 _SECTIONS = {
     "The hierarchy": "keys hierarchy id total_label",
-    "Other columns": "time value group fixed",
+    "Other columns": "time value group",
+    "Plans": "fixed lower upper whole_units",
     "Days, weeks and months": "period period_label partial",
     "Reconciliation": "weights residuals method clip_base",
     "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",

@@ -21,6 +21,7 @@ from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options.parsers import MAX_DRAWS
 from nnmint_dask._solvers.blocks import BlockSolver
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.bpv.block.lanes import LANES
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._solvers.system import System
@@ -58,7 +59,7 @@ class Drawer:
     def of_forecasts(
         self,
         base: Floats,
-        fixed: Flags | None,
+        bounds: Bounds,
         setting: Setting,
         base_quantiles: Floats | None = None,
         probabilities: Sequence[float] = (),
@@ -74,25 +75,25 @@ class Drawer:
             marginals = AddedResiduals(base, residuals)
         else:
             marginals = QuantileCurves(base, base_quantiles, probabilities, self.options.draws)
-            _warn_of_quantiles(marginals, fixed, setting)
+            _warn_of_quantiles(marginals, bounds.fixed, setting)
         draws = self._joined(marginals, base, setting)
-        if fixed is not None:
-            draws.blocks[:, fixed] = base[fixed, None]
-            fixed = np.broadcast_to(fixed, (draws.count, len(base)))
-        return self._reconciled(draws, fixed, setting)
+        if bounds.fixed is not None:
+            draws.blocks[:, bounds.fixed] = base[bounds.fixed, None]
+        bounds = bounds.map(lambda values: np.broadcast_to(values, (draws.count, len(base))))
+        return self._reconciled(draws, bounds, setting)
 
-    def of_samples(self, samples: Floats, fixed: Flags | None, setting: Setting) -> Distribution:
+    def of_samples(self, samples: Floats, bounds: Bounds, setting: Setting) -> Distribution:
         """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
-        prepare_bases(samples, self.system.n_aggregates, self.options, fixed)
+        prepare_bases(samples, self.system.n_aggregates, self.options, bounds.fixed)
         if self.recipe.dependence == "given":
             _warn_if_unrelated(self.system, samples, setting)
         else:
             _require_rankable(samples[:, : self.system.n_aggregates], self.recipe)
         draws = self._joined(Samples(samples), samples.mean(axis=0), setting)
-        if fixed is not None and self.recipe.dependence != "given":
+        if (fixed := bounds.fixed) is not None and self.recipe.dependence != "given":
             for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
                 draws.put(slice(series, series + 1), samples[None, :, series])
-        return self._reconciled(draws, fixed, setting)
+        return self._reconciled(draws, bounds, setting)
 
     def _joined(self, marginals: Marginals, sizes: Floats, setting: Setting) -> Draws:
         structure, dependence = self.system.structure, self.recipe.dependence
@@ -110,11 +111,11 @@ class Drawer:
             join_by_residuals(draws, marginals, structure, streams, ranks)
         return draws
 
-    def _reconciled(self, draws: Draws, fixed: Flags | None, setting: Setting) -> Distribution:
+    def _reconciled(self, draws: Draws, bounds: Bounds, setting: Setting) -> Distribution:
         options = self.options
         _warn_of_far_quantiles(options.quantiles, draws.count, self.recipe)
         solver = BlockSolver(
-            self.system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], fixed
+            self.system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], bounds
         )
         draws.make_room()
 

@@ -25,7 +25,7 @@ def open_source(given: Any, role: str, csv: CsvOptions) -> Source:
 def csv_columns(options: TableOptions) -> CsvColumns:
     """Return the columns that forecasts, residuals or actuals may have."""
     others = ("residual", ACTUAL, *(f"{value}_residual" for value in options.value))
-    named = set(options.columns)
+    named, limits = set(options.columns), options.limit_columns.values()
     quantiles = (name for value in options.value for name in options.base_quantile_columns(value))
     return CsvColumns(
         text=(
@@ -35,7 +35,12 @@ def csv_columns(options: TableOptions) -> CsvColumns:
             *options.axes.period,
         ),
         time=options.time,
-        numbers=(*options.value, *quantiles, *(name for name in others if name not in named)),
+        numbers=(
+            *options.value,
+            *quantiles,
+            *limits,
+            *(name for name in others if name not in named),
+        ),
         keeps_offsets=bool(options.period),
         more_numbers=options.found_quantiles,
         switches=(options.fixed,) if options.fixed else (),

@@ -103,12 +103,12 @@ class SolverOptions(OptionGroup):
             cause = "solver" if "solver" in uses else "method"
             self.warn_if_set(["start"], f"with {spell(cause, getattr(self, cause))}")
 
-    def check_fixed(self) -> None:
-        """Raise unless the method and the solver can hold forecasts fixed."""
+    def check_bound(self, bound: str) -> None:
+        """Raise unless the method and the solver take this one of fixed, lower and upper."""
         for cause, chosen, records in (
             ("method", self.method, METHODS),
             ("solver", self.effective_solver, SOLVERS),
         ):
-            able = [spell(cause, name) for name in records if "fixed" in records[name].uses]
-            if "fixed" not in records[chosen].uses:
-                raise OptionError(f"{spell('fixed')} needs {' or '.join(able)}.", "fixed")
+            able = [spell(cause, name) for name in records if bound in records[name].uses]
+            if bound not in records[chosen].uses:
+                raise OptionError(f"{spell(bound)} needs {' or '.join(able)}.", bound)

@@ -40,6 +40,13 @@ class TableOptions(DrawOptions):
     fixed: str | None = define(
         None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
     )
+    lower: str | None = define(
+        None, "A column with the least that a forecast may become. Null is 0.", metavar="COLUMN"
+    )
+    upper: str | None = define(
+        None, "A column with the most that it may become. Null is no limit.", metavar="COLUMN"
+    )
+    whole_units: bool = define(False, "Add <value>_units: whole numbers that add up.", parse.switch)
     period: str | None = define(
         None,
         "The column with each row's length: day, week, month, '4 weeks' and the like. "
@@ -103,12 +110,20 @@ class TableOptions(DrawOptions):
             if named.count(column) > 1:
                 raise OptionError(
                     f"The column '{column}' is named twice. Each column has one role: "
-                    "key, group, time, period, sample, value, base quantile or fixed.",
+                    "key, group, time, period, sample, value, base quantile, fixed or bound.",
                     "keys",
                 )
         self.check_residuals(self.residuals is not None)
-        if self.fixed:
-            self.check_fixed()
+        for name in ("fixed", "lower", "upper"):
+            if getattr(self, name):
+                self.check_bound(name)
+        for name in ("quantiles", "keep_draws", "sample") if self.whole_units else ():
+            if getattr(self, name):
+                raise OptionError(
+                    f"{spell('whole_units')} does not combine with {spell(name)}, since draws are "
+                    "not rounded. Make each in a run of its own.",
+                    "whole_units",
+                )
         if not self._seeks_quantiles:
             self.recipes  # noqa: B018 (it raises what it can before any data is read)
 
@@ -235,7 +250,13 @@ class TableOptions(DrawOptions):
     @property
     def _role_columns(self) -> tuple[str, ...]:
         fixed = (self.fixed,) if self.fixed else ()
-        return (*self.axes.row, *self.value, *fixed)
+        # One column may be both bounds, which holds its rows at its values.
+        return (*self.axes.row, *self.value, *fixed, *dict.fromkeys(self.limit_columns.values()))
+
+    @property
+    def limit_columns(self) -> dict[str, str]:
+        """The columns of lower and upper bounds, by option."""
+        return {name: column for name in ("lower", "upper") if (column := getattr(self, name))}
 
     @property
     def reconciled_columns(self) -> tuple[str, ...]:
@@ -248,12 +269,20 @@ class TableOptions(DrawOptions):
     def draws_column(self, value: str) -> str | None:
         return f"{value}_draws" if self.keep_draws and not self.sample else None
 
+    def units_column(self, value: str) -> str | None:
+        return f"{value}_units" if self.whole_units else None
+
     @property
     def added_columns(self) -> tuple[str, ...]:
         """Every column that a run adds, in order."""
         return tuple(
             column
             for value, reconciled in zip(self.value, self.reconciled_columns, strict=True)
-            for column in (reconciled, *self.quantile_columns(value), self.draws_column(value))
+            for column in (
+                reconciled,
+                self.units_column(value),
+                *self.quantile_columns(value),
+                self.draws_column(value),
+            )
             if column
         )

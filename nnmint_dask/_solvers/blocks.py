@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
 from nnmint_dask._solvers.bpv.block.sums import add_up
 from nnmint_dask._solvers.methods import reconcile_horizons
@@ -14,17 +15,17 @@ from nnmint_dask._solvers.system import System
 class BlockSolver:
     """For the blocks (series × lanes) of one problem. Threads may share one.
 
-    `fixed` is draws × series, and `example` is a typical block.
+    `bounds` are draws × series, and `example` is a typical block.
     """
 
     def __init__(
-        self, system: System, options: SolverOptions, example: Floats, fixed: Flags | None
+        self, system: System, options: SolverOptions, example: Floats, bounds: Bounds
     ) -> None:
         self._system, self._options = system, options
-        self._fixed = fixed if fixed is not None and fixed.any() else None
+        self._bounds = bounds
         self._absent = np.isnan(example[: system.n_aggregates, 0])  # aggregates without a forecast
         self._side_by_side, prepare = None, options.chosen_solver.side_by_side
-        if prepare and options.chosen_method.is_optimum and self._fixed is None:
+        if prepare and options.chosen_method.is_optimum and bounds.is_plain:
             reduced = system.without(self._absent)
             self._side_by_side = prepare(reduced, options, self._present_rows(example))
 
@@ -62,10 +63,11 @@ class BlockSolver:
         return np.compress(kept, block, axis=0, out=aligned(int(kept.sum())))
 
     def _one_by_one(self, block: Floats, lanes: Integers, first: int) -> tuple[Floats, int]:
-        fixed = None if self._fixed is None else self._fixed[first + lanes]
         bases = np.ascontiguousarray(block.T[lanes])
         try:
-            solved = reconcile_horizons(self._system, bases, self._options, fixed)
+            solved = reconcile_horizons(
+                self._system, bases, self._options, self._bounds[first + lanes]
+            )
         except SeriesFault as fault:
             fault.horizon = first + int(lanes[fault.horizon])
             raise

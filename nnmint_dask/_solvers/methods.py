@@ -10,10 +10,11 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
 from nnmint_dask._solvers.bpv.fixed import Conflict
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
-from nnmint_dask._solvers.problem import Bounds, Problem, RightHandSide
+from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 
@@ -27,14 +28,27 @@ class Reconciled(NamedTuple):
 
 
 def reconcile_horizons(
-    system: System, bases: Floats, options: SolverOptions, fixed: Flags | None = None
+    system: System, bases: Floats, options: SolverOptions, bounds: Bounds = NO_BOUNDS
 ) -> Reconciled:
     """Reconcile each row of `bases` (horizons × series, NaN where missing), which is overwritten.
 
     Raises `SeriesFault`, with the row as its horizon.
     """
-    prepare_bases(bases, system.n_aggregates, options, fixed)
-    return options.chosen_method.reconcile(Problem(system, bases, Bounds(fixed=fixed)), options)
+    prepare_bases(bases, system.n_aggregates, options, bounds.fixed)
+    if not options.weighting.of_forecasts:
+        return options.chosen_method.reconcile(Problem(system, bases, bounds), options)
+    rows = []
+    for row, base in enumerate(bases):
+        problem = Problem(weighted_for(system, base, options), base[None], bounds[row : row + 1])
+        with _blaming(row):
+            rows.append(options.chosen_method.reconcile(problem, options))
+    return Reconciled(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def weighted_for(system: System, base: Floats, options: SolverOptions) -> System:
+    """Return the system itself, unless the weighting follows the base forecasts."""
+    weigh = options.weighting.of_forecasts
+    return system.with_covariance(weigh(system.structure, base)) if weigh else system
 
 
 def prepare_bases(

@@ -7,18 +7,11 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 
 DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
 EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """What the answers must meet, besides adding up."""
-
-    nonnegative: bool = True  # b ≥ 0
-    fixed: Flags | None = None  # shaped like the base forecasts: those that must not change
 
 
 @dataclass(frozen=True)

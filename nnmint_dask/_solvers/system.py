@@ -51,6 +51,13 @@ class System:
 
         return self.shared("reduced", build, absent.tobytes()) if absent.any() else self
 
+    def with_covariance(self, covariance: Covariance) -> "System":
+        """Return the system with another W, and what depends on the structure alone."""
+        system = System(self.structure, covariance)
+        if not self.structure.is_tree:
+            system.shared("links", lambda: self.links)
+        return system
+
     @property
     def deviation(self) -> Floats:
         """√W_ii."""

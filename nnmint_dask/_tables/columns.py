@@ -9,6 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._options import TableOptions
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.choice import layout_type
 
@@ -38,6 +39,15 @@ def flags_of(column: pa.ChunkedArray) -> Flags:
             "or 1 and 0.\nIt marks the rows to keep; their values go in the column of forecasts."
         )
     return flags
+
+
+def bounds_of(table: pa.Table, options: TableOptions) -> Bounds:
+    """Return the columns of fixed rows and of limits, in the order of the table's rows."""
+    return Bounds(
+        flags_of(table[options.fixed]) if options.fixed else None,
+        numbers_of(table[options.lower]) if options.lower else None,
+        numbers_of(table[options.upper]) if options.upper else None,
+    )
 
 
 def require_columns(schema: pa.Schema, wanted: Sequence[str], role: str, where: str) -> None:
@@ -83,6 +93,8 @@ def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str)
         require_numbers(schema, quantiles, spell("base_quantiles"), where)
     for column in sorted(set(options.added_columns) & set(schema.names)):
         raise InputError(f"There is already a column '{column}' in {where}. Drop or rename it.")
+    for name, column in options.limit_columns.items():
+        require_numbers(schema, [column], spell(name), where)
     if options.fixed:
         require_columns(schema, [options.fixed], spell("fixed"), where)
         if (kind := schema.field(options.fixed).type) != pa.bool_() and not is_number(kind):

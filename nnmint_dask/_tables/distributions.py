@@ -14,6 +14,7 @@ from nnmint_dask._draws.distribution import Distribution, Drawer, Setting, requi
 from nnmint_dask._draws.past import LatestResiduals
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._options import Recipe, TableOptions
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
@@ -92,13 +93,13 @@ class TableDrawer:
         split: ProblemTable,
         model: int,
         base: Floats,
-        fixed: Flags | None,
+        bounds: Bounds,
         added: AddedColumns,
         threads: int,
     ) -> None:
         self._split, self._options, self._model = split, split.options, model
         self._value, self._recipe = split.options.value[model], split.options.recipes[model]
-        self._base, self._fixed, self._added, self._threads = base, fixed, added, threads
+        self._base, self._bounds, self._added, self._threads = base, bounds, added, threads
         self._probabilities = split.options.base_quantile_columns(self._value)
         self._identities = problem_identities(split.problems.examples, split.axes)[:, 0]
         self._times = split.start_labels()
@@ -147,13 +148,13 @@ class TableDrawer:
         self, drawer: Drawer, horizons: Horizons, rows: Integers, setting: Setting
     ) -> Distribution:
         bases = horizons.take(self._base, rows)
-        fixed = None if self._fixed is None else horizons.take(self._fixed, rows)
+        bounds = horizons.take_bounds(self._bounds, rows)
         if self._recipe.source == "sample":
-            return drawer.of_samples(bases, fixed, setting)
+            return drawer.of_samples(bases, bounds, setting)
         columns = [horizons.take(column, rows[0]) for column in self._base_quantiles]
         return drawer.of_forecasts(
             bases[0],
-            None if fixed is None else fixed[0],
+            bounds[0],
             setting,
             np.column_stack(columns) if columns else None,
             list(self._probabilities.values()),

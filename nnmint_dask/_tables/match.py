@@ -13,6 +13,7 @@ from nnmint_dask._calendar.labels import label_order
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
 from nnmint_dask._options import TableOptions
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
     describe_draw,
@@ -69,6 +70,17 @@ class Horizons:
     def take(self, column: Any, rows: Integers) -> Any:
         """Return a column's numbers or flags for `rows`, which are some problems' own."""
         return column.take(rows)
+
+    def take_bounds(self, columns: Bounds, rows: Integers) -> Bounds:
+        """Series that have no rows of their own have the default bounds."""
+
+        def take(column: Any) -> Any:
+            values = column.take(rows)
+            if self.is_shown is not None:
+                values[..., ~self.is_shown] = False if values.dtype == bool else np.nan
+            return values
+
+        return columns.map(take)
 
 
 def varying_remedy() -> str:

@@ -15,7 +15,7 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.columns import flags_of, numbers_of
+from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.distributions import TableDrawer
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
@@ -29,6 +29,7 @@ from nnmint_dask._tables.systems import (
     weighed_kinds,
 )
 from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.whole_units import put_whole_units
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
 
 
@@ -127,9 +128,9 @@ class _GroupSolver:
         self.split, self.options, self.companions = split, split.options, companions
         self.caches, self.result = caches, result
         self.bases = [numbers_of(split.table[value]) for value in self.options.value]
-        self.fixed = flags_of(split.table[self.options.fixed]) if self.options.fixed else None
+        self.bounds = bounds_of(split.table, self.options)
         self.drawers = [
-            TableDrawer(split, model, base, self.fixed, result.added, threads)
+            TableDrawer(split, model, base, self.bounds, result.added, threads)
             for model, base in enumerate(self.bases if self.options.recipes else ())
         ]
         # The store is as large as the weights. It is kept only where other horizons need it.
@@ -206,10 +207,10 @@ class _GroupSolver:
 
     def _solve(self, system: System, horizons: Horizons, model: int) -> None:
         rows, options, tally = horizons.rows, self.options, self.result.tally
-        fixed = None if self.fixed is None else horizons.take(self.fixed, rows)
+        bounds = horizons.take_bounds(self.bounds, rows)
         try:
             bases = horizons.take(self.bases[model], rows)
-            solved = reconcile_horizons(system, bases, options, fixed)
+            solved = reconcile_horizons(system, bases, options, bounds)
         except SeriesFault as fault:
             where = self.split.describe_problem(int(horizons.problems[fault.horizon]))
             if len(options.value) > 1:
@@ -219,3 +220,6 @@ class _GroupSolver:
         self.result.added.put(name, rows, solved.forecasts, horizons.is_shown)
         tally.optimality = max(tally.optimality, float(solved.optimality.max()))
         tally.iterations = max(tally.iterations, int(solved.iterations.max()))
+        if options.whole_units:
+            given = bounds, solved.forecasts
+            put_whole_units(self.split, horizons, model, *given, self.result.added, tally)

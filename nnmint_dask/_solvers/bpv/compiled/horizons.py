@@ -34,9 +34,9 @@ class FirstRound(NamedTuple):
 
 
 def first_round(problem: Problem, options: SolverOptions) -> FirstRound | None:
-    """Return None if W is not diagonal, or there is a grid, a fixed row or an unusual forecast."""
-    system, bases, fixed = problem.system, problem.bases, problem.bounds.fixed
-    if system.covariance.factor is not None or (fixed is not None and fixed.any()):
+    """Return None if W is not diagonal, or there is a grid, a bound or an unusual forecast."""
+    system, bases = problem.system, problem.bases
+    if system.covariance.factor is not None or not problem.bounds.is_plain:
         return None
     if suits_a_grid(system.structure):
         return None
