@@ -77,13 +77,17 @@ def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> Re
     dataset = finished.dataset()
     schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
     numbers = (*options.value, *options.reconciled_columns, *quantile_names(options))
+    units = [column for value in options.value if (column := options.units_column(value))]
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
+    require_numbers(schema, units, spell("whole_units"), finished.root)
+    for name, column in options.limit_columns.items():
+        require_numbers(schema, [column], spell(name), finished.root)
     require_columns(schema, options.columns, spell("fixed"), finished.root)
     needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]
     runner.require_visible(needed)
 
-    scanner = dataset.scanner([*options.columns, *numbers])
+    scanner = dataset.scanner([*options.columns, *numbers, *units])
     # Kept draws are most of a row, and only `verify` reads them, a few at a time.
     lists = sum(options.draws_column(value) is not None for value in options.value)
     read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)
