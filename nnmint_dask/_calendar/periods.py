@@ -123,8 +123,8 @@ def _time(text: str, kind: Kind | None = None) -> datetime:
         return time
     raise SeriesFault(
         f"The time {text[:40]!r} is not a date",
-        f"{spell('period')} follows the calendar. Write the column of {spell('time')} as dates, such as "
-        "2027-01-04.",
+        f"{spell('period')} follows the calendar. Write the column of {spell('time')} as dates, "
+        "such as 2027-01-04.",
     )
 
 

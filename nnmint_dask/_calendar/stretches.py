@@ -97,8 +97,8 @@ class Stretch:
         return SeriesFault(
             f"The {period} is only partly covered: bottom series have no row of their own for "
             f"{self.describe_piece(piece)}",
-            f"{add} those rows, drop the period, or pass {spell('partial', 'prorate')} to give "
-            "that time its share.",
+            f"{add} those rows, or drop the period. If the bottom series have forecasts for a "
+            f"longer period over that time, {spell('partial', 'prorate')} gives it its share.",
             series,
         )
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._inspection import faults, guesses, spread
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
-from nnmint_dask._inspection.period_column import guess_period
+from nnmint_dask._inspection.period_column import guess_period, possible_periods
 from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
@@ -73,7 +73,11 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     spreads = [name for name in quantiles if name not in values]
 
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
-        typed = CsvColumns(text=tuple(others), time=time, numbers=(*values, *spreads))
+        # Periods follow the times' own calendar, and their column is known only after reading.
+        has_periods = "period" in given or (is_text and bool(possible_periods(head, others)))
+        typed = CsvColumns(
+            text=tuple(others), time=time, numbers=(*values, *spreads), keeps_offsets=has_periods
+        )
         dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.schema, values, "--value", input)
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]

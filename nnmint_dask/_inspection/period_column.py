@@ -16,16 +16,22 @@ _DISTANCE = re.compile(r"horizon|lead|lag|step|ahead", re.I)  # '2 days' is then
 _MOST_NAMES = 1_000
 
 
+def possible_periods(head: pa.Table, labels: Sequence[str]) -> list[str]:
+    """Return the columns whose first rows name a kind of period."""
+    return [
+        name
+        for name in labels
+        if (_USUAL.search(name) or not _DISTANCE.search(name))
+        and any(kind_named(text) for text in _texts(head[name]) if text)
+    ]
+
+
 def guess_period(
     dataset: Dataset, head: pa.Table, labels: Sequence[str], doubts: list[str]
 ) -> str | None:
     """Return the column that names two kinds or more. With one, times need no calendar."""
-    for name in sorted(labels, key=lambda name: not _USUAL.search(name)):
+    for name in sorted(possible_periods(head, labels), key=lambda name: not _USUAL.search(name)):
         is_usual = bool(_USUAL.search(name))
-        if _DISTANCE.search(name) and not is_usual:
-            continue
-        if not any(kind_named(text) for text in _texts(head[name]) if text):
-            continue
         texts: set[str | None] = set()
         for batch in dataset.batches([name]):
             texts.update(_texts(batch[name]))

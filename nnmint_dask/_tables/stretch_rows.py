@@ -90,6 +90,8 @@ def _fill_piece(
             lacking = np.flatnonzero((source < 0) & (bottom[k] >= 0))
             if len(lacking) and options.partial == "error":
                 raise stretch.partial_fault(stretch.periods[k], piece, bottom[k, lacking])
+            if len(lacking) and not needs_forecast and options.missing == "error":
+                raise _nothing_to_share(stretch, piece, k, bottom[k, lacking])
             for column in forecasts if needs_forecast else ():
                 lacking = lacking[~np.isnan(column[bottom[k, lacking]])]
             source[lacking] = k
@@ -108,3 +110,14 @@ def _fill_piece(
             varying_remedy(),
             bottom[:, absent].max(axis=0),
         )
+
+
+def _nothing_to_share(stretch: Stretch, piece: int, period: int, rows: Integers) -> SeriesFault:
+    return SeriesFault(
+        f"{counted(len(rows), 'bottom series has', 'bottom series have')} no row for "
+        f"{stretch.describe_piece(piece)}, and the {stretch.periods[period]} has no forecast to "
+        "prorate",
+        "Add rows for that time, give the period a forecast, or drop it. "
+        f"{spell('missing', 'zero')} takes the base forecast for that time to be 0.",
+        rows,
+    )

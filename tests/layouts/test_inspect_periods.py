@@ -44,6 +44,16 @@ def test_kinds_and_stretches(source):
     assert run_printed(text) == list(PLAN)
 
 
+@pytest.mark.parametrize("flags", [(), ("--period", "period")], ids=["guessed", "given"])
+def test_a_csv_file_with_offsets_keeps_its_own_days(flags):
+    days = [day.isoformat() for day in pd.date_range("2027-03-25", periods=7, tz="Europe/Berlin")]
+    rows = pd.DataFrame({"period": ["week", *["day"] * 7], "ds": [days[0], *days], "forecast": 1.5})
+    rows.to_csv("in.csv", index=False)
+    text = inspected("in.csv", *flags)
+    assert "No faults found." in text
+    assert run_printed(text) == ["--period", "period"]
+
+
 def test_a_key_that_only_the_weeks_sum_by():
     rows = plan()
     rows["region"] = rows.store.map({"007": "south", "7": "south", "N": "north"})

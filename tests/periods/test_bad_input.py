@@ -136,7 +136,15 @@ def test_nothing_fills_a_piece_that_no_bottom_row_covers(flags):
 
 def test_a_null_forecast_cannot_be_prorated():
     table = single(ONE_WEEK[2:], [1, 1, 1, 1, 1, np.nan])
-    assert_says(refusal(table, "--partial=prorate"), ["week", "2027-01-04"])
+    said = ["no row for 2027-01-04", "week from 2027-01-04 has no forecast", "--missing zero"]
+    assert_says(refusal(table, "--partial=prorate"), said)
+    assert answer(table, partial="prorate", missing="zero").tolist() == [1, 1, 1, 1, 1, 5]
+
+
+def test_the_advice_to_prorate_says_what_that_needs():
+    table = WEEKS[~IS_TUESDAY & ~(IS_BOTTOM & IS_WEEK)]
+    said = ["If the bottom series have forecasts for a longer period", "--partial prorate"]
+    assert_says(refusal(table, "--keys=store,item"), said)
 
 
 def test_a_plan_that_starts_midweek_is_not_taken_for_period_ends():
