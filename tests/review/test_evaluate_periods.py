@@ -156,6 +156,17 @@ def test_hours_fill_a_day_of_25(tmp_path, zones):
     assert [one["mae"]["base"] for one in found["by_horizon"].values()] == [24, 25, 49]
 
 
+def test_actuals_in_csv_keep_their_offsets(tmp_path):
+    """Read as UTC, the hours would fill other days than those of their own clock."""
+    days = pd.to_datetime(["2027-10-30", "2027-10-31", "2027-10-30"])
+    rows = pd.DataFrame({"ds": days, "period": ["day", "day", "2 days"], "forecast": 0.0})
+    output = reconciled(tmp_path, rows, "--period", "period")
+    hours = pd.date_range("2027-10-29", periods=100, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"ds": hours, "y": 1.0}).to_csv(tmp_path / "sales.csv", index=False)
+    found = evaluated(output, tmp_path / "sales.csv")["forecast"]
+    assert [one["mae"]["base"] for one in found["by_horizon"].values()] == [24, 25, 49]
+
+
 def test_dates_match_midnights_of_any_zone(tmp_path):
     rows = plan()
     output = reconciled(tmp_path, rows.assign(ds=rows.ds.dt.tz_localize("Asia/Tokyo")), *PLAN)

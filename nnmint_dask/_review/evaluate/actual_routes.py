@@ -1,14 +1,13 @@
 """Brings actuals to the task that holds their forecasts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nnmint_dask._arrays import Hashes
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import CsvColumns
-from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.opening import csv_columns, open_source
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
@@ -54,7 +53,7 @@ def route_actuals(
         )
     given = open_source(root, "the actuals", source.csv)
     runner.require_visible([given.files[0].path])
-    columns = CsvColumns(options.axes.group_and_series, options.axes.time, (source.column,))
+    columns = replace(csv_columns(options), numbers=(source.column,), switches=(), more_numbers=None)
     dataset = given.open(columns, runner, scratch)
     narrowed = companion_options(dataset.schema, options, root)
     require_numbers(dataset.schema, [source.column], spell("actual"), root)
