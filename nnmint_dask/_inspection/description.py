@@ -1,7 +1,5 @@
 """An inspection's findings in words, and the command that they call for."""
 
-import os
-import re
 import shlex
 from collections.abc import Sequence
 
@@ -9,9 +7,8 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._inspection.findings import Findings
-from nnmint_dask._options import CsvOptions, TableOptions, option_names
-from nnmint_dask._spelling import flag
-from nnmint_dask._storage import storage
+from nnmint_dask._options import CsvOptions, option_names
+from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
@@ -84,23 +81,7 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 
 def _command(findings: Findings) -> list[str]:
-    source = f"./{findings.input}" if findings.input.startswith("-") else findings.input
-    words = ["nnmint", "reconcile", source, _output_beside(source)]
-    for name in (*_ROLES, *(_PERIODS if findings.options.period else ()), "quantiles"):
-        if (value := getattr(findings.options, name)) != getattr(TableOptions, name):
-            words += [flag(name), ",".join(map(str, value)) if isinstance(value, tuple) else value]
-    for name in option_names(CsvOptions):
-        if (value := getattr(findings.csv, name)) is not None:
-            words += [flag(name), value]
-    return words + [word for fault in findings.faults for word in fault.flags]
-
-
-def _output_beside(source: str) -> str:
-    if os.path.basename(source.rstrip("/")) in ("", ".", ".."):
-        source = storage.resolve(source)
-    # Within a partitioned data set, the output would be read as more input.
-    source = source.rstrip("/")
-    if inner := re.fullmatch(r"(.*?[^/=])((/[^/=]+=[^/]*)+)", source):
-        return f"{_output_beside(inner[1])}{inner[2]}"
-    stem = re.sub(r"(?i)\.(parquet|parq|pq|csv|tsv|txt|tab)(\.gz)?$", "", source)
-    return f"{stem}_reconciled"
+    names = (*_ROLES, *(_PERIODS if findings.options.period else ()), "quantiles")
+    flags = flags_for(findings.options, names) + flags_for(findings.csv, option_names(CsvOptions))
+    mending = [word for fault in findings.faults for word in fault.flags]
+    return [*reconcile_command(findings.input), *flags, *mending]

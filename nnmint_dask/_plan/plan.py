@@ -17,7 +17,7 @@ from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job, Sources
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
-from nnmint_dask._plan.packing import pack
+from nnmint_dask._plan.packing import Packing, pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_residuals
 from nnmint_dask._plan.shared_rows import SharedRoutes
@@ -56,6 +56,7 @@ class Plan:
     options: TableOptions  # the job's, `resolved`
     locations: Locations
     problems: Problems
+    packing: Packing
     parts: list[Part]
     part_rows: int
     routes: Routes  # of the forecasts, by part
@@ -151,6 +152,7 @@ def make_plan(
         options,
         locations,
         joined,
+        packing,
         parts,
         limit,
         routes,

@@ -1,5 +1,6 @@
 """Divides a finished output among tasks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,6 +32,18 @@ _BYTES_PER_GRID_PLACE = 100
 
 
 @dataclass(frozen=True)
+class LocatedParts:
+    """Forecasts, as far as actuals need to know them in order to find their tasks."""
+
+    options: TableOptions
+    locations: Locations
+    part_of_problem: Integers
+    count: int
+    runner: Runner
+    error: Callable[[str], InputError] = InputError  # for a fault in the forecasts
+
+
+@dataclass(frozen=True)
 class ReviewPlan:
     """An output's parts. Problems are located only if needed."""
 
@@ -56,6 +69,10 @@ class ReviewPlan:
         for k, fragment in enumerate(self.dataset.fragments):
             part_of[self.locations.problems_in(k)] = numbers[fragment.file.path]
         return part_of
+
+    def located(self) -> LocatedParts:
+        where = self.locations, self.part_of_problem, len(self.parts)
+        return LocatedParts(self.options, *where, self.runner, self.parts[0].changed_error)
 
     def parts_with_every_group(self) -> list[OutputPart]:
         """Return the parts that hold the first problem of a group."""

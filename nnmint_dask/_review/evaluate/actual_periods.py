@@ -19,7 +19,7 @@ from nnmint_dask._errors import SeriesFault
 from nnmint_dask._io.source import Fragment, Scanner
 from nnmint_dask._plan.locate import Locations, members_of, scan_tasks
 from nnmint_dask._plan.shared_rows import distinct_pairs
-from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import is_undated, split_problems, split_times
 from nnmint_dask._tables.periods import GroupPeriods, group_periods, labels_of
@@ -74,7 +74,7 @@ class _Calendar(NamedTuple):
 
 
 def find_periods(
-    actuals: Locations, groups: Hashes, plan: ReviewPlan
+    actuals: Locations, groups: Hashes, plan: LocatedParts
 ) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
     """Return each part's periods, the pairs of a part and a problem of `actuals`, and any guess.
 
@@ -85,7 +85,7 @@ def find_periods(
     forecasts = group_periods(located.examples, located.rows, plan.options)
     for group in forecasts:
         if group.fault:
-            raise plan.parts[0].changed_error(f"{group.fault.what.rstrip(',')}.")
+            raise plan.error(f"{group.fault.what.rstrip(',')}.")
     examples = _problem_labels(actuals, plan.runner)
     try:
         return _find(actuals, examples, groups, forecasts, plan)
@@ -111,7 +111,7 @@ def _find(
     examples: pa.Table,
     groups: Hashes,
     forecasts: list[GroupPeriods],
-    plan: ReviewPlan,
+    plan: LocatedParts,
 ) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
     whens, located = split_times(examples, actuals.axes), plan.locations
     when_of = np.empty(len(examples), np.int64)
@@ -127,7 +127,7 @@ def _find(
 
     dated = np.where(is_undated(examples, actuals.axes), -1, actuals.group_of)
     members, numbers = members_of(dated, len(actuals.groups)), actuals.groups.find(groups)
-    parts, pairs = [PartPeriods() for _ in plan.parts], list[tuple[int, int]]()
+    parts, pairs = [PartPeriods() for _ in range(plan.count)], list[tuple[int, int]]()
     for group in forecasts:
         if (number := numbers[located.group_of[group.rows[0]]]) < 0:
             continue

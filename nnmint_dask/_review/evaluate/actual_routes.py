@@ -19,7 +19,7 @@ from nnmint_dask._plan.shared_rows import (
 )
 from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod, PartPeriods, find_periods
 from nnmint_dask._review.evaluate.actuals import OTHER_KEYS, PartActuals, warn_of_near_matches
-from nnmint_dask._review.planning import ReviewPlan
+from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import (
@@ -41,10 +41,10 @@ class ActualsSource:
 
 
 def route_actuals(
-    source: ActualsSource, plan: ReviewPlan, scratch: str
+    source: ActualsSource, plan: LocatedParts, scratch: str
 ) -> tuple[list[PartActuals], AssumedPeriod | None]:
     """Find each part's actuals, and regroup in `scratch` those that cannot be read in place."""
-    options, runner, root = plan.finished.options, plan.runner, storage.resolve(source.path)
+    options, runner, root = plan.options, plan.runner, storage.resolve(source.path)
     if source.column in options.axes.row:
         raise OptionError(
             f"{spell('actual')} names '{source.column}', which is a key, group or time. "
@@ -53,7 +53,9 @@ def route_actuals(
         )
     given = open_source(root, "the actuals", source.csv)
     runner.require_visible([given.files[0].path])
-    columns = replace(csv_columns(options), numbers=(source.column,), switches=(), more_numbers=None)
+    columns = replace(
+        csv_columns(options), numbers=(source.column,), switches=(), more_numbers=None
+    )
     dataset = given.open(columns, runner, scratch)
     narrowed = companion_options(dataset.schema, options, root)
     require_numbers(dataset.schema, [source.column], spell("actual"), root)
@@ -62,7 +64,7 @@ def route_actuals(
     forecasts = plan.locations
     groups = group_hashes_in(actuals.axes, forecasts, runner)
     _check_groups(actuals, groups, plan)
-    parts, assumed = range(len(plan.parts)), None
+    parts, assumed = range(plan.count), None
     periods: Sequence[PartPeriods | None] = [None] * len(parts)
     if options.period:
         periods, requests, assumed = find_periods(actuals, groups, plan)
@@ -79,7 +81,7 @@ def route_actuals(
     return [PartActuals(root, source.column, rows[k], narrowed, periods[k]) for k in parts], assumed
 
 
-def _check_groups(actuals: Locations, groups: Hashes, plan: ReviewPlan) -> None:
+def _check_groups(actuals: Locations, groups: Hashes, plan: LocatedParts) -> None:
     """Warn of `groups` of forecasts that the actuals spell otherwise."""
     is_lacking = actuals.groups.find(groups) < 0
     is_stray = Index.of(groups).find(actuals.groups.keys) < 0
@@ -90,9 +92,9 @@ def _check_groups(actuals: Locations, groups: Hashes, plan: ReviewPlan) -> None:
 
 
 def _no_common_problem(
-    actuals: Locations, plan: ReviewPlan, assumed: AssumedPeriod | None
+    actuals: Locations, plan: LocatedParts, assumed: AssumedPeriod | None
 ) -> InputError:
-    axes, forecasts = actuals.axes, plan.dataset
+    axes, forecasts = actuals.axes, plan.locations.dataset
     remedy = f"Give actuals for the forecasts' {' and '.join(axes.problem)}, written the same way."
     if plan.options.period:
         remedy = _period_remedy(plan.options, assumed)

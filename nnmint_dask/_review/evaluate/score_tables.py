@@ -38,7 +38,7 @@ def describe_accuracy(column: str, accuracy: Accuracy) -> str:
         return [*_measured(scores.rmse), *_measured(scores.mae), *_measured(scores.bias)]
 
     subject = f"{column}, as the mean of its draws" if accuracy.is_of_means else column
-    compared = _compared(accuracy.points.overall, "forecast")
+    compared = describe_counts(accuracy.points.overall, "forecast")
     assumed = f"\n{accuracy.assumed}" if accuracy.assumed else ""
     blocks = [
         f"{subject}: {compared}. A negative change is better.{assumed}",
@@ -67,7 +67,7 @@ def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
     covered = [heading for name in intervals for heading in _headings(name)[:2]]
     return [
         f"{column}, {counted(len(accuracy.probabilities), 'quantile')}: "
-        f"{_compared(overall, 'quantiles')}.\n{shortened(base, 400)}.",
+        f"{describe_counts(overall, 'quantiles')}.\n{shortened(base, 400)}.",
         *_tables(accuracy.scores, _headings("pinball", "scaled CRPS"), losses),
         *(_by_quantile(kind, own.overall) for kind, own in accuracy.scores.kinds.items()),
         f"{column}, coverage: the share of actuals that each interval held.",
@@ -79,14 +79,14 @@ def _by_quantile(kind: str, scores: QuantileScores) -> str:
     lines = [[_title("quantile", kind), *_headings("pinball"), *_headings("at or below")[:2]]]
     for name, one in scores.by_quantile.items():
         lines.append([name, *_measured(one.pinball), *_covered(one.at_or_below)])
-    return _aligned(lines)
+    return aligned(lines)
 
 
 def _title(title: str, kind: str) -> str:
     return f"{title}, per {kind}" if kind else title
 
 
-def _compared(counts: Counts, base: str) -> str:
+def describe_counts(counts: Counts, base: str) -> str:
     text = (
         f"{counts.compared:,} of {counted(counts.forecasts, 'forecast')} compared; "
         f"{counts.without_actual:,} had no actual"
@@ -111,7 +111,7 @@ def _tables(
 ) -> list[str]:
     def table(title: str, rows: list[tuple[str, S]]) -> str:
         lines = [[shortened(label), f"{own.compared:,}", *cells(own)] for label, own in rows]
-        return _aligned([[title, "compared", *headings], *lines])
+        return aligned([[title, "compared", *headings], *lines])
 
     return [
         *(
@@ -122,7 +122,7 @@ def _tables(
     ]
 
 
-def _aligned(lines: list[list[str]]) -> str:
+def aligned(lines: list[list[str]]) -> str:
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]) for label, *cells in lines

@@ -53,7 +53,7 @@ def summarise(
         if actuals:
             folder = scratch_folder(plan.finished.root, actuals.scratch, cluster, plan.runner)
             scratch = stack.enter_context(folder)
-            routed, assumed = route_actuals(actuals, plan, scratch)
+            routed, assumed = route_actuals(actuals, plan.located(), scratch)
             if residuals:
                 past = route_residuals(residuals, plan, f"{scratch}/residuals")
         tasks = []

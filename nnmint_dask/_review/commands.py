@@ -1,0 +1,42 @@
+"""The words of an `nnmint reconcile` command that is suggested to the user."""
+
+import os
+import re
+from collections.abc import Iterable
+
+from nnmint_dask._options import OptionGroup
+from nnmint_dask._spelling import flag
+from nnmint_dask._storage import storage
+
+
+def reconcile_command(source: str, suffix: str = "") -> list[str]:
+    """Return those before the flags. The output lies beside `source`, and ends in `suffix`."""
+    source = f"./{source}" if source.startswith("-") else source
+    return ["nnmint", "reconcile", source, _output_beside(source, suffix)]
+
+
+def flags_for(options: OptionGroup, names: Iterable[str]) -> list[str]:
+    """Return the words for those of these options that differ from their defaults."""
+    words = []
+    for name in names:
+        if (value := getattr(options, name)) == getattr(type(options), name):
+            continue
+        values = value if isinstance(value, tuple) else (value,)
+        if value is True:
+            words.append(flag(name))
+        elif name == "total_label":  # a label may hold a comma
+            words += [word for label in values for word in (flag(name), label)]
+        else:
+            words += [flag(name), ",".join(map(str, values))]
+    return words
+
+
+def _output_beside(source: str, suffix: str) -> str:
+    if os.path.basename(source.rstrip("/")) in ("", ".", ".."):
+        source = storage.resolve(source)
+    # Within a partitioned data set, the output would be read as more input.
+    source = source.rstrip("/")
+    if inner := re.fullmatch(r"(.*?[^/=])((/[^/=]+=[^/]*)+)", source):
+        return f"{_output_beside(inner[1], suffix)}{inner[2]}"
+    stem = re.sub(r"(?i)\.(parquet|parq|pq|csv|tsv|txt|tab)(\.gz)?$", "", source)
+    return f"{stem}_reconciled{suffix}"
