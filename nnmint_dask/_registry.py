@@ -24,9 +24,12 @@ class Method:
     reconcile: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
     # Which of weights, solver, tolerance, max_iterations, fixed, lower and upper it takes.
     uses: tuple[str, ...] = ()
+    # Which of quantiles, keep_draws, sample and period are errors with it.
+    refuses: tuple[str, ...] = ()
     # What `verify` checks, besides that the forecasts add up.
     is_nonnegative: bool = False
     keeps_bottom: bool = False
+    keeps_level: bool = False  # then it takes level, proportions and history, and a `SplitSystem`
     # Whether it gives the solver's answer as it is, so that draws may be solved side by side.
     is_optimum: bool = False
 
@@ -85,6 +88,14 @@ METHODS = {
         "Reconciliation kept the bottom forecasts, and replaced every total with their sum.",
         _lazy("_solvers.methods:bottom_up"),
         keeps_bottom=True,
+    ),
+    "top-down": Method(
+        "Reconciliation kept the forecasts of one level, split them among the series beneath it, "
+        "and added those up.",
+        _lazy("_solvers.top_down:top_down"),
+        refuses=("quantiles", "keep_draws", "sample", "period"),
+        is_nonnegative=True,
+        keeps_level=True,
     ),
 }
 

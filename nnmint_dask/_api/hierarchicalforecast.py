@@ -43,14 +43,16 @@ class NonNegativeMinT:
     Args:
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up) and "bottom-up". As for `MinTrace`, it may name the weights instead. None
-            means "nonnegative".
+            and summed up), "bottom-up" and "top-down" (from the top, by the forecasts' shares, and
+            without intervals). As for `MinTrace`, it may name the weights instead. None means
+            "nonnegative".
         nonnegative: Accepted as for `MinTrace`, but only True. For plain MinT, pass
             method="unconstrained".
         weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
             of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
             "mint_cov" (the sample covariance) are estimated from the actuals and fitted values in
-            `Y_df`. None means "wls_struct", unless `method` names the weights.
+            `Y_df`. "wls_forecast" takes each base forecast's size. None means "wls_struct", unless
+            `method` names the weights.
         clip_base: Set negative base forecasts to 0 first.
         draws: How many draws the intervals rest on. "bootstrap" has at most one for each period.
         missing: Whether a bottom series without a forecast is an "error", or gets "zero".
@@ -134,6 +136,7 @@ class NonNegativeMinT:
         self.fitted, self.sampler = False, None
         options, name = dict(self._init_params), intervals_method or "normality"
         draws = options.pop("draws", None)
+        SolverOptions.take(options).check_combination(quantiles=level is not None)
         method = None if level is None else intervals_method_named(name)
         past: dict[str, Any] = {}
         if self.insample or (method and method.dependence == "residuals"):

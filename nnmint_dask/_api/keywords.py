@@ -14,7 +14,8 @@ from nnmint_dask._errors import OptionError, suggest
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 WeightingName = Literal["ols", "wls_struct", "wls_var", "wls_forecast", "mint_shrink", "mint_cov"]
-MethodName = Literal["nonnegative", "unconstrained", "clip", "bottom-up"]
+MethodName = Literal["nonnegative", "unconstrained", "clip", "bottom-up", "top-down"]
+Proportions = Literal["forecast", "average", "totals"]
 SolverName = Literal["bpv", "pcg", "sgp"]
 Start = Literal["base", "unconstrained"]
 Missing = Literal["error", "zero"]

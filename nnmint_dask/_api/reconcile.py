@@ -12,6 +12,7 @@ from nnmint_dask._api.keywords import (
     Partial,
     PeriodLabel,
     Probabilities,
+    Proportions,
     QuantileColumns,
     SolverName,
     Start,
@@ -53,6 +54,9 @@ def reconcile(
     residuals: Any = None,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
+    level: ColumnNames | int | None = None,
+    proportions: Proportions = "forecast",
+    history: Any = None,
     quantiles: Probabilities = (),
     base_quantiles: QuantileColumns = "auto",
     sample: str | None = None,
@@ -109,8 +113,13 @@ def reconcile(
             and a time, and `residual` or `<value>_residual`.
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up) and "bottom-up".
+            and summed up), "bottom-up" and "top-down".
         clip_base: Set negative base forecasts to 0 first.
+        level: The keys of the level that "top-down" keeps or, with `hierarchy`, its depth. None is
+            the total.
+        proportions: How "top-down" splits: by the shares of the base forecasts ("forecast"), the
+            mean of the shares in `history` ("average"), or the shares of its sums ("totals").
+        history: Past actuals of the bottom series in a column `y`, as a table or a path.
         quantiles: Probabilities, such as [0.1, 0.5, 0.9]. Each adds a column such as
             `<value>_reconciled_q10`, with that quantile of the reconciled draws.
         base_quantiles: The base forecasts' own quantiles, from which draws are made: each column

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nnmint_dask._api.array_draws import ArrayDrawer, checked_quantiles
+from nnmint_dask._api.array_split import split_system
 from nnmint_dask._api.arrays import bounds_like, by_series, gather, scatter, system_of
 from nnmint_dask._api.keywords import (
     Dependence,
     MethodName,
     Missing,
     Probabilities,
+    Proportions,
     SolverName,
     Start,
     WeightingName,
@@ -27,6 +29,8 @@ from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import DrawOptions, Recipe, warn_unused
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._solvers.methods import reconcile_horizons
+from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.top_down import fill_unused
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting
 
@@ -63,6 +67,9 @@ def solve(
     upper: ArrayLike | None = None,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
+    level: int | None = None,
+    proportions: Proportions = "forecast",
+    history: ArrayLike | None = None,
     quantiles: Probabilities = (),
     base_quantiles: Mapping[float, ArrayLike] | None = None,
     sample: bool = False,
@@ -97,8 +104,13 @@ def solve(
         upper: The most that each may be, likewise. NaN means no limit.
         method: "nonnegative" is the optimum without negative forecasts. The baselines are
             "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up) and "bottom-up".
+            and summed up), "bottom-up" and "top-down".
         clip_base: Set negative base forecasts to 0 first.
+        level: The depth that "top-down" keeps. None is 0, the top. Of rows of S that are equal, the
+            first is the higher.
+        proportions: How "top-down" splits: by the shares of the base forecasts ("forecast"), the
+            mean of the shares in `history` ("average"), or the shares of its sums ("totals").
+        history: Past actuals, series × periods, with NaN for a gap. Only the bottom rows are used.
         quantiles: Probabilities, such as [0.1, 0.5, 0.9]. The solution's `quantiles` are those of
             the reconciled draws, in this order.
         base_quantiles: The base forecasts' own quantiles, from which draws are made: each
@@ -128,7 +140,10 @@ def solve(
     is_named, asked = weights is None or isinstance(weights, str), parse.items(quantiles)
     options |= {"quantiles": asked} | ({} if is_named else {"weights": "ols"})
     settings = DrawOptions.take(options)
+    settings.check_combination(sample=sample)
     settings.check_residuals(residuals is not None)
+    settings.check_level()
+    settings.check_history(history is not None)
     recipe = settings.recipe(
         sample=bool(sample),
         base_quantiles=base_quantiles is not None,
@@ -138,9 +153,13 @@ def solve(
     with emitting(settings.strict):
         _warn_of_unused(settings, recipe, base_quantiles is not None)
         settings.warn_of_unused_residuals(residuals is not None and not uses_residuals)
+        settings.warn_of_unused_history(history is not None)
+        if not is_named and "weights" not in settings.chosen_method.uses:
+            warn_unused("weights", f"with {spell('method', settings.method)}")
         variances, residuals = None if is_named else weights, residuals if uses_residuals else None
         bounds = {"fixed": fixed, "lower": lower, "upper": upper}
         given = {"base": base, "weights": variances, "residuals": residuals, **bounds}
+        given["history"] = history if settings.needs_history else None
         spread = checked_quantiles(base_quantiles) if recipe and not sample else {}
         named = {f"base_quantiles[{p}]": values for p, values in spread.items()}
         rows = {name: row_labels(values) for name, values in (given | named).items()}
@@ -169,6 +188,7 @@ def _solve(
     base: Any,
     weights: Any,
     residuals: Any,
+    history: Any,
     **bounds: Any,
 ) -> Solution:
     """`order` gives the place in `settings.quantiles` of each that the caller asked for."""
@@ -179,12 +199,17 @@ def _solve(
     held = bounds_like(base, settings, **bounds)
     shape, rows, where = base.shape[:-1] if is_sample else base.shape, hierarchy._rows, ""
     try:
-        system = system_of(hierarchy, settings, weights, residuals)
+        system: System
+        if settings.chosen_method.keeps_level:
+            system = split_system(hierarchy, settings, history)
+        else:
+            system = system_of(hierarchy, settings, weights, residuals)
         drawer = recipe and ArrayDrawer(hierarchy, system, settings, recipe, residuals, shape)
         if not is_sample:
             where = "horizon {}" if base.ndim == 2 else ""
             by_horizon = held.map(lambda values: values.reshape(len(base), -1).T.take(rows, axis=1))
             columns = gather(base.reshape(len(base), -1), rows)
+            fill_unused(system, columns)
             forecasts, iterations, optimality = reconcile_horizons(
                 system, columns, settings, by_horizon
             )

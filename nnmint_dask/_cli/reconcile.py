@@ -16,6 +16,7 @@ _SECTIONS = {
     "Plans": "fixed lower upper whole_units",
     "Days, weeks and months": "period period_label partial",
     "Reconciliation": "weights residuals method clip_base",
+    "Top-down": "level proportions history",
     "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",
     "Gaps in the input": "missing childless allow_varying",
     "Output": "overwrite export dry_run keep_going strict as_json",

@@ -10,6 +10,7 @@ from nnmint_dask._io.table_source import TableSource
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import ACTUAL, companion_options, residual_columns
+from nnmint_dask._tables.history import HistoryStore, history_columns
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import Companions
 from nnmint_dask._tables.residuals import ResidualStore
@@ -56,14 +57,27 @@ def load_residuals(given: Any, options: TableOptions, csv: CsvOptions) -> Residu
         return ResidualStore(dataset.batches(sum(used, narrowed.axes.row)), options)
 
 
+def load_history(given: Any, options: TableOptions, csv: CsvOptions) -> HistoryStore | None:
+    if given is None:
+        return None
+    with open_source(given, "the history", csv).open_locally(csv_columns(options)) as dataset:
+        names = history_columns(dataset.schema, options, dataset.root)
+        return HistoryStore(dataset.batches(names), options)
+
+
 def load_hierarchy(given: Any, options: TableOptions, csv: CsvOptions) -> IdHierarchy | None:
     if given is None:
         return None
     return open_source(given, "the hierarchy", csv).read_hierarchy(options.id)
 
 
-def companions_of(hierarchy: IdHierarchy | None, residuals: ResidualStore | None) -> Companions:
+def companions_of(
+    hierarchy: IdHierarchy | None,
+    residuals: ResidualStore | None,
+    history: HistoryStore | None = None,
+) -> Companions:
     return Companions(
         hierarchy=None if hierarchy is None else lambda: hierarchy,
         residuals=None if residuals is None else lambda: residuals,
+        history=None if history is None else lambda: history,
     )

@@ -21,7 +21,13 @@ from nnmint_dask._io.frames import (
     is_path,
     native_column,
 )
-from nnmint_dask._io.opening import companions_of, csv_columns, load_hierarchy, load_residuals
+from nnmint_dask._io.opening import (
+    companions_of,
+    csv_columns,
+    load_hierarchy,
+    load_history,
+    load_residuals,
+)
 from nnmint_dask._job.dask_stretches import SummarisedStretches
 from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import CsvOptions, TableOptions
@@ -31,6 +37,7 @@ from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import draw_identities, problem_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import check_whole_input, require_rows
+from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
@@ -88,17 +95,15 @@ def _sent_to_client(message: str) -> bool:
 
 
 def reconcile_lazily(
-    frame: Any, options: TableOptions, csv: CsvOptions, hierarchy: Any, residuals: Any
+    frame: Any, options: TableOptions, csv: CsvOptions, hierarchy: Any, residuals: Any, history: Any
 ) -> Any:
     if frame.index.name in set(options.columns) - set(frame.columns):
         frame = frame.reset_index()
     _as_arrow(frame._meta, options)
-    if is_dask(residuals):
-        used = csv_columns(options).known
-        residuals = residuals[[name for name in residuals.columns if name in used]]
     call = _Sealed(_Caller(options, csv, *caller()[1:]))
     ids = _companion(load_hierarchy, hierarchy, call)
-    store = _companion(load_residuals, residuals, call)
+    store = _companion(load_residuals, _narrowed(residuals, options), call)
+    past = _companion(load_history, _narrowed(history, options), call)
 
     # The summary is taken before the shuffle, so that no partition waits in memory for it.
     labels = frame[[c for c in frame.columns if str(c) in options.columns]].to_delayed()
@@ -117,7 +122,14 @@ def reconcile_lazily(
             _PROBLEM
         )
         frame = frame.drop(columns=_PROBLEM)
-    return frame.map_partitions(_reconcile_partition, checked, ids, store, meta=meta)
+    return frame.map_partitions(_reconcile_partition, checked, ids, store, past, meta=meta)
+
+
+def _narrowed(given: Any, options: TableOptions) -> Any:
+    """Leave out the columns of a Dask table that would be computed for nothing."""
+    if not is_dask(given):
+        return given
+    return given[[name for name in given.columns if name in csv_columns(options).known]]
 
 
 def _companion(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:
@@ -224,12 +236,14 @@ def _reconcile_partition(
     checked: _Sealed,
     hierarchy: IdHierarchy | None,
     residuals: ResidualStore | None,
+    history: HistoryStore | None,
 ) -> Any:
     call, examples, _ = checked.value
     options = call.options
     added = AddedColumns(options, 0)
     if len(partition):
-        table, companions = _as_arrow(partition, options), companions_of(hierarchy, residuals)
+        table = _as_arrow(partition, options)
+        companions = companions_of(hierarchy, residuals, history)
         with serial_blas():
             solved = reconcile_table(table, options, companions, Caches())
         added = solved.added

@@ -14,7 +14,7 @@ from nnmint_dask._io.frames import (
     native_column,
     wrapped,
 )
-from nnmint_dask._io.opening import companions_of, load_hierarchy, load_residuals
+from nnmint_dask._io.opening import companions_of, load_hierarchy, load_history, load_residuals
 from nnmint_dask._options import CsvOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
@@ -26,25 +26,29 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
     given = given.resolved(column_names(frame))
     given.warn_of_unused_options()
     hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
-    if not is_path(hierarchy) and not is_path(residuals):
+    history = given.history if given.needs_history else None
+    if not any(map(is_path, (hierarchy, residuals, history))):
         csv.warn_of_no_csv()
     # Tasks get the options, and must not drag whole tables along with them.
     settings = replace(
         given,
         hierarchy=None if hierarchy is None else "hierarchy",
         residuals=None if residuals is None else "residuals",
+        history=None if history is None else "history",
     )
     if is_dask(frame):
         from nnmint_dask._job.dask_frames import reconcile_lazily  # slow to import
 
-        return reconcile_lazily(frame, settings, csv, hierarchy, residuals)
+        return reconcile_lazily(frame, settings, csv, hierarchy, residuals, history)
 
     given_frame = wrapped(frame, "the table")
     eager = given_frame.collect() if isinstance(given_frame, nw.LazyFrame) else given_frame
     table = forecast_table(eager, settings)
     require_rows(table.num_rows)
     companions = companions_of(
-        load_hierarchy(hierarchy, settings, csv), load_residuals(residuals, settings, csv)
+        load_hierarchy(hierarchy, settings, csv),
+        load_residuals(residuals, settings, csv),
+        load_history(history, settings, csv),
     )
     solved = reconcile_table(
         table, settings, companions, Caches(), threads=CPU_COUNT, is_whole=True

@@ -19,6 +19,7 @@ from nnmint_dask._publish.staging import Receipt, StagedFile, write_receipts
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import draw_identities
+from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import cell_text
 from nnmint_dask._tables.identity.row_sets import split_rows
@@ -34,7 +35,7 @@ class PartInputs:
 
     part: Part
     rows: RoutedRows
-    residuals: RoutedRows | None
+    residuals: RoutedRows | None  # or the history
     folders: dict[tuple[str | None, ...], str]  # by the values of the output's partitions
 
 
@@ -57,6 +58,11 @@ class TaskSettings:
             return Companions(read, self.hierarchy_token)
         needs, residuals = inputs.part.residuals, inputs.residuals
         sizes = max(needs.series, 1), max(needs.periods, 1)
+        if self.options.needs_history:
+            history = lambda: HistoryStore(residuals.batches(), self.options, *sizes)  # noqa: E731
+            return Companions(
+                read, self.hierarchy_token, history=history, history_token=needs.token
+            )
         gather = lambda: ResidualStore(residuals.batches(), self.options, *sizes)  # noqa: E731
         return Companions(read, self.hierarchy_token, gather, needs.token)
 

@@ -5,6 +5,7 @@ from nnmint_dask._options.group import OptionGroup, option_names, warn_unused
 from nnmint_dask._options.job import JOB_OPTIONS, ClusterOptions, CsvOptions, OutputOptions
 from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._options.table import MAX_KEYS, TableOptions
+from nnmint_dask._options.top_down import TopDownOptions
 
 __all__ = [
     "JOB_OPTIONS",
@@ -17,6 +18,7 @@ __all__ = [
     "Recipe",
     "SolverOptions",
     "TableOptions",
+    "TopDownOptions",
     "option_names",
     "warn_unused",
 ]

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError
 from nnmint_dask._options.group import define
-from nnmint_dask._options.solver import SolverOptions
+from nnmint_dask._options.top_down import TopDownOptions
 from nnmint_dask._spelling import spell
 
 DRAW_TOLERANCE = 1e-6
@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DrawOptions(SolverOptions):
+class DrawOptions(TopDownOptions):
     """Which quantiles are wanted, and how the draws behind them are made."""
 
     quantiles: tuple[float, ...] = define(
@@ -40,6 +40,10 @@ class DrawOptions(SolverOptions):
         "any; else hierarchy]",
         choices=("given", "residuals", "hierarchy"),
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_combination(quantiles=self.quantiles, keep_draws=self.keep_draws)
 
     @property
     def wants_distribution(self) -> bool:

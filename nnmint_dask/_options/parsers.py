@@ -28,6 +28,16 @@ def column_names(given: Any) -> tuple[str, ...]:
     return names
 
 
+def level(given: Any) -> tuple[str, ...] | None:
+    """Return the keys of a level, or its depth as text. Their order means nothing."""
+    if isinstance(given, numbers.Integral) and not isinstance(given, bool):
+        given = str(given)
+    with suppress(ValueError):
+        if (names := column_names(given)) or not isinstance(given, str):
+            return tuple(sorted(set(names))) or None
+    raise ValueError("the names of keys, or a depth")
+
+
 def labels(given: Any) -> str | tuple[str, ...] | None:
     """One label stays text, as stored settings have it. The order of several means nothing."""
     several = isinstance(given, list | tuple | set | frozenset)

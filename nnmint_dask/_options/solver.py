@@ -111,4 +111,18 @@ class SolverOptions(OptionGroup):
         ):
             able = [spell(cause, name) for name in records if bound in records[name].uses]
             if bound not in records[chosen].uses:
-                raise OptionError(f"{spell(bound)} needs {' or '.join(able)}.", bound)
+                raise OptionError(
+                    f"{spell(bound)} needs {' or '.join(able)}. "
+                    f"It does not combine with {spell(cause, chosen)}.",
+                    bound,
+                )
+
+    def check_combination(self, **given: object) -> None:
+        """Raise if one of these options is set, and the method refuses it."""
+        for name in self.chosen_method.refuses:
+            if given.get(name):
+                raise OptionError(
+                    f"{spell('method', self.method)} does not combine with {spell(name)}. "
+                    "Drop one of them.",
+                    name,
+                )

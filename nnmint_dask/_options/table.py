@@ -37,6 +37,9 @@ class TableOptions(DrawOptions):
     residuals: Any = define(
         None, "One-step residuals, for estimated weights and for quantiles.", parse.path_or_table
     )
+    history: Any = define(
+        None, "Past actuals in a column y, for --proportions.", parse.path_or_table
+    )
     fixed: str | None = define(
         None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
     )
@@ -113,7 +116,10 @@ class TableOptions(DrawOptions):
                     "key, group, time, period, sample, value, base quantile, fixed or bound.",
                     "keys",
                 )
+        self.check_combination(sample=self.sample, period=self.period)
         self.check_residuals(self.residuals is not None)
+        self.check_level(self.keys)
+        self.check_history(self.history is not None)
         for name in ("fixed", "lower", "upper"):
             if getattr(self, name):
                 self.check_bound(name)
@@ -217,6 +223,7 @@ class TableOptions(DrawOptions):
     def warn_of_unused_options(self) -> None:
         super().warn_of_unused_options()
         self.warn_of_unused_residuals(self.residuals is not None and not self.uses_residuals)
+        self.warn_of_unused_history(self.history is not None)
         if not self._seeks_quantiles:
             self.warn_of_unused_draw_options(self.recipes)
         if self.sample:

@@ -18,7 +18,8 @@ from nnmint_dask._warnings import RunWarning, collecting, warn
 _OTHER_FORMAT = r"(?i)\.(parquet|parq|pq|arrow|feather|orc|avro|xlsx?|jsonl?|tsv|zip|zst|bz2|xz)"
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
 
-Sources = dict[str, Source]  # by role: input, residuals, hierarchy
+Sources = dict[str, Source]  # by role: the input, or one of _COMPANIONS
+_COMPANIONS = ("residuals", "hierarchy", "history")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Job:
     def of(cls, input: Any, output: Any, given: Mapping[str, Any]) -> Self:
         """Check the options, and make every path absolute."""
         given = dict(given)
-        for name in ("residuals", "hierarchy", "export"):
+        for name in (*_COMPANIONS, "export"):
             if given.get(name) is not None:
                 try:
                     given[name] = storage.resolve(given[name])
@@ -48,6 +49,8 @@ class Job:
             _warn_of_names(paths[1], handling.export)
         if not options.uses_residuals:
             options = replace(options, residuals=None)
+        if not options.needs_history:
+            options = replace(options, history=None)
         job = cls(*paths, options, CsvOptions.take(given), handling, tuple(warnings))
         job._require_apart()
         return job
@@ -55,9 +58,8 @@ class Job:
     @property
     def reads(self) -> dict[str, str]:
         """The data sets that the job reads, by role."""
-        paths = self.input, self.options.residuals, self.options.hierarchy
-        roles = zip(("input", "residuals", "hierarchy"), paths, strict=True)
-        return {role: path for role, path in roles if path is not None}
+        paths = {"input": self.input} | {role: getattr(self.options, role) for role in _COMPANIONS}
+        return {role: path for role, path in paths.items() if path is not None}
 
     def _require_apart(self) -> None:
         pairs = [("output", self.output, *read) for read in self.reads.items()]
@@ -92,9 +94,12 @@ class Job:
         """
         defaults = {f.name: f.default for kind in (TableOptions, CsvOptions) for f in fields(kind)}
         defaults["quantiles"] = []  # as JSON has it; the first release counted its empty lists
-        ignored = ("residuals", "hierarchy")
         return digest(
-            {k: v for k, v in self.settings.items() if k not in ignored and v != defaults.get(k)}
+            {
+                k: v
+                for k, v in self.settings.items()
+                if k not in _COMPANIONS and v != defaults.get(k)
+            }
         )
 
     def open_sources(self) -> Sources:

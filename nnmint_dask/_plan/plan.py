@@ -19,7 +19,7 @@ from nnmint_dask._plan.job_spec import Job, Sources
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, pack
 from nnmint_dask._plan.regroup import Routes
-from nnmint_dask._plan.residuals import ResidualNeeds, plan_residuals
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_history, plan_residuals
 from nnmint_dask._plan.shared_rows import SharedRoutes
 from nnmint_dask._plan.stretches import Problems, join_problems
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
@@ -43,7 +43,7 @@ class Part:
     rows: int
     largest_problem: int
     memory: int
-    residuals: ResidualNeeds
+    residuals: ResidualNeeds  # or the history: no run reads both
     draws: int  # of each problem, about
     thread_memory: int  # for each further thread that shares them
 
@@ -60,7 +60,7 @@ class Plan:
     parts: list[Part]
     part_rows: int
     routes: Routes  # of the forecasts, by part
-    residual_routes: SharedRoutes | None  # by group set
+    residual_routes: SharedRoutes | None  # or those of the history, by group set
     output_partitions: tuple[str, ...]
     hierarchy_token: str
     failures: list[Failure]  # of groups with a bad file or calendar, under keep_going
@@ -104,6 +104,7 @@ def make_plan(
     options = _resolved(options, dataset)
     check_forecast_columns(dataset.schema, options, job.input)
     residuals = opened("residuals") if options.uses_residuals else None
+    history = opened("history") if options.needs_history else None
 
     locations = locate_problems(dataset, options.axes, runner, "finding problems")
     limit = choose_part_rows(int(locations.rows.sum()))
@@ -118,6 +119,8 @@ def make_plan(
     residual_routes, needs = None, [ResidualNeeds()] * packing.n_sets
     if residuals:
         residual_routes, needs = plan_residuals(job, residuals, locations, packing, runner)
+    elif history:
+        residual_routes, needs = plan_history(job, history, locations, packing, runner)
 
     partitions, hierarchy = _output_partitions(dataset, options.axes), sources.get("hierarchy")
     token = digest(hierarchy.version, job.settings_fingerprint) if hierarchy else ""

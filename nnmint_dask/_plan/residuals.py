@@ -1,4 +1,4 @@
-"""Plans the residuals: which of them each group set reads, and how much that is."""
+"""Plans the residuals or the history: which rows each group set reads, and how much that is."""
 
 import hashlib
 from typing import NamedTuple
@@ -19,12 +19,13 @@ from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.columns import companion_options, residual_columns, residuals_in
+from nnmint_dask._tables.history import history_columns
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
 
 class ResidualNeeds(NamedTuple):
-    """Which residuals one group set reads, and how many."""
+    """Which residuals or history one group set reads, and how much."""
 
     token: str = ""  # a fingerprint of them
     series: int = 0  # an estimate
@@ -36,14 +37,40 @@ def plan_residuals(
 ) -> tuple[SharedRoutes, list[ResidualNeeds]]:
     """Return the routes of the residuals in `dataset`, and each group set's needs."""
     options = companion_options(dataset.schema, job.options, dataset.root)
-    used, n_sets = residual_columns(dataset.schema, options, dataset.root), packing.n_sets
+    used = residual_columns(dataset.schema, options, dataset.root)
     past = locate_problems(dataset, options.axes, runner, "finding residuals")
-    past_group = past.groups.find(group_hashes_in(past.axes, forecasts, runner))
-    requests = distinct_pairs(packing.set_of_group, past_group)
-    sets, groups = requests.T
-    _require_few_periods(past, groups, used, options, runner)
+    requests = _requests(past, forecasts, packing, runner)
+    _require_few_periods(past, requests[:, 1], used, options, runner)
+    return _routed(job, past, sum(used, past.axes.row), requests, forecasts, packing)
 
-    routes = SharedRoutes(past, past.group_of, requests, n_sets, sum(used, past.axes.row))
+
+def plan_history(
+    job: Job, dataset: Dataset, forecasts: Locations, packing: Packing, runner: Runner
+) -> tuple[SharedRoutes, list[ResidualNeeds]]:
+    """The same for top-down's history."""
+    names = history_columns(dataset.schema, job.options, dataset.root)
+    axes = companion_options(dataset.schema, job.options, dataset.root).axes
+    past = locate_problems(dataset, axes, runner, "finding history")
+    requests = _requests(past, forecasts, packing, runner)
+    return _routed(job, past, names, requests, forecasts, packing)
+
+
+def _requests(past: Locations, forecasts: Locations, packing: Packing, runner: Runner) -> Integers:
+    """Return a (group set, group of `past`) for each group that a set reads."""
+    past_group = past.groups.find(group_hashes_in(past.axes, forecasts, runner))
+    return distinct_pairs(packing.set_of_group, past_group)
+
+
+def _routed(
+    job: Job,
+    past: Locations,
+    names: tuple[str, ...],
+    requests: Integers,
+    forecasts: Locations,
+    packing: Packing,
+) -> tuple[SharedRoutes, list[ResidualNeeds]]:
+    (sets, groups), n_sets = requests.T, packing.n_sets
+    routes = SharedRoutes(past, past.group_of, requests, n_sets, names)
     periods = largest(sets, np.bincount(past.group_of)[groups], n_sets)
     widest = largest(past.group_of, past.rows, len(past.groups))
     series = np.bincount(sets, widest[groups], n_sets)

@@ -28,6 +28,8 @@ _PER_GRID_PLACE = 20
 _PER_RESIDUAL_SERIES = 100
 _PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
 _RESIDUAL_BATCH = 2**20
+# A bit to find repeats, and for the average the value. Twice, since the arrays may have to grow.
+_PER_PAST_VALUE = {"totals": 2.25 / 8, "average": 2.25 * (8 + 1 / 8)}
 _COPIES_OF_FACTOR = 2.6  # the residuals as read, U, and the solver's rows for aggregates
 _COPIES_OF_CORE = 8  # periods × periods
 _CACHED_PER_SERIES = 120
@@ -55,7 +57,7 @@ def predict_memory(
     """Return the peak of a task with `rows`, whose largest problem has `series`.
 
     With periods, that problem solves for more `values`, on a `grid` of periods × series.
-    `past_series` is the number of series whose `periods` residuals it holds.
+    `past_series` is the number of series whose `periods` residuals, or history, it holds.
     """
     models = len(options.value)
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
@@ -63,9 +65,11 @@ def predict_memory(
     if options.period:
         need += values * _PER_STRETCH_VALUE + grid * _PER_GRID_PLACE
     factor = 0
-    if options.uses_residuals:
+    if options.uses_residuals or options.needs_history:
         need += past_series * _PER_RESIDUAL_SERIES * models
         need += min(past_series * periods, _RESIDUAL_BATCH) * _PER_RESIDUAL_ROW
+    if options.needs_history:
+        need += past_series * periods * _PER_PAST_VALUE[options.proportions]
     if options.weighting.residuals == "every period":
         factor = 8 * periods * max(past_series, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))

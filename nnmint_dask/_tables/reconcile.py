@@ -1,8 +1,9 @@
 """Reconciles every problem of an Arrow table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +13,15 @@ from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.top_down import SplitSystem, fill_unused
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.distributions import TableDrawer
+from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.levels import split_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.match_stretches import Stretches, split_table
 from nnmint_dask._tables.residuals import ResidualStore
@@ -31,6 +35,8 @@ from nnmint_dask._tables.systems import (
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._tables.whole_units import put_whole_units
 from nnmint_dask._warnings import RunWarning, collecting, merged, warn
+
+Store = TypeVar("Store")
 
 
 @dataclass(frozen=True)
@@ -55,11 +61,16 @@ class Companions:
     hierarchy_token: str = ""
     residuals: Callable[[], ResidualStore] | None = None
     residuals_token: str = ""
+    history: Callable[[], HistoryStore] | None = None
+    history_token: str = ""
+
+    def ids(self, options: TableOptions, caches: Caches) -> IdHierarchy | None:
+        key = self.hierarchy_token, options.id
+        return caches.hierarchies.get(key, self.hierarchy) if self.hierarchy else None
 
     def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
-        token = self.hierarchy_token
-        hierarchy = self.hierarchy and caches.hierarchies.get((token, options.id), self.hierarchy)
-        return split_table(table, options, caches.catalogs, hierarchy or None, token)
+        hierarchy = self.ids(options, caches)
+        return split_table(table, options, caches.catalogs, hierarchy, self.hierarchy_token)
 
 
 @dataclass(frozen=True)
@@ -133,12 +144,20 @@ class _GroupSolver:
             TableDrawer(split, model, base, self.bounds, result.added, threads)
             for model, base in enumerate(self.bases if self.options.recipes else ())
         ]
-        # The store is as large as the weights. It is kept only where other horizons need it.
-        self.store, groups = companions.residuals, split_groups(split.problems.examples, split.axes)
-        if (read := companions.residuals) and self.options.allow_varying:
-            self.store = lambda: caches.residuals.get(companions.residuals_token, read)
-        elif read and len(split.problems if split.axes.period else groups) > 1:
-            self.store = cache(read)
+        self.store = self._kept(companions.residuals, companions.residuals_token)
+        self.history = self._kept(companions.history, companions.history_token)
+
+    def _kept(self, read: Callable[[], Store] | None, token: str) -> Callable[[], Store] | None:
+        """A store is as large as the weights. It is kept only where other horizons need it."""
+        split, caches = self.split, self.caches
+        if read is None:
+            return None
+        if self.options.allow_varying:
+            return lambda: caches.residuals.get(token, read)
+        sharing = split.problems
+        if not split.axes.period:
+            sharing = split_groups(split.problems.examples, split.axes)
+        return cache(read) if len(sharing) > 1 else read
 
     def solve(self, group: Hashes, problems: Integers) -> None:
         total, remaining, of_group = self.result.tally, self.split.horizons(problems), Tally()
@@ -180,10 +199,14 @@ class _GroupSolver:
         )
 
     def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
-        """Groups with the same series share them, unless they use residuals."""
+        """Groups with the same series share them, unless they use residuals or history."""
         options, companions, table = self.options, self.companions, self.split.table
         key = (horizons.signature, options.childless, companions.hierarchy_token, options.keys)
         weighing = (options.weighting, options.value)
+        if options.chosen_method.keeps_level:
+            past = (companions.history_token, group.tobytes()) if options.needs_history else None
+            splitting = (options.level, options.proportions, len(options.value), past)
+            return self._built((key, splitting), partial(self._split_systems, horizons), horizons)
         if not options.uses_residuals:
             return self.caches.systems.get(
                 (key, weighing), lambda: structural_systems(horizons, options)
@@ -196,9 +219,22 @@ class _GroupSolver:
                 return systems_over_time(self.store(), table, horizons, kinds, group, options)
             return estimated_systems(self.store(), table, horizons, group, options)
 
+        residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes), kinds)
+        return self._built((key, weighing, residuals), estimated, horizons)
+
+    def _split_systems(self, horizons: Horizons) -> Systems:
+        options, series = self.options, (horizons.catalog, self.split.table, horizons.series_rows)
+        split = split_of(*series, options, self.companions.ids(options, self.caches))
+        with collecting() as warnings:
+            if options.needs_history:
+                assert self.history is not None
+                split = self.history().shared_out(split, *series)
+        return Systems([SplitSystem(horizons.structure, split)] * len(options.value), warnings)
+
+    def _built(self, key: Hashable, build: Callable[[], Systems], horizons: Horizons) -> Systems:
+        table, options = self.split.table, self.options
         try:
-            residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes), kinds)
-            return self.caches.systems.get((key, weighing, residuals), estimated)
+            return self.caches.systems.get(key, build)
         except SeriesFault as fault:
             where, rows = self.split.describe_group(horizons.problems), horizons.series_rows
             raise fault.worded(
@@ -210,6 +246,7 @@ class _GroupSolver:
         bounds = horizons.take_bounds(self.bounds, rows)
         try:
             bases = horizons.take(self.bases[model], rows)
+            fill_unused(system, bases)
             solved = reconcile_horizons(system, bases, options, bounds)
         except SeriesFault as fault:
             where = self.split.describe_problem(int(horizons.problems[fault.horizon]))

@@ -38,7 +38,9 @@ class ResidualLabels:
                 table = table.set_column(k, table.field(k), labels.cast(column.type))
         self._tables.append(table)
 
-    def near_matches(self, lacking: pa.Table, used: Integers, axes: Axes) -> tuple[int, str]:
+    def near_matches(
+        self, lacking: pa.Table, used: Integers, axes: Axes, role: str = "residuals"
+    ) -> tuple[int, str]:
         """Count the `lacking` series that nearly match one not `used`, and describe the first."""
         if not self._tables or lacking.num_rows == 0:
             return 0, ""
@@ -57,7 +59,7 @@ class ResidualLabels:
         if len(rows) == 0:
             return 0, ""
         pair = (lacking, rows[0], unused, matches[0])
-        return len(rows), describe_near_match(*pair, columns, "residuals")
+        return len(rows), describe_near_match(*pair, columns, role)
 
 
 def check_coverage(

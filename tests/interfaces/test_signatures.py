@@ -33,7 +33,8 @@ PARAMETERS = {
     reconcile_dataset: (JOB_OPTIONS, {"input", "output"}),
     solve: (
         (DrawOptions,),
-        {"hierarchy", "base", "residuals", "fixed", "base_quantiles", "sample"},
+        {"hierarchy", "base", "residuals", "history", "base_quantiles", "sample"}
+        | {"fixed", "lower", "upper"},
     ),
     NonNegativeMinT: ((SolverOptions,), {"nonnegative", "draws"}),
 }
