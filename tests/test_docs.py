@@ -21,6 +21,7 @@ PAGES = [
     "docs/quantile-accuracy.md",
     "docs/quantiles.md",
     "docs/reference.md",
+    "docs/top-down.md",
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
     pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
 ]

@@ -59,9 +59,11 @@ class TaskSettings:
         needs, residuals = inputs.part.residuals, inputs.residuals
         sizes = max(needs.series, 1), max(needs.periods, 1)
         if self.options.needs_history:
-            history = lambda: HistoryStore(residuals.batches(), self.options, *sizes)  # noqa: E731
             return Companions(
-                read, self.hierarchy_token, history=history, history_token=needs.token
+                read,
+                self.hierarchy_token,
+                history=lambda: HistoryStore(residuals.batches(), self.options, *sizes),
+                history_token=needs.token,
             )
         gather = lambda: ResidualStore(residuals.batches(), self.options, *sizes)  # noqa: E731
         return Companions(read, self.hierarchy_token, gather, needs.token)

@@ -83,6 +83,16 @@ def test_a_changed_partition_is_redone_and_no_other(night, script, monkeypatch, 
     night.assert_as_undisturbed(**options)
 
 
+def test_changed_history_is_redone_and_no_other(night, script, monkeypatch):
+    history = write_countries(night.folder / "history", seed=5, column="y")
+    options = {"method": "top-down", "proportions": "average", "history": history}
+    interrupt_after(night, monkeypatch, 4, **options)
+    write_countries(history, ["BE"], seed=1, column="y")
+    assert night.run(**options).reused_rows == 3 * ROWS
+    assert script.solved() == ONCE_EACH + Counter(["BE"])
+    night.assert_as_undisturbed(**options)
+
+
 def test_a_change_that_keeps_size_and_time_is_seen(night, script, monkeypatch):
     path, table = night.input / "country=AT/part.parquet", country_table("AT")
     plain = {"compression": None, "use_dictionary": False}

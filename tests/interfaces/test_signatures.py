@@ -120,6 +120,12 @@ assert_type(reconcile_dataset(Path("in"), "out", keys=("k",), scheduler=Client()
 assert_type(solve(tree, [1.0], weights=np.ones(1), fixed=[True]), Solution)
 solve(tree, np.ones(1), weights=[2, 1.5], solver="pcg", start="base")
 NonNegativeMinT("mint_shrink", nonnegative=True)
+reconcile(table, period="length", period_label="end", partial="prorate", whole_units=True)
+reconcile(table, keys="k", lower="least", upper="most", weights="wls_forecast")
+reconcile(table, keys="k", method="top-down", level=["k"], proportions="totals", history=table)
+reconcile_dataset("in", "out", hierarchy="links", method="top-down", level=1, history=Path("past"))
+solve(tree, [1.0], lower=-1, upper=np.ones(1))
+solve(tree, [1.0], method="top-down", level=0, proportions="average", history=[[1.0]])
 
 reconcile(table, keys=["k"], weights="wls")  # arg-type
 reconcile(table, keys=["k"], wieghts="ols")  # call-arg
@@ -127,6 +133,13 @@ reconcile(table, keys=["k"], workers=2)  # call-arg
 assert_type(reconcile(table, keys=["k"]), Any)  # assert-type
 reconcile_dataset("in", "out", keys=["k"], missing="drop")  # arg-type
 solve(tree, [1.0], weights="wls")  # arg-type
+reconcile(table, period="length", period_label="middle")  # arg-type
+reconcile(table, period="length", partial="drop")  # arg-type
+reconcile(table, keys="k", lower=0)  # arg-type
+reconcile(table, keys="k", whole_units="k")  # arg-type
+reconcile(table, keys="k", proportions="mean")  # arg-type
+solve(tree, [1.0], level="region")  # arg-type
+solve(tree, [1.0], period="length")  # call-arg
 NonNegativeMinT(method="wls")  # arg-type
 NonNegativeMinT(tolerence=1e-6)  # call-arg
 """
