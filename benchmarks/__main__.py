@@ -18,6 +18,7 @@ SECTIONS = (
     "weights",
     "draws",
     "periods",
+    "units",
     "memory",
     "startup",
     "scheduling",

@@ -20,6 +20,7 @@ DOWNWARDS = [
     "_runtime",
     "_storage",
     "_tables",
+    "_units",
     "_draws",
     "_solvers",
     "_weights",

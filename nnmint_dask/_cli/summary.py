@@ -32,6 +32,8 @@ def summarise(report: RunReport) -> str:
         lines["worst optimality"] = f"{report.optimality:.1e}"
         if report.draws:
             lines["worst optimality"] += f" (of a draw: {report.draw_optimality:.1e})"
+        if report.unit_drift is not None:
+            lines["worst unit drift"] = f"{report.unit_drift:.3f}"
         if report.shrinkage is not None:
             lines["shrinkage λ"] = f"{report.shrinkage:.12g}{' (mean)' * (report.groups > 1)}"
         if report.floored_variances or report.imputed_variances:

@@ -257,5 +257,6 @@ def _reconcile_partition(
                 if warning not in solved.draw_warnings
             ]
             + widest(solved.draw_warnings)
+            + solved.tally.unit_warnings
         )
     return _with_columns(partition, added)

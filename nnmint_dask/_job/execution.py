@@ -72,7 +72,7 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
     runner.run("reconciling", tasks, record)
     execution.tasks = len(tasks)
     _check_all_parts(plan, settings, execution, runner, scratch)
-    pass_on(execution.tally.warnings)
+    pass_on(execution.tally.warnings + execution.tally.unit_warnings)
     return execution
 
 

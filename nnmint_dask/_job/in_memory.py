@@ -54,7 +54,7 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
         table, settings, companions, Caches(), threads=CPU_COUNT, is_whole=True
     )
     check_whole_input(solved.tally.outline, settings)
-    pass_on(solved.tally.warnings)
+    pass_on(solved.tally.warnings + solved.tally.unit_warnings)
     added = [
         nw.new_series(
             name, native_column(values, eager.implementation), backend=eager.implementation

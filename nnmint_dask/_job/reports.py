@@ -56,6 +56,7 @@ def report_of(
         iterations=tally.iterations,
         draws=tally.draws,
         draw_optimality=tally.draw_optimality,
+        unit_drift=tally.unit_drift,
         floored_variances=tally.floored,
         imputed_variances=tally.imputed,
         shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,

@@ -26,6 +26,7 @@ class RunReport:
     draws: int = 0  # of each problem; the fewest, if they differ
     draws_from: Mapping[str, str] = field(default_factory=dict)  # in words, by value column
     draw_optimality: float = 0.0  # the worst
+    unit_drift: float | None = None  # the furthest that whole units are from their forecast
     floored_variances: int = 0  # dead series, whose variance is negligible
     imputed_variances: int = 0  # series with fewer than two residuals
     shrinkage: float | None = None  # λ of mint_shrink: the mean over groups and value columns

@@ -13,6 +13,8 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import from_records
 
+_WARNINGS = ("warnings", "unit_warnings")  # a tally's
+
 _CHECKED_PER_TASK = 256 * 2**20
 
 
@@ -52,7 +54,7 @@ def _read_receipts(path: str) -> list[Receipt]:
                 r["fingerprint"],
                 [StagedFile(**f) for f in r["files"]],
                 r["signature"],
-                Tally(**r["tally"] | {"warnings": from_records(r["tally"]["warnings"])}),
+                Tally(**r["tally"] | {k: from_records(r["tally"].get(k, ())) for k in _WARNINGS}),
             )
             for r in json.loads(storage.read(path))
         ]

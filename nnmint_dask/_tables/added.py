@@ -16,12 +16,19 @@ class AddedColumns:
 
     def __init__(self, options: TableOptions, n_rows: int) -> None:
         self._names, lists = options.added_columns, set(map(options.draws_column, options.value))
-        self.numbers = {name: np.empty(n_rows) for name in self._names if name not in lists}
+        whole = set(map(options.units_column, options.value))
+        self.numbers: dict[str, np.ndarray] = {
+            name: np.empty(n_rows, np.int64 if name in whole else np.float64)
+            for name in self._names
+            if name not in lists
+        }
         # Groups may differ in their number of draws.
         self._draws = {name: np.empty((n_rows, 0)) for name in self._names if name in lists}
         self._counts = {name: np.zeros(n_rows, np.int32) for name in self._draws}
 
-    def put(self, name: str, rows: Integers, values: Floats, shown: Flags | None = None) -> None:
+    def put(
+        self, name: str, rows: Integers, values: np.ndarray, shown: Flags | None = None
+    ) -> None:
         """`shown` picks the series, which are the last axis, that have rows of their own."""
         if shown is not None:
             rows, values = rows[..., shown], values[..., shown]
@@ -34,7 +41,7 @@ class AddedColumns:
         draws.copy_to(self._draws[name][:, : draws.count], rows, shown)
         self._counts[name][rows] = draws.count
 
-    def arrays(self) -> dict[str, Floats | pa.ChunkedArray]:
+    def arrays(self) -> dict[str, np.ndarray | pa.ChunkedArray]:
         """Return numbers as NumPy holds them, and lists as Arrow does."""
         lists = {name: _as_lists(self._draws[name], self._counts[name]) for name in self._draws}
         return {name: (self.numbers | lists)[name] for name in self._names}
@@ -51,6 +58,6 @@ def _as_lists(draws: Floats, counts: Integers) -> pa.ChunkedArray:
 
 
 @kernel
-def _put(column: Floats, rows: Integers, values: Floats) -> None:
+def _put(column: np.ndarray, rows: Integers, values: np.ndarray) -> None:
     for i in range(len(rows)):
         column[rows[i]] = values[i]

@@ -8,7 +8,7 @@ from typing import Any
 from nnmint_dask._jit import stage_clock
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks
-from nnmint_dask._warnings import RunWarning, widest
+from nnmint_dask._warnings import RunWarning, merged, widest
 
 
 @dataclass
@@ -20,6 +20,8 @@ class Tally:
     iterations: int = 0
     draws: int = 0  # the fewest of a problem
     draw_optimality: float = 0.0
+    unit_drift: float | None = None  # the furthest that whole units are from their forecast
+    unit_warnings: list[RunWarning] = field(default_factory=list)  # whose counts are of rows
     outline: Outline = field(default_factory=Outline)
     stage_seconds: dict[str, float] = field(default_factory=dict)
     # The rest is counted once per group, not once per horizon.
@@ -42,6 +44,8 @@ class Tally:
         self.iterations = max(self.iterations, other.iterations)
         self.draws = min(filter(None, (self.draws, other.draws)), default=0)
         self.draw_optimality = max(self.draw_optimality, other.draw_optimality)
+        if other.unit_drift is not None:
+            self.add_units(other.unit_drift, other.unit_warnings)
         for stage, seconds in other.stage_seconds.items():
             self.stage_seconds[stage] = self.stage_seconds.get(stage, 0.0) + seconds
         if new_groups:
@@ -54,6 +58,10 @@ class Tally:
             self.imputed = max(self.imputed, other.imputed)
             self.shrinkages = self.shrinkages or other.shrinkages
             self.warnings = widest(self.warnings + other.warnings)
+
+    def add_units(self, drift: float, warnings: list[RunWarning]) -> None:
+        self.unit_drift = max(self.unit_drift or 0.0, drift)
+        self.unit_warnings = merged(self.unit_warnings + warnings)
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

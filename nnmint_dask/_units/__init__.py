@@ -1,0 +1,1 @@
+"""Rounds reconciled forecasts to whole units that add up."""
