@@ -13,7 +13,7 @@ _PERIODS = ("period", "period_label", "partial")
 
 @click.command()
 @click.argument("input")
-@option_flags(TableOptions, only=(*_ROLES, *_PERIODS))
+@option_flags(TableOptions, only=(*_ROLES, "lower", "upper", *_PERIODS))
 @option_flags(CsvOptions)
 def inspect(input: str, **options: Any) -> None:
     """Describe the forecasts in INPUT, and print the command that reconciles them.

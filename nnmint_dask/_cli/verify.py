@@ -31,10 +31,14 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
         verify_output(finished, hierarchy, runner.reporting_to(progress("")))
     pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
     files, run = finished.manifest.files, finished.options
-    sign = ", non-negative" if run.chosen_method.is_nonnegative else ""
+    sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""
+    sign += ", within their bounds" if run.limit_columns else ""
     over = " over series and time" if run.period else ""
     more = " Each draw adds up." if run.sample or run.keep_draws else ""
     more += " The quantiles are in order." if run.quantiles else ""
+    if run.chosen_method.keeps_level:
+        more += f" The level that {run.method} keeps has its base forecasts."
+    more += " The whole units add up exactly." if run.whole_units else ""
     if run.period and run.partial == "prorate":
         more += " Prorated shares are not in the output, so sums that need them are not checked."
     click.echo(

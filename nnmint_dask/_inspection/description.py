@@ -13,6 +13,7 @@ from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
 _ROLES = ("keys", "hierarchy", "id", "group", "time", "value", "sample", "base_quantiles")
+_LIMITS = ("lower", "upper")
 _PERIODS = ("period", "period_label", "partial")
 _LISTED_PERIODS = 10  # kinds, or stretches
 
@@ -69,6 +70,8 @@ def _column(findings: Findings, field: pa.Field) -> tuple[str, ...]:
     )
     roles |= dict.fromkeys(options.axes.series, "id") | dict.fromkeys(options.keys, "key")
     roles |= dict.fromkeys(options.group, "group") | dict.fromkeys(options.value, "value")
+    if bounds := [option for option, column in options.limit_columns.items() if column == name]:
+        roles[name] = f"{' and '.join(bounds)} bound"
     role = "time" if name == options.time else roles.get(name, "carried along")
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     nulls = findings.nulls.get(name)
@@ -81,7 +84,7 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 
 def _command(findings: Findings) -> list[str]:
-    names = (*_ROLES, *(_PERIODS if findings.options.period else ()), "quantiles")
+    names = (*_ROLES, *_LIMITS, *(_PERIODS if findings.options.period else ()), "quantiles")
     flags = flags_for(findings.options, names) + flags_for(findings.csv, option_names(CsvOptions))
     mending = [word for fault in findings.faults for word in fault.flags]
     return [*reconcile_command(findings.input), *flags, *mending]

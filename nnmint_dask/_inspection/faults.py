@@ -6,6 +6,7 @@ from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._inspection.calendars import examine_calendars
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
+from nnmint_dask._inspection.limits import bound_faults
 from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
 from nnmint_dask._inspection.stretches import examine_stretches
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
@@ -27,6 +28,7 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     """Add the faults and levels to `findings`. Return an outline for each set of series seen."""
     options, outlines = findings.options, []
     faults = findings.faults = _column_faults(findings, scanned)
+    faults += bound_faults(locations.dataset, options)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
     hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
     calendars = examine_calendars(locations, findings) if options.period else None

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._inspection import faults, guesses, spread
+from nnmint_dask._inspection import faults, guesses, limits, spread
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
 from nnmint_dask._inspection.period_column import guess_period, possible_periods
 from nnmint_dask._inspection.roles import Sample, guess_roles
@@ -32,7 +32,7 @@ from nnmint_dask._warnings import collecting, merged
 
 _HEAD_ROWS = 100_000
 _LISTS = ("keys", "group", "value")
-_NAMES = ("id", "time", "sample", "period")
+_NAMES = ("id", "time", "sample", "period", "lower", "upper")
 _CHOICES = ("period_label", "partial")
 
 
@@ -65,21 +65,34 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     points = spread.point_forecasts(quantiles, head.column_names)
     medians = [name for name, quantile in quantiles.items() if quantile == (None, 0.5)]
     known = [*points, *medians]
+    likely = limits.likely_bounds(head, [*taken, time, *known], is_text)
+    unused = [name for columns in likely.values() for name in columns]
     no_values = [*taken, time, *(name for name in quantiles if name not in known)]
-    measures, whole = guesses.guess_measures(head, no_values, known, is_text)
+    measures, whole = guesses.guess_measures(head, [*no_values, *unused], known, is_text)
+    if not measures:  # then it is a capacity that is forecast
+        measures, whole = guesses.guess_measures(head, no_values, known, is_text)
     values = given.get("value") or guesses.guess_values(measures, whole, medians, input, doubts)
     given |= {"time": time, "value": values}
-    others = [name for name in head.column_names if name not in (time, *values, *quantiles)]
+    for option, columns in likely.items():
+        if option not in given:
+            doubts += limits.doubts_about(option, [name for name in columns if name not in values])
+    bounds = [given[option] for option in likely if option in given]
+    numbers = (*values, *quantiles, *bounds)
+    others = [name for name in head.column_names if name not in (time, *numbers)]
     spreads = [name for name in quantiles if name not in values]
 
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
         # Periods follow the times' own calendar, and their column is known only after reading.
         has_periods = "period" in given or (is_text and bool(possible_periods(head, others)))
         typed = CsvColumns(
-            text=tuple(others), time=time, numbers=(*values, *spreads), keeps_offsets=has_periods
+            text=tuple(others),
+            time=time,
+            numbers=(*values, *spreads, *bounds),
+            keeps_offsets=has_periods,
         )
         dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.schema, values, "--value", input)
+        measures += unused
         labels = [n for n in others if n in taken or (n not in measures and _is_label(dataset, n))]
         free = [name for name in labels if name not in taken]
         if period := given.get("period") or guess_period(dataset, head, free, doubts):

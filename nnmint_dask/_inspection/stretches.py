@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from nnmint_dask._inspection.calendars import Calendars
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
+from nnmint_dask._inspection.limits import sum_faults
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._inspection.structure import (
     empty_bottom_fault,
@@ -45,6 +46,7 @@ def examine_stretches(
         is_cell[alike.rows[:, alike.structure.n_aggregates :]] = True
     if len(empty := np.flatnonzero(is_cell & lacks_forecast(table, options))):
         faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
+    faults += sum_faults(split, found)
     largest = max(found, key=lambda alike: alike.rows.shape[1])
     findings.levels_of = split.describe_problem(int(largest.problems[0]))
     findings.levels = levels_of(largest.catalog) if options.axes.series else []

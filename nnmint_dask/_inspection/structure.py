@@ -1,6 +1,7 @@
 """Finds the levels of some whole problems, and the faults in their structure."""
 
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
+from nnmint_dask._inspection.limits import sum_faults
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.parsers import MAX_DRAWS
@@ -19,7 +21,7 @@ from nnmint_dask._tables.identity.labels import hash_rows, is_null
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.layout import AbsentSeries
-from nnmint_dask._tables.match import ProblemTable
+from nnmint_dask._tables.match import Horizons, ProblemTable
 
 
 def empty_bottom_fault(count: int, first: str) -> Fault:
@@ -77,10 +79,17 @@ def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) 
         empty += rows[is_bottom].tolist()
     if empty:
         faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
+    faults += sum_faults(split, _arranged(split, catalogs, kind_of))
     largest = int(np.argmax(split.problems.sizes))
     findings.levels_of = split.describe_problem(largest)
     findings.levels = levels_of(catalogs[kind_of[largest]])
     return [catalog.outline for catalog in catalogs]
+
+
+def _arranged(split: ProblemTable, catalogs: list[Catalog], kinds: Integers) -> Iterator[Horizons]:
+    for kind, catalog in enumerate(catalogs):
+        own = np.flatnonzero(kinds == kind)
+        yield Horizons(catalog, b"", own, catalog.arrange(split.hashes, split.problems, own))
 
 
 def fault_of_draws(split: ProblemTable) -> Fault | None:

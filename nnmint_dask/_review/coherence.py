@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
 
 _ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
@@ -21,8 +22,15 @@ class Mismatch(NamedTuple):
 def mismatches(
     horizons: OutputHorizons, values: Floats, model: int, tolerance: float
 ) -> Iterator[Mismatch]:
-    """`tolerance` is the one to which the run met the fixed values."""
-    allowance, timetable = _allowance(horizons, values, model, tolerance), horizons.timetable
+    """`tolerance` is the one to which the run met the fixed values and the bounds."""
+    allowance = _allowance(horizons, values, model, tolerance)
+    return mismatches_beyond(horizons, values, allowance)
+
+
+def mismatches_beyond(
+    horizons: OutputHorizons, values: Floats, allowance: Floats | float
+) -> Iterator[Mismatch]:
+    timetable = horizons.timetable
 
     def unequal(terms: str, sums: Floats) -> Mismatch:
         return Mismatch(f"not the sum of the {terms}", np.abs(values - sums) > allowance, sums)
@@ -38,12 +46,18 @@ def mismatches(
     if timetable and timetable.has_hidden_cells:
         is_open = np.isnan(sums)
         yield unequal("series beneath", np.where(is_open, _of_children(horizons, filled), np.nan))
-        if horizons.part.options.chosen_method.is_nonnegative:
+        if _has_no_negatives(horizons):
             least = _at_least(horizons, values)
             is_open[..., horizons.n_aggregates :] = True
             # The others were compared exactly, and a negative value has its own fault.
             is_short = is_open & has_gaps & (values >= 0) & (values < least - allowance)
             yield Mismatch("less than the parts that have rows", is_short, least, "against")
+
+
+def _has_no_negatives(horizons: OutputHorizons) -> bool:
+    if limits := Limits.of(horizons):
+        return not (limits.lower < 0).any()
+    return horizons.part.options.chosen_method.is_nonnegative
 
 
 def _at_least(horizons: OutputHorizons, values: Floats) -> Floats:
@@ -67,13 +81,19 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
     """Return how far each value may be from a sum."""
     timetable, sizes = horizons.timetable, np.abs(values)
     magnitudes = _at_least(horizons, sizes) if timetable else horizons.summed_up(sizes)
-    if (fixed := horizons.fixed()) is None:
+    fixed, limits = horizons.fixed(), Limits.of(horizons)
+    if fixed is None and limits is None:
         return _ROUNDING * magnitudes
-    base = np.abs(horizons.base(model))
-    # The first release held fixed values to a fraction of the largest bottom forecast.
-    largest = np.nan_to_num(base[:, horizons.n_aggregates :]).max(axis=1, keepdims=True)
-    slack = fixed * (tolerance * np.fmax(base, magnitudes) + _ROUNDING * largest)
-    if timetable:  # here the terms of a sum may be fixed sums themselves
+    # A sum that is held at a value shows that value, which its terms meet to the tolerance.
+    slack = np.zeros(values.shape)
+    if limits:
+        np.copyto(slack, tolerance * np.fmax(sizes, magnitudes), where=limits.are_met_by(values))
+    if fixed is not None:
+        base = np.abs(horizons.base(model))
+        # The first release held fixed values to a fraction of the largest bottom forecast.
+        largest = np.nan_to_num(base[:, horizons.n_aggregates :]).max(axis=1, keepdims=True)
+        np.copyto(slack, tolerance * np.fmax(base, magnitudes) + _ROUNDING * largest, where=fixed)
+    if timetable:  # here the terms of a sum may be held sums themselves
         slack *= timetable.is_sum
         terms = _at_least(horizons, slack)
         if timetable.has_hidden_cells:

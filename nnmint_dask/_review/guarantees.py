@@ -1,101 +1,38 @@
 """Checks reconciled forecasts, quantiles and draws for what their method guarantees."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._errors import counted
-from nnmint_dask._review.coherence import mismatches
+from nnmint_dask._arrays import Floats
+from nnmint_dask._review.checked import Checked, Violation
+from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
 from nnmint_dask._review.samples import draws_of_times
+from nnmint_dask._review.units import unit_violations
 
 _QUANTILE_ROUNDING = 1e-9  # relative to the largest draw
 
 
-@dataclass(frozen=True)
-class Violation:
-    """The values of a column that have one fault: how many, and the first of them."""
-
-    column: str
-    fault: str
-    count: int
-    first: str
-    noun: str
-
-    def __str__(self) -> str:
-        values = counted(self.count, self.noun)
-        return f"{values} in '{self.column}' {self.fault}, first {self.first}."
-
-
-def merged_violations(violated: Iterable[Violation]) -> list[Violation]:
-    """Keep the first violation of each kind, with the count of them all."""
-    kinds: dict[tuple[str, str], Violation] = {}
-    for one in violated:
-        kind = one.column, one.fault
-        first = kinds.get(kind)
-        kinds[kind] = replace(first, count=first.count + one.count) if first else one
-    return list(kinds.values())
-
-
-@dataclass(frozen=True)
-class Checked:
-    """A column's values: horizons × series, or that for each kept draw from `first_draw` on."""
-
-    horizons: OutputHorizons
-    column: str
-    values: Floats
-    noun: str = "forecast"
-    first_draw: int = 0
-
-    def violation(
-        self, fault: str, is_bad: Flags, wanted: Floats | None = None, relation: str = "instead of"
-    ) -> Iterator[Violation]:
-        is_bad = self.horizons.masked(is_bad, False)
-        if count := int(np.count_nonzero(is_bad)):
-            at = np.unravel_index(is_bad.argmax(), is_bad.shape)
-            *draw, horizon, series = map(int, at)
-            first = self.horizons.describe_forecast(horizon, series)
-            first += f", at index {self.first_draw + draw[0]}" if draw else ""
-            first += f": {self.values[at]:.15g}"
-            if wanted is not None:
-                first += f" {relation} {np.broadcast_to(wanted, is_bad.shape)[at]:.15g}"
-            yield Violation(self.column, fault, count, first, self.noun)
-
-    def not_finite(self, where: Flags | bool = True) -> Iterator[Violation]:
-        yield from self.violation("null or infinite", ~np.isfinite(self.values) & where)
-        # As NaN they fail no further comparison, so each is reported once.
-        self.values[np.isinf(self.values)] = np.nan
-
-    def negative(self) -> Iterator[Violation]:
-        if self.horizons.part.options.chosen_method.is_nonnegative:
-            yield from self.violation("negative", self.values < 0)
-
-    def incoherent(
-        self, model: int, tolerance: float, where: Flags | bool = True
-    ) -> Iterator[Violation]:
-        """`tolerance` is the one to which the run met the fixed values."""
-        horizons, values = self.horizons, self.values
-        if (fixed := horizons.fixed()) is not None:
-            base = horizons.base(model)
-            yield from self.violation("fixed, yet changed", fixed & (values != base) & where, base)
-        for mismatch in mismatches(horizons, values, model, tolerance):
-            yield from self.violation(*mismatch)
-
-
 def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
-    """Yield each kind of fault in one reconciled column and its quantiles, but for optimality."""
+    """Yield each kind of fault in the results of one value column, but for optimality."""
     options = horizons.part.options
     values = horizons.reconciled(model)
     checked = Checked(horizons, options.reconciled_columns[model], values)
     yield from checked.not_finite()
     yield from checked.incoherent(model, options.effective_tolerance)
-    yield from checked.negative()
+    yield from checked.out_of_bounds(Limits.of(horizons))
+    if options.whole_units:
+        yield from unit_violations(horizons, model, values)
     if options.chosen_method.keeps_bottom:
         base = _kept_bottom(horizons, model, values)
         is_moved = (np.abs(values - base) > 0) & ~horizons.is_sum
         fault = f"changed at the bottom, which {options.method} keeps"
+        yield from checked.violation(fault, is_moved, base)
+    if options.chosen_method.keeps_level:
+        base = np.maximum(horizons.base(model), 0.0)
+        is_moved = horizons.is_kept & (values != base) & np.isfinite(values)
+        fault = f"changed at the level that {options.method} keeps"
         yield from checked.violation(fault, is_moved, base)
     if options.quantiles:
         yield from _quantile_violations(horizons, model)
@@ -123,14 +60,25 @@ def _quantiles(horizons: OutputHorizons, model: int) -> Iterator[Checked]:
         yield Checked(horizons, column, horizons.quantiles([column])[0], "quantile")
 
 
+def _quantile_limits(horizons: OutputHorizons) -> Limits | None:
+    """Where rows are draws, each may have its own bounds. A quantile keeps the widest."""
+    limits = Limits.of(horizons)
+    if limits is None or not horizons.part.options.sample:
+        return limits
+    lower, upper = map(np.array, limits)
+    for draws in draws_of_times(horizons):
+        lower[draws], upper[draws] = lower[draws].min(axis=0), upper[draws].max(axis=0)
+    return Limits(lower, upper)
+
+
 def _quantile_violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
-    options, lower = horizons.part.options, None
+    options, limits, lower = horizons.part.options, _quantile_limits(horizons), None
     for column in options.base_quantile_columns(options.value[model]):
         base = Checked(horizons, column, horizons.quantiles([column])[0], "base quantile")
         yield from base.violation("infinite", np.isinf(base.values))
     for checked in _quantiles(horizons, model):
         yield from checked.not_finite()
-        yield from checked.negative()
+        yield from checked.out_of_bounds(limits)
         if lower:
             yield from checked.violation(f"below '{lower.column}'", checked.values < lower.values)
         lower = checked

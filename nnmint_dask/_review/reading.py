@@ -10,20 +10,22 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
-from nnmint_dask._errors import InputError
+from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review.timetable import Timetable
 from nnmint_dask._runtime.worker import CACHES
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, is_summed_over, time_labels
-from nnmint_dask._tables.columns import flags_of, numbers_of
+from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import first_rows
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.levels import split_of
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.match_stretches import StretchTable
 from nnmint_dask._tables.reconcile import Companions
@@ -36,7 +38,8 @@ class _Columns:
 
     base: list[Floats]
     reconciled: list[Floats]
-    fixed: Flags | None
+    units: list[Floats]  # none, without whole units
+    bounds: Bounds
     quantiles: dict[str, Floats]  # base and reconciled, by name
     base_draws: Sequence[Floats] = ()  # once `base` holds their means
 
@@ -73,6 +76,17 @@ class OutputHorizons:
         return np.arange(self.rows.shape[1]) < self.n_aggregates
 
     @cached_property
+    def is_kept(self) -> Flags:
+        """The series of the level that top-down keeps."""
+        part, is_kept = self.part, np.zeros(self.rows.shape[1], bool)
+        try:
+            split = split_of(self.catalog, part.table, self.rows[0], part.options, part.hierarchy)
+        except SeriesFault as fault:
+            raise part.worded(fault, part.describe_group(self.problems), self.rows[0]) from None
+        is_kept[split.level] = True
+        return is_kept
+
+    @cached_property
     def _has_row(self) -> Flags | None:
         return None if self.timetable is None or self.rows.min() >= 0 else self.rows >= 0
 
@@ -90,12 +104,16 @@ class OutputHorizons:
     def reconciled(self, model: int) -> Floats:
         return self.take(self.columns.reconciled[model])
 
+    def units(self, model: int) -> Floats:
+        return self.take(self.columns.units[model])
+
     def quantiles(self, names: Iterable[str]) -> Floats:
         """Return these columns of quantiles, as columns × horizons × series."""
         return np.stack([self.take(self.columns.quantiles[name]) for name in names])
 
     def fixed(self) -> Flags | None:
-        return None if self.columns.fixed is None else self.take(self.columns.fixed, False)
+        fixed = self.columns.bounds.fixed
+        return None if fixed is None else self.take(fixed, False)
 
     def summed_up(self, values: Floats) -> Floats:
         """Return a copy whose aggregates are sums of the bottom series. A NaN spreads upwards."""
@@ -188,6 +206,10 @@ def quantile_names(options: TableOptions) -> list[str]:
     return [name for value in options.value for of in kinds for name in of(value)]
 
 
+def unit_names(options: TableOptions) -> list[str]:
+    return [name for value in options.value if (name := options.units_column(value))]
+
+
 @dataclass(frozen=True)
 class OutputPart:
     """The files that one task reads. Together they hold whole problems."""
@@ -213,7 +235,8 @@ class OutputPart:
         columns = _Columns(
             base=[numbers_of(table[name]) for name in options.value],
             reconciled=[numbers_of(table[name]) for name in options.reconciled_columns],
-            fixed=flags_of(table[options.fixed]) if options.fixed else None,
+            units=[numbers_of(table[name]) for name in unit_names(options)],
+            bounds=bounds_of(table, options),
             quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
         )
         try:

@@ -39,7 +39,11 @@ def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
 
     given = all_horizons[0].columns
     base, reconciled = list(map(means, given.base)), list(map(means, given.reconciled))
-    columns = replace(given, base=base, reconciled=reconciled, base_draws=given.base)
+    # A mean lies on the mean of its bounds only if every draw lies on its own.
+    bounds = given.bounds.map(
+        lambda c: c if c.dtype == bool else means(np.where(np.isinf(c), np.nan, c))
+    )
+    columns = replace(given, base=base, reconciled=reconciled, bounds=bounds, base_draws=given.base)
     return [replace(horizons, columns=columns) for horizons in by_time]
 
 

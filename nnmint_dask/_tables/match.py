@@ -105,7 +105,7 @@ class ProblemTable:
         token: str = "",
     ) -> None:
         self.table, self.options, self.axes = table, options, options.axes
-        self._catalogs, self._hierarchy, self._token = catalogs, hierarchy, token
+        self._catalogs, self.hierarchy, self._token = catalogs, hierarchy, token
         self._split()
 
     def _split(self) -> None:
@@ -117,7 +117,7 @@ class ProblemTable:
 
     @cached_property
     def layout(self) -> Layout:
-        return layout_of(self.table, self.options, self.hashes, self._hierarchy)
+        return layout_of(self.table, self.options, self.hashes, self.hierarchy)
 
     def groups(self) -> Iterator[tuple[Hashes, Integers]]:
         """Yield each group's identity, and its problems."""

@@ -216,7 +216,7 @@ class StretchTable(ProblemTable):
         first, end, options = int(rows.min()), int(rows.max()) + 1, self.options
         if _MANY_SERIES < end - first <= 2 * len(rows):  # then the other periods need no ranks
             table, hashes = self.table[first:end], self.hashes[first:end]
-            layout = layout_of(table, options, hashes, self._hierarchy)
+            layout = layout_of(table, options, hashes, self.hierarchy)
         else:
             first, layout = 0, self.layout
         try:

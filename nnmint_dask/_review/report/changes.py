@@ -12,6 +12,8 @@ from nnmint_dask._review.evaluate.intervals import shown_intervals
 from nnmint_dask._review.evaluate.scoring import Comparison, ScoreSums
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._review.report.binding import Binding
+from nnmint_dask._review.report.rounding import Rounding
 from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
 
 _LISTED_SERIES = 8
@@ -49,13 +51,18 @@ class Changes:
     aggregates: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     bottom: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     zeroed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    binding: Binding = field(default_factory=Binding)
+    rounding: Rounding = field(default_factory=Rounding)
     traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `traced`
 
     def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
         self.scores.record(horizons, model, against)
         base, reconciled = horizons.base(model), horizons.reconciled(model)
         is_aggregate = np.arange(base.shape[1]) < horizons.n_aggregates
-        self.movement.add_terms(horizons, _movement_terms(horizons, base, reconciled, is_aggregate))
+        sums = _base_sums(horizons, base)
+        self.movement.add_terms(horizons, _movement_terms(base, reconciled, is_aggregate, *sums))
+        self.binding.record(horizons, model, sums[0])
+        self.rounding.record(horizons, model)
         distance = np.where(np.isnan(base), 0.0, np.abs(reconciled - base))
         self.aggregates.record(horizons, model, distance * is_aggregate)
         self.bottom.record(horizons, model, distance * ~is_aggregate)
@@ -83,6 +90,8 @@ class Changes:
         self.aggregates.add(other.aggregates.best)
         self.bottom.add(other.bottom.best)
         self.zeroed.add(other.zeroed.best)
+        self.binding.add(other.binding)
+        self.rounding.add(other.rounding)
         for place, points in other.traces.items():
             self.traces.setdefault(place, {}).update(points)
 
@@ -98,8 +107,19 @@ def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple
     return [[(low[row], high[row]) for low, high in ends] for row in horizons.rows[:, series]]
 
 
+def _base_sums(horizons: OutputHorizons, base: Floats) -> tuple[Floats, Floats | None]:
+    """Sum the base forecasts of the bottom series, and of each series' shorter periods."""
+    terms, over_time = np.where(np.isnan(base), 0.0, base), None
+    if horizons.timetable:
+        # A sum without a forecast is no term of another sum, but its parts are.
+        terms = horizons.masked(np.where(horizons.is_sum, base, terms), np.nan)
+        over_time = horizons.timetable.summed(terms)
+        terms = np.where(np.isnan(terms), over_time, terms)
+    return horizons.summed_up(terms), over_time
+
+
 def _movement_terms(
-    horizons: OutputHorizons, base: Floats, reconciled: Floats, is_aggregate: Flags
+    base: Floats, reconciled: Floats, is_aggregate: Flags, sums: Floats, over_time: Floats | None
 ) -> Iterator[Floats | Flags]:
     """Yield the terms of `Movement`, in its order."""
     has_base = ~np.isnan(base)
@@ -113,13 +133,7 @@ def _movement_terms(
     yield np.abs(given)
     yield np.abs(change)
     yield change
-    # A sum without a forecast is no term of another sum, but its parts are.
-    terms, over_time = given, None
-    if horizons.timetable:
-        terms = horizons.masked(np.where(horizons.is_sum, base, given), np.nan)
-        over_time = horizons.timetable.summed(terms)
-        terms = np.where(np.isnan(terms), over_time, terms)
-    yield from _gap_terms(base, horizons.summed_up(terms), is_aggregate)
+    yield from _gap_terms(base, sums, is_aggregate)
     if over_time is not None:
         yield from _gap_terms(base, over_time, True)
 

@@ -1,6 +1,7 @@
 """Turns summaries into the report's page. Every list on it is capped, which bounds its size."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -20,7 +21,9 @@ from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.report import charts
+from nnmint_dask._review.report.binding import BoundCounts
 from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
+from nnmint_dask._review.report.rounding import DriftSums
 from nnmint_dask._warnings import collected, from_records
 
 SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
@@ -36,6 +39,8 @@ class _Kind:
 
     name: str
     levels: dict[str, Movement]
+    bounds: dict[str, BoundCounts]  # of the levels that have any
+    drifts: dict[str, DriftSums]  # by level, with whole units
     traces: list[tuple[str, str]]  # each series' name and chart
     accuracy: Breakdown[Scores] | None
     error_chart: str | None
@@ -50,6 +55,7 @@ class _Section:
     column: str
     changes: Changes
     overall: Movement
+    bounds: BoundCounts | None
     accuracy: Accuracy | None
     kinds: list[_Kind]
 
@@ -112,14 +118,28 @@ def _extent(periods: Collection[Period]) -> str:
 def _section(
     column: str, changes: Changes, accuracy: Accuracy | None, options: TableOptions
 ) -> _Section:
-    movement = changes.movement.named(options)
-    by_kind = movement.by_kind() or {"": movement}
-    kinds = [_kind(*named, changes, accuracy) for named in islice(by_kind.items(), MAX_KINDS)]
+    movement, bounds, drifts = (
+        defaultdict(LevelTimeSums, (named := sums.named(options)).by_kind() or {"": named})
+        for sums in (changes.movement, changes.binding.counts, changes.rounding.sums)
+    )
+    kinds = [
+        _kind(name, own, bounds[name], drifts[name], changes, accuracy)
+        for name, own in islice(movement.items(), MAX_KINDS)
+    ]
+    counts = changes.binding.counts
+    bound = BoundCounts(*counts.overall().tolist()) if counts.cells else None
     overall = Movement(*changes.movement.overall().tolist())
-    return _Section(column, changes, overall, accuracy, kinds)
+    return _Section(column, changes, overall, bound, accuracy, kinds)
 
 
-def _kind(name: str, movement: LevelTimeSums, changes: Changes, accuracy: Accuracy | None) -> _Kind:
+def _kind(
+    name: str,
+    movement: LevelTimeSums,
+    bounds: LevelTimeSums,
+    drifts: LevelTimeSums,
+    changes: Changes,
+    accuracy: Accuracy | None,
+) -> _Kind:
     # Within a kind, a period's start is label enough.
     starts = {time: describe_time(period.start) for time, period in movement.periods.items()}
     labels = {time: starts.get(time, time) for time in movement.times}
@@ -135,6 +155,8 @@ def _kind(name: str, movement: LevelTimeSums, changes: Changes, accuracy: Accura
     return _Kind(
         name,
         {level: Movement(*sums.tolist()) for level, sums in movement.by_level().items()},
+        {level: BoundCounts(*s.tolist()) for level, s in bounds.by_level().items() if s.any()},
+        {level: DriftSums(*sums.tolist()) for level, sums in drifts.by_level().items()},
         [(series, _trace_chart(own, labels)) for series, own in traced if own.keys() & labels],
         points,
         _error_chart(points, labels) if points else None,

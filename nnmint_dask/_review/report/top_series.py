@@ -18,6 +18,7 @@ class RankedSeries:
     time: str
     base: float
     reconciled: float
+    has_base: bool  # if not, `base` stands in for it
 
 
 @dataclass
@@ -27,8 +28,13 @@ class TopSeries:
     places: int
     best: list[RankedSeries] = field(default_factory=list)
 
-    def record(self, horizons: OutputHorizons, model: int, scores: Floats) -> None:
-        """Rank each series by its highest score over the horizons. Only positive scores count."""
+    def record(
+        self, horizons: OutputHorizons, model: int, scores: Floats, base: Floats | None = None
+    ) -> None:
+        """Rank each series by its highest score over the horizons. Only positive scores count.
+
+        `base` has the base forecasts to show, if they are not the output's.
+        """
         scores = horizons.masked(scores, 0.0)
         peaks = scores.max(axis=0)
         cutoff = self.best[-1].score if len(self.best) == self.places else 0.0
@@ -36,7 +42,7 @@ class TopSeries:
         if len(above) > self.places:
             above = above[np.argpartition(peaks[above], -self.places)[-self.places :]]
         if len(above):
-            self.add([_ranked(horizons, model, series, scores) for series in above.tolist()])
+            self.add([_ranked(horizons, model, k, scores, base) for k in above.tolist()])
 
     def add(self, others: list[RankedSeries]) -> None:
         # Ties go by name, so that the order in which tasks end changes nothing.
@@ -47,16 +53,20 @@ class TopSeries:
         self.best = list(distinct.values())[: self.places]
 
 
-def _ranked(horizons: OutputHorizons, model: int, series: int, scores: Floats) -> RankedSeries:
+def _ranked(
+    horizons: OutputHorizons, model: int, series: int, scores: Floats, base: Floats | None
+) -> RankedSeries:
     horizon = int(scores[:, series].argmax())
     row = horizons.rows[horizon, series]
+    own = float(horizons.columns.base[model][row])
     return RankedSeries(
         score=float(scores[horizon, series]),
         identity=(horizons.group.tobytes(), horizons.catalog.index.keys[series].tobytes()),
         name=_name(horizons, series),
         time=horizons.times[horizon],
-        base=float(horizons.columns.base[model][row]),
+        base=own if base is None else float(base[horizon, series]),
         reconciled=float(horizons.columns.reconciled[model][row]),
+        has_base=not np.isnan(own),
     )
 
 

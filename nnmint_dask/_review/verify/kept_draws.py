@@ -10,7 +10,9 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.footers import ParquetFragment
 from nnmint_dask._plan.packing import largest
-from nnmint_dask._review.guarantees import Checked, Violation, unlike_their_draws
+from nnmint_dask._review.checked import Checked, Violation
+from nnmint_dask._review.guarantees import unlike_their_draws
+from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
 from nnmint_dask._tables.columns import is_number, numbers_of, require_columns
@@ -58,7 +60,7 @@ def draw_violations(
         if first:
             _read_window(part, column, first, window)
         for horizons in all_horizons:
-            lengths = horizons.take(lists.lengths, 0)
+            lengths, limits = horizons.take(lists.lengths, 0), Limits.of(horizons)
             end = min(first + len(window), int(lengths.max()))
             for start in range(first, end, step := max(_STEP_VALUES // lengths.size, 1)):
                 draws = np.arange(start, min(start + step, end))
@@ -67,7 +69,7 @@ def draw_violations(
                 checked = Checked(horizons, column, values, "draw", start)
                 yield from checked.not_finite(is_there)
                 yield from checked.incoherent(model, tolerance, is_there)
-                yield from checked.negative()
+                yield from checked.out_of_bounds(limits)
 
 
 @dataclass(frozen=True)

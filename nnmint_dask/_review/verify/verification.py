@@ -1,12 +1,14 @@
 """`nnmint verify`: the files first, then the forecasts in those that are intact."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.guarantees import Violation, merged_violations, violations
+from nnmint_dask._review.checked import Violation, merged_violations
+from nnmint_dask._review.guarantees import violations
 from nnmint_dask._review.planning import bundle_of, plan_review
 from nnmint_dask._review.reading import OutputPart
+from nnmint_dask._review.units import UnitFindings, type_faults
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._runtime.tasks import Runner, Task
@@ -15,6 +17,18 @@ from nnmint_dask._tables.checks import refuse_marked_sums
 from nnmint_dask._tables.layouts.marks import Marks
 
 _LISTED_FAULTS = 20  # of each of the two steps
+
+
+@dataclass
+class _Findings:
+    violated: list[Violation] = field(default_factory=list)
+    marks: Marks = field(default_factory=Marks)
+    units: UnitFindings = field(default_factory=UnitFindings)
+
+    def add(self, other: "_Findings") -> None:
+        self.violated = merged_violations(self.violated + other.violated)
+        self.marks.add(other.marks)
+        self.units.add(other.units)
 
 
 def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> None:
@@ -54,27 +68,27 @@ def _forecast_faults(
     require_lists(plan)
     parts, tolerance = plan.parts, finished.manifest.settings.get("draw_tolerance", 0.0)
     tasks = [Task(_check_part, (p, tolerance), p.memory + memory_for_draws(p)) for p in parts]
-    checked, marks = runner.gather("checking forecasts", tasks), Marks()
-    for _, of_part in checked:
-        marks.add(of_part)
+    found = _Findings()
+    for of_part in runner.gather("checking forecasts", tasks):
+        found.add(of_part)
     if is_whole:  # or else a key's nulls may be in the files that were left out
-        refuse_marked_sums(marks, finished.options)
-    faults = list(
-        map(str, merged_violations(violation for some, _ in checked for violation in some))
-    )
+        refuse_marked_sums(found.marks, finished.options)
+    faults = list(map(str, found.violated))
     if faults and (source := parts[0].hierarchy):
         option = spell("hierarchy")
         faults.append(f"If {source.name} has changed since the run, pass {option} with the old.")
-    return faults
+    faults += type_faults(plan.dataset.schema, plan.options)
+    return faults + found.units.faults(finished.manifest.summary)
 
 
-def _check_part(part: OutputPart, draw_tolerance: float) -> tuple[list[Violation], Marks]:
-    violated, marks = list[Violation](), Marks()
+def _check_part(part: OutputPart, draw_tolerance: float) -> _Findings:
+    violated, marks, units = list[Violation](), Marks(), UnitFindings()
     all_horizons, models = part.read(), range(len(part.options.value))
     for horizons in all_horizons:
         marks.add(horizons.catalog.marks)
         for model in models:
             violated += violations(horizons, model)
+            units.record(horizons, model)
     for model in models:
         violated += merged_violations(draw_violations(part, all_horizons, model, draw_tolerance))
-    return merged_violations(violated), marks
+    return _Findings(merged_violations(violated), marks, units)
