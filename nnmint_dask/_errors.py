@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
-_NAMED_SERIES = 4
-
 
 class NnmintError(Exception):
     """A run failed for a reason that its message explains."""
@@ -44,6 +42,8 @@ def counted(count: int, noun: str, plural: str | None = None) -> str:
 class SeriesFault(Exception):
     """A fault found among arrays, to be worded by a caller that knows the series' names."""
 
+    NAMED = 4  # series, at most
+
     def __init__(
         self,
         what: str,
@@ -54,11 +54,13 @@ class SeriesFault(Exception):
         super().__init__(what)
         self.what, self.remedy, self.series, self.kind = what, remedy, series, kind
         self.horizon = 0
+        self.notes: Sequence[str] = ()  # on the first of the series
 
     def worded(self, where: str, name: Callable[[int], str]) -> NnmintError:
-        names = "; ".join(name(int(series)) for series in self.series[:_NAMED_SERIES])
-        if len(self.series) > _NAMED_SERIES:
-            names += f"; and {len(self.series) - _NAMED_SERIES:,} more"
+        notes = [f" ({note})" for note in self.notes] + [""] * self.NAMED
+        names = "; ".join(name(int(i)) + notes[k] for k, i in enumerate(self.series[: self.NAMED]))
+        if len(self.series) > self.NAMED:
+            names += f"; and {len(self.series) - self.NAMED:,} more"
         what = f"{self.what} in {where}" if where else self.what.rstrip(",")
         return self.kind(f"{what}{': ' if names else ''}{names}.\n{self.remedy}")
 

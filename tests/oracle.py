@@ -57,22 +57,42 @@ def unconstrained(S, W, base):
 
 
 def with_fixed(S, W, base, fixed):
+    return within(S, W, base, np.where(fixed, base, 0.0), np.where(fixed, base, np.inf))
+
+
+def least_violation(S, lower, upper):
+    """HiGHS's least sum by which the rows of Sb must miss their bounds."""
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    A = np.vstack([-S[has_lower], S[has_upper]])
+    found = optimize.linprog(
+        np.append(np.zeros(S.shape[1]), np.ones(len(A))),
+        A_ub=np.hstack([A, -np.eye(len(A))]),
+        b_ub=np.append(-lower[has_lower], upper[has_upper]),
+        bounds=[(None, None)] * S.shape[1] + [(0, None)] * len(A),
+    )
+    return found.fun
+
+
+def within(S, W, base, lower, upper):
     """Clarabel's interior-point answer, or None where HiGHS finds the problem infeasible."""
     import clarabel
 
-    n = S.shape[1]
-    if optimize.linprog(np.zeros(n), A_eq=S[fixed], b_eq=base[fixed]).status == 2:
+    if least_violation(S, lower, upper) > 1e-7:
         return None
     A, y = _whitened(S, W, base)
     # Redundant equalities make an interior-point method stall.
-    rank = np.linalg.matrix_rank(S[fixed])
-    fixed = np.flatnonzero(fixed)[linalg.qr(S[fixed].T, pivoting=True)[2][:rank]]
+    equal, is_open = np.flatnonzero(lower == upper), lower < upper
+    if len(equal):
+        equal = equal[linalg.qr(S[equal].T, pivoting=True)[2][: np.linalg.matrix_rank(S[equal])]]
+    # A sum of series that cannot be negative needs no row of its own.
+    follows = (lower == 0) & (S.sum(axis=1) != 1) & (lower >= 0).all()
+    above, below = is_open & ~follows, is_open & np.isfinite(upper)
     problem = (
         sparse.csc_matrix(np.triu(A.T @ A)),
         -A.T @ y,
-        sparse.csc_matrix(np.vstack([S[fixed], -np.eye(n)])),
-        np.concatenate([base[fixed], np.zeros(n)]),
-        [clarabel.ZeroConeT(len(fixed)), clarabel.NonnegativeConeT(n)],
+        sparse.csc_matrix(np.vstack([S[equal], -S[above], S[below]])),
+        np.concatenate([lower[equal], -lower[above], upper[below]]),
+        [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(above.sum() + below.sum())],
     )
     # So does a problem with no interior, unless the steps are cautious.
     for step in (0.99, 0.8, 0.5):

@@ -23,7 +23,7 @@ from nnmint_dask._options.parsers import MAX_DRAWS
 from nnmint_dask._solvers.blocks import BlockSolver
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.bpv.block.lanes import LANES
-from nnmint_dask._solvers.methods import prepare_bases
+from nnmint_dask._solvers.methods import prepare_bases, weighted_for
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
@@ -80,7 +80,7 @@ class Drawer:
         if bounds.fixed is not None:
             draws.blocks[:, bounds.fixed] = base[bounds.fixed, None]
         bounds = bounds.map(lambda values: np.broadcast_to(values, (draws.count, len(base))))
-        return self._reconciled(draws, bounds, setting)
+        return self._reconciled(draws, base, bounds)
 
     def of_samples(self, samples: Floats, bounds: Bounds, setting: Setting) -> Distribution:
         """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
@@ -89,11 +89,12 @@ class Drawer:
             _warn_if_unrelated(self.system, samples, setting)
         else:
             _require_rankable(samples[:, : self.system.n_aggregates], self.recipe)
-        draws = self._joined(Samples(samples), samples.mean(axis=0), setting)
+        means = samples.mean(axis=0)
+        draws = self._joined(Samples(samples), means, setting)
         if (fixed := bounds.fixed) is not None and self.recipe.dependence != "given":
             for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
                 draws.put(slice(series, series + 1), samples[None, :, series])
-        return self._reconciled(draws, bounds, setting)
+        return self._reconciled(draws, means, bounds)
 
     def _joined(self, marginals: Marginals, sizes: Floats, setting: Setting) -> Draws:
         structure, dependence = self.system.structure, self.recipe.dependence
@@ -111,11 +112,13 @@ class Drawer:
             join_by_residuals(draws, marginals, structure, streams, ranks)
         return draws
 
-    def _reconciled(self, draws: Draws, bounds: Bounds, setting: Setting) -> Distribution:
+    def _reconciled(self, draws: Draws, base: Floats, bounds: Bounds) -> Distribution:
+        """All draws share the W of the point forecasts `base`."""
         options = self.options
+        system = weighted_for(self.system, base.clip(0) if options.clip_base else base, options)
         _warn_of_far_quantiles(options.quantiles, draws.count, self.recipe)
         solver = BlockSolver(
-            self.system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], bounds
+            system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], bounds
         )
         draws.make_room()
 

@@ -66,7 +66,7 @@ class BlockSolver:
         bases = np.ascontiguousarray(block.T[lanes])
         try:
             solved = reconcile_horizons(
-                self._system, bases, self._options, self._bounds[first + lanes]
+                self._system, bases, self._options, self._bounds[first + lanes], is_weighted=True
             )
         except SeriesFault as fault:
             fault.horizon = first + int(lanes[fault.horizon])

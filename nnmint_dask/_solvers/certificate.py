@@ -9,9 +9,11 @@ optimum for base forecasts that are within E = ‖D_a^-½ r_a‖ + ‖r_z‖ of 
 optimum is a projection in that norm, so series i of Sp is within √W_ii·E of it.
 
 The answer b adds its own distance from p. Optimality is the largest such bound, relative to
-max(|ŷ_i|, (Sb)_i, τ√W_ii); see `small_size` for τ. A fixed aggregate has no variance, so its r_a is
-measured against its own value. Everything is worked out to 32 digits or more, since multipliers
-cancel and a small series may sit beside one that is 1e11 times as large.
+max(|ŷ_i|, (Sb)_i, τ√W_ii); see `small_size` for τ. Everything is worked out to 32 digits or more,
+since multipliers cancel and a small series may sit beside one that is 1e11 times as large.
+
+With limits, p is x clipped to them, and so is an aggregate's ŷ_a − U_a z + D_a u. The r_a of one
+that is held at a bound, or fixed, is no part of E: it is a miss, measured against its own value.
 """
 
 from typing import NamedTuple
@@ -20,6 +22,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.extended import column_sums, minus_matrix_product, plus_transposed_product
+from nnmint_dask._solvers.limits import NO_LIMITS
 from nnmint_dask._solvers.measurement import ROUNDING, ProblemArrays, measure, weighted_errors
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._weights.block_factor import BlockFactor
@@ -41,14 +44,15 @@ class Certificate(NamedTuple):
 
     forecasts: Floats  # Sb
     error: float  # the relative bound; inf for an answer that is negative or no number
-    fixed_miss: float  # the worst of a fixed aggregate, relative to its value
-    unclipped: Floats  # x
+    miss: float  # the worst of a fixed or bounded aggregate, relative to its value
+    unclipped: Floats  # x; with limits, what every series has beyond them
     aggregate_residual: Floats  # r_a
     factor_residual: Floats  # r_z
+    offsets: Floats  # with limits, from `forecasts` to the clipped values
 
     @property
     def optimality(self) -> float:
-        return max(self.error, self.fixed_miss)
+        return max(self.error, self.miss)
 
 
 def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) -> Certificate:
@@ -63,19 +67,27 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
         z = column_sums(candidate.factor_multipliers)
         shifted = _minus_product(base, factor, z)
     sizes = problem.deviation, base, problem.small_size
-    given = ProblemArrays(system.graph, system.variance, *sizes, problem.nonnegative, *shifted)
+    limits = problem.limits or NO_LIMITS
+    given = ProblemArrays(
+        system.graph, system.variance, *sizes, problem.nonnegative, *shifted, limits
+    )
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
     measured = measure(given, candidate.multipliers, primal, forecasts)
-    energy, least_size, distance, miss, x, residual = measured
+    energy, least_size, distance, miss, x, residual, offsets, places = measured
+    if problem.limits:
+        x, offsets = np.append(places[:, 0], x), np.append(places[:, 1], offsets)
     if factor is not None:
-        is_held = (x <= 0) & problem.nonnegative & ~((candidate.bottom > 0) & primal)
-        mu = weighted_errors(given, candidate.multipliers, is_held)
+        sides = x
+        if not problem.limits:
+            is_held = (x <= 0) & problem.nonnegative & ~((candidate.bottom > 0) & primal)
+            sides = np.append(np.zeros(system.n_aggregates), -1.0 * is_held)
+        mu = weighted_errors(given, candidate.multipliers, sides)
         factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
     error = energy / least_size + distance
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
-    return Certificate(forecasts, error, miss, x, residual, factor_residual)
+    return Certificate(forecasts, error, miss, x, residual, factor_residual, offsets)
 
 
 def _minus_product(base: Floats, factor: Floats | BlockFactor, z: Floats) -> tuple[Floats, Floats]:

@@ -11,12 +11,13 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
-from nnmint_dask._solvers.bpv.fixed import Conflict
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
+
+_AT_BOUND = 1e-13  # relative; as near as the solver brings an aggregate that is held
 
 
 class Reconciled(NamedTuple):
@@ -28,18 +29,24 @@ class Reconciled(NamedTuple):
 
 
 def reconcile_horizons(
-    system: System, bases: Floats, options: SolverOptions, bounds: Bounds = NO_BOUNDS
+    system: System,
+    bases: Floats,
+    options: SolverOptions,
+    bounds: Bounds = NO_BOUNDS,
+    is_weighted: bool = False,
 ) -> Reconciled:
     """Reconcile each row of `bases` (horizons × series, NaN where missing), which is overwritten.
 
+    `is_weighted` says that the system is `weighted_for` them already, as that of draws is.
     Raises `SeriesFault`, with the row as its horizon.
     """
     prepare_bases(bases, system.n_aggregates, options, bounds.fixed)
-    if not options.weighting.of_forecasts:
+    if is_weighted or not options.weighting.of_forecasts:
         return options.chosen_method.reconcile(Problem(system, bases, bounds), options)
     rows = []
     for row, base in enumerate(bases):
-        problem = Problem(weighted_for(system, base, options), base[None], bounds[row : row + 1])
+        own = bounds[row : row + 1]
+        problem = Problem(weighted_for(system, base, options), base[None], own)
         with _blaming(row):
             rows.append(options.chosen_method.reconcile(problem, options))
     return Reconciled(*map(np.concatenate, zip(*rows, strict=True)))
@@ -98,16 +105,26 @@ def _optimum(problem: Problem, options: SolverOptions) -> Reconciled:
         result = Reconciled(first.forecasts, first.steps, first.optimality)
 
     for row in np.flatnonzero(~(result.optimality <= options.effective_tolerance)).tolist():
-        forecasts, side = result.forecasts[row], problem.right_hand_side(row, rescale=first is None)
         with _blaming(row):
+            forecasts, side = result.forecasts[row], problem.right_hand_side(row, first is None)
             solved = _solve(side, options, *([first.candidate(row)] if first else []))
             forecasts[system.n_aggregates :], result.iterations[row], result.optimality[row] = (
                 solved
             )
             _add_up(system, forecasts)
-        if (fixed := problem.bounds.fixed) is not None:  # the sums match them to the tolerance
-            forecasts[fixed[row]] = problem.bases[row, fixed[row]]
+        _put_at_bounds(forecasts, problem.bases[row], problem.bounds[row], system.n_aggregates)
     return result
+
+
+def _put_at_bounds(forecasts: Floats, base: Floats, bounds: Bounds, n_aggregates: int) -> None:
+    """Give held aggregates their bounds exactly, which their sums match to the tolerance."""
+    sums = forecasts[:n_aggregates]
+    for sign, given, default in ((-1, bounds.lower, 0.0), (1, bounds.upper, np.inf)):
+        if given is not None:
+            bound = np.where(np.isnan(given[:n_aggregates]), default, given[:n_aggregates])
+            np.copyto(sums, bound, where=sign * (sums - bound) > -_AT_BOUND * np.abs(sums))
+    if bounds.fixed is not None:
+        forecasts[bounds.fixed] = base[bounds.fixed]
 
 
 def _solve(
@@ -119,12 +136,10 @@ def _solve(
     except SeriesFault as fault:
         if side.present is not None:
             fault.series = np.flatnonzero(side.present)[np.asarray(fault.series, int)]
-        if isinstance(fault, Conflict):
-            fault.what += f" {np.ldexp(fault.gap, side.exponent):.3g}"
         raise
     if not certificate.optimality <= options.effective_tolerance:
         raise _missed(options, iterations, certificate.optimality)
-    bottom = np.ldexp(certificate.forecasts[side.system.n_aggregates :], side.exponent)
+    bottom = side.in_user_units(certificate.forecasts[side.system.n_aggregates :])
     return bottom, iterations, certificate.optimality
 
 

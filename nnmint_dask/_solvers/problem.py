@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.limits import Limits, default_limits, limits_of
 from nnmint_dask._solvers.system import System
 
 DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
 EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
+_USUAL = 1e15  # up to this, and from its inverse, they are left at their own size
 
 
 @dataclass(frozen=True)
@@ -26,23 +29,50 @@ class Problem:
     bounds: Bounds
 
     def right_hand_side(self, row: int, rescale: bool) -> "RightHandSide":
-        """Return one row as solvers take it, without the aggregates that have no forecast.
+        """Return one row as solvers take it, without the aggregates that have no forecast or bound.
 
         `rescale` brings it to a size whose squares floats can hold, by a power of two.
         """
-        system, base = self.system, self.bases[row]
+        system, base, bounds, limits = self.system, self.bases[row], self.bounds[row], None
+        fixed, nonnegative = bounds.fixed, bounds.nonnegative
+        if bounds.has_limits:
+            limits = limits_of(system.graph, base, bounds)
+            base, fixed = _fixed_by(limits, base, system.covariance.factor is None)
+            nonnegative = bool(limits.lower[system.n_aggregates :].min(initial=0.0) >= 0)
         if not (present := ~np.isnan(base)).all():
             system, base = system.without(~present[: system.n_aggregates]), base[present]
-        deviation, free = system.deviation, system
-        if self.bounds.fixed is not None and (fixed := self.bounds.fixed[row, present]).any():
-            system = free.shared(
-                "conditional",
-                lambda: System(free.structure, free.covariance.given(fixed)),
-                fixed.tobytes(),
-            )
-        exponent = int(np.frexp(np.abs(base).max())[1]) if rescale else 0
-        scaled = np.ldexp(base, -exponent)
-        return RightHandSide(system, scaled, self.bounds.nonnegative, deviation, exponent, present)
+            limits, fixed = limits and limits.of(present), None if fixed is None else fixed[present]
+        deviation = system.deviation
+        if limits and limits.blank.any():
+            system, deviation = system.with_blanks(limits.blank)
+        if fixed is not None and fixed.any():
+            system = system.given(fixed)
+        largest = max(base.max(), -base.min())
+        if limits:
+            largest = max(largest, limits.lower.max(), -limits.upper.min())
+        exponent = int(np.frexp(largest)[1]) if rescale and not 1 / _USUAL < largest < _USUAL else 0
+        if exponent:
+            base = np.ldexp(base, -exponent)
+        if exponent and limits:
+            with np.errstate(over="ignore"):  # such a bound is too far away to bind
+                for values in limits[:2]:
+                    np.ldexp(values, -exponent, out=values)
+        return RightHandSide(system, base, nonnegative, deviation, exponent, present, limits)
+
+
+def _fixed_by(limits: Limits, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
+    """Return the forecasts, with 0 for blank aggregates, and the series that are fixed at theirs.
+
+    Where errors are correlated, a series that must leave its forecast pulls others along, and so
+    stays a series with two bounds.
+    """
+    fixed = limits.lower == limits.upper
+    if not (fixed.any() or limits.blank.any()):
+        return base, fixed
+    fixed &= ~np.isnan(base) if is_diagonal else base == limits.lower
+    base = np.where(fixed, limits.lower, base)
+    base[np.flatnonzero(limits.blank)] = 0.0
+    return base, fixed
 
 
 @dataclass(frozen=True)
@@ -55,6 +85,16 @@ class RightHandSide:
     deviation: Floats  # √W_ii, before any series was fixed
     exponent: int = 0  # the user's units are 2 to this power times these
     present: Flags | None = None  # which of the problem's series it has
+    limits: Limits | None = None  # with them, `nonnegative` says only that b cannot be negative
+
+    @cached_property
+    def all_limits(self) -> Limits:
+        """The limits, or those that stand for the fixed series and b ≥ 0."""
+        fixed, n_aggregates = self.system.variance == 0, self.system.n_aggregates
+        return self.limits or default_limits(self.base, fixed, n_aggregates, self.nonnegative)
+
+    def in_user_units(self, values: Any) -> Any:
+        return np.ldexp(values, self.exponent) if self.exponent else values
 
     @cached_property
     def small_size(self) -> float:

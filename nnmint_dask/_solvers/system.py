@@ -2,11 +2,13 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._hierarchy.graph import sum_linked, sum_up
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.periods.grid import Grid, suits_a_grid
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
@@ -14,6 +16,9 @@ from nnmint_dask._solvers.bpv.steps.products import Links, find_links
 from nnmint_dask._weights.covariance import Covariance
 
 Shared = TypeVar("Shared")
+
+# Relative. The next round moves the forecast to the sum, and so gains as many digits as this has.
+_BLANK_VARIANCE = 1e5
 
 
 class Goal(NamedTuple):
@@ -51,6 +56,32 @@ class System:
 
         return self.shared("reduced", build, absent.tobytes()) if absent.any() else self
 
+    def given(self, fixed: Flags) -> "System":
+        """Return the system in which these series have no error."""
+        return self.shared(
+            "conditional",
+            lambda: self.with_covariance(self.covariance.given(fixed)),
+            fixed.tobytes(),
+        )
+
+    def with_blanks(self, blank: Flags) -> tuple["System", Floats]:
+        """Return a system in which these aggregates' forecasts hardly count, and its deviations.
+
+        Each gets the deviation of its bottom series' sum, or where they are correlated the most
+        that it could be, and a far larger variance.
+        """
+
+        def build() -> tuple[System, Floats]:
+            deviation, variance = self.deviation.copy(), self.variance.copy()
+            places, bottom = np.flatnonzero(blank), deviation[self.n_aggregates :]
+            power = 2 if self.covariance.factor is None else 1
+            summed = sum_up(self.graph, bottom**power)[places] ** (1 / power)
+            deviation[places] = np.where(summed > 0, summed, deviation[places])
+            variance[places] = _BLANK_VARIANCE * deviation[places] ** 2
+            return self.with_covariance(replace(self.covariance, variance=variance)), deviation
+
+        return self.shared("blanks", build, blank.tobytes())
+
     def with_covariance(self, covariance: Covariance) -> "System":
         """Return the system with another W, and what depends on the structure alone."""
         system = System(self.structure, covariance)
@@ -70,6 +101,12 @@ class System:
         return self.shared(
             "leverage", lambda: self.deviation**2 / np.where(variance > 0, variance, np.inf)
         )
+
+    @property
+    def linked_variances(self) -> Floats:
+        """The variance of the bottom series that are each aggregate's own parts, and a spare 0."""
+        bottom = self.variance[self.n_aggregates :]
+        return self.shared("linked", lambda: np.append(sum_linked(self.graph, bottom), 0.0))
 
     @property
     def links(self) -> Links:

@@ -5,19 +5,22 @@ from concurrent.futures import ProcessPoolExecutor
 
 import click
 
-from tests.soak.check import check, check_draws
+from tests.soak.check import check, check_bounds, check_draws
+
+CHECKS = {"points": check, "bounds": check_bounds, "draws": check_draws}
 
 
 @click.command()
 @click.option("--problems", type=click.IntRange(1), default=20_000, show_default=True)
 @click.option("--first", type=click.IntRange(0), default=0, help="The first seed.")
 @click.option("--workers", type=click.IntRange(1), help="[default: one for each core]")
-@click.option("--draws", is_flag=True, help="Solve a few draws of each problem.")
-def main(problems, first, workers, draws):
+@click.option("--draws", "kind", flag_value="draws", help="Solve a few draws of each problem.")
+@click.option("--bounds", "kind", flag_value="bounds", help="Give them lower and upper bounds.")
+def main(problems, first, workers, kind):
     """Solve seeded problems, and exit with 1 if any answer is wrong or missing."""
     seeds, outcomes, worst = range(first, first + problems), Counter(), 0.0
     with ProcessPoolExecutor(workers) as pool:
-        verdicts = pool.map(check_draws if draws else check, seeds, chunksize=50)
+        verdicts = pool.map(CHECKS[kind or "points"], seeds, chunksize=50)
         for seed, verdict in zip(seeds, verdicts, strict=True):
             outcomes[verdict.outcome] += 1
             worst = max(worst, verdict.error)

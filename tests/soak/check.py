@@ -8,7 +8,7 @@ import numpy as np
 
 from nnmint_dask import Hierarchy, InputError, NnmintError, NnmintWarning, solve
 from tests.soak import reference
-from tests.soak.problems import make_case
+from tests.soak.problems import make_bounded_case, make_case
 
 # Of each series' own size, or of the smallest live item where that is larger. Each is a hundred
 # times the tolerance, since the certificate gives a series whose forecast is zero a larger size.
@@ -34,6 +34,8 @@ def answer(case, seed, **more):
     hierarchy = Hierarchy.from_summing_matrix(case.S[order], place[-case.S.shape[1] :])
     residuals = None if case.weights in ("ols", "wls_struct") else case.residuals[order]
     options = {"weights": case.weights, "residuals": residuals, "fixed": case.fixed[order], **more}
+    if case.lower is not None:
+        options |= {"lower": case.lower[order], "upper": case.upper[order]}
     return solve(hierarchy, case.base[order], **options).reconciled[place]
 
 
@@ -54,6 +56,26 @@ def check(seed):
             other = reference.nonnegative(case.S, W, case.base, case.fixed, bottom)
             doubt = 10 * np.abs(other - expected) + 1e-15 * case.base[case.fixed].max()
     return _compare(case, found, expected, doubt, ACCURACY)
+
+
+def _limits(case):
+    if case.lower is None:
+        return 0.0, np.inf
+    given = np.nan_to_num(case.lower), np.where(np.isnan(case.upper), np.inf, case.upper)
+    return (np.where(case.fixed, case.base, bound) for bound in given)
+
+
+def check_bounds(seed):
+    """The same with lower and upper bounds at every level."""
+    case = make_bounded_case(seed)
+    with reference.precision():
+        W = reference.covariance(case.S, case.weights, case.residuals)
+        try:
+            found = answer(case, seed)
+        except NnmintError as error:
+            return _refused(error, W)
+        expected = reference.bounded(case.S, W, case.base, *_limits(case))
+    return _compare(case, found, expected, np.zeros(len(found)), ACCURACY)
 
 
 def check_draws(seed):
@@ -84,13 +106,17 @@ def _refused(error, W):
 
 
 def _compare(case, found, expected, doubt, accuracy):
-    bottom, size = found[-len(case.plan) :], np.fmax(np.abs(case.base), expected)
+    bottom, size = (
+        found[-len(case.plan) :],
+        np.fmax(np.abs(case.base), case.S @ np.abs(expected[-len(case.plan) :])),
+    )
     # A dead item has no size of its own, so it may be off by the rounding of the largest series.
     doubt += 1e-16 * size.max() * (size < 1e-3 * case.smallest_item)
     size = np.maximum(size, case.smallest_item)
     error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
-    adds_up = np.allclose(case.S @ bottom, found, rtol=1e-12, atol=0)
-    is_kept = (found == case.base)[case.fixed].all()
-    if error <= accuracy and adds_up and is_kept and found.min() >= 0:
+    adds_up = (np.abs(case.S @ bottom - found) <= 1e-12 * (case.S @ np.abs(bottom))).all()
+    lower, upper = _limits(case)
+    is_kept = (found == case.base)[case.fixed].all() and ((lower <= found) & (found <= upper)).all()
+    if error <= accuracy and adds_up and is_kept:
         return Verdict("right", error)
-    return Verdict("wrong", error, f"adds up: {adds_up}; fixed rows kept: {is_kept}")
+    return Verdict("wrong", error, f"adds up: {adds_up}; bounds kept: {is_kept}")

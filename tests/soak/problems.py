@@ -1,6 +1,6 @@
-"""Seeded problems: dead, dying and new items, sizes from 0.01 to 1e9, gaps and fixed rows."""
+"""Seeded problems: dead, dying and new items, sizes from 0.01 to 1e9, gaps, fixed rows, bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Case:
     fixed: np.ndarray
     plan: np.ndarray
     smallest_item: float
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
 
 
 def _summing_matrix(rng, shape):
@@ -86,3 +88,24 @@ def make_case(seed, S=None):
         plan = np.round(plan / _GRID) * _GRID
     base[fixed] = (S @ plan)[fixed]
     return Case(S, weights, base, residuals, fixed, plan, sizes[~is_gone].min())
+
+
+def make_bounded_case(seed):
+    """The same with bounds around a plan, of which many bind and some leave no room."""
+    case, rng = make_case(seed), np.random.default_rng([seed, 1])
+    S, (m, n) = case.S, case.S.shape
+    has_returns = rng.random() < 0.25
+    plan = case.plan * np.where(has_returns & (rng.random(n) < 0.3), -0.3, 1.0)
+    grid = 2.0 ** np.ceil(np.log2(max(np.abs(plan).sum(), 1.0)) - 52)  # every sum is exact
+    plan = np.round(plan / grid) * grid
+    sums, is_bottom = S @ plan, np.arange(m) >= m - n
+
+    def bounds(sign):
+        shares = rng.choice([0.0, 0.1, 0.5, 1.0], 2)
+        room = np.abs(sums) * rng.uniform(0, 0.5, m) * (rng.random(m) < rng.choice([0.7, 1.0]))
+        is_given = rng.random(m) < np.where(is_bottom, *shares)
+        return np.where(is_given | ((sign < 0) & (sums < 0)), sums + sign * room, np.nan)
+
+    fixed = case.fixed & (rng.random() < 0.5)
+    base = np.where(case.fixed, sums, case.base)
+    return replace(case, base=base, fixed=fixed, plan=plan, lower=bounds(-1), upper=bounds(1))

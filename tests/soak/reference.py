@@ -66,36 +66,59 @@ def _forward(W, right):
 
 
 def _solve(H, right):
-    reduced, upper = _forward(H, right)
-    x = reduced[:, 0]
+    x, upper = _forward(H, right)
     for k in reversed(range(len(x))):
         x[k] = (x[k] - upper[k, k + 1 :] @ x[k + 1 :]) / upper[k, k]
     return x
 
 
-def nonnegative(S, W, base, fixed=None, plan=None):
-    """Return the optimal Sb. Its `fixed` rows equal those of S `plan`, by a penalty of 1e150."""
-    present, S = ~np.isnan(base), precise(S)
-    wanted = precise(np.nan_to_num(base))
+def _normal_equations(S, W, base, fixed, plan):
+    """Return H and g of ½ bᵀHb − gᵀb. The `fixed` rows equal those of S `plan`, by a penalty."""
+    present, wanted = ~np.isnan(base), precise(np.nan_to_num(base))
     if fixed is not None:
         wanted[fixed] = S[fixed] @ precise(plan)
     reduced, upper = _forward(W[np.ix_(present, present)], np.column_stack([S, wanted])[present])
     normal = reduced.T @ (reduced / np.diag(upper)[:, None])
     if fixed is not None and fixed.any():
         rows = np.column_stack([S, wanted])[fixed]
-        normal = normal + rows.T @ rows * (mpfr(10) ** 150 / np.diag(W).min())
-    H, g = normal[:-1, :-1], normal[:-1, -1]
+        normal = normal + rows.T @ rows * _penalty(W)
+    return normal[:-1, :-1], normal[:-1, -1]
 
+
+def _penalty(W):
+    return mpfr(10) ** 150 / np.diag(W).min()
+
+
+def nonnegative(S, W, base, fixed=None, plan=None):
+    """Return the optimal Sb."""
+    S = precise(S)
+    return (S @ _lawson_hanson(*_normal_equations(S, W, base, fixed, plan), -280)).astype(float)
+
+
+def bounded(S, W, base, lower, upper):
+    """Return the optimal Sb within feasible bounds, from the multipliers of Ab ≥ c."""
+    S, has_upper = precise(S), np.isfinite(upper)
+    H, g = _normal_equations(S, W, base, None, None)
+    A, c = np.vstack([S, -S[has_upper]]), precise(np.append(lower, -upper[has_upper]))
+    solved = _solve(H, np.column_stack([A.T, g]))
+    pulls, free_optimum = solved[:, :-1], solved[:, -1]
+    dual = A @ pulls + np.eye(len(A), dtype=int) / _penalty(W)
+    multipliers = _lawson_hanson(dual, c - A @ free_optimum, -100)
+    return (S @ (free_optimum + pulls @ multipliers)).astype(float)
+
+
+def _lawson_hanson(H, g, negligible):
+    """Minimise ½ bᵀHb − gᵀb over b ≥ 0, until slopes are below 10^`negligible` of g."""
     b, free = precise(np.zeros(len(g))), np.zeros(len(g), bool)
-    noise = np.abs(g).max() * mpfr(10) ** -280
+    noise = np.abs(g).max() * mpfr(10) ** negligible
     while True:
-        descent = np.where(free, 0, g - H @ b)
+        descent = np.where(free, 0, g - H[:, free] @ b[free])
         if descent.max() <= noise:
-            return (S @ b).astype(float)
+            return b
         free[np.argmax(descent)] = True
         while True:
             trial = precise(np.zeros(len(g)))
-            trial[free] = _solve(H[np.ix_(free, free)], g[free])
+            trial[free] = _solve(H[np.ix_(free, free)], g[free])[:, 0]
             falling = np.flatnonzero(free & (trial <= 0))
             if len(falling) == 0:
                 b = trial

@@ -7,8 +7,10 @@ round adds up to twelve correct ones.
 import numpy as np
 
 from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.bpv.bounded import BoundedAggregates, has_bounded_aggregates
 from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, round_target
-from nnmint_dask._solvers.bpv.fixed import FixedAggregates
+from nnmint_dask._solvers.bpv.limited import rounds as limited
+from nnmint_dask._solvers.bpv.limited.descent import Softening
 from nnmint_dask._solvers.bpv.rounds import correct, solve_round
 from nnmint_dask._solvers.bpv.steps.precise import is_small, solve_precisely
 from nnmint_dask._solvers.certificate import Candidate, Certificate, certify
@@ -29,27 +31,29 @@ def bpv(
     `first` is the answer of a first round that has already been made.
     """
     tolerance, limit = options.effective_tolerance, options.effective_max_iterations
-    fixed = None if problem.system.variance.all() else FixedAggregates(problem, tolerance)
-    aim = fixed.aim if fixed else tolerance
+    bounded = BoundedAggregates(problem, tolerance) if has_bounded_aggregates(problem) else None
+    aim = bounded.aim if bounded else tolerance
     goal = Goal(aim * problem.small_size, min(limit, ROUND_STEPS), problem.nonnegative)
-    candidate = first or _first_round(problem, fixed, goal)
+    candidate = first or _first_round(problem, bounded, goal)
     best, iterations, least, previous, stalls = None, 0, np.inf, np.inf, 0
     for _ in range(_ROUNDS):
         iterations += candidate.iterations
-        certificate = _certified(problem, fixed, candidate)
+        certificate = _certified(problem, bounded, candidate)
         if best is None or certificate.optimality <= max(best.optimality, aim):
             best = certificate
-        distance = max(certificate.optimality / aim, fixed.distance(certificate) if fixed else 0.0)
+        distance = max(
+            certificate.optimality / aim, bounded.distance(certificate) if bounded else 0.0
+        )
         if distance <= 1:
             return certificate, iterations
-        # Fixed values take several rounds by design, so the limit is on each.
-        remaining = limit if fixed else limit - iterations
+        # Aggregates' bounds take several rounds by design, so the limit is on each.
+        remaining = limit if bounded else limit - iterations
         if distance == np.inf or remaining <= 0:
             break
-        if fixed and fixed.is_settled(certificate, candidate.multipliers[-1]):
+        if bounded and bounded.is_settled(certificate, candidate.multipliers[-1]):
             return certificate, iterations
 
-        if fixed and distance > 1e-2 * previous and fixed.harden():
+        if bounded and distance > 1e-2 * previous and bounded.harden():
             least = distance = np.inf
         elif distance < 0.5 * least:
             stalls = 0
@@ -58,37 +62,52 @@ def bpv(
         least, previous = min(least, distance), distance
         if stalls == _STALLS:
             break
-        goal = Goal(0.0 if fixed else goal.target, min(remaining, ROUND_STEPS), goal.nonnegative)
-        candidate = correct(
-            fixed.softened if fixed else problem.system, candidate, certificate, goal
-        )
+        goal = Goal(0.0 if bounded else goal.target, min(remaining, ROUND_STEPS), goal.nonnegative)
+        softening = _softening(problem, bounded)
+        if problem.limits:
+            candidate = limited.correct(problem, softening, candidate, certificate, goal)
+        else:
+            candidate = correct(softening.system, candidate, certificate, goal)
 
     assert best is not None
-    if is_small(problem) and (fixed or iterations < limit):
+    if is_small(problem) and (bounded or iterations < limit):
         budget = _IMPROVING_BUDGET if best.optimality <= tolerance else _LAST_BUDGET
-        free = best.forecasts[problem.system.n_aggregates :] > 0
-        if precise := solve_precisely(problem, free, budget):
+        if precise := solve_precisely(problem, best.forecasts, budget):
             certificate, iterations = (
-                _certified(problem, fixed, precise),
+                _certified(problem, bounded, precise),
                 iterations + precise.iterations,
             )
             if certificate.optimality <= max(best.optimality, tolerance):
                 best = certificate
-    if fixed:
-        fixed.require_met(best)
+    if bounded:
+        bounded.require_met(best, candidate.multipliers[-1])
     return best, iterations
 
 
-def _first_round(problem: RightHandSide, fixed: FixedAggregates | None, goal: Goal) -> Candidate:
-    system = fixed.softened if fixed else problem.system
+def _softening(problem: RightHandSide, bounded: BoundedAggregates | None) -> Softening:
+    if bounded:
+        return bounded.softening
+    system = problem.system
+    return Softening(
+        system, np.zeros(system.n_aggregates), system.variance[: system.n_aggregates], 0.0
+    )
+
+
+def _first_round(
+    problem: RightHandSide, bounded: BoundedAggregates | None, goal: Goal
+) -> Candidate:
+    softening = _softening(problem, bounded)
+    if problem.limits:
+        return limited.first_round(problem, softening, goal)
+    system = softening.system
     target = round_target(system.variance, problem.base, system.n_aggregates, goal.target)
     free = np.ones(system.structure.n_bottom, bool)
     return solve_round(system, problem.base, goal._replace(target=target), free)
 
 
 def _certified(
-    problem: RightHandSide, fixed: FixedAggregates | None, candidate: Candidate
+    problem: RightHandSide, bounded: BoundedAggregates | None, candidate: Candidate
 ) -> Certificate:
-    if fixed:
-        fixed.set_exact_values(candidate.bottom)
+    if bounded:
+        bounded.set_exact_values(candidate.bottom)
     return certify(problem, candidate)

@@ -16,19 +16,23 @@ from nnmint_dask._solvers.certificate import Candidate, Certificate
 from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.block_factor import BlockFactor
 
-_REACH = 30.0  # how far a correction may move a series, in units of its error bound
-_NOISE = 1e-13  # of a correction, relative to its reach
+REACH = 30.0  # how far a correction may move a series, in units of its error bound
+NOISE = 1e-13  # of a correction, relative to its reach
 
 
 def solve_round(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
     """Pivot from the set `free`, until the residual meets the goal or float64 gives no more."""
     if system.covariance.factor is None:
         return _solve_diagonal(system, base, goal, free)
-    is_blocked = isinstance(system.covariance.factor, BlockFactor)
-    step = (BlockStep if is_blocked else LinearStep)(system, base, goal, free)
+    step = low_rank_step(system, base, goal, free)
     if block_principal_pivoting(step, goal.max_steps, rough=goal.nonnegative) == "cycling":
         search_low_rank(step, _solve_diagonal)
     return step.candidate()
+
+
+def low_rank_step(system: System, base: Floats, goal: Goal, free: Flags) -> LinearStep:
+    is_blocked = isinstance(system.covariance.factor, BlockFactor)
+    return (BlockStep if is_blocked else LinearStep)(system, base, goal, free)
 
 
 def _solve_diagonal(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
@@ -58,10 +62,10 @@ def correct(system: System, last: Candidate, certificate: Certificate, goal: Goa
     x, residual = certificate.unclipped, certificate.aggregate_residual
     energy = np.linalg.norm(residual / np.sqrt(variance))
     energy += np.linalg.norm(certificate.factor_residual)
-    reach = _REACH * energy * system.deviation[n_aggregates:]
+    reach = REACH * energy * system.deviation[n_aggregates:]
     depth = np.inf  # the reach below zero; with a diagonal W, such an x costs no digits
     if factor is None:
-        np.minimum(reach, _REACH * np.abs(residual).sum(), out=reach)
+        np.minimum(reach, REACH * np.abs(residual).sum(), out=reach)
     else:
         depth = reach * np.sqrt(1 + bottom_variance * spread_down(system.graph, 1 / variance))
     near = np.clip(x, -depth, reach) if goal.nonnegative else np.zeros(len(x))
@@ -78,7 +82,7 @@ def correct(system: System, last: Candidate, certificate: Certificate, goal: Goa
     change = solve_round(system, base, goal._replace(target=target), free)
     bottom = x + (change.bottom - near)
     if goal.nonnegative:
-        bottom = np.where(x > reach, bottom, change.bottom * (change.bottom > _NOISE * reach))
+        bottom = np.where(x > reach, bottom, change.bottom * (change.bottom > NOISE * reach))
     return Candidate(
         bottom,
         np.concatenate([last.multipliers, change.multipliers]),

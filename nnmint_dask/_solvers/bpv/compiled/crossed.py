@@ -10,7 +10,6 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import (
     Answer,
-    Iterate,
     advance,
     begin,
     conclude,
@@ -37,13 +36,22 @@ class CrossedSystem(NamedTuple):
 
 
 @kernel
-def _conjugate_gradients(
-    system: CrossedSystem, at: Iterate, gap: Floats, accuracy: float, target: float, budget: int
+def solve_crossed(
+    system: CrossedSystem,
+    free_variances: tuple[Floats, Floats],
+    gap: Floats,
+    accuracy: float,
+    target: float,
+    budget: int,
 ) -> tuple[Floats, int]:
-    """Solve A_F step = gap to a relative `accuracy`, or until the residual meets `target`."""
+    """Solve A_F step = gap to a relative `accuracy`, or until the residual meets `target`.
+
+    `free_variances` are an iterate's `active` and `own_variances`.
+    """
+    active, own_variances = free_variances
     graph, links, correction, variance, precision, _ = system
     size, not_a_tree = len(gap), np.empty(0)
-    scaling = inverse_diagonal(graph, variance, at.own_variances)
+    scaling = inverse_diagonal(graph, variance, own_variances)
     step, residual, direction = np.zeros(size), gap.copy(), np.empty(size)
     above, product, smoothed = np.empty(size + 1), np.empty(size + 1), np.empty(size)
     precondition(correction, scaling, residual, direction)
@@ -51,7 +59,7 @@ def _conjugate_gradients(
     enough = energy * max(accuracy, ROUNDING) ** 2
     used = 0
     while used < budget and energy > enough:
-        multiply(graph, links, variance, at.active, not_a_tree, direction, above, product)
+        multiply(graph, links, variance, active, not_a_tree, direction, above, product)
         used += 1
         curvature = dot(direction, product)
         if not curvature > 0.0:
@@ -100,7 +108,8 @@ def pivot_crossed(
         if finished or steps == max_steps or budget <= 0:
             break
         accuracy = step_accuracy(goal, steps, exchanged / len(free))
-        step, used = _conjugate_gradients(system, at, gap, accuracy, 0.5 * target, budget)
+        variances = at.active, at.own_variances
+        step, used = solve_crossed(system, variances, gap, accuracy, 0.5 * target, budget)
         budget -= used
         at, exchanged = advance(graph, links, variance, gap, step, nonnegative, steps > 0, at)
         full_solves = 0 if accuracy or exchanged or budget <= 0 else full_solves + 1

@@ -12,6 +12,7 @@ from nnmint_dask._solvers.bpv.compiled.crossed import CrossedSystem, pivot_cross
 from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.measurement import ProblemArrays, measure
 from nnmint_dask._solvers.problem import EXTREME, Problem, small_size
 from nnmint_dask._solvers.system import Goal, System
@@ -78,8 +79,15 @@ def share_of_allowance(n_series: int) -> float:
 
 
 @kernel
-def _optimality(given: ProblemArrays, out: FirstRound, row: int) -> float:
+def _optimality(
+    problem: tuple[SumGraph, Floats, Floats, Floats, float], goal: Goal, out: FirstRound, row: int
+) -> float:
     """Certify one row, and sum up its forecasts."""
+    graph, variance, deviation, base, small = problem
+    none = Limits(base[:0], base[:0], np.empty(0, np.bool_))
+    given = ProblemArrays(
+        graph, variance, deviation, base, small, goal.nonnegative, base, base[:0], none
+    )
     u, primal = out.multipliers[row : row + 1], bool(np.False_)  # a literal would compile it twice
     measured = measure(given, u, primal, out.forecasts[row])
     return measured.energy / measured.least_size + measured.distance
@@ -100,10 +108,7 @@ def _solve_trees(
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         out.steps[row], _ = pivot_tree(parents, variance, base, goal, answer)
         small = small_size(base, deviation)
-        given = ProblemArrays(
-            graph, variance, deviation, base, small, goal.nonnegative, base, base[:0]
-        )
-        out.optimality[row] = _optimality(given, out, row)
+        out.optimality[row] = _optimality((graph, variance, deviation, base, small), goal, out, row)
 
 
 @kernel
@@ -119,7 +124,4 @@ def _solve_crossed(
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         own = Goal(target, goal.max_steps, goal.nonnegative)
         out.steps[row], _ = pivot_crossed(system, base, own, answer)
-        given = ProblemArrays(
-            graph, variance, deviation, base, small, goal.nonnegative, base, base[:0]
-        )
-        out.optimality[row] = _optimality(given, out, row)
+        out.optimality[row] = _optimality((graph, variance, deviation, base, small), goal, out, row)

@@ -17,9 +17,9 @@ from nnmint_dask._solvers.bpv.steps.products import Links, with_wholes
 Answer = tuple[Flags, Floats, Floats]  # the free set, b and u
 
 CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
-_SUFFICIENT = 0.1  # the share of its predicted decrease that a full step must achieve
-_BISECTIONS = 60
-_STRETCH = 256  # series compared at once; late in a solve, few stretches hold an exchange
+SUFFICIENT = 0.1  # the share of its predicted decrease that a full step must achieve
+BISECTIONS = 60
+STRETCH = 256  # series compared at once; late in a solve, few stretches hold an exchange
 
 
 class Iterate(NamedTuple):
@@ -91,8 +91,8 @@ def _move(
             sums[into[e]] += x[i] * free[i]
             variances[into[e]] += active[i]
     exchanged, excess = 0, 0.0
-    for first in range(0, 0 if hold else len(x), _STRETCH):
-        now, before = free[first : first + _STRETCH], last_free[first : first + _STRETCH]
+    for first in range(0, 0 if hold else len(x), STRETCH):
+        now, before = free[first : first + STRETCH], last_free[first : first + STRETCH]
         changes = 0
         for i in range(len(now)):
             changes += now[i] != before[i]
@@ -144,7 +144,7 @@ def _step_length(variance: Floats, pull: Floats, at: Iterate, slope: float) -> f
             crossing[count] = i
             count += 1
     short, long = 0.0, 1.0
-    for _ in range(_BISECTIONS):
+    for _ in range(BISECTIONS):
         length = 0.5 * (short + long)
         derivative = slope * (length - 1.0)
         for i in crossing[:count]:
@@ -175,7 +175,7 @@ def advance(
     at = Iterate(u, last_x, last_free, active, sums, variances, x, free)
     exchanged, excess = _move(graph, links, variance, step, not nonnegative, at)
     slope = dot(gap, step)
-    if guarded and excess > (1.0 - _SUFFICIENT) * slope > 0.0:
+    if guarded and excess > (1.0 - SUFFICIENT) * slope > 0.0:
         length = _step_length(variance[len(u) :], spread_down(graph, step), at, slope)
         for a in range(len(u)):
             step[a] *= length

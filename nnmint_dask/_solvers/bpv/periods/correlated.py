@@ -19,17 +19,26 @@ class BlockStep(LinearStep):
         held = np.zeros(self.factor.n_rows + 1)  # the change in D_G⁻¹
         own = held[self.system.n_aggregates : -1]
         own[series] = np.where(self.free, self.precision, -self.precision)[series]
-        for block, (matrix, places, _) in zip(self._blocks, self.factor.periods(), strict=True):
-            change = held.take(places)
-            rows = matrix[change != 0]
-            block += rows.T @ (rows * change[change != 0, None])
+        self._add_to_r(held)
         own *= self.x
         self._z_gap += held[:-1] @ self.factor
         self.free ^= series
 
+    def exchange_aggregates(self, aggregates: Flags, precision: Floats) -> None:
+        held = np.zeros(self.factor.n_rows + 1)
+        held[: len(aggregates)] = np.where(self.held, -precision, precision) * aggregates
+        self._add_to_r(held)
+        self.held ^= aggregates
+
+    def _add_to_r(self, precision: Floats) -> None:
+        for block, (matrix, places, _) in zip(self._blocks, self.factor.periods(), strict=True):
+            change = precision.take(places)
+            rows = matrix[change != 0]
+            block += rows.T @ (rows * change[change != 0, None])
+
     def _times_v(self, z: Floats) -> Floats:
         aggregates, bottom = np.split(self.factor @ z, [self.system.n_aggregates])
-        return aggregates - sum_up(self.system.graph, bottom * self.free)
+        return aggregates * ~self.held - sum_up(self.system.graph, bottom * self.free)
 
     def _changes(self, gap: Floats, accuracy: float) -> tuple[Floats, Floats, int]:
         system, matrix = self.system, step_matrix(self.system, self.free, self._direct)
@@ -42,7 +51,8 @@ class BlockStep(LinearStep):
 
         def pull(u: Floats) -> Floats:
             """Return Vᵀu."""
-            return np.append(u, -spread_down(system.graph, u) * self.free) @ self.factor
+            pulls = u * ~self.held, -spread_down(system.graph, u) * self.free
+            return np.concatenate(pulls) @ self.factor
 
         step, used = conjugate_gradients(
             lambda u: matrix.multiply(u) + self._times_v(solve_r(pull(u))),

@@ -1,5 +1,6 @@
 """A system over series and time as arrays of periods × series, for every step to share."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +54,24 @@ class Grid:
         self.precision = 1 / self.upper.variance
         # The preconditioner gives each aggregate series its own rows, and its bottom series' too.
         periods = np.concatenate([self.upper.periods, self.lower.periods])
-        order = np.argsort(periods, kind="stable")
-        summed = [sum_up(series.graph, row) for row in self.lower.variance]
-        self.joint_variance = np.vstack([self.upper.variance, *summed])[order]
+        self._order = order = np.argsort(periods, kind="stable")
+        self.joint_variance = self._joint_variance()
         self.joint = self._overlaps(periods[order])
         self.own_rows = np.argsort(order)[: len(self.upper.periods)]
         self.corrections = self._corrections(self.by_piece(variance[structure.n_aggregates :]))
+
+    def with_variance(self, variance: Floats) -> "Grid":
+        """Return the grid with other variances of the aggregates. Its norm and corrections stay."""
+        grid, padded = copy(self), np.append(variance[: self.structure.n_aggregates], np.inf)
+        grid.upper, grid.lower = (
+            rows._replace(variance=padded.take(rows.place)) for rows in (self.upper, self.lower)
+        )
+        grid.joint_variance = grid._joint_variance()
+        return grid
+
+    def _joint_variance(self) -> Floats:
+        summed = [sum_up(self.graph, row) for row in self.lower.variance]
+        return np.vstack([self.upper.variance, *summed])[self._order]
 
     def by_piece(self, values: Floats) -> Floats:
         """Return the cells' values as pieces × bottom series, with 0 where there is no cell."""

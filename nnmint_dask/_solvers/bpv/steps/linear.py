@@ -69,6 +69,7 @@ class LinearStep:
         self._aggregate_base = base[:n_aggregates].copy()  # ŷ_a − U_a z
         self._z_gap = np.zeros(len(self.z))  # c − Vᵀu − R z
         self.count, self._direct = 0, False
+        self.held = np.zeros(n_aggregates, bool)  # the aggregates that are at a bound
         self._begin()
         self.exchange(~free)
 
@@ -98,6 +99,28 @@ class LinearStep:
                 self.r += sign * (scaled.T @ scaled)
                 self._z_gap += sign * ((self.x[some] * root) @ scaled)
         self.free ^= series
+
+    def exchange_aggregates(self, aggregates: Flags, precision: Floats) -> None:
+        """Hold or release these. A held one's row of U leaves V, and joins R by its `precision`."""
+        for sign, moving in ((1.0, aggregates & ~self.held), (-1.0, aggregates & self.held)):
+            rows = self.factor[some := np.flatnonzero(moving)]
+            self.v[some] -= sign * rows
+            self.r += sign * (rows.T @ (rows * precision[some, None]))
+        self.held ^= aggregates
+
+    def newton(
+        self, system: System, gap: Floats, gradient: Floats, accuracy: float
+    ) -> tuple[Floats, Floats]:
+        """Return the changes in u and z that remove r_a and r_z, for a caller that keeps its own.
+
+        `system` has the variances that the aggregates have on this step.
+        """
+        self.system, self._z_gap = system, -gradient
+        step, z_step, used = self._changes(gap, accuracy)
+        if used == system.budget and not self._direct:
+            self._direct = True
+            step, z_step, _ = self._changes(gap, accuracy)
+        return step, z_step
 
     def infeasible(self) -> Flags:
         """Return the series on the wrong side of zero by more than rounding."""

@@ -6,7 +6,7 @@ of much larger, fixed or nearly certain ones determines. A step solves, in the s
 
     A_F u − V z = C_F ŷ_F − ŷ_a,   Vᵀu + R z = c
 
-and a fixed aggregate is one whose variance is too small to matter.
+and an aggregate that is fixed, or held at a bound, has a variance too small to matter.
 """
 
 from decimal import Decimal, localcontext
@@ -41,59 +41,75 @@ def is_small(problem: RightHandSide) -> bool:
     return problem.system.n_aggregates + rank <= _MAX_UNKNOWNS and stored <= _MAX_STORED
 
 
-def solve_precisely(problem: RightHandSide, free: Flags, budget: int) -> Candidate | None:
-    """Solve the problem from the set `free`, unless that takes over `budget` multiplications."""
+def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candidate | None:
+    """Solve from the forecasts `near`, unless that takes over `budget` multiplications."""
     try:
         with localcontext(prec=_DIGITS):
-            step = PreciseStep(problem, budget)
-            step.exchange(free | step.is_pinned | (not problem.nonnegative))
+            step, n = PreciseStep(problem, budget), problem.system.n_aggregates
+            step.start_from(near)
             block_principal_pivoting(step, np.inf, murty=True)
-            if step.is_fixed.any():
-                # Fixed values that disagree by rounding have vast multipliers. Their sums agree.
-                step.right[: len(step.u)] -= step.soft * step.u * step.is_fixed
+            if (is_held := step.is_fixed[:n] | ~step.free[:n]).any():
+                # Bounds that disagree by rounding have vast multipliers. Their sums agree.
+                step.right[:n] -= step.soft * step.u * is_held
                 block_principal_pivoting(step, np.inf, murty=True)
-            bottom = np.where(step.free & (np.abs(step.x) > step.margin), step.x, 0)
-            terms = _as_terms(step.u), _as_terms(step.z)
-            return Candidate(bottom.astype(float), terms[0], step.count, terms[1])
+            values = np.where(step.free, step.x, step.bound)
+            for bound in (step.upper, step.lower):
+                values = np.where(np.abs(values - bound) > step.margin, values, bound)
+            u = np.where(problem.all_limits.blank & step.free[:n], 0, step.u)
+            return Candidate(values[n:].astype(float), _as_terms(u), step.count, _as_terms(step.z))
     except _OverBudget:
         return None
 
 
 class PreciseStep:
-    """The step's matrix and right-hand side, updated by the series that are exchanged."""
+    """The step's matrix and right-hand side, updated by the series that are exchanged.
+
+    `free` and x cover the aggregates too. A series that is not free is held at its `bound`.
+    """
 
     def __init__(self, problem: RightHandSide, budget: int) -> None:
-        system, n = problem.system, problem.system.n_aggregates
-        self.nonnegative, self.budget, self.count = problem.nonnegative, budget, 0
+        system, n, limits = problem.system, problem.system.n_aggregates, problem.all_limits
+        self.budget, self.count, self.is_fixed = budget, 0, system.variance == 0
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
-        self.is_fixed, self.is_pinned = np.split(system.variance == 0, [n])
+        self.lower, self.upper = _exactly(limits.lower), _exactly(limits.upper)
         given = system.covariance.factor
         given = given.dense() if isinstance(given, BlockFactor) else given
-        factor = _exactly(np.empty((len(problem.base), 0)) if given is None else given)
+        self.factor = factor = _exactly(
+            np.empty((len(problem.base), 0)) if given is None else given
+        )
         self._spend(factor.size * factor.shape[1])
-        base = _exactly(problem.base)
-        self.base, self.factor, self.variance = base[n:], factor[n:], _exactly(system.variance[n:])
+        self.base, self.variance = _exactly(problem.base), _exactly(system.variance)
+        blank = np.flatnonzero(limits.blank)
+        factor[blank], self.variance[blank] = Decimal(0), self.variance[blank] / _NEGLIGIBLE
         by_column = system.structure.aggregation_matrix().tocsc()
         self.above = np.split(by_column.indices, by_column.indptr[1:-1])
-        self.scaled = self.factor / np.where(self.is_pinned, 1, self.variance)[:, None]
+        self.scaled = factor / np.where(self.is_fixed, 1, self.variance)[:, None]
 
-        # In proportion to their values, so that fixed rows that disagree miss by the same share.
-        sizes = np.maximum(np.abs(problem.base[:n]) / problem.largest, 1e-40)
+        # In proportion to their values, so that bounds that disagree miss by the same share.
+        sizes = np.abs(problem.base.clip(limits.lower, limits.upper)[:n])
+        sizes = np.maximum(sizes / problem.largest, 1e-40)
         self.soft = _exactly(sizes) * Decimal(problem.deviation.min()) ** 2 * _NEGLIGIBLE
+        # The aggregates start free, and the bottom series held at 0.
         size = n + factor.shape[1]
         self.matrix = np.full((size, size), Decimal(0), object)
-        own = np.where(self.is_fixed, self.soft, _exactly(system.variance[:n]))
-        self.matrix[np.diag_indices(size)] = [*own, *[Decimal(1)] * factor.shape[1]]
+        self.matrix[n:, n:] = factor[n:].T @ self.scaled[n:] + np.eye(size - n, dtype=int)
         self.matrix[:n, n:], self.matrix[n:, :n] = -factor[:n], factor[:n].T
-        self.matrix[n:, n:] += self.factor.T @ self.scaled
-        self.right = np.concatenate([-base[:n], self.base @ self.scaled])
-        self.free = np.zeros(len(self.base), bool)
+        self.right = np.concatenate([-self.base[:n], self.base[n:] @ self.scaled[n:]])
+        self.free, self.bound = np.arange(len(self.base)) < n, np.full(len(self.base), Decimal(0))
 
         # Eliminating the smallest aggregates first keeps the matrix sparse.
         self.order = np.argsort([*system.structure.sizes, *[np.inf] * factor.shape[1]])
         self.pattern = np.ones((size, size), bool)
         self.pattern[:n, :n] = (by_column @ by_column.T).astype(bool).toarray()
         self.u, self.z, self.x = self.right[:n], self.right[n:], self.base
+
+    def start_from(self, forecasts: Floats) -> None:
+        """Hold the series that are at a bound in `forecasts`, and free the others."""
+        self.x = _exactly(np.nan_to_num(forecasts))
+        is_free = ((self.lower < self.x) & (self.x < self.upper)) | self.is_fixed
+        stays_at_zero = ~self.free & ~is_free & (self.lower == 0) & (self.x <= 0)
+        self.exchange(~self.free & ~stays_at_zero)
+        self.exchange(self.free & ~is_free)
 
     def _spend(self, multiplications: int) -> None:
         self.budget -= multiplications
@@ -103,20 +119,26 @@ class PreciseStep:
     def exchange(self, series: Flags) -> None:
         n = len(self.u)
         for i in np.flatnonzero(series):
-            sign, above = -1 if self.free[i] else 1, self.above[i]
+            if self.free[i]:
+                self.bound[i] = self.lower[i] if self.x[i] <= self.lower[i] else self.upper[i]
+            sign, distance = -1 if self.free[i] else 1, self.base[i] - self.bound[i]
+            above, toward = (np.array([i]), -sign) if i < n else (self.above[i - n], sign)
             self._spend((len(above) + len(self.z)) ** 2)
-            self.matrix[np.ix_(above, above)] += sign * self.variance[i]
-            self.matrix[above, n:] += sign * self.factor[i]
-            self.matrix[n:, above] -= sign * self.factor[i][:, None]
+            if i >= n:
+                self.matrix[np.ix_(above, above)] += sign * self.variance[i]
+            self.matrix[above, n:] += toward * self.factor[i]
+            self.matrix[n:, above] -= toward * self.factor[i][:, None]
             self.matrix[n:, n:] -= np.outer(sign * self.factor[i], self.scaled[i])
-            self.right[above] += sign * self.base[i]
-            self.right[n:] -= sign * self.base[i] * self.scaled[i]
+            self.right[above] += toward * distance
+            self.right[n:] -= sign * distance * self.scaled[i]
             self.free[i] ^= True
 
     def solve(self, rough: bool) -> None:
         """Gaussian elimination, which needs no pivoting here."""
         matrix, right, pattern = self.matrix.copy(), self.right.copy(), self.pattern.copy()
-        later = []
+        n, later = len(self.u), []
+        is_held = self.is_fixed[:n] | ~self.free[:n]
+        matrix[np.diag_indices(n)] += np.where(is_held, self.soft, self.variance[:n])
         for k in self.order:
             pattern[:, k] = False
             rest = np.flatnonzero(pattern[k])
@@ -131,11 +153,15 @@ class PreciseStep:
         self.u, self.z = np.split(right, [len(self.u)])
         self._spend(self.factor.size + 20 * len(self.base))
         pull = np.array([self.u[above].sum() for above in self.above], object)
-        self.x = self.base - self.factor @ self.z - self.variance * pull
+        self.x = self.base - self.factor @ self.z - self.variance * np.append(-self.u, pull)
         self.count += 1
 
     def infeasible(self) -> Flags:
-        return (np.where(self.free, -self.x, self.x) > self.margin) & self.nonnegative
+        outside = np.maximum(self.lower - self.x, self.x - self.upper)
+        inside = np.where(self.bound == self.lower, self.x - self.bound, self.bound - self.x)
+        return (np.where(self.free, outside, inside) > self.margin) & (
+            self.free | (self.lower < self.upper)
+        )
 
 
 def _as_terms(values: Decimals) -> Floats:

@@ -1,0 +1,183 @@
+"""Aggregates with bounds, as constraints on the same objective. A fixed one has two equal bounds.
+
+Bottom series are simply clipped to theirs. The aggregates' may be redundant or contradictory, so
+they are met by the method of multipliers: each round of refinement gives those aggregates a small
+variance beyond their bounds, and removes most of what the last round missed.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._errors import ConvergenceError, SeriesFault
+from nnmint_dask._hierarchy.graph import sum_up
+from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
+from nnmint_dask._solvers.bpv.limited.descent import Softening
+from nnmint_dask._solvers.bpv.steps.precise import is_small
+from nnmint_dask._solvers.certificate import Certificate
+from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._solvers.system import System
+from nnmint_dask._spelling import spell
+
+# Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
+_SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)
+_TREE_SOFTNESS = (*_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
+_AIM = 1e-9  # a looser tolerance is there to accept a gap, and no reason for a worse answer
+_SMALLEST = 1e-12  # the smallest series that a miss is compared with, relative to the largest
+_MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums add up
+_TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
+_FIXED_REMEDY = "Change these values, or leave one of them free."
+_LIMITS_REMEDY = "Loosen these bounds by that much in all. A null lower bound is 0."
+
+
+def has_bounded_aggregates(problem: RightHandSide) -> bool:
+    """Without limits, fixed bottom series count too, since they are checked and set here."""
+    return bool(
+        problem.limits.bounded.any() if problem.limits else not problem.system.variance.all()
+    )
+
+
+class BoundedAggregates:
+    """Says which variances a round uses, and when the bounds are met or cannot be."""
+
+    def __init__(self, problem: RightHandSide, tolerance: float) -> None:
+        system, base, n_aggregates = problem.system, problem.base, problem.system.n_aggregates
+        self._problem, self._tolerance, self.aim = problem, tolerance, min(tolerance, _AIM)
+        is_fixed, limits = system.variance == 0, problem.all_limits
+        if problem.nonnegative and not problem.limits and (is_fixed & (base < 0)).any():
+            negative = np.flatnonzero(is_fixed & (base < 0))
+            raise SeriesFault("A fixed forecast is negative", _FIXED_REMEDY, negative)
+        self._is_fixed, self._is_pinned = np.split(is_fixed, [n_aggregates])
+        self._is_bounded, own = limits.bounded, base[:n_aggregates]
+        lower, upper = limits.lower[:n_aggregates], limits.upper[:n_aggregates]
+        nearest = np.where(own - lower < upper - own, lower, upper)
+        self._sizes = np.where(self._is_bounded, np.abs(nearest), 0.0)
+        self._conflicts, self._worst = Conflicts(problem), Conflict()
+        if problem.limits and (alone := self._conflicts.of_one_aggregate()).miss > tolerance:
+            self._worst = alone
+            raise self._contradiction(alone.miss)
+        self._stage, self._natural = 0, system.shared("natural", self._natural_variances)
+        is_exact = system.structure.is_tree and system.covariance.factor is None
+        self._softness = _TREE_SOFTNESS if is_exact else _SOFTNESS
+        self.softening = self._soften()
+
+    def _natural_variances(self) -> Floats:
+        system, n_aggregates = self._problem.system, len(self._sizes)
+        marginal = np.square(self._problem.deviation)
+        movable = sum_up(system.graph, marginal[n_aggregates:] * ~self._is_pinned)
+        return np.minimum(marginal[:n_aggregates], np.where(movable > 0, movable, np.inf))
+
+    def _soften(self) -> Softening:
+        system, sizes, share = self._problem.system, self._sizes, self._softness[self._stage]
+        soft = share * self._natural
+        if self._stage and sizes.any():
+            least = min(_SOFTNESS[-1], share) * self._natural
+            # Values that disagree share their gap in proportion to these, and so to their sizes.
+            soft = np.maximum(sizes * (soft[sizes > 0] / sizes[sizes > 0]).min(), least)
+
+        def build() -> System:
+            variance = system.variance.copy()
+            variance[: len(soft)] += soft * self._is_fixed
+            return system.with_covariance(replace(system.covariance, variance=variance))
+
+        softened = system
+        if self._is_fixed.any():
+            softened = build() if self._stage else system.shared("softened", build)
+        return Softening(softened, soft * self._is_bounded, self._natural, share)
+
+    def harden(self) -> bool:
+        """Go on to smaller variances, if there are any."""
+        if self._stage + 1 == len(self._softness):
+            return False
+        self._stage += 1
+        self.softening = self._soften()
+        return True
+
+    def set_exact_values(self, bottom: Floats) -> None:
+        """Set the series that are fixed, or beneath an aggregate that is held at 0."""
+        exact = self._conflicts.without_room
+        bottom[exact] = self._problem.all_limits.lower[len(self._sizes) + exact]
+
+    def _held(self, certificate: Certificate) -> Flags:
+        if not (limits := self._problem.limits):
+            return self._is_fixed
+        return self._is_fixed | limits.blank | (certificate.unclipped[: len(self._sizes)] != 0)
+
+    def distance(self, certificate: Certificate) -> float:
+        """Return the worst miss over what would be too small to matter to any series."""
+        problem, n_aggregates = self._problem, len(self._sizes)
+        smallest = _SMALLEST * problem.largest
+        if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
+            sizes = np.maximum(np.abs(problem.base), problem.small_size * problem.deviation)
+            smallest = max(sizes[n_aggregates:].min(), smallest)
+        misses = np.abs(certificate.aggregate_residual[self._held(certificate)])
+        worst = float(misses.max(initial=0.0)) / smallest
+        return max(worst, certificate.miss / _MARGIN) / self.aim
+
+    def is_settled(self, certificate: Certificate, direction: Floats) -> bool:
+        """Whether the bounds provably disagree, and are met about as nearly as they can be.
+
+        Raises if they disagree by more than the tolerance.
+        """
+        conflict = self._conflicts.along(direction)
+        self._worst, least = max(self._worst, conflict, key=lambda c: c.miss), conflict.miss
+        if least > max(self._tolerance, _TOLERABLE):
+            raise self._contradiction(None)
+        if not (least > 0 and certificate.miss <= 4 * max(least, ROUNDING)):
+            return False
+        if least > self._tolerance and self._stage:
+            raise self._contradiction(certificate.miss)
+        return certificate.optimality <= self._tolerance and certificate.error <= self.aim
+
+    def require_met(self, certificate: Certificate, direction: Floats) -> None:
+        """Raise if the best answer misses a bound by more than the tolerance."""
+        if not self._tolerance < certificate.miss < np.inf:
+            return
+        if self._problem.limits and self._worst.miss <= self._tolerance:
+            self._worst = self._conflicts.smallest(direction)
+        if self._worst.miss > self._tolerance:
+            raise self._contradiction(certificate.miss)
+        misses = np.abs(certificate.aggregate_residual * self._held(certificate))
+        relative = misses / np.where(self._sizes == 0, np.inf, self._sizes)
+        what = "Bounds" if self._problem.limits else "Fixed forecasts"
+        raise SeriesFault(
+            f"{what} were missed by up to {self._problem.in_user_units(misses.max()):.3g}",
+            f"They may contradict each other slightly. {self._remedy(certificate.miss)}",
+            np.flatnonzero(relative > 0.1 * relative.max()),
+            ConvergenceError,
+        )
+
+    def _remedy(self, miss: float | None) -> str:
+        remedy = _LIMITS_REMEDY if self._problem.limits else _FIXED_REMEDY
+        if miss is None or not 0 < miss <= _TOLERABLE:
+            return remedy
+        enough = float(f"1e{math.ceil(math.log10(2 * miss))}")
+        return f"{remedy} If the gap is only rounding, {spell('tolerance', enough)} accepts it."
+
+    def _contradiction(self, miss: float | None) -> SeriesFault:
+        problem, conflict = self._problem, self._worst
+        what = "Fixed forecasts contradict each other, or would force a negative forecast,"
+        if problem.limits:
+            what, smaller = (
+                "Bounds contradict each other",
+                self._conflicts.smallest(conflict.direction),
+            )
+            conflict = smaller if smaller.miss > self._tolerance else conflict
+        series, at_upper = self._conflicts.involved(conflict)
+        gap = problem.in_user_units(conflict.gap)
+        fault = SeriesFault(
+            f"{what} by {gap:.{6 if problem.limits else 3}g}", self._remedy(miss), series
+        )
+        if problem.limits:
+            fault.notes = list(map(self._describe, series[: fault.NAMED], at_upper))
+        return fault
+
+    def _describe(self, series: int, at_upper: bool) -> str:
+        lower, upper = (
+            self._problem.in_user_units(v[series]) for v in self._problem.all_limits[:2]
+        )
+        if lower == upper:
+            return f"exactly {lower:.15g}"
+        return f"at most {upper:.15g}" if at_upper else f"at least {lower:.15g}"
