@@ -101,6 +101,11 @@ class RightHandSide:
         return small_size(self.base, self.deviation)
 
     @cached_property
+    def sizes(self) -> Floats:
+        """What each series' error is relative to, unless its answer is larger."""
+        return np.maximum(np.abs(self.base), self.small_size * self.deviation)
+
+    @cached_property
     def largest(self) -> float:
         """The largest |ŷ|, or 1 if all are 0."""
         return float(np.abs(self.base).max()) or 1.0

@@ -17,7 +17,7 @@ from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
 from nnmint_dask._solvers.bpv.limited.descent import Softening
 from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate
-from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._solvers.problem import DUST, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 
@@ -97,8 +97,12 @@ class BoundedAggregates:
 
     def set_exact_values(self, bottom: Floats) -> None:
         """Set the series that are fixed, or beneath an aggregate that is held at 0."""
-        exact = self._conflicts.without_room
-        bottom[exact] = self._problem.all_limits.lower[len(self._sizes) + exact]
+        problem, exact, first = self._problem, self._conflicts.without_room, len(self._sizes)
+        if problem.limits and not problem.nonnegative:
+            # Rounds only shrink what should be 0, and a sum of such dust would never meet a bound.
+            zeros = np.flatnonzero(np.abs(bottom) < DUST * problem.sizes[first:])
+            bottom[zeros] = np.clip(0.0, *(bound[first + zeros] for bound in problem.limits[:2]))
+        bottom[exact] = problem.all_limits.lower[first + exact]
 
     def _held(self, certificate: Certificate) -> Flags:
         if not (limits := self._problem.limits):
@@ -110,8 +114,7 @@ class BoundedAggregates:
         problem, n_aggregates = self._problem, len(self._sizes)
         smallest = _SMALLEST * problem.largest
         if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
-            sizes = np.maximum(np.abs(problem.base), problem.small_size * problem.deviation)
-            smallest = max(sizes[n_aggregates:].min(), smallest)
+            smallest = max(problem.sizes[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._held(certificate)])
         worst = float(misses.max(initial=0.0)) / smallest
         return max(worst, certificate.miss / _MARGIN) / self.aim
