@@ -118,6 +118,9 @@ def _nest(parts: Parts, order: Integers, top: int) -> tuple[Integers, Integers, 
             inside[above] -= 1
             if siblings == 1:
                 gathered[above] = 0
+    for k in range(n_pairs):  # an only child has no choice: that is made above it
+        while children[parents[pairs[k, 0]]] == 1:
+            pairs[k, 0] = parents[pairs[k, 0]]
     return parents[:n_nodes], pairs[:n_pairs, 0].copy(), pairs[:n_pairs, 1].copy()
 
 
