@@ -17,6 +17,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
     "docs/csv.md",
+    "docs/limits.md",
     "docs/periods.md",
     "docs/quantile-accuracy.md",
     "docs/quantiles.md",
