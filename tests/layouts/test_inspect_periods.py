@@ -45,9 +45,13 @@ def test_kinds_and_stretches(source):
 
 
 @pytest.mark.parametrize("flags", [(), ("--period", "period")], ids=["guessed", "given"])
-def test_a_csv_file_with_offsets_keeps_its_own_days(flags):
-    days = [day.isoformat() for day in pd.date_range("2027-03-25", periods=7, tz="Europe/Berlin")]
-    rows = pd.DataFrame({"period": ["week", *["day"] * 7], "ds": [days[0], *days], "forecast": 1.5})
+def test_a_csv_file_with_offsets_has_days_of_23_hours(flags):
+    hours = [
+        t.isoformat() for t in pd.date_range("2027-03-28", periods=23, freq="h", tz="Europe/Berlin")
+    ]
+    rows = pd.DataFrame(
+        {"period": ["day", *["hour"] * 23], "ds": [hours[0], *hours], "forecast": 1.5}
+    )
     rows.to_csv("in.csv", index=False)
     text = inspected("in.csv", *flags)
     assert "No faults found." in text
