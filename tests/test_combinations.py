@@ -1,0 +1,133 @@
+"""Each cell of the reference's table of the options that combine, against the command."""
+
+import re
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
+from tests.support import nnmint
+
+REFERENCE = Path(__file__).resolve().parents[1] / "docs/reference.md"
+ARGUMENTS = {
+    "--fixed": "signed",
+    "--lower": "least",
+    "--upper": "most",
+    "--quantiles": "0.5",
+    "--sample": "draw",
+    "--period": "period",
+}
+# No method leaves these where they are, and each bound binds.
+ROWS = pd.DataFrame(
+    [
+        (None, "day", "2027-01-04", 20.5, False, None, None),
+        ("A", "day", "2027-01-04", 3.0, True, None, None),
+        ("B", "day", "2027-01-04", 4.5, False, None, None),
+        (None, "day", "2027-01-05", 10.5, False, None, None),
+        ("A", "day", "2027-01-05", 3.5, False, None, 2.0),
+        ("B", "day", "2027-01-05", 4.5, False, 15.0, None),
+        (None, "2 days", "2027-01-04", 25.5, False, None, None),
+    ],
+    columns=["item", "period", "ds", "forecast", "signed", "least", "most"],
+)
+
+
+def options_in(cell):
+    """`--solver pcg`, `sgp` stands for `--solver pcg` and `--solver sgp`."""
+    texts = re.findall("`(.+?)`", cell)
+    return [text if text.startswith("--") else f"{texts[0].split()[0]} {text}" for text in texts]
+
+
+def documented():
+    """Return what the table says of each pair of options, and the options of its rows."""
+    section = REFERENCE.read_text(encoding="utf-8").split("## Which options combine\n")[1]
+    lines = re.search(r"(^\|.*\n)+", section, re.M)[0].splitlines()
+    head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    said = {}
+    for name, *cells in rows:
+        for column, cell in zip(head[1:], cells, strict=True):
+            assert cell in (("",) if name == column else ("yes", "no")), (name, column)
+            for pair in product(options_in(name), options_in(column)) if cell else ():
+                assert said.setdefault(tuple(sorted(pair)), cell) == cell, pair
+    return said, {option for name, *_ in rows for option in options_in(name)}
+
+
+SAID, LISTED = documented()
+
+
+def pairs(answer):
+    chosen = [pair for pair in SAID if SAID[pair] == answer]
+    return pytest.mark.parametrize("pair", chosen, ids=" ".join)
+
+
+def flags(pair):
+    return [word for option in pair for word in f"{option} {ARGUMENTS.get(option, '')}".split()]
+
+
+def forecasts(pair):
+    rows = ROWS if "--period" in pair else ROWS[ROWS["period"] == "day"]
+    if "--sample" not in pair:
+        return rows
+    scaled = rows["forecast"].mask(rows["signed"], 0)
+    return pd.concat(
+        rows.assign(draw=k, forecast=rows["forecast"] + scaled * k / 8) for k in (0, 1)
+    )
+
+
+def residual_flags(pair):
+    weightings = [WEIGHTINGS[option.split()[1]] for option in pair if "--weights" in option]
+    is_drawn_on = "--quantiles" in pair or "--keep-draws" in pair
+    if not is_drawn_on and all(weighting.residuals == "none" for weighting in weightings):
+        return []
+    past = product([None, "A", "B"], ["day"], pd.date_range(end="2027-01-03", periods=20).date)
+    rows = pd.DataFrame(past, columns=["item", "period", "ds"])
+    rows.assign(residual=np.random.default_rng(0).normal(size=len(rows))).to_parquet("past.parquet")
+    return ["--residuals", "past.parquet"]
+
+
+def assert_in_force(pair, result):
+    found, is_total = result["forecast_reconciled"], result["item"].isna()
+    is_day = result["period"] == "day"
+    assert_allclose(found[is_day & is_total].sum(), found[~is_total].sum())
+    assert_allclose(found[~is_day].sum(), found[~is_total].sum() * ("--period" in pair))
+    if "--fixed" in pair:
+        assert set(found[result["signed"]]) == {3}
+    for option, column in (("--lower", "least"), ("--upper", "most")):
+        if option in pair:
+            assert_allclose(found[result[column].notna()], result[column].dropna())
+    if "--whole-units" in pair:
+        assert (abs(result["forecast_units"] - found)[~is_total] < 1).all()
+    assert ("forecast_reconciled_q50" in result) == ("--quantiles" in pair)
+    assert ("forecast_draws" in result) == ("--keep-draws" in pair)
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_table_has_every_method_weighting_and_solver():
+    for flag, names in (("--method", METHODS), ("--weights", WEIGHTINGS), ("--solver", SOLVERS)):
+        assert {f"{flag} {name}" for name in names} <= LISTED
+
+
+@pairs("yes")
+def test_options_that_combine_are_both_in_force(pair):
+    forecasts(pair).to_parquet("in.parquet", index=False)
+    given = [*flags(pair), *residual_flags(pair), "--keys=item", "--strict"]
+    for command in (["reconcile", "in.parquet", "out", *given], ["verify", "out"]):
+        done = nnmint(*command)
+        assert done.exit_code == 0, done.output
+    assert_in_force(pair, pd.read_parquet("out"))
+
+
+@pairs("no")
+def test_the_others_are_refused_by_name_before_any_input_is_read(pair):
+    refused = nnmint("reconcile", "absent.parquet", "out", "--keys=item", *flags(pair))
+    assert refused.exit_code == 2, refused.output
+    assert [option for option in pair if option not in refused.stderr] == []
+    assert not Path("out").exists()
