@@ -9,7 +9,16 @@ from nnmint_dask._spelling import speaking_as
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collecting, merged
 
-_COMMANDS = ("reconcile", "submit", "inspect", "verify", "evaluate", "report", "generate")
+_COMMANDS = (
+    "reconcile",
+    "submit",
+    "inspect",
+    "verify",
+    "evaluate",
+    "report",
+    "compare",
+    "generate",
+)
 
 
 class _Commands(click.Group):

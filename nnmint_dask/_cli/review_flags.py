@@ -8,7 +8,7 @@ hierarchy_flag = single_flag(
 )
 
 
-def actuals_flags(required: bool) -> Decorator:
+def observed_flags(required: bool) -> Decorator:
     return stacked(
         single_flag(
             "--actuals",
@@ -23,16 +23,22 @@ def actuals_flags(required: bool) -> Decorator:
             show_default=True,
             help="The column of observed values.",
         ),
+    )
+
+
+def scratch_flag(default: str) -> Decorator:
+    text = f"A folder that workers share, for regrouping rows. [default: {default}]"
+    return single_flag("--scratch", metavar="PATH", help=text)
+
+
+def actuals_flags(required: bool) -> Decorator:
+    return stacked(
+        observed_flags(required),
         single_flag(
             "--residuals",
             metavar="PATH",
             help="The residuals that the run drew quantiles from, if its inputs have moved since.",
         ),
-        single_flag(
-            "--scratch",
-            metavar="PATH",
-            help="A folder that workers share, for regrouping actuals. "
-            "[default: the system's temporary folder; on a cluster, OUTPUT/_staging]",
-        ),
+        scratch_flag("the system's temporary folder; on a cluster, OUTPUT/_staging"),
         option_flags(CsvOptions),
     )

@@ -6,7 +6,13 @@ import numpy as np
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile
-from nnmint_dask._job.task import PartInputs, TaskSettings, name_varying_series, solve_parts
+from nnmint_dask._job.task import (
+    PartInputs,
+    TableSettings,
+    TaskSettings,
+    name_varying_series,
+    solve_parts,
+)
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.staging import Receipt
@@ -46,7 +52,7 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
     pending = [part for part in plan.parts if part.fingerprint not in receipts]
     reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
     execution = Execution(receipts, list(plan.failures), reused_rows)
-    _require_room(plan, pending, runner)
+    require_room(plan, pending, runner)
 
     rows = plan.routes.deliver([part.number for part in pending], runner, scratch)
     sets = sorted({part.group_set for part in pending})
@@ -71,7 +77,7 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
     ]
     runner.run("reconciling", tasks, record)
     execution.tasks = len(tasks)
-    _check_all_parts(plan, settings, execution, runner, scratch)
+    check_all_parts(plan, settings, execution, runner, scratch)
     pass_on(execution.tally.warnings + execution.tally.unit_warnings)
     return execution
 
@@ -100,7 +106,7 @@ def _output_folder(
     return tuple(values[name] for name in partitions), folder
 
 
-def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
+def require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
     """Refuse a part that fits no worker, and warn of one that fits only without compiling."""
     largest = max(parts, key=lambda part: part.memory, default=None)
     if largest is None or largest.memory <= task_allowance(limit := runner.memory_limit):
@@ -122,8 +128,8 @@ def _require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
     )
 
 
-def _check_all_parts(
-    plan: Plan, settings: TaskSettings, execution: Execution, runner: Runner, scratch: str
+def check_all_parts(
+    plan: Plan, settings: TableSettings, execution: Execution, runner: Runner, scratch: str
 ) -> None:
     """Add up the parts' tallies, and make the checks that no single part can."""
     parts = [part for part in plan.parts if part.fingerprint in execution.receipts]

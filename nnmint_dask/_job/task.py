@@ -15,6 +15,7 @@ from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._plan.residuals import ResidualNeeds
 from nnmint_dask._publish.staging import Receipt, StagedFile, write_receipts
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._storage import storage
@@ -40,23 +41,20 @@ class PartInputs:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TaskSettings:
-    """The options and paths that are the same for every task of a job."""
+class TableSettings:
+    """What a task needs to reconcile its rows."""
 
     options: TableOptions
     hierarchy: Source | None
     hierarchy_token: str
-    partitions: tuple[str, ...]  # of the output
-    staging: str
-    lease: str
-    keep_going: bool
-    threads: int = 1  # that may share a problem's draws
+    keep_going: bool = False
 
-    def companions(self, inputs: PartInputs | None = None) -> Companions:
+    def companions(
+        self, residuals: RoutedRows | None = None, needs: ResidualNeeds | None = None
+    ) -> Companions:
         read = partial(self.hierarchy.read_hierarchy, self.options.id) if self.hierarchy else None
-        if inputs is None or inputs.residuals is None:
+        if residuals is None or needs is None:
             return Companions(read, self.hierarchy_token)
-        needs, residuals = inputs.part.residuals, inputs.residuals
         sizes = max(needs.series, 1), max(needs.periods, 1)
         if self.options.needs_history:
             return Companions(
@@ -67,6 +65,16 @@ class TaskSettings:
             )
         gather = lambda: ResidualStore(residuals.batches(), self.options, *sizes)  # noqa: E731
         return Companions(read, self.hierarchy_token, gather, needs.token)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskSettings(TableSettings):
+    """The options and paths that are the same for every task of a job."""
+
+    partitions: tuple[str, ...]  # of the output
+    staging: str
+    lease: str
+    threads: int = 1  # that may share a problem's draws
 
 
 def solve_parts(
@@ -107,7 +115,7 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         solved = reconcile_table(
             table,
             options,
-            settings.companions(inputs),
+            settings.companions(inputs.residuals, inputs.part.residuals),
             CACHES,
             settings.keep_going,
             settings.threads,
@@ -148,7 +156,7 @@ def _by_folder(
             yield folder, whole.take(rows)
 
 
-def name_varying_series(settings: TaskSettings, one: RoutedRows, other: RoutedRows) -> Failure:
+def name_varying_series(settings: TableSettings, one: RoutedRows, other: RoutedRows) -> Failure:
     """Say how two parts of a group differ in their series."""
     options = settings.options
 

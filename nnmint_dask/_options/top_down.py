@@ -8,6 +8,8 @@ from nnmint_dask._options.group import define, warn_unused
 from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._spelling import spell
 
+PROPORTIONS = ("forecast", "average", "totals")
+
 
 @dataclass(frozen=True, kw_only=True)
 class TopDownOptions(SolverOptions):
@@ -24,7 +26,7 @@ class TopDownOptions(SolverOptions):
         "forecast",
         "How top-down splits: by the forecasts' shares, the mean of the past shares, or the "
         "shares of the past sums.",
-        choices=("forecast", "average", "totals"),
+        choices=PROPORTIONS,
     )
 
     @property

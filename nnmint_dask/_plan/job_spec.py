@@ -34,13 +34,7 @@ class Job:
     @classmethod
     def of(cls, input: Any, output: Any, given: Mapping[str, Any]) -> Self:
         """Check the options, and make every path absolute."""
-        given = dict(given)
-        for name in (*_COMPANIONS, "export"):
-            if given.get(name) is not None:
-                try:
-                    given[name] = storage.resolve(given[name])
-                except OptionError as error:
-                    raise OptionError(f"{spell(name)}: {error}", name) from None
+        given = with_absolute_paths(given)
         options = TableOptions.take(given)
         paths = storage.resolve(input), storage.resolve(output)
         handling = OutputOptions.take(given)
@@ -107,6 +101,17 @@ class Job:
         if not any(is_csv(file.path) for source in sources.values() for file in source.files):
             self.csv.warn_of_no_csv()
         return sources
+
+
+def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
+    given = dict(options)
+    for name in (*_COMPANIONS, "export"):
+        if given.get(name) is not None:
+            try:
+                given[name] = storage.resolve(given[name])
+            except OptionError as error:
+                raise OptionError(f"{spell(name)}: {error}", name) from None
+    return given
 
 
 def _warn_of_names(output: str, export: str | None) -> None:

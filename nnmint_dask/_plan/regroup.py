@@ -119,7 +119,7 @@ class Routes:
     def __init__(
         self, locations: Locations, destination_of: Integers, count: int, names: Iterable[str]
     ) -> None:
-        self._locations, self._destination_of = locations, destination_of
+        self.locations, self._destination_of = locations, destination_of
         self._fragments = locations.dataset.fragments
         self._scanner = locations.dataset.scanner(names)
         self._fragments_of: list[list[int]] = [[] for _ in range(count)]
@@ -145,14 +145,14 @@ class Routes:
         problems_of = members_of(self._destination_of, len(self._fragments_of))
         delivered = {}
         for destination in wanted:
-            rows = delivered[destination] = RoutedRows(self._scanner, self._locations.axes)
+            rows = delivered[destination] = RoutedRows(self._scanner, self.locations.axes)
             for k in self._fragments_of[destination]:
                 if self._readers[k] > _MAX_READERS:
                     rows.places += spilled.pop((destination, k))
                 else:
                     rows.places.append(_Direct(self._fragments[k], self._readers[k] > 1))
             if any(isinstance(place, _Direct) and place.is_shared for place in rows.places):
-                rows.problems = self._locations.problems.keys[problems_of[destination]]
+                rows.problems = self.locations.problems.keys[problems_of[destination]]
         return delivered
 
     def _split(
@@ -161,7 +161,7 @@ class Routes:
         """Split these fragments, and return the slices by (destination, fragment)."""
         is_wanted = np.isin(self._destination_of, wanted)
         routes = np.empty(int(is_wanted.sum()), _ROUTE)
-        routes["problem"] = self._locations.problems.keys[is_wanted]
+        routes["problem"] = self.locations.problems.keys[is_wanted]
         routes["destination"] = self._destination_of[is_wanted]
         routes_path = f"{scratch}/routes-{uuid.uuid4().hex[:12]}"
         storage.write(routes_path, routes.tobytes())
@@ -173,10 +173,10 @@ class Routes:
 
         sizes, row_bytes = (
             [self._fragments[k].rows for k in numbers],
-            self._locations.dataset.row_bytes,
+            self.locations.dataset.row_bytes,
         )
         memory = int(min(max(sizes), BATCH_ROWS) * (3 * row_bytes + 40)) + 80 * len(routes)
-        common = (self._scanner, self._locations.axes, routes_path)
+        common = (self._scanner, self.locations.axes, routes_path)
         tasks = [
             Task(_split_fragments, ({k: self._fragments[k] for k in run}, *common), memory)
             for run in batched(numbers, sizes, ROWS_PER_TASK)

@@ -12,7 +12,7 @@ from nnmint_dask._io.source import Fragment, Scanner
 from nnmint_dask._plan.locate import Locations, scan_tasks
 from nnmint_dask._plan.regroup import RoutedRows, Routes
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._tables.axes import group_identities, split_groups
+from nnmint_dask._tables.axes import group_identities, problem_identities, split_groups
 
 
 def group_labels(locations: Locations, runner: Runner) -> pa.Table:
@@ -34,6 +34,15 @@ def group_hashes_in(axes: Axes, forecasts: Locations, runner: Runner) -> Hashes:
     if not axes.group:
         return np.zeros_like(forecasts.groups.keys)
     return group_identities(group_labels(forecasts, runner), axes)
+
+
+def same_problems(other: Locations, forecasts: Locations, groups: Hashes) -> Integers:
+    """Return each forecast problem's number in `other`, or -1, given the `group_hashes_in` it."""
+    if forecasts.examples is not None:  # `other` may lack the period too
+        return other.problems.find(problem_identities(forecasts.examples, other.axes))
+    # An identity is a sum over columns, so one group's term can be exchanged for another's.
+    exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
+    return other.problems.find(forecasts.problems.keys + exchange)
 
 
 class SharedRoutes(Routes):
@@ -78,7 +87,7 @@ class SharedRoutes(Routes):
         places = list(dict.fromkeys(place for rows in several for place in rows.places))
         picked = [rows.problems for rows in several if rows.problems is not None]
         problems = np.concatenate(picked) if picked else None
-        return RoutedRows(self._scanner, self._locations.axes, places, problems)
+        return RoutedRows(self._scanner, self.locations.axes, places, problems)
 
 
 def distinct_pairs(readers: Integers, tags: Integers) -> Integers:

@@ -10,9 +10,16 @@ from nnmint_dask._storage import storage
 
 
 def reconcile_command(source: str, suffix: str = "") -> list[str]:
-    """Return those before the flags. The output lies beside `source`, and ends in `suffix`."""
+    """Return those before the flags. The output's name ends in `suffix`.
+
+    It lies beside `source` or, where the user may not write there, in the working folder.
+    """
     source = f"./{source}" if source.startswith("-") else source
-    return ["nnmint", "reconcile", source, _output_beside(source, suffix)]
+    output = _output_beside(source, suffix)
+    folder = os.path.dirname(storage.resolve(output))
+    if os.path.isdir(folder) and not os.access(folder, os.W_OK):
+        output = os.path.join(".", os.path.basename(output))
+    return ["nnmint", "reconcile", source, output]
 
 
 def flags_for(options: OptionGroup, names: Iterable[str]) -> list[str]:

@@ -210,6 +210,30 @@ def unit_names(options: TableOptions) -> list[str]:
     return [name for value in options.value if (name := options.units_column(value))]
 
 
+def split_by_level(table: pa.Table, options: TableOptions, source: Source | None) -> ProblemTable:
+    """Split rows into problems. A hierarchy of ids, in `source`, gets levels to show results by."""
+    companions = Companions()
+    if source is not None:
+        token = f"{source.token} by level"
+        companions = Companions(lambda: source.read_hierarchy(options.id).by_level(), token)
+    return companions.problem_table(table, options, CACHES)
+
+
+def horizons_of(part: ProblemTable, *, solved: bool) -> list[OutputHorizons]:
+    """Match each problem to its hierarchy. An input is not yet `solved`, and has no results."""
+    table, options = part.table, part.options
+    columns = _Columns(
+        base=[numbers_of(table[name]) for name in options.value],
+        reconciled=[numbers_of(table[name]) for name in options.reconciled_columns if solved],
+        units=[numbers_of(table[name]) for name in unit_names(options) if solved],
+        bounds=bounds_of(table, options),
+        quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
+    )
+    if isinstance(part, StretchTable):
+        return list(_by_period(part, columns))
+    return list(_by_time(part, columns))
+
+
 @dataclass(frozen=True)
 class OutputPart:
     """The files that one task reads. Together they hold whole problems."""
@@ -226,23 +250,10 @@ class OutputPart:
 
     def read(self) -> list[OutputHorizons]:
         """Read the rows, and match each problem to its hierarchy as the run did."""
-        options, source, companions = self.options, self.hierarchy, Companions()
-        if source is not None:
-            token = f"{source.token} by level"
-            companions = Companions(lambda: source.read_hierarchy(options.id).by_level(), token)
         table = pa.concat_tables(self.scanner.batches(self.fragments))
-        part = companions.problem_table(table, options, CACHES)
-        columns = _Columns(
-            base=[numbers_of(table[name]) for name in options.value],
-            reconciled=[numbers_of(table[name]) for name in options.reconciled_columns],
-            units=[numbers_of(table[name]) for name in unit_names(options)],
-            bounds=bounds_of(table, options),
-            quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
-        )
+        part = split_by_level(table, self.options, self.hierarchy)
         try:
-            if isinstance(part, StretchTable):
-                return list(_by_period(part, columns))
-            return list(_by_time(part, columns))
+            return horizons_of(part, solved=True)
         except InputError as error:
             raise self.changed_error(str(error).splitlines()[0]) from None
 

@@ -16,6 +16,7 @@ from nnmint_dask._plan.shared_rows import (
     distinct_pairs,
     group_hashes_in,
     group_labels,
+    same_problems,
 )
 from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod, PartPeriods, find_periods
 from nnmint_dask._review.evaluate.actuals import OTHER_KEYS, PartActuals, warn_of_near_matches
@@ -69,10 +70,7 @@ def route_actuals(
     if options.period:
         periods, requests, assumed = find_periods(actuals, groups, plan)
     else:
-        # An identity is a sum over columns, so one group's term can be exchanged for another's.
-        exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
-        problems = actuals.problems.find(forecasts.problems.keys + exchange)
-        requests = distinct_pairs(plan.part_of_problem, problems)
+        requests = distinct_pairs(plan.part_of_problem, same_problems(actuals, forecasts, groups))
     if not len(requests):
         raise _no_common_problem(actuals, plan, assumed)
     names = [*actuals.axes.row, source.column]

@@ -1,0 +1,1 @@
+"""`nnmint compare`: every way to reconcile, scored on past forecasts."""

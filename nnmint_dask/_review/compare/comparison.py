@@ -1,0 +1,76 @@
+"""Runs the comparison, from the input to a ranking of each value column."""
+
+from dataclasses import dataclass
+
+from nnmint_dask._io.opening import open_source
+from nnmint_dask._job.execution import Execution, check_all_parts
+from nnmint_dask._options import ClusterOptions, OutputOptions, TableOptions
+from nnmint_dask._plan.job_spec import Job, Sources, with_absolute_paths
+from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
+from nnmint_dask._review.compare.planning import Trials, plan_trials
+from nnmint_dask._review.compare.ranking import Ranking, rank, scores_of
+from nnmint_dask._review.compare.trial import Outcome, Trial
+from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
+from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
+from nnmint_dask._review.evaluate.scratch import scratch_folder
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._storage import storage
+from nnmint_dask._warnings import emitting, pass_on
+
+
+@dataclass(frozen=True)
+class Compared:
+    rankings: dict[str, Ranking]  # by value column
+    left_out: LeftOut
+    assumed: AssumedPeriod | None
+    sources: Sources
+
+
+def compare_methods(
+    input: str, given: TableOptions, actuals: ActualsSource, cluster: ClusterOptions, runner: Runner
+) -> Compared:
+    """`given` has the default method, and every input that any candidate may use."""
+    options = TableOptions.take(with_absolute_paths(vars(given)))
+    contest = Contest(options)
+    job = Job(storage.resolve(input), "", options, actuals.csv, OutputOptions())
+    sources = {role: open_source(path, f"the {role}", job.csv) for role, path in job.reads.items()}
+    with emitting(strict=False), scratch_folder(None, actuals.scratch, cluster, runner) as scratch:
+        contest.running[DEFAULT].warn_of_unused_options()
+        trials = plan_trials(job, sources, contest, actuals, runner, scratch)
+        outcomes, rankings = _run(trials, contest, runner, scratch), {}
+        for model, column in enumerate(options.value):
+            own = {candidate: outcomes[candidate][model] for candidate in contest.running}
+            counts = scores_of(next(iter(own.values())), options).overall
+            if counts.without_actual == counts.forecasts:
+                raise no_common_series(actuals.path, options, trials.assumed)
+            rankings[column] = rank(column, own, options)
+    return Compared(rankings, contest.left_out, trials.assumed, sources)
+
+
+def _run(
+    trials: Trials, contest: Contest, runner: Runner, scratch: str
+) -> dict[Candidate, list[Outcome]]:
+    """A candidate that fails in one part is left out altogether, as its run would fail."""
+    outcomes = {c: [Outcome() for _ in own.value] for c, own in contest.running.items()}
+    execution, early, added = Execution({}, [], 0), dict[int, Trial](), 0
+
+    def arrived(number: int, trial: Trial) -> None:
+        """Parts are added in their order, so that the scheduler changes no digit and no reason."""
+        nonlocal added
+        early[number] = trial
+        while added in early:
+            trial, part = early.pop(added), trials.plan.parts[added].fingerprint
+            added += 1
+            execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
+            pass_on(trial.warnings)
+            for candidate, error in trial.left_out.items():
+                contest.leave_out(candidate, error)
+            for candidate, of_part in trial.outcomes.items():
+                for whole, own in zip(outcomes[candidate], of_part, strict=True):
+                    whole.add(own)
+
+    runner.run("comparing", trials.tasks, arrived)
+    check_all_parts(trials.plan, trials.settings, execution, runner, scratch)
+    pass_on(execution.tally.warnings)
+    return outcomes

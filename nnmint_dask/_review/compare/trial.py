@@ -1,0 +1,133 @@
+"""The task: read a part once, reconcile it in every way, and keep only the sums of the errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Floats
+from nnmint_dask._errors import ConvergenceError, InputError
+from nnmint_dask._job.task import TableSettings
+from nnmint_dask._options import TableOptions
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._plan.residuals import ResidualNeeds
+from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, LeftOut
+from nnmint_dask._review.evaluate.accuracy import error_terms
+from nnmint_dask._review.evaluate.actuals import PartActuals
+from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.reading import OutputHorizons, horizons_of, split_by_level
+from nnmint_dask._runtime.worker import CACHES, serial_blas
+from nnmint_dask._tables.reconcile import Companions, reconcile_table
+from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.tally import Tally
+from nnmint_dask._warnings import RunWarning, collecting, merged
+
+Past = tuple[RoutedRows, ResidualNeeds]
+
+
+@dataclass(frozen=True)
+class TrialInputs:
+    """Where a part's rows are."""
+
+    forecasts: RoutedRows
+    actuals: PartActuals
+    residuals: Past | None
+    history: Past | None
+
+
+@dataclass
+class Outcome:
+    """What a candidate made of one value column."""
+
+    errors: LevelTimeSums = field(default_factory=LevelTimeSums)
+    negatives: int = 0
+
+    def add(self, other: "Outcome") -> None:
+        self.errors.add(other.errors)
+        self.negatives += other.negatives
+
+
+@dataclass
+class Trial:
+    """What became of a part."""
+
+    outcomes: dict[Candidate, list[Outcome]] = field(default_factory=dict)  # by value column
+    left_out: LeftOut = field(default_factory=dict)
+    tally: Tally = field(default_factory=Tally)  # whose warnings hold for the part's whole groups
+    signature: str = ""  # of its series
+    warnings: list[RunWarning] = field(default_factory=list)  # of its actuals
+
+
+def try_candidates(
+    settings: TableSettings, candidates: dict[Candidate, TableOptions], inputs: TrialInputs
+) -> Trial:
+    """`settings` are the default candidate's. Input that it cannot use is an error."""
+    trial, table = Trial(), inputs.forecasts.read()
+    with collecting() as trial.tally.warnings:
+        part = split_by_level(table, settings.options, settings.hierarchy)
+        all_horizons = horizons_of(part, solved=False)
+    with collecting() as trial.warnings:
+        seen = list(zip(all_horizons, inputs.actuals.summed(all_horizons), strict=True))
+    companions_for = _companions(settings, candidates, inputs)
+    with serial_blas():
+        for candidate, options in candidates.items():
+            try:
+                trial.outcomes[candidate] = _try(
+                    table, options, companions_for(options), seen, trial
+                )
+            except (InputError, ConvergenceError) as error:
+                if candidate == DEFAULT and isinstance(error, InputError):
+                    raise
+                trial.left_out[candidate] = type(error)(str(error))  # without its frames' arrays
+    return trial
+
+
+def _try(
+    table: pa.Table,
+    options: TableOptions,
+    companions: Companions,
+    seen: list[tuple[OutputHorizons, Floats]],
+    trial: Trial,
+) -> list[Outcome]:
+    with collecting() as warnings:
+        solved = reconcile_table(table, options, companions, CACHES)
+    solved.tally.warnings = merged(solved.tally.warnings + warnings)
+    trial.tally.add(solved.tally, new_groups=False)
+    trial.signature, outcomes = solved.signature, []
+    for model, name in enumerate(options.reconciled_columns):
+        forecasts = solved.added.numbers[name]
+        outcome = Outcome(negatives=int(np.count_nonzero(forecasts < 0)))
+        for horizons, actual in seen:
+            terms = error_terms(horizons.base(model), horizons.take(forecasts), actual)
+            outcome.errors.add_terms(horizons, terms)
+        outcomes.append(outcome)
+    return outcomes
+
+
+def _companions(
+    settings: TableSettings, candidates: dict[Candidate, TableOptions], inputs: TrialInputs
+) -> Callable[[TableOptions], Companions]:
+    """All weightings share one reading of the residuals, which the worker's next task may too."""
+    shared = settings.companions()
+    if users := [options for options in candidates.values() if options.uses_residuals]:
+        assert inputs.residuals
+        widest = max(users, key=lambda options: options.keeps_every_residual)
+        shared = replace(settings, options=widest).companions(*inputs.residuals)
+        key, read = (shared.residuals_token, widest.keeps_every_residual), shared.residuals
+
+        def store() -> ResidualStore:
+            assert read
+            return CACHES.residuals.get(key, read)
+
+        shared = replace(shared, residuals=cache(store))
+
+    def companions_for(options: TableOptions) -> Companions:
+        if not options.needs_history:
+            return shared
+        assert inputs.history
+        own = replace(settings, options=options).companions(*inputs.history)
+        return replace(own, history_token=f"{own.history_token} {options.proportions}")
+
+    return companions_for
