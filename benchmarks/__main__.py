@@ -18,6 +18,7 @@ SECTIONS = (
     "weights",
     "draws",
     "periods",
+    "bounds",
     "units",
     "memory",
     "startup",
