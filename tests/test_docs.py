@@ -16,6 +16,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
+    "docs/choosing.md",
     "docs/csv.md",
     "docs/limits.md",
     "docs/periods.md",
@@ -23,6 +24,7 @@ PAGES = [
     "docs/quantiles.md",
     "docs/reference.md",
     "docs/top-down.md",
+    "docs/whole-units.md",
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
     pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
 ]
