@@ -1,7 +1,7 @@
 """The methods of reconciliation. No answer leaves here that the certificate has not accepted."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,8 +48,23 @@ def reconcile_horizons(
         own = bounds[row : row + 1]
         problem = Problem(weighted_for(system, base, options), base[None], own)
         with _blaming(row):
-            rows.append(options.chosen_method.reconcile(problem, options))
+            rows.append(_keeping_zeros(problem, options))
     return Reconciled(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
+    """Fix the forecasts of 0, which a tiny variance would leave as dust, unless some must move."""
+    reconcile: Callable[[Problem, SolverOptions], Reconciled] = options.chosen_method.reconcile
+    bounds, held = problem.bounds, problem.bases == 0
+    if bounds.lower is not None:
+        held &= ~(bounds.lower > 0)
+    if bounds.upper is not None:
+        held &= ~(bounds.upper < 0)
+    if held.any() and "fixed" in options.chosen_solver.uses:
+        fixed = held if bounds.fixed is None else held | bounds.fixed
+        with suppress(SeriesFault):
+            return reconcile(replace(problem, bounds=replace(bounds, fixed=fixed)), options)
+    return reconcile(problem, options)
 
 
 def weighted_for(system: System, base: Floats, options: SolverOptions) -> System:

@@ -33,9 +33,23 @@ def test_the_triple_in_every_interface(tmp_path):
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e12])
-def test_a_zero_stays_zero_at_any_scale(scale):
+@pytest.mark.parametrize("method", ["nonnegative", "unconstrained", "clip"])
+def test_a_zero_stays_zero_at_any_scale(scale, method):
     """The others meet at their harmonic mean."""
-    assert_allclose(solved(S, scale * np.array([6, 3, 0])) / scale, [4, 4, 0], atol=1e-8)
+    assert_allclose(solved(S, scale * np.array([6, 3, 0]), method=method) / scale, [4, 4, 0])
+
+
+def test_a_sum_of_zero_empties_its_parts():
+    assert solved(S, [0, 3, 4]).tolist() == [0, 0, 0]
+
+
+def test_a_zero_stays_zero_beside_bounds():
+    assert_allclose(solved(S, [6, 3, 0], upper=[np.nan, 3.5, 9]), [3.5, 3.5, 0])
+
+
+@pytest.mark.parametrize("solver", ["pcg", "sgp"])
+def test_other_solvers_leave_a_zero_tiny(solver):
+    assert_allclose(solved(S, [6, 3, 0], solver=solver), [4, 4, 0], rtol=1e-4, atol=1e-8)
 
 
 def test_zeros_give_way_where_nothing_else_can():
@@ -99,4 +113,4 @@ def test_dead_items_of_real_data_stay_dead(name):
         table[real_data.KEYS[name]].notna().all(axis=1) & (table.index % 7 == 0), "forecast"
     ] = 0
     rows = reconcile(table, keys=real_data.KEYS[name], weights="wls_forecast")
-    assert rows.forecast_reconciled[table.forecast == 0].max() < 1e-8 * table.forecast.abs().mean()
+    assert (rows.forecast_reconciled[table.forecast == 0] == 0).all()

@@ -1,0 +1,263 @@
+"""`nnmint compare`, against scores from the dense oracle."""
+
+import json
+import shlex
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+from nnmint_dask._plan import packing
+from nnmint_dask._plan.regroup import RoutedRows
+from tests import oracle, real_data
+from tests.periods.support import KEYS as SHOP_KEYS
+from tests.periods.support import shop
+from tests.review.outputs import AGGREGATES, BOTTOM, KEYS, saved
+from tests.support import long_table, nnmint, triple
+
+SERIES = AGGREGATES + BOTTOM
+S = np.array(
+    [[all(k in (None, own) for k, own in zip(s, b, strict=True)) for b in BOTTOM] for s in SERIES],
+    float,
+)
+LEVELS = [slice(0, 1), slice(1, 4), slice(4, 6), slice(6, 12)]
+FLAGS = ("--actuals", "actuals.parquet", "--keys", "store,item")
+PAST = ("--residuals", "residuals.parquet", "--history", "history.parquet", "--level", "store")
+DAYS, PERIODS = 6, 30
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def earlier(table):
+    return table.assign(ds=[day - timedelta(PERIODS) for day in table["ds"]])
+
+
+class Backtest:
+    """Forecasts of stores crossed with items from several origins, saved with what else is known."""
+
+    def __init__(self, origins=1):
+        random = np.random.default_rng(0)
+        self.actual = random.gamma(1, 3, (6, DAYS))
+        self.bases = S @ self.actual + random.normal(0, 3, (origins, 12, DAYS))
+        self.residuals = oracle.random_residuals(random, S, PERIODS)
+        self.history = random.uniform(0, 8, (6, PERIODS))
+        tables = [long_table(KEYS, SERIES, b).assign(origin=k) for k, b in enumerate(self.bases)]
+        self.table = pd.concat(tables, ignore_index=True)
+        saved(self.table, "in.parquet")
+        saved(long_table(KEYS, BOTTOM, self.actual, "y"), "actuals.parquet")
+        saved(earlier(long_table(KEYS, SERIES, self.residuals, "residual")), "residuals.parquet")
+        saved(earlier(long_table(KEYS, BOTTOM, self.history, "y")), "history.parquet")
+
+    def reconciled(self, entry, base):
+        if entry["method"] == "bottom-up":
+            return S @ np.asarray(base[6:])
+        if entry["method"] == "top-down":
+            return S @ self._split(base, entry["proportions"], LEVELS[1 if entry["level"] else 0])
+        if entry["weights"] == "wls_forecast":
+            W = np.diag(abs(base))
+        else:
+            W = oracle.covariance(S, entry["weights"], self.residuals)
+        if entry["method"] == "clip":
+            return S @ np.maximum(oracle.unconstrained(S, W, base)[6:], 0)
+        return getattr(oracle, entry["method"])(S, W, base)
+
+    def _split(self, base, proportions, kept):
+        sizes = {
+            "forecast": np.maximum(base[6:, None], 0),
+            "average": self.history,
+            "totals": self.history.sum(axis=1, keepdims=True),
+        }[proportions]
+        sizes = np.where(S[kept].T @ S[kept] @ sizes == 0, 1, sizes)
+        shares = (sizes / (S[kept].T @ S[kept] @ sizes)).mean(axis=1)
+        return shares * (S[kept].T @ np.maximum(base[kept], 0))
+
+    def assert_scores(self, ranking):
+        for entry in ranking:
+            found = np.array([[self.reconciled(entry, y) for y in b.T] for b in self.bases])
+            after, before = (v - S @ self.actual for v in (found.transpose(0, 2, 1), self.bases))
+            ratios = [np.linalg.norm(after[:, k]) / np.linalg.norm(before[:, k]) for k in LEVELS]
+            assert sorted(entry["by_level"].values()) == pytest.approx(sorted(ratios)), entry
+            assert entry["relative_rmse"] == pytest.approx(np.mean(ratios))
+            assert entry["negatives"] == np.count_nonzero(found < -1e-9)
+        scores = [round(entry["relative_rmse"], 7) for entry in ranking]
+        assert scores == sorted(scores)
+
+
+def compared(*flags, source="in.parquet"):
+    result = nnmint("compare", source, *flags, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def ranking_of(record, column="forecast"):
+    return record["values"][column]["ranking"]
+
+
+def refusal(*flags):
+    result = nnmint("compare", "in.parquet", *flags)
+    assert result.exit_code != 0
+    assert result.stdout == ""
+    return result.stderr
+
+
+def test_every_candidate_is_scored_and_nothing_is_written():
+    backtest = Backtest()
+    before = sorted(Path().rglob("*"))
+    record = compared(*FLAGS, *PAST)
+    assert len(ranking_of(record)) == 6 * 3 + 1 + 3 * 2
+    assert record["left_out"] == record["warnings"] == []
+    backtest.assert_scores(ranking_of(record))
+    assert sorted(Path().rglob("*")) == before
+
+
+def test_origins_are_groups_that_share_their_actuals():
+    backtest = Backtest(origins=3)
+    backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin")))
+
+
+def test_each_part_is_read_once_however_many_candidates_there_are(monkeypatch):
+    backtest, read, rows = Backtest(origins=3), RoutedRows.read, []
+
+    def counting(self):
+        table = read(self)
+        if "forecast" in table.column_names:
+            rows.append(len(table))
+        return table
+
+    monkeypatch.setattr(RoutedRows, "read", counting)
+    monkeypatch.setattr(packing, "PART_ROWS", 30)
+    backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin")))
+    assert len(rows) > 1
+    assert sum(rows) == len(backtest.table)
+
+
+@pytest.mark.slow
+def test_on_a_cluster():
+    backtest = Backtest(origins=2)
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    ) as cluster:
+        where = ("--scheduler", cluster.scheduler_address)
+        backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin", *where)))
+
+
+def test_each_printed_command_gives_the_forecasts_that_were_scored():
+    backtest = Backtest()
+    for entry in ranking_of(compared(*FLAGS, *PAST)):
+        words = shlex.split(entry["command"])
+        result = nnmint(*words[1:], "--strict", "--overwrite")
+        assert result.exit_code == 0, result.output
+        rows = backtest.table.merge(pd.read_parquet(words[3]), on=[*KEYS, "ds"], how="left")
+        expected = np.transpose([backtest.reconciled(entry, y) for y in backtest.bases[0].T])
+        assert rows.forecast_reconciled.to_numpy() == pytest.approx(expected.ravel(), abs=1e-6)
+
+
+def test_the_text_names_the_best_and_what_was_left_out():
+    Backtest()
+    record, text = compared(*FLAGS), nnmint("compare", "in.parquet", *FLAGS).stdout
+    best = ranking_of(record)[0]
+    assert f"The best for forecast is {best['name']}:\n  {best['command']}" in text
+    reasons = {entry["name"]: entry["reason"] for entry in record["left_out"]}
+    assert "--residuals" in reasons["nonnegative mint_shrink"]
+    assert "--history" in reasons["top-down totals"]
+    assert all(name in text for name in reasons)
+
+
+def test_each_value_column_has_its_own_ranking():
+    table = triple([[7, 9], [9, 0], [0, 9]]).assign(other=[20.0, 1, 3, 5, 4, 4.1])
+    saved(table, "in.parquet")
+    saved(long_table(["item"], [("A",), ("B",)], [[3, 5], [4, 4]], "y"), "actuals.parquet")
+    record = compared("--actuals", "actuals.parquet", "--keys", "item", "--value", "forecast,other")
+    assert ranking_of(record, "other")[0]["name"] == "bottom-up"
+    assert ranking_of(record)[0]["name"] != "bottom-up"
+    assert record["values"]["forecast"]["unscored_levels"] == ["total"]
+
+
+def test_bounds_leave_out_the_methods_that_cannot_keep_them():
+    saved(Backtest().table.assign(capacity=20.0), "in.parquet")
+    ranking = ranking_of(compared(*FLAGS, "--upper", "capacity"))
+    assert {entry["method"] for entry in ranking} == {"nonnegative"}
+    assert all("--upper capacity" in entry["command"] for entry in ranking)
+
+
+def test_a_weighting_that_the_data_rules_out_is_left_out():
+    Backtest()
+    residuals = pd.read_parquet("residuals.parquet")
+    saved(residuals[residuals.ds.isin(residuals.ds[:5])], "residuals.parquet")
+    record = compared(*FLAGS, *PAST)
+    assert {entry["weights"] for entry in record["left_out"]} == {"mint_cov"}
+    assert "mint_shrink" in {entry["weights"] for entry in ranking_of(record)}
+
+
+def test_periods_are_scored_by_level_and_kind():
+    table = shop()[0]
+    days = table[(table.period == "day") & table[SHOP_KEYS].notna().all(axis=1)]
+    saved(table, "in.parquet")
+    saved(days.assign(y=days.pop("forecast").abs() + 1), "actuals.parquet")
+    flags = ("--actuals", "actuals.parquet", "--keys", ",".join(SHOP_KEYS), "--period", "period")
+    scores = {entry["name"]: entry["by_level"] for entry in ranking_of(compared(*flags))}
+    assert {"total, per day", "total, per week"} < set(scores["bottom-up"])
+    assert list(scores["bottom-up"].values()).count(pytest.approx(1)) == 1  # the cells
+    assert "top-down forecast" not in scores
+
+
+def test_history_that_reaches_into_the_forecasts_is_warned_of():
+    Backtest()
+    record = compared(*FLAGS, "--history", "actuals.parquet")
+    assert [warning["code"] for warning in record["warnings"]] == ["foresight"]
+
+
+def test_actuals_of_other_times_are_an_error():
+    Backtest()
+    assert "history.parquet" in refusal("--actuals", "history.parquet", "--keys", "store,item")
+
+
+def test_forecasts_that_equal_the_actuals_are_an_error():
+    backtest = Backtest()
+    saved(long_table(KEYS, SERIES, S @ backtest.actual.round()), "in.parquet")
+    saved(long_table(KEYS, BOTTOM, backtest.actual.round(), "y"), "actuals.parquet")
+    assert "no error to compare with" in refusal(*FLAGS)
+
+
+def test_origins_that_are_not_named_are_an_error():
+    Backtest(origins=2)
+    assert "--group" in refusal(*FLAGS)
+
+
+def test_a_level_that_no_candidate_can_use_is_an_error():
+    Backtest()
+    assert "region" in refusal(*FLAGS, "--level", "region")
+
+
+@pytest.mark.parametrize("name", real_data.KEYS)
+def test_real_data_scores_as_the_stored_answers_do(name):
+    """Those are other programs' answers. Each has the first horizons, or all."""
+    source, keys = real_data.folder(name), real_data.KEYS[name]
+    answers = pd.read_parquet(next(source.glob("expected_*.parquet")))
+    table = pd.read_parquet(source / "forecasts.parquet").merge(answers, on=[*keys, "ds"])
+    saved(table[[*keys, "ds", "forecast"]], "in.parquet")
+    flags = ("--actuals", source / "actuals.parquet", "--residuals", source / "residuals.parquet")
+    ranking = ranking_of(compared(*flags, "--keys", ",".join(keys)))
+    scores = {entry["name"]: entry["relative_rmse"] for entry in ranking}
+
+    actuals = pd.read_parquet(source / "actuals.parquet").dropna()
+    ratios = []
+    for is_set, level in table.groupby([table[key].notna() for key in keys]):
+        on = ["ds", *(key for key, wanted in zip(keys, is_set, strict=True) if wanted)]
+        level = level.merge(actuals.groupby(on, as_index=False).y.sum(), on=on)
+        errors = level[["forecast", "wls_struct", "wls_var"]].sub(level.y, axis=0)
+        rmse = (errors**2).mean() ** 0.5
+        ratios.append(rmse / rmse.forecast)
+    for weights, expected in pd.DataFrame(ratios).mean().drop("forecast").items():
+        assert scores[f"nonnegative {weights}"] == pytest.approx(expected, rel=1e-4)
