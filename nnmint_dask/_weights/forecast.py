@@ -7,7 +7,8 @@ from nnmint_dask._hierarchy.graph import least_overlapping, sum_up
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._weights.covariance import Covariance
 
-_FLOOR = 1e-10  # the least variance, relative to the sizes of the series nearby
+_FLOOR = 1e-10  # the variance of a zero, relative to the sizes of the series nearby
+_LEAST = 1e-24  # that of any other forecast, relative to the largest
 
 
 def wls_forecast(structure: Structure, base: Floats) -> Covariance:
@@ -19,7 +20,7 @@ def wls_forecast(structure: Structure, base: Floats) -> Covariance:
     live = np.where(is_live, size, np.inf)[:n_aggregates]
     typical = size.sum() / is_live.sum() if is_live.any() else 1.0
     nearby = np.minimum(typical, least_overlapping(structure.graph, live))
-    variance = np.maximum(size, _FLOOR * nearby)
+    variance = np.where(is_live, np.maximum(size, _LEAST), _FLOOR * np.maximum(nearby, _LEAST))
     own = variance[:n_aggregates]
     np.maximum(own, _FLOOR * sum_up(structure.graph, variance[n_aggregates:]), out=own)
     return Covariance(variance)

@@ -59,7 +59,22 @@ def test_zeros_give_way_where_nothing_else_can():
 
 def test_cents_beside_billions_move_by_the_same_share():
     base = np.array([3e9, 2e9, 0.01])
-    assert_allclose(solved(S, base)[1:] / base[1:], 1.2, rtol=1e-2)
+    assert_allclose(solved(S, base)[1:] / base[1:], 1.2)
+
+
+@pytest.mark.parametrize("shape", ["nested", "crossed", "three-way"])
+@pytest.mark.parametrize("tiny", [1e-12, 1e-40, 1e-300])
+def test_dying_series_stay_tiny_and_the_rest_as_if_they_were_dead(shape, tiny):
+    random = np.random.default_rng(1)
+    for _ in range(5):
+        summing = oracle.random_matrix(random, shape)
+        base, is_dying = oracle.random_base(random, summing), random.random(summing.shape[1]) < 0.3
+        is_dying[0] = False
+        live = summing[:, ~is_dying].any(axis=1)
+        base[~live], expected = tiny, np.zeros(len(base))
+        W = np.diag(abs(base[live]))
+        expected[live] = oracle.nonnegative(summing[live][:, ~is_dying], W, base[live])
+        assert_close(solved(summing, base), expected)
 
 
 @pytest.mark.parametrize("shape", ["nested", "ragged", "crossed", "three-way"])

@@ -39,7 +39,7 @@ def earlier(table):
 
 
 class Backtest:
-    """Forecasts of stores crossed with items from several origins, saved with what else is known."""
+    """Forecasts of stores crossed with items from several origins, saved with their past."""
 
     def __init__(self, origins=1):
         random = np.random.default_rng(0)
@@ -131,7 +131,7 @@ def test_each_part_is_read_once_however_many_candidates_there_are(monkeypatch):
         return table
 
     monkeypatch.setattr(RoutedRows, "read", counting)
-    monkeypatch.setattr(packing, "PART_ROWS", 30)
+    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 30)
     backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin")))
     assert len(rows) > 1
     assert sum(rows) == len(backtest.table)
@@ -242,13 +242,14 @@ def test_a_level_that_no_candidate_can_use_is_an_error():
 
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_real_data_scores_as_the_stored_answers_do(name):
-    """Those are other programs' answers. Each has the first horizons, or all."""
+    """Those are other programs' answers."""
     source, keys = real_data.folder(name), real_data.KEYS[name]
     answers = pd.read_parquet(next(source.glob("expected_*.parquet")))
+    if name == "tourism":
+        answers = answers.assign(ols=answers.ols_unclipped, wls_struct=answers.wls_struct_unclipped)
     table = pd.read_parquet(source / "forecasts.parquet").merge(answers, on=[*keys, "ds"])
-    saved(table[[*keys, "ds", "forecast"]], "in.parquet")
-    flags = ("--actuals", source / "actuals.parquet", "--residuals", source / "residuals.parquet")
-    ranking = ranking_of(compared(*flags, "--keys", ",".join(keys)))
+    flags = ("--actuals", source / "actuals.parquet", "--keys", ",".join(keys))
+    ranking = ranking_of(compared(*flags, source=source / "forecasts.parquet"))
     scores = {entry["name"]: entry["relative_rmse"] for entry in ranking}
 
     actuals = pd.read_parquet(source / "actuals.parquet").dropna()
@@ -256,8 +257,8 @@ def test_real_data_scores_as_the_stored_answers_do(name):
     for is_set, level in table.groupby([table[key].notna() for key in keys]):
         on = ["ds", *(key for key, wanted in zip(keys, is_set, strict=True) if wanted)]
         level = level.merge(actuals.groupby(on, as_index=False).y.sum(), on=on)
-        errors = level[["forecast", "wls_struct", "wls_var"]].sub(level.y, axis=0)
+        errors = level[["forecast", "ols", "wls_struct"]].sub(level.y, axis=0)
         rmse = (errors**2).mean() ** 0.5
         ratios.append(rmse / rmse.forecast)
     for weights, expected in pd.DataFrame(ratios).mean().drop("forecast").items():
-        assert scores[f"nonnegative {weights}"] == pytest.approx(expected, rel=1e-4)
+        assert scores[f"nonnegative {weights}"] == pytest.approx(expected, rel=1e-7)
