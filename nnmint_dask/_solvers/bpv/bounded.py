@@ -7,12 +7,13 @@ variance beyond their bounds, and removes most of what the last round missed.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault
-from nnmint_dask._hierarchy.graph import sum_up
+from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
 from nnmint_dask._solvers.bpv.limited.descent import Softening
 from nnmint_dask._solvers.bpv.steps.precise import is_small
@@ -98,11 +99,19 @@ class BoundedAggregates:
     def set_exact_values(self, bottom: Floats) -> None:
         """Set the series that are fixed, or beneath an aggregate that is held at 0."""
         problem, exact, first = self._problem, self._conflicts.without_room, len(self._sizes)
-        if problem.limits and not problem.nonnegative:
+        if not problem.nonnegative:
             # Rounds only shrink what should be 0, and a sum of such dust would never meet a bound.
-            zeros = np.flatnonzero(np.abs(bottom) < DUST * problem.sizes[first:])
-            bottom[zeros] = np.clip(0.0, *(bound[first + zeros] for bound in problem.limits[:2]))
+            zeros = self._beneath_a_zero
+            zeros = zeros[np.abs(bottom[zeros]) < DUST * problem.sizes[first + zeros]]
+            bottom[zeros] = np.clip(0.0, *(bound[first + zeros] for bound in problem.all_limits[:2]))
         bottom[exact] = problem.all_limits.lower[first + exact]
+
+    @cached_property
+    def _beneath_a_zero(self) -> Integers:
+        """The bottom series of the aggregates that have a bound of 0."""
+        lower, upper = (bound[: len(self._sizes)] for bound in self._problem.all_limits[:2])
+        at_zero = self._is_bounded & ((lower == 0) | (upper == 0))
+        return np.flatnonzero(spread_down(self._problem.system.graph, 1.0 * at_zero))
 
     def _held(self, certificate: Certificate) -> Flags:
         if not (limits := self._problem.limits):
