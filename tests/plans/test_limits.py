@@ -9,7 +9,6 @@ from nnmint_dask import (
     Hierarchy,
     InputError,
     NnmintError,
-    OptionError,
     reconcile,
     reconcile_dataset,
     solve,
@@ -257,7 +256,7 @@ def test_a_fixed_forecast_beyond_its_own_bound():
 def test_other_methods_and_solvers_are_refused(other):
     table, (name, value) = bounded([10, 3, 4], NONE, NONE), other
     assert f"--lower needs --{name}" in refusal(table, *FLAGS, f"--{name}", value, code=2)
-    with pytest.raises(OptionError, match="upper"):
+    with pytest.raises(InputError, match="upper"):
         solve(TRIPLE, [10, 3, 4], upper=8, **{name: value})
 
 

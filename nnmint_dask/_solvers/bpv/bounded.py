@@ -103,7 +103,9 @@ class BoundedAggregates:
             # Rounds only shrink what should be 0, and a sum of such dust would never meet a bound.
             zeros = self._beneath_a_zero
             zeros = zeros[np.abs(bottom[zeros]) < DUST * problem.sizes[first + zeros]]
-            bottom[zeros] = np.clip(0.0, *(bound[first + zeros] for bound in problem.all_limits[:2]))
+            bottom[zeros] = np.clip(
+                0.0, *(bound[first + zeros] for bound in problem.all_limits[:2])
+            )
         bottom[exact] = problem.all_limits.lower[first + exact]
 
     @cached_property
