@@ -8,6 +8,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._solvers.negligible import NEGLIGIBLE
 
 _ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
 
@@ -85,14 +86,18 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
     if fixed is None and limits is None:
         return _ROUNDING * magnitudes
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
-    slack = np.zeros(values.shape)
+    slack, base = np.zeros(values.shape), np.nan_to_num(np.abs(horizons.base(model)))
+    # Each of its terms may also have had a bound that was solved as 0.
+    negligible = NEGLIGIBLE * base.max(axis=None if timetable else 1, keepdims=True)
+    negligible = negligible * horizons.summed_up(np.ones(base.shape))
     if limits:
-        np.copyto(slack, tolerance * np.fmax(sizes, magnitudes), where=limits.are_met_by(values))
+        own = tolerance * np.fmax(sizes, magnitudes) + negligible
+        np.copyto(slack, own, where=limits.are_met_by(values))
     if fixed is not None:
-        base = np.abs(horizons.base(model))
         # The first release held fixed values to a fraction of the largest bottom forecast.
-        largest = np.nan_to_num(base[:, horizons.n_aggregates :]).max(axis=1, keepdims=True)
-        np.copyto(slack, tolerance * np.fmax(base, magnitudes) + _ROUNDING * largest, where=fixed)
+        largest = base[:, horizons.n_aggregates :].max(axis=1, keepdims=True)
+        own = tolerance * np.fmax(base, magnitudes) + np.maximum(_ROUNDING * largest, negligible)
+        np.copyto(slack, own, where=fixed)
     if timetable:  # here the terms of a sum may be held sums themselves
         slack *= timetable.is_sum
         terms = _at_least(horizons, slack)

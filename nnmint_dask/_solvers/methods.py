@@ -13,6 +13,7 @@ from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
+from nnmint_dask._solvers.negligible import restore_bottom
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
@@ -126,8 +127,11 @@ def _optimum(problem: Problem, options: SolverOptions) -> Reconciled:
             forecasts[system.n_aggregates :], result.iterations[row], result.optimality[row] = (
                 solved
             )
+            given = problem.bases[row], problem.bounds[row], system.n_aggregates
+            if side.is_cleared:
+                restore_bottom(forecasts, *given)
             _add_up(system, forecasts)
-        _put_at_bounds(forecasts, problem.bases[row], problem.bounds[row], system.n_aggregates)
+        _put_at_bounds(forecasts, *given)
     return result
 
 

@@ -10,6 +10,7 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.limits import Limits, default_limits, limits_of
+from nnmint_dask._solvers.negligible import without_negligible
 from nnmint_dask._solvers.system import System
 
 DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
@@ -33,10 +34,12 @@ class Problem:
 
         `rescale` brings it to a size whose squares floats can hold, by a power of two.
         """
-        system, base, bounds, limits = self.system, self.bases[row], self.bounds[row], None
+        system, base, bounds = self.system, self.bases[row], self.bounds[row]
         fixed, nonnegative = bounds.fixed, bounds.nonnegative
-        if bounds.has_limits:
-            limits = limits_of(system.graph, base, bounds)
+        limits = limits_of(system.graph, base, bounds) if bounds.has_limits else None
+        if cleared := without_negligible(base, bounds, system.n_aggregates):
+            base, limits = cleared[0], limits and limits_of(system.graph, *cleared)
+        if limits:
             base, fixed = _fixed_by(limits, base, system.covariance.factor is None)
             nonnegative = bool(limits.lower[system.n_aggregates :].min(initial=0.0) >= 0)
         if not (present := ~np.isnan(base)).all():
@@ -57,7 +60,9 @@ class Problem:
             with np.errstate(over="ignore"):  # such a bound is too far away to bind
                 for values in limits[:2]:
                     np.ldexp(values, -exponent, out=values)
-        return RightHandSide(system, base, nonnegative, deviation, exponent, present, limits)
+        return RightHandSide(
+            system, base, nonnegative, deviation, exponent, present, limits, bool(cleared)
+        )
 
 
 def _fixed_by(limits: Limits, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
@@ -86,6 +91,7 @@ class RightHandSide:
     exponent: int = 0  # the user's units are 2 to this power times these
     present: Flags | None = None  # which of the problem's series it has
     limits: Limits | None = None  # with them, `nonnegative` says only that b cannot be negative
+    is_cleared: bool = False  # of negligible fixed values and bounds
 
     @cached_property
     def all_limits(self) -> Limits:

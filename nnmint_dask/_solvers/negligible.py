@@ -1,0 +1,46 @@
+"""Fixed values and bounds so small that they are solved as 0, such as a dying item's 1e-85.
+
+No number of rounds would bring a sum of live series to one of those.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats
+from nnmint_dask._solvers.bounds import Bounds
+
+NEGLIGIBLE = 1e-18  # relative to the largest forecast, whose own rounding is a hundred times more
+
+
+def without_negligible(
+    base: Floats, bounds: Bounds, n_aggregates: int
+) -> tuple[Floats, Bounds] | None:
+    """Return one row with all of them at 0, or None if no aggregate has one."""
+    if bounds.fixed is None and bounds.lower is None and bounds.upper is None:
+        return None
+    held = None if bounds.fixed is None else np.where(bounds.fixed, base, 0.0)
+    given = [values for values in (held, bounds.lower, bounds.upper) if values is not None]
+    sums = np.abs(np.concatenate([values[:n_aggregates] for values in given]))
+    if not len(sums := sums[sums > 0]):
+        return None
+    threshold = NEGLIGIBLE * np.nanmax(np.abs(base))
+    if sums.min() >= threshold:
+        return None
+
+    def cleared(values: Floats | None) -> Floats | None:
+        return None if values is None else np.where(np.abs(values) < threshold, 0.0, values)
+
+    if bounds.fixed is not None:
+        base = np.where(bounds.fixed & (np.abs(base) < threshold), 0.0, base)
+    return base, replace(bounds, lower=cleared(bounds.lower), upper=cleared(bounds.upper))
+
+
+def restore_bottom(forecasts: Floats, base: Floats, bounds: Bounds, n_aggregates: int) -> None:
+    """Bring the bottom series of an answer for the cleared row back within their real bounds."""
+    bottom, own = forecasts[n_aggregates:], bounds[n_aggregates:]
+    for nearer, bound in ((np.fmax, own.lower), (np.fmin, own.upper)):
+        if bound is not None:
+            nearer(bottom, bound, out=bottom)
+    if own.fixed is not None:
+        np.copyto(bottom, base[n_aggregates:], where=own.fixed)
