@@ -91,7 +91,7 @@ def test_blank_cells_of_a_csv_and_a_workflow(tmp_path):
     rows = "item;ds;forecast;least;most", ";2027-01-04;10;;7,5", "A;2027-01-04;3;;"
     (tmp_path / "in.csv").write_text("\n".join([*rows, "B;2027-01-04;4;6,25;"]))
     options = {"input": "in.csv", "output": "out", **OPTIONS}
-    (tmp_path / "flow.yaml").write_text("".join(f"{k}: {v}\n" for k, v in options.items()))
+    (tmp_path / "flow.yaml").write_text(f"jobs: [{options}]")
     result = nnmint("submit", "flow.yaml")
     assert result.exit_code == 0, result.output
     assert_allclose(read_sorted("out", ["item"]).forecast_reconciled, [7.5, 1.25, 6.25])

@@ -28,7 +28,7 @@ def test_it_lists_the_bounds_that_bind(tmp_path):
     assert [row[1:] for row in table_rows(page, BINDING)] == [
         ["2027-01-04", "10.0", "7.00", "-3.00"]
     ]
-    assert table_rows(page, BINDING, 1) == [["item=B", "2027-01-04", "4.00", "6.00", "+2.00"]]
+    assert table_rows(page, BINDING, 1) == [["item B", "2027-01-04", "4.00", "6.00", "+2.00"]]
 
 
 def test_it_says_that_no_bound_binds(tmp_path):
@@ -53,7 +53,7 @@ def test_returns_are_explained(tmp_path):
     table = triple([2, 8, 0]).assign(least=[NULL, NULL, -1])
     page = reported(reconciled(tmp_path, table, *TRIPLE, *BOTH[:2]))
     assert "their lower bounds allow it" in page
-    assert table_rows(page, BINDING) == [["item=B", "2027-01-04", "0", "-1.00", "-1.00"]]
+    assert table_rows(page, BINDING) == [["item B", "2027-01-04", "0", "-1.00", "-1.00"]]
 
 
 def test_counts_add_up_over_tasks(tmp_path, monkeypatch):
@@ -99,7 +99,7 @@ def test_each_kind_of_period_has_its_own_counts(tmp_path):
 
 def test_it_shows_the_drift_of_whole_units(tmp_path):
     page = reported(reconciled(tmp_path, triple([5, 1.25, 3.75]), *TRIPLE, "--whole-units"))
-    assert "to its whole number, is 0.250 (item=" in text_of(page)
+    assert "to its whole number, is 0.250 (item " in text_of(page)
     assert table_rows(page, "drifts")[1] == ["item", "5.00", "5", "0.250", "0"]
 
 
@@ -115,7 +115,7 @@ def test_users_text_stays_text(tmp_path):
     flags = "--keys", key, "--value", value, "--upper", MARKUP, "--whole-units"
     page = reported(reconciled(tmp_path, table.assign(**{MARKUP: [NULL, 2.5, NULL]}), *flags))
     assert "<script" not in page
-    assert table_rows(page, BINDING)[0][0] == f"{key}={MARKUP}"
+    assert table_rows(page, BINDING)[0][0] == f"{key} {MARKUP}"
     assert table_rows(page, "drifts")[1][0] == key
     assert f"“{value}_units”" in text_of(page)
 

@@ -103,8 +103,9 @@ def test_each_draw_of_a_sample_has_its_own_bound(tmp_path):
     output = reconciled(tmp_path, table, *CROSSED, *flags)
     rows = pd.read_parquet(output)
     assert (rows.forecast_reconciled_q90 > rows.most).any()
-    fault = only_fault(output, most=lambda rows: rows.most.mask(rows.draw.eq(2), rows.most / 10))
-    assert "above the upper bound" in fault
+    verified(output)
+    tamper(output, lambda rows: rows.assign(most=rows.most.mask(rows.draw.eq(2), rows.most / 10)))
+    assert "above the upper bound" in faults(output)
 
 
 def test_a_weeks_bound(tmp_path):
