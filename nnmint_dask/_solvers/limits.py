@@ -10,6 +10,8 @@ from nnmint_dask._hierarchy.graph import SumGraph, sum_up
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import Bounds
 
+FIXED_REMEDY = "Change these values, or leave one of them free."
+
 
 class Limits(NamedTuple):
     """Every series' bounds, infinite where they cannot bind. A fixed series has its value."""
@@ -31,7 +33,20 @@ class Limits(NamedTuple):
 NO_LIMITS = Limits(np.empty(0), np.empty(0), np.empty(0, bool))
 
 
-def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
+def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits | None:
+    """Return None if there is nothing to meet but, perhaps, b ≥ 0."""
+    if bounds.has_limits:
+        return _of_bounds(graph, base, bounds)
+    if bounds.fixed is None or not len(fixed := np.flatnonzero(bounds.fixed)):
+        return None
+    if bounds.nonnegative and len(negative := fixed[base[fixed] < 0]):
+        raise SeriesFault("A fixed forecast is negative", FIXED_REMEDY, negative)
+    limits = default_limits(len(base), graph.n_aggregates, bounds.nonnegative)
+    limits.lower[fixed] = limits.upper[fixed] = base[fixed]
+    return limits
+
+
+def _of_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
     """Fill in the defaults, and refuse a series whose own bounds leave it no value."""
     n_aggregates, absent = graph.n_aggregates, np.empty(0)
     given_lower, given_upper = (
@@ -60,12 +75,11 @@ def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
     return limits._replace(blank=limits.blank & limits.bounded)
 
 
-def default_limits(base: Floats, fixed: Flags, n_aggregates: int, nonnegative: bool) -> Limits:
-    """Return the limits that say the same as fixed series and b ≥ 0."""
-    lower = np.full(len(base), -np.inf)
+def default_limits(n_series: int, n_aggregates: int, nonnegative: bool) -> Limits:
+    """Return the limits that say b ≥ 0, or nothing."""
+    lower = np.full(n_series, -np.inf)
     lower[n_aggregates:] = 0.0 if nonnegative else -np.inf
-    blank = np.zeros(n_aggregates, bool)
-    return Limits(np.where(fixed, base, lower), np.where(fixed, base, np.inf), blank)
+    return Limits(lower, np.full(n_series, np.inf), np.zeros(n_aggregates, bool))
 
 
 @kernel

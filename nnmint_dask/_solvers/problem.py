@@ -1,6 +1,6 @@
 """What a solver is given: a system, its right-hand sides and their bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,9 +36,9 @@ class Problem:
         """
         system, base, bounds = self.system, self.bases[row], self.bounds[row]
         fixed, nonnegative = bounds.fixed, bounds.nonnegative
-        limits = limits_of(system.graph, base, bounds) if bounds.has_limits else None
+        limits = limits_of(system.graph, base, bounds)
         if cleared := without_negligible(base, bounds, system.n_aggregates):
-            base, limits = cleared[0], limits and limits_of(system.graph, *cleared)
+            base, limits = cleared[0], limits_of(system.graph, *cleared)
         if limits:
             base, fixed = _fixed_by(limits, base, system.covariance.factor is None)
             nonnegative = bool(limits.lower[system.n_aggregates :].min(initial=0.0) >= 0)
@@ -60,9 +60,8 @@ class Problem:
             with np.errstate(over="ignore"):  # such a bound is too far away to bind
                 for values in limits[:2]:
                     np.ldexp(values, -exponent, out=values)
-        return RightHandSide(
-            system, base, nonnegative, deviation, exponent, present, limits, bool(cleared)
-        )
+        side = RightHandSide(system, base, nonnegative, deviation, exponent, present, limits)
+        return replace(side, is_cleared=bool(cleared), is_only_fixed=not bounds.has_limits)
 
 
 def _fixed_by(limits: Limits, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
@@ -92,12 +91,13 @@ class RightHandSide:
     present: Flags | None = None  # which of the problem's series it has
     limits: Limits | None = None  # with them, `nonnegative` says only that b cannot be negative
     is_cleared: bool = False  # of negligible fixed values and bounds
+    is_only_fixed: bool = False  # the user gave no bounds, so errors speak of fixed forecasts
 
     @cached_property
     def all_limits(self) -> Limits:
-        """The limits, or those that stand for the fixed series and b ≥ 0."""
-        fixed, n_aggregates = self.system.variance == 0, self.system.n_aggregates
-        return self.limits or default_limits(self.base, fixed, n_aggregates, self.nonnegative)
+        """The limits, or those that stand for b ≥ 0."""
+        n_aggregates = self.system.n_aggregates
+        return self.limits or default_limits(len(self.base), n_aggregates, self.nonnegative)
 
     def in_user_units(self, values: Any) -> Any:
         return np.ldexp(values, self.exponent) if self.exponent else values

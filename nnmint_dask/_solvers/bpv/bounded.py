@@ -18,6 +18,7 @@ from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
 from nnmint_dask._solvers.bpv.limited.descent import Softening
 from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate
+from nnmint_dask._solvers.limits import FIXED_REMEDY
 from nnmint_dask._solvers.problem import DUST, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
@@ -29,15 +30,7 @@ _AIM = 1e-9  # a looser tolerance is there to accept a gap, and no reason for a 
 _SMALLEST = 1e-12  # the smallest series that a miss is compared with, relative to the largest
 _MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums add up
 _TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
-_FIXED_REMEDY = "Change these values, or leave one of them free."
 _LIMITS_REMEDY = "Loosen these bounds by that much in all. A null lower bound is 0."
-
-
-def has_bounded_aggregates(problem: RightHandSide) -> bool:
-    """Without limits, fixed bottom series count too, since they are checked and set here."""
-    return bool(
-        problem.limits.bounded.any() if problem.limits else not problem.system.variance.all()
-    )
 
 
 class BoundedAggregates:
@@ -47,16 +40,16 @@ class BoundedAggregates:
         system, base, n_aggregates = problem.system, problem.base, problem.system.n_aggregates
         self._problem, self._tolerance, self.aim = problem, tolerance, min(tolerance, _AIM)
         is_fixed, limits = system.variance == 0, problem.all_limits
-        if problem.nonnegative and not problem.limits and (is_fixed & (base < 0)).any():
-            negative = np.flatnonzero(is_fixed & (base < 0))
-            raise SeriesFault("A fixed forecast is negative", _FIXED_REMEDY, negative)
         self._is_fixed, self._is_pinned = np.split(is_fixed, [n_aggregates])
         self._is_bounded, own = limits.bounded, base[:n_aggregates]
         lower, upper = limits.lower[:n_aggregates], limits.upper[:n_aggregates]
         nearest = np.where(own - lower < upper - own, lower, upper)
         self._sizes = np.where(self._is_bounded, np.abs(nearest), 0.0)
         self._conflicts, self._worst = Conflicts(problem), Conflict()
-        if problem.limits and (alone := self._conflicts.of_one_aggregate()).miss > tolerance:
+        if (
+            not problem.is_only_fixed
+            and (alone := self._conflicts.of_one_aggregate()).miss > tolerance
+        ):
             self._worst = alone
             raise self._contradiction(alone.miss)
         self._stage, self._natural = 0, system.shared("natural", self._natural_variances)
@@ -116,9 +109,8 @@ class BoundedAggregates:
         return np.flatnonzero(spread_down(self._problem.system.graph, 1.0 * at_zero))
 
     def _held(self, certificate: Certificate) -> Flags:
-        if not (limits := self._problem.limits):
-            return self._is_fixed
-        return self._is_fixed | limits.blank | (certificate.unclipped[: len(self._sizes)] != 0)
+        is_beyond = certificate.unclipped[: len(self._sizes)] != 0
+        return self._is_fixed | self._problem.all_limits.blank | is_beyond
 
     def distance(self, certificate: Certificate) -> float:
         """Return the worst miss over what would be too small to matter to any series."""
@@ -149,13 +141,13 @@ class BoundedAggregates:
         """Raise if the best answer misses a bound by more than the tolerance."""
         if not self._tolerance < certificate.miss < np.inf:
             return
-        if self._problem.limits and self._worst.miss <= self._tolerance:
+        if self._worst.miss <= self._tolerance:
             self._worst = self._conflicts.smallest(direction)
         if self._worst.miss > self._tolerance:
             raise self._contradiction(certificate.miss)
         misses = np.abs(certificate.aggregate_residual * self._held(certificate))
         relative = misses / np.where(self._sizes == 0, np.inf, self._sizes)
-        what = "Bounds" if self._problem.limits else "Fixed forecasts"
+        what = "Fixed forecasts" if self._problem.is_only_fixed else "Bounds"
         raise SeriesFault(
             f"{what} were missed by up to {self._problem.in_user_units(misses.max()):.3g}",
             f"They may contradict each other slightly. {self._remedy(certificate.miss)}",
@@ -164,7 +156,7 @@ class BoundedAggregates:
         )
 
     def _remedy(self, miss: float | None) -> str:
-        remedy = _LIMITS_REMEDY if self._problem.limits else _FIXED_REMEDY
+        remedy = FIXED_REMEDY if self._problem.is_only_fixed else _LIMITS_REMEDY
         if miss is None or not 0 < miss <= _TOLERABLE:
             return remedy
         enough = float(f"1e{math.ceil(math.log10(2 * miss))}")
@@ -173,7 +165,7 @@ class BoundedAggregates:
     def _contradiction(self, miss: float | None) -> SeriesFault:
         problem, conflict = self._problem, self._worst
         what = "Fixed forecasts contradict each other, or would force a negative forecast,"
-        if problem.limits:
+        if not problem.is_only_fixed:
             what, smaller = (
                 "Bounds contradict each other",
                 self._conflicts.smallest(conflict.direction),
@@ -182,9 +174,9 @@ class BoundedAggregates:
         series, at_upper = self._conflicts.involved(conflict)
         gap = problem.in_user_units(conflict.gap)
         fault = SeriesFault(
-            f"{what} by {gap:.{6 if problem.limits else 3}g}", self._remedy(miss), series
+            f"{what} by {gap:.{3 if problem.is_only_fixed else 6}g}", self._remedy(miss), series
         )
-        if problem.limits:
+        if not problem.is_only_fixed:
             fault.notes = list(map(self._describe, series[: fault.NAMED], at_upper))
         return fault
 

@@ -7,7 +7,7 @@ round adds up to twelve correct ones.
 import numpy as np
 
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bpv.bounded import BoundedAggregates, has_bounded_aggregates
+from nnmint_dask._solvers.bpv.bounded import BoundedAggregates
 from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, round_target
 from nnmint_dask._solvers.bpv.limited import rounds as limited
 from nnmint_dask._solvers.bpv.limited.descent import Softening
@@ -31,7 +31,8 @@ def bpv(
     `first` is the answer of a first round that has already been made.
     """
     tolerance, limit = options.effective_tolerance, options.effective_max_iterations
-    bounded = BoundedAggregates(problem, tolerance) if has_bounded_aggregates(problem) else None
+    has_bounded_sums = problem.limits and problem.limits.bounded.any()
+    bounded = BoundedAggregates(problem, tolerance) if has_bounded_sums else None
     aim = bounded.aim if bounded else tolerance
     goal = Goal(aim * problem.small_size, min(limit, ROUND_STEPS), problem.nonnegative)
     candidate = first or _first_round(problem, bounded, goal)
@@ -63,11 +64,11 @@ def bpv(
         if stalls == _STALLS:
             break
         goal = Goal(0.0 if bounded else goal.target, min(remaining, ROUND_STEPS), goal.nonnegative)
-        softening = _softening(problem, bounded)
         if problem.limits:
+            softening = _softening(problem, bounded)
             candidate = limited.correct(problem, softening, candidate, certificate, goal)
         else:
-            candidate = correct(softening.system, candidate, certificate, goal)
+            candidate = correct(problem.system, candidate, certificate, goal)
 
     assert best is not None
     if is_small(problem) and (bounded or iterations < limit):
@@ -96,10 +97,9 @@ def _softening(problem: RightHandSide, bounded: BoundedAggregates | None) -> Sof
 def _first_round(
     problem: RightHandSide, bounded: BoundedAggregates | None, goal: Goal
 ) -> Candidate:
-    softening = _softening(problem, bounded)
     if problem.limits:
-        return limited.first_round(problem, softening, goal)
-    system = softening.system
+        return limited.first_round(problem, _softening(problem, bounded), goal)
+    system = problem.system
     target = round_target(system.variance, problem.base, system.n_aggregates, goal.target)
     free = np.ones(system.structure.n_bottom, bool)
     return solve_round(system, problem.base, goal._replace(target=target), free)

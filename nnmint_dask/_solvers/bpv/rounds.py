@@ -73,7 +73,7 @@ def correct(system: System, last: Candidate, certificate: Certificate, goal: Goa
     base = np.concatenate([sum_up(system.graph, near_bottom) - residual, near])
     offset = np.empty(0)  # the z at which the new problem stands where the old one does
     if factor is not None:
-        slack = (near_bottom - near) / np.where(bottom_variance > 0, bottom_variance, 1.0)
+        slack = (near_bottom - near) / bottom_variance
         offset = certificate.factor_residual - np.append(np.zeros(n_aggregates), slack) @ factor
         base += factor @ offset
 
