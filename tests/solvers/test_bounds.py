@@ -157,3 +157,15 @@ def test_fixed_is_two_equal_bounds(weights, seed, shape):
 def test_a_share_of_the_soak(first):
     verdicts = {seed: check_bounds(seed) for seed in range(first, first + 25)}
     assert {s: v for s, v in verdicts.items() if v.outcome not in ("right", "singular")} == {}
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(493, id="a dead item at its lower bound, beneath a capped sum"),
+        pytest.param(770, id="tiny sales and returns that cancel in a sum at 0"),
+        pytest.param(1537, id="a sum closed at 0 beside a bound of a billion"),
+    ],
+)
+def test_hard_cases_of_the_soak(seed):
+    assert check_bounds(seed).outcome == "right"

@@ -7,11 +7,10 @@ variance beyond their bounds, and removes most of what the last round missed.
 
 import math
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
@@ -94,19 +93,12 @@ class BoundedAggregates:
         problem, exact, first = self._problem, self._conflicts.without_room, len(self._sizes)
         if not problem.nonnegative:
             # Rounds only shrink what should be 0, and a sum of such dust would never meet a bound.
-            zeros = self._beneath_a_zero
-            zeros = zeros[np.abs(bottom[zeros]) < DUST * problem.sizes[first + zeros]]
-            bottom[zeros] = np.clip(
-                0.0, *(bound[first + zeros] for bound in problem.all_limits[:2])
-            )
+            graph, (lower, upper, _) = problem.system.graph, problem.all_limits
+            live = sum_up(graph, np.where(np.abs(bottom) < DUST * problem.sizes[first:], 0.0, 1.0))
+            is_dust = (live == 0) & ((lower[:first] == 0) | (upper[:first] == 0))
+            zeros = np.flatnonzero(spread_down(graph, 1.0 * is_dust))
+            bottom[zeros] = np.clip(0.0, lower[first + zeros], upper[first + zeros])
         bottom[exact] = problem.all_limits.lower[first + exact]
-
-    @cached_property
-    def _beneath_a_zero(self) -> Integers:
-        """The bottom series of the aggregates that have a bound of 0."""
-        lower, upper = (bound[: len(self._sizes)] for bound in self._problem.all_limits[:2])
-        at_zero = self._is_bounded & ((lower == 0) | (upper == 0))
-        return np.flatnonzero(spread_down(self._problem.system.graph, 1.0 * at_zero))
 
     def _held(self, certificate: Certificate) -> Flags:
         is_beyond = certificate.unclipped[: len(self._sizes)] != 0

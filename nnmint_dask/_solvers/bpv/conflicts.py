@@ -78,7 +78,8 @@ class Conflicts:
         spread = spread_down(self._graph, d)
         extreme = np.where(spread < 0, self._ceiling, self._lower)
         is_open = np.isinf(extreme)
-        if (np.abs(spread[is_open]) > 1e-12).any():
+        # Only weights that cancel may leave a trace on a series without a bound.
+        if (np.abs(spread) > 1e-12 * spread_down(self._graph, np.abs(d)))[is_open].any():
             return Conflict()
         sums = np.concatenate([np.empty(len(d)), np.where(is_open | (spread == 0), 0.0, extreme)])
         add_up(self._graph, sums)

@@ -47,7 +47,9 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
         with localcontext(prec=_DIGITS):
             step, n = PreciseStep(problem, budget), problem.system.n_aggregates
             step.start_from(near)
-            block_principal_pivoting(step, np.inf, murty=True)
+            if block_principal_pivoting(step, np.inf, murty=not problem.limits) == "cycling":
+                step = PreciseStep(problem, step.budget)
+                _descend(step, near)
             if (is_held := step.is_fixed[:n] | ~step.free[:n]).any():
                 # Bounds that disagree by rounding have vast multipliers. Their sums agree.
                 step.right[:n] -= step.soft * step.u * is_held
@@ -59,6 +61,30 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
             return Candidate(values[n:].astype(float), _as_terms(u), step.count, _as_terms(step.z))
     except _OverBudget:
         return None
+
+
+def _descend(step: "PreciseStep", near: Floats) -> None:
+    """Go from `near` to the optimum without leaving the bounds: a primal active-set method.
+
+    Murty's rule passes through bounds that conflict, and may take many thousands of steps there.
+    """
+    step.start_from(near)
+    place = np.minimum(np.maximum(_exactly(np.nan_to_num(near)), step.lower), step.upper)
+    while True:
+        step.solve(rough=False)
+        infeasible, share = step.infeasible(), Decimal(1)
+        if len(leaving := np.flatnonzero(infeasible & step.free)):
+            x, start = step.x[leaving], place[leaving]
+            bound = np.minimum(np.maximum(x, step.lower[leaving]), step.upper[leaving])
+            shares = (bound - start) / (x - start)
+            share, chosen = shares.min(), leaving[shares.argmin()]
+        elif infeasible.any():
+            chosen = np.flatnonzero(infeasible)[-1]
+        else:
+            return
+        place = np.where(step.free, place + share * (step.x - place), place)
+        place = np.minimum(np.maximum(place, step.lower), step.upper)
+        step.exchange(np.arange(len(place)) == chosen)
 
 
 class PreciseStep:
