@@ -37,6 +37,7 @@ def _compare(
         "wls_struct": ("wls_struct", None, None),
         "ols": ("ols", None, 5),
         "wls_var": ("wls_var", None, 5),
+        "wls_forecast": ("wls_forecast", None, None),
         "mint_shrink": ("mint_shrink", None, shrink_target),
         "wls_struct with the total fixed": ("wls_struct", fixed, None),
     }

@@ -68,7 +68,10 @@ class Conflicts:
             return Conflict()
         direction /= np.abs(direction).max()
         # Most proofs have entries of 0, ±1 or simple fractions, and are exact once rounded to them.
-        nearby = direction, np.round(direction * 720) / 720, np.round(direction)
+        nearby = [direction]
+        for rounded in (np.round(direction * 720) / 720, np.round(direction)):
+            if not np.array_equal(rounded, nearby[-1]):
+                nearby.append(rounded)
         return max(map(self._proved_by, nearby), key=lambda conflict: conflict.miss)
 
     def _usable(self, direction: Floats) -> Floats:
