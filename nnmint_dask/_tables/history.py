@@ -80,19 +80,19 @@ class HistoryStore:
             raise InputError(fault)
         series = self._series.find(catalog.index.keys + group)
         bottom = series[first:]
-        has_any = self._arrays.sums(bottom)[0][0] > 0
-        if not has_any.all():
-            lacking = labels.take(rows[first:][bottom < 0])
-            count, example = self._labels.near_matches(lacking, series, self._axes, "history")
-            require_history(has_any, first, self._options, f"There is {example}. " * bool(count))
-            if count:
-                warn(
-                    "history-keys",
-                    "Series get no share, since their history has other keys",
-                    count=count,
-                    example=example,
-                    remedy="Write the keys of the history as those of the forecasts.",
-                )
+        counts = self._arrays.sums(bottom)[0][0]
+        # A key that changed its spelling leaves gaps too, if not a series without any history.
+        gapped = labels.take(rows[first:][counts < max(len(self._periods), 1)])
+        count, example = self._labels.near_matches(gapped, series, self._axes, "history")
+        require_history(counts > 0, first, self._options, f"There is {example}. " * bool(count))
+        if count:
+            warn(
+                "history-keys",
+                "Series lose some or all of their history, since it has other keys",
+                count=count,
+                example=example,
+                remedy="Write the keys of the history as those of the forecasts.",
+            )
         return split.by_history(self._blocks(bottom))
 
     def _blocks(self, series: Integers) -> Iterator[Floats]:

@@ -246,8 +246,16 @@ def test_bad_history_is_refused(change, message):
 
 def test_misspelt_history_is_not_taken_as_zero_in_silence():
     table, past = long_table(KEYS, SERIES, BASE), history().replace("BB", "bb")
-    with pytest.warns(NnmintWarning, match="their history has other keys"):
+    with pytest.warns(NnmintWarning, match="history, since it has other keys"):
         top_down(table, proportions="totals", history=past, missing="zero")
+
+
+@pytest.mark.parametrize("proportions", ["average", "totals"])
+def test_a_key_that_changed_its_spelling_is_warned_of(proportions):
+    table, past = long_table(KEYS, SERIES, BASE), history()
+    past.loc[past.index[past.store == "AB"][0], "store"] = "ab "
+    with pytest.warns(NnmintWarning, match="store='AB' in the forecasts, but store='ab '"):
+        top_down(table, proportions=proportions, history=past)
 
 
 @pytest.mark.parametrize(
