@@ -21,6 +21,7 @@ _DIGITS = 1e-13  # the share of its residuals that a correction can hope to leav
 _AHEAD = 1e-4  # how much more exactly u is found than z so far
 _OVERSHOOT = 0.1  # how far ψ's slope may have turned at the end of a step, relative to its start
 _SHORTENINGS = 20
+_INNER_STEPS = 1000  # a diagonal problem that is left unsolved would mislead the search over z
 
 
 class _Origin(NamedTuple):
@@ -109,7 +110,8 @@ def _search_low_rank(descent: Descent, origin: _Origin, goal: Goal, exchanged: f
     z, moved = np.zeros(factor.shape[1]), np.zeros(len(lower))  # the second is Uz
 
     def gradient_at(size: float, exchanged: float) -> Floats:
-        descent.minimise(goal._replace(target=max(goal.target, _AHEAD * size)), exchanged)
+        target = max(goal.target, _AHEAD * size)
+        descent.minimise(goal._replace(target=target, max_steps=_INNER_STEPS), exchanged)
         pull = np.append(descent.u * ~blank, -spread_down(system.graph, descent.u))
         free = pull + (origin.x - origin.anchor) * precision
         held = (descent.at.x.clip(lower, upper) - origin.anchor + moved) * precision
