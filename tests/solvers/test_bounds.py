@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 
 from nnmint_dask import Hierarchy, InputError, solve
-from tests import oracle
+from tests import oracle, real_data
 from tests.soak.check import check_bounds
 from tests.solvers.test_cases import RESIDUALS, TRIPLE, TWO_LEVELS, answer
 from tests.solvers.test_properties import WEIGHTS, problem, seeds, shapes
@@ -169,3 +170,28 @@ def test_a_share_of_the_soak(first):
 )
 def test_hard_cases_of_the_soak(seed):
     assert check_bounds(seed).outcome == "right"
+
+
+def _capped_at_every_level(share, horizon, weights):
+    data = real_data.load("pbs")
+    base = data.base[:, horizon]
+    lower, upper = -0.1 * base.clip(0) - 1, np.ceil(share * base.clip(0) + 1)
+    options = {"weights": weights, "residuals": data.residuals, "lower": lower, "upper": upper}
+    found = solve(Hierarchy.from_summing_matrix(data.S), base, **options).reconciled
+    assert ((lower <= found) & (found <= upper)).all()
+    assert_allclose(data.S @ found[-data.S.shape[1] :], found, rtol=1e-9, atol=1e-6)
+    return data.S.toarray(), base, found, found == lower, found == upper
+
+
+@pytest.mark.parametrize("horizon", [1, 9])
+def test_real_data_capped_at_every_level_is_optimal(horizon):
+    """The gradient must be a non-negative mixture of the bounds that bind."""
+    S, base, found, at_lower, at_upper = _capped_at_every_level(0.9, horizon, "ols")
+    gradient = S.T @ (found - base)
+    left = optimize.nnls(np.vstack([S[at_lower], -S[at_upper]]).T, gradient)[1]
+    assert left <= 1e-9 * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize("share", [0.9, 1.2])
+def test_real_data_capped_at_every_level_with_correlated_errors(share):
+    assert _capped_at_every_level(share, 9, "mint_shrink")[-1].any()

@@ -34,7 +34,8 @@ def bpv(
     has_bounded_sums = problem.limits and problem.limits.bounded.any()
     bounded = BoundedAggregates(problem, tolerance) if has_bounded_sums else None
     aim = bounded.aim if bounded else tolerance
-    goal = Goal(aim * problem.small_size, min(limit, ROUND_STEPS), problem.nonnegative)
+    most = limited.BOUNDED_STEPS if bounded else ROUND_STEPS
+    goal = Goal(aim * problem.small_size, min(limit, most), problem.nonnegative)
     candidate = first or _first_round(problem, bounded, goal)
     best, iterations, least, previous, stalls = None, 0, np.inf, np.inf, 0
     for _ in range(_ROUNDS):
@@ -63,7 +64,7 @@ def bpv(
         least, previous = min(least, distance), distance
         if stalls == _STALLS:
             break
-        goal = Goal(0.0 if bounded else goal.target, min(remaining, ROUND_STEPS), goal.nonnegative)
+        goal = Goal(0.0 if bounded else goal.target, min(remaining, most), goal.nonnegative)
         if problem.limits:
             softening = _softening(problem, bounded)
             candidate = limited.correct(problem, softening, candidate, certificate, goal)

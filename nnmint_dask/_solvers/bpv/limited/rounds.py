@@ -7,7 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._solvers.bpv.algorithm import ROUGH
-from nnmint_dask._solvers.bpv.compiled.horizons import round_target, share_of_allowance
+from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, round_target, share_of_allowance
 from nnmint_dask._solvers.bpv.compiled.iterate import CANCELLED
 from nnmint_dask._solvers.bpv.limited.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.limited.iterate import FREE, snap
@@ -17,11 +17,13 @@ from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import Goal
 
+# Tight bounds on sums at every level take hundreds of short steps. A diagonal problem that is left
+# unsolved would mislead the next round, or the search over z.
+BOUNDED_STEPS = 500
 _DIGITS = 1e-13  # the share of its residuals that a correction can hope to leave
 _AHEAD = 1e-4  # how much more exactly u is found than z so far
 _OVERSHOOT = 0.1  # how far ψ's slope may have turned at the end of a step, relative to its start
 _SHORTENINGS = 20
-_INNER_STEPS = 1000  # a diagonal problem that is left unsolved would mislead the search over z
 
 
 class _Origin(NamedTuple):
@@ -111,7 +113,7 @@ def _search_low_rank(descent: Descent, origin: _Origin, goal: Goal, exchanged: f
 
     def gradient_at(size: float, exchanged: float) -> Floats:
         target = max(goal.target, _AHEAD * size)
-        descent.minimise(goal._replace(target=target, max_steps=_INNER_STEPS), exchanged)
+        descent.minimise(goal._replace(target=target, max_steps=BOUNDED_STEPS), exchanged)
         pull = np.append(descent.u * ~blank, -spread_down(system.graph, descent.u))
         free = pull + (origin.x - origin.anchor) * precision
         held = (descent.at.x.clip(lower, upper) - origin.anchor + moved) * precision
@@ -119,7 +121,7 @@ def _search_low_rank(descent: Descent, origin: _Origin, goal: Goal, exchanged: f
 
     step = low_rank_step(system, origin.x, goal, descent.free)
     gradient, count, settled = gradient_at(descent.size, exchanged), 0, 0
-    while count < goal.max_steps and settled < 2:
+    while count < min(goal.max_steps, ROUND_STEPS) and settled < 2:
         size = descent.size + float(np.linalg.norm(gradient))
         if size <= goal.target:
             break
