@@ -16,6 +16,7 @@ from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.negligible import restore_bottom
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.zeros import with_zeros_fixed
 from nnmint_dask._spelling import spell
 
 _AT_BOUND = 1e-13  # relative; as near as the solver brings an aggregate that is held
@@ -54,17 +55,12 @@ def reconcile_horizons(
 
 
 def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
-    """Fix the forecasts of 0, which a tiny variance would leave as dust, unless some must move."""
+    """Solve with the forecasts of 0 fixed, unless some must move."""
     reconcile: Callable[[Problem, SolverOptions], Reconciled] = options.chosen_method.reconcile
-    bounds, held = problem.bounds, problem.bases == 0
-    if bounds.lower is not None:
-        held &= ~(bounds.lower > 0)
-    if bounds.upper is not None:
-        held &= ~(bounds.upper < 0)
-    if held.any() and "fixed" in options.chosen_solver.uses:
-        fixed = held if bounds.fixed is None else held | bounds.fixed
+    nonnegative = "lower" in options.chosen_method.uses
+    if "fixed" in options.chosen_solver.uses and (held := with_zeros_fixed(problem, nonnegative)):
         with suppress(SeriesFault):
-            return reconcile(replace(problem, bounds=replace(bounds, fixed=fixed)), options)
+            return reconcile(held, options)
     return reconcile(problem, options)
 
 
