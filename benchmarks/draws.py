@@ -15,6 +15,7 @@ from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import DrawOptions
 from nnmint_dask._options.draws import DRAW_TOLERANCE
+from nnmint_dask._solvers.bounds import NO_BOUNDS
 from nnmint_dask._solvers.methods import reconcile_horizons
 
 _ASKED = (0.1, 0.5, 0.9)
@@ -58,7 +59,7 @@ def _compare(
         points = [point() for _ in range(bench.repeats)]
         started = time.perf_counter()
         drawer = ArrayDrawer(hierarchy, system, options, recipe, residuals, base.shape, threads=1)
-        drawn = drawer.draw(base, None, spread if has_quantiles else {})
+        drawn = drawer.draw(base, NO_BOUNDS, spread if has_quantiles else {})
         seconds = time.perf_counter() - started
         _require_optimal(drawn.optimality.max(), DRAW_TOLERANCE)
         each = statistics.median(points + [point() for _ in range(bench.repeats)])

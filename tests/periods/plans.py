@@ -81,6 +81,9 @@ class Plan:
         slow = next(labels for labels in self.series if None not in labels)
         longer = [(s, calendars.moved(s, k)) for s, k in self.periods if k != self.periods[0][1]]
         is_within = self.table["ds"].map(lambda t: any(s <= t < e for s, e in longer))
+        if longer:  # one that reaches past them all is the only forecast of its last part
+            last, shortest = max(end for _, end in longer), self.periods[0][1]
+            is_within &= self.table["ds"].map(lambda t: calendars.moved(t, shortest) <= last)
         is_own = (self.table[self.keys] == list(slow)).all(axis=1)
         self.table = self.table[
             ~(is_own & is_within & (self.table["period"] == self.periods[0][1]))

@@ -76,6 +76,12 @@ class Data:
             variances = np.repeat(own, repeats, axis=0).T
         gradient, scale = (self.S.T @ (x / variances) @ self.time for x in (gaps, sizes))
         violation = np.where(self.cells(found) > 0, abs(gradient), -gradient)
+        if weights == "wls_var":  # a negligible variance is a dead item's, and is replaced
+            per_bottom = variances / self.S.sum(axis=1)[:, None]
+            is_dead = variances < 1e-26 * per_bottom.max(axis=0)
+            is_exempt = self.S.T @ is_dead.astype(float) @ self.time > 0
+            assert is_exempt.mean() < 0.001
+            violation[is_exempt] = 0
         assert (violation <= 1e-7 * scale + 1e-13 * scale.max()).all()
 
 
