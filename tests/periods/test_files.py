@@ -233,11 +233,13 @@ def test_a_workflows_mistake_names_its_line(line, said):
 def test_processes_and_a_cluster_give_the_same_bits(small_tasks):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
+    from threadpoolctl import threadpool_limits
 
     from nnmint_dask import reconcile
 
     options = OPTIONS | {"weights": "mint_shrink", "period": "period", "quantiles": 0.8}
-    expected = reconcile(TABLE, residuals=PAST, **options).filter(like="_reconciled")
+    with threadpool_limits(1):  # as in a task; more threads of BLAS add up in another order
+        expected = reconcile(TABLE, residuals=PAST, **options).filter(like="_reconciled")
 
     def check(output):
         found = [results(output, TABLE, column) for column in expected]
