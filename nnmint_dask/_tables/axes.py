@@ -10,7 +10,7 @@ from nnmint_dask._arrays import Flags, Hashes
 from nnmint_dask._axes import Axes
 from nnmint_dask._tables.identity.labels import describe_cells, hash_rows, is_null
 from nnmint_dask._tables.identity.row_sets import RowSets, split_rows
-from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.identity.text import as_text, cast_to_text
 
 
 def group_identities(table: pa.Table, axes: Axes) -> Hashes:
@@ -71,7 +71,7 @@ def time_labels(table: pa.Table, axes: Axes, keep_offsets: bool = False) -> list
     """
     times = table[axes.time].combine_chunks()
     if keep_offsets and pa.types.is_timestamp(times.type) and times.type.tz:
-        return times.cast(pa.string()).to_pylist()
+        return cast_to_text(times).to_pylist()
     return as_text(times, is_time=True).to_pylist()
 
 

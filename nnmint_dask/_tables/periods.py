@@ -25,7 +25,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, is_undated, split_groups, split_problems
 from nnmint_dask._tables.checks import undated_fault
-from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._tables.identity.text import as_text, cast_to_text
 from nnmint_dask._warnings import warn
 
 
@@ -34,7 +34,7 @@ def labels_of(table: pa.Table, axes: Axes, kind: Kind | None = None) -> Labels:
     times, zone = table[axes.time].combine_chunks(), None
     times = times.dictionary_decode() if pa.types.is_dictionary(times.type) else times
     if pa.types.is_timestamp(times.type) and times.type.tz:
-        times, zone = times.cast(pa.string()), _zone(times.type.tz)
+        times, zone = cast_to_text(times), _zone(times.type.tz)
     kinds = [str(kind) if kind else None] * len(times)
     if axes.period:
         kinds = as_text(table[axes.period[0]].combine_chunks()).to_pylist()

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nnmint_dask import InputError, reconcile
+from nnmint_dask._tables.identity.text import cast_to_text
 from tests.periods import oracle
 from tests.periods.calendars import run
 from tests.periods.support import KEYS, answer, assert_close, report_of, results, shop, shuffled
@@ -127,3 +128,12 @@ def test_a_dask_table_is_checked_as_a_whole():
     is_lost = (TABLE["ds"] >= "2027-01-11") & (TABLE[KEYS] == ["s1", "a"]).all(axis=1)
     with pytest.raises(InputError, match="allow_varying"):
         reconcile(dd.from_pandas(TABLE[~is_lost], 4), keys=KEYS, period="period").compute()
+
+
+@pytest.mark.parametrize(
+    ("zone", "expected"),
+    [("-03:30", "1969-12-31 20:30:00.000-0330"), ("+05:45", "1970-01-01 05:45:00.000+0545")],
+)
+def test_a_fixed_offset_is_written_in_local_time(zone, expected):
+    times = pa.array([0, None], pa.timestamp("ms", zone))
+    assert cast_to_text(times).to_pylist() == [expected, None]

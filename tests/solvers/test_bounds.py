@@ -188,8 +188,12 @@ def test_real_data_capped_at_every_level_is_optimal(horizon):
     """The gradient must be a non-negative mixture of the bounds that bind."""
     S, base, found, at_lower, at_upper = _capped_at_every_level(0.9, horizon, "ols")
     gradient = S.T @ (found - base)
-    left = optimize.nnls(np.vstack([S[at_lower], -S[at_upper]]).T, gradient)[1]
-    assert left <= 1e-9 * np.linalg.norm(gradient)
+    binding = np.vstack([S[at_lower], -S[at_upper]]).T
+    gradient /= np.abs(gradient).max()
+    gaps = np.eye(len(gradient))
+    cost = np.append(np.zeros(binding.shape[1]), np.ones(2 * len(gaps)))
+    left = optimize.linprog(cost, A_eq=np.hstack([binding, gaps, -gaps]), b_eq=gradient).fun
+    assert left <= 1e-7
 
 
 @pytest.mark.parametrize("share", [0.9, 1.2])

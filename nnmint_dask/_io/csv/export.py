@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
+from nnmint_dask._tables.identity.text import cast_to_text
+
 _ROWS_PER_WRITE = 65_536
 # Quotes do not stop a spreadsheet from running a cell, and some skip leading spaces.
 _FORMULA_START = r"^(\s*[-+=@]|[\t\r])"
@@ -50,7 +52,7 @@ def _writable(column: pa.Array) -> pa.Array:
         return column
     if pa.types.is_timestamp(column.type):
         # Excel shows a time with a fraction as minutes and seconds only.
-        return pc.replace_substring_regex(column.cast(pa.string()), r"\.0+($|[-+Z])", r"\1")
+        return pc.replace_substring_regex(cast_to_text(column), r"\.0+($|[-+Z])", r"\1")
     if column.type in _TEXT:
         return _defused(column.cast(pa.string()))
     return _defused(pa.array(map(_as_text, column.to_pylist()), pa.string()))

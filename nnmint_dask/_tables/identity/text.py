@@ -1,5 +1,7 @@
 """Writes keys and times as the text by which they are compared and shown."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,6 +10,17 @@ import pyarrow.compute as pc
 def is_text(kind: pa.DataType) -> bool:
     types = pa.types
     return types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
+
+
+def cast_to_text(values: pa.Array) -> pa.Array:
+    """Return Arrow's own text, also for zones such as -03:30, which its older versions refuse."""
+    zone = values.type.tz if pa.types.is_timestamp(values.type) else None
+    if not (offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", zone or "")):
+        return values.cast(pa.string())
+    sign, hours, minutes = offset.groups()
+    shift = pa.scalar(60 * (60 * int(sign + hours) + int(sign + minutes)), pa.duration("s"))
+    local = pc.add(values.cast(pa.timestamp(values.type.unit)), shift)
+    return pc.binary_join_element_wise(local.cast(pa.string()), sign + hours + minutes, "")
 
 
 def as_text(values: pa.Array, is_time: bool = False) -> pa.Array:
@@ -24,7 +37,7 @@ def as_text(values: pa.Array, is_time: bool = False) -> pa.Array:
     if isinstance(kind, pa.BaseExtensionType):
         return as_text(values.storage, is_time)
     try:
-        text = values if kind == pa.large_string() else values.cast(pa.string())
+        text = values if kind == pa.large_string() else cast_to_text(values)
     except pa.ArrowInvalid:  # bytes that are not text, such as binary UUIDs
         raw = values.to_pylist()
         text = pa.array([v and v.decode(errors="backslashreplace") for v in raw], pa.string())
