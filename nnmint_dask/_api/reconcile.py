@@ -21,7 +21,7 @@ from nnmint_dask._api.keywords import (
     checking_keywords,
 )
 from nnmint_dask._job.in_memory import reconcile_frame
-from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, option_names
+from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions, option_names
 from nnmint_dask._warnings import emitting
 
 Frame = TypeVar("Frame")
@@ -151,6 +151,6 @@ def reconcile(
             "text".
     """
     given = dict(locals())
-    options, csv = TableOptions.take(given), CsvOptions.take(given)
+    options, csv = TableOptions.take(given), ReadOptions.take(given)
     with emitting(options.strict):
         return reconcile_frame(frame, options, csv)

@@ -8,7 +8,7 @@ import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._cli.review_flags import observed_flags, scratch_flag
-from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
 from nnmint_dask._warnings import taken
 
 _COLUMNS = ("keys", "hierarchy", "id", "total_label", "time", "value", "group")
@@ -25,7 +25,7 @@ _HANDLING = ("clip_base", "missing", "childless", "allow_varying", "tolerance", 
 @option_flags(TableOptions, only=_PLANS)
 @option_flags(TableOptions, only=_HANDLING)
 @scratch_flag("the system's temporary folder")
-@option_flags(CsvOptions, ClusterOptions)
+@option_flags(ReadOptions, ClusterOptions)
 @json_flag
 def compare(
     input: str, actuals: str, actual: str, scratch: str | None, as_json: bool, **options: Any
@@ -48,7 +48,7 @@ def compare(
     from nnmint_dask._runtime.runner import open_runner
 
     given, cluster = TableOptions.take(options), ClusterOptions.take(options)
-    source = ActualsSource(actuals, actual, CsvOptions.take(options), scratch)
+    source = ActualsSource(actuals, actual, ReadOptions.take(options), scratch)
     with showing_progress() as progress, open_runner(cluster) as runner:
         compared = compare_methods(input, given, source, cluster, runner.reporting_to(progress("")))
     request = Request(input, given, source.csv, cluster)

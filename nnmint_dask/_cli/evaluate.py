@@ -8,7 +8,7 @@ import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
-from nnmint_dask._options import ClusterOptions, CsvOptions
+from nnmint_dask._options import ClusterOptions, ReadOptions
 from nnmint_dask._warnings import taken
 
 
@@ -42,7 +42,7 @@ def evaluate(
     from nnmint_dask._runtime.runner import open_runner
 
     cluster = ClusterOptions.take(options)
-    source = ActualsSource(actuals, actual, CsvOptions.take(options), scratch)
+    source = ActualsSource(actuals, actual, ReadOptions.take(options), scratch)
     finished = Finished.open(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
         shown = runner.reporting_to(progress(""))

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from nnmint_dask._cli.flags import option_flags
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 
 _ROLES = ("keys", "hierarchy", "id", "time", "value", "group", "sample", "base_quantiles")
 _PERIODS = ("period", "period_label", "partial")
@@ -14,7 +14,7 @@ _PERIODS = ("period", "period_label", "partial")
 @click.command()
 @click.argument("input")
 @option_flags(TableOptions, only=(*_ROLES, "lower", "upper", *_PERIODS))
-@option_flags(CsvOptions)
+@option_flags(ReadOptions)
 def inspect(input: str, **options: Any) -> None:
     """Describe the forecasts in INPUT, and print the command that reconciles them.
 

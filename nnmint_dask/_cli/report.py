@@ -6,7 +6,7 @@ import click
 
 from nnmint_dask._cli.flags import option_flags, single_flag
 from nnmint_dask._cli.review_flags import actuals_flags, hierarchy_flag
-from nnmint_dask._options import ClusterOptions, CsvOptions, option_names, warn_unused
+from nnmint_dask._options import ClusterOptions, ReadOptions, option_names, warn_unused
 
 
 @click.command()
@@ -35,10 +35,10 @@ def report(
     from nnmint_dask._review.report.reporting import write_report
     from nnmint_dask._runtime.runner import open_runner
 
-    cluster, csv = ClusterOptions.take(options), CsvOptions.take(options)
+    cluster, csv = ClusterOptions.take(options), ReadOptions.take(options)
     source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)
     if actuals is None:
-        csv.warn_if_set(option_names(CsvOptions), "without --actuals")
+        csv.warn_if_set(option_names(ReadOptions), "without --actuals")
         given = {"actual": actual != "y", "residuals": residuals, "scratch": scratch}
         for name in filter(given.get, given):
             warn_unused(name, "without --actuals")

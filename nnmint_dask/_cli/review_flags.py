@@ -1,7 +1,7 @@
 """Flags of the commands that read a finished output."""
 
 from nnmint_dask._cli.flags import Decorator, option_flags, single_flag, stacked
-from nnmint_dask._options import CsvOptions
+from nnmint_dask._options import ReadOptions
 
 hierarchy_flag = single_flag(
     "--hierarchy", metavar="PATH", help="The run's hierarchy, if it has moved since."
@@ -40,5 +40,5 @@ def actuals_flags(required: bool) -> Decorator:
             help="The residuals that the run drew quantiles from, if its inputs have moved since.",
         ),
         scratch_flag("the system's temporary folder; on a cluster, OUTPUT/_staging"),
-        option_flags(CsvOptions),
+        option_flags(ReadOptions),
     )

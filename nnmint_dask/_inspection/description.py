@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._inspection.findings import Findings
-from nnmint_dask._options import CsvOptions, option_names
+from nnmint_dask._options import ReadOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text
 
@@ -85,6 +85,6 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 def _command(findings: Findings) -> list[str]:
     names = (*_ROLES, *_LIMITS, *(_PERIODS if findings.options.period else ()), "quantiles")
-    flags = flags_for(findings.options, names) + flags_for(findings.csv, option_names(CsvOptions))
+    flags = flags_for(findings.options, names) + flags_for(findings.csv, option_names(ReadOptions))
     mending = [word for fault in findings.faults for word in fault.flags]
     return [*reconcile_command(findings.input), *flags, *mending]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._warnings import RunWarning
 
 UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
@@ -25,7 +25,7 @@ class Findings:
     schema: pa.Schema
     nulls: dict[str, int]  # of the columns that were read
     options: TableOptions
-    csv: CsvOptions
+    csv: ReadOptions
     horizons: int
     time_range: tuple[str, str] | None
     groups: int

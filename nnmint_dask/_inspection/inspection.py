@@ -15,12 +15,12 @@ from nnmint_dask._inspection.period_column import guess_period, possible_periods
 from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
-from nnmint_dask._io.csv import CsvColumns, is_csv, preview_csv
+from nnmint_dask._io.csv import KnownColumns, is_csv, preview_csv
 from nnmint_dask._io.footers import open_dataset
 from nnmint_dask._io.listing import SourceFile, enclosing_partition
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
@@ -45,7 +45,7 @@ def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
 
 
 def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
-    root, csv = storage.resolve(input), CsvOptions.take(options)
+    root, csv = storage.resolve(input), ReadOptions.take(options)
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
@@ -84,7 +84,7 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
         # Periods follow the times' own calendar, and their column is known only after reading.
         has_periods = "period" in given or (is_text and bool(possible_periods(head, others)))
-        typed = CsvColumns(
+        typed = KnownColumns(
             text=tuple(others),
             time=time,
             numbers=(*values, *spreads, *bounds),
@@ -103,7 +103,7 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
     return findings
 
 
-def _head(root: str, sources: Sequence[SourceFile], known: list[str], csv: CsvOptions) -> pa.Table:
+def _head(root: str, sources: Sequence[SourceFile], known: list[str], csv: ReadOptions) -> pa.Table:
     """Return the first rows, with the values of their folders."""
     first = sources[0]
     if not is_csv(first.path):
@@ -114,7 +114,7 @@ def _head(root: str, sources: Sequence[SourceFile], known: list[str], csv: CsvOp
         )
         return next(dataset.batches(dataset.schema.names))[:_HEAD_ROWS]
     with storage.failing_clearly("read", first.path):
-        columns = CsvColumns(text=tuple(known))
+        columns = KnownColumns(text=tuple(known))
         head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
     for name, text in (enclosing_partition(root) | first.partition).items():
         if name not in head.column_names:
@@ -134,7 +134,7 @@ def _inspect(
     labels: list[str],
     quantiles: list[str],
     given: dict[str, Any],
-    csv: CsvOptions,
+    csv: ReadOptions,
     runner: Runner,
 ) -> Findings:
     """Guess the other roles from the time with the most rows, then look for faults."""

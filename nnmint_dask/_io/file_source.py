@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.csv import CsvColumns, is_csv, read_csv, retyped
+from nnmint_dask._io.csv import KnownColumns, is_csv, read_csv, retyped
 from nnmint_dask._io.footers import open_dataset
 from nnmint_dask._io.listing import SourceFile, digest, list_files
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, OnBadFile, Source, refuse_file
-from nnmint_dask._options import CsvOptions
+from nnmint_dask._options import ReadOptions
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
@@ -30,7 +30,7 @@ _NUMBER = r"^[\d.,]+$"
 class FileSource(Source):
     """A file, or the files of a folder. They are listed at once, which fixes the version."""
 
-    def __init__(self, root: str, role: str, csv: CsvOptions) -> None:
+    def __init__(self, root: str, role: str, csv: ReadOptions) -> None:
         self.name, self._role, self._csv = root, role, csv
         self.files = list_files(root, role)
 
@@ -43,7 +43,7 @@ class FileSource(Source):
 
     def open(
         self,
-        columns: CsvColumns,
+        columns: KnownColumns,
         runner: Runner,
         scratch: str,
         on_bad_file: OnBadFile = refuse_file,
@@ -57,7 +57,7 @@ class FileSource(Source):
                 return pa.null()
             return schema.field(columns.time).type
 
-        def copy(chosen: list[SourceFile], wanted: CsvColumns) -> dict[SourceFile, Any]:
+        def copy(chosen: list[SourceFile], wanted: KnownColumns) -> dict[SourceFile, Any]:
             tasks = [
                 Task(_copy_as_parquet, (f, copies[f], wanted, options, model), _CONVERSION_MEMORY)
                 for f in chosen
@@ -95,12 +95,14 @@ class FileSource(Source):
         return read_id_hierarchy(whole, id_column, root)
 
 
-def _open_csv(file: SourceFile, columns: CsvColumns, options: CsvOptions) -> pa.RecordBatchReader:
+def _open_csv(
+    file: SourceFile, columns: KnownColumns, options: ReadOptions
+) -> pa.RecordBatchReader:
     return read_csv(lambda: storage.open_file(file.path), file.path, columns, options)
 
 
 def _copy_as_parquet(
-    file: SourceFile, target: str, columns: CsvColumns, options: CsvOptions, model: pa.Schema
+    file: SourceFile, target: str, columns: KnownColumns, options: ReadOptions, model: pa.Schema
 ) -> pa.Schema | InputError:
     """Copy a CSV file, in the types of `model` where it has the column. A fault is returned."""
     try:
@@ -128,15 +130,15 @@ def _parquet_schema(root: str, files: list[SourceFile]) -> pa.Schema:
     return pa.schema([])
 
 
-def _read_hierarchy_csv(file: SourceFile, id_column: str, options: CsvOptions) -> pa.Table:
+def _read_hierarchy_csv(file: SourceFile, id_column: str, options: ReadOptions) -> pa.Table:
     with storage.failing_clearly("read", file.path):
-        reader = _open_csv(file, CsvColumns(text=(*LIST_COLUMNS, id_column)), options)
+        reader = _open_csv(file, KnownColumns(text=(*LIST_COLUMNS, id_column)), options)
         names = reader.schema.names
         if set(LIST_COLUMNS) <= set(names):
             table = reader.read_all().select(LIST_COLUMNS)
         elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
             texts = _text_columns(reader, id_column if id_column in names else names[0])
-            matrix = CsvColumns(text=(id_column, *texts), other_numbers=True)
+            matrix = KnownColumns(text=(id_column, *texts), other_numbers=True)
             table = _open_csv(file, matrix, options).read_all()
             # pandas writes its row numbers first, under no name.
             if id_column in names[1:] and table.schema.field(0).type == pa.string():

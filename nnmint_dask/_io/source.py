@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.csv import CsvColumns
+from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.listing import SourceFile, digest
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import ClusterOptions
@@ -98,7 +98,7 @@ class Source(ABC):
     @abstractmethod
     def open(
         self,
-        columns: CsvColumns,
+        columns: KnownColumns,
         runner: Runner,
         scratch: str,
         on_bad_file: OnBadFile = refuse_file,
@@ -110,7 +110,7 @@ class Source(ABC):
         """
 
     @contextmanager
-    def open_locally(self, columns: CsvColumns) -> Iterator[Dataset]:
+    def open_locally(self, columns: KnownColumns) -> Iterator[Dataset]:
         """Open it for this process alone."""
         with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
             yield self.open(columns, runner, scratch)

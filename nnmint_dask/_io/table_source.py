@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._io.csv import CsvColumns
+from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape
@@ -40,14 +40,14 @@ class TableSource(Source):
     def __init__(self, table: Any, name: str) -> None:
         self._table, self.name = table, name
 
-    def open(self, columns: CsvColumns, *_: Any, **__: Any) -> Dataset:
+    def open(self, columns: KnownColumns, *_: Any, **__: Any) -> Dataset:
         table = arrow_table(in_memory(self._table, self.name), columns.known, self.name)
         whole = _TableFragment(SourceFile(self.name, (), 0, "", ""), len(table), table)
         shape, row_bytes = Shape(table.schema, frozenset()), table.nbytes / max(len(table), 1)
         return Dataset(self.name, shape, (), [whole] if len(table) else [], row_bytes)
 
     @contextmanager
-    def open_locally(self, columns: CsvColumns) -> Iterator[Dataset]:
+    def open_locally(self, columns: KnownColumns) -> Iterator[Dataset]:
         yield self.open(columns)  # it needs no threads and no scratch folder
 
     def read_hierarchy(self, id_column: str) -> IdHierarchy:

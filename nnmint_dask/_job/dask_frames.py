@@ -23,14 +23,14 @@ from nnmint_dask._io.frames import (
 )
 from nnmint_dask._io.opening import (
     companions_of,
-    csv_columns,
+    known_columns,
     load_hierarchy,
     load_history,
     load_residuals,
 )
 from nnmint_dask._job.dask_stretches import SummarisedStretches
 from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.added import AddedColumns
@@ -70,7 +70,7 @@ class _Caller:
     """The call of `reconcile`, which has returned by the time that its tasks run."""
 
     options: TableOptions
-    csv: CsvOptions
+    csv: ReadOptions
     file: str
     line: int
 
@@ -95,7 +95,12 @@ def _sent_to_client(message: str) -> bool:
 
 
 def reconcile_lazily(
-    frame: Any, options: TableOptions, csv: CsvOptions, hierarchy: Any, residuals: Any, history: Any
+    frame: Any,
+    options: TableOptions,
+    csv: ReadOptions,
+    hierarchy: Any,
+    residuals: Any,
+    history: Any,
 ) -> Any:
     if frame.index.name in set(options.columns) - set(frame.columns):
         frame = frame.reset_index()
@@ -129,7 +134,7 @@ def _narrowed(given: Any, options: TableOptions) -> Any:
     """Leave out the columns of a Dask table that would be computed for nothing."""
     if not is_dask(given):
         return given
-    return given[[name for name in given.columns if name in csv_columns(options).known]]
+    return given[[name for name in given.columns if name in known_columns(options).known]]
 
 
 def _companion(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:

@@ -15,13 +15,13 @@ from nnmint_dask._io.frames import (
     wrapped,
 )
 from nnmint_dask._io.opening import companions_of, load_hierarchy, load_history, load_residuals
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._warnings import pass_on
 
 
-def reconcile_frame(frame: Any, given: TableOptions, csv: CsvOptions) -> Any:
+def reconcile_frame(frame: Any, given: TableOptions, csv: ReadOptions) -> Any:
     """Return `frame` with the reconciled columns, as the same kind of table."""
     given = given.resolved(column_names(frame))
     given.warn_of_unused_options()

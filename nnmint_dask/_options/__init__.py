@@ -2,7 +2,7 @@
 
 from nnmint_dask._options.draws import DrawOptions, Recipe
 from nnmint_dask._options.group import OptionGroup, option_names, warn_unused
-from nnmint_dask._options.job import JOB_OPTIONS, ClusterOptions, CsvOptions, OutputOptions
+from nnmint_dask._options.job import JOB_OPTIONS, ClusterOptions, OutputOptions, ReadOptions
 from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._options.table import MAX_KEYS, TableOptions
 from nnmint_dask._options.top_down import TopDownOptions
@@ -11,10 +11,10 @@ __all__ = [
     "JOB_OPTIONS",
     "MAX_KEYS",
     "ClusterOptions",
-    "CsvOptions",
     "DrawOptions",
     "OptionGroup",
     "OutputOptions",
+    "ReadOptions",
     "Recipe",
     "SolverOptions",
     "TableOptions",

@@ -9,7 +9,7 @@ from nnmint_dask._options.table import TableOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class CsvOptions(OptionGroup):
+class ReadOptions(OptionGroup):
     """What settles an ambiguous CSV file. Each is detected where the file leaves no doubt."""
 
     encoding: str | None = define(None, "A CSV file's encoding, such as cp1252.", metavar="NAME")
@@ -24,7 +24,7 @@ class CsvOptions(OptionGroup):
     )
 
     def warn_of_no_csv(self) -> None:
-        self.warn_if_set(option_names(CsvOptions), "where no CSV file is read")
+        self.warn_if_set(option_names(ReadOptions), "where no CSV file is read")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,4 +58,4 @@ class OutputOptions(OptionGroup):
     dry_run: bool = define(False, "Give the plan, and write nothing.", parse.switch)
 
 
-JOB_OPTIONS = (TableOptions, CsvOptions, OutputOptions, ClusterOptions)
+JOB_OPTIONS = (TableOptions, ReadOptions, OutputOptions, ClusterOptions)

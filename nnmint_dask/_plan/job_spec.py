@@ -10,7 +10,7 @@ from nnmint_dask._io.csv import is_csv
 from nnmint_dask._io.listing import digest
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Source
-from nnmint_dask._options import CsvOptions, OutputOptions, TableOptions
+from nnmint_dask._options import OutputOptions, ReadOptions, TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import RunWarning, collecting, warn
@@ -27,7 +27,7 @@ class Job:
     input: str
     output: str
     options: TableOptions
-    csv: CsvOptions
+    csv: ReadOptions
     handling: OutputOptions
     warnings: tuple[RunWarning, ...] = ()  # about the options alone
 
@@ -45,7 +45,7 @@ class Job:
             options = replace(options, residuals=None)
         if not options.needs_history:
             options = replace(options, history=None)
-        job = cls(*paths, options, CsvOptions.take(given), handling, tuple(warnings))
+        job = cls(*paths, options, ReadOptions.take(given), handling, tuple(warnings))
         job._require_apart()
         return job
 
@@ -86,7 +86,7 @@ class Job:
 
         So a later version with more options still recognises a finished output.
         """
-        defaults = {f.name: f.default for kind in (TableOptions, CsvOptions) for f in fields(kind)}
+        defaults = {f.name: f.default for kind in (TableOptions, ReadOptions) for f in fields(kind)}
         defaults["quantiles"] = []  # as JSON has it; the first release counted its empty lists
         return digest(
             {

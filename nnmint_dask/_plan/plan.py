@@ -12,7 +12,7 @@ from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile, digest
-from nnmint_dask._io.opening import csv_columns
+from nnmint_dask._io.opening import known_columns
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job, Sources
@@ -98,7 +98,7 @@ def make_plan(
         bad_groups.setdefault(tuple(partition[c] for c in options.group), Failure(name, error))
 
     def opened(role: str) -> Dataset:
-        return sources[role].open(csv_columns(options), runner, f"{scratch}/{role}", on_bad_file)
+        return sources[role].open(known_columns(options), runner, f"{scratch}/{role}", on_bad_file)
 
     dataset = opened("input")
     options = _resolved(options, dataset)

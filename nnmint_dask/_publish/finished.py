@@ -7,7 +7,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.footers import open_dataset
 from nnmint_dask._io.listing import list_files
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -38,8 +38,8 @@ class Finished:
         return TableOptions.take(self.manifest.settings)
 
     @property
-    def csv(self) -> CsvOptions:
-        return CsvOptions.take(self.manifest.settings)
+    def csv(self) -> ReadOptions:
+        return ReadOptions.take(self.manifest.settings)
 
     def dataset(self) -> Dataset:
         """Return the manifest's files. Each holds whole problems."""

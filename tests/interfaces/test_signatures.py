@@ -20,7 +20,7 @@ from nnmint_dask import (
     reconcile_dataset,
     solve,
 )
-from nnmint_dask._options import JOB_OPTIONS, CsvOptions, DrawOptions, SolverOptions, TableOptions
+from nnmint_dask._options import JOB_OPTIONS, DrawOptions, ReadOptions, SolverOptions, TableOptions
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
 from tests.support import triple
 
@@ -29,7 +29,7 @@ S = [[1, 1], [1, 0], [0, 1]]
 
 # Each function's option groups, and its other parameters.
 PARAMETERS = {
-    reconcile: ((TableOptions, CsvOptions), {"frame"}),
+    reconcile: ((TableOptions, ReadOptions), {"frame"}),
     reconcile_dataset: (JOB_OPTIONS, {"input", "output"}),
     solve: (
         (DrawOptions,),

@@ -17,7 +17,7 @@ from nnmint_dask._plan import job_spec
 class Snapshot(Source):
     """A table whose log names its current files and their partitions, as Delta Lake's does."""
 
-    def __init__(self, root, role, csv):
+    def __init__(self, root, role, reading):
         log = json.loads(Path(root, "log.json").read_text())
         self.name = root
         self.files = [

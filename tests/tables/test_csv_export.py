@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nnmint_dask._io.csv import CsvColumns, read_csv, write_csv
-from nnmint_dask._options import CsvOptions
+from nnmint_dask._io.csv import KnownColumns, read_csv, write_csv
+from nnmint_dask._options import ReadOptions
 
 
 def exported(table):
@@ -85,8 +85,8 @@ def test_types(column, written):
 @given(st.lists(st.floats(allow_nan=False), min_size=1, max_size=8))
 def test_floats_come_back_exactly(values):
     raw = exported(pa.table({"store": ["007"] * len(values), "forecast": values}))
-    columns = CsvColumns(text=("store",), numbers=("forecast",))
-    table = read_csv(lambda: io.BytesIO(raw), "result.csv", columns, CsvOptions()).read_all()
+    columns = KnownColumns(text=("store",), numbers=("forecast",))
+    table = read_csv(lambda: io.BytesIO(raw), "result.csv", columns, ReadOptions()).read_all()
     assert [value.hex() for value in table["forecast"].to_pylist()] == [v.hex() for v in values]
 
 

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import CsvColumns, cells, dialect, is_csv, read_csv, text_file, times
-from nnmint_dask._options import CsvOptions
+from nnmint_dask._io.csv import KnownColumns, cells, dialect, is_csv, read_csv, text_file, times
+from nnmint_dask._options import ReadOptions
 
-FORECASTS = CsvColumns(text=("region", "store"), time="ds", numbers=("forecast",))
+FORECASTS = KnownColumns(text=("region", "store"), time="ds", numbers=("forecast",))
 CLEAN = """\
 region,store,ds,forecast
 ,,2027-01-04,1980.25
@@ -71,7 +71,7 @@ VARIANTS = {name: text.encode() for name, text in TEXT_VARIANTS.items()} | BYTE_
 
 def reader(content, columns=FORECASTS, **options):
     raw = content.encode() if isinstance(content, str) else content
-    return read_csv(lambda: io.BytesIO(raw), "plan.csv", columns, CsvOptions(**options))
+    return read_csv(lambda: io.BytesIO(raw), "plan.csv", columns, ReadOptions(**options))
 
 
 def read(content, columns=FORECASTS, **options):
@@ -111,7 +111,7 @@ def test_variant_gives_the_clean_table(variant):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_layout_is_found_without_known_columns(variant):
-    table = read(VARIANTS[variant], CsvColumns())
+    table = read(VARIANTS[variant], KnownColumns())
     assert table.schema == pa.schema([(name, pa.string()) for name in EXPECTED.column_names])
     assert table["store"].to_pylist() == [None, "007", "7"]
 
@@ -168,7 +168,7 @@ def test_reads_what_the_standard_library_writes(rows, delimiter, block):
 def test_summing_matrix():
     ids = [f"{number:04}" for number in range(3000)]
     text = f"unique_id,{','.join(ids)}\ntotal{',1' * 3000}\n0001,0,1{',0' * 2998}\n"
-    table = read(text, CsvColumns(text=("unique_id",), other_numbers=True))
+    table = read(text, KnownColumns(text=("unique_id",), other_numbers=True))
     assert table.column_names == ["unique_id", *ids]
     assert table["unique_id"].to_pylist() == ["total", "0001"]
     assert table["0001"].to_pylist() == [1.0, 1.0]
@@ -176,7 +176,7 @@ def test_summing_matrix():
 
 
 def test_summing_matrix_with_another_id_column_is_left_to_the_caller():
-    table = read("id,a,A\ntotal,1,0\n", CsvColumns(text=("unique_id",), other_numbers=True))
+    table = read("id,a,A\ntotal,1,0\n", KnownColumns(text=("unique_id",), other_numbers=True))
     assert table.to_pylist() == [{"id": "total", "a": 1.0, "A": 0.0}]
 
 
@@ -189,7 +189,7 @@ def test_batches_are_read_as_they_are_asked_for(monkeypatch):
         streams.append(io.BytesIO(raw))
         return streams[-1]
 
-    batches = read_csv(open_file, "plan.csv", FORECASTS, CsvOptions())
+    batches = read_csv(open_file, "plan.csv", FORECASTS, ReadOptions())
     first = batches.read_next_batch()
     assert streams[-1].tell() < len(raw) / 10
     assert first.num_rows + batches.read_all().num_rows == 15_000
@@ -198,7 +198,9 @@ def test_batches_are_read_as_they_are_asked_for(monkeypatch):
 
 def test_file_that_changes_between_passes():
     content = [CLEAN]
-    batches = read_csv(lambda: io.BytesIO(content[0].encode()), "plan.csv", FORECASTS, CsvOptions())
+    batches = read_csv(
+        lambda: io.BytesIO(content[0].encode()), "plan.csv", FORECASTS, ReadOptions()
+    )
     content[0] = CLEAN.replace("-3.5", "-3.5x")
     with pytest.raises(InputError, match="changed while it was being read"):
         batches.read_all()
@@ -282,7 +284,7 @@ class TestNumbers:
         assert "could be 1234 or 1.234" in refusal('store,forecast\na,"1,234"\n')
 
     def test_one_column_settles_another(self):
-        table = read("a;b\n1.234;0,5\n", CsvColumns(numbers=("a", "b")))
+        table = read("a;b\n1.234;0,5\n", KnownColumns(numbers=("a", "b")))
         assert table.to_pylist() == [{"a": 1234, "b": 0.5}]
 
     def test_both_marks(self):
@@ -301,7 +303,7 @@ class TestNumbers:
 
 
 class TestSwitches:
-    COLUMNS = CsvColumns(switches=("fixed",))
+    COLUMNS = KnownColumns(switches=("fixed",))
 
     def test_spellings(self):
         text = column_file("Fixed", "TRUE", "false", "1", "0", "Yes", "no", "")

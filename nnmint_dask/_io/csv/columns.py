@@ -9,7 +9,7 @@ from nnmint_dask._io.csv.faults import fault, shown
 
 
 @dataclass(frozen=True)
-class CsvColumns:
+class KnownColumns:
     """What to read columns as. Any may be absent from the file; all others stay text."""
 
     text: tuple[str, ...] = ()
@@ -32,7 +32,7 @@ def folded(heading: str) -> str:
     return " ".join(unicodedata.normalize("NFC", heading).casefold().split())
 
 
-def name_columns(header: Sequence[str], columns: CsvColumns, name: str, line: int) -> list[str]:
+def name_columns(header: Sequence[str], columns: KnownColumns, name: str, line: int) -> list[str]:
     """Return each column's name: the caller's spelling, the file's, or else `column_N`."""
     counts = Counter(filter(None, header))
     for heading, count in counts.items():

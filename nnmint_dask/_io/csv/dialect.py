@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv.columns import CsvColumns, folded
+from nnmint_dask._io.csv.columns import KnownColumns, folded
 from nnmint_dask._io.csv.faults import fault
 from nnmint_dask._io.csv.text_file import MAX_ROW_CHARACTERS, PADDING, TextFile
 from nnmint_dask._spelling import spell
@@ -48,7 +48,7 @@ class _Row:
         return max(place for place, cell in enumerate(self.cells, 1) if cell)
 
 
-def find_dialect(file: TextFile, columns: CsvColumns, delimiter: str | None) -> Dialect:
+def find_dialect(file: TextFile, columns: KnownColumns, delimiter: str | None) -> Dialect:
     lines = _first_lines(file)
     delimiters = _DELIMITERS
     if lines and (hint := _EXCEL_HINT.fullmatch(lines[0])):
@@ -117,7 +117,9 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     return rows
 
 
-def _by_known_names(samples: dict[str, list[_Row]], columns: CsvColumns) -> tuple[str, int] | None:
+def _by_known_names(
+    samples: dict[str, list[_Row]], columns: KnownColumns
+) -> tuple[str, int] | None:
     """Return the delimiter and the row that give the most of the caller's columns."""
     known = set(map(folded, columns.known))
     best, best_score = None, (0, 0)

@@ -12,14 +12,14 @@ import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells, read_cells
-from nnmint_dask._io.csv.columns import CsvColumns, name_columns
+from nnmint_dask._io.csv.columns import KnownColumns, name_columns
 from nnmint_dask._io.csv.dialect import Dialect, find_dialect
 from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
 from nnmint_dask._io.csv.quotes import BackslashEscapes
 from nnmint_dask._io.csv.switches import parse_switches
 from nnmint_dask._io.csv.text_file import TextFile
 from nnmint_dask._io.csv.times import Times, TimeSurvey
-from nnmint_dask._options import CsvOptions
+from nnmint_dask._options import ReadOptions
 
 Result = TypeVar("Result")
 
@@ -49,7 +49,7 @@ def is_csv(path: str) -> bool:
 
 
 def read_csv(
-    open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
+    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
 ) -> pa.RecordBatchReader:
     """Stream a file in bounded memory. Faults in its data are raised here, before any batch.
 
@@ -78,7 +78,7 @@ def read_csv(
 
 
 def preview_csv(
-    open_file: Callable[[], BinaryIO], name: str, columns: CsvColumns, options: CsvOptions
+    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
 ) -> pa.Table:
     """Return the named columns of a file's first rows as text, without reading the rest."""
     file = TextFile(open_file, name, options.encoding)
@@ -105,7 +105,7 @@ def _with_escapes_settled(
     return dialect, read(dialect)
 
 
-def _roles(dialect: Dialect, columns: CsvColumns, name: str) -> _Roles:
+def _roles(dialect: Dialect, columns: KnownColumns, name: str) -> _Roles:
     names = name_columns(dialect.header, columns, name, dialect.header_line)
     places = {column: place for place, column in enumerate(names)}
     wanted = (*columns.numbers, *(columns.more_numbers(names) if columns.more_numbers else ()))
@@ -124,7 +124,7 @@ def _roles(dialect: Dialect, columns: CsvColumns, name: str) -> _Roles:
 
 
 def _survey(
-    file: TextFile, dialect: Dialect, roles: _Roles, options: CsvOptions, columns: CsvColumns
+    file: TextFile, dialect: Dialect, roles: _Roles, options: ReadOptions, columns: KnownColumns
 ) -> _Observations:
     decimals = DecimalSurvey(file.name, options.decimal, dialect.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import dates
 from nnmint_dask._io.csv.cells import Cells
-from nnmint_dask._io.csv.columns import CsvColumns
+from nnmint_dask._io.csv.columns import KnownColumns
 from nnmint_dask._io.csv.faults import Cell, shown
 from nnmint_dask._spelling import spell
 
@@ -48,7 +48,7 @@ class TimeSurvey:
     """Collects a column's distinct times, and then finds the one reading that fits them all."""
 
     def __init__(
-        self, name: str, column: str, date_format: str | None, columns: CsvColumns
+        self, name: str, column: str, date_format: str | None, columns: KnownColumns
     ) -> None:
         _check_format(date_format)
         self._name = name

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, count
 
 from nnmint_dask._io.csv import is_csv
-from nnmint_dask._options import ClusterOptions, CsvOptions, TableOptions, option_names
+from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions, option_names
 from nnmint_dask._plan.job_spec import Sources
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._review.compare.candidates import Candidate
@@ -22,7 +22,7 @@ class Request:
 
     input: str
     options: TableOptions
-    csv: CsvOptions
+    csv: ReadOptions
     cluster: ClusterOptions
 
 
@@ -33,7 +33,7 @@ def command_for(candidate: Candidate, column: str, request: Request, sources: So
     flags = flags_for(options, (*_FIRST, *others, *_LAST))
     read = [source for role, source in sources.items() if role == "input" or getattr(options, role)]
     if any(is_csv(file.path) for source in read for file in source.files):
-        flags += flags_for(request.csv, option_names(CsvOptions))
+        flags += flags_for(request.csv, option_names(ReadOptions))
     flags += flags_for(request.cluster, option_names(ClusterOptions))
     own = "_" + re.sub(r"[^\w-]", "_", column) if len(request.options.value) > 1 else ""
     suffixes = chain([own], (f"{own}_{k}" for k in count(2)))

@@ -6,7 +6,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.opening import csv_columns
+from nnmint_dask._io.opening import known_columns
 from nnmint_dask._job.execution import require_room
 from nnmint_dask._job.task import TableSettings
 from nnmint_dask._options import TableOptions
@@ -92,7 +92,7 @@ def _route_past(
 ) -> list[Past]:
     """Return each part's residuals or history."""
     options = min(contest.using(role).values(), key=lambda own: own.keeps_every_residual)
-    dataset = sources[role].open(csv_columns(options), runner, f"{scratch}/{role}")
+    dataset = sources[role].open(known_columns(options), runner, f"{scratch}/{role}")
     asking = replace(job, options=options)
     routes, needs = _PLANNERS[role](asking, dataset, plan.locations, plan.packing, runner)
     warn_of_foresight(role, routes.locations, plan.locations, runner)

@@ -7,9 +7,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Hashes
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.opening import csv_columns, open_source
+from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import CsvOptions, TableOptions
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.shared_rows import (
     SharedRoutes,
@@ -37,7 +37,7 @@ class ActualsSource:
 
     path: str
     column: str
-    csv: CsvOptions
+    csv: ReadOptions
     scratch: str | None = None
 
 
@@ -55,7 +55,7 @@ def route_actuals(
     given = open_source(root, "the actuals", source.csv)
     runner.require_visible([given.files[0].path])
     columns = replace(
-        csv_columns(options), numbers=(source.column,), switches=(), more_numbers=None
+        known_columns(options), numbers=(source.column,), switches=(), more_numbers=None
     )
     dataset = given.open(columns, runner, scratch)
     narrowed = companion_options(dataset.schema, options, root)

@@ -10,7 +10,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._io.listing import digest
-from nnmint_dask._io.opening import csv_columns, open_source
+from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions, warn_unused
 from nnmint_dask._plan.job_spec import input_fingerprint
@@ -88,7 +88,7 @@ def route_residuals(source: Source, plan: ReviewPlan, scratch: str) -> list[Rout
     """Find each part's residuals, and regroup in `scratch` those that cannot be read in place."""
     runner, forecasts, parts = plan.runner, plan.locations, range(len(plan.parts))
     runner.require_visible([source.files[0].path])
-    dataset = source.open(csv_columns(plan.options), runner, scratch)
+    dataset = source.open(known_columns(plan.options), runner, scratch)
     options = companion_options(dataset.schema, plan.options, dataset.root)
     names = sum(residual_columns(dataset.schema, options, dataset.root), options.axes.row)
     past = locate_problems(dataset, options.axes, runner, "finding residuals")
