@@ -19,7 +19,7 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest $(QUICK)
 
-test-slow: .venv/installed-dev
+test-slow: .venv/installed-dev .venv/azurite/installed
 	$(BIN)/pytest -m slow
 
 test-plain: .venv-plain/installed
@@ -51,10 +51,15 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@ .venv/installed
 
+.venv/azurite/installed: | $(BIN)/python
+	npm install --silent --ignore-scripts --no-audit --no-fund --no-package-lock --prefix $(@D) azurite@3.35.0
+	touch $@
+
 # Our own dependencies are pinned first, so that the test tools cannot move them.
 .venv-plain/installed: PINS := --resolution highest
 .venv-plain/installed: EXTRAS := test
-.venv-oldest/installed: PINS := --resolution lowest-direct --no-deps --extra s3 --extra slurm
+.venv-oldest/installed: PINS := --resolution lowest-direct --no-deps \
+	$(foreach extra,s3 gcs azure delta iceberg excel slurm,--extra $(extra))
 .venv-oldest/installed: EXTRAS := test,studies
 
 .venv-%/installed: pyproject.toml | .venv/installed-dev

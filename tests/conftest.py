@@ -4,8 +4,11 @@ import signal
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.emulators"]
+
 # No test may ask a cloud machine's metadata service for credentials or a region.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ["NO_GCE_CHECK"] = os.environ["GCSFS_NO_TELEMETRY"] = "true"
 # Tests run two at a time, on small matrices.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Under nohup, the processes that tests start would inherit an ignored SIGHUP, but not a handler.

@@ -150,8 +150,10 @@ def retail(
 
 
 def _require_empty(folder: Path) -> None:
-    if "://" in str(folder) or str(folder).startswith("s3:"):
-        raise InputError("Examples are written to a local folder. Copy them to S3 afterwards.")
+    if "://" in str(folder) or str(folder).startswith(("s3:", "gs:", "abfs:")):
+        raise InputError(
+            "Examples are written to a local folder. Copy them to a bucket afterwards."
+        )
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} exists and is not an empty folder. Choose a new one.")
 

@@ -1,7 +1,7 @@
 """Lets one run at a time write to an output.
 
 A run writes a lease of its own, then looks for others, and goes on only if there is no live one.
-Of two runs that start together at least one sees the other, on a disk and on S3 alike, so no
+Of two runs that start together at least one sees the other, on a disk and in a bucket alike, so no
 conditional write is needed.
 
 A run may stall just after it has confirmed its lease, and go on after another has taken over. So
@@ -169,7 +169,7 @@ class Lease:
         storage.flush(os.path.dirname(path))
 
     def remove(self, paths: list[str]) -> None:
-        """Remove files. After a takeover, only a request to S3 that had begun can still land."""
+        """Remove files. After a takeover, only a request to a bucket that had begun can land."""
 
         def discard(path: str) -> None:
             self.confirm()

@@ -164,7 +164,7 @@ class ClusterRunner(Runner):
                     raise NnmintError(
                         f"The worker {address} cannot see {answer.result()}.\nEvery worker needs "
                         "the input and the output at the same paths as the client: a shared disk, "
-                        "or S3."
+                        "or a bucket."
                     )
                 if answer.done() or address not in known or known[address].fault:
                     asked.pop(address).cancel()

@@ -1,1 +1,1 @@
-"""Files on a disk or on S3."""
+"""Files on a disk, or in a bucket of S3, Google Cloud Storage or Azure."""

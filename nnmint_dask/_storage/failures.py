@@ -2,18 +2,33 @@
 
 import errno
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
 from nnmint_dask._errors import NnmintError, StorageError
+from nnmint_dask._storage.azure import connection_fields
 
 Result = TypeVar("Result")
 
 RETRY_PAUSES = (0.2, 1.0, 4.0)  # seconds before each further attempt
-_SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
+_SECRETS = (
+    *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"),
+    *("AZURE_STORAGE_ACCOUNT_KEY", "AZURE_STORAGE_SAS_TOKEN", "AZURE_STORAGE_CLIENT_SECRET"),
+)
+_SIGNATURE = re.compile(r"(?i)\b(sig|AccountKey|SharedAccessSignature)=[^\s&;'\"]+")
+_CLIENTS = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure")
+_REFUSED = (400, 401, 403, 404)
 _LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError)
+
+
+def without_secrets(text: str) -> str:
+    key = connection_fields().get("accountkey")
+    for secret in filter(None, (key, *map(os.environ.get, _SECRETS))):
+        text = text.replace(secret, "***")
+    return _SIGNATURE.sub(r"\1=***", text)
 
 
 @contextmanager
@@ -25,19 +40,22 @@ def failing_clearly(action: str, path: str) -> Iterator[None]:
         raise
     except Exception as error:
         client = type(error).__module__.partition(".")[0]
-        if not isinstance(error, OSError) and client not in ("botocore", "aiobotocore", "aiohttp"):
+        if not isinstance(error, OSError) and client not in _CLIENTS:
             raise
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, FileNotFoundError):
             reason = "it does not exist"
-        for secret in filter(None, map(os.environ.get, _SECRETS)):
-            reason = reason.replace(secret, "***")
+        reason = without_secrets(reason.strip().splitlines()[0] if client == "azure" else reason)
         is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "\nFree some space and run again: finished work is kept." if is_full else ""
         is_setting = getattr(error, "errno", None) in (errno.EROFS, errno.ENAMETOOLONG) or any(
-            word in type(error).__name__ for word in ("Credentials", "Profile", "Validation")
+            word in type(error).__name__
+            for word in ("Credential", "Profile", "Validation", "Authentication")
         )
-        lasting = is_full or is_setting or isinstance(error, _LASTING)
+        is_refused = client in ("azure", "gcsfs") and any(
+            getattr(error, name, None) in _REFUSED for name in ("status_code", "code")
+        )
+        lasting = is_full or is_setting or is_refused or isinstance(error, _LASTING)
         message = f"Cannot {action} {path}: {reason.rstrip('.')}.{remedy}"
         raise StorageError(message, passing=not lasting) from None
 

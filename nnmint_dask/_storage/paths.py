@@ -11,6 +11,14 @@ _WINDOWS_ROOT = re.compile(r"[A-Za-z]:[\\/]|\\\\|//")
 _ACCESS_POINT = re.compile(
     r"arn:aws[\w-]*:s3[\w-]*:[\w-]*:\d{12}:(outpost[:/][\w-]+[:/])?accesspoint[:/][\w.-]+(?=/|$)"
 )
+AZURE_URL = re.compile(
+    r"abfs://[^/@:]+(?P<at>@(?P<account>[a-z0-9]+)\.(dfs|blob)\.core\.windows\.net)?(?=/|$)"
+)
+_SCHEMES = {
+    **dict.fromkeys(("s3", "s3a"), "s3"),
+    **dict.fromkeys(("gs", "gcs"), "gs"),
+    **dict.fromkeys(("abfs", "abfss", "az"), "abfs"),
+}
 
 
 class Entry(NamedTuple):
@@ -24,7 +32,7 @@ class Entry(NamedTuple):
 
 
 def is_url(path: str) -> bool:
-    return path.startswith("s3://")
+    return path.startswith(("s3://", "gs://", "abfs://"))
 
 
 def resolve(path: Any) -> str:
@@ -42,14 +50,20 @@ def resolve(path: Any) -> str:
             raise OptionError(
                 f"The locale's encoding cannot hold the path {text!a}. Set PYTHONUTF8=1."
             ) from None
-    if scheme not in ("s3", "s3a"):
-        raise OptionError(f"Paths are local or start with s3://, not {scheme}://.")
-    if re.match("[^/]*[:@]", rest) and not _ACCESS_POINT.match(rest):
+    if scheme not in _SCHEMES:
         raise OptionError(
-            "An s3:// path must not hold credentials or a host. "
-            "Set them in AWS variables or a profile."
+            f"Paths are local or start with s3://, gs:// or abfs://, not {scheme}://."
         )
-    return f"s3://{rest.strip('/')}"
+    url = f"{_SCHEMES[scheme]}://{rest.strip('/')}"
+    has_host = re.match("[^/]*[:@]", rest) and not (
+        _ACCESS_POINT.match(rest) or AZURE_URL.match(url)
+    )
+    if has_host or not rest.strip("/") or (url.startswith("abfs") and re.search("[?&]sig=", rest)):
+        raise OptionError(
+            f"A path that starts with {scheme}:// names a bucket or container, and must not hold "
+            "credentials or a host. Set those in the environment."
+        )
+    return url
 
 
 def is_within(path: str, folder: str) -> bool:
@@ -62,8 +76,9 @@ def parents(path: str) -> list[str]:
     """Return the folders above a path, nearest first, as far as its bucket or the disk's root."""
     top = ""
     if is_url(path):
-        access_point = _ACCESS_POINT.match(rest := path.removeprefix("s3://"))
-        top = "s3://" + (access_point[0] if access_point else rest.partition("/")[0])
+        scheme, _, rest = path.partition("://")
+        access_point = _ACCESS_POINT.match(rest)
+        top = f"{scheme}://" + (access_point[0] if access_point else rest.partition("/")[0])
     folders = []
     while path != top and (above := os.path.dirname(path)) != path:
         folders.append(path := above)

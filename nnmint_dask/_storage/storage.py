@@ -1,4 +1,4 @@
-"""The operations on files, on a disk or on S3. Each is retried, and fails with a clear error."""
+"""The operations on files, on a disk or in a bucket. Each is retried, and fails clearly."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -8,9 +8,12 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
+from nnmint_dask._storage.azure import Azure
+from nnmint_dask._storage.bucket import Bucket
 from nnmint_dask._storage.disk import Disk, is_link
 from nnmint_dask._storage.failures import failing_clearly as failing_clearly
 from nnmint_dask._storage.failures import retrying as retrying
+from nnmint_dask._storage.gcs import Gcs
 from nnmint_dask._storage.paths import Entry as Entry
 from nnmint_dask._storage.paths import is_url as is_url
 from nnmint_dask._storage.paths import is_within as is_within
@@ -23,11 +26,13 @@ Result = TypeVar("Result")
 _AT_ONCE = 16
 
 
-def _store(path: str) -> Disk | S3:
-    return S3() if is_url(path) else Disk()
+def _store(path: str) -> Disk | Bucket:
+    if path.startswith("abfs://"):
+        return Azure(path)
+    return Gcs() if path.startswith("gs://") else S3() if is_url(path) else Disk()
 
 
-def _attempt(action: str, path: str, operation: Callable[[Disk | S3], Result]) -> Result:
+def _attempt(action: str, path: str, operation: Callable[[Disk | Bucket], Result]) -> Result:
     def once() -> Result:
         with failing_clearly(action, path):
             return operation(_store(path))
@@ -58,7 +63,7 @@ def write(path: str, content: bytes | pa.Buffer) -> None:
 
 def move(source: str, target: str) -> None:
     _attempt("move", source, lambda store: store.place(source, target))
-    # S3 can only copy. Retried together, a deletion whose answer was lost would fail the copy.
+    # A bucket can only copy. Retried together, a deletion with a lost answer would fail the copy.
     if is_url(source):
         remove(source)
 
@@ -106,7 +111,7 @@ def remove_empty_folders(folder: str) -> None:
 
 
 def remove_if_empty(folder: str) -> None:
-    """S3 has no folders, so there is nothing to do there."""
+    """A bucket has no folders, so there is nothing to do there."""
     if not is_url(folder):
         with suppress(OSError):
             os.rmdir(folder)
@@ -127,6 +132,12 @@ def creating(path: str, durable: bool = False) -> Iterator[Any]:
         yield file
 
 
+def delta_options(path: str) -> dict[str, str]:
+    """Return the `storage_options` with which deltalake reaches a path. They may hold secrets."""
+    store = _store(path)
+    return store.delta_options() if isinstance(store, Bucket) else {}
+
+
 def subfolders(folder: str) -> set[str]:
     """Return the names of the folders directly within a folder, without links."""
     if not is_url(folder):
@@ -137,7 +148,7 @@ def subfolders(folder: str) -> set[str]:
 
 
 def for_each_file(action: Callable[[Any], Result], items: Sequence[Any], root: str) -> list[Result]:
-    """Map over files under `root`: many at once on S3, where each request waits."""
+    """Map over files under `root`: many at once in a bucket, where each request waits."""
     if not is_url(root):
         return list(map(action, items))
     with ThreadPoolExecutor(_AT_ONCE) as pool:

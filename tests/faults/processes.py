@@ -2,22 +2,16 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from contextlib import suppress
 
+from tests.emulators import free_port
 from tests.faults.night import ROOT
 from tests.faults.script import PATIENCE, VARIABLE, wait_for
 
 _NO_DASHBOARD = ("--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 _LOOPBACK = ("--host", "127.0.0.1", *_NO_DASHBOARD)
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def finish(process):

@@ -14,8 +14,9 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._runtime.progress import Progress
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Task
+from tests.emulators import free_port
 from tests.faults.night import ONCE_EACH, OPTIONS
-from tests.faults.processes import finish, free_port
+from tests.faults.processes import finish
 from tests.faults.script import wait_for
 
 pytestmark = pytest.mark.slow

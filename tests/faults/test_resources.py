@@ -17,8 +17,9 @@ from nnmint_dask._runtime.memory import limit_for, machine_memory
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Task
 from tests.cluster.tls import client_environment, output_of
+from tests.emulators import free_port
 from tests.faults.night import COUNTRIES, ROWS, contents, country_table
-from tests.faults.processes import finish, free_port
+from tests.faults.processes import finish
 from tests.faults.script import PATIENCE, wait_for
 
 

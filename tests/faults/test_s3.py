@@ -1,148 +1,27 @@
-"""S3, against moto's server on loopback."""
+"""What only S3 has, against moto's server on loopback."""
 
 import json
-import logging
-import multiprocessing
 import os
 import threading
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
 from aiobotocore.client import AioBaseClient
-from botocore.exceptions import ClientError, EndpointConnectionError
+from botocore.exceptions import ClientError
 
-from nnmint_dask import InputError, NnmintError, reconcile_dataset
+from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._storage import storage
 from tests.cluster.tls import tls_cluster
+from tests.faults.buckets import assert_no_credentials, download, upload
 from tests.faults.night import (
     FLAGS,
-    ONCE_EACH,
     OPTIONS,
     ROOT,
-    ROWS,
-    contents,
-    country_table,
-    spoilt,
     write_countries,
-    write_country,
 )
 from tests.faults.processes import finish
-from tests.faults.script import PATIENCE, wait_for
 from tests.support import nnmint, read_sorted
-
-
-def upload(s3, folder, name):
-    for relative, content in contents(folder).items():
-        s3.pipe_file(f"{s3.root}/{name}/{relative}", content)
-    return f"{s3.root}/{name}"
-
-
-def download(s3, name, folder):
-    s3.get(f"{s3.root}/{name}/", str(folder), recursive=True)
-
-
-def assert_no_credentials(text):
-    for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"):
-        assert os.environ[name] not in text
-
-
-def test_input_residuals_output_and_export(s3, night, caplog):
-    caplog.set_level(logging.INFO)
-    residuals = write_countries(night.folder / "residuals", seed=5, column="residual")
-    paths = upload(s3, night.input, "input"), f"{s3.root}/output"
-    weights = ("--weights", "wls_var", "--residuals", upload(s3, residuals, "residuals"))
-    arguments = ("reconcile", *paths, *FLAGS, *weights, "--export", f"{s3.root}/result.csv")
-    done = nnmint(*arguments)
-    assert done.exit_code == 0, done.output
-    assert "Already finished" in nnmint(*arguments).stdout
-
-    download(s3, "output", night.output)
-    night.assert_as_undisturbed(weights="wls_var", residuals=residuals)
-    assert not s3.exists(f"{s3.root}/output/_staging")
-    with s3.open(f"{s3.root}/result.csv") as export:
-        assert len(pd.read_csv(export)) == 6 * ROWS
-    assert_no_credentials(done.output + caplog.text + (night.output / "_manifest.json").read_text())
-
-
-def test_csv_that_is_regrouped_through_s3(s3, night):
-    whole = pd.concat(country_table(country).assign(country=country) for country in ONCE_EACH)
-    night.input = night.folder / "all.csv"
-    whole.to_csv(night.input, index=False)
-    s3.pipe_file(f"{s3.root}/all.csv", night.input.read_bytes())
-    report = reconcile_dataset(f"{s3.root}/all.csv", f"{s3.root}/output", **OPTIONS)
-    assert report.regrouped_rows == 6 * ROWS
-    download(s3, "output", night.output)
-    night.assert_as_undisturbed()
-
-
-def test_a_rerun_does_only_the_mended_group(s3, night, script):
-    write_country(night.input, "DE", spoilt("DE"))
-    paths = upload(s3, night.input, "input"), f"{s3.root}/output"
-    with pytest.raises(InputError, match="country=DE"):
-        reconcile_dataset(*paths, keep_going=True, **OPTIONS)
-    upload(s3, write_countries(night.input, ["DE"]), "input")
-    reconcile_dataset(*paths, keep_going=True, **OPTIONS)
-    assert script.solved() == ONCE_EACH + Counter(["DE"])
-    download(s3, "output", night.output)
-    night.assert_as_undisturbed()
-
-
-@pytest.mark.slow
-def test_a_rerun_after_sigkill(s3, night, script, processes):
-    arguments = ("reconcile", upload(s3, night.input, "input"), f"{s3.root}/output", *FLAGS)
-    script.hold_after(3)
-    client = processes.client(*arguments, "--workers", 1)
-    wait_for(script.held)
-    client.kill()
-    client.wait()
-    script.release()
-    assert nnmint(*arguments).exit_code == 0
-    assert script.solved() == ONCE_EACH
-    download(s3, "output", night.output)
-    night.assert_as_undisturbed()
-
-
-@pytest.mark.parametrize("operation", ["pipe_file", "cp_file", "rm_file", "cat_file"])
-def test_a_request_whose_answer_is_lost_is_repeated(s3, night, script, monkeypatch, operation):
-    source, works, seen = upload(s3, night.input, "input"), getattr(s3, operation), set()
-
-    def loses_first_answer(path, *arguments, **options):
-        answer = works(path, *arguments, **options)
-        if path not in seen:
-            seen.add(path)
-            raise EndpointConnectionError(endpoint_url=path)
-        return answer
-
-    with monkeypatch.context() as patch:
-        patch.setattr(s3, operation, loses_first_answer)
-        reconcile_dataset(source, f"{s3.root}/output", **OPTIONS)
-    assert seen
-    assert script.solved() == ONCE_EACH
-    download(s3, "output", night.output)
-    night.assert_as_undisturbed()
-
-
-def test_a_stream_that_fails_leaves_no_object(s3):
-    def write_half():
-        with storage.creating(f"{s3.root}/half") as file:
-            file.write(b"half")
-            raise NnmintError("scripted stop")
-
-    with pytest.raises(NnmintError, match="scripted stop"):
-        write_half()
-    assert not s3.find(s3.root)
-
-
-def test_a_foreign_prefix_and_missing_buckets(s3, night):
-    s3.pipe_file(f"{s3.root}/output/theirs.parquet", b"PAR1")
-    with pytest.raises(InputError, match="did not write"):
-        reconcile_dataset(night.input, f"{s3.root}/output", overwrite=True, **OPTIONS)
-    with pytest.raises(NnmintError, match=f"Cannot write {s3.root}-absent/output"):
-        reconcile_dataset(night.input, f"{s3.root}-absent/output", **OPTIONS)
-    with pytest.raises(InputError, match=f"no Parquet or CSV files in {s3.root}-absent/input"):
-        reconcile_dataset(f"{s3.root}-absent/input", night.output, **OPTIONS)
 
 
 def allow_only(monkeypatch, folders, lists_anywhere=False):
@@ -222,18 +101,6 @@ def test_threads_share_one_session(s3, monkeypatch):
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(use, range(4)))
     assert len(sessions) == 1
-
-
-@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_process_gets_a_session_of_its_own(s3):
-    storage.write(f"{s3.root}/parent", b"1")
-    arguments = f"{s3.root}/child", b"2"
-    child = multiprocessing.get_context("fork").Process(target=storage.write, args=arguments)
-    child.start()
-    child.join(PATIENCE)
-    child.kill()
-    assert storage.read(f"{s3.root}/child") == b"2"
 
 
 def test_credentials_stay_out_of_errors(s3, night, monkeypatch):

@@ -49,5 +49,5 @@ def _require_shared(folder: str, runner: Runner) -> None:
     except NnmintError as error:
         raise NnmintError(
             f"{str(error).splitlines()[0]}\nPass {spell('scratch')} with a folder that every "
-            "worker has at the same path as the client: a shared disk, or S3."
+            "worker has at the same path as the client: a shared disk, or a bucket."
         ) from None

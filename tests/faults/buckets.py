@@ -1,0 +1,22 @@
+"""Copies folders to and from an emulator."""
+
+from nnmint_dask._storage import storage
+from tests.emulators import SECRETS
+from tests.faults.night import contents
+
+
+def upload(cloud, folder, name):
+    for relative, content in contents(folder).items():
+        cloud.pipe_file(f"{cloud.root}/{name}/{relative}", content)
+    return f"{cloud.root}/{name}"
+
+
+def download(cloud, name, folder):
+    for entry in storage.walk(f"{cloud.root}/{name}"):
+        path = folder / entry.path.removeprefix(f"{cloud.root}/{name}/")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(cloud.cat_file(entry.path))
+
+
+def assert_no_credentials(text):
+    assert [secret for secret in SECRETS if secret in text] == []
