@@ -8,6 +8,7 @@ from nnmint_dask._version import __version__
 from nnmint_dask._warnings import NnmintWarning
 
 if TYPE_CHECKING:
+    from nnmint_dask._api.aggregate import aggregate
     from nnmint_dask._api.hierarchicalforecast import NonNegativeMinT
     from nnmint_dask._api.reconcile import reconcile
     from nnmint_dask._api.reconcile_dataset import reconcile_dataset
@@ -25,6 +26,7 @@ __all__ = [
     "RunReport",
     "Solution",
     "__version__",
+    "aggregate",
     "reconcile",
     "reconcile_dataset",
     "solve",
@@ -36,6 +38,7 @@ _HOMES = {
     "NonNegativeMinT": "_api.hierarchicalforecast",
     "RunReport": "_job.run_report",
     "Solution": "_api.solve",
+    "aggregate": "_api.aggregate",
     "reconcile": "_api.reconcile",
     "reconcile_dataset": "_api.reconcile_dataset",
     "solve": "_api.solve",

@@ -16,6 +16,7 @@ class Axes:
     total_labels: tuple[str, ...] = ()  # values of `series` that count as null
     sample: tuple[str, ...] = ()  # the column that tells a problem's draws apart, if rows are draws
     period: tuple[str, ...] = ()  # the column with each row's length, if rows differ in that
+    id_separator: str | None = None  # between the levels within an id
 
     @property
     def when(self) -> tuple[str, ...]:

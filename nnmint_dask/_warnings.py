@@ -23,6 +23,7 @@ _ABOUT_THE_CALL = (
     "unused-option",
     "unused-residuals",
     "export-kept",
+    "table-changed",
     "nested-output",
     "unlisted-files",
 )

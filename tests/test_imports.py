@@ -15,6 +15,7 @@ DOWNWARDS = [
     "_examples",
     "_job",
     "_plan",
+    "_aggregation",
     "_publish",
     "_io",
     "_runtime",

@@ -7,7 +7,7 @@ import inspect
 import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, Protocol, TypeVar, cast
 
 from nnmint_dask._errors import OptionError, suggest
 
@@ -24,12 +24,19 @@ PeriodLabel = Literal["start", "end"]
 Partial = Literal["error", "prorate"]
 Dependence = Literal["given", "residuals", "hierarchy"]
 DecimalMark = Literal[".", ","]
+Format = Literal["parquet", "delta"]
 
 ColumnNames = str | Iterable[str]  # a string may list several, separated by commas
 TotalLabels = str | int | Iterable[str | int]
 Probabilities = float | str | Iterable[float]
 QuantileColumns = str | Mapping[str, float]  # "auto", "none", or each column's probability
 PathName = str | os.PathLike[str]
+
+
+class DaskClient(Protocol):
+    """A Dask `Client`, which is slow to import."""
+
+    def scheduler_info(self) -> Any: ...
 
 
 def checking_keywords(remedies: Mapping[str, str] = {}) -> Callable[[Function], Function]:

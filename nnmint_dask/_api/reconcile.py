@@ -39,6 +39,7 @@ def reconcile(
     keys: ColumnNames = (),
     hierarchy: Any = None,
     id: str = "unique_id",
+    id_separator: str | None = None,
     time: str = "ds",
     value: ColumnNames = ("forecast",),
     group: ColumnNames = (),
@@ -72,6 +73,7 @@ def reconcile(
     start: Start = "unconstrained",
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: DecimalMark | None = None,
@@ -84,11 +86,14 @@ def reconcile(
     and warnings about its data come when it is computed.
 
     Args:
-        frame: The base forecasts, one row per series and time.
+        frame: The base forecasts, one row per series and time. A table in memory may instead have a
+            column for each time or, with ids, for each series. Each gets `<column>_reconciled`.
         keys: The columns that name a series. A row is null in the keys that it sums over.
         hierarchy: In place of `keys`: a `parent`, `child` list or hierarchicalforecast's `S_df`, as
-            a table or a path.
-        id: The id column that goes with `hierarchy`.
+            a table or a path. Or a dict of each series' children, or of its parents.
+        id: The id column that goes with `hierarchy` or `id_separator`.
+        id_separator: In place of `keys`: what separates the levels within an id, as "/" does in
+            "North/007/milk". A part that is absent or "*" is summed over.
         time: The time column.
         value: The columns of base forecasts, one per model. Each is reconciled on its own.
         group: Columns that split the data into independent hierarchies.
@@ -143,6 +148,7 @@ def reconcile(
         start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
         tolerance: The largest relative error accepted. None takes the solver's default.
         max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
+        sheet: The sheet to read, of a workbook that has several.
         encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
             where a file leaves no doubt.
         delimiter: The character between the cells of CSV files.
@@ -151,6 +157,6 @@ def reconcile(
             "text".
     """
     given = dict(locals())
-    options, csv = TableOptions.take(given), ReadOptions.take(given)
+    options, reading = TableOptions.take(given), ReadOptions.take(given)
     with emitting(options.strict):
-        return reconcile_frame(frame, options, csv)
+        return reconcile_frame(frame, options, reading)

@@ -1,12 +1,14 @@
 """`reconcile_dataset`: files in, and a published folder out."""
 
-from typing import Any, Protocol
+from collections.abc import Sequence
 
 from nnmint_dask._api.keywords import (
     Childless,
     ColumnNames,
+    DaskClient,
     DecimalMark,
     Dependence,
+    Format,
     MethodName,
     Missing,
     Partial,
@@ -21,28 +23,20 @@ from nnmint_dask._api.keywords import (
     WeightingName,
     checking_keywords,
 )
-from nnmint_dask._job.job import run_job, runner_for
-from nnmint_dask._job.reports import failure_error
+from nnmint_dask._api.running import run_to_the_end
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job
-from nnmint_dask._warnings import from_records, pass_on
-
-
-class _DaskClient(Protocol):
-    """A Dask `Client`, which is slow to import."""
-
-    def scheduler_info(self) -> Any: ...
 
 
 @checking_keywords()
 def reconcile_dataset(
-    input: PathName,
+    input: PathName | Sequence[PathName],
     output: PathName,
     *,
     keys: ColumnNames = (),
     hierarchy: PathName | None = None,
     id: str = "unique_id",
+    id_separator: str | None = None,
     time: str = "ds",
     value: ColumnNames = ("forecast",),
     group: ColumnNames = (),
@@ -76,15 +70,18 @@ def reconcile_dataset(
     start: Start = "unconstrained",
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    where: str | None = None,
+    sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: DecimalMark | None = None,
     date_format: str | None = None,
     overwrite: bool = False,
     keep_going: bool = False,
+    format: Format = "parquet",
     export: PathName | None = None,
     dry_run: bool = False,
-    scheduler: str | _DaskClient = "threads",
+    scheduler: str | DaskClient = "threads",
     workers: int | None = None,
     memory_limit: int | str | None = None,
     timeout: float = 60.0,
@@ -95,13 +92,16 @@ def reconcile_dataset(
     `<value>_reconciled`. A run that was interrupted goes on from where it was.
 
     Args:
-        input: A Parquet or CSV file, a folder of them, or Hive partitions, on a disk or on S3. It
-            has one row per series and time.
-        output: The folder for the result, which is Parquet.
+        input: A Parquet, CSV or .xlsx file, a folder of them, a pattern, a list of those, or a
+            Delta or Iceberg table, on a disk or in a bucket. It has one row per series and time,
+            or a column for each time.
+        output: The folder for the result.
         keys: The columns that name a series. A row is null in the keys that it sums over.
         hierarchy: In place of `keys`: the path of a `parent`, `child` list, or of
             hierarchicalforecast's `S_df`.
-        id: The id column that goes with `hierarchy`.
+        id: The id column that goes with `hierarchy` or `id_separator`.
+        id_separator: In place of `keys`: what separates the levels within an id, as "/" does in
+            "North/007/milk". A part that is absent or "*" is summed over.
         time: The time column.
         value: The columns of base forecasts, one per model. Each is reconciled on its own.
         group: Columns that split the data into independent hierarchies.
@@ -155,6 +155,9 @@ def reconcile_dataset(
         start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
         tolerance: The largest relative error accepted. None takes the solver's default.
         max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
+        where: Comparisons that pick rows, such as "run_date = 2027-01-04". Those on a group, or on
+            a column without a role, hold for `residuals` and `history` too if they have it.
+        sheet: The sheet to read, of a workbook that has several.
         encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
             where a file leaves no doubt.
         delimiter: The character between the cells of CSV files.
@@ -164,7 +167,8 @@ def reconcile_dataset(
         overwrite: Replace a finished output.
         keep_going: Finish the good groups before raising an error that lists the bad ones. Nothing
             is published, but the next run reuses the work.
-        export: Also write the result as one CSV file, at this path.
+        format: Publish a folder of "parquet" files, or a "delta" table.
+        export: Also write the result as one .csv or .xlsx file, at this path.
         dry_run: Report the plan, and write nothing.
         scheduler: "threads", "processes", a tcp:// or tls:// address, or a Dask `Client`. With
             "processes", make the call under `if __name__ == "__main__":`.
@@ -173,10 +177,4 @@ def reconcile_dataset(
         timeout: How many seconds to wait for a scheduler, or for a usable worker.
     """
     options = dict(locals())
-    job = Job.of(input, output, options)
-    with runner_for([job], ClusterOptions.take(options)) as runner:
-        report = run_job(job, runner)
-    if report.failures:
-        raise failure_error(report)
-    pass_on(from_records(report.warnings))
-    return report
+    return run_to_the_end(Job.of(input, output, options), options)

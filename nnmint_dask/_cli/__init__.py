@@ -11,6 +11,7 @@ from nnmint_dask._warnings import collecting, merged
 
 _COMMANDS = (
     "reconcile",
+    "aggregate",
     "submit",
     "inspect",
     "verify",

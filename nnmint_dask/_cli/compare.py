@@ -8,27 +8,32 @@ import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags
 from nnmint_dask._cli.review_flags import observed_flags, scratch_flag
-from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions
 from nnmint_dask._warnings import taken
 
-_COLUMNS = ("keys", "hierarchy", "id", "total_label", "time", "value", "group")
+_COLUMNS = ("keys", "hierarchy", "id", "id_separator", "total_label", "time", "value", "group")
 _FOR_SOME = ("residuals", "history", "level")
 _PLANS = ("fixed", "lower", "upper", "period", "period_label", "partial")
 _HANDLING = ("clip_base", "missing", "childless", "allow_varying", "tolerance", "max_iterations")
 
 
 @click.command()
-@click.argument("input")
+@click.argument("input", nargs=-1, required=True)
 @observed_flags(required=True)
 @option_flags(TableOptions, only=_COLUMNS)
 @option_flags(TableOptions, only=_FOR_SOME)
 @option_flags(TableOptions, only=_PLANS)
 @option_flags(TableOptions, only=_HANDLING)
 @scratch_flag("the system's temporary folder")
-@option_flags(ReadOptions, ClusterOptions)
+@option_flags(InputOptions, ClusterOptions)
 @json_flag
 def compare(
-    input: str, actuals: str, actual: str, scratch: str | None, as_json: bool, **options: Any
+    input: tuple[str, ...],
+    actuals: str,
+    actual: str,
+    scratch: str | None,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Rank every weighting and baseline on the past forecasts in INPUT.
 
@@ -47,11 +52,14 @@ def compare(
     from nnmint_dask._review.evaluate.actual_routes import ActualsSource
     from nnmint_dask._runtime.runner import open_runner
 
+    reading = InputOptions.take(options)
     given, cluster = TableOptions.take(options), ClusterOptions.take(options)
-    source = ActualsSource(actuals, actual, ReadOptions.take(options), scratch)
+    source = ActualsSource(actuals, actual, reading, scratch)
     with showing_progress() as progress, open_runner(cluster) as runner:
-        compared = compare_methods(input, given, source, cluster, runner.reporting_to(progress("")))
-    request = Request(input, given, source.csv, cluster)
+        compared = compare_methods(
+            input, given, reading, source, cluster, runner.reporting_to(progress(""))
+        )
+    request = Request(input, given, reading, cluster)
     if as_json:
         whole = comparison_record(compared, request) | {"warnings": list(map(asdict, taken()))}
         click.echo(json.dumps(whole, indent=2))

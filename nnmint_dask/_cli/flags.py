@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from nnmint_dask._options import OptionGroup
+from nnmint_dask._options import OptionGroup, aggregate
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._spelling import flag
 from nnmint_dask._warnings import warn
@@ -17,6 +17,7 @@ Decorator = Callable[[Any], Any]
 _METAVARS: dict[Any, str] = {
     parse.column_names: "A,B,...",
     parse.path: "PATH",
+    parse.hierarchy: "PATH",
     parse.path_or_table: "PATH",
     parse.count: "N",
 }
@@ -54,10 +55,17 @@ def _joined(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> st
     return ",".join(dict.fromkeys(given)) if given else None
 
 
+def _several(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> Any:
+    return given or None
+
+
 # The flags that may be repeated, by parser. Without a callback, the values stay as they are.
 _LISTS: dict[Any, Any] = {
     parse.column_names: _column_names,
     parse.labels: None,
+    parse.condition: _several,
+    aggregate.chains: _several,
+    aggregate.levels: _several,
     parse.probabilities: _joined,
     parse.quantile_columns: _joined,
 }

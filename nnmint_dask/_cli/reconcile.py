@@ -1,17 +1,14 @@
 """`nnmint reconcile`."""
 
-import json
-from dataclasses import asdict, replace
 from typing import Any
 
 import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags
-from nnmint_dask._options import JOB_OPTIONS, ClusterOptions
-from nnmint_dask._warnings import taken
+from nnmint_dask._options import JOB_OPTIONS
 
 _SECTIONS = {
-    "The hierarchy": "keys hierarchy id total_label",
+    "The hierarchy": "keys hierarchy id id_separator total_label",
     "Other columns": "time value group",
     "Plans": "fixed lower upper whole_units",
     "Days, weeks and months": "period period_label partial",
@@ -19,10 +16,10 @@ _SECTIONS = {
     "Top-down": "level proportions history",
     "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",
     "Gaps in the input": "missing childless allow_varying",
-    "Output": "overwrite export dry_run keep_going strict as_json",
+    "Output": "overwrite format export dry_run keep_going strict as_json",
     "Cluster": "scheduler workers memory_limit timeout",
     "Solver": "solver start tolerance max_iterations",
-    "CSV files": "encoding delimiter decimal date_format",
+    "Reading files": "where sheet encoding delimiter decimal date_format",
 }
 
 
@@ -38,36 +35,22 @@ class _SectionedCommand(click.Command):
 
 
 @click.command(cls=_SectionedCommand)
-@click.argument("input")
+@click.argument("input", nargs=-1, required=True)
 @click.argument("output")
 @option_flags(*JOB_OPTIONS)
 @json_flag
-def reconcile(input: str, output: str, as_json: bool, **options: Any) -> None:
+def reconcile(input: tuple[str, ...], output: str, as_json: bool, **options: Any) -> None:
     """Reconcile the forecasts in INPUT into the folder OUTPUT.
 
     \b
     Example:
       nnmint reconcile forecasts/ reconciled/ --keys region,store,item
 
-    INPUT is a Parquet or CSV file, a folder of them, or Hive partitions: one row per series and
-    time, with null in the keys that a row sums over. `nnmint inspect INPUT` suggests the flags.
+    INPUT is Parquet, CSV or .xlsx files, folders of them, a quoted pattern, or a Delta or Iceberg
+    table: one row per series and time, with null in the keys that a row sums over.
+    `nnmint inspect INPUT` suggests the flags.
     """
-    from nnmint_dask._cli.display import showing_progress
-    from nnmint_dask._cli.signals import ending_on_signals
-    from nnmint_dask._cli.summary import summarise
-    from nnmint_dask._job.reports import failure_error
-    from nnmint_dask._job.run_many import run_many
+    from nnmint_dask._cli.running import run_and_report
     from nnmint_dask._plan.job_spec import Job
 
-    job = Job.of(input, output, options)
-    job = replace(job, warnings=job.warnings + taken())
-    with ending_on_signals(), showing_progress() as progress:
-        [report] = run_many([job], ClusterOptions.take(options), [progress("")])
-    if isinstance(report, Exception):
-        raise report
-    if as_json:
-        click.echo(json.dumps(asdict(report), indent=2))
-    if report.failures:
-        raise failure_error(report)
-    if not as_json:
-        click.echo(summarise(report))
+    run_and_report(Job.of(input, output, options), options, as_json)

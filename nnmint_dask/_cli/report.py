@@ -35,10 +35,10 @@ def report(
     from nnmint_dask._review.report.reporting import write_report
     from nnmint_dask._runtime.runner import open_runner
 
-    cluster, csv = ClusterOptions.take(options), ReadOptions.take(options)
-    source = None if actuals is None else ActualsSource(actuals, actual, csv, scratch)
+    cluster, reading = ClusterOptions.take(options), ReadOptions.take(options)
+    source = None if actuals is None else ActualsSource(actuals, actual, reading, scratch)
     if actuals is None:
-        csv.warn_if_set(option_names(ReadOptions), "without --actuals")
+        reading.warn_if_set(option_names(ReadOptions), "without --actuals")
         given = {"actual": actual != "y", "residuals": residuals, "scratch": scratch}
         for name in filter(given.get, given):
             warn_unused(name, "without --actuals")

@@ -9,7 +9,7 @@ import click
 
 from nnmint_dask._cli.flags import json_flag, option_flags, single_flag
 from nnmint_dask._errors import NnmintError, OptionError
-from nnmint_dask._options import ClusterOptions, OutputOptions, SolverOptions
+from nnmint_dask._options import ClusterOptions, GroupOutputOptions, SolverOptions
 from nnmint_dask._spelling import WorkflowWithFlags, speaking_as
 from nnmint_dask._warnings import taken
 
@@ -24,14 +24,15 @@ from nnmint_dask._warnings import taken
     help="What {date} stands for in paths. [default: today]",
 )
 @option_flags(ClusterOptions)
-@option_flags(OutputOptions, only=("overwrite", "keep_going", "dry_run"))
+@option_flags(GroupOutputOptions, only=("overwrite", "keep_going", "dry_run"))
 @option_flags(SolverOptions, only=("strict",))
 @json_flag
 def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -> None:
     """Run the jobs of the YAML file WORKFLOW together, on one cluster.
 
     The file has `jobs:`, a list in which each job has an input, an output and any options of
-    `nnmint reconcile`, and may have `defaults:` for all of them. Flags override the file.
+    `nnmint reconcile` or, with `structure:`, of `nnmint aggregate`. It may have `defaults:` for all
+    of them. Flags override the file.
     """
     from nnmint_dask._cli.display import showing_progress
     from nnmint_dask._cli.signals import ending_on_signals

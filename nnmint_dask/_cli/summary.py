@@ -5,6 +5,7 @@ from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._runtime.memory import format_bytes
 from nnmint_dask._warnings import from_records
 
+_LISTED_LEVELS = 24
 _HEADLINES = {
     "done": "Reconciled.",
     "unchanged": "Already finished, from the same input and settings: nothing to do.",
@@ -13,6 +14,33 @@ _HEADLINES = {
 
 
 def summarise(report: RunReport) -> str:
+    lines = _of_aggregation(report) if report.levels else _of_reconciliation(report)
+    if report.status != "planned":
+        if report.reused_rows:
+            lines["reused"] = f"{counted(report.reused_rows, 'row')} from an earlier run"
+        lines["time"] = f"{report.seconds:.1f} s"
+    else:
+        lines["predicted memory"] = f"{format_bytes(report.predicted_memory)} for the largest task"
+    lines |= {**report.snapshots, "output": report.output}
+    headline = (
+        "Aggregated." if report.levels and report.status == "done" else _HEADLINES[report.status]
+    )
+    figures = [f"  {name:<18} {figure}" for name, figure in lines.items()]
+    warnings = [f"warning: {warning}" for warning in from_records(report.warnings)]
+    return "\n".join([headline, *figures, *warnings])
+
+
+def _of_aggregation(report: RunReport) -> dict[str, str]:
+    levels = list(report.levels.items())
+    rows = counted(report.rows, "row")
+    lines = {"series": f"{report.series:,} in {counted(len(levels), 'level')} ({rows})"}
+    lines |= {f"  {name}": f"{count:,}" for name, count in levels[:_LISTED_LEVELS]}
+    if len(levels) > _LISTED_LEVELS:
+        lines["  and"] = f"{len(levels) - _LISTED_LEVELS:,} more (see --json)"
+    return lines
+
+
+def _of_reconciliation(report: RunReport) -> dict[str, str]:
     lines = {
         "problems": f"{report.problems:,} in {counted(report.groups, 'group')}",
         "series": f"{report.series:,} ({counted(report.rows, 'row')})",
@@ -26,7 +54,6 @@ def summarise(report: RunReport) -> str:
         lines["largest problem"] = f"{report.largest_problem:,} series"
         lines["tasks"] = f"{report.tasks:,}"
         lines["rows to regroup"] = f"{report.regrouped_rows:,}"
-        lines["predicted memory"] = f"{format_bytes(report.predicted_memory)} for the largest task"
     else:
         lines["forecasts at zero"] = f"{report.zeros:,}"
         lines["worst optimality"] = f"{report.optimality:.1e}"
@@ -41,10 +68,4 @@ def summarise(report: RunReport) -> str:
                 f"{report.floored_variances:,} floored (dead items), "
                 f"{report.imputed_variances:,} imputed (new items)"
             )
-        if report.reused_rows:
-            lines["reused"] = f"{counted(report.reused_rows, 'row')} from an earlier run"
-        lines["time"] = f"{report.seconds:.1f} s"
-    lines["output"] = report.output
-    figures = [f"  {name:<18} {figure}" for name, figure in lines.items()]
-    warnings = [f"warning: {warning}" for warning in from_records(report.warnings)]
-    return "\n".join([_HEADLINES[report.status], *figures, *warnings])
+    return lines

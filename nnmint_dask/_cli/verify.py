@@ -30,7 +30,13 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     with showing_progress() as progress, open_runner(cluster) as runner:
         verify_output(finished, hierarchy, runner.reporting_to(progress("")))
     pass_on(about_the_result(from_records(finished.manifest.summary.get("warnings", ()))))
-    files, run = finished.manifest.files, finished.options
+    files = finished.manifest.files
+    rows = counted(sum(file.rows for file in files), "row")
+    whole = f"Verified {rows} in {counted(len(files), 'file')}: as in the manifest"
+    if finished.manifest.command != "reconcile":
+        click.echo(f"{whole}.")
+        return
+    run = finished.options
     sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""
     sign += ", within their bounds" if run.limit_columns else ""
     over = " over series and time" if run.period else ""
@@ -41,8 +47,4 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     more += " The whole units add up exactly." if run.whole_units else ""
     if run.period and run.partial == "prorate":
         more += " Prorated shares are not in the output, so sums that need them are not checked."
-    click.echo(
-        f"Verified {counted(sum(file.rows for file in files), 'row')} in "
-        f"{counted(len(files), 'file')}: as in the manifest, finite{sign} and coherent{over}."
-        f"{more}"
-    )
+    click.echo(f"{whole}, finite{sign} and coherent{over}.{more}")

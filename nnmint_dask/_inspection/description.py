@@ -7,12 +7,23 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._inspection.findings import Findings
-from nnmint_dask._options import ReadOptions, option_names
+from nnmint_dask._io.listing import name_of
+from nnmint_dask._options import InputOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text
 
 _LISTED_LEVELS = 40
-_ROLES = ("keys", "hierarchy", "id", "group", "time", "value", "sample", "base_quantiles")
+_ROLES = (
+    "keys",
+    "hierarchy",
+    "id",
+    "id_separator",
+    "group",
+    "time",
+    "value",
+    "sample",
+    "base_quantiles",
+)
 _LIMITS = ("lower", "upper")
 _PERIODS = ("period", "period_label", "partial")
 _LISTED_PERIODS = 10  # kinds, or stretches
@@ -22,7 +33,8 @@ def describe(findings: Findings) -> str:
     times = " from {} to {}".format(*findings.time_range) if findings.time_range else ""
     horizons = counted(findings.horizons, "period" if findings.options.period else "horizon")
     lines = [
-        f"{findings.input}: {counted(findings.rows, 'row')} in {counted(findings.files, 'file')}",
+        f"{name_of(findings.inputs)}: {counted(findings.rows, 'row')} in "
+        f"{counted(findings.files, 'file')}",
         f"{horizons}{times}, {counted(findings.groups, 'group')}, "
         f"{counted(findings.problems, 'problem')}",
         "",
@@ -85,6 +97,8 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 def _command(findings: Findings) -> list[str]:
     names = (*_ROLES, *_LIMITS, *(_PERIODS if findings.options.period else ()), "quantiles")
-    flags = flags_for(findings.options, names) + flags_for(findings.csv, option_names(ReadOptions))
+    flags = flags_for(findings.options, names) + flags_for(
+        findings.reading, option_names(InputOptions)
+    )
     mending = [word for fault in findings.faults for word in fault.flags]
-    return [*reconcile_command(findings.input), *flags, *mending]
+    return [*reconcile_command(findings.inputs), *flags, *mending]

@@ -30,7 +30,7 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     faults = findings.faults = _column_faults(findings, scanned)
     faults += bound_faults(locations.dataset, options)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
-    hierarchy = load_hierarchy(options.hierarchy, options, findings.csv) if is_known else None
+    hierarchy = load_hierarchy(options.hierarchy, options, findings.reading) if is_known else None
     calendars = examine_calendars(locations, findings) if options.period else None
     problem_of = calendars.stretch_of if calendars else np.arange(len(locations.problems))
     is_placed = problem_of >= 0
@@ -83,9 +83,8 @@ def _column_faults(findings: Findings, scanned: Scan) -> list[Fault]:
             faults.append(Fault(f"{what} infinite, first {rows[0]}. Use numbers or null."))
     if options.hierarchy == UNKNOWN_HIERARCHY:
         what = f"The ids in '{options.id}' do not say what adds up to what."
-        faults.append(
-            Fault(f"{what} For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df.")
-        )
+        remedy = f"For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df."
+        faults.append(Fault(f"{what} {remedy} If they are like North/007, pass --id-separator."))
     for label in options.axes.total_labels:
         what = describe_marks([(key, label) for key in options.keys if label in scanned.marks[key]])
         effect = "The flag reads it as null. If it is an ordinary value, pass its key as --group."

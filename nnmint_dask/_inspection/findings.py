@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._options import InputOptions, TableOptions
 from nnmint_dask._warnings import RunWarning
 
 UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
@@ -19,13 +19,13 @@ class Fault:
 
 @dataclass
 class Findings:
-    input: str  # as the user wrote it
+    inputs: tuple[str, ...]  # as the user wrote them
     files: int
     rows: int
     schema: pa.Schema
     nulls: dict[str, int]  # of the columns that were read
     options: TableOptions
-    csv: ReadOptions
+    reading: InputOptions
     horizons: int
     time_range: tuple[str, str] | None
     groups: int

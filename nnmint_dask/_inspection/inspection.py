@@ -1,7 +1,7 @@
 """Inspects an input in bounded memory: counts over every row, and structure from some problems."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,55 +11,52 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._inspection import faults, guesses, limits, spread
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
+from nnmint_dask._inspection.head import head_and_time
 from nnmint_dask._inspection.period_column import guess_period, possible_periods
 from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
-from nnmint_dask._io.csv import KnownColumns, is_csv, preview_csv
-from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import SourceFile, enclosing_partition
-from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.file_kinds import is_spreadsheet
+from nnmint_dask._io.listing import name_of
+from nnmint_dask._io.opening import open_sources
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import flag
-from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import is_number, require_columns, require_numbers
 from nnmint_dask._tables.identity.row_sets import split_rows
 from nnmint_dask._warnings import collecting, merged
 
-_HEAD_ROWS = 100_000
 _LISTS = ("keys", "group", "value")
 _NAMES = ("id", "time", "sample", "period", "lower", "upper")
 _CHOICES = ("period_label", "partial")
 
 
-def inspect_input(input: str, options: Mapping[str, Any]) -> Findings:
+def inspect_input(inputs: tuple[str, ...], options: Mapping[str, Any]) -> Findings:
     """`options` are as the command line gives them, with None for what is left to be guessed."""
     with collecting() as warnings:
-        findings = _guess_and_inspect(input, options)
+        findings = _guess_and_inspect(inputs, options)
     findings.warnings = merged(warnings)
     return findings
 
 
-def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
-    root, csv = storage.resolve(input), ReadOptions.take(options)
+def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> Findings:
+    input, reading = name_of(inputs), InputOptions.take(options)
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
     given["base_quantiles"], named = spread.chosen_quantiles(options.get("base_quantiles"))
-    given |= {name: options[name] for name in _CHOICES if options.get(name)}
+    given |= {name: options[name] for name in (*_CHOICES, "id_separator") if options.get(name)}
     roles[flag("base_quantiles")] = list(named)
 
-    source = open_source(root, "the input", csv)
-    head = _head(root, source.files, [*taken, *named], csv)
+    source, doubts = open_sources({"input": inputs}, reading)["input"], list[str]()
+    head, time = head_and_time(source, input, [*taken, *named], given, reading.date_format, doubts)
     for role, columns in roles.items():
         require_columns(head.schema, columns, role, input)
-    doubts: list[str] = []
-    time = given.get("time") or guesses.guess_time(head, taken, input, doubts)
-    is_text = is_csv(source.files[0].path)
+    is_text = is_spreadsheet(source.files[0].path)
     quantiles = spread.quantile_columns(head, [*taken, time], is_text)
     quantiles |= {name: spread.Quantile(None, p) for name, p in named.items()}
     points = spread.point_forecasts(quantiles, head.column_names)
@@ -88,6 +85,8 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
             text=tuple(others),
             time=time,
             numbers=(*values, *spreads, *bounds),
+            keys=tuple(given.get("keys", ())),
+            cells=values[0],
             keeps_offsets=has_periods,
         )
         dataset = source.open(typed, runner, scratch)
@@ -98,28 +97,9 @@ def _guess_and_inspect(input: str, options: Mapping[str, Any]) -> Findings:
         if period := given.get("period") or guess_period(dataset, head, free, doubts):
             given["period"] = period
             labels = [name for name in labels if name != period]
-        findings = _inspect(input, dataset, labels, spreads, given, csv, runner)
+        findings = _inspect(inputs, dataset, labels, spreads, given, reading, runner)
     findings.doubts[:0] = doubts
     return findings
-
-
-def _head(root: str, sources: Sequence[SourceFile], known: list[str], csv: ReadOptions) -> pa.Table:
-    """Return the first rows, with the values of their folders."""
-    first = sources[0]
-    if not is_csv(first.path):
-        dataset = open_dataset(
-            root,
-            [(s, s.path) for s in sources if not is_csv(s.path)],
-            labels=list(enclosing_partition(root)),
-        )
-        return next(dataset.batches(dataset.schema.names))[:_HEAD_ROWS]
-    with storage.failing_clearly("read", first.path):
-        columns = KnownColumns(text=tuple(known))
-        head = preview_csv(lambda: storage.open_file(first.path), first.path, columns, csv)
-    for name, text in (enclosing_partition(root) | first.partition).items():
-        if name not in head.column_names:
-            head = head.append_column(name, pa.repeat(pa.scalar(text, pa.string()), len(head)))
-    return head
 
 
 def _is_label(dataset: Dataset, name: str) -> bool:
@@ -129,12 +109,12 @@ def _is_label(dataset: Dataset, name: str) -> bool:
 
 
 def _inspect(
-    input: str,
+    inputs: tuple[str, ...],
     dataset: Dataset,
     labels: list[str],
     quantiles: list[str],
     given: dict[str, Any],
-    csv: ReadOptions,
+    reading: InputOptions,
     runner: Runner,
 ) -> Findings:
     """Guess the other roles from the time with the most rows, then look for faults."""
@@ -162,13 +142,13 @@ def _inspect(
     if options.group:
         locations = locate_problems(dataset, options.axes, runner, "finding problems")
     findings = Findings(
-        input=input,
+        inputs=inputs,
         files=len({fragment.file for fragment in dataset.fragments}),
         rows=int(times.rows.sum()),
         schema=dataset.schema,
         nulls=dict(scanned.nulls),
         options=options,
-        csv=csv,
+        reading=reading,
         horizons=len(times.problems) - bool(scanned.nulls[time]),
         time_range=scanned.time_range,
         groups=len(locations.groups),

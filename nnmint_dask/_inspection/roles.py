@@ -40,7 +40,7 @@ def guess_roles(
     distinct = {name: _distinct(sample, [name]) for name in labels}
     id_column = given.get("id") or column_named(free, ID_NAMES)
 
-    is_by_id = "hierarchy" in given or "id" in given
+    is_by_id = not given.keys().isdisjoint(("hierarchy", "id", "id_separator"))
     # Where no row sums series, each series may still add up over time.
     is_single = "period" in given and not (is_by_id or "keys" in given or set(summed) & set(free))
     if "keys" not in given and not is_by_id and not is_single:
@@ -56,7 +56,9 @@ def guess_roles(
         if not free:
             raise InputError("No column looks like an id.\nName it with --id.")
         series = [id_column or max(free, key=distinct.__getitem__)]
-        chosen |= {"id": series[0], "hierarchy": given.get("hierarchy", UNKNOWN_HIERARCHY)}
+        chosen["id"] = series[0]
+        if "id_separator" not in given:
+            chosen["hierarchy"] = given.get("hierarchy", UNKNOWN_HIERARCHY)
     elif is_single:
         series = []
     else:

@@ -4,11 +4,13 @@ import os
 import re
 from collections.abc import Sequence
 
-from nnmint_dask._io.csv import is_csv
 from nnmint_dask._io.magic_bytes import START_BYTES, looks_like_csv
 from nnmint_dask._storage import storage
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq|pqt)(\.(gzip|gz|snappy|zstd?|brotli|br|lz4))?\Z", re.I)
+# Dask names its files `0.part`, `1.part` and so on.
+_CSV = re.compile(r"(\.(csv|tsv|txt|tab)|/\d+\.part)(\.(gz|bz2|zst|zip))?\Z", re.I)
+_ARCHIVE = re.compile(r"\.(bz2|zst|zip)\Z", re.I)
 _NO_DATA = re.compile(
     r"""(
         _\$folder\$  # EMR's stand-in for a folder
@@ -30,8 +32,21 @@ def is_hidden(relative: str) -> bool:
     return any(name.startswith(".") or (name.startswith("_") and "=" not in name) for name in names)
 
 
+def is_csv(path: str) -> bool:
+    return bool(_CSV.search(path) or (_ARCHIVE.search(path) and not _PARQUET.search(path)))
+
+
+def is_workbook(path: str) -> bool:
+    return path.lower().endswith(".xlsx")
+
+
+def is_spreadsheet(path: str) -> bool:
+    """Whether it is a CSV file or a workbook. Neither gives its columns a type."""
+    return is_csv(path) or is_workbook(path)
+
+
 def has_data_ending(path: str) -> bool:
-    return is_csv(path) or _PARQUET.search(path) is not None
+    return is_spreadsheet(path) or _PARQUET.search(path) is not None
 
 
 def sort_files(
@@ -47,7 +62,11 @@ def sort_files(
     parquet = {e for e in visible if _PARQUET.search(e.path) or not os.path.splitext(e.path)[1]}
     # Beside Parquet files, a .txt file is a note.
     notes = (".txt",) if parquet else ()
-    data = [e for e in visible if e in parquet or (is_csv(e.path) and not e.path.endswith(notes))]
+    data = [
+        e for e in visible if e in parquet or (_CSV.search(e.path) and not e.path.endswith(notes))
+    ]
+    # Beside other data, a workbook or an archive is more likely a copy or a report.
+    data = data or [e for e in visible if is_spreadsheet(e.path)]
     return data, sorted(set(files) - set(data))
 
 

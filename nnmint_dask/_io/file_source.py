@@ -1,45 +1,47 @@
-"""Parquet and CSV files as a `Source`. Workers first copy CSV to Parquet, once."""
+"""Parquet files, CSV files and workbooks as a `Source`."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.csv import KnownColumns, is_csv, read_csv, retyped
+from nnmint_dask._io.copies import COPY_MEMORY, copy_as_parquet, csv_text, is_wide_parquet
+from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.file_kinds import is_spreadsheet
 from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import SourceFile, digest, list_files
-from nnmint_dask._io.source import BATCH_ROWS, Dataset, OnBadFile, Source, refuse_file
+from nnmint_dask._io.hierarchies import hierarchy_table
+from nnmint_dask._io.listing import SourceFile, digest, enclosing_partition, list_files, name_of
+from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
+from nnmint_dask._io.where.matching import Where
+from nnmint_dask._io.where.picking import pick_rows
 from nnmint_dask._options import ReadOptions
 from nnmint_dask._runtime.tasks import Runner, Task
-from nnmint_dask._storage import storage
-from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
-from nnmint_dask._tables.layouts.id_tables import (
-    read_id_hierarchy,
-)
+from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._warnings import collecting
 
-_CONVERSION_MEMORY = 400 * 2**20
-_NUMBER = r"^[\d.,]+$"
+INPUT = "the input"
 
 
 class FileSource(Source):
-    """A file, or the files of a folder. They are listed at once, which fixes the version."""
+    """Files, and the files of folders. They are listed at once, which fixes the version."""
 
-    def __init__(self, root: str, role: str, csv: ReadOptions) -> None:
-        self.name, self._role, self._csv = root, role, csv
-        self.files = list_files(root, role)
+    def __init__(self, paths: Sequence[str], role: str, reading: ReadOptions, where: Where) -> None:
+        self.name, self._paths, self._role = name_of(paths), paths, role
+        self._reading, self._where = reading, where
+        self._needs_sheet = role == INPUT
+        self.files = list_files(paths, role, where=where)
 
     @property
     def token(self) -> str:
-        return digest(super().token, repr(self._csv))
+        return digest(super().token, repr(self._reading))
 
     def has_changed(self) -> bool:
-        return [f.identity for f in list_files(self.name, self._role, quiet=True)] != self.version
+        now = list_files(self._paths, self._role, quiet=True, where=self._where)
+        return [file.identity for file in now] != self.version
 
     def open(
         self,
@@ -48,9 +50,18 @@ class FileSource(Source):
         scratch: str,
         on_bad_file: OnBadFile = refuse_file,
     ) -> Dataset:
-        root, files, options = self.name, self.files, self._csv
-        copies = {f: f"{scratch}/csv-{k}" for k, f in enumerate(files) if is_csv(f.path)}
-        model = _parquet_schema(root, [f for f in files if f not in copies] if copies else [])
+        root, files, options, where = self.name, self.files, self._reading, self._where
+        picked_by = [name for name in where.columns if name not in columns.known]
+        columns = replace(columns, text=(*columns.text, *picked_by))
+        if columns.time in enclosing_partition(root):
+            columns = replace(columns, cells=None)
+        parquet = [file for file in files if not is_spreadsheet(file.path)]
+        with suppress(InputError):  # it is told when all are opened
+            if parquet and is_wide_parquet(parquet[0], columns, options):
+                parquet = []
+        as_they_are = set(parquet)
+        copies = {f: f"{scratch}/copy-{k}" for k, f in enumerate(files) if f not in as_they_are}
+        model = _parquet_schema(root, parquet if copies else [], columns.keys)
 
         def time_type(schema: pa.Schema | InputError) -> pa.DataType:
             if isinstance(schema, InputError) or columns.time not in schema.names:
@@ -58,11 +69,9 @@ class FileSource(Source):
             return schema.field(columns.time).type
 
         def copy(chosen: list[SourceFile], wanted: KnownColumns) -> dict[SourceFile, Any]:
-            tasks = [
-                Task(_copy_as_parquet, (f, copies[f], wanted, options, model), _CONVERSION_MEMORY)
-                for f in chosen
-            ]
-            return dict(zip(chosen, runner.gather("reading CSV", tasks), strict=True))
+            common = wanted, options, self._needs_sheet, model
+            tasks = [Task(copy_as_parquet, (f, copies[f], *common), COPY_MEMORY) for f in chosen]
+            return dict(zip(chosen, runner.gather("reading tables", tasks), strict=True))
 
         if pa.types.is_integer(time_type(model)) and options.date_format is None:
             options = replace(options, date_format="integer")
@@ -78,15 +87,37 @@ class FileSource(Source):
                 raise error
             on_bad_file(file, error)
         paths = [(file, copies.get(file, file.path)) for file in files if file not in bad]
-        return open_dataset(root, paths, on_bad_file, labels=(*columns.text, columns.time or ""))
+        labels = (*columns.text, columns.time or "")
+        dataset = open_dataset(root, paths, on_bad_file, labels, columns.keys, where)
+        return pick_rows(dataset, where, runner)
+
+    def head(self, columns: KnownColumns) -> pa.Table:
+        first, folders = self.files[0], enclosing_partition(self.name)
+        if not is_spreadsheet(first.path):
+            paths = [(file, file.path) for file in self.files if not is_spreadsheet(file.path)]
+            dataset = open_dataset(
+                self.name, paths, labels=list(folders), keys=columns.keys, where=self._where
+            )
+            return next(dataset.batches(dataset.schema.names))
+        with csv_text(first, self._reading, self._needs_sheet) as text:
+            head = text.preview(columns)
+        for name, label in (dict.fromkeys(columns.keys) | folders | first.partition).items():
+            if name not in head.column_names and (
+                len(self.files) > 1 or name not in columns.keys or label
+            ):
+                head = head.append_column(name, pa.repeat(pa.scalar(label, pa.string()), len(head)))
+        return head
 
     def read_hierarchy(self, id_column: str) -> IdHierarchy:
-        root, remedy = self.name, "Give the hierarchy as one."
-        if not any(is_csv(file.path) for file in self.files):
+        root, remedy, tables = self.name, "Give the hierarchy as one.", []
+        if not any(is_spreadsheet(file.path) for file in self.files):
             dataset = open_dataset(root, [(file, file.path) for file in self.files])
             tables = list(dataset.batches(dataset.schema.names))
-        elif all(is_csv(file.path) for file in self.files):
-            tables = [_read_hierarchy_csv(file, id_column, self._csv) for file in self.files]
+        elif all(is_spreadsheet(file.path) for file in self.files):
+            for file in self.files:
+                with csv_text(file, self._reading, self._needs_sheet) as text:
+                    tables.append(hierarchy_table(text, id_column))
+                file.require_unchanged()
         else:
             raise InputError(f"{root} holds both Parquet and CSV files. {remedy}")
         if any(set(table.schema) != set(tables[0].schema) for table in tables):
@@ -95,73 +126,10 @@ class FileSource(Source):
         return read_id_hierarchy(whole, id_column, root)
 
 
-def _open_csv(
-    file: SourceFile, columns: KnownColumns, options: ReadOptions
-) -> pa.RecordBatchReader:
-    return read_csv(lambda: storage.open_file(file.path), file.path, columns, options)
-
-
-def _copy_as_parquet(
-    file: SourceFile, target: str, columns: KnownColumns, options: ReadOptions, model: pa.Schema
-) -> pa.Schema | InputError:
-    """Copy a CSV file, in the types of `model` where it has the column. A fault is returned."""
-    try:
-        with storage.failing_clearly("read", file.path):
-            reader = retyped(_open_csv(file, columns, options), model, file.path)
-        with storage.creating(target) as sink, pq.ParquetWriter(sink, reader.schema) as writer:
-            pending: list[pa.RecordBatch] = []
-            for batch in reader:
-                pending.append(batch)
-                if sum(map(len, pending)) >= BATCH_ROWS // 2:
-                    writer.write_table(pa.Table.from_batches(pending))
-                    pending = []
-            writer.write_table(pa.Table.from_batches(pending, reader.schema))
-    except InputError as error:
-        return error
-    file.require_unchanged()
-    return reader.schema
-
-
-def _parquet_schema(root: str, files: list[SourceFile]) -> pa.Schema:
+def _parquet_schema(root: str, files: list[SourceFile], keys: Sequence[str]) -> pa.Schema:
     """Return the columns that the files store. Their faults are told when all are opened."""
     with suppress(InputError), collecting():
-        dataset = open_dataset(root, [(f, f.path) for f in files], lambda file, error: None)
+        paths = [(file, file.path) for file in files]
+        dataset = open_dataset(root, paths, lambda file, error: None, keys=keys)
         return pa.schema(f for f in dataset.schema if f.name not in dataset.partitions)
     return pa.schema([])
-
-
-def _read_hierarchy_csv(file: SourceFile, id_column: str, options: ReadOptions) -> pa.Table:
-    with storage.failing_clearly("read", file.path):
-        reader = _open_csv(file, KnownColumns(text=(*LIST_COLUMNS, id_column)), options)
-        names = reader.schema.names
-        if set(LIST_COLUMNS) <= set(names):
-            table = reader.read_all().select(LIST_COLUMNS)
-        elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
-            texts = _text_columns(reader, id_column if id_column in names else names[0])
-            matrix = KnownColumns(text=(id_column, *texts), other_numbers=True)
-            table = _open_csv(file, matrix, options).read_all()
-            # pandas writes its row numbers first, under no name.
-            if id_column in names[1:] and table.schema.field(0).type == pa.string():
-                table = table.remove_column(0)
-            elif id_column not in names and set(table[0].to_pylist()) <= {"0", "1", "0.0", "1.0"}:
-                raise InputError(
-                    f"The hierarchy {file.path} has no column of ids. Add one, '{id_column}'."
-                )
-        else:
-            table = reader.read_all()  # neither kind: its names are enough for the message
-    file.require_unchanged()
-    return table
-
-
-def _text_columns(matrix: pa.RecordBatchReader, labels: str) -> list[str]:
-    """Return an S_df's column of ids, and those that no id names and that hold no number."""
-    ids: set[str] = set()
-    texts = matrix.schema.names
-    for batch in matrix:
-        ids.update(batch[labels].to_pylist())
-        texts = [
-            name
-            for name in texts
-            if name not in ids and not pc.match_substring_regex(batch[name], _NUMBER).true_count
-        ]
-    return list(dict.fromkeys([labels, *texts]))

@@ -2,19 +2,22 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._io.fragments import ParquetFragment
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.parquet import open_parquet, schema_of
-from nnmint_dask._io.row_size import decoded_bytes, row_bytes, varying_columns
-from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
-from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, OnBadFile, Scanner, refuse_file
+from nnmint_dask._io.row_size import row_bytes, varying_columns
+from nnmint_dask._io.schema import SchemaConflict, Shape, is_ordered, merge_schemas
+from nnmint_dask._io.source import Dataset, OnBadFile, refuse_file
+from nnmint_dask._io.where.matching import EVERY_ROW, Range, Where
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
@@ -28,33 +31,7 @@ _UNNAMED_CSV_INDEX = "column_1"
 
 
 @dataclass(frozen=True)
-class ParquetFragment(Fragment):
-    """Some row groups of one Parquet file."""
-
-    path: str  # the file's own, or that of its copy as Parquet
-    row_groups: range
-    delta_encoded: frozenset[str]  # text columns that Arrow cannot read as dictionaries
-
-    def batches(self, scanner: Scanner) -> Iterator[pa.Table]:
-        shape, names = scanner.shape, scanner.names
-        constants = {name: self.file.partition[name] for name in scanner.partitions}
-        stored = [name for name in names if name not in constants]
-        coded = [name for name in stored if shape.held_type(name) == CODED]
-        with self.open(coded) as file:
-            for batch in file.iter_batches(BATCH_ROWS, self.row_groups, stored, use_threads=False):
-                yield shape.conform(pa.table(batch), constants, names)
-        if self.path == self.file.path:
-            self.file.require_unchanged()
-
-    def open(
-        self, coded: Sequence[str], only_start: bool = False
-    ) -> AbstractContextManager[pq.ParquetFile]:
-        readable = [name for name in coded if name not in self.delta_encoded]
-        return open_parquet(self.file, self.path, readable, only_start)
-
-
-@dataclass(frozen=True)
-class _Footer:
+class Footer:
     file: SourceFile
     schema: pa.Schema  # without partitions; a column of nulls has the null type
     declared: pa.Schema
@@ -63,7 +40,13 @@ class _Footer:
     partitions: tuple[str, ...]
 
 
-def _read_footer(file: SourceFile, path: str, root: str, labels: Collection[str]) -> _Footer:
+def read_footer(
+    file: SourceFile,
+    path: str,
+    root: str = "",
+    labels: Collection[str] = (),
+    where: Where = EVERY_ROW,
+) -> Footer:
     """Cut a file into fragments, and tell from its statistics which columns hold anything."""
     with open_parquet(file, path) as parquet:
         schema, metadata = schema_of(parquet), parquet.metadata
@@ -77,7 +60,8 @@ def _read_footer(file: SourceFile, path: str, root: str, labels: Collection[str]
     disagreeing, delta = set(), frozenset[str]()
     for number in range(metadata.num_row_groups):
         row_group = metadata.row_group(number)
-        if (rows := row_group.num_rows) == 0:
+        rows = row_group.num_rows
+        if not rows or not where.may_match(partial(_range, row_group, leaves, schema)):
             continue
         for leaf, name in enumerate(owners):
             chunk = row_group.column(leaf)
@@ -90,14 +74,29 @@ def _read_footer(file: SourceFile, path: str, root: str, labels: Collection[str]
             if name in repeated and not _holds_only(known, repeated[name], rows):
                 disagreeing.add(name)
         first = number
-        if fragments and fragments[-1].rows + rows <= _SMALL_FRAGMENT:
+        is_next = fragments and fragments[-1].row_groups.stop == number
+        if is_next and fragments[-1].rows + rows <= _SMALL_FRAGMENT:
             first, rows = fragments[-1].row_groups.start, rows + fragments.pop().rows
         fragments.append(ParquetFragment(file, rows, path, range(first, number + 1), delta))
     typed = [f if f.name in filled else pa.field(f.name, pa.null()) for f in schema]
     partitions = tuple(name for name in file.partition if name not in disagreeing)
-    return _Footer(
+    return Footer(
         file, pa.schema(typed, schema.metadata), schema, fragments, column_bytes, partitions
     )
+
+
+def _range(
+    row_group: pq.RowGroupMetaData, leaves: list[str], schema: pa.Schema, name: str
+) -> Range | None:
+    if name not in schema.names or name not in leaves:
+        return None
+    known, kind = row_group.column(leaves.index(name)).statistics, schema.field(name).type
+    if known is None or not known.has_min_max:
+        return None
+    with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return pa.scalar(known.min, kind), pa.scalar(known.max, kind)
+    return None
 
 
 def _holds_only(known: pq.Statistics | None, text: str | None, rows: int) -> bool:
@@ -115,15 +114,19 @@ def open_dataset(
     files: Sequence[tuple[SourceFile, str]],
     on_bad_file: OnBadFile = refuse_file,
     labels: Collection[str] = (),
+    keys: Collection[str] = (),
+    where: Where = EVERY_ROW,
 ) -> Dataset:
     """Read the footer of each (file, Parquet path). `on_bad_file` may excuse a faulty one.
 
     If `root` is itself a partition, its name gives those of the `labels` that the files lack.
+    A file may lack some of the `keys`, which are then null. Row groups that their statistics show
+    not to match `where` are left out.
     """
 
-    def footer_or_error(pair: tuple[SourceFile, str]) -> _Footer | InputError:
+    def footer_or_error(pair: tuple[SourceFile, str]) -> Footer | InputError:
         try:
-            return storage.retrying(lambda: _read_footer(*pair, root, labels))
+            return storage.retrying(lambda: read_footer(*pair, root, labels, where))
         except InputError as error:
             return error
 
@@ -135,8 +138,11 @@ def open_dataset(
             errors.append(result)
         elif result.fragments:
             footers.append(result)
+    if not footers and not errors and where.comparisons:
+        raise where.no_match(root)
     if not footers:
         raise errors[0] if errors else InputError(f"The files in {root} have no rows.")
+    footers = _with_every_key(footers, keys)
 
     # A column that some file stores with other values than its folder's is read from the files.
     stored_anyway = {n for f in footers for n in f.file.partition if n not in f.partitions}
@@ -159,12 +165,50 @@ def open_dataset(
                 f"{footers[model].file.path}.\nWrite every file with the same columns and types."
             )
             on_bad_file(footer.file, InputError(message))
-    return _assemble(root, schema, footers[model].declared, partitions, agreeing)
+    return assemble(root, schema, footers[model].declared, partitions, agreeing)
 
 
-def _stray_indexes(footers: list[_Footer]) -> set[str]:
+def _with_every_key(footers: list[Footer], keys: Collection[str]) -> list[Footer]:
+    """Give the file of one level the keys that it sums over, in the places that others have."""
+    lacks = [
+        [k for k in keys if k not in f.schema.names and k not in f.partitions] for f in footers
+    ]
+    absent = set(keys).intersection(*lacks)  # from all, which is another fault
+    if not (uneven := {key for own in lacks for key in own} - absent):
+        return footers
+    fullest = min(zip(lacks, footers, strict=True), key=lambda pair: len(pair[0]))[1]
+    order = {name: place for place, name in enumerate(fullest.schema.names)}
+
+    def completed(footer: Footer) -> Footer:
+        """A key that is a partition of only some levels becomes a plain column."""
+        added = [
+            k
+            for k in keys
+            if k in uneven and (k in footer.partitions or k not in footer.schema.names)
+        ]
+        constants = {key: pa.scalar(footer.file.partition.get(key)) for key in added}
+
+        def widened(schema: pa.Schema) -> pa.Schema:
+            fields = [field for field in schema if field.name not in constants]
+            fields += [pa.field(key, value.type) for key, value in constants.items()]
+            return pa.schema(
+                sorted(fields, key=lambda f: order.get(f.name, len(order))), schema.metadata
+            )
+
+        return replace(
+            footer,
+            schema=widened(footer.schema),
+            declared=widened(footer.declared),
+            fragments=[replace(fragment, constants=constants) for fragment in footer.fragments],
+            partitions=tuple(name for name in footer.partitions if name not in constants),
+        )
+
+    return list(map(completed, footers))
+
+
+def _stray_indexes(footers: list[Footer]) -> set[str]:
     """Return the unnamed indexes that only some files have. pandas stores one after a filter."""
-    holders: dict[str, list[_Footer]] = {}
+    holders: dict[str, list[Footer]] = {}
     for footer in footers:
         is_copy = footer.fragments[0].path != footer.file.path
         for name in footer.schema.names:
@@ -183,7 +227,7 @@ def _stray_indexes(footers: list[_Footer]) -> set[str]:
     return stray
 
 
-def _with_partitions(footer: _Footer, stored_anyway: set[str], stray: set[str]) -> pa.Schema:
+def _with_partitions(footer: Footer, stored_anyway: set[str], stray: set[str]) -> pa.Schema:
     """Partition values are text, so that 007 stays 007."""
     partitions = [name for name in footer.partitions if name not in stored_anyway]
     fields = [field for field in footer.schema if field.name not in (*partitions, *stray)]
@@ -192,12 +236,12 @@ def _with_partitions(footer: _Footer, stored_anyway: set[str], stray: set[str]) 
     )
 
 
-def _assemble(
+def assemble(
     root: str,
     schema: pa.Schema,
     declared: pa.Schema,
     partitions: tuple[str, ...],
-    footers: list[_Footer],
+    footers: list[Footer],
 ) -> Dataset:
     fields = [declared.field(f.name) if pa.types.is_null(f.type) else f for f in schema]
     fragments = [fragment for footer in footers for fragment in footer.fragments]
@@ -214,20 +258,20 @@ def _assemble(
     return Dataset(root, shape, partitions, list(fragments), size)
 
 
-def _sample_sizes(shape: Shape, footers: list[_Footer]) -> dict[str, float]:
+def _sample_sizes(shape: Shape, footers: list[Footer]) -> dict[str, float]:
     """Return the columns' decoded bytes per row: the most in a few fragments."""
     if not (names := varying_columns(shape)):
         return {}
     texts = [name for name in names if is_text(shape.held_type(name))]
 
-    def stored_bytes(footer: _Footer) -> float:
+    def stored_bytes(footer: Footer) -> float:
         return sum(footer.column_bytes[n] for n in names) / sum(f.rows for f in footer.fragments)
 
     heaviest, sizes = max(footers, key=stored_bytes).fragments, dict.fromkeys(names, 0.0)
     middle = heaviest[len(heaviest) // 2]
     for fragment in {footers[0].fragments[0], middle, footers[-1].fragments[-1]}:
         # A fault is left to the task that reads the fragment, which knows whose it is.
-        with suppress(NnmintError), fragment.open(texts, only_start=True) as file:
-            for name, size in decoded_bytes(file, fragment.row_groups[0], names).items():
+        with suppress(NnmintError):
+            for name, size in fragment.sample_sizes(names, texts).items():
                 sizes[name] = max(sizes[name], size)
     return sizes

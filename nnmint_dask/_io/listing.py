@@ -3,18 +3,18 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Any
 from urllib.parse import unquote
 
-from nnmint_dask._errors import InputError
-from nnmint_dask._io.csv import is_csv
-from nnmint_dask._io.file_kinds import has_data_ending, may_hold_data, sort_files
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._io.file_kinds import has_data_ending, is_spreadsheet, may_hold_data, sort_files
 from nnmint_dask._io.magic_bytes import READABLE
 from nnmint_dask._io.table_formats import refuse_tables
-from nnmint_dask._storage import storage
+from nnmint_dask._io.where.matching import EVERY_ROW, Where
+from nnmint_dask._storage import patterns, storage
 from nnmint_dask._warnings import warn
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -28,7 +28,7 @@ class SourceFile:
     path: str
     folders: tuple[str, ...]  # the Hive folders above it, as written
     size: int
-    version: str  # the storage's: a time or an ETag
+    version: str  # the storage's: a time or an ETag; empty for a table's file, which never changes
     identity: str  # a fingerprint of its place in the input, its size, version and last bytes
 
     @property
@@ -42,7 +42,7 @@ class SourceFile:
 
     def require_unchanged(self) -> None:
         now = storage.entry(self.path)
-        if now is None or (now.size, now.version) != (self.size, self.version):
+        if now is None or (now.size, now.version) != (self.size, self.version or now.version):
             what = "changed during the run" if now else "has gone, or this worker cannot see it"
             raise InputError(f"{self.path} {what}.\nRun again once the input is complete.")
 
@@ -72,26 +72,83 @@ def digest(*content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 
 
-def list_files(root: str, role: str, quiet: bool = False) -> list[SourceFile]:
-    """`role` is what messages call the data set. `quiet` is for one that was checked before."""
-    single = storage.entry(root)
-    entries = [single] if single else _data_files(root, role, quiet)
+def name_of(paths: Sequence[str]) -> str:
+    """Name a data set for messages."""
+    return (
+        paths[0] if len(paths) == 1 else f"{paths[0]} and {counted(len(paths) - 1, 'other path')}"
+    )
 
+
+def list_files(
+    paths: Sequence[str], role: str, quiet: bool = False, where: Where = EVERY_ROW
+) -> list[SourceFile]:
+    """List files, folders and patterns, less the files whose folders rule `where` out.
+
+    `role` is what messages call the data set. `quiet` is for one that was checked before.
+    """
+    entries: dict[str, storage.Entry] = {}  # a file that is named twice counts once
+    folders = []
+    for path in paths:
+        if patterns.is_pattern(path):
+            folders.append(patterns.fixed_folder(path))
+            found = _matching_files(path, folders[-1], role, quiet)
+        else:
+            folders.append(path)
+            single = storage.entry(path)
+            found = [single] if single else _data_files(path, storage.walk(path), role, quiet)
+        entries |= {entry.path: entry for entry in found}
+    root = paths[0] if folders == [paths[0]] else _common_folder(folders)
+    kept = [
+        e for e in entries.values() if where.may_match_folders(_values(_hive_folders(e.path, root)))
+    ]
+    if not kept:
+        raise where.no_match(name_of(paths))
+    return describe_files(root, sorted(kept))
+
+
+def describe_files(root: str, entries: Sequence[storage.Entry]) -> list[SourceFile]:
     def describe(entry: storage.Entry) -> SourceFile:
         relative = entry.path.removeprefix(root)
         tail = storage.read(entry.path, max(entry.size - _TAIL, 0)) if entry.size else b""
         identity = digest(relative, entry.size, entry.version, hashlib.sha256(tail).hexdigest())
-        folders = tuple(name for name in relative.split("/")[:-1] if _is_hive(name))
-        return SourceFile(entry.path, folders, entry.size, entry.version, identity)
+        return SourceFile(
+            entry.path, _hive_folders(entry.path, root), entry.size, entry.version, identity
+        )
 
     return storage.for_each_file(describe, entries, root)
 
 
-def _data_files(root: str, role: str, quiet: bool) -> list[storage.Entry]:
-    entries = storage.walk(root)
+def _hive_folders(path: str, root: str) -> tuple[str, ...]:
+    return tuple(name for name in path.removeprefix(root).split("/")[:-1] if _is_hive(name))
+
+
+def _common_folder(paths: Sequence[str]) -> str:
+    """It lies above any Hive folders that the paths end in, so that those give columns."""
+    places = zip(*(path.split("/") for path in paths), strict=False)
+    names = [same[0] for same in takewhile(lambda place: len(set(place)) == 1, places)]
+    if len(set(paths)) == 1 and has_data_ending(paths[0]):
+        names = names[:-1]
+    while names and _is_hive(names[-1]):
+        names = names[:-1]
+    return "/".join(names)
+
+
+def _matching_files(pattern: str, folder: str, role: str, quiet: bool) -> list[storage.Entry]:
+    """What a pattern matches is read as a folder with just those files would be."""
+    entries: set[storage.Entry] = set()
+    for path in patterns.matches(pattern):
+        entries.update([single] if (single := storage.entry(path)) else storage.walk(path))
+    if not entries:
+        raise InputError(f"No file matches {pattern} ({role}). Check the pattern.")
+    return _data_files(folder, sorted(entries), role, quiet, pattern)
+
+
+def _data_files(
+    root: str, entries: list[storage.Entry], role: str, quiet: bool, pattern: str | None = None
+) -> list[storage.Entry]:
     data, others = sort_files(root, entries)
     if not quiet:
-        refuse_tables(root, role, entries, [file for file in data if not is_csv(file.path)])
+        refuse_tables(root, role, entries, [file for file in data if not is_spreadsheet(file.path)])
     left_out = [] if quiet else list(filter(may_hold_data, others))
     advice = f"{READABLE} Names that start with _ or . are skipped."
     if not data:
@@ -99,7 +156,8 @@ def _data_files(root: str, role: str, quiet: bool) -> list[storage.Entry]:
             raise InputError(f"There is no file or folder {root} ({role}). Check the path.")
         only = f", only files such as {left_out[0].path}.\n{advice}" if left_out else None
         raise InputError(
-            f"There are no Parquet or CSV files in {root} ({role}){only or '. Check the path.'}"
+            f"There are no Parquet or CSV files in {pattern or root} "
+            f"({role}){only or '. Check the path.'}"
         )
     if left_out:
         warn(

@@ -4,9 +4,10 @@ import re
 
 START_BYTES = 1024
 READABLE = (
-    "The formats that are read are Parquet, and CSV in files named .csv, .tsv, .txt or .tab, "
-    "with or without .gz."
+    "The formats that are read are Parquet, Delta and Iceberg tables, .xlsx, and CSV in files "
+    "named .csv, .tsv, .txt or .tab, also within .gz, .bz2, .zst or .zip."
 )
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"  # one with a password starts so too
 PARQUET = "a Parquet file"
 
 # Each is a start that no CSV header has.
@@ -17,7 +18,7 @@ _SIGNATURES = {
     rb"ORC.*\x00": "an ORC file",
     rb"Obj\x01": "an Avro file",
     rb"PK\x03\x04": "an Excel workbook or a zip archive",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
+    OLD_WORKBOOK: "an Excel workbook",
     rb"SQLite format 3\x00": "an SQLite database",
     rb".{8}DUCK.\x00": "a DuckDB database",
     rb"\x89HDF": "an HDF5 file",

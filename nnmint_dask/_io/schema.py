@@ -61,6 +61,13 @@ def _decoded(kind: pa.DataType) -> pa.DataType:
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
+def _repeated(value: pa.Scalar, count: int, kind: pa.DataType) -> pa.Array:
+    if kind != CODED:
+        return pa.repeat(value, count).cast(kind)
+    label = pa.repeat(value, 1).cast(pa.string())
+    return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), label, safe=False)
+
+
 @dataclass(frozen=True)
 class Shape:
     """A data set's columns. The `coded` ones repeat a few values, and text ones stay as codes."""
@@ -77,15 +84,14 @@ class Shape:
         return CODED if name in self.coded else pa.large_string()
 
     def conform(
-        self, table: pa.Table, constants: Mapping[str, str | None], names: list[str]
+        self, table: pa.Table, constants: Mapping[str, pa.Scalar], names: list[str]
     ) -> pa.Table:
-        """Return the columns `names` in their held types, with partition values filled in."""
+        """Return the columns `names` in their held types, with the `constants` filled in."""
         columns = []
         for name in names:
             kind = self.held_type(name)
-            if name in constants and constants[name] is not None:
-                zeros, label = np.zeros(len(table), np.int32), pa.array([constants[name]])
-                columns.append(pa.DictionaryArray.from_arrays(zeros, label, safe=False))
+            if name in constants and constants[name].is_valid:
+                columns.append(_repeated(constants[name], len(table), kind))
             elif name in constants or table[name].null_count == table.num_rows:
                 columns.append(pa.nulls(table.num_rows, kind))
             elif frequency := frequency_of(self.schema.field(name)):

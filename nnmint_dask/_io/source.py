@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 
@@ -18,10 +19,12 @@ from nnmint_dask._io.listing import SourceFile, digest
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 
 BATCH_ROWS = 2**20
+ROWS_PER_TASK = 2 * BATCH_ROWS
+_SCANNED_BYTES_PER_ROW = 60
 
 OnBadFile = Callable[[SourceFile, NnmintError], None]
 
@@ -75,11 +78,22 @@ class Dataset:
         return self.scanner(names).batches(self.fragments)
 
 
+def scan_tasks(
+    dataset: Dataset, names: Iterable[str], function: Callable[..., Any], *arguments: Any
+) -> list[Task]:
+    """Return tasks that call `function(fragments, scanner, *arguments)` on every fragment."""
+    sizes, scanner = [fragment.rows for fragment in dataset.fragments], dataset.scanner(names)
+    memory = min(sum(sizes), BATCH_ROWS) * _SCANNED_BYTES_PER_ROW
+    runs = batched(dataset.fragments, sizes, ROWS_PER_TASK)
+    return [Task(function, (run, scanner, *arguments), memory) for run in runs]
+
+
 class Source(ABC):
     """Forecasts, residuals, actuals or a hierarchy, as they were when the run began."""
 
     name: str  # for messages: the path, if there is one
     files: Sequence[SourceFile] = ()
+    snapshot: str | None = None  # the version of a table, in words
 
     @property
     def version(self) -> list[str]:
@@ -114,6 +128,11 @@ class Source(ABC):
         """Open it for this process alone."""
         with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
             yield self.open(columns, runner, scratch)
+
+    def head(self, columns: KnownColumns) -> pa.Table:
+        """Return the first rows, as cheaply as it can. Those of a CSV file are text."""
+        with self.open_locally(columns) as dataset:
+            return next(dataset.batches(dataset.schema.names))
 
     @abstractmethod
     def read_hierarchy(self, id_column: str) -> IdHierarchy:

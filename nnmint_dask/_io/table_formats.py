@@ -1,10 +1,11 @@
-"""Refuses tables whose log says which of their files count. Their folders keep dropped rows."""
+"""Refuses to read a table's files without its log. Its folder keeps rows that were dropped."""
 
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from nnmint_dask._errors import InputError, StorageError
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 # The folder of each format's log, and a file that it holds.
@@ -19,7 +20,9 @@ def refuse_tables(
     root: str, role: str, entries: Sequence[storage.Entry], parquet: Sequence[storage.Entry]
 ) -> None:
     """Raise if a table in or above the folder `root`, with these `entries`, owns a Parquet file."""
-    listed = [*entries, *_logs_above(root)] if parquet else []
+    # The entries of a pattern leave out the logs that lie beside its files.
+    folders = {root, *(folder for file in parquet[:1] for folder in storage.parents(file.path))}
+    listed = [*entries, *_logs_in(folders)] if parquet else []
     for kind, (folder, name) in _LOGS.items():
         log = re.compile(rf"/{re.escape(folder)}/{name}\Z")
         tables = {e.path[: match.start()] for e in listed if (match := log.search(e.path))}
@@ -27,15 +30,17 @@ def refuse_tables(
             if any(storage.is_within(file.path, table) for file in parquet):
                 relation = "is" if table == root else "holds" if table > root else "is part of"
                 where = "" if table == root else f", {table}"
+                remedy = f"Give that table's own folder alone. {spell('where')} picks some rows."
+                if kind == "a Hudi":
+                    remedy = "That format is not read. Write its current rows as plain Parquet."
                 raise InputError(
-                    f"{root} ({role}) {relation} {kind} table{where}. That format is not read, and "
-                    "its files may hold rows that were deleted or overwritten.\n"
-                    "Write the table's current rows to another folder as plain Parquet."
+                    f"{root} ({role}) {relation} {kind} table{where}, whose files may hold rows "
+                    f"that were deleted or overwritten.\n{remedy}"
                 )
 
 
-def _logs_above(root: str) -> Iterator[storage.Entry]:
-    for above in storage.parents(root):
+def _logs_in(folders: set[str]) -> Iterator[storage.Entry]:
+    for above in folders:
         for folder, _ in _LOGS.values():
             with suppress(StorageError):  # we may be allowed to read only the input
                 yield from storage.walk(f"{above.rstrip('/')}/{folder}", recursive=False)

@@ -1,6 +1,6 @@
 """A caller's pandas, Polars, Arrow or Dask table as a `Source`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +11,11 @@ import pyarrow as pa
 
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
+from nnmint_dask._io.hierarchies import links_of
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape
-from nnmint_dask._io.source import Dataset, Fragment, Scanner, Source
+from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner, Source
+from nnmint_dask._io.wide import find_wide
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 from nnmint_dask._tables.layouts.id_tables import (
     labelled_hierarchy,
@@ -37,14 +39,20 @@ class _TableFragment(Fragment):
 class TableSource(Source):
     """It counts as one file without partitions. It has no version, so nothing of it is stored."""
 
-    def __init__(self, table: Any, name: str) -> None:
-        self._table, self.name = table, name
+    def __init__(self, table: Any, name: str, date_format: str | None) -> None:
+        self._table, self.name, self._date_format = table, name, date_format
 
     def open(self, columns: KnownColumns, *_: Any, **__: Any) -> Dataset:
-        table = arrow_table(in_memory(self._table, self.name), columns.known, self.name)
-        whole = _TableFragment(SourceFile(self.name, (), 0, "", ""), len(table), table)
+        frame = in_memory(self._table, self.name)
+        table = arrow_table(frame, columns.known, self.name)
+        if wide := find_wide(table.column_names, columns, self._date_format, self.name):
+            table = arrow_table(frame, {*columns.known, *wide.headings}, self.name)
+            table = pa.concat_tables(wide.melted(table, self.name))
+        file = SourceFile(self.name, (), 0, "", "")
+        slices = (table.slice(first, BATCH_ROWS) for first in range(0, len(table), BATCH_ROWS))
+        fragments: list[Fragment] = [_TableFragment(file, len(rows), rows) for rows in slices]
         shape, row_bytes = Shape(table.schema, frozenset()), table.nbytes / max(len(table), 1)
-        return Dataset(self.name, shape, (), [whole] if len(table) else [], row_bytes)
+        return Dataset(self.name, shape, (), fragments, row_bytes)
 
     @contextmanager
     def open_locally(self, columns: KnownColumns) -> Iterator[Dataset]:
@@ -52,6 +60,8 @@ class TableSource(Source):
 
     def read_hierarchy(self, id_column: str) -> IdHierarchy:
         given = self._table
+        if isinstance(given, Mapping):
+            return read_id_hierarchy(links_of(given), id_column, _NAME)
         # hierarchicalforecast's SMatrix
         if hasattr(given, "row_labels") and hasattr(given, "to_csr"):
             ids, bottom_ids = pa.array(given.row_labels), pa.array(given.col_labels)

@@ -70,7 +70,7 @@ class _Caller:
     """The call of `reconcile`, which has returned by the time that its tasks run."""
 
     options: TableOptions
-    csv: ReadOptions
+    reading: ReadOptions
     file: str
     line: int
 
@@ -97,7 +97,7 @@ def _sent_to_client(message: str) -> bool:
 def reconcile_lazily(
     frame: Any,
     options: TableOptions,
-    csv: ReadOptions,
+    reading: ReadOptions,
     hierarchy: Any,
     residuals: Any,
     history: Any,
@@ -105,7 +105,7 @@ def reconcile_lazily(
     if frame.index.name in set(options.columns) - set(frame.columns):
         frame = frame.reset_index()
     _as_arrow(frame._meta, options)
-    call = _Sealed(_Caller(options, csv, *caller()[1:]))
+    call = _Sealed(_Caller(options, reading, *caller()[1:]))
     ids = _companion(load_hierarchy, hierarchy, call)
     store = _companion(load_residuals, _narrowed(residuals, options), call)
     past = _companion(load_history, _narrowed(history, options), call)
@@ -142,7 +142,7 @@ def _companion(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:
     if given is None:
         return None
     if not is_path(given) and not is_dask(given):
-        return delayed(_unseal)(_Sealed(load(given, call.value.options, call.value.csv)))
+        return delayed(_unseal)(_Sealed(load(given, call.value.options, call.value.reading)))
     source = storage.resolve(given) if is_path(given) else given
     return delayed(_load)(load, source, call)
 
@@ -153,7 +153,7 @@ def _unseal(sealed: _Sealed) -> Any:
 
 def _load(load: Callable[..., Any], source: Any, call: _Sealed) -> Any:
     with collecting() as raised:
-        loaded = load(source, call.value.options, call.value.csv)
+        loaded = load(source, call.value.options, call.value.reading)
     call.value.emit(raised)
     return loaded
 

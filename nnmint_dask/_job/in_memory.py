@@ -14,21 +14,33 @@ from nnmint_dask._io.frames import (
     native_column,
     wrapped,
 )
-from nnmint_dask._io.opening import companions_of, load_hierarchy, load_history, load_residuals
+from nnmint_dask._io.opening import (
+    companions_of,
+    load_hierarchy,
+    load_history,
+    load_residuals,
+    unused_read_options,
+)
+from nnmint_dask._job.wide_frames import long_companion, melted
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
+from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._warnings import pass_on
 
 
-def reconcile_frame(frame: Any, given: TableOptions, csv: ReadOptions) -> Any:
+def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> Any:
     """Return `frame` with the reconciled columns, as the same kind of table."""
     given = given.resolved(column_names(frame))
     given.warn_of_unused_options()
     hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
     history = given.history if given.needs_history else None
     if not any(map(is_path, (hierarchy, residuals, history))):
-        csv.warn_of_no_csv()
+        for name, reason in unused_read_options([]).items():
+            if name != "date_format" or given.value[0] in column_names(
+                frame
+            ):  # headings may be dates
+                reading.warn_if_set([name], reason)
     # Tasks get the options, and must not drag whole tables along with them.
     settings = replace(
         given,
@@ -39,27 +51,32 @@ def reconcile_frame(frame: Any, given: TableOptions, csv: ReadOptions) -> Any:
     if is_dask(frame):
         from nnmint_dask._job.dask_frames import reconcile_lazily  # slow to import
 
-        return reconcile_lazily(frame, settings, csv, hierarchy, residuals, history)
+        return reconcile_lazily(frame, settings, reading, hierarchy, residuals, history)
 
     given_frame = wrapped(frame, "the table")
     eager = given_frame.collect() if isinstance(given_frame, nw.LazyFrame) else given_frame
-    table = forecast_table(eager, settings)
+    wide = melted(eager, settings, reading.date_format)
+    table = forecast_table(nw.from_native(wide.table) if wide else eager, settings)
     require_rows(table.num_rows)
     companions = companions_of(
-        load_hierarchy(hierarchy, settings, csv),
-        load_residuals(residuals, settings, csv),
-        load_history(history, settings, csv),
+        load_hierarchy(hierarchy, settings, reading),
+        load_residuals(
+            long_companion(residuals, settings, "residual", "the residuals"), settings, reading
+        ),
+        load_history(long_companion(history, settings, ACTUAL, "the history"), settings, reading),
     )
     solved = reconcile_table(
         table, settings, companions, Caches(), threads=CPU_COUNT, is_whole=True
     )
     check_whole_input(solved.tally.outline, settings)
     pass_on(solved.tally.warnings + solved.tally.unit_warnings)
+    arrays = solved.added.arrays()
+    arrays = wide.by_heading(arrays, column_names(frame)) if wide else arrays
     added = [
         nw.new_series(
             name, native_column(values, eager.implementation), backend=eager.implementation
         )
-        for name, values in solved.added.arrays().items()
+        for name, values in arrays.items()
     ]
     # Without the clone, pandas 2 would carry later edits of the result over to the input.
     result = eager.clone().with_columns(added)

@@ -8,49 +8,66 @@ from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
 from nnmint_dask._errors import NnmintError, StorageError
+from nnmint_dask._io.lakehouse.delta_log import require_deltalake
 from nnmint_dask._io.listing import digest
-from nnmint_dask._job.execution import Execution, execute
-from nnmint_dask._job.export import export_csv, require_replaceable, withdraw_export
-from nnmint_dask._job.reports import report_of
+from nnmint_dask._io.opening import Sources, unused_read_options
+from nnmint_dask._job.aggregation import Aggregation
+from nnmint_dask._job.export import (
+    export_result,
+    require_exportable,
+    require_replaceable,
+    withdraw_export,
+)
+from nnmint_dask._job.reconciliation import Reconciliation
 from nnmint_dask._job.reruns import already_finished, earlier_report, what_changed
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.task import TaskSettings
+from nnmint_dask._job.work import Work
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._plan.job_spec import Job, Sources, input_fingerprint
+from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job, input_fingerprint
 from nnmint_dask._plan.packing import part_rows
-from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.contents import Contents, part_name
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import Manifest, OutputFile
+from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._spelling import spell
 from nnmint_dask._version import __version__
-from nnmint_dask._warnings import collecting, pass_on, refuse
+from nnmint_dask._warnings import collected, collecting, pass_on, refuse
 
 
-def runner_for(jobs: list[Job], options: ClusterOptions) -> AbstractContextManager[Runner]:
+def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextManager[Runner]:
     """Return a context manager for the runner. Dry runs need no cluster."""
     is_dry = all(job.handling.dry_run for job in jobs)
     return open_runner(replace(options, scheduler="threads") if is_dry else options)
 
 
 @collecting()
-def run_job(job: Job, runner: Runner) -> RunReport:
-    """Plan, solve, publish and export, unless the output is finished already.
+def run_job(job: FileJob, runner: Runner) -> RunReport:
+    """Plan, stage, publish and export, unless the output is finished already.
 
     Under `keep_going`, bad groups are in the report. Every other failure is raised.
     """
     pass_on(job.warnings)
     started = time.perf_counter()
+    require_exportable(job, rows=0)
+    if job.handling.format == "delta":
+        require_deltalake(spell("format", "delta"))
     sources, output = job.open_sources(), Output(job.output)
-    Contents.of(output.root)  # refuses a folder that holds other data
+    for name, reason in unused_read_options(
+        f.path for s in sources.values() for f in s.files
+    ).items():
+        job.reading.warn_if_set([name], reason)
+    # This refuses a folder that holds other data.
+    Contents.of(output.root).require_format(output.root, job.handling.format)
     output.warn_if_nested()
     if job.handling.dry_run:
+        work = _work_of(job, sources, runner)
         with tempfile.TemporaryDirectory() as scratch:
-            plan = make_plan(job, sources, runner, scratch, part_rows)
-        return report_of(job, plan, "planned", started)
+            require_exportable(job, work.plan(scratch, part_rows))
+        return _report(job, sources, work.report("planned"), started)
     if report := already_finished(job, sources, output):
         output.tidy()
     else:
@@ -59,7 +76,7 @@ def run_job(job: Job, runner: Runner) -> RunReport:
             report = _run_leased(job, sources, output, runner, lease, started)
     if job.handling.export and report.status != "failed":
         with collecting() as warnings:
-            export_csv(job, job.handling.export, again=report.status == "done")
+            export_result(job, job.handling.export, again=report.status == "done")
         if job.options.strict:
             refuse(warnings)
         report = replace(report, warnings=[*report.warnings, *map(asdict, warnings)])
@@ -67,10 +84,11 @@ def run_job(job: Job, runner: Runner) -> RunReport:
 
 
 def _run_leased(
-    job: Job, sources: Sources, output: Output, runner: Runner, lease: Lease, started: float
+    job: FileJob, sources: Sources, output: Output, runner: Runner, lease: Lease, started: float
 ) -> RunReport:
     """Finish an interrupted switch. Unless that is the result wanted, solve and publish."""
     contents = Contents.of(output.root)
+    contents.require_format(output.root, job.handling.format)
     switched = output.complete_switch(contents, lease, runner)
     if switched and not what_changed(job, sources, switched):
         return earlier_report(job, switched, reused_rows=switched.summary["rows"])
@@ -83,30 +101,21 @@ def _run_leased(
     lease.clear([f"{folder}/scratch"])  # of a run that was killed
     try:
         runner.require_visible([lease.path, *(source.files[0].path for source in sources.values())])
-        plan = make_plan(
-            job, sources, runner, scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n))
-        )
-        settings = TaskSettings(
-            options=plan.options,
-            hierarchy=sources.get("hierarchy"),
-            hierarchy_token=plan.hierarchy_token,
-            partitions=plan.output_partitions,
-            staging=folder,
-            lease=lease.path,
-            keep_going=job.handling.keep_going,
-        )
-        execution = execute(plan, settings, runner, scratch)
+        work = _work_of(job, sources, runner)
+        rows = work.plan(scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n)))
+        require_exportable(job, rows)
+        receipts = work.stage(folder, scratch, lease.path)
     finally:
         with suppress(StorageError):
             if lease.is_held():  # or else the folder is another run's by now
                 staging.tidy(folder, lease)
 
-    if execution.failures:
-        return report_of(job, plan, "failed", started, execution)
-    files, staged = _files(plan, execution)
+    if receipts is None:
+        return _report(job, sources, work.report("failed"), started)
+    files, staged = _files(receipts, job.handling.format)
     if not switched:
         contents.warn_of_unlisted(files)
-    report = report_of(job, plan, "done", started, execution)
+    report = _report(job, sources, work.report("done"), started)
     if any(source.has_changed() for source in sources.values()):
         raise NnmintError(
             "Files of the input were added, changed or removed during the run, so nothing was "
@@ -118,7 +127,9 @@ def _run_leased(
     manifest = Manifest(
         package_version=__version__,
         created=datetime.now(UTC).isoformat(timespec="seconds"),
-        input=job.input,
+        command=job.command,
+        input=job.inputs[0],
+        other_inputs=list(job.inputs[1:]),
         settings=job.settings,
         settings_fingerprint=job.settings_fingerprint,
         input_fingerprint=input_fingerprint(sources),
@@ -129,12 +140,33 @@ def _run_leased(
     return report
 
 
-def _files(plan: Plan, execution: Execution) -> tuple[list[OutputFile], list[str]]:
+def _work_of(job: FileJob, sources: Sources, runner: Runner) -> Work:
+    if isinstance(job, AggregateJob):
+        return Aggregation(job, sources, runner)
+    assert isinstance(job, Job)
+    return Reconciliation(job, sources, runner)
+
+
+def _report(job: FileJob, sources: Sources, report: RunReport, started: float) -> RunReport:
+    """Under `strict`, this is where the run's warnings are refused."""
+    if job.options.strict and not report.failures:
+        refuse(collected())
+    return replace(
+        report,
+        snapshots={role: source.snapshot for role, source in sources.items() if source.snapshot},
+        seconds=time.perf_counter() - started,
+        warnings=[asdict(warning) for warning in collected()],
+    )
+
+
+def _files(receipts: list[Receipt], format: str) -> tuple[list[OutputFile], list[str]]:
     """Return the result's files, and the staged name of each."""
-    result, files, staged = digest([part.fingerprint for part in plan.parts]), [], []
-    for part in plan.parts:
-        for file in execution.receipts[part.fingerprint].files:
-            path = f"{file.folder}/{part_name(part.number, result)}".lstrip("/")
+    result, files, staged = digest([receipt.fingerprint for receipt in receipts]), [], []
+    if format == "delta":  # no version may share a file with another, even of the same rows
+        result = uuid.uuid4().hex
+    for number, receipt in enumerate(receipts):
+        for file in receipt.files:
+            path = f"{file.folder}/{part_name(number, result)}".lstrip("/")
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
             staged.append(file.name)
     return files, staged

@@ -1,8 +1,7 @@
 """Makes the report of a run, and the error for one whose groups failed."""
 
 import statistics
-import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._job.execution import Execution, as_tasks
@@ -13,19 +12,13 @@ from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._runtime.memory import PROCESS_BYTES
 from nnmint_dask._spelling import current_interface
-from nnmint_dask._warnings import collected, refuse
 
 _LISTED_FAILURES = 20
 
 
-def report_of(
-    job: Job, plan: Plan, status: str, started: float, execution: Execution | None = None
-) -> RunReport:
-    """Under `strict`, this is where the run's warnings are refused."""
+def report_of(job: Job, plan: Plan, status: str, execution: Execution | None = None) -> RunReport:
     locations, routes = plan.locations, filter(None, (plan.routes, plan.residual_routes))
     failures = execution.failures if execution else plan.failures
-    if job.options.strict and not failures:
-        refuse(collected())
     report = RunReport(
         status=status,
         output=job.output,
@@ -39,11 +32,9 @@ def report_of(
         predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
         draws=plan.fewest_draws,
         draws_from=describe_draws(plan.options),
-        seconds=time.perf_counter() - started,
         failures=dict(
             sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
         ),
-        warnings=[asdict(warning) for warning in collected()],
     )
     if execution is None:
         return report

@@ -8,7 +8,7 @@ from contextvars import copy_context
 from nnmint_dask._job.job import run_job, runner_for
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._plan.job_spec import FileJob
 from nnmint_dask._runtime.progress import Progress
 from nnmint_dask._runtime.tasks import Runner
 
@@ -18,7 +18,7 @@ log = logging.getLogger("nnmint_dask")
 
 
 def run_many(
-    jobs: Sequence[Job], cluster: ClusterOptions, progress: Sequence[Progress]
+    jobs: Sequence[FileJob], cluster: ClusterOptions, progress: Sequence[Progress]
 ) -> list[RunReport | Exception]:
     """Return each job's report, or the error that ended it and no other job.
 
@@ -40,7 +40,7 @@ def run_many(
     return [run.result() for run in runs]
 
 
-def _report_or_error(job: Job, runner: Runner) -> RunReport | Exception:
+def _report_or_error(job: FileJob, runner: Runner) -> RunReport | Exception:
     try:
         return run_job(job, runner)
     except Exception as error:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 @dataclass(frozen=True, kw_only=True)
 class RunReport:
-    """What `reconcile_dataset` returns. Later versions may add fields."""
+    """What a run on files returns. Later versions may add fields."""
 
     status: str  # "done", "unchanged" (it was finished already), "planned" (a dry run) or "failed"
     output: str
@@ -30,6 +30,8 @@ class RunReport:
     floored_variances: int = 0  # dead series, whose variance is negligible
     imputed_variances: int = 0  # series with fewer than two residuals
     shrinkage: float | None = None  # λ of mint_shrink: the mean over groups and value columns
+    levels: Mapping[str, int] = field(default_factory=dict)  # of `aggregate`: the series of each
+    snapshots: Mapping[str, str] = field(default_factory=dict)  # of the tables read, by role
     seconds: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)  # summed over tasks
     failures: Mapping[str, str] = field(default_factory=dict)  # the cause, by group

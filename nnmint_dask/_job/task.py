@@ -1,8 +1,6 @@
 """The main task: read some parts, reconcile them, and stage their files."""
 
-import hashlib
 import os
-import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,14 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
-from nnmint_dask._publish.staging import Receipt, StagedFile, write_receipts
+from nnmint_dask._publish.delta import in_delta_types
+from nnmint_dask._publish.staging import Receipt, require_lease_visible, stage_file, write_receipts
 from nnmint_dask._runtime.worker import CACHES, serial_blas
-from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import draw_identities
 from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
@@ -72,6 +71,7 @@ class TaskSettings(TableSettings):
     """The options and paths that are the same for every task of a job."""
 
     partitions: tuple[str, ...]  # of the output
+    delta_shape: Shape | None  # the input's columns as a Delta table holds them
     staging: str
     lease: str
     threads: int = 1  # that may share a problem's draws
@@ -81,11 +81,7 @@ def solve_parts(
     settings: TaskSettings, parts: list[PartInputs]
 ) -> tuple[list[Receipt], list[Failure]]:
     """Return a receipt for each finished part. They are stored even if a later part raises."""
-    if storage.entry(settings.lease) is None:
-        raise NnmintError(
-            f"A worker cannot see {settings.lease}.\nEither this run has ended, or that worker "
-            "does not share the output's storage."
-        )
+    require_lease_visible(settings.lease)
     receipts, failures = [], []
     try:
         with serial_blas():
@@ -129,13 +125,13 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         for name, values in solved.added.arrays().items():
             is_list = isinstance(values, pa.ChunkedArray)
             table = table.append_column(name, values if is_list else pa.array(values))
+        shape = settings.delta_shape or inputs.rows.scanner.shape
+        table = in_delta_types(table, shape) if settings.delta_shape else table
         for folder, rows in _by_folder(table, settings.partitions, inputs):
-            content = inputs.rows.scanner.shape.parquet_bytes(rows, settings.partitions)
-            # A repeat of this task writes other names, so neither can spoil the other's files.
-            name = f"{inputs.part.fingerprint}-{uuid.uuid4().hex[:12]}.staged"
-            storage.write(f"{settings.staging}/{name}", content)
-            checksum = hashlib.sha256(memoryview(content)).hexdigest()
-            files.append(StagedFile(name, folder, len(rows), len(content), checksum))
+            content = shape.parquet_bytes(rows, settings.partitions)
+            files.append(
+                stage_file(settings.staging, inputs.part.fingerprint, content, len(rows), folder)
+            )
     return Receipt(inputs.part.fingerprint, files, solved.signature, tally)
 
 

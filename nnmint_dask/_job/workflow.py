@@ -12,17 +12,22 @@ import yaml
 
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
-from nnmint_dask._options import JOB_OPTIONS, ClusterOptions, option_names
+from nnmint_dask._options import AGGREGATE_OPTIONS, JOB_OPTIONS, ClusterOptions, option_names
 from nnmint_dask._options import parsers as parse
-from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job
 from nnmint_dask._storage import storage
+from nnmint_dask._storage.patterns import overlap
 
 MAX_JOBS = 200  # each has a thread and a lease
 
 _SECTIONS = ("defaults", "jobs")
 # The keys that a job may have, each with its parser.
 _KEYS: dict[str, Any] = {"name": parse.text, "input": parse.path, "output": parse.path}
-_KEYS |= {o.name: o.metadata["parser"] for group in JOB_OPTIONS for o in fields(group)}
+_KEYS |= {
+    o.name: o.metadata["parser"]
+    for group in (*AGGREGATE_OPTIONS, *JOB_OPTIONS)
+    for o in fields(group)
+}
 _PLACEHOLDER = re.compile(
     r"""\$\$ | \$(?P<bare>[A-Za-z_]\w*)
     | \$\{ (?P<braced>\w+) (?: :- (?P<default>(?:\{date\}|[^{}])*) )? \}
@@ -33,7 +38,7 @@ _PLACEHOLDER = re.compile(
 
 @dataclass(frozen=True)
 class Workflow:
-    jobs: dict[str, Job]  # by name
+    jobs: dict[str, FileJob]  # by name
     cluster: ClusterOptions
 
 
@@ -48,7 +53,7 @@ class _ListedJob:
     """A job, with the lines that it came from."""
 
     name: str
-    job: Job
+    job: FileJob
     line: int
     settings: dict[str, _Setting]
 
@@ -71,7 +76,7 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
         defaults = _settings(document, sections["defaults"].node, "`defaults:`", day)
     listed = []
     for number, node in enumerate(_job_nodes(document, sections.get("jobs")), 1):
-        settings = defaults | _settings(document, node, "A job", day)
+        settings = _with_defaults(document, _settings(document, node, "A job", day), defaults)
         job = _job(document, line_of(node), settings, overrides)
         name = ("name" in settings and settings["name"].value) or f"job {number}"
         listed.append(_ListedJob(name, job, line_of(node), settings))
@@ -103,19 +108,50 @@ def _settings(document: Document, node: yaml.Node, what: str, day: date) -> dict
     return settings
 
 
+def _with_defaults(
+    document: Document, own: dict[str, _Setting], defaults: dict[str, _Setting]
+) -> dict[str, _Setting]:
+    """A job with a `structure` aggregates. It takes those of the defaults that it has a use for."""
+    structure = (defaults | own).get("structure")
+    aggregates = structure is not None and structure.value is not None
+    known = {
+        "name",
+        "input",
+        "output",
+        "structure",
+        *option_names(*(AGGREGATE_OPTIONS if aggregates else JOB_OPTIONS)),
+    }
+    for name in (name for name in own if name not in known):
+        other = "reconciles, and this one has" if aggregates else "aggregates, and this one has no"
+        raise document.mistake(
+            own[name].line, f"`{name}` is for a job that {other} `structure`. Drop it."
+        )
+    return {name: setting for name, setting in defaults.items() if name in known} | own
+
+
 def _value(name: str, node: yaml.Node, day: date) -> Any:
     """Return a key's value, read by the option's rules and not YAML's. None is the default."""
     if name not in _KEYS:
         raise OptionError(f"There is no option '{name}'. {suggest(name, _KEYS)}")
     given = _as_written(name, node)
-    if given is not None and (_KEYS[name] in (parse.path, parse.path_or_table) or name == "name"):
-        if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
-            raise OptionError(f"`{name}` must be one line of text.")
-        return given if name == "name" else storage.resolve(_expanded(given, day))
+    if name == "input" and isinstance(given, list) and given:
+        return [storage.resolve(_expanded(_one_line(name, path), day)) for path in given]
+    if given is not None and _KEYS[name] in (parse.path, parse.path_or_table, parse.hierarchy):
+        return storage.resolve(_expanded(_one_line(name, given), day))
+    if given is not None and name == "name":
+        return _one_line(name, given)
+    if given is not None and name == "where":
+        return _expanded(parse.condition(given), day)
     if _KEYS[name] is parse.switch and isinstance(given, str):
         return yaml.SafeLoader.bool_values.get(given.lower(), given)
     if given is not None and name in option_names(ClusterOptions):
         return getattr(ClusterOptions.take({name: given}), name)  # so that 4GB equals 4000MB
+    return given
+
+
+def _one_line(name: str, given: str | list[str]) -> str:
+    if not isinstance(given, str) or not re.fullmatch(r"[^\x00-\x1f]+", given):
+        raise OptionError(f"`{name}` must be one line of text.")
     return given
 
 
@@ -173,19 +209,21 @@ def _expanded(path: str, day: date) -> str:
 
 def _job(
     document: Document, line: int, settings: dict[str, _Setting], overrides: Mapping[str, Any]
-) -> Job:
+) -> FileJob:
     given = {name: s.value for name, s in settings.items() if s.value is not None} | dict(overrides)
     for name in ("input", "output"):
         if name not in given:
             raise document.mistake(line, f"This job has no {name}. Add `{name}: PATH`.")
     try:
-        return Job.of(given["input"], given["output"], given)
+        return (AggregateJob if "structure" in given else Job).of(
+            given["input"], given["output"], given
+        )
     except OptionError as error:
         line = settings[error.option].line if error.option in settings else line
         raise document.mistake(line, str(error)) from None
 
 
-def _writes(job: Job) -> dict[str, str]:
+def _writes(job: FileJob) -> dict[str, str]:
     return {"output": job.output} | ({"export": job.handling.export} if job.handling.export else {})
 
 
@@ -197,9 +235,10 @@ def _require_apart(document: Document, listed: list[_ListedJob]) -> None:
                 one.line_of("name"),
                 f"The job on line {other.line} is also named '{one.name}'. Rename one.",
             )
-        used = _writes(other.job) | other.job.reads
-        for (role, path), (use, taken) in product(_writes(one.job).items(), used.items()):
-            if storage.is_within(path, taken) or storage.is_within(taken, path):
+        used = [*_writes(other.job).items()]
+        used += [(use, taken) for use, paths in other.job.reads.items() for taken in paths]
+        for (role, path), (use, taken) in product(_writes(one.job).items(), used):
+            if overlap(path, taken):
                 raise document.mistake(
                     one.line_of(role),
                     f"The {role} {path} overlaps the {use} {taken} of the job on line "

@@ -1,17 +1,33 @@
 """Every option, defined once for the command, the Python functions and workflow files."""
 
+from nnmint_dask._options.aggregate import AggregateOptions
 from nnmint_dask._options.draws import DrawOptions, Recipe
 from nnmint_dask._options.group import OptionGroup, option_names, warn_unused
-from nnmint_dask._options.job import JOB_OPTIONS, ClusterOptions, OutputOptions, ReadOptions
+from nnmint_dask._options.job import (
+    AGGREGATE_OPTIONS,
+    JOB_OPTIONS,
+    ClusterOptions,
+    GroupOutputOptions,
+    OutputOptions,
+)
+from nnmint_dask._options.reading import CSV_OPTIONS, ReadOptions
 from nnmint_dask._options.solver import SolverOptions
-from nnmint_dask._options.table import MAX_KEYS, TableOptions
+from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS, TableOptions
 from nnmint_dask._options.top_down import TopDownOptions
+from nnmint_dask._options.where import Comparison, InputOptions
 
 __all__ = [
+    "AGGREGATE_OPTIONS",
+    "CSV_OPTIONS",
     "JOB_OPTIONS",
     "MAX_KEYS",
+    "MAX_LEVELS",
+    "AggregateOptions",
     "ClusterOptions",
+    "Comparison",
     "DrawOptions",
+    "GroupOutputOptions",
+    "InputOptions",
     "OptionGroup",
     "OutputOptions",
     "ReadOptions",

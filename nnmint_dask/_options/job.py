@@ -4,27 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import nnmint_dask._options.parsers as parse
-from nnmint_dask._options.group import OptionGroup, define, option_names
+from nnmint_dask._options.aggregate import AggregateOptions
+from nnmint_dask._options.group import OptionGroup, define
 from nnmint_dask._options.table import TableOptions
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions(OptionGroup):
-    """What settles an ambiguous CSV file. Each is detected where the file leaves no doubt."""
-
-    encoding: str | None = define(None, "A CSV file's encoding, such as cp1252.", metavar="NAME")
-    delimiter: str | None = define(
-        None, "The character between a CSV file's cells.", metavar="CHAR"
-    )
-    decimal: str | None = define(None, "A CSV file's decimal mark.", choices=(".", ","))
-    date_format: str | None = define(
-        None,
-        "How a CSV file writes times: %d/%m/%Y or the like, excel, integer or text.",
-        metavar="FORMAT",
-    )
-
-    def warn_of_no_csv(self) -> None:
-        self.warn_if_set(option_names(ReadOptions), "where no CSV file is read")
+from nnmint_dask._options.where import InputOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +36,23 @@ class OutputOptions(OptionGroup):
     """What a run does with its output folder."""
 
     overwrite: bool = define(False, "Replace a finished output.", parse.switch)
-    keep_going: bool = define(False, "Finish the good groups, and list the bad ones.", parse.switch)
-    export: str | None = define(None, "Also write the result as one CSV file.", parse.path)
+    format: str = define(
+        "parquet",
+        "Publish a folder of Parquet files, or a Delta table.",
+        choices=("parquet", "delta"),
+    )
+    export: str | None = define(
+        None, "Also write the result as one .csv or .xlsx file.", parse.path
+    )
     dry_run: bool = define(False, "Give the plan, and write nothing.", parse.switch)
 
 
-JOB_OPTIONS = (TableOptions, ReadOptions, OutputOptions, ClusterOptions)
+@dataclass(frozen=True, kw_only=True)
+class GroupOutputOptions(OutputOptions):
+    """The same, for a run whose groups succeed or fail one by one."""
+
+    keep_going: bool = define(False, "Finish the good groups, and list the bad ones.", parse.switch)
+
+
+JOB_OPTIONS = (TableOptions, InputOptions, GroupOutputOptions, ClusterOptions)
+AGGREGATE_OPTIONS = (AggregateOptions, InputOptions, OutputOptions, ClusterOptions)

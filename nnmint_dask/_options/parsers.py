@@ -54,6 +54,20 @@ def text(given: Any) -> str:
     return given
 
 
+def condition(given: Any) -> str:
+    """Several conditions all hold."""
+    several = given if isinstance(given, list | tuple) else [given]
+    if not several or not all(isinstance(one, str) for one in several):
+        raise ValueError("a condition, such as 'run_date = 2027-01-04'")
+    return " and ".join(several)
+
+
+def separator(given: Any) -> str:
+    if not isinstance(given, str) or not given:
+        raise ValueError("one character or more, such as /")
+    return given
+
+
 def switch(given: Any) -> bool:
     if given not in (True, False):
         raise ValueError("true or false")
@@ -152,6 +166,10 @@ def path_or_table(given: Any) -> Any:
     if isinstance(given, numbers.Number | Mapping):
         raise ValueError("a path")
     return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
+def hierarchy(given: Any) -> Any:
+    return given if isinstance(given, Mapping) else path_or_table(given)
 
 
 def path(given: Any) -> str:

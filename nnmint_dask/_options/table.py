@@ -14,6 +14,7 @@ from nnmint_dask._options.quantile_names import find_quantile_columns, model_nam
 from nnmint_dask._spelling import spell
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
+MAX_LEVELS = 1_024  # every combination of ten crossed keys
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,9 +25,17 @@ class TableOptions(DrawOptions):
         (), "The columns that name a series; null where it sums over one.", parse.column_names
     )
     hierarchy: Any = define(
-        None, "In place of --keys: a parent, child list or an S_df table.", parse.path_or_table
+        None, "In place of --keys: a parent, child list or an S_df table.", parse.hierarchy
     )
-    id: str = define("unique_id", "The id column that goes with --hierarchy.", metavar="COLUMN")
+    id: str = define(
+        "unique_id", "The id column that goes with --hierarchy or --id-separator.", metavar="COLUMN"
+    )
+    id_separator: str | None = define(
+        None,
+        "In place of --keys: what separates the levels within an id, as in North/007/milk.",
+        parse.separator,
+        "TEXT",
+    )
     time: str = define("ds", "The time column.", metavar="COLUMN")
     value: tuple[str, ...] = define(
         ("forecast",), "The columns of base forecasts, one per model.", parse.column_names
@@ -89,9 +98,12 @@ class TableOptions(DrawOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         keys, hierarchy = spell("keys"), spell("hierarchy")
-        if bool(self.keys) == (self.hierarchy is not None) and (self.keys or not self.period):
+        layouts = bool(self.keys) + (self.hierarchy is not None) + bool(self.id_separator)
+        if layouts > 1 or not (layouts or self.period):
             raise OptionError(
-                f"Pass either {keys}, the columns that name a series, or {hierarchy}.", "keys"
+                f"Pass either {keys}, the columns that name a series, or {hierarchy}, or "
+                f"{spell('id_separator')} for ids that hold their levels.",
+                "keys",
             )
         if len(self.keys) > MAX_KEYS:
             raise OptionError(
@@ -99,7 +111,7 @@ class TableOptions(DrawOptions):
                 f"Give a deeper tree as a parent, child list with {hierarchy}.",
                 "keys",
             )
-        if self.total_label is not None and not self.keys:
+        if self.total_label is not None and not (self.keys or self.id_separator):
             raise OptionError(
                 f"{spell('total_label')} goes with {keys}, not {hierarchy}.", "total_label"
             )
@@ -235,18 +247,22 @@ class TableOptions(DrawOptions):
             self.warn_if_set(["period_label", "partial"], f"without {spell('period')}")
         if self.keys:
             self.warn_if_set(["id"], f"with {spell('keys')}")
-        elif self.hierarchy is None:
+        elif not self.has_ids:
             self.warn_if_set(["id"], f"without {spell('hierarchy')}")
-        elif self.childless == "leaf":
+        elif self.childless == "leaf" and self.hierarchy is not None:
             warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
+
+    @property
+    def has_ids(self) -> bool:
+        return self.hierarchy is not None or self.id_separator is not None
 
     @property
     def axes(self) -> Axes:
         given = self.total_label
         labels = (given,) if isinstance(given, str) else given or ()
         sample, period = ((name,) if name else () for name in (self.sample, self.period))
-        series = self.keys if self.hierarchy is None else (self.id,)
-        return Axes(self.group, self.time, series, labels, sample, period)
+        series = (self.id,) if self.has_ids else self.keys
+        return Axes(self.group, self.time, series, labels, sample, period, self.id_separator)
 
     @property
     def columns(self) -> tuple[str, ...]:

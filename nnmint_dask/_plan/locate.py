@@ -1,16 +1,16 @@
 """Finds which problems lie in which fragments, reading only the group and time columns."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner
-from nnmint_dask._runtime.tasks import Runner, Task, batched
+from nnmint_dask._io.source import Dataset, Fragment, Scanner, scan_tasks
+from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import (
     draw_identities,
     group_identities,
@@ -19,9 +19,6 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.row_sets import RowSets, decoded
-
-ROWS_PER_TASK = 2 * BATCH_ROWS
-_BYTES_PER_ROW = 60
 
 
 class _BatchProblems(NamedTuple):
@@ -78,16 +75,6 @@ def members_of(owner: Integers, count: int) -> list[Integers]:
     """Return, for each owner from 0 to `count` - 1, the places that have it. -1 is nobody."""
     order = np.argsort(owner, kind="stable")
     return list(np.split(order, np.searchsorted(owner[order], np.arange(count + 1)))[1:-1])
-
-
-def scan_tasks(
-    dataset: Dataset, names: Iterable[str], function: Callable[..., Any], *arguments: Any
-) -> list[Task]:
-    """Return tasks that call `function(fragments, scanner, *arguments)` on every fragment."""
-    sizes, scanner = [fragment.rows for fragment in dataset.fragments], dataset.scanner(names)
-    memory = min(sum(sizes), BATCH_ROWS) * _BYTES_PER_ROW
-    runs = batched(dataset.fragments, sizes, ROWS_PER_TASK)
-    return [Task(function, (run, scanner, *arguments), memory) for run in runs]
 
 
 def _from_rows(

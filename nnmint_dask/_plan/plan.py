@@ -12,10 +12,10 @@ from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.listing import SourceFile, digest
-from nnmint_dask._io.opening import known_columns
+from nnmint_dask._io.opening import Sources, known_columns
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.job_spec import Job, Sources
+from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, pack
 from nnmint_dask._plan.regroup import Routes
@@ -98,11 +98,13 @@ def make_plan(
         bad_groups.setdefault(tuple(partition[c] for c in options.group), Failure(name, error))
 
     def opened(role: str) -> Dataset:
-        return sources[role].open(known_columns(options), runner, f"{scratch}/{role}", on_bad_file)
+        return sources[role].open(
+            known_columns(options, role), runner, f"{scratch}/{role}", on_bad_file
+        )
 
     dataset = opened("input")
     options = _resolved(options, dataset)
-    check_forecast_columns(dataset.schema, options, job.input)
+    check_forecast_columns(dataset.schema, options, dataset.root)
     residuals = opened("residuals") if options.uses_residuals else None
     history = opened("history") if options.needs_history else None
 
@@ -122,7 +124,8 @@ def make_plan(
     elif history:
         residual_routes, needs = plan_history(job, history, locations, packing, runner)
 
-    partitions, hierarchy = _output_partitions(dataset, options.axes), sources.get("hierarchy")
+    partitions = () if job.handling.format == "delta" else _output_partitions(dataset, options.axes)
+    hierarchy = sources.get("hierarchy")
     token = digest(hierarchy.version, job.settings_fingerprint) if hierarchy else ""
     columns = [(field.name, str(field.type)) for field in dataset.schema]
     common = digest(__version__, job.settings_fingerprint, token, columns, partitions)

@@ -18,8 +18,8 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
-from nnmint_dask._io.source import BATCH_ROWS, Fragment, Scanner
-from nnmint_dask._plan.locate import ROWS_PER_TASK, Locations, members_of
+from nnmint_dask._io.source import BATCH_ROWS, ROWS_PER_TASK, Fragment, Scanner
+from nnmint_dask._plan.locate import Locations, members_of
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import problem_identities

@@ -9,10 +9,10 @@ from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.listing import digest
-from nnmint_dask._io.source import Dataset, Fragment, Scanner
+from nnmint_dask._io.source import Dataset, Fragment, Scanner, scan_tasks
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
-from nnmint_dask._plan.locate import Locations, locate_problems, scan_tasks
+from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.packing import Packing, largest
 from nnmint_dask._plan.shared_rows import SharedRoutes, distinct_pairs, group_hashes_in
 from nnmint_dask._runtime.tasks import Runner

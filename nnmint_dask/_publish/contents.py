@@ -1,12 +1,14 @@
 """What an output folder holds, and which of it we can show that we wrote."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._io.file_kinds import is_hidden
+from nnmint_dask._io.lakehouse.delta_log import DELTA_LOG
 from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.manifest import (
     MANIFEST,
@@ -16,6 +18,7 @@ from nnmint_dask._publish.manifest import (
     OutputFile,
     read_manifest,
 )
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn
 
@@ -70,6 +73,9 @@ class Contents:
             damaged += journal is None
 
         listed = set(filter(_HALF_WRITTEN.fullmatch, files))
+        if _is_table(files):
+            _require_our_table(root, files)
+            return cls(files, manifest, journal, listed, set())  # earlier versions need their files
         listed.update(file.path for file in (manifest.files if manifest else ()))
         if journal:
             listed.update(journal.old, (file.path for file in journal.manifest.files))
@@ -88,6 +94,17 @@ class Contents:
                 )
         return cls(files, manifest, journal, listed & files.keys(), unlisted & files.keys())
 
+    def require_format(self, root: str, format: str) -> None:
+        """Readers of the one format would mistake what the other leaves in a folder."""
+        record = self.journal.manifest if self.journal else self.manifest
+        is_delta = _is_table(self.files) or (record is not None and record.is_delta)
+        if (is_delta or record or self.unlisted) and is_delta != (format == "delta"):
+            held, option = ("a Delta table", "delta") if is_delta else ("Parquet files", "parquet")
+            raise InputError(
+                f"The output {root} holds {held}.\n"
+                f"Pass {spell('format', option)}, or choose another folder."
+            )
+
     @property
     def is_switched(self) -> bool:
         """Whether there is a journal, and its switch has reached `_SUCCESS`."""
@@ -103,6 +120,19 @@ class Contents:
                 example=min(kept),
                 remedy="Delete them if you do not need them.",
             )
+
+
+def _is_table(files: Iterable[str]) -> bool:
+    return any(path.startswith(f"{DELTA_LOG}/") for path in files)
+
+
+def _require_our_table(root: str, files: dict[str, storage.Entry]) -> None:
+    links = [path for path in files if files[path].is_link and path.startswith(STAGING)]
+    if links or not (MANIFEST in files or JOURNAL in files):
+        raise InputError(
+            f"The output {root} holds {f'the link {links[0]}' if links else 'a Delta table'}, "
+            "which this program did not write.\nChoose another folder, or move that away."
+        )
 
 
 def _obstacle(path: str, file: storage.Entry, is_ours: bool) -> str | None:

@@ -5,12 +5,14 @@ from typing import Any
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import list_files
+from nnmint_dask._io.listing import describe_files
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._options import InputOptions, TableOptions
+from nnmint_dask._publish import delta
 from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
+from nnmint_dask._warnings import warn
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,15 @@ class Finished:
         root = storage.resolve(output)
         if storage.entry(f"{root}/{SUCCESS}") is None:
             raise _unfinished(root, SUCCESS)
-        return cls.open_unconfirmed(root)
+        finished = cls.open_unconfirmed(root)
+        if finished.has_later_commits():
+            warn(
+                "table-changed",
+                "The table has changed since the run, and is read as the run published it",
+                example=root,
+                remedy="Rows that were added, changed or deleted since do not count.",
+            )
+        return finished
 
     @classmethod
     def open_unconfirmed(cls, output: Any) -> "Finished":
@@ -35,21 +45,30 @@ class Finished:
 
     @property
     def options(self) -> TableOptions:
+        if self.manifest.command != "reconcile":
+            raise InputError(
+                f"{self.root} holds a history that `nnmint {self.manifest.command}` wrote, and no "
+                "forecasts.\nName an output of `nnmint reconcile`."
+            )
         return TableOptions.take(self.manifest.settings)
 
     @property
-    def csv(self) -> ReadOptions:
-        return ReadOptions.take(self.manifest.settings)
+    def reading(self) -> InputOptions:
+        return InputOptions.take(self.manifest.settings)
+
+    def has_later_commits(self) -> bool:
+        return self.manifest.is_delta and not delta.holds(self.root, self.manifest)
 
     def dataset(self) -> Dataset:
         """Return the manifest's files. Each holds whole problems."""
-        listed = {file.path: file for file in list_files(self.root, "the output", quiet=True)}
+        listed = {entry.path: entry for entry in storage.walk(self.root)}
         paths = [f"{self.root}/{file.path}" for file in self.manifest.files]
         for path in set(paths) - set(listed):
             raise InputError(
                 f"{path} is missing.\nReconcile again with {spell('overwrite', True)}."
             )
-        return open_dataset(self.root, [(listed[path], path) for path in paths])
+        files = describe_files(self.root, [listed[path] for path in paths])
+        return open_dataset(self.root, list(zip(files, paths, strict=True)))
 
 
 def _unfinished(root: str, lacking: str) -> InputError:

@@ -1,7 +1,7 @@
 """`_manifest.json`: what an output holds, and what it was made from."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
 from nnmint_dask._errors import InputError
@@ -33,12 +33,18 @@ class Manifest:
     format_version: int = FORMAT_VERSION
     package_version: str
     created: str
+    command: str = "reconcile"
     input: str
+    other_inputs: list[str] = field(default_factory=list)
     settings: dict[str, Any]
     settings_fingerprint: str
     input_fingerprint: str
     files: list[OutputFile]
     summary: dict[str, Any]
+
+    @property
+    def is_delta(self) -> bool:
+        return self.settings.get("format") == "delta"
 
     def encode(self) -> bytes:
         return json.dumps(asdict(self), indent=1).encode()
@@ -54,7 +60,7 @@ class Manifest:
                 stored["files"] = [OutputFile(**file) for file in stored["files"]]
                 if any(".." in file.path.split("/") for file in stored["files"]):
                     raise ValueError
-                return cls(**{f.name: stored[f.name] for f in fields(cls)})
+                return cls(**{f.name: stored[f.name] for f in fields(cls) if f.name in stored})
         except (ValueError, KeyError, TypeError, AttributeError):
             if _OPENING.startswith(content[: len(_OPENING)].rstrip(b"\0")):
                 raise DamagedManifestError(

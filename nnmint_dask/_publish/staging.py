@@ -6,6 +6,9 @@ import uuid
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 
+import pyarrow as pa
+
+from nnmint_dask._errors import NnmintError
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._runtime.tasks import Runner, Task, batched
@@ -35,6 +38,25 @@ class Receipt:
     files: list[StagedFile]
     signature: str  # of the series in the part's last problem
     tally: Tally
+
+
+def stage_file(
+    staging: str, fingerprint: str, content: pa.Buffer, rows: int, folder: str = ""
+) -> StagedFile:
+    # A repeat of the task writes other names, so neither can spoil the other's files.
+    name = f"{fingerprint}-{uuid.uuid4().hex[:12]}.staged"
+    storage.write(f"{staging}/{name}", content)
+    return StagedFile(
+        name, folder, rows, len(content), hashlib.sha256(memoryview(content)).hexdigest()
+    )
+
+
+def require_lease_visible(lease: str) -> None:
+    if storage.entry(lease) is None:
+        raise NnmintError(
+            f"A worker cannot see {lease}.\nEither this run has ended, or that worker does not "
+            "share the output's storage."
+        )
 
 
 def write_receipts(staging: str, receipts: list[Receipt]) -> None:

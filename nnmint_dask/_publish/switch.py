@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._publish import staging
+from nnmint_dask._publish import delta, staging
 from nnmint_dask._publish.contents import JOURNAL, SET_ASIDE, STAGING, WORK_FOLDER, Contents
 from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.lease import Lease
@@ -51,7 +51,12 @@ class Output:
         """Check the names, sizes and footers of a finished result. This needs no cluster."""
         contents = Contents.of(self.root)
         parts = {path for path in contents.listed | contents.unlisted if path.endswith(".parquet")}
-        if parts != {file.path for file in manifest.files}:
+        is_listed = (
+            delta.holds(self.root, manifest)
+            if manifest.is_delta
+            else parts == {file.path for file in manifest.files}
+        )
+        if not is_listed:
             return False
         return not self._damaged({f"{self.root}/{file.path}": file for file in manifest.files})
 
@@ -116,7 +121,8 @@ class Output:
         """Write the journal, remove `_SUCCESS`, exchange the files, and write the manifest.
 
         `_SUCCESS` comes back last. Each step is flushed before the next that relies on it, and may
-        be repeated. `moving` names those of the `staged` files that are still in staging.
+        be repeated. `moving` names those of the `staged` files that are still in staging. A Delta
+        table keeps its old files, and its readers see only the commit that precedes the manifest.
         """
         root, new = self.root, [file.path for file in manifest.files]
         kept = set(new)
@@ -139,6 +145,8 @@ class Output:
             storage.remove_if_empty(f"{root}/{folder}")
         changed = [f"{root}/{folder}" for folder in _folders_of(new + old + unlisted + aside)]
         storage.flush_folders([*changed, root, *storage.parents(root)])
+        if manifest.is_delta:
+            delta.commit(root, manifest, lease)
 
         lease.write(f"{root}/{MANIFEST}", manifest.encode())
         lease.write(f"{root}/{SUCCESS}", b"")

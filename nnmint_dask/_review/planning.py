@@ -157,7 +157,7 @@ def _open_hierarchy(finished: Finished, override: str | None) -> Source | None:
         return None
     root = storage.resolve(options.hierarchy if override is None else override)
     try:
-        return open_source(root, "the hierarchy", finished.csv)
+        return open_source(root, "the hierarchy", finished.reading)
     except InputError:
         if override is not None:
             raise

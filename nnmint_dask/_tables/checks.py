@@ -84,11 +84,12 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
 def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:
     if likely := marks.likely:
         keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
+        otherwise = f"move that from {spell('keys')} to {spell('group')}"
         raise InputError(
             f"Rows with {describe_marks(likely)} look like sums, "
             "but count as series of their own.\n"
             f"{advice(likely, options.axes.total_labels)} Otherwise no row sums over {keys}: "
-            f"move that from {spell('keys')} to {spell('group')}."
+            f"{'rename the value' if options.id_separator else otherwise}."
         )
 
 

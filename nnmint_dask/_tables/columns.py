@@ -77,7 +77,11 @@ def require_labels(schema: pa.Schema, options: TableOptions, where: str) -> None
     require_columns(schema, [axes.time], spell("time"), where)
     require_columns(schema, axes.period, spell("period"), where)
     require_columns(schema, axes.sample, spell("sample"), where)
-    for column in axes.row:
+    require_single_values(schema, axes.row, where)
+
+
+def require_single_values(schema: pa.Schema, labels: Sequence[str], where: str) -> None:
+    for column in labels:
         if pa.types.is_nested(kind := schema.field(column).type):
             raise InputError(
                 f"The column '{column}' in {where} holds {kind}. "

@@ -37,6 +37,8 @@ def split_of(
         whole = hierarchy.catalog  # an absent id does not lift those beneath it
         depths = series_depths(whole.structure)[whole.index.find(catalog.index.keys)]
         return split_at_depth(structure, depths, options.depth)
+    if options.id_separator:
+        return split_at_depth(structure, series_depths(structure), options.depth)
     labels = table.select(options.keys)
     levels, firsts = np.unique(catalog.level, return_index=True)
     examples, by_level = labels.take(rows[firsts]), np.zeros(levels[-1] + 1, np.int64)

@@ -201,7 +201,7 @@ class _GroupSolver:
     def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
         """Groups with the same series share them, unless they use residuals or history."""
         options, companions, table = self.options, self.companions, self.split.table
-        key = (horizons.signature, options.childless, companions.hierarchy_token, options.keys)
+        key = (horizons.signature, options.childless, companions.hierarchy_token, options.axes)
         weighing = (options.weighting, options.value)
         if options.chosen_method.keeps_level:
             past = (companions.history_token, group.tobytes()) if options.needs_history else None

@@ -225,7 +225,7 @@ def test_every_task_may_run_twice_at_once(night, script, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Runner, "run", run_doubled)
         night.run()
-    assert stages == {"reading CSV", "finding problems", "regrouping", "reconciling"}
+    assert stages == {"reading tables", "finding problems", "regrouping", "reconciling"}
     assert script.solved() == ONCE_EACH + ONCE_EACH
     night.assert_as_undisturbed()
 

@@ -220,7 +220,7 @@ def labels(distinct, nulls=0):
 )
 def test_the_size_of_a_row_covers_its_decoded_text(folder, column, writing):
     pq.write_table(pa.table({"label": column()}), folder / "p.parquet", **writing)
-    files = [(file, file.path) for file in list_files(str(folder), "the input")]
+    files = [(file, file.path) for file in list_files([str(folder)], "the input")]
     dataset = open_dataset(str(folder), files)
     held = sum(t.nbytes for t in dataset.batches(["label"]))
     assert 0.99 * held <= dataset.row_bytes * ROWS <= 1.5 * held

@@ -16,6 +16,8 @@ class KnownColumns:
     time: str | None = None
     numbers: tuple[str, ...] = ()
     switches: tuple[str, ...] = ()
+    keys: tuple[str, ...] = ()  # of `text`, those that the file of one level may lack
+    cells: str | None = None  # the column that a wide table's cells go to
     other_numbers: bool = False
     more_numbers: Callable[[list[str]], Iterable[str]] | None = None  # picks them from a header
     timestamps: bool = False  # even if every time is midnight

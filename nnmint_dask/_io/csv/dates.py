@@ -10,7 +10,7 @@ _MONTH_NAMES = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
-_MONTHS = {
+MONTHS = {
     name[:letters]: number for number, name in enumerate(_MONTH_NAMES, 1) for letters in (3, 4, 9)
 }
 _CLOCK = (
@@ -21,7 +21,7 @@ _CLOCK = (
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
 _YEAR = r"(?P<y>\d{4}|\d\d)"
 _DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
-_MONTH_NAME = rf"(?P<m>{'|'.join(_MONTHS)})\.?"
+_MONTH_NAME = rf"(?P<m>{'|'.join(MONTHS)})\.?"
 
 
 def _spelling(date: str) -> re.Pattern[str]:
@@ -71,7 +71,7 @@ def _moment(parts: re.Match[str]) -> datetime:
     year = int(parts["y"])
     if len(parts["y"]) == 2:
         year += 1900 if year >= 69 else 2000  # as POSIX has it, and so `date_format`
-    month = _MONTHS.get(parts["m"].lower()) or int(parts["m"])
+    month = MONTHS.get(parts["m"].lower()) or int(parts["m"])
     hour, minute, second = (int(parts[part] or 0) for part in ("hour", "minute", "second"))
     if parts["half"] and hour <= 12:
         hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)

@@ -50,12 +50,16 @@ def _writable(column: pa.Array) -> pa.Array:
         return _writable(column.dictionary).take(column.indices)
     if any(is_kind(column.type) for is_kind in _WRITTEN_AS_THEY_ARE):
         return column
+    return _defused(cell_texts(column))
+
+
+def cell_texts(column: pa.Array) -> pa.StringArray:
     if pa.types.is_timestamp(column.type):
         # Excel shows a time with a fraction as minutes and seconds only.
         return pc.replace_substring_regex(cast_to_text(column), r"\.0+($|[-+Z])", r"\1")
     if column.type in _TEXT:
-        return _defused(column.cast(pa.string()))
-    return _defused(pa.array(map(_as_text, column.to_pylist()), pa.string()))
+        return column.cast(pa.string())
+    return pa.array(map(_as_text, column.to_pylist()), pa.string())
 
 
 def _defused(text: pa.StringArray) -> pa.StringArray:

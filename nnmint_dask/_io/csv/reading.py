@@ -1,6 +1,5 @@
 """A CSV file as typed Arrow batches: one pass decides how to read it, and a second reads it."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -43,11 +42,6 @@ class _Observations:
     times: Times
 
 
-def is_csv(path: str) -> bool:
-    """Dask names its files `0.part`, `1.part` and so on."""
-    return re.search(r"(\.(csv|tsv|txt|tab)|/\d+\.part)(\.gz)?\Z", path, re.IGNORECASE) is not None
-
-
 def read_csv(
     open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
 ) -> pa.RecordBatchReader:
@@ -75,6 +69,14 @@ def read_csv(
                 yield pa.record_batch(_convert(cells, roles, findings, name), schema=schema)
 
     return pa.RecordBatchReader.from_batches(schema, batches())
+
+
+def csv_header(
+    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
+) -> tuple[list[str], int]:
+    """Return the names of a file's columns, and the line that they are on."""
+    dialect = find_dialect(TextFile(open_file, name, options.encoding), columns, options.delimiter)
+    return name_columns(dialect.header, columns, name, dialect.header_line), dialect.header_line
 
 
 def preview_csv(

@@ -1,14 +1,13 @@
 """A file's bytes, unpacked and decoded, as blocks of whole lines."""
 
-import gzip
 import io
 import unicodedata
-import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from nnmint_dask._errors import InputError
+from nnmint_dask._io.csv.archives import packing_of, unpacked
 from nnmint_dask._io.csv.encoding import Repair, declared_encoding
 from nnmint_dask._io.csv.faults import fault
 from nnmint_dask._io.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
@@ -20,8 +19,6 @@ MAX_ROW_CHARACTERS = 16_000_000
 # byte-order marks in the middle.
 PADDING = " \t\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 
-_GZIP_SIGNATURE = b"\x1f\x8b"
-
 
 class TextFile:
     """A text file that can be read any number of times."""
@@ -30,10 +27,10 @@ class TextFile:
         self.name = name
         self._open_file = open_file
         # The content decides: browsers and object stores unpack files and keep their names.
-        self._gzipped = False
+        self._packing: str | None = None
         start = self._start()
-        if start.startswith(_GZIP_SIGNATURE):
-            self._gzipped = True
+        if packing := packing_of(start):
+            self._packing = packing
             start = self._start()
         if kind := format_of(start):
             remedy = "Name it .parquet." if kind == PARQUET else f"Convert it.\n{READABLE}"
@@ -78,12 +75,8 @@ class TextFile:
     @contextmanager
     def _unpacked(self) -> Iterator[BinaryIO]:
         with closing(self._open_file()) as raw:
-            try:
-                yield (
-                    cast(BinaryIO, gzip.GzipFile(fileobj=raw, mode="rb")) if self._gzipped else raw
-                )
-            except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-                raise InputError(
-                    f"{self.name} is a gzip file that is cut short or damaged ({error}). "
-                    "Copy or export it again."
-                ) from None
+            if self._packing is None:
+                yield raw
+            else:
+                with unpacked(raw, self._packing, self.name) as stream:
+                    yield stream

@@ -5,9 +5,8 @@ import shlex
 from dataclasses import dataclass, replace
 from itertools import chain, count
 
-from nnmint_dask._io.csv import is_csv
-from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions, option_names
-from nnmint_dask._plan.job_spec import Sources
+from nnmint_dask._io.opening import Sources, unused_read_options
+from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._review.compare.candidates import Candidate
 from nnmint_dask._storage import storage
@@ -20,9 +19,9 @@ _LAST = ("method", "weights", "level", "proportions", "residuals", "history")
 class Request:
     """The comparison as the user wrote it."""
 
-    input: str
+    inputs: tuple[str, ...]
     options: TableOptions
-    csv: ReadOptions
+    reading: InputOptions
     cluster: ClusterOptions
 
 
@@ -32,12 +31,12 @@ def command_for(candidate: Candidate, column: str, request: Request, sources: So
     others = [name for name in option_names(TableOptions) if name not in (*_FIRST, *_LAST)]
     flags = flags_for(options, (*_FIRST, *others, *_LAST))
     read = [source for role, source in sources.items() if role == "input" or getattr(options, role)]
-    if any(is_csv(file.path) for source in read for file in source.files):
-        flags += flags_for(request.csv, option_names(ReadOptions))
+    unused = unused_read_options(file.path for source in read for file in source.files)
+    flags += flags_for(request.reading, [n for n in option_names(InputOptions) if n not in unused])
     flags += flags_for(request.cluster, option_names(ClusterOptions))
     own = "_" + re.sub(r"[^\w-]", "_", column) if len(request.options.value) > 1 else ""
     suffixes = chain([own], (f"{own}_{k}" for k in count(2)))
-    starts = (reconcile_command(request.input, suffix) for suffix in suffixes)
+    starts = (reconcile_command(request.inputs, suffix) for suffix in suffixes)
     return shlex.join([*next(words for words in starts if _is_free(words[-1])), *flags])
 
 

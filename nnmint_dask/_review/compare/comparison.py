@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.opening import Sources, resolve_paths
 from nnmint_dask._job.execution import Execution, check_all_parts
-from nnmint_dask._options import ClusterOptions, OutputOptions, TableOptions
-from nnmint_dask._plan.job_spec import Job, Sources, with_absolute_paths
+from nnmint_dask._options import ClusterOptions, GroupOutputOptions, InputOptions, TableOptions
+from nnmint_dask._plan.job_spec import Job, with_absolute_paths
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
 from nnmint_dask._review.compare.planning import Trials, plan_trials
@@ -15,7 +15,6 @@ from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
 from nnmint_dask._review.evaluate.scratch import scratch_folder
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._storage import storage
 from nnmint_dask._warnings import emitting, pass_on
 
 
@@ -28,13 +27,18 @@ class Compared:
 
 
 def compare_methods(
-    input: str, given: TableOptions, actuals: ActualsSource, cluster: ClusterOptions, runner: Runner
+    inputs: tuple[str, ...],
+    given: TableOptions,
+    reading: InputOptions,
+    actuals: ActualsSource,
+    cluster: ClusterOptions,
+    runner: Runner,
 ) -> Compared:
     """`given` has the default method, and every input that any candidate may use."""
     options = TableOptions.take(with_absolute_paths(vars(given)))
     contest = Contest(options)
-    job = Job(storage.resolve(input), "", options, actuals.csv, OutputOptions())
-    sources = {role: open_source(path, f"the {role}", job.csv) for role, path in job.reads.items()}
+    job = Job(resolve_paths(inputs), "", options, reading, GroupOutputOptions())
+    sources = job.open_sources()
     with emitting(strict=False), scratch_folder(None, actuals.scratch, cluster, runner) as scratch:
         contest.running[DEFAULT].warn_of_unused_options()
         trials = plan_trials(job, sources, contest, actuals, runner, scratch)

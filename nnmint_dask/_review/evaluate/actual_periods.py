@@ -16,8 +16,8 @@ from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.labels import time_named
 from nnmint_dask._calendar.periods import Clock, Labels, Period, kind_of_spacing
 from nnmint_dask._errors import SeriesFault
-from nnmint_dask._io.source import Fragment, Scanner
-from nnmint_dask._plan.locate import Locations, members_of, scan_tasks
+from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
+from nnmint_dask._plan.locate import Locations, members_of
 from nnmint_dask._plan.shared_rows import distinct_pairs
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._runtime.tasks import Runner

@@ -37,7 +37,7 @@ class ActualsSource:
 
     path: str
     column: str
-    csv: ReadOptions
+    reading: ReadOptions
     scratch: str | None = None
 
 
@@ -52,10 +52,14 @@ def route_actuals(
             "Name the column of observed values.",
             "actual",
         )
-    given = open_source(root, "the actuals", source.csv)
+    given = open_source(root, "the actuals", source.reading)
     runner.require_visible([given.files[0].path])
     columns = replace(
-        known_columns(options), numbers=(source.column,), switches=(), more_numbers=None
+        known_columns(options),
+        numbers=(source.column,),
+        cells=source.column,
+        switches=(),
+        more_numbers=None,
     )
     dataset = given.open(columns, runner, scratch)
     narrowed = companion_options(dataset.schema, options, root)

@@ -10,7 +10,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._io.listing import digest
-from nnmint_dask._io.opening import known_columns, open_source
+from nnmint_dask._io.opening import known_columns, open_sources
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions, warn_unused
 from nnmint_dask._plan.job_spec import input_fingerprint
@@ -46,14 +46,18 @@ def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
             remedy="Read the scores of the reconciled quantiles on their own.",
         )
         return None
+    own = set(options.columns) - set(options.group)
     if given is not None:
-        return open_source(given, "the residuals", finished.csv)
+        return open_sources({"residuals": given}, finished.reading, own)["residuals"]
     # Later residuals may hold the very periods that are scored. The manifest has one fingerprint
     # for all that the run read, so all of it must be as it was.
-    paths = {"input": finished.manifest.input, "residuals": options.residuals}
+    paths = {
+        "input": (finished.manifest.input, *finished.manifest.other_inputs),
+        "residuals": options.residuals,
+    }
     try:
         with collecting():  # the run gave these warnings
-            sources = {r: open_source(path, f"the {r}", finished.csv) for r, path in paths.items()}
+            sources = open_sources(paths, finished.reading, own)
     except InputError:
         sources = {}
     if hierarchy := plan.parts[0].hierarchy:

@@ -30,7 +30,12 @@ def check_files(finished: Finished, runner: Runner) -> tuple[list[str], list[Out
             faults.append(f"{file.path} has {size:,} bytes, and the manifest says {file.bytes:,}.")
         else:
             present.append(file)
-    for path in sorted(stored.keys() - {file.path for file in manifest.files}):
+    if finished.has_later_commits():
+        faults.append("The Delta table's current files are not the manifest's: it has changed.")
+    # Readers of a table pass over the files that its log does not list.
+    for path in (
+        () if manifest.is_delta else sorted(stored.keys() - {file.path for file in manifest.files})
+    ):
         # Arrow reads every file that is not hidden, and a glob every one with this ending.
         if not is_hidden(path) or path.endswith(".parquet"):
             faults.append(f"{path} is not in the manifest, and readers would take it for data.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
+from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._review.checked import Violation, merged_violations
 from nnmint_dask._review.guarantees import violations
 from nnmint_dask._review.planning import bundle_of, plan_review
@@ -35,10 +36,11 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
     """Raise an `InputError` that names what is wrong, if anything is."""
     faults, intact = check_files(finished, runner)
     lines = _shortened(faults)
-    # What is left of a problem would not add up.
-    options, damaged = finished.options, set(finished.manifest.files) - set(intact)
-    broken = {bundle_of(file.path, options) for file in damaged}
-    if intact := [file for file in intact if bundle_of(file.path, options) not in broken]:
+    if (
+        intact := _whole_bundles(finished, intact)
+        if finished.manifest.command == "reconcile"
+        else []
+    ):
         readable = replace(finished, manifest=replace(finished.manifest, files=intact))
         is_whole = intact == finished.manifest.files
         try:
@@ -51,8 +53,16 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
         listed = "\n".join(f"- {line}".replace("\n", "\n  ") for line in lines)
         raise InputError(
             f"{finished.root} failed verification.\n{listed}\n"
-            f"Restore it, or run `nnmint reconcile` again with {spell('overwrite', True)}."
+            f"Restore it, or run `nnmint {finished.manifest.command}` again with "
+            f"{spell('overwrite', True)}."
         )
+
+
+def _whole_bundles(finished: Finished, intact: list[OutputFile]) -> list[OutputFile]:
+    """What is left of a problem would not add up."""
+    options, damaged = finished.options, set(finished.manifest.files) - set(intact)
+    broken = {bundle_of(file.path, options) for file in damaged}
+    return [file for file in intact if bundle_of(file.path, options) not in broken]
 
 
 def _shortened(faults: list[str]) -> list[str]:

@@ -1,9 +1,10 @@
-"""The one place that chooses between keys, ids and one series."""
+"""The one place that chooses between keys, the two kinds of id, and one series."""
 
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes
 from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.layouts.delimited import DelimitedLayout
 from nnmint_dask._tables.layouts.ids import IdHierarchy, IdLayout
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import Layout
@@ -13,6 +14,8 @@ from nnmint_dask._tables.layouts.single import SingleLayout
 def layout_type(options: TableOptions) -> type[Layout]:
     if options.hierarchy is not None:
         return IdLayout
+    if options.id_separator:
+        return DelimitedLayout
     return KeyLayout if options.keys else SingleLayout
 
 

@@ -16,6 +16,7 @@ from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.graph import graph_from_edges
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
+from nnmint_dask._options import MAX_LEVELS
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import is_summed_over
 from nnmint_dask._tables.identity.index import Index, look_up
@@ -24,8 +25,6 @@ from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, r
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
-
-MAX_LEVELS = 1_024  # every combination of ten crossed keys
 
 
 class KeyLayout(Layout):

@@ -1,0 +1,1 @@
+"""Makes the history of every level from that of the bottom."""

@@ -1,0 +1,182 @@
+"""Every series of every level, with its labels, its first time and what it is summed from."""
+
+import io
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._aggregation.spills import Spill, table_bytes
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._jit import kernel
+from nnmint_dask._options import AggregateOptions
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.ranks import KeyRanks, project, rank_keys, sort_order
+from nnmint_dask._tables.identity.text import as_text, is_text
+from nnmint_dask._tables.layouts.delimited import SUMMED_PART
+from nnmint_dask._tables.layouts.marks import is_mark
+
+_NEVER = np.iinfo(np.int32).max
+_ESCAPES = {"%": "%25", "/": "%2F"}  # in this order
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesCatalog:
+    """The bottom series come first, whether they are written or not, and then coarser levels."""
+
+    n_bottom: int
+    parts: Integers  # each of these series is added to one of `wholes`, in this order
+    wholes: Integers
+    first: Integers  # each series' first time, by its place among the history's times
+    written: Integers  # the series of the result, from the top down
+    labels: pa.Table  # of those
+
+    @property
+    def nbytes(self) -> int:
+        return sum(
+            a.nbytes for a in (self.parts, self.wholes, self.first, self.written, self.labels)
+        )
+
+    def save(self, path: str) -> None:
+        arrays = io.BytesIO()
+        np.savez(arrays, np.array(self.n_bottom), self.parts, self.wholes, self.first, self.written)
+        storage.write(f"{path}-arrays", arrays.getvalue())
+        storage.write(f"{path}-labels", table_bytes(self.labels))
+
+    @classmethod
+    def load(cls, path: str) -> Self:
+        n_bottom, parts, wholes, first, written = np.load(
+            io.BytesIO(storage.read(f"{path}-arrays"))
+        ).values()
+        labels = pa.ipc.open_stream(storage.read(f"{path}-labels")).read_all()
+        return cls(int(n_bottom), parts, wholes, first, written, labels)
+
+    def add_up(self, sums: Floats) -> None:
+        """Fill the aggregates' rows, which are 0, from those of the bottom."""
+        _add_up(sums, self.parts, self.wholes)
+
+
+class Catalogued(NamedTuple):
+    """What the client needs to know of a catalog."""
+
+    path: str
+    numbered: list[str]  # for each spill, a file with each row's place among the bottom series
+    n_series: int  # in the catalog
+    level_sizes: list[int]
+    started: Integers  # how many of the written series have their first row at each time
+    marks: list[tuple[str, str]]  # keys, and values of theirs that look as if they marked sums
+
+
+def build_catalog(
+    spills: Sequence[Spill], places: Sequence[Integers], options: AggregateOptions, scratch: str
+) -> Catalogued:
+    """`places` gives each spill's times their places among those of the history."""
+    index, tables = Index(), []
+    for spill in spills:
+        known = len(index)
+        if (is_new := index.add(spill.identities()) >= known).any():
+            tables.append(spill.labels().filter(is_new))
+    bottom = pa.concat_tables(tables).combine_chunks()
+    ranks, distinct = rank_keys(bottom, options.labels, ())
+    order = sort_order(ranks, np.arange(len(bottom), dtype=np.uint32), np.zeros(len(bottom), int))
+    number = np.argsort(order).astype(np.uint32)
+
+    first, path = np.full(len(bottom), _NEVER, np.int32), f"{scratch}/series-{uuid.uuid4().hex}"
+    numbered = [f"{path}-{k}" for k in range(len(spills))]
+    for spill, own, target in zip(spills, places, numbered, strict=True):
+        series = number[index.find(spill.identities())][spill.series()]
+        _note_first(first, series, spill.start, own)
+        storage.write(target, pa.py_buffer(series))
+
+    catalog, sizes = _with_levels(bottom, ranks, order.astype(np.uint32), first, options)
+    catalog.save(path)
+    started = np.bincount(catalog.first[catalog.written], minlength=max(map(max, places)) + 1)
+    pairs = zip(options.labels, distinct, strict=True)
+    marks = [
+        (key, mark) for key, own in pairs for mark in own.filter(is_mark(own, key)).to_pylist()
+    ]
+    return Catalogued(path, numbered, len(catalog.first), sizes, started, marks)
+
+
+def _with_levels(
+    bottom: pa.Table, ranks: KeyRanks, order: Integers, first: Integers, options: AggregateOptions
+) -> tuple[SeriesCatalog, list[int]]:
+    """Sum each level from the smallest finer one. A level is a pattern: its keys, as bits."""
+    names, every = options.labels, (1 << len(options.labels)) - 1
+    patterns = [
+        sum(1 << names.index(key) for key in (*options.group, *own)) for own in options.levels
+    ]
+    examples, starts, count = {every: order}, {every: 0}, len(order)  # a bottom row of each series
+    parts, wholes, firsts = [np.empty(0, np.uint32)], [np.empty(0, np.uint32)], {every: first}
+    for pattern in (pattern for pattern in patterns[::-1] if pattern != every):
+        finer = min((p for p in examples if p & pattern == pattern), key=lambda p: len(examples[p]))
+        index = Index()
+        into = index.add(project(ranks, examples[finer], pattern))
+        rows = examples[finer][first_rows(into, len(index))]
+        own = [ranks.ranks[k, rows] for k in range(len(names)) if pattern >> k & 1]
+        by_label = np.lexsort(own[::-1]) if own else np.zeros(1, int)
+        into = np.argsort(by_label)[into]
+        examples[pattern], starts[pattern] = rows[by_label], count
+        firsts[pattern] = np.full(len(rows), _NEVER, np.int32)
+        np.minimum.at(firsts[pattern], into, firsts[finer])
+        parts.append(np.arange(starts[finer], starts[finer] + len(into), dtype=np.uint32))
+        wholes.append((count + into).astype(np.uint32))
+        count += len(rows)
+
+    sizes = [len(examples[pattern]) for pattern in patterns]
+    written = np.concatenate(
+        [starts[p] + np.arange(n) for p, n in zip(patterns, sizes, strict=True)]
+    )
+    rows, keys_set = np.concatenate([examples[p] for p in patterns]), np.repeat(patterns, sizes)
+    places = {name: pa.array(rows, mask=keys_set >> k & 1 == 0) for k, name in enumerate(names)}
+    labels = {name: _coded(bottom[name].combine_chunks()).take(places[name]) for name in names}
+    if options.id:
+        ids = _ids([_escaped(bottom[name].combine_chunks()).take(places[name]) for name in names])
+        labels = {
+            options.id: pa.DictionaryArray.from_arrays(np.arange(len(ids), dtype=np.int32), ids)
+        } | labels
+    links = np.concatenate(parts), np.concatenate(wholes)
+    whole = np.concatenate(list(firsts.values()))
+    return SeriesCatalog(len(order), *links, whole, written, pa.table(labels)), sizes
+
+
+def _coded(labels: pa.Array) -> pa.Array:
+    return labels.cast(pa.string()).dictionary_encode() if is_text(labels.type) else labels
+
+
+def _escaped(labels: pa.Array) -> pa.Array:
+    """Return the labels as parts of an id, of which no two are alike and none reads as a sum."""
+    coded = as_text(labels).cast(pa.string()).dictionary_encode()
+    texts = coded.dictionary
+    for character, escape in _ESCAPES.items():
+        texts = pc.replace_substring(texts, character, escape)
+    texts = pc.if_else(
+        pc.equal(texts, SUMMED_PART), "%2A", pc.if_else(pc.equal(texts, ""), "%", texts)
+    )
+    return texts.take(coded.indices)
+
+
+def _ids(parts: list[pa.Array]) -> pa.Array:
+    return pc.binary_join_element_wise(
+        *parts, "/", null_handling="replace", null_replacement=SUMMED_PART
+    )
+
+
+@kernel
+def _note_first(first: Integers, series: Integers, start: Integers, places: Integers) -> None:
+    for k in range(len(places)):
+        for row in range(start[k], start[k + 1]):
+            first[series[row]] = min(first[series[row]], places[k])
+
+
+@kernel
+def _add_up(sums: Floats, parts: Integers, wholes: Integers) -> None:
+    for link in range(len(parts)):
+        part, whole = sums[parts[link]], sums[wholes[link]]
+        for k in range(len(part)):
+            whole[k] += part[k]

@@ -1,0 +1,99 @@
+"""A part is every series over some periods of one kind. One task sums it and writes it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._aggregation.catalog import SeriesCatalog
+from nnmint_dask._aggregation.spills import Spill
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._jit import kernel
+from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
+from nnmint_dask._runtime.worker import CACHES
+from nnmint_dask._storage import storage
+
+
+class SpilledRows(NamedTuple):
+    """The rows of some neighbouring times in one spill."""
+
+    path: str
+    numbered: str  # the file with each row's bottom series
+    start: Integers  # of each time's rows, and the end of the last
+    periods: Integers  # each time's place in the part, or -1
+
+
+@dataclass(frozen=True)
+class Part:
+    kind: str | None
+    times: pa.Array
+    reach: Integers  # how many of the history's times have passed by the end of each period
+    sources: list[SpilledRows]
+    rows: int
+
+
+def sum_part(part: Part, catalog_path: str, options: AggregateOptions) -> pa.Table:
+    """Return the part's rows, by level, series and time. Columns of text are coded."""
+    catalog = CACHES.catalogs.get(catalog_path, lambda: SeriesCatalog.load(catalog_path))
+    width = len(options.value)
+    sums = np.zeros((len(catalog.first), len(part.times) * width))
+    errors = np.zeros_like(sums[: catalog.n_bottom])
+    for source in part.sources:
+        first, last = int(source.start[0]), int(source.start[-1])
+        series = np.frombuffer(storage.read(source.numbered, 4 * first, 4 * last), np.uint32)
+        values = Spill.values(source.path, width, first, last)
+        _add_rows(sums, errors, series, values, source.start - first, source.periods)
+    sums[: catalog.n_bottom] += errors
+    del errors
+    catalog.add_up(sums)
+
+    # A series has every period from that of its first row on.
+    starts = np.searchsorted(part.reach, catalog.first[catalog.written], side="right")
+    places, periods, values = _listed(sums, catalog.written, starts, width, part.rows)
+    table = catalog.labels.take(places).append_column(options.time, part.times.take(periods))
+    if part.kind:
+        codes = np.zeros(len(table), np.int32)
+        table = table.append_column(PERIOD, pa.DictionaryArray.from_arrays(codes, [part.kind]))
+    for name, column in zip(options.value, values, strict=True):
+        table = table.append_column(name, pa.array(column))
+    return table
+
+
+@kernel
+def _add_rows(
+    sums: Floats,
+    errors: Floats,
+    series: Integers,
+    values: Floats,
+    start: Integers,
+    periods: Integers,
+) -> None:
+    """Keep what each addition rounds away, so that the order of the rows hardly ever shows."""
+    width = values.shape[1]
+    for time in range(len(periods)):
+        if periods[time] < 0:
+            continue
+        for row in range(start[time], start[time + 1]):
+            for k in range(width):
+                cell = series[row], periods[time] * width + k
+                before, value = sums[cell], values[row, k]
+                sums[cell] = after = before + value
+                if before != 0:
+                    taken = after - before
+                    errors[cell] += (before - (after - taken)) + (value - taken)
+
+
+@kernel
+def _listed(
+    sums: Floats, written: Integers, starts: Integers, width: int, rows: int
+) -> tuple[Integers, Integers, Floats]:
+    places, periods = np.empty(rows, np.uint32), np.empty(rows, np.uint32)
+    values, row = np.empty((width, rows)), 0
+    for place in range(len(written)):
+        for period in range(starts[place], sums.shape[1] // width):
+            places[row], periods[row] = place, period
+            for k in range(width):
+                values[k, row] = sums[written[place], period * width + k]
+            row += 1
+    return places, periods, values

@@ -1,0 +1,109 @@
+"""The current version of a Delta table."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._io.lakehouse.delta_log import load_table, path_of, using_log
+from nnmint_dask._io.lakehouse.snapshot import Column, DataFile, SnapshotSource, unsupported
+from nnmint_dask._io.where.matching import Range, Where
+
+# Those that change nothing about a data file, and those that are honoured here.
+_READER_FEATURES = {
+    *("timestampNtz", "timestampNanos", "v2Checkpoint", "vacuumProtocolCheck"),
+    *("variantType", "variantType-preview", "typeWidening", "typeWidening-preview"),
+    *("columnMapping", "deletionVectors"),
+}
+
+
+def open_delta(root: str, where: Where) -> SnapshotSource:
+    with using_log("read", root):
+        table = load_table(root)
+        for feature in sorted(set(table.protocol().reader_features or ()) - _READER_FEATURES):
+            raise unsupported(root, f"uses the Delta feature {feature}")
+        columns = _columns(table, root)
+        actions = pa.table(table.get_add_actions())
+        files = _files(table, root, actions, columns, where)
+        return SnapshotSource(root, f"Delta version {table.version()}", columns, files, where)
+
+
+def _columns(table: Any, root: str) -> list[Column]:
+    mode = table.metadata().configuration.get("delta.columnMapping.mode", "none")
+    columns = []
+    for about, field in zip(
+        table.schema().fields, pa.schema(table.schema().to_arrow()), strict=True
+    ):
+        if about.type.type == "variant":
+            raise unsupported(root, f"has the variant column '{field.name}'")
+        mapped = about.metadata if mode != "none" else {}
+        number = int(mapped["delta.columnMapping.id"]) if mode == "id" else None
+        stored = mapped.get("delta.columnMapping.physicalName", field.name)
+        columns.append(Column(pa.field(field.name, field.type), number, (stored,)))
+    return columns
+
+
+def _files(
+    table: Any, root: str, actions: pa.Table, columns: list[Column], where: Where
+) -> list[DataFile]:
+    stored = {column.field.name: column.stored_names[0] for column in columns}
+
+    def fields_of(group: str) -> dict[str, pa.Array]:
+        if group not in actions.column_names:
+            return {}
+        values = actions[group].combine_chunks()
+        return dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+
+    least, most, logged = fields_of("min"), fields_of("max"), fields_of("partition")
+    partitions = {
+        name: logged[name if name in logged else stored[name]]
+        for name in (table.metadata().partition_columns if len(actions) else ())
+    }
+
+    def range_of(row: int, name: str) -> Range | None:
+        if name in partitions:
+            return partitions[name][row], partitions[name][row]
+        if (column := stored.get(name)) not in least or column not in most:
+            return None
+        low, high = least[column][row], most[column][row]
+        if not (low.is_valid and high.is_valid):
+            return None
+        if pa.types.is_timestamp(high.type):  # the log cuts them to milliseconds
+            high = pa.scalar(
+                high.value + 10 ** {"us": 3, "ns": 6}.get(high.type.unit, 0), high.type
+            )
+        return low, high
+
+    rows = [k for k in range(len(actions)) if where.may_match(lambda name: range_of(k, name))]  # noqa: B023
+    paths = {k: path_of(root, actions["path"][k].as_py()) for k in rows}
+    vectors = actions["deletion_vector"] if "deletion_vector" in actions.column_names else None
+    thinned = {path for k, path in paths.items() if vectors is not None and vectors[k].is_valid}
+    deleted = _deleted_rows(table, root, thinned) if thinned else {}
+    return [
+        DataFile(
+            path,
+            actions["size_bytes"][k].as_py(),
+            partition={name: values[k] for name, values in partitions.items()},
+            deleted=deleted[path] if path in thinned else None,
+        )
+        for k, path in paths.items()
+    ]
+
+
+def _deleted_rows(table: Any, root: str, wanted: set[str]) -> dict[str, Integers]:
+    deleted: dict[str, Integers] = {}
+    for batch in map(pa.record_batch, table.deletion_vectors()):
+        for uri, is_kept in zip(
+            batch["filepath"].to_pylist(), batch["selection_vector"], strict=True
+        ):
+            if (
+                path := path_of(
+                    root,
+                    uri.removeprefix(table.table_uri).lstrip("/")
+                    if uri.startswith(table.table_uri)
+                    else uri,
+                )
+            ) in wanted:
+                deleted[path] = np.flatnonzero(~np.asarray(is_kept.values))
+    return deleted

@@ -1,0 +1,159 @@
+"""One version of a table as a `Source`: its columns, its files, and their deleted rows."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._errors import InputError
+from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.footers import Footer, assemble, read_footer
+from nnmint_dask._io.listing import SourceFile, digest
+from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
+from nnmint_dask._io.where.matching import Where
+from nnmint_dask._io.where.picking import pick_rows
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
+from nnmint_dask._tables.layouts.ids import IdHierarchy
+
+_FIELD_ID = b"PARQUET:field_id"
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of a table, and how to find it in files that were written before it was renamed."""
+
+    field: pa.Field
+    id: int | None  # it outranks `stored_names` in a file that has ids
+    stored_names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class DataFile:
+    path: str
+    size: int
+    defaults: Mapping[str, pa.Scalar] = field(default_factory=dict)  # of columns that it lacks
+    partition: Mapping[str, pa.Scalar] = field(default_factory=dict)  # whatever it stores
+    deleted: Integers | None = None  # rows, in rising order
+
+
+def unsupported(root: str, feature: str, remedy: str = "") -> InputError:
+    remedy = remedy or "Write the table's current rows to another table, or as plain Parquet."
+    return InputError(f"The table {root} {feature}, which is not read.\n{remedy}")
+
+
+class SnapshotSource(Source):
+    """Its files never change, so later commits to the table do not disturb a run."""
+
+    def __init__(
+        self,
+        root: str,
+        snapshot: str,
+        columns: Sequence[Column],
+        files: Sequence[DataFile],
+        where: Where,
+    ) -> None:
+        """`files` are those that `where` may match."""
+        self.name, self.snapshot, self._columns, self._where = root, snapshot, columns, where
+        if not files:
+            raise self._no_rows()
+        self._listed = sorted(files, key=lambda file: file.path)
+        layout = digest([(c.field.name, str(c.field.type), c.id, c.stored_names) for c in columns])
+        self.files = [self._describe(file, layout) for file in self._listed]
+
+    def _describe(self, file: DataFile, layout: str) -> SourceFile:
+        deleted = b"" if file.deleted is None else file.deleted.astype("<i8").tobytes()
+        constants = {
+            name: str(value) for name, value in {**file.defaults, **file.partition}.items()
+        }
+        place = file.path.removeprefix(self.name)
+        identity = digest(place, file.size, layout, constants, hashlib.sha256(deleted).hexdigest())
+        return SourceFile(file.path, (), file.size, "", identity)
+
+    def _no_rows(self) -> InputError:
+        if self._where.comparisons and not self._where.is_optional:
+            return self._where.no_match(self.name)
+        return InputError(
+            f"The table {self.name} has no rows that this run can use ({self.snapshot})."
+        )
+
+    def open(
+        self,
+        columns: KnownColumns,
+        runner: Runner,
+        scratch: str,
+        on_bad_file: OnBadFile = refuse_file,
+    ) -> Dataset:
+        return pick_rows(self._dataset(), self._where, runner)
+
+    def read_hierarchy(self, id_column: str) -> IdHierarchy:
+        dataset = self._dataset()
+        whole = pa.concat_tables(dataset.batches(dataset.schema.names))
+        return read_id_hierarchy(whole, id_column, self.name)
+
+    def _dataset(self) -> Dataset:
+        def read(pair: tuple[SourceFile, DataFile]) -> Footer:
+            footer = storage.retrying(lambda: read_footer(pair[0], pair[0].path))
+            return self._as_table_has_it(footer, pair[1])
+
+        pairs = list(zip(self.files, self._listed, strict=True))
+        footers = [f for f in storage.for_each_file(read, pairs, self.name) if f.fragments]
+        if not footers:
+            raise self._no_rows()
+        schema = pa.schema(column.field for column in self._columns)
+        return assemble(self.name, schema, schema, (), footers)
+
+    def _as_table_has_it(self, footer: Footer, file: DataFile) -> Footer:
+        stored_as, constants = {}, dict(file.partition)
+        for column, stored in zip(self._columns, self._stored(footer), strict=True):
+            name = column.field.name
+            if name in constants:
+                continue
+            if stored is None:
+                constants[name] = file.defaults.get(name, pa.scalar(None))
+            elif _inner_names(stored.type) != _inner_names(column.field.type):
+                raise unsupported(self.name, f"has added or renamed fields within '{name}'")
+            else:
+                stored_as[name] = stored.name
+        fragments, first = [], 0
+        for fragment in footer.fragments:
+            own = replace(fragment, constants=constants, stored_as=stored_as)
+            if file.deleted is not None:
+                start, end = np.searchsorted(file.deleted, [first, first + fragment.rows])
+                own = replace(
+                    own, rows=own.rows - int(end - start), deleted=file.deleted[start:end] - first
+                )
+            fragments += [own] if own.rows else []
+            first += fragment.rows
+        column_bytes = Counter({name: footer.column_bytes[s] for name, s in stored_as.items()})
+        return replace(footer, fragments=fragments, column_bytes=column_bytes)
+
+    def _stored(self, footer: Footer) -> list[pa.Field | None]:
+        """Return the file's field for each of the table's columns."""
+        fields = footer.declared
+        by_id = {int(f.metadata[_FIELD_ID]): f for f in fields if _FIELD_ID in (f.metadata or {})}
+        by_name = {f.name.casefold(): f for f in fields} | {f.name: f for f in fields}
+        if not by_id and not any(column.stored_names for column in self._columns):
+            raise unsupported(self.name, f"has a file without column ids ({footer.file.path})")
+
+        def find(column: Column) -> pa.Field | None:
+            if by_id and column.id is not None:
+                return by_id.get(column.id)
+            names = (*column.stored_names, *map(str.casefold, column.stored_names))
+            return next((by_name[name] for name in names if name in by_name), None)
+
+        return list(map(find, self._columns))
+
+
+def _inner_names(kind: pa.DataType) -> list[str]:
+    """Return the names of the fields of structs, at any depth."""
+    fields = [kind.field(k) for k in range(kind.num_fields)]
+    if pa.types.is_map(kind):
+        return _inner_names(kind.key_type) + _inner_names(kind.item_type)
+    own = [field.name for field in fields] if pa.types.is_struct(kind) else []
+    return own + [name for field in fields for name in _inner_names(field.type)]

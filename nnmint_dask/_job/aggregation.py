@@ -1,0 +1,89 @@
+"""The work of a job that aggregates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from nnmint_dask._aggregation.parts import Part, sum_part
+from nnmint_dask._aggregation.plan import plan_aggregation
+from nnmint_dask._io.listing import digest
+from nnmint_dask._io.opening import Sources
+from nnmint_dask._io.schema import Shape
+from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._job.work import Work
+from nnmint_dask._options import AggregateOptions
+from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
+from nnmint_dask._publish import staging
+from nnmint_dask._publish.delta import delta_shape, in_delta_types
+from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._runtime.memory import PROCESS_BYTES
+from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._tables.tally import Tally
+from nnmint_dask._version import __version__
+from nnmint_dask._warnings import collected, refuse
+
+
+@dataclass(frozen=True)
+class _Settings:
+    """What is the same for every task."""
+
+    options: AggregateOptions
+    catalog: str
+    shape: Shape
+    is_delta: bool
+    staging: str
+    lease: str
+
+
+class Aggregation(Work):
+    def __init__(self, job: AggregateJob, sources: Sources, runner: Runner) -> None:
+        self._job, self._sources, self._runner = job, sources, runner
+        self._is_delta, self._reused = job.handling.format == "delta", list[Part]()
+
+    def plan(self, scratch: str, choose_part_rows: Callable[[int], int]) -> int:
+        self._plan = plan_aggregation(
+            self._sources["input"], self._job.options, self._runner, scratch
+        )
+        self._shape = delta_shape(self._plan.shape) if self._is_delta else self._plan.shape
+        return self._plan.rows
+
+    def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt]:
+        job, plan = self._job, self._plan
+        if job.options.strict:
+            refuse(collected())
+        # Any row may start a series, so every part depends on the whole history.
+        whole = __version__, job.settings_fingerprint, input_fingerprint(self._sources)
+        parts = {digest(whole, p.kind, str(p.times[0]), len(p.times)): p for p in plan.parts}
+        receipts = staging.reusable(folder, parts, self._runner)
+        self._reused = [parts[fingerprint] for fingerprint in receipts]
+        settings = _Settings(job.options, plan.catalog, self._shape, self._is_delta, folder, lease)
+        tasks = [
+            Task(write_part, (settings, part, fingerprint), plan.part_memory)
+            for fingerprint, part in parts.items()
+            if fingerprint not in receipts
+        ]
+        receipts |= {r.fingerprint: r for r in self._runner.gather("summing", tasks)}
+        return [receipts[fingerprint] for fingerprint in parts]
+
+    def report(self, status: str) -> RunReport:
+        plan = self._plan
+        return RunReport(
+            status=status,
+            output=self._job.output,
+            series=sum(plan.levels.values()),
+            rows=plan.rows,
+            levels=plan.levels,
+            tasks=len(plan.parts) - len(self._reused),
+            reused_rows=sum(part.rows for part in self._reused),
+            predicted_memory=PROCESS_BYTES + plan.memory,
+        )
+
+
+def write_part(settings: _Settings, part: Part, fingerprint: str) -> Receipt:
+    staging.require_lease_visible(settings.lease)
+    table = sum_part(part, settings.catalog, settings.options)
+    table = in_delta_types(table, settings.shape) if settings.is_delta else table
+    content = settings.shape.parquet_bytes(table, ())
+    file = staging.stage_file(settings.staging, fingerprint, content, len(table))
+    receipt = Receipt(fingerprint, [file], "", Tally())
+    staging.write_receipts(settings.staging, [receipt])
+    return receipt
