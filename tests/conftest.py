@@ -9,6 +9,8 @@ pytest_plugins = ["tests.emulators"]
 # No test may ask a cloud machine's metadata service for credentials or a region.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["NO_GCE_CHECK"] = os.environ["GCSFS_NO_TELEMETRY"] = "true"
+# Nor may a gs:// path lead anywhere but to loopback.
+os.environ["STORAGE_EMULATOR_HOST"] = "http://127.0.0.1:9"
 # Tests run two at a time, on small matrices.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Under nohup, the processes that tests start would inherit an ignored SIGHUP, but not a handler.

@@ -59,8 +59,11 @@ def csv_text(file: SourceFile, options: ReadOptions, needs_sheet: bool) -> Itera
 
 
 def is_wide_parquet(file: SourceFile, columns: KnownColumns, options: ReadOptions) -> bool:
-    with open_parquet(file, file.path) as parquet:
-        names = [*parquet.schema_arrow.names, *file.partition]
+    def stored_names() -> list[str]:
+        with open_parquet(file, file.path) as parquet:
+            return list(parquet.schema_arrow.names)
+
+    names = [*storage.retrying(stored_names), *file.partition]
     return find_wide(names, columns, options.date_format, file.path) is not None
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._job import execution, job
+from nnmint_dask._job import execution, job, reconciliation
 from nnmint_dask._job import task as solving
 from nnmint_dask._runtime.tasks import Runner
 from tests.faults.night import (
@@ -133,14 +133,14 @@ def test_a_failed_overwrite_leaves_the_previous_result(night, monkeypatch):
 
 def test_a_staged_file_lost_before_the_switch_leaves_the_previous_result(night, monkeypatch):
     night.run()
-    before, execute = contents(night.output), job.execute
+    before, execute = contents(night.output), reconciliation.execute
 
     def execute_and_lose(*arguments):
         outcome = execute(*arguments)
         next(night.output.rglob("*.staged")).unlink()
         return outcome
 
-    monkeypatch.setattr(job, "execute", execute_and_lose)
+    monkeypatch.setattr(reconciliation, "execute", execute_and_lose)
     with pytest.raises(NnmintError, match="nothing was published"):
         night.run(overwrite=True, weights="ols")
     assert before.items() <= contents(night.output).items()
@@ -239,7 +239,7 @@ def test_an_export_never_outlives_its_result(night, monkeypatch):
         raise NnmintError("scripted stop")
 
     with monkeypatch.context() as patch:
-        patch.setattr(job, "export_csv", stop)
+        patch.setattr(job, "export_result", stop)
         with pytest.raises(NnmintError, match="scripted stop"):
             night.run(export=export, weights="ols", overwrite=True)
     assert not export.exists()

@@ -110,7 +110,7 @@ MISTAKES = [
     (JOB + "    export: $UNSET/a.csv\n", 5, "UNSET is not set"),
     (JOB + "    export: a/{day}.csv\n", 5, "{day} cannot be expanded"),
     (JOB + "    export: ${UNSET/a.csv\n", 5, "cannot be expanded"),
-    (JOB + "    export: gs://bucket/a.csv\n", 5, "not gs://"),
+    (JOB + "    export: ftp://host/a.csv\n", 5, "not ftp://"),
     (JOB + "    total_label: #all\n", 5, "has no value"),
     (JOB + "    total_label: null\n", 5, "ambiguous"),
     (JOB + "    keys: store\n", 5, "already set on line 4"),

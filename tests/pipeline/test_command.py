@@ -291,7 +291,7 @@ def test_a_damaged_file(refusal, tmp_path, damage):
     [
         (lambda f: f.assign(item=[None, 1, 2]), "has 'item' as double"),
         (lambda f: f.assign(forecast="1"), "has 'forecast' as"),
-        (lambda f: f.drop(columns="item"), "lacks the column 'item'"),
+        (lambda f: f.drop(columns="forecast"), "lacks the column 'forecast'"),
         (lambda f: f.assign(extra=1), "adds the column 'extra'"),
     ],
 )

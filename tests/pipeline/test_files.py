@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask import NnmintWarning, reconcile_dataset
 from nnmint_dask._examples.tree import PaperTree
-from nnmint_dask._io import footers
+from nnmint_dask._io import footers, fragments
 from nnmint_dask._plan import packing
 from tests import oracle
 from tests.support import DAY, in_order, long_table, read_sorted, triple
@@ -77,7 +77,7 @@ def test_any_split_agrees_with_nnls(
     with pytest.MonkeyPatch.context() as small:
         small.setattr(packing, "_MIN_PART_ROWS", part_rows)
         small.setattr(footers, "_SMALL_FRAGMENT", 100)
-        small.setattr(footers, "BATCH_ROWS", 70)
+        small.setattr(fragments, "BATCH_ROWS", 70)
         options = {"keys": KEYS, "group": "g", "weights": weights}
         if weights in ("wls_var", "mint_shrink"):
             options["residuals"] = folder / "past"

@@ -1,6 +1,5 @@
 """Which files of a folder are read, which are named as left out, and which folders are refused."""
 
-import bz2
 import gzip
 import json
 import re
@@ -38,7 +37,9 @@ def answers(folder, *by):
     return read_sorted(folder / "out", [*by, "item"])["forecast_reconciled"]
 
 
-@pytest.mark.parametrize("given", ["lake/t", "lake", "lake/t/data", "lake/t/data/country=DE"])
+@pytest.mark.parametrize(
+    "given", ["lake/t/data/*", "lake", "lake/t/data", "lake/t/data/country=DE"]
+)
 @pytest.mark.parametrize(
     ("kind", "log"),
     [
@@ -47,7 +48,7 @@ def answers(folder, *by):
         ("Hudi", ".hoodie/hoodie.properties"),
     ],
 )
-def test_a_table_with_a_log_is_refused_by_name(tmp_path, kind, log, given):
+def test_a_tables_files_are_never_read_without_its_log(tmp_path, kind, log, given):
     put(tmp_path / "lake/t/data/country=DE/dropped.parquet")
     put(tmp_path / "lake/t" / log, b"{}")
     with pytest.raises(InputError, match=f"{kind} table") as raised:
@@ -73,7 +74,7 @@ def test_parquet_named_after_its_compression_is_read(tmp_path, name):
 
 @pytest.mark.parametrize(
     "name",
-    ["_part.parquet", ".part.csv", "_old/000000_0", "p.orc", "p.csv.zst", "p.json", "p.txt"],
+    ["_part.parquet", ".part.csv", "_old/000000_0", "p.orc", "p.xlsx", "p.json", "p.txt"],
 )
 def test_a_file_left_out_that_may_hold_data_is_a_warning(tmp_path, name):
     put(tmp_path / "in/country=DE/p.parquet")
@@ -121,21 +122,21 @@ def to_sqlite(frame, path):
         ("f.pkl", pd.DataFrame.to_pickle, "pickle"),
         ("f.db", to_sqlite, "SQLite"),
         ("f.jsonl", lambda f, p: f.astype(str).to_json(p, orient="records", lines=True), "JSON"),
-        ("f.csv.bz2", lambda f, p: p.write_bytes(bz2.compress(f.to_csv().encode())), "bzip2"),
+        ("f.csv.xz", pd.DataFrame.to_csv, "xz"),
         ("f.parquet.gz", lambda f, p: p.write_bytes(gzip.compress(f.to_parquet())), "gzip"),
         ("f.dat", pd.DataFrame.to_csv, "looks like CSV"),
     ],
 )
 def test_a_format_that_is_not_read_is_named(tmp_path, name, write, kind):
     write(triple([10, 3, 4]), tmp_path / name)
-    with pytest.raises(InputError, match=rf"(?s){kind}.*Parquet, and CSV") as raised:
+    with pytest.raises(InputError, match=rf"(?s){kind}.*are Parquet, .* and CSV") as raised:
         reconcile_dataset(tmp_path / name, tmp_path / "out", **OLS)
     assert "damaged" not in str(raised.value)
 
 
 def test_a_folder_of_another_format_lists_the_formats(tmp_path):
     put(tmp_path / "in/p.avro", b"Obj\x01")
-    with pytest.raises(InputError, match=r"(?s)p\.avro.*Parquet, and CSV"):
+    with pytest.raises(InputError, match=r"(?s)p\.avro.*are Parquet, .* and CSV"):
         reconcile_dataset(tmp_path / "in", tmp_path / "out", **OLS)
 
 

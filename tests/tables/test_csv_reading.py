@@ -420,7 +420,7 @@ class TestTimes:
             "gzip file that is cut short or damaged",
         ),
         (CLEAN.encode("utf-16")[:-1], "is cut short, or is not valid utf-16"),
-        (b"PK\x03\x04\x14\x00", "is an Excel workbook or a zip archive"),
+        (b"PK\x03\x04\x14\x00", "is a zip file that is cut short"),
         (CLEAN + "a,b\n", "line 5: 'a,b' has 2 cells, but the header on line 1 has 4 cells"),
         (CLEAN + "a,b,2027-01-04,1,5\n", "line 5: 'a,b,2027-01-04,1,5' has 5 cells"),
         ("store,forecast\na,1,\nb,1,5\n", "line 3: the row has an extra '5'"),

@@ -1,5 +1,6 @@
 """Opens the log of a Delta table with deltalake, and words its failures."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from nnmint_dask._storage import storage
 from nnmint_dask._storage.failures import without_secrets
 
 DELTA_LOG = "_delta_log"
+_DECORATION = re.compile(r"\x1b\[\d+m|↳|\n +0: .*", re.DOTALL)  # colours, arrows and a backtrace
 
 
 def is_delta_table(root: str) -> bool:
@@ -35,8 +37,8 @@ def using_log(action: str, root: str) -> Iterator[None]:
     except NnmintError:
         raise
     except Exception as error:  # it raises plain exceptions too
-        lines = without_secrets(str(error)).partition("\n   0: ")[0].splitlines()
-        reason = " ".join(" ".join(lines).split()).rstrip(".") or type(error).__name__
+        text = _DECORATION.sub(" ", without_secrets(str(error)))
+        reason = " ".join(text.split()).rstrip(".") or type(error).__name__
         raise StorageError(f"Cannot {action} the Delta table {root}: {reason[:600]}.") from None
 
 

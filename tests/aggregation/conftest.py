@@ -1,0 +1,12 @@
+import pytest
+
+from nnmint_dask._aggregation import plan
+from nnmint_dask._io import footers
+
+
+@pytest.fixture
+def small_tasks(monkeypatch):
+    """Make several spills and parts of a small history."""
+    monkeypatch.setattr(plan, "PART_ROWS", 1_000)
+    monkeypatch.setattr(plan, "SPILL_ROWS", 500)
+    monkeypatch.setattr(footers, "_SMALL_FRAGMENT", 1)
