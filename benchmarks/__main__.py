@@ -20,6 +20,7 @@ SECTIONS = (
     "periods",
     "bounds",
     "units",
+    "aggregate",
     "memory",
     "startup",
     "scheduling",
