@@ -16,6 +16,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
+    "docs/aggregate.md",
     "docs/choosing.md",
     "docs/csv.md",
     "docs/limits.md",
@@ -23,6 +24,8 @@ PAGES = [
     "docs/quantile-accuracy.md",
     "docs/quantiles.md",
     "docs/reference.md",
+    "docs/spreadsheets.md",
+    "docs/tables.md",
     "docs/top-down.md",
     "docs/whole-units.md",
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
