@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._aggregation.catalog import SeriesCatalog
-from nnmint_dask._aggregation.spills import Spill
+from nnmint_dask._aggregation.spills import spilled_values
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
@@ -42,7 +42,7 @@ def sum_part(part: Part, catalog_path: str, options: AggregateOptions) -> pa.Tab
     for source in part.sources:
         first, last = int(source.start[0]), int(source.start[-1])
         series = np.frombuffer(storage.read(source.numbered, 4 * first, 4 * last), np.uint32)
-        values = Spill.values(source.path, width, first, last)
+        values = spilled_values(source.path, width, first, last)
         _add_rows(sums, errors, series, values, source.start - first, source.periods)
     sums[: catalog.n_bottom] += errors
     del errors

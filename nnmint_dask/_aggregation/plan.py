@@ -27,7 +27,7 @@ PART_ROWS = 2**20  # unless one period has more
 SPILL_ROWS = 2**23  # a part reads a piece of each spill, so they are large
 _SPILLS_WANTED = 8
 
-# Bytes, fitted to the peaks that `python -m benchmarks aggregate` measures.
+# Bytes, about. `python -m benchmarks aggregate` prints the prediction beside the peak.
 _PER_SPILLED_ROW = 30
 _PER_SPILLED_VALUE = 16
 _PER_SERIES = 250

@@ -39,11 +39,6 @@ class Spill:
     def rows(self) -> int:
         return int(self.start[-1])
 
-    @staticmethod
-    def values(path: str, n_values: int, first: int, last: int) -> Floats:
-        content = storage.read(path, 8 * n_values * first, 8 * n_values * last)
-        return np.frombuffer(content, np.float64).reshape(-1, n_values)
-
     def series(self) -> Integers:
         """Return each row's place among the file's own series."""
         first = 8 * self.n_values * self.rows
@@ -60,6 +55,11 @@ class Spill:
     @property
     def _end_of_rows(self) -> int:
         return (8 * self.n_values + 4) * self.rows
+
+
+def spilled_values(path: str, n_values: int, first: int, last: int) -> Floats:
+    content = storage.read(path, 8 * n_values * first, 8 * n_values * last)
+    return np.frombuffer(content, np.float64).reshape(-1, n_values)
 
 
 def spill_rows(

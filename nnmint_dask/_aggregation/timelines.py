@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import UTC
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nnmint_dask._aggregation.clock import DAY, Clock, Ruler, is_first
 from nnmint_dask._arrays import Integers
 from nnmint_dask._calendar.kinds import KIND_REMEDY, Kind, kind_named
 from nnmint_dask._calendar.labels import label_order, time_named
@@ -18,9 +18,6 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
 
-MAX_PERIODS = 200_000  # of one kind
-
-_DAY, _MINUTE = np.timedelta64(1, "D"), np.timedelta64(1, "m")
 _MONDAY_IN_JANUARY = np.datetime64("2001-01-01")
 _ZONE_MINUTES = 15  # every time zone's offset is a multiple
 _SHORTEST_STEP = 5  # minutes. Closer times are those of transactions.
@@ -57,7 +54,7 @@ def make_timelines(times: pa.Array, options: AggregateOptions) -> tuple[Integers
     if (moments := _moments(times, kinds)) is None:
         return _as_they_are(times, options)
     order = pc.sort_indices(moments).to_numpy()
-    clock = _Clock(moments.take(order), options.time)
+    clock = Clock(moments.take(order), options.time)
     timelines = _periods(clock, kinds, options) if kinds else [_own_steps(clock)]
     gaps = np.diff(timelines[0].period_of) - 1
     if gaps.max(initial=0) > _LONG_GAP:
@@ -112,96 +109,25 @@ def _as_they_are(times: pa.Array, options: AggregateOptions) -> tuple[Integers, 
     return np.argsort(order), [Timeline(None, ordered, np.arange(len(times)))]
 
 
-class _Clock:
-    """The history's times in order: as instants, and as their own calendar shows them."""
-
-    def __init__(self, times: pa.Array, column: str) -> None:
-        self._times, self.column = times, column
-        self.type, self._zone = times.type, getattr(times.type, "tz", None)
-        stamps = times.cast(pa.timestamp("us", self._zone), safe=False)
-        self.instants = stamps.cast(pa.int64()).to_numpy().astype("M8[us]")
-        self.walls = pd.DatetimeIndex(stamps.to_pandas()).tz_localize(None).to_numpy("M8[us]")
-        self.days = self.walls.astype("M8[D]")
-
-    def text(self, place: int) -> str:
-        return str(as_text(self._times.take([place % len(self._times)]))[0])
-
-    def instants_of(self, walls: np.ndarray) -> np.ndarray:
-        walls = walls.astype("M8[us]")
-        if self._zone is None:
-            return walls
-        zone = self._times[:1].to_pandas().dt.tz
-        local = pd.DatetimeIndex(walls).tz_localize(
-            zone, np.ones(len(walls), bool), "shift_forward"
-        )
-        return local.tz_convert(None).to_numpy("M8[us]")
-
-    def typed(self, instants: np.ndarray) -> pa.Array:
-        """Return instants in the type of the history's times."""
-        return pa.array(instants).cast(pa.timestamp("us", self._zone)).cast(self.type)
-
-    def require_few(self, count: int, kind: Kind) -> None:
-        if count > MAX_PERIODS:
-            raise InputError(
-                f"'{self.column}' runs from {self.text(0)} to {self.text(-1)}, which is {count:,} "
-                f"periods ({kind}). The limit is {MAX_PERIODS:,}.\nCheck for a stray date, or pass "
-                f"longer periods as {spell('per')}."
-            )
-
-    def step(self) -> Kind:
-        """Return a day, unless the days that have rows are whole weeks or months apart."""
-        days = np.unique(self.days)
-        if len(days) > 1 and (_is_first(days).all() or _is_first(days + _DAY).all()):
-            months = int(np.gcd.reduce(np.diff(days.astype("M8[M]")).astype(int)))
-            return Kind("month", next(count for count in (12, 6, 3, 1) if months % count == 0))
-        gap = int(np.gcd.reduce(np.diff(days).astype(int))) if len(days) > 1 else 1
-        return Kind("day", 1 if gap % 7 else gap if len(days) > 2 else 7)
-
-
-def _is_first(days: np.ndarray) -> np.ndarray:
-    return np.asarray(days == days.astype("M8[M]"))
-
-
-@dataclass(frozen=True)
-class _Ruler:
-    """Numbers the periods of one kind. Period 0 starts at `zero`."""
-
-    kind: Kind
-    zero: np.datetime64
-
-    def number(self, times: np.ndarray) -> Integers:
-        """`times` are days or, for minutes, instants."""
-        if self.kind.unit == "minute":
-            return np.asarray((times - self.zero) // (self.kind.count * _MINUTE))
-        unit = "M8[M]" if self.kind.unit == "month" else "M8[D]"
-        return (times.astype(unit) - self.zero.astype(unit)).astype(np.int64) // self.kind.count
-
-    def start(self, numbers: Integers) -> np.ndarray:
-        steps = numbers * self.kind.count
-        if self.kind.unit == "month":
-            return np.asarray((self.zero.astype("M8[M]") + steps).astype("M8[D]"))
-        return np.asarray(self.zero + steps * (_MINUTE if self.kind.unit == "minute" else _DAY))
-
-
-def _own_steps(clock: _Clock) -> Timeline:
+def _own_steps(clock: Clock) -> Timeline:
     """Return every time at the history's own pace, with rows or without."""
     times_of_day = clock.walls - clock.days
     if (times_of_day != times_of_day[0]).any():
         return _steps_within_days(clock)
-    ruler = _Ruler(clock.step(), clock.days[0])
+    ruler = Ruler(clock.step(), clock.days[0])
     period_of = ruler.number(clock.days)
     clock.require_few(period_of[-1] + 1, ruler.kind)
     days = ruler.start(np.arange(period_of[-1] + 1))
-    if ruler.kind.unit == "month" and not _is_first(clock.days).all():
-        days = (days.astype("M8[M]") + 1).astype("M8[D]") - _DAY
+    if ruler.kind.unit == "month" and not is_first(clock.days).all():
+        days = (days.astype("M8[M]") + 1).astype("M8[D]") - DAY
     return Timeline(None, clock.typed(clock.instants_of(days + times_of_day[0])), period_of)
 
 
-def _steps_within_days(clock: _Clock) -> Timeline:
+def _steps_within_days(clock: Clock) -> Timeline:
     gap = int(np.gcd.reduce(np.diff(clock.instants).astype(np.int64)))
     minutes, rest = divmod(gap, 60 * 10**6)
     if not rest and minutes >= _SHORTEST_STEP and 1_440 % minutes == 0:
-        ruler = _Ruler(Kind("minute", minutes), clock.instants[0])
+        ruler = Ruler(Kind("minute", minutes), clock.instants[0])
         period_of = ruler.number(clock.instants)
         if period_of[-1] < _SPARSEST * len(period_of):
             clock.require_few(period_of[-1] + 1, ruler.kind)
@@ -212,22 +138,22 @@ def _steps_within_days(clock: _Clock) -> Timeline:
     )
 
 
-def _periods(clock: _Clock, kinds: list[Kind], options: AggregateOptions) -> list[Timeline]:
+def _periods(clock: Clock, kinds: list[Kind], options: AggregateOptions) -> list[Timeline]:
     """Each row stands for its whole day or, if the rows are so far apart, its week or month."""
     step = clock.step() if len(np.unique(clock.days)) > 2 else Kind("day", 1)
-    own = _Ruler(step, clock.days[0])
+    own = Ruler(step, clock.days[0])
     span = own.start(own.number(clock.days[[0, -1]]) + np.arange(2))
     zero = clock.days[0] if step.unit == "day" and step.count > 1 else _MONDAY_IN_JANUARY
     zero = np.datetime64(options.first_day) if options.first_day else zero
     timelines, is_used = [], np.zeros(len(clock.days), bool)
     for kind in kinds:
-        ruler, times, ends = _Ruler(kind, zero), clock.days, span
+        ruler, times, ends = Ruler(kind, zero), clock.days, span
         _require_nesting(ruler, own, clock)
         if kind.unit == "minute":
             times, ends = clock.instants, clock.instants_of(span)
-            ruler = _Ruler(kind, ends[0])
+            ruler = Ruler(kind, ends[0])
             if kinds[-1].unit == "minute":  # no whole day has to be filled
-                shortest = _Ruler(kinds[0], ends[0])
+                shortest = Ruler(kinds[0], ends[0])
                 ends = shortest.start(shortest.number(times[[0, -1]]) + np.arange(2))
         first, last = numbers = ruler.number(ends)
         first += ruler.start(numbers)[0] != ends[0]
@@ -253,7 +179,7 @@ def _periods(clock: _Clock, kinds: list[Kind], options: AggregateOptions) -> lis
     return timelines
 
 
-def _require_nesting(ruler: _Ruler, own: _Ruler, clock: _Clock) -> None:
+def _require_nesting(ruler: Ruler, own: Ruler, clock: Clock) -> None:
     """Refuse periods that would cut those of the history's rows."""
     kind, step = ruler.kind, own.kind
     if step == Kind("day", 1):

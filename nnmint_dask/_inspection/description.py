@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._inspection.findings import Findings
-from nnmint_dask._io.listing import name_of
+from nnmint_dask._io.files.listing import name_of
 from nnmint_dask._options import InputOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text

@@ -9,7 +9,7 @@ import pyarrow as pa
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.guesses import guess_time
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.file_kinds import is_spreadsheet
+from nnmint_dask._io.files.kinds import is_spreadsheet
 from nnmint_dask._io.source import Source
 from nnmint_dask._io.wide import find_wide
 from nnmint_dask._options import TableOptions

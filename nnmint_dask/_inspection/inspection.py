@@ -17,8 +17,8 @@ from nnmint_dask._inspection.roles import Sample, guess_roles
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.file_kinds import is_spreadsheet
-from nnmint_dask._io.listing import name_of
+from nnmint_dask._io.files.kinds import is_spreadsheet
+from nnmint_dask._io.files.listing import name_of
 from nnmint_dask._io.opening import open_sources
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.copies import CsvText
 from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.files.copies import CsvText
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 
 _NUMBER = r"^[\d.,]+$"

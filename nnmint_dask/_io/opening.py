@@ -5,8 +5,8 @@ from typing import Any
 
 from nnmint_dask._extras import needing
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.file_kinds import is_spreadsheet, is_workbook
-from nnmint_dask._io.file_source import FileSource
+from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
+from nnmint_dask._io.files.source import FileSource
 from nnmint_dask._io.frames import is_path
 from nnmint_dask._io.lakehouse.delta import open_delta
 from nnmint_dask._io.lakehouse.delta_log import is_delta_table

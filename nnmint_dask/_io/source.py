@@ -1,7 +1,7 @@
 """What every kind of input offers: a version, and then a schema, partitions and fragments.
 
 A new kind is a `Source`, and a line in `opening.open_source`. If its rows are in Parquet files,
-`footers.open_dataset` makes the fragments, and planning and tasks need no change.
+`parquet.dataset.open_dataset` makes the fragments, and planning and tasks need no change.
 """
 
 import tempfile
@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.listing import SourceFile, digest
+from nnmint_dask._io.files.listing import SourceFile, digest
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.runner import open_runner

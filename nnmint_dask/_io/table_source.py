@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
 from nnmint_dask._io.hierarchies import links_of
-from nnmint_dask._io.listing import SourceFile
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner, Source
 from nnmint_dask._io.wide import find_wide

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from nnmint_dask._aggregation.parts import Part, sum_part
 from nnmint_dask._aggregation.plan import plan_aggregation
-from nnmint_dask._io.listing import digest
+from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._job.run_report import RunReport

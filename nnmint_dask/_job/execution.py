@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._job.task import (
     PartInputs,
     TableSettings,

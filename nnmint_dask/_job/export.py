@@ -13,7 +13,7 @@ import pyarrow as pa
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import write_csv
 from nnmint_dask._io.excel.export import require_fit, write_workbook
-from nnmint_dask._io.file_kinds import is_workbook
+from nnmint_dask._io.files.kinds import is_workbook
 from nnmint_dask._plan.job_spec import FileJob
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._spelling import spell

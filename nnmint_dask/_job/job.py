@@ -8,8 +8,8 @@ from dataclasses import asdict, replace
 from datetime import UTC, datetime
 
 from nnmint_dask._errors import NnmintError, StorageError
+from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.lakehouse.delta_log import require_deltalake
-from nnmint_dask._io.listing import digest
 from nnmint_dask._io.opening import Sources, unused_read_options
 from nnmint_dask._job.aggregation import Aggregation
 from nnmint_dask._job.export import (

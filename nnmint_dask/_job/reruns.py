@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.listing import enclosing_partition
+from nnmint_dask._io.files.listing import enclosing_partition
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._plan.job_spec import FileJob, input_fingerprint

@@ -44,10 +44,9 @@ def melted(
     if options.value[0] in frame.columns or len(options.value) > 1:
         return None
     names = arrow_table(frame[:0], options.columns, _WHERE).column_names
-    wide = find_wide(names, known_columns(options), date_format, _WHERE)
     if options.has_ids and options.id not in names:
         return _melted_series(frame, options, options.value[0], _WHERE)
-    if wide is None:
+    if (wide := find_wide(names, known_columns(options), date_format, _WHERE)) is None:
         return None
     return _melted(arrow_table(frame, {*options.columns, *wide.headings}, _WHERE), wide, _WHERE)
 

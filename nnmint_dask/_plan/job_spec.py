@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 from nnmint_dask._aggregation.timelines import kinds_of
 from nnmint_dask._errors import OptionError
-from nnmint_dask._io.listing import digest
+from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import Sources, open_sources, resolve_paths
 from nnmint_dask._options import (
     AggregateOptions,

@@ -11,7 +11,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.listing import SourceFile, digest
+from nnmint_dask._io.files.listing import SourceFile, digest
 from nnmint_dask._io.opening import Sources, known_columns
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions

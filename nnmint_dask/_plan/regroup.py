@@ -16,7 +16,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._hierarchy.graph import group_by
-from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
 from nnmint_dask._io.source import BATCH_ROWS, ROWS_PER_TASK, Fragment, Scanner
 from nnmint_dask._plan.locate import Locations, members_of

@@ -8,7 +8,7 @@ import numpy as np
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.listing import digest
+from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.source import Dataset, Fragment, Scanner, scan_tasks
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._plan.regroup import RoutedRows, Routes

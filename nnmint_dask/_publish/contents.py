@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from nnmint_dask._errors import InputError, NnmintError
-from nnmint_dask._io.file_kinds import is_hidden
+from nnmint_dask._io.files.kinds import is_hidden
 from nnmint_dask._io.lakehouse.delta_log import DELTA_LOG
 from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.manifest import (

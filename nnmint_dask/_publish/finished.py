@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import describe_files
+from nnmint_dask._io.files.listing import describe_files
+from nnmint_dask._io.parquet.dataset import open_dataset
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import InputOptions, TableOptions
 from nnmint_dask._publish import delta

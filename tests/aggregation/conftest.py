@@ -1,7 +1,7 @@
 import pytest
 
 from nnmint_dask._aggregation import plan
-from nnmint_dask._io import footers
+from nnmint_dask._io.parquet import footer
 
 
 @pytest.fixture
@@ -9,4 +9,4 @@ def small_tasks(monkeypatch):
     """Make several spills and parts of a small history."""
     monkeypatch.setattr(plan, "PART_ROWS", 1_000)
     monkeypatch.setattr(plan, "SPILL_ROWS", 500)
-    monkeypatch.setattr(footers, "_SMALL_FRAGMENT", 1)
+    monkeypatch.setattr(footer, "_SMALL_FRAGMENT", 1)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask import NnmintWarning, reconcile_dataset
 from nnmint_dask._examples.tree import PaperTree
-from nnmint_dask._io import footers, fragments
+from nnmint_dask._io.parquet import footer, fragments
 from nnmint_dask._plan import packing
 from tests import oracle
 from tests.support import DAY, in_order, long_table, read_sorted, triple
@@ -76,7 +76,7 @@ def test_any_split_agrees_with_nnls(
     )
     with pytest.MonkeyPatch.context() as small:
         small.setattr(packing, "_MIN_PART_ROWS", part_rows)
-        small.setattr(footers, "_SMALL_FRAGMENT", 100)
+        small.setattr(footer, "_SMALL_FRAGMENT", 100)
         small.setattr(fragments, "BATCH_ROWS", 70)
         options = {"keys": KEYS, "group": "g", "weights": weights}
         if weights in ("wls_var", "mint_shrink"):
@@ -139,9 +139,9 @@ def test_one_partition_with_many_problems_is_shared_among_tasks(tmp_path, group)
 
 def test_an_unpartitioned_file_is_read_twice_however_many_tasks_there_are(tmp_path, monkeypatch):
     many_problems().sample(frac=1, random_state=0).to_parquet(tmp_path / "in.parquet")
-    reads, batches = [], footers.ParquetFragment.batches
+    reads, batches = [], fragments.ParquetFragment.batches
     monkeypatch.setattr(
-        footers.ParquetFragment, "batches", lambda *a: reads.append(a[1].names) or batches(*a)
+        fragments.ParquetFragment, "batches", lambda *a: reads.append(a[1].names) or batches(*a)
     )
     report = reconcile_dataset(tmp_path / "in.parquet", tmp_path / "out", keys="item", group="g")
     assert report.tasks > 3

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._io.footers import open_dataset
-from nnmint_dask._io.listing import list_files
+from nnmint_dask._io.files.listing import list_files
+from nnmint_dask._io.parquet.dataset import open_dataset
 from tests.support import nnmint, triple
 
 OLS = {"keys": "item", "weights": "ols"}

@@ -12,7 +12,7 @@ from deltalake import DeltaTable, WriterProperties, write_deltalake
 from pyroaring import BitMap64
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._io import footers
+from nnmint_dask._io.parquet import footer
 from nnmint_dask._job import reconciliation
 from tests.platforms.support import (
     FIRST,
@@ -95,7 +95,7 @@ def test_a_renamed_column_is_found_under_its_old_name(tmp_path):
 
 
 def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(footers, "_SMALL_FRAGMENT", 1)
+    monkeypatch.setattr(footer, "_SMALL_FRAGMENT", 1)
     path, rows = (
         tmp_path / "a table",
         pa.concat_tables([night(FIRST), night(THIRD), night(SECOND, 1)]),

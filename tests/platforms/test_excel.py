@@ -99,9 +99,10 @@ def test_a_formula_counts_with_its_stored_result(tmp_path):
     assert reconciled(with_formula(10), tmp_path / "a") == answers(FIRST)
     with pytest.raises(InputError, match="line 2: '#DIV/0!' in column 'forecast' is not a number"):
         reconcile_dataset(with_formula("#DIV/0!"), tmp_path / "b", **OLS)
-    never_calculated = workbook(tmp_path / "g.xlsx", Plan=rows_of(["=C3+C4", 3, 4]))
-    with pytest.raises(InputError, match="cell C2 of 'Plan': the formula has no stored result"):
-        reconcile_dataset(never_calculated, tmp_path / "b", **OLS)
+    # Of the programs that cannot calculate, one stores no result, and the other stores 0.
+    for path in (workbook(tmp_path / "g.xlsx", Plan=rows_of(["=C3+C4", 3, 4])), with_formula(0)):
+        with pytest.raises(InputError, match=r"cell C2 of .*: the formula has no stored result"):
+            reconcile_dataset(path, tmp_path / "b", **OLS)
 
 
 @pytest.mark.parametrize("decimal", [None, ","])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._io import footers
+from nnmint_dask._io.parquet import footer
 from nnmint_dask._review import planning
 from nnmint_dask._review.evaluate.times import in_time_order
 from nnmint_dask._storage import storage
@@ -117,7 +117,7 @@ def test_the_fragments_of_a_file_are_read_together(tmp_path, monkeypatch):
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED)
     pd.read_parquet(first_file(output)).to_parquet(first_file(output), row_group_size=5)
-    monkeypatch.setattr(footers, "_SMALL_FRAGMENT", 1)
+    monkeypatch.setattr(footer, "_SMALL_FRAGMENT", 1)
     monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
     found = evaluated(output, saved(actuals, tmp_path / "y.parquet"))
     assert_matches_pandas(found, output, actuals)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import KnownColumns, cells, dialect, read_csv, text_file, times
-from nnmint_dask._io.file_kinds import is_csv
+from nnmint_dask._io.files.kinds import is_csv
 from nnmint_dask._options import ReadOptions
 
 FORECASTS = KnownColumns(text=("region", "store"), time="ds", numbers=("forecast",))

@@ -10,7 +10,7 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.archives import packing_of, unpacked
 from nnmint_dask._io.csv.encoding import Repair, declared_encoding
 from nnmint_dask._io.csv.faults import fault
-from nnmint_dask._io.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
+from nnmint_dask._io.files.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
 from nnmint_dask._spelling import spell
 
 MAX_ROW_CHARACTERS = 16_000_000

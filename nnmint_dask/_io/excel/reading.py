@@ -10,14 +10,14 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import date, datetime, time
 from typing import IO, Any, NamedTuple
 
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._extras import needing
-from nnmint_dask._io import magic_bytes
 from nnmint_dask._io.csv.archives import require_modest
+from nnmint_dask._io.files import magic_bytes
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
@@ -30,10 +30,12 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _UNCALCULATED = re.compile(
     rb'<(?:\w+:)?c\s(?![^>]*\bt="str")[^>]*\br="([A-Z]+\d+)"[^>]*>\s*'
     rb"<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"
-    rb"(?:<(?:\w+:)?v\s*/>|<(?:\w+:)?v></(?:\w+:)?v>)?\s*</(?:\w+:)?c>"
+    rb"(?:<(?:\w+:)?v\s*/>|<(?:\w+:)?v>(?P<zero>0)?</(?:\w+:)?v>)?\s*</(?:\w+:)?c>"
 )
 _ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f])_")  # how a workbook holds control characters
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, ValueError, SyntaxError)
+
+_Merged = dict[int, list[tuple[int, int]]]  # by first row: each range's column and last row
 
 
 class SheetChoice(NamedTuple):
@@ -46,6 +48,8 @@ def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[
     """Yield the path of a temporary file in UTF-8, with commas between its cells."""
     with needing("excel", f"The workbook {path}"):
         import openpyxl
+    # It warns of styles and rules that it would lose on saving. Threads cannot filter for a while.
+    warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.")
 
     with tempfile.TemporaryDirectory(prefix="nnmint-") as folder:
         with (
@@ -56,13 +60,14 @@ def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[
                 shutil.copyfileobj(stored, book, _CHUNK_BYTES)  # zipfile reads in small pieces
             try:
                 _require_workbook(book, path)
-                with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles
-                    workbook = openpyxl.load_workbook(
-                        book, read_only=True, data_only=True, keep_links=False
-                    )
+                awaits_calculation = _awaits_calculation(book)
+                workbook = openpyxl.load_workbook(
+                    book, read_only=True, data_only=True, keep_links=False
+                )
                 with closing(workbook):
                     sheet = _chosen(workbook.worksheets, choice, path)
-                    width = _write_rows(sheet, ragged, decimal_mark, path)
+                    merged = _survey(sheet, awaits_calculation, path)
+                    width = _write_rows(sheet, merged, ragged, decimal_mark, path)
             except InputError:
                 raise
             except (*_DAMAGE, TypeError) as error:
@@ -115,9 +120,9 @@ def _chosen(sheets: list[Any], choice: SheetChoice, path: str) -> Any:
     raise InputError(f"{path} has no sheet '{choice.name}'. {suggest(choice.name, titles)}")
 
 
-def _write_rows(sheet: Any, file: IO[str], decimal_mark: str, path: str) -> int:
+def _write_rows(sheet: Any, merged: _Merged, file: IO[str], decimal_mark: str, path: str) -> int:
     """Write each row up to its last value, and return the most cells that one has."""
-    merged, writer, width, filled = _merged_downwards(sheet, path), csv.writer(file), 0, 0
+    writer, width, filled = csv.writer(file), 0, 0
     open_ranges: dict[int, tuple[int, str]] = {}  # by column: the last row, and the text
     sheet.reset_dimensions()
     for number, row in enumerate(sheet.iter_rows(), 1):
@@ -142,11 +147,17 @@ def _write_rows(sheet: Any, file: IO[str], decimal_mark: str, path: str) -> int:
     return width
 
 
-def _merged_downwards(sheet: Any, path: str) -> dict[int, list[tuple[int, int]]]:
-    """Return the (column, last row) of the merged ranges that start in each row.
+def _awaits_calculation(book: IO[bytes]) -> bool:
+    """Programs that cannot calculate ask Excel to, and some store 0 as each formula's result."""
+    with suppress(KeyError):
+        return bool(
+            re.search(rb'fullCalcOnLoad="(1|true)"', zipfile.ZipFile(book).read("xl/workbook.xml"))
+        )
+    return False
 
-    A formula without a result is refused here, since it would read as an empty cell.
-    """
+
+def _survey(sheet: Any, awaits_calculation: bool, path: str) -> _Merged:
+    """Return the ranges that are merged downwards, and refuse a formula without a result."""
     from openpyxl.utils import range_boundaries
 
     ranges, text = set[bytes](), b""
@@ -154,7 +165,8 @@ def _merged_downwards(sheet: Any, path: str) -> dict[int, list[tuple[int, int]]]
         while chunk := source.read(_CHUNK_BYTES):
             text = text[-_OVERLAP_BYTES:] + chunk
             ranges.update(_MERGED.findall(text) if b"mergeCell" in text else ())
-            if _FORMULA.search(text) and (cell := _UNCALCULATED.search(text)):
+            cells = _UNCALCULATED.finditer(text) if _FORMULA.search(text) else ()
+            for cell in (cell for cell in cells if awaits_calculation or not cell["zero"]):
                 raise InputError(
                     f"{path}, cell {cell[1].decode()} of '{sheet.title}': the formula has no "
                     "stored result.\nOpen the workbook in a spreadsheet program, and save it."

@@ -11,8 +11,9 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.footers import Footer, assemble, read_footer
-from nnmint_dask._io.listing import SourceFile, digest
+from nnmint_dask._io.files.listing import SourceFile, digest
+from nnmint_dask._io.parquet.dataset import assemble
+from nnmint_dask._io.parquet.footer import Footer, read_footer
 from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
 from nnmint_dask._io.where.matching import Where
 from nnmint_dask._io.where.picking import pick_rows

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -82,6 +83,7 @@ class Where:
 EVERY_ROW = Where()
 
 
+@lru_cache(4096)  # many files have the same partition
 def _may_hold(comparison: Comparison, least: pa.Scalar, most: pa.Scalar) -> bool:
     def holds(operator: str, end: pa.Scalar) -> bool:
         return bool(_holds(comparison._replace(operator=operator), pa.repeat(end, 1))[0])
@@ -129,38 +131,47 @@ def _text_operands(comparison: Comparison, texts: pa.Array) -> tuple[pa.Array, p
     if re.match(_DATE, value):
         if not comparison.is_quoted:
             require(_DATE, "a date such as 2027-01-04")
-        return as_text(texts, is_time=True), as_text(pa.array([value], texts.type), is_time=True)[0]
+        return _time_texts(texts), _time_texts(pa.array([value], texts.type))[0]
     if re.match(_NUMBER, value) and comparison.operator[0] in "<>" and not comparison.is_quoted:
         require(_NUMBER, "a number")
         return texts.cast(pa.float64()), pa.scalar(float(value))
     return texts, pa.scalar(value, texts.type)
 
 
+def _time_texts(texts: pa.Array) -> pa.Array:
+    """Give times one spelling, in which the order of text is that of time."""
+    texts = pc.replace_substring_regex(texts, r"([T ]\d\d:\d\d)($|[-+Z])", r"\1:00\2")
+    return as_text(texts, is_time=True)
+
+
+def _number_operands(values: pa.Array, text: str) -> tuple[pa.Array, pa.Scalar]:
+    kind = values.type
+    if pa.types.is_floating(kind):  # as float32 holds it, 0.1 is not 0.1
+        return values, pa.scalar(float(text), kind)
+    with suppress(ValueError, OverflowError):  # Arrow's errors are among those
+        return values, pa.scalar(int(text) if pa.types.is_integer(kind) else Decimal(text), kind)
+    return values.cast(pa.float64(), safe=False), pa.scalar(float(text))
+
+
+def _time_operands(values: pa.Array, text: str) -> tuple[pa.Array, pa.Scalar]:
+    moment, zone = datetime.fromisoformat(text), getattr(values.type, "tz", None)
+    if moment.tzinfo and not zone:
+        raise ValueError("only one of the two has a time zone")
+    if zone and not moment.tzinfo:
+        return values, pc.assume_timezone(pa.scalar(moment), zone)
+    is_date = pa.types.is_date(values.type)
+    return values.cast(pa.timestamp("s")) if is_date else values, pa.scalar(moment)
+
+
 def _typed_operands(comparison: Comparison, values: pa.Array) -> tuple[pa.Array, pa.Scalar]:
     kind, text = values.type, comparison.value
-    with suppress(ValueError, OverflowError, pa.ArrowException):
+    with suppress(ValueError, pa.ArrowException):
         if pa.types.is_boolean(kind):
             return values, pa.scalar(text).cast(kind)
         if is_number(kind) and re.match(_NUMBER, text):
-            if pa.types.is_floating(kind):  # as float32 holds it, 0.1 is not 0.1
-                return values, pa.scalar(float(text), kind)
-            with suppress(pa.ArrowInvalid, OverflowError):
-                number = Decimal(text)
-                return values, pa.scalar(
-                    int(text)
-                    if pa.types.is_integer(kind) and text.lstrip("+-").isdecimal()
-                    else number,
-                    kind,
-                )
-            return values.cast(pa.float64(), safe=False), pa.scalar(float(text))
+            return _number_operands(values, text)
         if (pa.types.is_date(kind) or pa.types.is_timestamp(kind)) and re.match(_DATE, text):
-            moment, zone = datetime.fromisoformat(text), getattr(kind, "tz", None)
-            if zone and moment.tzinfo is None:
-                return values, pc.assume_timezone(pa.scalar(moment), zone)
-            if zone or moment.tzinfo is None:
-                return values if zone or pa.types.is_timestamp(kind) else values.cast(
-                    pa.timestamp("s")
-                ), pa.scalar(moment)
+            return _time_operands(values, text)
     raise InputError(
         f"{spell('where')} has {comparison}, but that column holds {kind}, which cannot be "
         f"compared with {text!r}.\nWrite numbers as 1.5, dates as 2027-01-04, times as "

@@ -9,7 +9,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
 from nnmint_dask._errors import InputError, SeriesFault
-from nnmint_dask._io.listing import digest
+from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import known_columns, open_sources
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions, warn_unused

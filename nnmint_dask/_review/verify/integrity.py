@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import counted
-from nnmint_dask._io.file_kinds import is_hidden
+from nnmint_dask._io.files.kinds import is_hidden
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import SUCCESS, OutputFile
 from nnmint_dask._runtime.tasks import Runner, Task, batched

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.footers import ParquetFragment
+from nnmint_dask._io.parquet.fragments import ParquetFragment
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._review.checked import Checked, Violation
 from nnmint_dask._review.guarantees import unlike_their_draws

@@ -8,12 +8,18 @@ from typing import Any
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.copies import COPY_MEMORY, copy_as_parquet, csv_text, is_wide_parquet
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.file_kinds import is_spreadsheet
-from nnmint_dask._io.footers import open_dataset
+from nnmint_dask._io.files.copies import COPY_MEMORY, copy_as_parquet, csv_text, is_wide_parquet
+from nnmint_dask._io.files.kinds import is_spreadsheet
+from nnmint_dask._io.files.listing import (
+    SourceFile,
+    digest,
+    enclosing_partition,
+    list_files,
+    name_of,
+)
 from nnmint_dask._io.hierarchies import hierarchy_table
-from nnmint_dask._io.listing import SourceFile, digest, enclosing_partition, list_files, name_of
+from nnmint_dask._io.parquet.dataset import open_dataset
 from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
 from nnmint_dask._io.where.matching import Where
 from nnmint_dask._io.where.picking import pick_rows

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io import magic_bytes
-from nnmint_dask._io.listing import SourceFile
+from nnmint_dask._io.files import magic_bytes
+from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.periods import frequency_of, period_field
 

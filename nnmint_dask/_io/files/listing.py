@@ -10,9 +10,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from nnmint_dask._errors import InputError, counted
-from nnmint_dask._io.file_kinds import has_data_ending, is_spreadsheet, may_hold_data, sort_files
-from nnmint_dask._io.magic_bytes import READABLE
-from nnmint_dask._io.table_formats import refuse_tables
+from nnmint_dask._io.files.kinds import has_data_ending, is_spreadsheet, may_hold_data, sort_files
+from nnmint_dask._io.files.magic_bytes import READABLE
+from nnmint_dask._io.files.table_formats import refuse_tables
 from nnmint_dask._io.where.matching import EVERY_ROW, Where
 from nnmint_dask._storage import patterns, storage
 from nnmint_dask._warnings import warn

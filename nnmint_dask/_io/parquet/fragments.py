@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._io.parquet import open_parquet
-from nnmint_dask._io.row_size import decoded_bytes
+from nnmint_dask._io.parquet.file import open_parquet
+from nnmint_dask._io.parquet.row_size import decoded_bytes
 from nnmint_dask._io.schema import CODED
 from nnmint_dask._io.source import BATCH_ROWS, Fragment, Scanner
 

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Sequence
 
-from nnmint_dask._io.magic_bytes import START_BYTES, looks_like_csv
+from nnmint_dask._io.files.magic_bytes import START_BYTES, looks_like_csv
 from nnmint_dask._storage import storage
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq|pqt)(\.(gzip|gz|snappy|zstd?|brotli|br|lz4))?\Z", re.I)

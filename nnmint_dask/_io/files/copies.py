@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns, csv_header, preview_csv, read_csv, retyped
 from nnmint_dask._io.excel.reading import SheetChoice, sheet_as_csv
-from nnmint_dask._io.file_kinds import is_spreadsheet, is_workbook
-from nnmint_dask._io.listing import SourceFile
-from nnmint_dask._io.parquet import open_parquet
+from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
+from nnmint_dask._io.files.listing import SourceFile
+from nnmint_dask._io.parquet.file import open_parquet
 from nnmint_dask._io.source import BATCH_ROWS
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions

@@ -1,0 +1,1 @@
+"""Parquet files, from their footers to their rows."""
