@@ -1,10 +1,14 @@
 """Imports point one way, and no modules import each other in a circle."""
 
 import ast
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+
+from tests.support import triple
 
 PACKAGE = Path(__file__).resolve().parents[1] / "nnmint_dask"
 DOWNWARDS = [
@@ -75,3 +79,15 @@ def test_the_modules_beside_the_layers_import_none_of_them():
 def test_there_is_no_circle():
     graph = {module: imported_by(module) & MODULES.keys() for module in MODULES}
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_a_run_on_parquet_files_imports_no_extra(tmp_path):
+    triple([10, 3, 4]).to_parquet(tmp_path / "in.parquet")
+    extras = "{'s3fs', 'gcsfs', 'adlfs', 'deltalake', 'pyiceberg', 'openpyxl', 'xlsxwriter'}"
+    script = (
+        "import sys, nnmint_dask\n"
+        "nnmint_dask.reconcile_dataset(sys.argv[1] + '/in.parquet', sys.argv[1] + '/out', "
+        f"keys='item')\nprint({extras} & set(sys.modules))"
+    )
+    command = [sys.executable, "-c", script, tmp_path]
+    assert subprocess.check_output(command, cwd=PACKAGE.parent, text=True) == "set()\n"

@@ -19,8 +19,8 @@ from nnmint_dask._io.source import BATCH_ROWS, Dataset, Source
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
+from nnmint_dask._tables.checks import warn_of_marks
 from nnmint_dask._tables.columns import require_columns, require_numbers, require_single_values
-from nnmint_dask._tables.layouts.marks import describe_marks
 from nnmint_dask._warnings import warn
 
 PART_ROWS = 2**20  # unless one period has more
@@ -66,16 +66,7 @@ def plan_aggregation(
     )
     task = Task(build_catalog, (spills, places, options, scratch), catalog_memory)
     catalogued: Catalogued = runner.gather("finding series", [task])[0]
-    if catalogued.marks:
-        warn(
-            "total-label",
-            "A key value that often marks sums is read as an ordinary value",
-            count=len(catalogued.marks),
-            example=describe_marks(catalogued.marks[:1]),
-            remedy="If such rows are sums, they count twice: leave them out with "
-            f"{spell('where')}. Otherwise the result is right, and renaming the value ends this "
-            "warning.",
-        )
+    _warn_of_labels(catalogued)
 
     step = max(PART_ROWS // catalogued.n_series, 1)
     parts = [part for own in timelines for part in _parts(own, step, spills, places, catalogued)]
@@ -139,6 +130,19 @@ def _spill(
             remedy="If they are unknown and not 0, fill them in first.",
         )
     return [spill for spill in spills if spill.rows], max(task.memory for task in tasks)
+
+
+def _warn_of_labels(catalogued: Catalogued) -> None:
+    if catalogued.marks:
+        if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
+        warn_of_marks(catalogued.marks, if_sums)
+    for key, one, other in catalogued.twins:
+        warn(
+            "similar-keys",
+            "A key has values that are spelt nearly alike, and are summed apart",
+            example=f"{key}={one!r} and {other!r}",
+            remedy="If they mean the same, spell them one way.",
+        )
 
 
 def _parts(

@@ -71,14 +71,19 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
         )
     refuse_marked_sums(marks, options)
     if marks.every:
-        warn(
-            "total-label",
-            "A key value that often marks sums is read as an ordinary value",
-            count=len(marks.every),
-            example=describe_marks(marks.every[:1]),
-            remedy=f"{advice(marks.every, labels)} Otherwise the result is right, "
-            "and renaming the value ends this warning.",
-        )
+        warn_of_marks(marks.every, advice(marks.every, labels))
+
+
+def warn_of_marks(marks: list[tuple[str, str]], if_sums: str) -> None:
+    """`if_sums` says what to do if these keys' values do mark sums."""
+    warn(
+        "total-label",
+        "A key value that often marks sums is read as an ordinary value",
+        count=len(marks),
+        example=describe_marks(marks[:1]),
+        remedy=f"{if_sums} Otherwise the result is right, and renaming the value ends this "
+        "warning.",
+    )
 
 
 def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:

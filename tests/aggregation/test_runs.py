@@ -80,6 +80,12 @@ def test_null_values_count_as_absent_with_a_warning():
         assert aggregate(sales, structure="item", only="item")["y"].tolist() == [2, 0, 5]
 
 
+def test_two_spellings_stay_two_series_with_a_warning():
+    sales = pd.DataFrame({"store": ["East", "North", "north"], "ds": 1, "y": [1, 2, 4]})
+    with pytest.warns(NnmintWarning, match="store='North' and 'north'"):
+        assert aggregate(sales, structure="store")["y"].tolist() == [7, 1, 2, 4]
+
+
 def test_a_finished_output_is_kept_replaced_and_verified(sales):
     output = sales.parent / "out"
     assert aggregate(sales, output, dry_run=True, **OPTIONS).rows == len(

@@ -16,11 +16,19 @@ from nnmint_dask import (
     Hierarchy,
     InputError,
     NonNegativeMinT,
+    aggregate,
     reconcile,
     reconcile_dataset,
     solve,
 )
-from nnmint_dask._options import JOB_OPTIONS, DrawOptions, ReadOptions, SolverOptions, TableOptions
+from nnmint_dask._options import (
+    AGGREGATE_OPTIONS,
+    JOB_OPTIONS,
+    DrawOptions,
+    ReadOptions,
+    SolverOptions,
+    TableOptions,
+)
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
 from tests.support import triple
 
@@ -31,6 +39,7 @@ S = [[1, 1], [1, 0], [0, 1]]
 PARAMETERS = {
     reconcile: ((TableOptions, ReadOptions), {"frame"}),
     reconcile_dataset: (JOB_OPTIONS, {"input", "output"}),
+    aggregate: (AGGREGATE_OPTIONS, {"history", "output"}),
     solve: (
         (DrawOptions,),
         {"hierarchy", "base", "residuals", "history", "base_quantiles", "sample"}
@@ -66,7 +75,7 @@ def test_choices_are_those_of_the_options_and_the_registry(function):
     hints = get_type_hints(function.__init__ if inspect.isclass(function) else function)
     choices = {name: set(o.metadata["choices"]) for name, o in options_of(function).items()}
     registered = {"method": set(METHODS), "weights": set(WEIGHTINGS), "solver": set(SOLVERS)}
-    assert {name: choices[name] for name in registered} == registered
+    assert function is aggregate or {name: choices[name] for name in registered} == registered
     if function is NonNegativeMinT:
         choices["method"] |= set(WEIGHTINGS)
     assert {name: literals(hints[name]) for name in choices} == choices
@@ -83,8 +92,8 @@ def test_the_docstring_explains_every_parameter_and_choice(function):
 
 @every_function
 def test_a_misspelt_option_gets_a_suggestion(function):
-    with pytest.raises(InputError, match=r"no option 'wieghts'\. Did you mean 'weights'\?"):
-        function(wieghts="ols")
+    with pytest.raises(InputError, match=r"no option 'stirct'\. Did you mean 'strict'\?"):
+        function(stirct=True)
 
 
 def test_none_stands_for_any_default(tmp_path):

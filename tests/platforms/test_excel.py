@@ -48,7 +48,13 @@ def test_a_sheet_is_named_unless_only_one_could_be_meant(tmp_path):
     def hide(book):
         book["Old"].sheet_state = "hidden"
 
-    workbook(path, hide, Old=rows_of(SECOND), Plan=rows_of(FIRST), Blank=[])
+    workbook(
+        path,
+        hide,
+        Notes=[["Forecast"], ["By", "planning"]],
+        Old=rows_of(SECOND),
+        Plan=rows_of(FIRST),
+    )
     assert reconciled(path, tmp_path / "b") == answers(FIRST)
     with pytest.raises(InputError, match=r"no sheet 'Plna'\. Did you mean 'Plan'"):
         reconcile_dataset(path, tmp_path / "c", sheet="Plna", **OLS)

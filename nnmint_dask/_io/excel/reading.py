@@ -9,7 +9,7 @@ import warnings
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import date, datetime, time
 from typing import IO, Any, NamedTuple
@@ -17,6 +17,8 @@ from typing import IO, Any, NamedTuple
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._extras import needing
 from nnmint_dask._io.csv.archives import require_modest
+from nnmint_dask._io.csv.columns import folded
+from nnmint_dask._io.csv.dialect import SAMPLED_LINES
 from nnmint_dask._io.files import magic_bytes
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -41,6 +43,7 @@ _Merged = dict[int, list[tuple[int, int]]]  # by first row: each range's column 
 class SheetChoice(NamedTuple):
     name: str | None
     is_required: bool  # or else a workbook's only sheet will do, whatever its name
+    columns: Collection[str]  # that the caller knows of
 
 
 @contextmanager
@@ -108,9 +111,7 @@ def _chosen(sheets: list[Any], choice: SheetChoice, path: str) -> Any:
         sheet.reset_dimensions()  # some programs store wrong ones
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if len(shown) > 1:
-        shown = [s for s in shown if any(v is not None for row in s.values for v in row)] or shown[
-            :1
-        ]
+        shown = [sheet for sheet in shown if _may_be_table(sheet, choice.columns)] or shown
     if len(shown) == 1 and (choice.name is None or not choice.is_required):
         return shown[0]
     titles = [sheet.title for sheet in sheets]
@@ -118,6 +119,16 @@ def _chosen(sheets: list[Any], choice: SheetChoice, path: str) -> Any:
         listed = ", ".join(f"'{sheet.title}'" for sheet in (shown or sheets)[:30])
         raise InputError(f"{path} has the sheets {listed}.\nName one with {spell('sheet')}.")
     raise InputError(f"{path} has no sheet '{choice.name}'. {suggest(choice.name, titles)}")
+
+
+def _may_be_table(sheet: Any, columns: Collection[str]) -> bool:
+    """Whether one of its first rows could be a header, with some of the `columns` if any."""
+    known = set(map(folded, columns))
+    for row in sheet.iter_rows(max_row=SAMPLED_LINES, values_only=True):
+        cells = {folded(str(value)) for value in row if value is not None}
+        if len(cells) > 1 and (cells & known or not known):
+            return True
+    return False
 
 
 def _write_rows(sheet: Any, merged: _Merged, file: IO[str], decimal_mark: str, path: str) -> int:

@@ -1,6 +1,6 @@
 """Workers copy CSV files, workbooks and wide tables to plain Parquet, once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import BinaryIO
@@ -43,13 +43,15 @@ class CsvText:
 
 
 @contextmanager
-def csv_text(file: SourceFile, options: ReadOptions, needs_sheet: bool) -> Iterator[CsvText]:
+def csv_text(
+    file: SourceFile, known: Collection[str], options: ReadOptions, needs_sheet: bool
+) -> Iterator[CsvText]:
     """`needs_sheet` refuses a workbook whose only sheet is not the one that `options` name."""
     with storage.failing_clearly("read", file.path):
         if not is_workbook(file.path):
             yield CsvText(lambda: storage.open_file(file.path), file.path, options)
             return
-        choice = SheetChoice(options.sheet, needs_sheet)
+        choice = SheetChoice(options.sheet, needs_sheet, known)
         with sheet_as_csv(file.path, choice, options.decimal or ".") as path:
             yield CsvText(
                 lambda: pa.OSFile(path),
@@ -100,7 +102,7 @@ def _long_rows(
     file: SourceFile, columns: KnownColumns, options: ReadOptions, needs_sheet: bool
 ) -> Iterator[pa.RecordBatchReader]:
     if is_spreadsheet(file.path):
-        with csv_text(file, options, needs_sheet) as text:
+        with csv_text(file, columns.known, options, needs_sheet) as text:
             if wide := text.wide(columns):
                 columns = replace(columns, numbers=(*columns.numbers, *wide.headings))
             yield _melted(text.read(columns), wide, file.path)

@@ -25,6 +25,7 @@ from nnmint_dask._io.where.matching import Where
 from nnmint_dask._io.where.picking import pick_rows
 from nnmint_dask._options import ReadOptions
 from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._warnings import collecting
@@ -105,7 +106,7 @@ class FileSource(Source):
                 self.name, paths, labels=list(folders), keys=columns.keys, where=self._where
             )
             return next(dataset.batches(dataset.schema.names))
-        with csv_text(first, self._reading, self._needs_sheet) as text:
+        with csv_text(first, columns.known, self._reading, self._needs_sheet) as text:
             head = text.preview(columns)
         for name, label in (dict.fromkeys(columns.keys) | folders | first.partition).items():
             if name not in head.column_names and (
@@ -121,7 +122,9 @@ class FileSource(Source):
             tables = list(dataset.batches(dataset.schema.names))
         elif all(is_spreadsheet(file.path) for file in self.files):
             for file in self.files:
-                with csv_text(file, self._reading, self._needs_sheet) as text:
+                with csv_text(
+                    file, (*LIST_COLUMNS, id_column), self._reading, self._needs_sheet
+                ) as text:
                     tables.append(hierarchy_table(text, id_column))
                 file.require_unchanged()
         else:
