@@ -4,6 +4,7 @@ import tempfile
 from typing import Any
 
 import narwhals as nw
+import pandas as pd
 import pyarrow as pa
 
 from nnmint_dask._aggregation.parts import sum_part
@@ -18,6 +19,10 @@ from nnmint_dask._tables.checks import require_rows
 _NAME = "the history"
 
 
+def _nullable(kind: pa.DataType) -> Any:
+    return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
+
+
 def aggregate_frame(
     history: Any, options: AggregateOptions, date_format: str | None, cluster: ClusterOptions
 ) -> Any:
@@ -29,7 +34,13 @@ def aggregate_frame(
         plan = plan_aggregation(source, options, runner, scratch)
         tasks = [Task(sum_part, (p, plan.catalog, options), plan.part_memory) for p in plan.parts]
         tables = [table.cast(plan.shape.schema) for table in runner.gather("summing", tasks)]
-    result = nw.from_arrow(pa.concat_tables(tables), backend=frame.implementation)
+    whole = pa.concat_tables(tables)
+    result = nw.from_arrow(whole, backend=frame.implementation)
+    if frame.implementation.is_pandas():
+        # Beside nulls they would become floats, in which long numbers lose digits.
+        numbered = (key for key in options.keys if pa.types.is_integer(whole[key].type))
+        keys = {key: whole[key].to_pandas(types_mapper=_nullable) for key in numbered}
+        result = nw.from_native(result.to_native().assign(**keys))
     if is_dask(history):
         import dask.dataframe as dd  # slow to import
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from nnmint_dask._aggregation.catalog import Catalogued, build_catalog
 from nnmint_dask._aggregation.parts import Part, SpilledRows
-from nnmint_dask._aggregation.spills import Spill, spill_rows
+from nnmint_dask._aggregation.spills import Spill, Spilled, spill_rows
 from nnmint_dask._aggregation.timelines import Timeline, kinds_of, make_timelines, resolution
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
@@ -17,6 +17,7 @@ from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Source
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
+from nnmint_dask._runtime.memory import task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import warn_of_marks
@@ -30,6 +31,7 @@ _SPILLS_WANTED = 8
 # Bytes, about. `python -m benchmarks aggregate` prints the prediction beside the peak.
 _PER_SPILLED_ROW = 30
 _PER_SPILLED_VALUE = 16
+_PER_READ_ROW = 100
 _PER_SERIES = 250
 _PER_WRITTEN_ROW = 60
 _PER_WRITTEN_CELL = 12
@@ -107,29 +109,29 @@ def _check_columns(dataset: Dataset, options: AggregateOptions) -> None:
 def _spill(
     dataset: Dataset, options: AggregateOptions, runner: Runner, scratch: str
 ) -> tuple[list[Spill], int]:
-    """Return the spills that have rows, and the memory that a task needed."""
+    """Return the spills, and the memory that a task needed."""
     sizes = [fragment.rows for fragment in dataset.fragments]
-    most = max(SPILL_ROWS // len(options.value), BATCH_ROWS)
-    limit = int(np.clip(sum(sizes) // _SPILLS_WANTED, min(BATCH_ROWS, SPILL_ROWS), most))
+    per_row = _PER_SPILLED_ROW + _PER_SPILLED_VALUE * len(options.value)
+    per_batch = min(max(sizes), BATCH_ROWS) * int(2 * dataset.row_bytes + _PER_READ_ROW)
+    room = (task_allowance(runner.memory_limit) - per_batch) // per_row
+    limit = min(SPILL_ROWS, max(min(sum(sizes) // _SPILLS_WANTED, room), BATCH_ROWS))
     scanner = dataset.scanner([*options.labels, options.time, *options.value])
     common, tasks = (scanner, options, resolution(kinds_of(options)), scratch), []
     for run in batched(dataset.fragments, sizes, limit):
-        rows = sum(fragment.rows for fragment in run)
-        memory = rows * (_PER_SPILLED_ROW + _PER_SPILLED_VALUE * len(options.value))
-        memory += min(rows, BATCH_ROWS) * int(2 * dataset.row_bytes + 100)
-        tasks.append(Task(spill_rows, (run, *common), memory))
-    spills: list[Spill] = runner.gather("reading the history", tasks)
-    if not any(spill.rows for spill in spills):
+        capacity = min(sum(fragment.rows for fragment in run), limit)
+        tasks.append(Task(spill_rows, (run, capacity, *common), capacity * per_row + per_batch))
+    read: list[Spilled] = runner.gather("reading the history", tasks)
+    if not (spills := [spill for some in read for spill in some.spills]):
         raise InputError(f"No row of {dataset.root} has a value. Check {spell('value')}.")
-    if empty := sum(spill.empty for spill in spills):
+    if empty := sum(some.empty for some in read):
         warn(
             "empty-values",
             "Values are null, and count as absent: as 0 from a series' first value on",
             count=empty,
-            example=next(spill.first_empty for spill in spills if spill.empty),
+            example=next(some.first_empty for some in read if some.empty),
             remedy="If they are unknown and not 0, fill them in first.",
         )
-    return [spill for spill in spills if spill.rows], max(task.memory for task in tasks)
+    return spills, max(task.memory for task in tasks)
 
 
 def _warn_of_labels(catalogued: Catalogued) -> None:

@@ -1,7 +1,8 @@
 """Reads the history once. Each task leaves its rows in a scratch file, as numbers in time order."""
 
 import uuid
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -32,8 +33,6 @@ class Spill:
     start: Integers  # the rows of `times[k]` are `start[k]` to `start[k + 1]`
     n_values: int
     n_series: int
-    empty: int = 0  # values that are null
-    first_empty: str = ""
 
     @property
     def rows(self) -> int:
@@ -62,50 +61,82 @@ def spilled_values(path: str, n_values: int, first: int, last: int) -> Floats:
     return np.frombuffer(content, np.float64).reshape(-1, n_values)
 
 
+@dataclass
+class Spilled:
+    """What a task has read."""
+
+    spills: list[Spill] = field(default_factory=list)
+    empty: int = 0  # values that are null
+    first_empty: str = ""
+
+
+class _Pending:
+    """The rows of the next spill."""
+
+    def __init__(self, capacity: int, n_values: int) -> None:
+        self.index, self.labels, self.times = Index(), list[pa.Table](), list[pa.Array]()
+        self.series, self.values = np.empty(capacity, np.uint32), np.empty((capacity, n_values))
+        self.count = 0
+
+    def add(self, batch: pa.Table, values: Floats, options: AggregateOptions, path: str) -> None:
+        known, rows = len(self.index), slice(self.count, self.count + len(batch))
+        self.series[rows] = numbers = self.index.add(hash_rows(batch, options.labels))
+        self.values[rows], self.count = values, rows.stop
+        if len(self.index) > known:
+            new = decoded(batch.take(first_rows(numbers, len(self.index))[known:]))
+            _require_labels(new, options, path)
+            self.labels.append(new.select(options.labels))
+
+    def write(self, scratch: str) -> Spill:
+        times, codes = _coded_in_order(pa.chunked_array(self.times))
+        start, order = group_by(codes, np.arange(self.count, dtype=np.uint32), len(times))
+        path = f"{scratch}/rows-{uuid.uuid4().hex}"
+        with storage.creating(path) as file:
+            for array in (
+                self.values.take(order, axis=0),
+                self.series.take(order),
+                self.index.keys,
+            ):
+                file.write(array.data.cast("B"))
+            file.write(memoryview(table_bytes(pa.concat_tables(self.labels))))
+        is_used = np.diff(start) > 0  # a dictionary may have labels that no row uses
+        start = np.append(start[:-1][is_used], self.count).astype(np.int64)
+        return Spill(path, times.filter(is_used), start, self.values.shape[1], len(self.index))
+
+
 def spill_rows(
     fragments: list[Fragment],
+    capacity: int,
     scanner: Scanner,
     options: AggregateOptions,
     minutes: int,
     scratch: str,
-) -> Spill:
-    """Timestamps are cut to so many `minutes`, unless that is 0."""
-    index, labels, times = Index(), list[pa.Table](), list[pa.Array]()
-    capacity, count, empty, first_empty = sum(fragment.rows for fragment in fragments), 0, 0, ""
-    series, values = np.empty(capacity, np.uint32), np.empty((capacity, len(options.value)))
+) -> Spilled:
+    """Write spills of up to `capacity` rows. Timestamps are cut to `minutes`, unless that is 0."""
+    spilled, pending = Spilled(), _Pending(capacity, len(options.value))
+    for path, batch in _batches(fragments, scanner, capacity):
+        values = _values(batch, options, path)
+        if (is_empty := np.isnan(values)).any():
+            row, is_kept = int(is_empty.any(axis=1).argmax()), ~is_empty.all(axis=1)
+            spilled.first_empty = spilled.first_empty or _describe(batch, row, options, path)
+            spilled.empty += int(is_empty.sum())
+            batch, values = batch.filter(is_kept), np.where(is_empty, 0.0, values)[is_kept]
+        if pending.count + len(batch) > capacity:
+            spilled.spills.append(pending.write(scratch))
+            pending = _Pending(capacity, len(options.value))
+        pending.add(batch, values, options, path)
+        pending.times += _times(batch, options, minutes, path).chunks
+    spilled.spills += [pending.write(scratch)] if pending.count else []
+    return spilled
+
+
+def _batches(
+    fragments: list[Fragment], scanner: Scanner, most: int
+) -> Iterator[tuple[str, pa.Table]]:
     for fragment in fragments:
         for batch in fragment.batches(scanner):
-            own = _values(batch, options, fragment.file.path)
-            if (is_empty := np.isnan(own)).any():
-                row = int(is_empty.any(axis=1).argmax())
-                first_empty = first_empty or _describe(batch, row, options, fragment.file.path)
-                empty, is_kept = empty + int(is_empty.sum()), ~is_empty.all(axis=1)
-                batch, own = batch.filter(is_kept), np.where(is_empty, 0.0, own)[is_kept]
-            known, rows = len(index), slice(count, count + len(batch))
-            series[rows] = numbers = index.add(hash_rows(batch, options.labels))
-            values[rows], count = own, rows.stop
-            if len(index) > known:
-                new = decoded(batch.take(first_rows(numbers, len(index))[known:]))
-                _require_labels(new, options, fragment.file.path)
-                labels.append(new.select(options.labels))
-            times += _times(batch, options, minutes, fragment.file.path).chunks
-    if not count:
-        return Spill(
-            "", pa.nulls(0), np.zeros(1, np.int64), len(options.value), 0, empty, first_empty
-        )
-
-    distinct, codes = _coded_in_order(pa.chunked_array(times))
-    start, order = group_by(codes, np.arange(count, dtype=np.uint32), len(distinct))
-    path, named = f"{scratch}/rows-{uuid.uuid4().hex}", pa.concat_tables(labels)
-    with storage.creating(path) as file:
-        for array in (values.take(order, axis=0), series.take(order), index.keys):
-            file.write(array.data.cast("B"))
-        file.write(memoryview(table_bytes(named)))
-    is_used = np.diff(start) > 0  # a dictionary may have labels that no row uses
-    start = np.append(start[:-1][is_used], count).astype(np.int64)
-    return Spill(
-        path, distinct.filter(is_used), start, len(options.value), len(index), empty, first_empty
-    )
+            for first in range(0, len(batch), most):
+                yield fragment.file.path, batch.slice(first, most)
 
 
 def table_bytes(table: pa.Table) -> pa.Buffer:

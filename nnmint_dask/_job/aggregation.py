@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from nnmint_dask._aggregation.parts import Part, sum_part
 from nnmint_dask._aggregation.plan import plan_aggregation
+from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._io.schema import Shape
@@ -15,8 +16,9 @@ from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.delta import delta_shape, in_delta_types
 from nnmint_dask._publish.staging import Receipt
-from nnmint_dask._runtime.memory import PROCESS_BYTES
+from nnmint_dask._runtime.memory import PROCESS_BYTES, format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._spelling import spell
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collected, refuse
@@ -50,6 +52,14 @@ class Aggregation(Work):
         job, plan = self._job, self._plan
         if job.options.strict:
             refuse(collected())
+        if plan.part_memory > largest_task(limit := self._runner.memory_limit):
+            raise NnmintError(
+                f"A task with {sum(plan.levels.values()):,} series needs "
+                f"{format_bytes(plan.part_memory)}, and the largest worker, of "
+                f"{format_bytes(limit)}, allows {format_bytes(largest_task(limit))}.\nGive workers "
+                f"{format_bytes(limit_for(plan.part_memory))} or more, or sum a part of the "
+                f"history at a time with {spell('where')}."
+            )
         # Any row may start a series, so every part depends on the whole history.
         whole = __version__, job.settings_fingerprint, input_fingerprint(self._sources)
         parts = {digest(whole, p.kind, str(p.times[0]), len(p.times)): p for p in plan.parts}

@@ -56,9 +56,8 @@ def run_job(job: FileJob, runner: Runner) -> RunReport:
     if job.handling.format == "delta":
         require_deltalake(spell("format", "delta"))
     sources, output = job.open_sources(), Output(job.output)
-    for name, reason in unused_read_options(
-        f.path for s in sources.values() for f in s.files
-    ).items():
+    paths = (file.path for source in sources.values() for file in source.files)
+    for name, reason in unused_read_options(paths).items():
         job.reading.warn_if_set([name], reason)
     # This refuses a folder that holds other data.
     Contents.of(output.root).require_format(output.root, job.handling.format)

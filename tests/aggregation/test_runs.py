@@ -109,6 +109,17 @@ def test_a_finished_output_is_kept_replaced_and_verified(sales):
     assert "is missing" in nnmint("verify", output).stderr
 
 
+def test_a_row_group_that_exceeds_a_spill_is_cut(tmp_path, small_tasks):
+    transactions().to_parquet(tmp_path / "sales.parquet")
+    aggregate(tmp_path / "sales.parquet", tmp_path / "out", **OPTIONS)
+    assert_same_history(pd.read_parquet(tmp_path / "out"), grouping_sets(transactions()))
+
+
+def test_a_part_that_fits_no_worker_is_refused(sales):
+    with pytest.raises(NnmintError, match="Give workers"):
+        aggregate(sales, sales.parent / "out", memory_limit="100MB", **OPTIONS)
+
+
 def test_a_rerun_keeps_the_finished_parts(sales, small_tasks, monkeypatch):
     summed, sum_part = [], aggregation.sum_part
 

@@ -129,6 +129,11 @@ def test_a_table_gives_the_same_kind_of_table(make, read):
     assert_same_history(read(result), grouping_sets(sales))
 
 
+def test_long_numbers_as_keys_keep_their_digits():
+    sales = pd.DataFrame({"item": [2**60, 2**60 + 1], "ds": 1, "y": [1, 2]})
+    assert aggregate(sales, structure="item")["item"].tolist() == [pd.NA, 2**60, 2**60 + 1]
+
+
 def test_ids_are_readable_and_no_two_clash():
     labels = ["a/b", "a", "b", "*", "%2A", "%", "a%2Fb", "=1+1", "b/"]
     sales = pd.DataFrame(

@@ -76,7 +76,7 @@ def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[
             except (*_DAMAGE, TypeError) as error:
                 raise InputError(
                     f"{path} is not a workbook that can be read "
-                    f"({str(error).splitlines()[0][:200]}).\nOpen it and save it again as .xlsx."
+                    f"({' '.join(str(error).split())[:200]}).\nOpen it and save it again as .xlsx."
                 ) from None
             ragged.seek(0)
             with open(f"{folder}/sheet", "w", encoding="utf-8", newline="") as text:

@@ -1,5 +1,6 @@
 """The current version of a Delta table."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ _READER_FEATURES = {
     *("variantType", "variantType-preview", "typeWidening", "typeWidening-preview"),
     *("columnMapping", "deletionVectors"),
 }
+_MILLISECOND = {"us": 10**3, "ns": 10**6}
 
 
 def open_delta(root: str, where: Where) -> SnapshotSource:
@@ -31,10 +33,8 @@ def open_delta(root: str, where: Where) -> SnapshotSource:
 
 def _columns(table: Any, root: str) -> list[Column]:
     mode = table.metadata().configuration.get("delta.columnMapping.mode", "none")
-    columns = []
-    for about, field in zip(
-        table.schema().fields, pa.schema(table.schema().to_arrow()), strict=True
-    ):
+    schema, columns = table.schema(), []
+    for about, field in zip(schema.fields, pa.schema(schema.to_arrow()), strict=True):
         if about.type.type == "variant":
             raise unsupported(root, f"has the variant column '{field.name}'")
         mapped = about.metadata if mode != "none" else {}
@@ -70,12 +70,10 @@ def _files(
         if not (low.is_valid and high.is_valid):
             return None
         if pa.types.is_timestamp(high.type):  # the log cuts them to milliseconds
-            high = pa.scalar(
-                high.value + 10 ** {"us": 3, "ns": 6}.get(high.type.unit, 0), high.type
-            )
+            high = pa.scalar(high.value + _MILLISECOND[high.type.unit], high.type)
         return low, high
 
-    rows = [k for k in range(len(actions)) if where.may_match(lambda name: range_of(k, name))]  # noqa: B023
+    rows = [k for k in range(len(actions)) if where.may_match(partial(range_of, k))]
     paths = {k: path_of(root, actions["path"][k].as_py()) for k in rows}
     vectors = actions["deletion_vector"] if "deletion_vector" in actions.column_names else None
     thinned = {path for k, path in paths.items() if vectors is not None and vectors[k].is_valid}
@@ -94,16 +92,8 @@ def _files(
 def _deleted_rows(table: Any, root: str, wanted: set[str]) -> dict[str, Integers]:
     deleted: dict[str, Integers] = {}
     for batch in map(pa.record_batch, table.deletion_vectors()):
-        for uri, is_kept in zip(
-            batch["filepath"].to_pylist(), batch["selection_vector"], strict=True
-        ):
-            if (
-                path := path_of(
-                    root,
-                    uri.removeprefix(table.table_uri).lstrip("/")
-                    if uri.startswith(table.table_uri)
-                    else uri,
-                )
-            ) in wanted:
+        paths = (path_of(root, uri) for uri in batch["filepath"].to_pylist())
+        for path, is_kept in zip(paths, batch["selection_vector"], strict=True):
+            if path in wanted:
                 deleted[path] = np.flatnonzero(~np.asarray(is_kept.values))
     return deleted

@@ -6,7 +6,7 @@ from contextlib import suppress
 from nnmint_dask._errors import InputError, StorageError
 from nnmint_dask._storage import storage
 
-_METADATA = re.compile(r"/v?(?P<number>\d+)?[^/]*\.metadata\.json(\.gz)?\Z")
+_METADATA = re.compile(r"/v?(?P<number>\d+(?=[-.]))?[^/]*\.metadata\.json(\.gz)?\Z")
 _REMEDY = "Name the .metadata.json file that the table's catalog gives as current."
 
 

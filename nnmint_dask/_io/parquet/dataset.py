@@ -15,6 +15,7 @@ from nnmint_dask._io.parquet.row_size import row_bytes, varying_columns
 from nnmint_dask._io.schema import SchemaConflict, Shape, is_ordered, merge_schemas
 from nnmint_dask._io.source import Dataset, OnBadFile, refuse_file
 from nnmint_dask._io.where.matching import EVERY_ROW, Where
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import is_text
 from nnmint_dask._warnings import warn
@@ -78,7 +79,8 @@ def open_dataset(
         except SchemaConflict as conflict:
             message = (
                 f"The files' schemas conflict: {footer.file.path} {conflict}, unlike "
-                f"{footers[model].file.path}.\nWrite every file with the same columns and types."
+                f"{footers[model].file.path}.\nWrite every file with the same columns and types, "
+                f"but for those of {spell('keys')} that it sums over."
             )
             on_bad_file(footer.file, InputError(message))
     return assemble(root, schema, footers[model].declared, partitions, agreeing)
