@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
-from nnmint_dask import Hierarchy
+from nnmint_dask import Hierarchy, solve
 from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
@@ -58,9 +58,30 @@ def _compare(
         bench.figure(f"{name}: {case}, per solve", seconds / plain, detail, at_most=target)
 
 
+def _long_residuals(bench: Bench) -> None:
+    """Time the whole of `solve`, since long residuals also cost while W is estimated."""
+    random, n_bottom = np.random.default_rng(0), 39
+    summing = np.vstack([np.ones(n_bottom), np.eye(n_bottom)])
+    hierarchy, base = Hierarchy.from_summing_matrix(summing), random.normal(1, 2, (n_bottom + 1, 6))
+    errors = random.normal(size=(n_bottom, 2_190)) + random.normal(size=2_190)
+    residuals = summing @ errors + random.normal(size=(n_bottom + 1, 2_190))
+    timings: dict[int, list[float]] = {2_190: [], 52: []}
+    for _ in range(3 * bench.repeats + 1):
+        for periods, rounds in timings.items():
+            started = time.perf_counter()
+            solve(hierarchy, base, weights="mint_shrink", residuals=residuals[:, :periods])
+            rounds.append(time.perf_counter() - started)
+    long, short = (statistics.median(rounds[1:]) for rounds in timings.values())
+    detail = f"six horizons; {long * 1e3:,.1f} ms against {short * 1e3:,.1f} ms"
+    bench.figure(
+        "40 series: mint_shrink with 2,190 periods, over 52", long / short, detail, at_most=3
+    )
+
+
 def measure(bench: Bench) -> None:
     periods = bench.size(60, 8)
     with threadpool_limits(1):
+        _long_residuals(bench)
         for name, example in (("crossed", inputs.retailer(bench)), ("tree", inputs.tree(bench))):
             base = np.column_stack([example.forecasts(h) for h in range(2)])
             residuals = np.column_stack([example.residuals(k + 1) for k in range(periods)])

@@ -31,7 +31,7 @@ _RESIDUAL_BATCH = 2**20
 # A bit to find repeats, and for the average the value. Twice, since the arrays may have to grow.
 _PER_PAST_VALUE = {"totals": 2.25 / 8, "average": 2.25 * (8 + 1 / 8)}
 _COPIES_OF_FACTOR = 2.6  # the residuals as read, U, and the solver's rows for aggregates
-_COPIES_OF_CORE = 8  # periods × periods
+_COPIES_OF_CORE = 8  # periods × periods, or series × series if that is less
 _CACHED_PER_SERIES = 120
 _CACHED_COPIES_OF_FACTOR = 1.3  # U, and the solver's rows for aggregates
 _COPIES_OF_HISTORY = 3  # the residuals as read, as the weights get them, and as draws do
@@ -73,7 +73,7 @@ def predict_memory(
     if options.weighting.residuals == "every period":
         factor = 8 * periods * max(past_series, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
-        need += 8 * periods * periods * _COPIES_OF_CORE
+        need += 8 * min(periods, series) ** 2 * _COPIES_OF_CORE
     if options.group or options.allow_varying:
         # The caches still hold the hierarchy before this one and, if it varies, its residuals.
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR

@@ -28,9 +28,10 @@ def mint_shrink(structure: Structure, residuals: Residuals) -> Covariance:
         subject = f"W for {spell('weights', 'mint_shrink')}, with λ = 0,"
         dense = _dense_covariance(diagonal, standardised, is_live, subject, instead="wls_var")
         return replace(dense, shrinkage=0.0)
-    standardised *= np.sqrt(diagonal.variance * (1 - shrinkage) / standardised.shape[1])[:, None]
+    factor = _narrowest(standardised, is_live)
+    factor *= np.sqrt(diagonal.variance * (1 - shrinkage) / standardised.shape[1])[:, None]
     variance = np.where(is_live, shrinkage * diagonal.variance, diagonal.variance)
-    return replace(diagonal, variance=variance, factor=standardised, shrinkage=shrinkage)
+    return replace(diagonal, variance=variance, factor=factor, shrinkage=shrinkage)
 
 
 def mint_cov(structure: Structure, residuals: Residuals) -> Covariance:
@@ -59,20 +60,39 @@ def _standardised(residuals: Residuals, is_live: Flags) -> Floats:
     return matrix
 
 
+def _narrowest(standardised: Floats, is_live: Flags) -> Floats:
+    """Return a matrix with the same products of rows, and no more columns than live series.
+
+    Every step factorises columns × columns. The rows are alike in size, so none loses digits.
+    """
+    if (n_live := int(is_live.sum())) >= standardised.shape[1]:
+        return standardised
+    factor = np.zeros((len(standardised), n_live))
+    factor[is_live] = np.asarray(np.linalg.qr(standardised[is_live].T, mode="r")).T
+    return factor
+
+
 def _shrinkage(standardised: Floats, is_live: Flags) -> float:
-    """Return Schäfer and Strimmer's λ for a diagonal target, from periods × periods sums."""
-    periods, n_live = standardised.shape[1], int(is_live.sum())
-    gram, fourth_powers = np.zeros((periods, periods)), 0.0
-    step = max(1, _BLOCK // periods)
-    for first in range(0, len(standardised), step):
+    """Return Schäfer and Strimmer's λ for a diagonal target.
+
+    The products of the periods have the same sum of squares as those of the series, so it takes
+    whichever are fewer.
+    """
+    (n_series, periods), n_live = standardised.shape, int(is_live.sum())
+    by_period = periods <= n_series
+    gram = np.zeros((periods, periods)) if by_period else standardised @ standardised.T
+    period_squares, fourth_powers, step = np.zeros(periods), 0.0, max(1, _BLOCK // periods)
+    for first in range(0, n_series, step):
         block = standardised[first : first + step]
-        gram += block.T @ block
-        squares = np.square(block).ravel()
-        fourth_powers += float(squares @ squares)
+        if by_period:
+            gram += block.T @ block
+        squares = np.square(block)
+        period_squares += squares.sum(axis=0)
+        fourth_powers += float(squares.ravel() @ squares.ravel())
     correlation = np.square(gram).sum() / periods**2 - n_live
     if correlation <= 1e-13 * n_live:  # none, but for rounding
         return 1.0
-    noise = np.square(np.diag(gram)).sum() - fourth_powers - periods * correlation
+    noise = np.square(period_squares).sum() - fourth_powers - periods * correlation
     return float(np.clip(noise / (periods * (periods - 1) * correlation), 0.0, 1.0))
 
 

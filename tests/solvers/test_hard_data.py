@@ -77,6 +77,20 @@ def test_small_series_are_held_to_their_own_size(solver, large):
     assert_allclose(found[3:], [3.75, 4.75], rtol=1e-5)
 
 
+def test_far_more_periods_than_series_of_any_size():
+    rng, sizes = np.random.default_rng(0), np.array([1e9, 1e9, 0.01, 3])
+    residuals = (rng.normal(size=(4, 2_000)) + rng.normal(size=2_000)) * sizes[:, None]
+    base = sizes * [7, 9, 2, -1]
+    found = solve(
+        Hierarchy.from_summing_matrix(FLAT), base, weights="mint_shrink", residuals=residuals
+    )
+    assert found.shrinkage == pytest.approx(oracle.shrinkage(residuals))
+    # In units of each series' size, the dense oracle loses no digits.
+    scaled = oracle.covariance(FLAT, "mint_shrink", residuals / sizes[:, None])
+    expected = oracle.nonnegative(FLAT * sizes[1:] / sizes[:, None], scaled, base / sizes)
+    assert_allclose(found.reconciled / sizes, expected, atol=1e-8)
+
+
 def test_a_total_over_forecasts_that_are_almost_zero():
     for seed in range(50):
         rng, S = np.random.default_rng(seed), np.vstack([np.ones(8), np.eye(8)])
