@@ -36,11 +36,11 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
     history = given.history if given.needs_history else None
     if not any(map(is_path, (hierarchy, residuals, history))):
-        for name, reason in unused_read_options([]).items():
-            if name != "date_format" or given.value[0] in column_names(
-                frame
-            ):  # headings may be dates
-                reading.warn_if_set([name], reason)
+        unused = unused_read_options([])
+        if given.value[0] not in column_names(frame):  # a wide table's headings may be dates
+            del unused["date_format"]
+        for name, reason in unused.items():
+            reading.warn_if_set([name], reason)
     # Tasks get the options, and must not drag whole tables along with them.
     settings = replace(
         given,

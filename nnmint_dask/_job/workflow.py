@@ -80,6 +80,8 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
         job = _job(document, line_of(node), settings, overrides)
         name = ("name" in settings and settings["name"].value) or f"job {number}"
         listed.append(_ListedJob(name, job, line_of(node), settings))
+    for name in (name for name in defaults if not any(name in one.settings for one in listed)):
+        raise document.mistake(defaults[name].line, f"No job has a use for `{name}`. Drop it.")
     _require_apart(document, listed)
     return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
 

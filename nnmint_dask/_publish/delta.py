@@ -128,10 +128,8 @@ def commit(root: str, manifest: Manifest, lease: Lease) -> None:
             table.create_write_transaction(added, "overwrite", schema, commit_properties=once)
     if not storage.is_url(root):
         log = storage.walk(f"{root}/{DELTA_LOG}", recursive=False)
-        for path in (
-            *(e.path for e in log if e.modified >= now / 1000 - _CLOCK_SLACK),
-            f"{root}/{DELTA_LOG}",
-        ):
+        recent = [file.path for file in log if file.modified >= now / 1000 - _CLOCK_SLACK]
+        for path in (*recent, f"{root}/{DELTA_LOG}"):
             storage.flush(path)
 
 

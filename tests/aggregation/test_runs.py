@@ -11,7 +11,7 @@ import pytest
 from nnmint_dask import InputError, NnmintError, NnmintWarning, aggregate
 from nnmint_dask._job import aggregation
 from tests.aggregation.oracle import STRUCTURE, assert_same_history, grouping_sets, transactions
-from tests.support import nnmint
+from tests.support import nnmint, triple
 
 OPTIONS = {"structure": STRUCTURE, "per": "day"}
 FLAGS = ("--structure", STRUCTURE, "--per", "day")
@@ -167,6 +167,10 @@ def test_a_workflow_aggregates_where_a_job_has_a_structure(sales):
     job = f"  - input: [{sales}]\n    output: {sales.parent}/out\n    structure: {STRUCTURE}\n"
     rest = "    per: [day]\n    where: ds < {date}\n"
     workflow.write_text(f"defaults:\n  weights: ols\njobs:\n{job}{rest}")
+    assert "line 2: No job has a use for `weights`" in nnmint("submit", workflow).stderr
+    triple([10, 3, 4]).to_parquet(sales.parent / "f.parquet")
+    other = f"  - input: {sales.parent}/f.parquet\n    output: {sales.parent}/o\n    keys: item\n"
+    workflow.write_text(workflow.read_text() + other)
     done = nnmint("submit", workflow, "--date", "2027-02-01", "--keep-going", "--json")
     assert json.loads(done.stdout)["ok"], done.output
     before = transactions().query("ds < '2027-02-01'")

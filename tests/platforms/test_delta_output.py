@@ -112,6 +112,8 @@ def test_a_rerun_completes_a_switch_with_one_commit(tmp_path, monkeypatch, has_c
     def stops(*arguments):
         if has_committed:
             commit(*arguments)
+        else:
+            storage.write(f"{arguments[0]}/_delta_log/{0:020}.json#1", b"half")
         raise NnmintError("scripted stop")
 
     with monkeypatch.context() as patch:

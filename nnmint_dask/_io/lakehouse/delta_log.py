@@ -20,7 +20,9 @@ _DECORATION = re.compile(r"\x1b\[\d+m|↳|\n +0: .*", re.DOTALL)  # colours, arr
 
 def is_delta_table(root: str) -> bool:
     with suppress(StorageError):  # a policy may open just this one file to us
-        return bool(storage.walk(f"{root}/{DELTA_LOG}", recursive=False))
+        log = storage.walk(f"{root}/{DELTA_LOG}", recursive=False)
+        # A first commit that was killed leaves only a temporary file.
+        return any(file.path.endswith((".json", ".parquet")) for file in log)
     return False
 
 
