@@ -171,7 +171,7 @@ def test_every_column_comes_back_with_its_values(tmp_path):
     publish(tmp_path, rows)
     for result in (
         pl.read_delta(str(tmp_path / "a table")).to_arrow(),
-        DeltaTable(tmp_path / "a table").to_pyarrow_table(),
+        pa.table(DeltaTable(tmp_path / "a table").scan().read_all()),
     ):
         assert result.select(rows.column_names).to_pylist() == rows.to_pylist()
 
