@@ -32,6 +32,7 @@ class Method:
     keeps_level: bool = False  # then it takes level, proportions and history, and a `SplitSystem`
     # Whether it gives the solver's answer as it is, so that draws may be solved side by side.
     is_optimum: bool = False
+    can_shard: bool = False  # then `is_nonnegative` is all that shards need to know of it
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Weighting:
     residuals: Literal["none", "variances", "every period"] = "none"
     # Where W follows the base forecasts, this gives each problem's in place of `covariance`.
     of_forecasts: Callable[..., Any] | None = None  # (Structure, base) -> Covariance
+    can_shard: bool = False  # its W is diagonal, and any `Scope` will do for the structure
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,14 @@ METHODS = {
         uses=(*_LEAST_SQUARES, "solver", *_BOUNDS),
         is_nonnegative=True,
         is_optimum=True,
+        can_shard=True,
     ),
     "unconstrained": Method(
         "Reconciliation changed them as little as it could, so that they add up. Negative "
         "forecasts were allowed.",
         _lazy("_solvers.methods:unconstrained"),
         uses=(*_LEAST_SQUARES, "fixed"),
+        can_shard=True,
     ),
     "clip": Method(
         "Reconciliation made them add up, then set negative bottom forecasts to zero and added up"
@@ -100,11 +104,13 @@ METHODS = {
 }
 
 WEIGHTINGS = {
-    "ols": Weighting(_lazy("_weights.structural:ols")),
-    "wls_struct": Weighting(_lazy("_weights.structural:wls_struct")),
-    "wls_var": Weighting(_lazy("_weights.variance:wls_var"), "variances"),
+    "ols": Weighting(_lazy("_weights.structural:ols"), can_shard=True),
+    "wls_struct": Weighting(_lazy("_weights.structural:wls_struct"), can_shard=True),
+    "wls_var": Weighting(_lazy("_weights.variance:wls_var"), "variances", can_shard=True),
     "wls_forecast": Weighting(
-        _lazy("_weights.structural:ols"), of_forecasts=_lazy("_weights.forecast:wls_forecast")
+        _lazy("_weights.structural:ols"),
+        of_forecasts=_lazy("_weights.forecast:wls_forecast"),
+        can_shard=True,
     ),
     "mint_shrink": Weighting(_lazy("_weights.shrinkage:mint_shrink"), "every period"),
     "mint_cov": Weighting(_lazy("_weights.shrinkage:mint_cov"), "every period"),

@@ -18,6 +18,7 @@ DOWNWARDS = [
     "_review",
     "_examples",
     "_job",
+    "_shards",
     "_plan",
     "_aggregation",
     "_publish",

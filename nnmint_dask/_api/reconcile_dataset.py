@@ -84,6 +84,7 @@ def reconcile_dataset(
     scheduler: str | DaskClient = "threads",
     workers: int | None = None,
     memory_limit: int | str | None = None,
+    shard_by: str | None = None,
     timeout: float = 60.0,
 ) -> RunReport:
     """Reconcile the forecasts in `input`, and publish them in the folder `output`.
@@ -174,6 +175,8 @@ def reconcile_dataset(
             "processes", make the call under `if __name__ == "__main__":`.
         workers: How many tasks run at once. None uses every core or worker thread.
         memory_limit: What one worker process may use, in bytes or as "4GB". None uses what it has.
+        shard_by: Spread each problem over the workers by this one of `keys`. None does so only for
+            a problem that fits no worker, by the key that couples least.
         timeout: How many seconds to wait for a scheduler, or for a usable worker.
     """
     options = dict(locals())

@@ -17,7 +17,7 @@ _SECTIONS = {
     "Quantiles": "quantiles base_quantiles sample dependence draws seed keep_draws",
     "Gaps in the input": "missing childless allow_varying",
     "Output": "overwrite format export dry_run keep_going strict as_json",
-    "Cluster": "scheduler workers memory_limit timeout",
+    "Cluster": "scheduler workers memory_limit shard_by timeout",
     "Solver": "solver start tolerance max_iterations",
     "Reading files": "where sheet encoding delimiter decimal date_format",
 }

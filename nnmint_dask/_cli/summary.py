@@ -1,5 +1,8 @@
 """A run's report in words."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._runtime.memory import format_bytes
@@ -40,6 +43,16 @@ def _of_aggregation(report: RunReport) -> dict[str, str]:
     return lines
 
 
+def _of_shards(problems: Sequence[Mapping[str, Any]]) -> str:
+    keys = " or ".join(dict.fromkeys(problem["key"] for problem in problems))
+    figures = ""
+    for name, noun in (("shards", "shard"), ("coupling_rows", "coupling row"), ("rounds", "round")):
+        counts = {problem[name] for problem in problems}
+        if max(counts) or name != "rounds":
+            figures += f", {'up to ' * (len(counts) > 1)}{counted(max(counts), noun)}"
+    return f"{counted(len(problems), 'problem')} by {keys}:{figures[1:]}"
+
+
 def _of_reconciliation(report: RunReport) -> dict[str, str]:
     lines = {
         "problems": f"{report.problems:,} in {counted(report.groups, 'group')}",
@@ -50,6 +63,8 @@ def _of_reconciliation(report: RunReport) -> dict[str, str]:
     elif report.draws_from:
         lines["draws"] = f"{report.draws:,} (the fewest of a column)"
         lines |= {f"  {value}": f"from {source}" for value, source in report.draws_from.items()}
+    if report.sharded:
+        lines["sharded"] = _of_shards(report.sharded)
     if report.status == "planned":
         lines["largest problem"] = f"{report.largest_problem:,} series"
         lines["tasks"] = f"{report.tasks:,}"

@@ -5,12 +5,20 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges, sum_up, tree_parents
+from nnmint_dask._hierarchy.graph import (
+    SumGraph,
+    graph_from_edges,
+    least_overlapping,
+    spread_down,
+    sum_up,
+    tree_parents,
+)
+from nnmint_dask._hierarchy.scope import Scope
 
 MAX_SERIES = 200_000_000  # in one problem; keeps every index within 32 bits
 
 
-class Structure:
+class Structure(Scope):
     """The graph of sums and each aggregate's level. Aggregates of one level are disjoint."""
 
     def __init__(self, graph: SumGraph, level: Integers) -> None:
@@ -28,13 +36,20 @@ class Structure:
         return sum(a.nbytes for a in (*self.graph[1:], self.level, self.parents, self.sizes))
 
     def series_levels(self) -> Integers:
-        """Return every series' level; the bottom is one more level."""
         bottom = self.level.max(initial=-1) + 1
         return np.concatenate([self.level, np.full(self.n_bottom, bottom, np.int32)])
 
     def extents(self) -> Floats:
-        """Return how much each series sums: its bottom series, and 1 if it has none."""
         return np.concatenate([np.maximum(self.sizes, 1), np.ones(self.n_bottom)])
+
+    def sum_up(self, bottom: Floats) -> Floats:
+        return sum_up(self.graph, bottom)
+
+    def spread_down(self, values: Floats) -> Floats:
+        return spread_down(self.graph, values)
+
+    def least_overlapping(self, values: Floats) -> Floats:
+        return least_overlapping(self.graph, values)
 
     def aggregation_matrix(self) -> Any:
         """Return C as a SciPy array. It is several times the size of the graph."""

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nnmint_dask._errors import NnmintError
-from nnmint_dask._io.files.listing import SourceFile
+from nnmint_dask._errors import ConvergenceError, InputError, NnmintError
 from nnmint_dask._job.task import (
     PartInputs,
     TableSettings,
@@ -15,9 +14,12 @@ from nnmint_dask._job.task import (
 )
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
+from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
+from nnmint_dask._shards.group import GroupRun
+from nnmint_dask._shards.plan import ShardedGroup
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure
@@ -34,6 +36,9 @@ class Execution:
     reused_rows: int
     tasks: int = 0
     tally: Tally = field(default_factory=Tally)
+    # The sharded problems, and the receipts of their shards and coupling rows, in order.
+    sharded: list[ShardedProblem] = field(default_factory=list)
+    sharded_receipts: list[Receipt] = field(default_factory=list)
 
 
 def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
@@ -41,14 +46,19 @@ def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
     return list(batched(parts, (part.rows for part in parts), plan.part_rows))
 
 
-def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) -> Execution:
+def execute(
+    plan: Plan, sharded: list[ShardedGroup], settings: TaskSettings, runner: Runner, scratch: str
+) -> Execution:
     """Bring every part into staging: reuse those that are intact there, and solve the others.
 
-    A part that fits no worker is refused before any rows are routed.
+    The `sharded` groups are in none of the plan's parts. A part that fits no worker is refused
+    before any rows are routed.
     """
     if settings.options.strict:
         refuse(collected())  # those that are known before any work is done
-    receipts = staging.reusable(settings.staging, {part.fingerprint for part in plan.parts}, runner)
+    wanted = {part.fingerprint for part in plan.parts}
+    wanted.update(f for group in sharded for own in group.problems for f in group.fingerprints(own))
+    receipts = staging.reusable(settings.writer.staging, wanted, runner)
     pending = [part for part in plan.parts if part.fingerprint not in receipts]
     reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
     execution = Execution(receipts, list(plan.failures), reused_rows)
@@ -59,8 +69,7 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
     residuals = plan.residual_routes.deliver(sets, runner, scratch) if plan.residual_routes else {}
 
     def inputs(part: Part) -> PartInputs:
-        files = plan.routes.files_of(part.number)
-        folders = dict(_output_folder(file, settings.partitions) for file in files)
+        folders = settings.writer.folders_of(plan.routes.files_of(part.number))
         return PartInputs(part, rows[part.number], residuals.get(part.group_set), folders)
 
     def record(_: int, result: tuple[list[Receipt], list[Failure]]) -> None:
@@ -77,9 +86,26 @@ def execute(plan: Plan, settings: TaskSettings, runner: Runner, scratch: str) ->
     ]
     runner.run("reconciling", tasks, record)
     execution.tasks = len(tasks)
+    for group in sharded:
+        _add_sharded(execution, GroupRun(group, plan, settings.writer, runner, scratch), settings)
     check_all_parts(plan, settings, execution, runner, scratch)
     pass_on(execution.tally.warnings + execution.tally.unit_warnings)
     return execution
+
+
+def _add_sharded(execution: Execution, run: GroupRun, settings: TaskSettings) -> None:
+    try:
+        outcome = run.reconcile(execution.receipts)
+    except (InputError, ConvergenceError) as error:
+        if not settings.keep_going:
+            raise
+        execution.failures.append(Failure(run.group.name, error))
+        return
+    execution.tally.add(outcome.tally)
+    execution.sharded_receipts += outcome.receipts
+    execution.sharded += outcome.problems
+    execution.reused_rows += outcome.reused_rows
+    execution.tasks += outcome.tasks
 
 
 def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int:
@@ -94,16 +120,6 @@ def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int
     at_once = min(-(-len(runs) // len(threads)), max(allowance // largest.memory, 1))
     share = max(min(threads) // at_once, 1)
     return next(n for n in range(share, 0, -1) if n == 1 or at_once * largest.peak(n) <= allowance)
-
-
-def _output_folder(
-    file: SourceFile, partitions: tuple[str, ...]
-) -> tuple[tuple[str | None, ...], str]:
-    """Return a file's values of the output's partitions, and their folders as written."""
-    values = file.partition
-    written = dict(zip(values, file.folders, strict=False))
-    folder = "/".join(written[name] for name in partitions)
-    return tuple(values[name] for name in partitions), folder
 
 
 def require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:

@@ -1,7 +1,7 @@
 """Makes the report of a run, and the error for one whose groups failed."""
 
 import statistics
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._job.execution import Execution, as_tasks
@@ -11,14 +11,22 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._runtime.memory import PROCESS_BYTES
+from nnmint_dask._shards.plan import ShardedGroup
 from nnmint_dask._spelling import current_interface
 
 _LISTED_FAILURES = 20
 
 
-def report_of(job: Job, plan: Plan, status: str, execution: Execution | None = None) -> RunReport:
+def report_of(
+    job: Job, plan: Plan, sharded: list[ShardedGroup], status: str, execution: Execution | None
+) -> RunReport:
     locations, routes = plan.locations, filter(None, (plan.routes, plan.residual_routes))
     failures = execution.failures if execution else plan.failures
+    planned = [group.as_planned(problem) for group in sharded for problem in group.problems]
+    tasks = len(as_tasks(plan, plan.parts)) + sum(problem.shards for problem in planned)
+    regrouped = sum(problem.rows for group in sharded for problem in group.problems)
+    regrouped += sum(route.rows_to_split() for route in routes) if plan.parts else 0
+    needs = [part.memory for part in plan.parts] + [group.memory for group in sharded]
     report = RunReport(
         status=status,
         output=job.output,
@@ -27,9 +35,10 @@ def report_of(job: Job, plan: Plan, status: str, execution: Execution | None = N
         series=int(largest(locations.group_of, locations.series, len(locations.groups)).sum()),
         rows=int(locations.rows.sum()),
         largest_problem=int(plan.problems.values.max()),
-        tasks=execution.tasks if execution else len(as_tasks(plan, plan.parts)),
-        regrouped_rows=sum(route.rows_to_split() for route in routes),
-        predicted_memory=PROCESS_BYTES + max((part.memory for part in plan.parts), default=0),
+        tasks=execution.tasks if execution else tasks,
+        regrouped_rows=regrouped,
+        predicted_memory=PROCESS_BYTES + max(needs, default=0),
+        sharded=list(map(asdict, execution.sharded if execution else planned)),
         draws=plan.fewest_draws,
         draws_from=describe_draws(plan.options),
         failures=dict(

@@ -20,6 +20,8 @@ class RunReport:
     reused_rows: int = 0  # finished by an earlier, interrupted run
     regrouped_rows: int = 0  # that were copied once more, to bring each problem's rows together
     predicted_memory: int = 0  # the peak, in bytes, of a process that runs the largest task
+    # For each sharded problem: its name, key, shards, coupling_rows, and the rounds that it took.
+    sharded: Sequence[Mapping[str, Any]] = field(default_factory=list)
     zeros: int = 0  # reconciled forecasts that are exactly 0
     optimality: float = 0.0  # the worst
     iterations: int = 0  # the most that a problem took

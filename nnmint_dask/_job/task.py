@@ -1,7 +1,6 @@
 """The main task: read some parts, reconcile them, and stage their files."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,20 +8,17 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, NnmintError
-from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
-from nnmint_dask._publish.delta import in_delta_types
-from nnmint_dask._publish.staging import Receipt, require_lease_visible, stage_file, write_receipts
+from nnmint_dask._publish.staging import Receipt, require_lease_visible, write_receipts
+from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.axes import draw_identities
 from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import cell_text
-from nnmint_dask._tables.identity.row_sets import split_rows
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._tables.tally import Tally
@@ -36,7 +32,7 @@ class PartInputs:
     part: Part
     rows: RoutedRows
     residuals: RoutedRows | None  # or the history
-    folders: dict[tuple[str | None, ...], str]  # by the values of the output's partitions
+    folders: Folders
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,10 +66,7 @@ class TableSettings:
 class TaskSettings(TableSettings):
     """The options and paths that are the same for every task of a job."""
 
-    partitions: tuple[str, ...]  # of the output
-    delta_shape: Shape | None  # the input's columns as a Delta table holds them
-    staging: str
-    lease: str
+    writer: Writer
     threads: int = 1  # that may share a problem's draws
 
 
@@ -81,7 +74,7 @@ def solve_parts(
     settings: TaskSettings, parts: list[PartInputs]
 ) -> tuple[list[Receipt], list[Failure]]:
     """Return a receipt for each finished part. They are stored even if a later part raises."""
-    require_lease_visible(settings.lease)
+    require_lease_visible(settings.writer.lease)
     receipts, failures = [], []
     try:
         with serial_blas():
@@ -92,7 +85,7 @@ def solve_parts(
                 else:
                     failures += result
     finally:
-        write_receipts(settings.staging, receipts)
+        write_receipts(settings.writer.staging, receipts)
     return receipts, failures
 
 
@@ -120,36 +113,10 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         return solved.failures
     tally.add(solved.tally)
 
-    files = []
     with tally.timing("write"):
-        for name, values in solved.added.arrays().items():
-            is_list = isinstance(values, pa.ChunkedArray)
-            table = table.append_column(name, values if is_list else pa.array(values))
-        shape = settings.delta_shape or inputs.rows.scanner.shape
-        table = in_delta_types(table, shape) if settings.delta_shape else table
-        for folder, rows in _by_folder(table, settings.partitions, inputs):
-            content = shape.parquet_bytes(rows, settings.partitions)
-            files.append(
-                stage_file(settings.staging, inputs.part.fingerprint, content, len(rows), folder)
-            )
-    return Receipt(inputs.part.fingerprint, files, solved.signature, tally)
-
-
-def _by_folder(
-    table: pa.Table, partitions: tuple[str, ...], inputs: PartInputs
-) -> Iterator[tuple[str, pa.Table]]:
-    if len(inputs.folders) == 1:
-        yield next(iter(inputs.folders.values())), table
-        return
-    sets, whole = split_rows(table, partitions), None
-    for k in range(len(sets)):
-        rows = sets[k]
-        folder = inputs.folders[tuple(cell_text(sets.examples, k, name) for name in partitions)]
-        if rows[-1] - rows[0] + 1 == len(rows):
-            yield folder, table.slice(int(rows[0]), len(rows))
-        else:
-            whole = table.combine_chunks() if whole is None else whole
-            yield folder, whole.take(rows)
+        fingerprint = inputs.part.fingerprint
+        files = settings.writer.stage(table, solved.added, fingerprint, inputs.folders)
+    return Receipt(fingerprint, files, solved.signature, tally)
 
 
 def name_varying_series(settings: TableSettings, one: RoutedRows, other: RoutedRows) -> Failure:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import nnmint_dask._options.parsers as parse
+from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._options.aggregate import AggregateOptions
 from nnmint_dask._options.group import OptionGroup, define
 from nnmint_dask._options.table import TableOptions
 from nnmint_dask._options.where import InputOptions
+from nnmint_dask._spelling import spell
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +51,30 @@ class OutputOptions(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class GroupOutputOptions(OutputOptions):
-    """The same, for a run whose groups succeed or fail one by one."""
+    """The same, for a run whose groups succeed or fail one by one, and may be sharded."""
 
     keep_going: bool = define(False, "Finish the good groups, and list the bad ones.", parse.switch)
+    shard_by: str | None = define(
+        None,
+        "Spread each problem over the workers by this key. [default: only one that fits no "
+        "worker, by the key that couples least]",
+        metavar="KEY",
+    )
+
+    def check_sharding(self, options: TableOptions) -> None:
+        if self.shard_by is None:
+            return
+        if obstacle := options.obstacle_to_sharding:
+            raise OptionError(
+                f"{spell('shard_by')} does not combine with {obstacle}. Drop one of them.",
+                "shard_by",
+            )
+        if self.shard_by not in options.keys:
+            raise OptionError(
+                f"{spell('shard_by')} must be one of {spell('keys')}, and '{self.shard_by}' is not. "
+                f"{suggest(self.shard_by, options.keys)}",
+                "shard_by",
+            )
 
 
 JOB_OPTIONS = (TableOptions, InputOptions, GroupOutputOptions, ClusterOptions)

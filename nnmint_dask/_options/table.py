@@ -253,6 +253,29 @@ class TableOptions(DrawOptions):
             warn_unused("childless", f"with {spell('hierarchy')}, which names the bottom series")
 
     @property
+    def obstacle_to_sharding(self) -> str | None:
+        """An option that needs each problem on one worker, as the user writes it."""
+        for name in (
+            "hierarchy",
+            "id_separator",
+            "quantiles",
+            "keep_draws",
+            "sample",
+            "whole_units",
+        ):
+            if (given := getattr(self, name)) is not None and (name == "hierarchy" or given):
+                return spell(name)
+        for name, is_able in (
+            ("method", self.chosen_method.can_shard),
+            ("weights", self.weighting.can_shard),
+            ("solver", self.effective_solver == DrawOptions.solver),
+            ("childless", self.childless != "leaf"),
+        ):
+            if not is_able:
+                return spell(name, getattr(self, name))
+        return None if self.keys else f"a single series, without {spell('keys')}"
+
+    @property
     def has_ids(self) -> bool:
         return self.hierarchy is not None or self.id_separator is not None
 

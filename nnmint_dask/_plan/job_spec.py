@@ -121,6 +121,7 @@ class Job(FileJob):
         options = TableOptions.take(given)
         paths = resolve_paths(input), storage.resolve(output)
         handling = GroupOutputOptions.take(given)
+        handling.check_sharding(options)
         with collecting() as warnings:
             options.warn_of_unused_options()
         if not options.uses_residuals:

@@ -131,23 +131,15 @@ def locate_problems(dataset: Dataset, axes: Axes, runner: Runner, stage: str) ->
                     first_draws[number] = draw, count + known * (draw == least)
         members.append(_NumberSet(np.unique(np.concatenate(numbered))))
 
-    # Results are recorded in the order of the fragments, so that every run numbers them alike.
-    early: dict[int, list[list[_BatchProblems]]] = {}
-    recorded = 0
-
-    def arrived(number: int, fragments: list[list[_BatchProblems]]) -> None:
-        nonlocal recorded
-        early[number] = fragments
-        while recorded in early:
-            for fragment in early.pop(recorded):
-                record(fragment)
-            recorded += 1
+    def arrived(_: int, fragments: list[list[_BatchProblems]]) -> None:
+        for fragment in fragments:
+            record(fragment)
 
     if set(axes.problem) <= set(dataset.partitions) and not axes.sample:
         for fragment in _from_partitions(dataset, axes):
             record(fragment)
     else:
-        runner.run(stage, scan_tasks(dataset, axes.draw, _from_rows, axes), arrived)
+        runner.run_in_order(stage, scan_tasks(dataset, axes.draw, _from_rows, axes), arrived)
     count = len(problems)
     series = np.array([first_draws[k][1] for k in range(count)]) if axes.sample else rows[:count]
     sizes = rows[:count], series

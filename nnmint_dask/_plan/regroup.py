@@ -7,8 +7,10 @@ each of them, and one that many need is split among them once, through a scratch
 import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +20,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.schema import Shape, is_ordered
-from nnmint_dask._io.source import BATCH_ROWS, ROWS_PER_TASK, Fragment, Scanner
+from nnmint_dask._io.source import BATCH_ROWS, ROWS_PER_TASK, Dataset, Fragment, Scanner
 from nnmint_dask._plan.locate import Locations, members_of
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
@@ -34,7 +36,7 @@ class _Direct(NamedTuple):
     is_shared: bool  # it holds other destinations' rows too
 
 
-class _Spilled(NamedTuple):
+class Spilled(NamedTuple):
     """A slice of a scratch file, in bytes."""
 
     path: str
@@ -48,13 +50,13 @@ class RoutedRows:
 
     scanner: Scanner
     axes: Axes
-    places: list[_Direct | _Spilled] = field(default_factory=list)
+    places: list[_Direct | Spilled] = field(default_factory=list)
     problems: Hashes | None = None  # picks its rows out of shared fragments
 
     def batches(self) -> Iterator[pa.Table]:
         wanted = None if self.problems is None else Index.of(np.array(self.problems))
         for place in self.places:
-            if isinstance(place, _Spilled):
+            if isinstance(place, Spilled):
                 yield pa.ipc.open_stream(storage.read(*place)).read_all()
                 continue
             for batch in place.fragment.batches(self.scanner):
@@ -65,7 +67,10 @@ class RoutedRows:
                     yield batch
 
     def read(self) -> pa.Table:
-        return pa.concat_tables(self.batches())
+        if self.places:
+            return pa.concat_tables(self.batches())
+        shape, names = self.scanner.shape, self.scanner.names
+        return pa.table({name: pa.array([], shape.held_type(name)) for name in names})
 
 
 def _compact(table: pa.Table, shape: Shape) -> pa.Table:
@@ -79,27 +84,60 @@ def _compact(table: pa.Table, shape: Shape) -> pa.Table:
     return table
 
 
+class Router(Protocol):
+    """Says where rows go. It travels with every task, so it is small."""
+
+    @property
+    def count(self) -> int:
+        """The number of destinations."""
+
+    @property
+    def nbytes(self) -> int:
+        """What it takes in a task."""
+
+    def destinations(self, batch: pa.Table) -> Integers:
+        """Return each row's, or `count` if nothing needs it."""
+
+
+@dataclass(frozen=True)
+class _ProblemRouter:
+    axes: Axes
+    path: str  # of each wanted problem's route
+    n_routes: int
+    count: int
+
+    @property
+    def nbytes(self) -> int:
+        return 80 * self.n_routes
+
+    @cached_property
+    def _routes(self) -> tuple[Index, Integers]:
+        routes = np.frombuffer(storage.read(self.path), _ROUTE)
+        return Index.of(routes["problem"].copy()), np.append(routes["destination"], self.count)
+
+    def destinations(self, batch: pa.Table) -> Integers:
+        index, destination_of = self._routes
+        return destination_of[index.find(problem_identities(batch, self.axes))]
+
+
 def _split_fragments(
-    fragments: dict[int, Fragment], scanner: Scanner, axes: Axes, routes_path: str
+    fragments: dict[int, Fragment], scanner: Scanner, router: Router, scratch: str
 ) -> tuple[str, Integers]:
     """Write one scratch file, in which a slice holds a batch's rows for one destination.
 
     Returns its path, and a (destination, fragment, start, end) for each slice.
     """
-    routes = np.frombuffer(storage.read(routes_path), _ROUTE)
-    index = Index.of(routes["problem"].copy())
-    nowhere = int(routes["destination"].max()) + 1
-    destination_of = np.append(routes["destination"], nowhere).astype(np.uint32)
-    path, slices, written = f"{routes_path}-rows-{uuid.uuid4().hex}", [], 0
+    router = copy(router)  # what it caches must not outlive the task
+    path, slices, written = f"{scratch}/rows-{uuid.uuid4().hex}", [], 0
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with storage.creating(path) as file:
         for number, fragment in fragments.items():
             for batch in fragment.batches(scanner):
-                destinations = destination_of[index.find(problem_identities(batch, axes))]
+                destinations = router.destinations(batch).astype(np.uint32)
                 everything = np.arange(len(batch), dtype=np.uint32)
-                start, rows = group_by(destinations, everything, nowhere + 1)
+                start, rows = group_by(destinations, everything, router.count + 1)
                 for k in np.flatnonzero(np.diff(start[:-1])):
-                    table = _compact(batch.take(rows[start[k] : start[k + 1]]), scanner.shape)
+                    table = _compact(_take(batch, rows[start[k] : start[k + 1]]), scanner.shape)
                     sink = pa.BufferOutputStream()
                     with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
                         stream.write_table(table)
@@ -108,6 +146,40 @@ def _split_fragments(
                     slices.append((k, number, written, written + len(content)))
                     written += len(content)
     return path, np.array(slices, np.int64).reshape(-1, 4)
+
+
+def _take(table: pa.Table, rows: Integers) -> pa.Table:
+    """The rows are in order. Neighbours need no copy."""
+    if rows[-1] - rows[0] + 1 == len(rows):
+        return table.slice(int(rows[0]), len(rows))
+    return table.take(rows)
+
+
+def split_dataset(
+    dataset: Dataset,
+    numbers: Sequence[int],
+    scanner: Scanner,
+    router: Router,
+    runner: Runner,
+    scratch: str,
+) -> Iterator[tuple[int, int, Spilled]]:
+    """Split the fragments with these `numbers`. Yield each slice after its destination and fragment.
+
+    Slices come in the order of the input.
+    """
+    sizes = [dataset.fragments[k].rows for k in numbers]
+    memory = int(min(max(sizes, default=0), BATCH_ROWS) * (3 * dataset.row_bytes + 40))
+    tasks = [
+        Task(
+            _split_fragments,
+            ({k: dataset.fragments[k] for k in run}, scanner, router, scratch),
+            memory + router.nbytes,
+        )
+        for run in batched(numbers, sizes, ROWS_PER_TASK)
+    ]
+    for path, slices in runner.gather("regrouping", tasks):
+        for destination, fragment, start, end in slices.tolist():
+            yield destination, fragment, Spilled(path, start, end)
 
 
 class Routes:
@@ -121,7 +193,7 @@ class Routes:
     ) -> None:
         self.locations, self._destination_of = locations, destination_of
         self._fragments = locations.dataset.fragments
-        self._scanner = locations.dataset.scanner(names)
+        self.scanner = locations.dataset.scanner(names)
         self._fragments_of: list[list[int]] = [[] for _ in range(count)]
         self._readers: list[int] = []  # by fragment
         for fragment in range(len(self._fragments)):
@@ -145,7 +217,7 @@ class Routes:
         problems_of = members_of(self._destination_of, len(self._fragments_of))
         delivered = {}
         for destination in wanted:
-            rows = delivered[destination] = RoutedRows(self._scanner, self.locations.axes)
+            rows = delivered[destination] = RoutedRows(self.scanner, self.locations.axes)
             for k in self._fragments_of[destination]:
                 if self._readers[k] > _MAX_READERS:
                     rows.places += spilled.pop((destination, k))
@@ -157,7 +229,7 @@ class Routes:
 
     def _split(
         self, numbers: list[int], wanted: Sequence[int], runner: Runner, scratch: str
-    ) -> dict[tuple[int, int], list[_Spilled]]:
+    ) -> dict[tuple[int, int], list[Spilled]]:
         """Split these fragments, and return the slices by (destination, fragment)."""
         is_wanted = np.isin(self._destination_of, wanted)
         routes = np.empty(int(is_wanted.sum()), _ROUTE)
@@ -165,21 +237,12 @@ class Routes:
         routes["destination"] = self._destination_of[is_wanted]
         routes_path = f"{scratch}/routes-{uuid.uuid4().hex[:12]}"
         storage.write(routes_path, routes.tobytes())
-        spilled: dict[tuple[int, int], list[_Spilled]] = defaultdict(list)
-
-        def record(_: int, result: tuple[str, Integers]) -> None:
-            for destination, fragment, start, end in result[1].tolist():
-                spilled[destination, fragment].append(_Spilled(result[0], start, end))
-
-        sizes, row_bytes = (
-            [self._fragments[k].rows for k in numbers],
-            self.locations.dataset.row_bytes,
+        router = _ProblemRouter(
+            self.locations.axes, routes_path, len(routes), len(self._fragments_of)
         )
-        memory = int(min(max(sizes), BATCH_ROWS) * (3 * row_bytes + 40)) + 80 * len(routes)
-        common = (self._scanner, self.locations.axes, routes_path)
-        tasks = [
-            Task(_split_fragments, ({k: self._fragments[k] for k in run}, *common), memory)
-            for run in batched(numbers, sizes, ROWS_PER_TASK)
-        ]
-        runner.run("regrouping", tasks, record)
+        spilled: dict[tuple[int, int], list[Spilled]] = defaultdict(list)
+        for destination, fragment, place in split_dataset(
+            self.locations.dataset, numbers, self.scanner, router, runner, scratch
+        ):
+            spilled[destination, fragment].append(place)
         return spilled

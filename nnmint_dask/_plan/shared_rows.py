@@ -87,7 +87,7 @@ class SharedRoutes(Routes):
         places = list(dict.fromkeys(place for rows in several for place in rows.places))
         picked = [rows.problems for rows in several if rows.problems is not None]
         problems = np.concatenate(picked) if picked else None
-        return RoutedRows(self._scanner, self.locations.axes, places, problems)
+        return RoutedRows(self.scanner, self.locations.axes, places, problems)
 
 
 def distinct_pairs(readers: Integers, tags: Integers) -> Integers:

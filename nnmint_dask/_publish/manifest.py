@@ -27,6 +27,20 @@ class OutputFile:
     sha256: str
 
 
+@dataclass(frozen=True)
+class ShardedProblem:
+    """An entry of the summary's `sharded`. Such problems have the first parts, in this order.
+
+    Each has a part for every shard, and then one for its coupling rows. An empty one has no file.
+    """
+
+    name: str
+    key: str
+    shards: int
+    coupling_rows: int
+    rounds: int = 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
     format: str = FORMAT
@@ -45,6 +59,11 @@ class Manifest:
     @property
     def is_delta(self) -> bool:
         return self.settings.get("format") == "delta"
+
+    @property
+    def sharded(self) -> list[ShardedProblem]:
+        names = [f.name for f in fields(ShardedProblem)]
+        return [ShardedProblem(*map(own.get, names)) for own in self.summary.get("sharded", ())]
 
     def encode(self) -> bytes:
         return json.dumps(asdict(self), indent=1).encode()

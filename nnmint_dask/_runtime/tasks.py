@@ -127,6 +127,20 @@ class Runner(ABC):
         finally:
             is_over.set()
 
+    def run_in_order(self, stage: str, tasks: Sequence[Task], on_result: OnResult) -> None:
+        """The same, but results wait for those of earlier tasks, so that every run is alike."""
+        early: dict[int, Any] = {}
+        passed = 0
+
+        def arrived(number: int, result: Any) -> None:
+            nonlocal passed
+            early[number] = result
+            while passed in early:
+                on_result(passed, early.pop(passed))
+                passed += 1
+
+        self.run(stage, tasks, arrived)
+
     def gather(self, stage: str, tasks: Sequence[Task]) -> list[Any]:
         results: list[Any] = [None] * len(tasks)
         self.run(stage, tasks, results.__setitem__)

@@ -49,6 +49,8 @@ class Certificate(NamedTuple):
     aggregate_residual: Floats  # r_a
     factor_residual: Floats  # r_z
     offsets: Floats  # with limits, from `forecasts` to the clipped values
+    energy: float  # E
+    distance: float  # the share of `error` that is b's distance from p
 
     @property
     def optimality(self) -> float:
@@ -62,7 +64,7 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     valid, and is the tighter one for solvers that derive their multipliers from b.
     """
     system, base, factor = problem.system, problem.base, problem.system.covariance.factor
-    shifted, factor_residual = (base, np.empty(0)), np.empty(0)
+    shifted, factor_residual = problem.pulled or (base, np.empty(0)), np.empty(0)
     if factor is not None:
         z = column_sums(candidate.factor_multipliers)
         shifted = _minus_product(base, factor, z)
@@ -85,9 +87,12 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
         factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
+    if problem.pulled:  # other shards have smaller series, and residuals of their own
+        least_size = problem.share * problem.small_size
     error = energy / least_size + distance
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
-    return Certificate(forecasts, error, miss, x, residual, factor_residual, offsets)
+    residuals = residual, factor_residual
+    return Certificate(forecasts, error, miss, x, *residuals, offsets, energy, distance)
 
 
 def _minus_product(base: Floats, factor: Floats | BlockFactor, z: Floats) -> tuple[Floats, Floats]:

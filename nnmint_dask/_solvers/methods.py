@@ -9,6 +9,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
+from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
 from nnmint_dask._solvers.certificate import Candidate
@@ -58,9 +59,10 @@ def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
     """Solve with the forecasts of 0 fixed, unless some must move."""
     reconcile: Callable[[Problem, SolverOptions], Reconciled] = options.chosen_method.reconcile
     nonnegative = "lower" in options.chosen_method.uses
-    if "fixed" in options.chosen_solver.uses and (held := with_zeros_fixed(problem, nonnegative)):
+    row = problem.system.structure, problem.bases[0], problem.bounds[0]
+    if "fixed" in options.chosen_solver.uses and (held := with_zeros_fixed(*row, nonnegative)):
         with suppress(SeriesFault):
-            return reconcile(held, options)
+            return reconcile(Problem(problem.system, held[0][None], held[1][None]), options)
     return reconcile(problem, options)
 
 
@@ -102,7 +104,7 @@ def summed_up(problem: Problem, forecasts: Floats) -> Reconciled:
     """For a method that solves nothing: make the aggregates of `forecasts` the bottom's sums."""
     for row, series in enumerate(forecasts):
         with _blaming(row):
-            _add_up(problem.system, series)
+            add_up_finite(problem.system.structure, series)
     return Reconciled(forecasts, np.zeros(len(forecasts), np.int64), np.zeros(len(forecasts)))
 
 
@@ -126,12 +128,12 @@ def _optimum(problem: Problem, options: SolverOptions) -> Reconciled:
             given = problem.bases[row], problem.bounds[row], system.n_aggregates
             if side.is_cleared:
                 restore_bottom(forecasts, *given)
-            _add_up(system, forecasts)
-        _put_at_bounds(forecasts, *given)
+            add_up_finite(system.structure, forecasts)
+        put_at_bounds(forecasts, *given)
     return result
 
 
-def _put_at_bounds(forecasts: Floats, base: Floats, bounds: Bounds, n_aggregates: int) -> None:
+def put_at_bounds(forecasts: Floats, base: Floats, bounds: Bounds, n_aggregates: int) -> None:
     """Give held aggregates their bounds exactly, which their sums match to the tolerance."""
     sums = forecasts[:n_aggregates]
     for sign, given, default in ((-1, bounds.lower, 0.0), (1, bounds.upper, np.inf)):
@@ -167,9 +169,9 @@ def _blaming(row: int) -> Iterator[None]:
         raise
 
 
-def _add_up(system: System, forecasts: Floats) -> None:
-    add_up(system.graph, forecasts)
-    if not np.isfinite(forecasts[: system.n_aggregates]).all():
+def add_up_finite(structure: Structure, forecasts: Floats) -> None:
+    add_up(structure.graph, forecasts)
+    if not np.isfinite(forecasts[: structure.n_aggregates]).all():
         raise SeriesFault("The forecasts are too large to add up", "Use larger units.")
 
 

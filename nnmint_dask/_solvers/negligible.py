@@ -25,9 +25,10 @@ def without_negligible(
     if not len(sums := sums[sums > 0]):
         return None
     threshold = NEGLIGIBLE * np.nanmax(np.abs(base))
-    if sums.min() >= threshold:
-        return None
+    return None if sums.min() >= threshold else cleared_below(threshold, base, bounds)
 
+
+def cleared_below(threshold: float, base: Floats, bounds: Bounds) -> tuple[Floats, Bounds]:
     def cleared(values: Floats | None) -> Floats | None:
         return None if values is None else np.where(np.abs(values) < threshold, 0.0, values)
 

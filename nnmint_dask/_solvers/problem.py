@@ -53,7 +53,7 @@ class Problem:
         largest = max(base.max(), -base.min())
         if limits:
             largest = max(largest, limits.lower.max(), -limits.upper.min())
-        exponent = int(np.frexp(largest)[1]) if rescale and not 1 / _USUAL < largest < _USUAL else 0
+        exponent = exponent_for(largest) if rescale else 0
         if exponent:
             base = np.ldexp(base, -exponent)
         if exponent and limits:
@@ -62,6 +62,11 @@ class Problem:
                     np.ldexp(values, -exponent, out=values)
         side = RightHandSide(system, base, nonnegative, deviation, exponent, present, limits)
         return replace(side, is_cleared=bool(cleared), is_only_fixed=not bounds.has_limits)
+
+
+def exponent_for(largest: float) -> int:
+    """Return the power of two by which to divide values of this size."""
+    return 0 if 1 / _USUAL < largest < _USUAL else int(np.frexp(largest)[1])
 
 
 def _fixed_by(limits: Limits, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
@@ -92,6 +97,14 @@ class RightHandSide:
     limits: Limits | None = None  # with them, `nonnegative` says only that b cannot be negative
     is_cleared: bool = False  # of negligible fixed values and bounds
     is_only_fixed: bool = False  # the user gave no bounds, so errors speak of fixed forecasts
+    # Of a shard: ŷ as the coupling rows pull it, in two floats, and its share of the allowed E.
+    pulled: tuple[Floats, Floats] | None = None
+    share: float = 1.0
+
+    @property
+    def start(self) -> Floats:
+        """The forecasts that are solved for. `base` gives the series their sizes."""
+        return self.base if self.pulled is None else self.pulled[0]
 
     @cached_property
     def all_limits(self) -> Limits:

@@ -74,6 +74,15 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
         warn_of_marks(marks.every, advice(marks.every, labels))
 
 
+def warn_of_no_bottom(group: str) -> None:
+    warn(
+        "no-bottom-series",
+        "A group has times without any bottom series, at which all its forecasts become 0",
+        example=group or "the input",
+        remedy="Check for a lost file. Add the bottom series, or drop those rows.",
+    )
+
+
 def warn_of_marks(marks: list[tuple[str, str]], if_sums: str) -> None:
     """`if_sums` says what to do if these keys' values do mark sums."""
     warn(

@@ -24,8 +24,14 @@ from nnmint_dask._tables.identity.row_sets import RowSets, split_rows
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.match import Horizons, ProblemTable, varying_remedy
-from nnmint_dask._tables.periods import check_calendar, group_periods, number_problems, of_one_draw
-from nnmint_dask._tables.stretch_rows import StretchRows, require_small_grid
+from nnmint_dask._tables.periods import (
+    GroupPeriods,
+    check_calendar,
+    group_periods,
+    number_problems,
+    of_one_draw,
+)
+from nnmint_dask._tables.stretch_rows import StretchRows, require_small_grid, timeline_of
 
 _MANY_SERIES = 10_000  # for fewer, a layout of their own costs more than it saves
 
@@ -79,11 +85,16 @@ class Stretches(Horizons):
 class StretchTable(ProblemTable):
     """Its `problems` are stretches, or their draws. `periods` splits them further, by period."""
 
+    _is_whole = True  # whether it has every series of its problems
+
+    def _group_periods(self) -> list[GroupPeriods]:
+        return group_periods(self.periods.examples, self.periods.sizes, self.options)
+
     def _split(self) -> None:
         super()._split()
         self.periods, axes = self.problems, self.axes
         examples = self.periods.examples
-        self._groups = group_periods(examples, self.periods.sizes, self.options)
+        self._groups = self._group_periods()
         self._group_of = np.empty(len(examples), np.int32)  # by period, as are the next two
         self._period_of: list[Any] = [None] * len(examples)
         stretch_of = number_problems(self._groups)
@@ -203,7 +214,7 @@ class StretchTable(ProblemTable):
                 if np.count_nonzero(layer >= 0) < len(before) + len(own):
                     self._refuse_duplicates(np.append(before, own), k)
             forecasts = self._forecasts if self.options.partial == "prorate" else ()
-            return StretchRows.of(stretch, catalog, rows, forecasts, self.options)
+            return StretchRows.of(stretch, catalog, rows, forecasts, self.options, self._is_whole)
         except SeriesFault as fault:  # which says when
             name = partial(describe_series, self.table, axes=self.axes)
             fault.series = fault.series if self.axes.series else ()
@@ -269,7 +280,7 @@ class StretchTable(ProblemTable):
             product = self._catalogs.get(
                 (self._catalog_key(signature), "product"),
                 lambda: ProductStructure(
-                    catalog.structure, arranged.timeline, arranged.is_sum(), source >= 0
+                    catalog.structure, timeline_of(stretch), arranged.is_sum(), source >= 0
                 ),
             )
         except SeriesFault as fault:

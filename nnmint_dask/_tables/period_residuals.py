@@ -11,6 +11,7 @@ from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.periods import Period
 from nnmint_dask._calendar.tiling import tiles, whole_periods
 from nnmint_dask._errors import SeriesFault
+from nnmint_dask._hierarchy.scope import Scope
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.match_stretches import Stretches
@@ -28,12 +29,8 @@ def covariance_over_time(
     arranged, kind_of, by_kind = stretches.arranged, stretches.product.timeline.kind, {}
     for k in kinds:
         has_rows = (arranged.rows[kind_of == k] >= 0).any(axis=0)
-        history = _usable(past, arranged.stretch.periods[int(np.argmax(kind_of == k))], has_rows)
-        is_known = ~np.isnan(history)
-        history[~is_known] = 0.0
-        squares = np.einsum("it,it->i", history, history)
-        history = np.compress(is_known.any(axis=0), history, axis=1)
-        residuals = Residuals(is_known.sum(axis=1), squares, history)
+        like = arranged.stretch.periods[int(np.argmax(kind_of == k))]
+        residuals = residuals_like(like, past, has_rows, arranged.catalog.structure)
         try:
             estimate = options.weighting.covariance(arranged.catalog.structure, residuals)
         except SeriesFault as fault:
@@ -45,20 +42,30 @@ def covariance_over_time(
     )
 
 
+def residuals_like(like: Period, past: PeriodHistory, has_rows: Flags, scope: Scope) -> Residuals:
+    """Return those for periods of one kind, of the series that have such rows."""
+    history = _usable(past, like, has_rows, scope)
+    is_known = ~np.isnan(history)
+    history[~is_known] = 0.0
+    squares = np.einsum("it,it->i", history, history)
+    history = np.compress(is_known.any(axis=0), history, axis=1)
+    return Residuals(is_known.sum(axis=1), squares, history)
+
+
 def is_new(history: Floats) -> Flags:
     return has_too_few((~np.isnan(history)).sum(axis=1))
 
 
-def _usable(past: PeriodHistory, like: Period, has_rows: Flags) -> Floats:
+def _usable(past: PeriodHistory, like: Period, has_rows: Flags, scope: Scope) -> Floats:
     """Return series × periods for the series that have rows of this kind, with NaN for a gap."""
-    history = _own_or_summed(past, like, has_rows)
-    if not is_new(history)[has_rows].all():
+    history = _own_or_summed(past, like, has_rows, scope)
+    if scope.total(~is_new(history)):
         return history
     length = like.kind.minutes
     for other in sorted(past.kinds, key=lambda kind: abs(math.log(kind.minutes / length))):
         history = past.values(other) * math.sqrt(length / other.minutes)
         history[~has_rows] = np.nan
-        if not is_new(history).all():
+        if scope.total(~is_new(history)):
             _warn_of_scaling(like.kind, other)
             return history
     raise SeriesFault(
@@ -68,12 +75,12 @@ def _usable(past: PeriodHistory, like: Period, has_rows: Flags) -> Floats:
     )
 
 
-def _own_or_summed(past: PeriodHistory, like: Period, has_rows: Flags) -> Floats:
+def _own_or_summed(past: PeriodHistory, like: Period, has_rows: Flags, scope: Scope) -> Floats:
     windows, history = past.periods(like.kind), past.values(like.kind)
     for shorter in (kind for kind in reversed(past.kinds) if kind < like.kind):
-        if not (lacking := is_new(history) & has_rows).any():
+        if not scope.total(lacking := is_new(history) & has_rows):
             break
-        if lacking.sum() == has_rows.sum():  # then its own periods are of no use
+        if not scope.total(has_rows & ~lacking):  # then its own periods are of no use
             windows = whole_periods(like, past.periods(shorter))
             history = np.full((len(history), len(windows)), np.nan)
         values = past.values(shorter)

@@ -17,6 +17,7 @@ from nnmint_dask._solvers.top_down import SplitSystem, fill_unused
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.distributions import TableDrawer
 from nnmint_dask._tables.history import HistoryStore
@@ -34,7 +35,7 @@ from nnmint_dask._tables.systems import (
 )
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._tables.whole_units import put_whole_units
-from nnmint_dask._warnings import RunWarning, collecting, merged, warn
+from nnmint_dask._warnings import RunWarning, collecting, merged
 
 Store = TypeVar("Store")
 
@@ -170,7 +171,7 @@ class _GroupSolver:
                 for model, system in enumerate(() if self.options.sample else systems.by_value):
                     self._solve(system, horizons, model)
                 if horizons.structure.n_bottom == 0:
-                    self._warn_of_no_bottom(problems)
+                    warn_of_no_bottom(self.split.describe_group(problems))
             covariances = [system.covariance for system in systems.by_value]
             counts = Tally(
                 outline=horizons.outline,
@@ -189,14 +190,6 @@ class _GroupSolver:
         total.add(of_group)
         if of_group.warnings:
             self.result.warned.append((self.split.identities(problems), of_group.warnings))
-
-    def _warn_of_no_bottom(self, problems: Integers) -> None:
-        warn(
-            "no-bottom-series",
-            "A group has times without any bottom series, at which all its forecasts become 0",
-            example=self.split.describe_group(problems) or "the input",
-            remedy="Check for a lost file. Add the bottom series, or drop those rows.",
-        )
 
     def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
         """Groups with the same series share them, unless they use residuals or history."""

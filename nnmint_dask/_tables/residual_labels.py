@@ -1,5 +1,8 @@
 """Explains series without residuals: keys written differently, or items that are new."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
 import numpy as np
 import pyarrow as pa
 
@@ -10,10 +13,9 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import group_identities, split_groups
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.identity.row_sets import RowSets
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._warnings import warn
 
 _FEW = 0.1  # of a level's series. New items do not explain why no more have residuals.
@@ -37,6 +39,10 @@ class ResidualLabels:
                 labels = column.cast(column.type.value_type).dictionary_encode()
                 table = table.set_column(k, table.field(k), labels.cast(column.type))
         self._tables.append(table)
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        chunks = [as_text(table[name].combine_chunks()).cast(pa.string()) for table in self._tables]
+        return pa.chunked_array(chunks, pa.string())
 
     def near_matches(
         self, lacking: pa.Table, used: Integers, axes: Axes, role: str = "residuals"
@@ -62,46 +68,70 @@ class ResidualLabels:
         return len(rows), describe_near_match(*pair, columns, role)
 
 
-def check_coverage(
-    catalog: Catalog,
-    labels: pa.Table,
-    rows: Integers,
-    has_any: Flags,
-    near: tuple[int, str],
-    options: TableOptions,
-) -> None:
-    """Raise or warn where new items cannot explain the series without residuals.
+@dataclass
+class Coverage:
+    """Which series have any residual. It adds up across the shards of a problem."""
 
-    `rows` are the catalog's series in `labels`, and `near` is what `near_matches` says of them.
-    """
-    (count, example), n_aggregates = near, catalog.structure.n_aggregates
-    stand_in = "a typical variance" if options.needs_residuals else "the residuals of others"
-    if n_aggregates < len(rows) and not has_any[n_aggregates:].any():
-        raise SeriesFault(
-            "No bottom series has a residual",
-            (f"There is {example}. " if count else "")
-            + "Give two or more residuals of each series, with keys and groups written as "
-            f"in the forecasts{_without_residuals(options)}.",
-            np.arange(n_aggregates, len(rows)),
-        )
-    if count:
-        warn(
-            "residual-keys",
-            f"Series get {stand_in}, since their residuals have other keys",
-            count=count,
-            example=example,
-            remedy="Write the keys of the residuals as those of the forecasts.",
-        )
-        return
-    is_bare = np.bincount(catalog.level, has_any) < _FEW * np.bincount(catalog.level)
-    if len(bare := np.flatnonzero(is_bare[catalog.level] & ~has_any)):
-        warn(
-            "residual-levels",
-            f"Series get {stand_in}, since few or none in their level have residuals",
-            count=len(bare),
-            example=describe_cells(labels, rows[bare[0]], labels.column_names) or "the total",
-            remedy="Give residuals for every level, with keys written as in the forecasts.",
-        )
+    bottom: int = 0
+    covered_bottom: int = 0
+    # By level: its series, those that have residuals, and one that has none.
+    levels: dict[int, tuple[int, int, str]] = field(default_factory=dict)
+    near: tuple[int, str] = (0, "")  # what `near_matches` says of those without
+
+    @classmethod
+    def of(
+        cls, level: Integers, n_aggregates: int, has_any: Flags, describe: Callable[[int], str]
+    ) -> "Coverage":
+        counts = np.bincount(level)
+        covered = np.bincount(level[has_any], minlength=len(counts))
+        lacking = np.flatnonzero(~has_any)
+        first = np.sort(lacking[np.unique(level[lacking], return_index=True)[1]])
+        examples = {int(level[i]): describe(i) for i in first.tolist()}
+        levels = {
+            k: (int(counts[k]), int(covered[k]), examples.get(k, ""))
+            for k in (*examples, *np.flatnonzero(counts).tolist())
+        }
+        return cls(len(level) - n_aggregates, int(has_any[n_aggregates:].sum()), levels)
+
+    def add(self, other: "Coverage") -> None:
+        self.bottom += other.bottom
+        self.covered_bottom += other.covered_bottom
+        for k, (count, covered, example) in other.levels.items():
+            known = self.levels.get(k, (0, 0, ""))
+            self.levels[k] = known[0] + count, known[1] + covered, known[2] or example
+        self.near = self.near[0] + other.near[0], self.near[1] or other.near[1]
+
+    def check(self, options: TableOptions, bottom: Integers | Sequence[int] = ()) -> None:
+        """Raise or warn where new items cannot explain the series without residuals.
+
+        A `SeriesFault` names the `bottom` series.
+        """
+        count, example = self.near
+        stand_in = "a typical variance" if options.needs_residuals else "the residuals of others"
+        if self.bottom and not self.covered_bottom:
+            raise SeriesFault(
+                "No bottom series has a residual",
+                (f"There is {example}. " if count else "")
+                + "Give two or more residuals of each series, with keys and groups written as "
+                f"in the forecasts{_without_residuals(options)}.",
+                bottom,
+            )
+        if count:
+            warn(
+                "residual-keys",
+                f"Series get {stand_in}, since their residuals have other keys",
+                count=count,
+                example=example,
+                remedy="Write the keys of the residuals as those of the forecasts.",
+            )
+        elif bare := [own for own in self.levels.values() if own[1] < _FEW * own[0]]:
+            warn(
+                "residual-levels",
+                f"Series get {stand_in}, since few or none in their level have residuals",
+                count=sum(count - covered for count, covered, _ in bare),
+                example=bare[0][2] or "the total",
+                remedy="Give residuals for every level, with keys written as in the forecasts.",
+            )
 
 
 def _without_residuals(options: TableOptions) -> str:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._calendar.labels import label_order
+from nnmint_dask._calendar.periods import Labels
 from nnmint_dask._errors import InputError
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
@@ -29,15 +32,23 @@ from nnmint_dask._tables.columns import (
     sharing_note,
 )
 from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.row_sets import copy_rows, decoded
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.period_history import PeriodHistory
 from nnmint_dask._tables.periods import labels_of
 from nnmint_dask._tables.residual_arrays import ResidualArrays
-from nnmint_dask._tables.residual_labels import ResidualLabels, check_coverage
+from nnmint_dask._tables.residual_labels import Coverage, ResidualLabels
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
 _WHERE = "the residuals"
+
+
+class ShardResiduals(NamedTuple):
+    counts: Integers  # models × series
+    squares: Floats
+    histories: list[tuple[Labels, Floats]]  # with periods, by model: series × those periods
+    coverage: Coverage
 
 
 class ResidualStore:
@@ -68,7 +79,7 @@ class ResidualStore:
 
         `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
         """
-        group, series = self._find(catalog, table, rows)
+        group, series = self._find(catalog.index.keys, table, rows)
         counts, squares = self._checked_sums(catalog, table, rows, series)
         for model in range(len(counts)):
             matrix = None
@@ -79,12 +90,12 @@ class ResidualStore:
 
     def by_kind(self, catalog: Catalog, table: pa.Table, rows: Integers) -> list[PeriodHistory]:
         """The same as `matched`, where forecasts have periods."""
-        group, series = self._find(catalog, table, rows)
+        group, series = self._find(catalog.index.keys, table, rows)
         self._checked_sums(catalog, table, rows, series)
         histories = []
         for model in range(len(self._options.value)):
             numbers = self._periods_of(group, model)
-            labels = labels_of(pa.concat_tables(self._examples).take(numbers), self._axes)
+            labels = self._labels_of(numbers)
             values = partial(self._arrays.matrix, model, series, gap=np.nan)
             histories.append(PeriodHistory(labels, numbers, values, self._options, self._axes))
         return histories
@@ -94,29 +105,71 @@ class ResidualStore:
     ) -> tuple[Integers, Floats]:
         counts, squares = self._arrays.sums(series)
         if not (has_any := counts.max(axis=0) > 0).all():
-            labels = table.select(self._axes.group_and_series)
-            near = self._labels.near_matches(labels.take(rows[series < 0]), series, self._axes)
-            check_coverage(catalog, labels, rows, has_any, near, self._options)
+            first = catalog.structure.n_aggregates
+            coverage = self._coverage(catalog.level, first, table, rows, series, has_any)
+            coverage.check(self._options, np.arange(first, len(rows)))
         where = describe_group(table, rows[0], self._options.axes)
         for value, *sums in zip(self._options.value, counts, squares, strict=True):
             warn_of_zero_residuals(Residuals(*sums), f"'{value}'{' in ' if where else ''}{where}")
         return counts, squares
 
+    def _coverage(
+        self,
+        level: Integers,
+        n_aggregates: int,
+        table: pa.Table,
+        rows: Integers,
+        series: Integers,
+        has_any: Flags,
+    ) -> Coverage:
+        labels = table.select(self._axes.group_and_series)
+        coverage = Coverage.of(
+            level,
+            n_aggregates,
+            has_any,
+            lambda i: describe_cells(labels, rows[i], labels.column_names),
+        )
+        coverage.near = self._labels.near_matches(labels.take(rows[series < 0]), series, self._axes)
+        return coverage
+
+    def of_shard(
+        self, keys: Hashes, level: Integers, n_aggregates: int, table: pa.Table, rows: Integers
+    ) -> "ShardResiduals":
+        """Return those of some of a problem's series, for the caller to check with the others'."""
+        group, series = self._find(keys, table, rows) if len(rows) else (b"", rows)
+        counts, squares = self._arrays.sums(series)
+        coverage = self._coverage(level, n_aggregates, table, rows, series, counts.max(axis=0) > 0)
+        histories = []
+        for model in range(len(counts) if self._keeps_values else 0):
+            numbers = self._periods_of(group, model)
+            values = self._arrays.matrix(model, series, numbers, np.nan)
+            histories.append((self._labels_of(numbers), values))
+        return ShardResiduals(counts, squares, histories, coverage)
+
+    def key_values(self, key: str) -> pa.Array:
+        """Return the distinct values of a key, as text."""
+        return pc.unique(self._labels.column(key))
+
+    def _labels_of(self, numbers: Integers) -> Labels:
+        if not len(numbers):
+            return Labels((), ())
+        return labels_of(pa.concat_tables(self._examples).take(numbers), self._axes)
+
     def history(
         self, catalog: Catalog, table: pa.Table, rows: Integers, model: int
     ) -> tuple[Floats, list[str]]:
         """Return series × periods, oldest first and with NaN for a gap, and the periods' times."""
-        group, series = self._find(catalog, table, rows)
+        group, series = self._find(catalog.index.keys, table, rows)
         periods = self._periods_of(group, model)
         times = [self._times[t] for t in periods]
         return self._arrays.matrix(model, series, periods, np.nan), times
 
-    def _find(self, catalog: Catalog, table: pa.Table, rows: Integers) -> tuple[bytes, Integers]:
+    def _find(self, keys: Hashes, table: pa.Table, rows: Integers) -> tuple[bytes, Integers]:
         """Return the group's identity, and each series' number or -1."""
         group = group_identities(table.slice(int(rows[0]), 1), self._axes)[0]
         if group.tobytes() in self._faults:
             raise InputError(self._faults[group.tobytes()])
-        return group.tobytes(), self._series.find(catalog.index.keys + group)
+        return group.tobytes(), self._series.find(keys + group)
 
     def _periods_of(self, group: bytes, model: int) -> Integers:
         periods = list(self._observed[group][model]) if group in self._observed else []

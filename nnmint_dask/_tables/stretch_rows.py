@@ -34,21 +34,28 @@ class StretchRows:
         rows: Integers,
         forecasts: Sequence[Floats],
         options: TableOptions,
+        is_whole: bool,
     ) -> "StretchRows":
-        """`forecasts` are the table's value columns. A `SeriesFault` names the table's rows."""
+        """`forecasts` are the table's value columns. A `SeriesFault` names the table's rows.
+
+        Unless the catalog `is_whole`, other bottom series may cover a piece that these do not.
+        """
         bottom = rows[:, catalog.structure.n_aggregates :]
         source = np.full((stretch.n_pieces, bottom.shape[1]), -1, np.int32)
         for k in stretch.single_pieces()[::-1].tolist():
             source[stretch.first[k], bottom[k] >= 0] = k  # of two for one piece, the shorter kind
         for piece in np.flatnonzero((source < 0).any(axis=1)).tolist():
             _fill_piece(stretch, piece, bottom, source[piece], forecasts, options)
+            if is_whole and (source[piece] < 0).all():
+                raise uncovered_fault(stretch, piece)
+            if len(absent := np.flatnonzero(source[piece] < 0)) and not options.allow_varying:
+                raise SeriesFault(
+                    f"{counted(len(absent), 'bottom series has', 'bottom series have')} no row for "
+                    f"{stretch.describe_piece(piece)}",
+                    varying_remedy(),
+                    bottom[:, absent].max(axis=0),
+                )
         return cls(stretch, catalog, rows, source)
-
-    @property
-    def timeline(self) -> Timeline:
-        stretch = self.stretch
-        kind = np.array([stretch.kinds.index(period.kind) for period in stretch.periods])
-        return Timeline(stretch.first, stretch.end, stretch.lengths, kind)
 
     def is_hidden(self) -> Flags:
         """Return pieces × bottom series."""
@@ -64,6 +71,11 @@ class StretchRows:
     def any_rows(self) -> Integers:
         """Return a row of each series."""
         return np.asarray(self.rows.max(axis=0))
+
+
+def timeline_of(stretch: Stretch) -> Timeline:
+    kind = np.array([stretch.kinds.index(period.kind) for period in stretch.periods])
+    return Timeline(stretch.first, stretch.end, stretch.lengths, kind)
 
 
 def require_small_grid(stretch: Stretch, n_series: int) -> None:
@@ -95,21 +107,15 @@ def _fill_piece(
             for column in forecasts if needs_forecast else ():
                 lacking = lacking[~np.isnan(column[bottom[k, lacking]])]
             source[lacking] = k
-    if (source < 0).all():
-        period = stretch.periods[over[0]]
-        raise SeriesFault(
-            f"The {period} is only partly covered, or not at all: no bottom series has a row over "
-            f"{stretch.describe_piece(piece)}",
-            f"Add rows of the bottom series, or drop the period. "
-            f"{spell('partial', 'prorate')} needs a longer row of each bottom series to share out.",
-        )
-    if len(absent := np.flatnonzero(source < 0)) and not options.allow_varying:
-        raise SeriesFault(
-            f"{counted(len(absent), 'bottom series has', 'bottom series have')} no row for "
-            f"{stretch.describe_piece(piece)}",
-            varying_remedy(),
-            bottom[:, absent].max(axis=0),
-        )
+
+
+def uncovered_fault(stretch: Stretch, piece: int) -> SeriesFault:
+    return SeriesFault(
+        f"The {stretch.periods[stretch.over(piece)[0]]} is only partly covered, or not at all: no "
+        f"bottom series has a row over {stretch.describe_piece(piece)}",
+        f"Add rows of the bottom series, or drop the period. "
+        f"{spell('partial', 'prorate')} needs a longer row of each bottom series to share out.",
+    )
 
 
 def _nothing_to_share(stretch: Stretch, piece: int, period: int, rows: Integers) -> SeriesFault:

@@ -6,8 +6,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault
-from nnmint_dask._hierarchy.graph import least_overlapping, sum_up
-from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._hierarchy.scope import Scope
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.covariance import Covariance
@@ -46,15 +45,15 @@ def has_too_few(count: Integers) -> Flags:
     return count < 2
 
 
-def wls_var(structure: Structure, residuals: Residuals) -> Covariance:
+def wls_var(scope: Scope, residuals: Residuals) -> Covariance:
     """Each series' mean squared residual."""
-    return estimate_variances(structure, residuals)[0]
+    return estimate_variances(scope, residuals)[0]
 
 
-def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Covariance, Flags]:
+def estimate_variances(scope: Scope, residuals: Residuals) -> tuple[Covariance, Flags]:
     """Return the diagonal of W, and which series are live: neither dead nor new."""
     is_new = has_too_few(residuals.count)
-    if is_new.all():
+    if not scope.total(~is_new):
         raise SeriesFault(
             "No series has two or more residuals",
             "Check that the residuals name the same series as the forecasts, "
@@ -64,40 +63,41 @@ def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Cova
     if not np.isfinite(observed).all():
         too_large = np.flatnonzero(~np.isfinite(observed))
         raise SeriesFault("Residuals are too large to square", "Use larger units.", too_large)
-    observed[_is_dead(structure, observed)] = 0.0
-    return _usable_variances(structure, observed, is_new), observed > 0
+    observed[_is_dead(scope, observed)] = 0.0
+    return _usable_variances(scope, observed, is_new), observed > 0
 
 
-def _least_variances(structure: Structure, observed: Floats) -> Floats:
+def _least_variances(scope: Scope, observed: Floats) -> Floats:
     """Return the least variance that each aggregate may have, given those of its bottom series."""
-    return _SUREST * sum_up(structure.graph, observed[structure.n_aggregates :])
+    return _SUREST * scope.sum_up(observed[scope.n_aggregates :])
 
 
-def _is_dead(structure: Structure, observed: Floats) -> Flags:
-    negligible = _NEGLIGIBLE * (observed / structure.extents()).max()
+def _is_dead(scope: Scope, observed: Floats) -> Flags:
+    negligible = _NEGLIGIBLE * scope.largest(observed / scope.extents())
     is_dead = observed < max(negligible, np.finfo(float).tiny)
-    least = _least_variances(structure, observed * ~is_dead)
+    least = _least_variances(scope, observed * ~is_dead)
     is_dead[: len(least)] |= observed[: len(least)] < least
     return is_dead
 
 
-def _usable_variances(structure: Structure, observed: Floats, is_new: Flags) -> Covariance:
+def _usable_variances(scope: Scope, observed: Floats, is_new: Flags) -> Covariance:
     """Floor the variances of dead items, and give new items one that is typical of their level."""
     is_live = observed > 0
-    if is_live.all():
+    if not scope.total(~is_live):
         return Covariance(observed)
-    typical = np.median(observed[is_live]) if is_live.any() else 1.0
+    level, size = scope.series_levels(), scope.extents()
+    needy = scope.union(np.unique(level[is_new]).tolist())
+    samples = [observed[is_live], (observed / size)[is_live] if needy else observed[:0]]
+    typical, per_bottom, *of_peers = scope.medians(
+        samples + [observed[is_live & (level == own)] for own in needy]
+    )
     # Among small items, the median may be far too large to hold a dead one still.
-    live = np.where(is_live, observed, np.inf)[: structure.n_aggregates]
-    nearby = np.minimum(typical, least_overlapping(structure.graph, live))
+    live = np.where(is_live, observed, np.inf)[: scope.n_aggregates]
+    nearby = np.minimum(typical or 1.0, scope.least_overlapping(live))
     variance = np.where(is_live, observed, _FLOOR * nearby)
-    if is_new.any():
-        level, size = structure.series_levels(), structure.extents()
-        per_bottom = np.median((observed / size)[is_live]) if is_live.any() else 1.0
-        for needy in np.unique(level[is_new]):
-            in_level = level == needy
-            peers, new = observed[in_level & is_live], in_level & is_new
-            variance[new] = np.median(peers) if len(peers) else per_bottom * size[new]
-    dead = np.flatnonzero(~is_live[: structure.n_aggregates])
-    variance[dead] = np.maximum(variance[dead], _least_variances(structure, variance)[dead])
+    for own, median in zip(needy, of_peers, strict=True):
+        new = is_new & (level == own)
+        variance[new] = median or (per_bottom or 1.0) * size[new]
+    dead = np.flatnonzero(~is_live[: scope.n_aggregates])
+    variance[dead] = np.maximum(variance[dead], _least_variances(scope, variance)[dead])
     return Covariance(variance, floored=int((~is_live & ~is_new).sum()), imputed=int(is_new.sum()))

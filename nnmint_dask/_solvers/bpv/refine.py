@@ -35,7 +35,7 @@ def bpv(
     bounded = BoundedAggregates(problem, tolerance) if has_bounded_sums else None
     aim = bounded.aim if bounded else tolerance
     most = limited.BOUNDED_STEPS if bounded else ROUND_STEPS
-    goal = Goal(aim * problem.small_size, min(limit, most), problem.nonnegative)
+    goal = Goal(aim * problem.share * problem.small_size, min(limit, most), problem.nonnegative)
     candidate = first or _first_round(problem, bounded, goal)
     best, iterations, least, previous, stalls = None, 0, np.inf, np.inf, 0
     for _ in range(_ROUNDS):
@@ -101,9 +101,9 @@ def _first_round(
     if problem.limits:
         return limited.first_round(problem, _softening(problem, bounded), goal)
     system = problem.system
-    target = round_target(system.variance, problem.base, system.n_aggregates, goal.target)
+    target = round_target(system.variance, problem.start, system.n_aggregates, goal.target)
     free = np.ones(system.structure.n_bottom, bool)
-    return solve_round(system, problem.base, goal._replace(target=target), free)
+    return solve_round(system, problem.start, goal._replace(target=target), free)
 
 
 def _certified(

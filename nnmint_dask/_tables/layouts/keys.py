@@ -96,14 +96,17 @@ def _catalog(
     graph = graph_from_edges(n_aggregates, len(rows), *edges)
     structure = Structure(graph, level[:n_aggregates])
     if childless != "zero" and not structure.sizes.all():
-        empty = rows[:n_aggregates][structure.sizes == 0]
-        raise SeriesFault(
-            f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
-            f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
-            f"ragged, or {spell('childless', 'zero')} to give such rows 0.",
-            empty,
-        )
+        raise childless_fault(rows[:n_aggregates][structure.sizes == 0])
     return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels[::-1], names))
+
+
+def childless_fault(rows: Integers) -> SeriesFault:
+    return SeriesFault(
+        f"{counted(len(rows), 'aggregate has', 'aggregates have')} nothing beneath",
+        f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
+        f"ragged, or {spell('childless', 'zero')} to give such rows 0.",
+        rows,
+    )
 
 
 @lru_cache(maxsize=64)

@@ -37,7 +37,7 @@ class _Origin(NamedTuple):
 def first_round(problem: RightHandSide, softening: Softening, goal: Goal) -> Candidate:
     system, limits, n_aggregates = problem.system, problem.limits, problem.system.n_aggregates
     assert limits
-    start, lower, upper = problem.base, limits.lower[n_aggregates:], limits.upper[n_aggregates:]
+    start, lower, upper = problem.start, limits.lower[n_aggregates:], limits.upper[n_aggregates:]
     if len(blank := np.flatnonzero(limits.blank)):
         start, sums = start.copy(), sum_up(system.graph, start[n_aggregates:].clip(lower, upper))
         start[blank] = sums[blank].clip(limits.lower[blank], limits.upper[blank])

@@ -105,6 +105,8 @@ class PreciseStep:
         )
         self._spend(factor.size * factor.shape[1])
         self.base, self.variance = _exactly(problem.base), _exactly(system.variance)
+        if problem.pulled:
+            self.base = _exactly(problem.pulled[0]) + _exactly(problem.pulled[1])
         blank = np.flatnonzero(limits.blank)
         factor[blank], self.variance[blank] = Decimal(0), self.variance[blank] / _NEGLIGIBLE
         by_column = system.structure.aggregation_matrix().tocsc()

@@ -1,0 +1,1 @@
+"""Reconciles a problem that fits no worker, in shards: some values of one key each."""

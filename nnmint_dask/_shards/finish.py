@@ -1,0 +1,82 @@
+"""Stages the results: each shard's rows, and then the coupling rows as sums of theirs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._publish.staging import StagedFile, require_lease_visible
+from nnmint_dask._publish.writer import Folders, Writer
+from nnmint_dask._shards import scratch
+from nnmint_dask._shards.coupling_rows import CouplingRows
+from nnmint_dask._shards.stored import Shard, StoredShard, passing_faults
+from nnmint_dask._solvers.coupled.coupling import Coarse
+from nnmint_dask._solvers.coupled.shard import HIGH, LOW, sums_by_class
+from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
+from nnmint_dask._solvers.negligible import restore_bottom
+from nnmint_dask._storage import storage
+from nnmint_dask._tables.added import AddedColumns
+from nnmint_dask._tables.tally import Tally
+
+
+class Target(NamedTuple):
+    writer: Writer
+    folders: Folders
+    fingerprint: str
+
+
+class Written(NamedTuple):
+    files: list[StagedFile]
+    tally: Tally
+    places: Integers  # of its classes of bottom series
+    sums: list[Floats]  # by value column
+
+
+def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: Target) -> Written:
+    require_lease_visible(target.writer.lease)
+    stored, options, tally, sums = StoredShard(shard), shard.options, Tally(), []
+    with tally.timing("read"):
+        table = rows.read()
+    with tally.timing("write"), passing_faults(shard):
+        structure, added = stored.structure, AddedColumns(options, table.num_rows)
+        classes, first = stored.classes(structure), structure.n_aggregates
+        for model, name in enumerate(options.reconciled_columns):
+            bottom = scratch.load(answers[model])["answer"] if structure.n_bottom else np.empty(0)
+            forecasts = np.append(np.empty(first), bottom)
+            if is_bounded := bool(options.fixed or options.limit_columns):
+                given = *stored.given(model), first
+                restore_bottom(forecasts, *given)
+            add_up_finite(structure, forecasts)
+            if is_bounded:
+                put_at_bounds(forecasts, *given)
+            added.put(name, stored.rows["rows"], forecasts, stored.rows.get("shown"))
+            zeros, count = np.zeros(structure.n_bottom), classes.n_bottom_classes
+            sums.append(sums_by_class(classes.of_bottom, count, forecasts[first:], zeros, zeros))
+        files = _staged(table, added, target, tally)
+    return Written(files, tally, stored.places(classes.n_bottom_classes), sums)
+
+
+def write_coupling_rows(
+    rows: CouplingRows, coarse: Coarse, sums: Sequence[Floats], target: Target, tally: Tally
+) -> list[StagedFile]:
+    """`sums` are those of all shards."""
+    options, count = rows.options, len(rows.table)
+    added, structure = AddedColumns(options, count), coarse.structure
+    for model, name in enumerate(options.reconciled_columns if count else ()):
+        own = sums[model][coarse.bottom_class]
+        forecasts = np.append(np.empty(structure.n_aggregates), own[:, HIGH] + own[:, LOW])
+        add_up_finite(structure, forecasts)
+        put_at_bounds(values := forecasts[coarse.rows], *rows.given(model), count)
+        added.numbers[name][:] = values
+    return _staged(rows.table, added, target, tally) if count else []
+
+
+def _staged(table: pa.Table, added: AddedColumns, target: Target, tally: Tally) -> list[StagedFile]:
+    tally.zeros += sum(len(own) - int(np.count_nonzero(own)) for own in added.numbers.values())
+    files = target.writer.stage(table, added, target.fingerprint, target.folders)
+    for file in files:
+        storage.flush(f"{target.writer.staging}/{file.name}")
+    return files

@@ -1,0 +1,127 @@
+"""A shard's first task: check its rows, and turn them into arrays."""
+
+import hashlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._errors import SeriesFault
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._publish.staging import require_lease_visible
+from nnmint_dask._shards import scratch
+from nnmint_dask._shards.residuals import ResidualNotes, read_residuals
+from nnmint_dask._shards.stored import Shard, class_grid, structure_arrays, value_arrays
+from nnmint_dask._solvers.limits import limits_of
+from nnmint_dask._solvers.methods import prepare_bases
+from nnmint_dask._tables.columns import bounds_of, numbers_of
+from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.match_shard import classes_of, key_texts, match_shard
+from nnmint_dask._tables.match_stretches import Stretches
+from nnmint_dask._tables.tally import Tally
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What the shards of one problem are prepared with."""
+
+    name: str
+    key: str
+    coupled_keys: tuple[str, ...]  # those that the coupling rows set
+    calendar: pa.Table | None
+    lease: str
+    group_folder: str  # for what the problems of the group share
+
+    def where(self, value: str, values: tuple[str, ...]) -> str:
+        return self.name + f", column '{value}'" * (len(values) > 1)
+
+
+@dataclass(frozen=True)
+class ShardClasses:
+    identities: Hashes
+    patterns: Integers
+    labels: dict[str, pa.Array]  # by coupled key
+    has_aggregates: Flags  # periods × classes
+    has_bottom: Flags  # pieces × classes
+
+
+@dataclass(frozen=True)
+class Prepared:
+    n_values: int
+    signature: str  # of what all problems of the group must have in common
+    classes: ShardClasses
+    residuals: ResidualNotes | None
+    tally: Tally
+
+
+def prepare_shard(
+    shard: Shard,
+    setting: Setting,
+    rows: RoutedRows,
+    past: RoutedRows | None,
+    known: ResidualNotes | None,
+) -> Prepared:
+    """`known` are the notes on the residuals of this shard of an earlier problem."""
+    require_lease_visible(setting.lease)
+    options, tally = shard.options, Tally()
+    with tally.timing("read"):
+        table = rows.read().combine_chunks()
+    with tally.timing("prepare"):
+        split = match_shard(table, options, setting.calendar)
+        (horizons,) = split.horizons(np.zeros(1, np.int64))
+        catalog, structure, series_rows = horizons.catalog, horizons.structure, horizons.series_rows
+        classes = classes_of(catalog, table, series_rows, setting.coupled_keys, options.axes)
+        arrays = {"classes": classes.of_series, "patterns": classes.patterns}
+        scratch.save(shard.path("structure"), {**structure_arrays(structure), **arrays})
+        _save_rows(shard, horizons)
+        _save_values(shard, setting, split, horizons)
+        if past is not None:
+            series = hashlib.sha256(catalog.index.keys.tobytes()).hexdigest()
+            path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
+            if known is None or known.path != path:
+                patterns, first = (
+                    classes.patterns[classes.of_series],
+                    catalog.structure.n_aggregates,
+                )
+                own = catalog.index.keys, patterns, first, table, series_rows
+                known = read_residuals(past, own, setting.key, options, path)
+        labels = key_texts(
+            table.select(setting.coupled_keys).take(classes.rows), setting.coupled_keys
+        )
+        present = _present(structure, classes.of_series, len(classes.rows))
+    tally.outline = horizons.outline
+    found = ShardClasses(classes.identities, classes.patterns, labels, *present)
+    return Prepared(structure.n_series, split.series_signature(horizons).hex(), found, known, tally)
+
+
+def _present(structure: Structure, of_series: Integers, count: int) -> tuple[Flags, Flags]:
+    grid = class_grid(structure, of_series, count)
+    has_aggregates, has_bottom = np.zeros(grid[2], bool), np.zeros(grid[3], bool)
+    has_aggregates[grid.of_aggregates] = has_bottom[grid.of_bottom] = True
+    return has_aggregates.reshape(-1, count), has_bottom.reshape(-1, count)
+
+
+def _save_rows(shard: Shard, horizons: Horizons) -> None:
+    arrays = {"rows": horizons.rows[0], "shown": horizons.is_shown}
+    if isinstance(horizons, Stretches):
+        arranged = horizons.arranged
+        arrays |= {"source": arranged.source, "has_rows": arranged.rows >= 0}
+        arrays |= {"hidden": horizons.hidden, "shares": horizons.shares}
+        arrays |= {"series_rows": horizons.series_rows}
+    scratch.save(shard.path("rows"), arrays)
+
+
+def _save_values(shard: Shard, setting: Setting, split: ProblemTable, horizons: Horizons) -> None:
+    options, structure, rows = shard.options, horizons.structure, horizons.rows
+    bounds = horizons.take_bounds(bounds_of(split.table, options), rows)
+    bounds = replace(bounds, nonnegative=options.chosen_method.is_nonnegative)
+    for model, value in enumerate(options.value):
+        bases = horizons.take(numbers_of(split.table[value]), rows)
+        try:
+            prepare_bases(bases, structure.n_aggregates, options, bounds.fixed)
+            limits_of(structure.graph, bases[0], bounds[0])  # for what it refuses
+        except SeriesFault as fault:
+            raise split.worded(fault, setting.where(value, options.value), rows[0]) from None
+        scratch.save(shard.path(f"given-{model}"), value_arrays(bases[0], bounds[0]))

@@ -1,0 +1,234 @@
+"""Takes one problem through its stages: prepare the shards, pose, solve in rounds, and write."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.periods import Labels
+from nnmint_dask._errors import ConvergenceError, InputError, SeriesFault
+from nnmint_dask._options import TableOptions
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._publish.staging import Receipt, StagedFile
+from nnmint_dask._publish.writer import Folders, Writer
+from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._shards import scratch
+from nnmint_dask._shards.coarse import ClassRegister
+from nnmint_dask._shards.conversation import Conversation
+from nnmint_dask._shards.coupling_rows import CouplingRows
+from nnmint_dask._shards.faults import word_fault
+from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
+from nnmint_dask._shards.parties import CouplingParty
+from nnmint_dask._shards.plan import ShardedGroup, WholeProblem
+from nnmint_dask._shards.posing import (
+    PastPeriods,
+    pose,
+    pose_shard,
+    posed_name,
+    sum_by_kind,
+    sum_shard_by_kind,
+)
+from nnmint_dask._shards.prepare import Prepared, Setting, prepare_shard
+from nnmint_dask._shards.residuals import (
+    ResidualNotes,
+    all_periods,
+    check_residuals,
+    read_residuals,
+)
+from nnmint_dask._shards.rounds import Rounds
+from nnmint_dask._shards.stored import Shard, ShardFault
+from nnmint_dask._solvers.coupled.coupling import Coupling
+from nnmint_dask._solvers.coupled.search import Search
+from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
+from nnmint_dask._tables.axes import describe_series
+from nnmint_dask._tables.checks import warn_of_no_bottom
+from nnmint_dask._tables.tally import Tally
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the problems of a group share. Lists have the shards, and then the coupling rows."""
+
+    group: ShardedGroup
+    options: TableOptions
+    writer: Writer
+    runner: Runner
+    folder: str
+    past: list[RoutedRows] | None
+    past_axes: Axes | None
+    notes: list[ResidualNotes | None]  # on the residuals that were read last
+
+
+class ProblemRun:
+    """`label` starts the names of its stages. `rows` are each shard's, then the coupling rows."""
+
+    def __init__(
+        self, shared: Shared, problem: WholeProblem, rows: list[RoutedRows], label: str, folder: str
+    ) -> None:
+        self._shared, self._problem, self._rows, self._label = shared, problem, rows, label
+        self._options, self._runner, memory = shared.options, shared.runner, shared.group.memory
+        *shards, self._own = (Shard(k, folder, self._options, memory) for k in range(len(rows)))
+        self._shards = [shard for shard in shards if rows[shard.number].places]
+        self._coupling = CouplingRows(rows[-1], problem, self._options)
+        self.tally, self.signatures = Tally(), [""] * len(shards) + [self._coupling.signature]
+        self._answers: list[list[str | None]] = []  # by value column and shard
+
+    def prepare(self) -> None:
+        """Check the rows, and find the `signatures`."""
+        shared, problem, register = self._shared, self._problem, ClassRegister(self._coupling)
+        coupled = shared.group.cuts.key, self._coupling.keys, problem.calendar
+        setting = Setting(problem.name, *coupled, shared.writer.lease, shared.folder)
+
+        def task(shard: Shard) -> Task:
+            k = shard.number
+            past = shared.past[k] if shared.past else None
+            arguments = shard, setting, self._rows[k], past, shared.notes[k]
+            return Task(prepare_shard, arguments, shard.memory)
+
+        def record(place: int, prepared: Prepared) -> None:
+            shard, notes = self._shards[place], prepared.residuals
+            scratch.save(shard.path("numbers"), {"numbers": register.add(prepared.classes)})
+            self.signatures[shard.number], shared.notes[shard.number] = prepared.signature, notes
+            path = notes.path if notes else ""
+            self._shards[place] = replace(shard, n_values=prepared.n_values, residuals=path)
+            self.tally.add(prepared.tally, new_groups=False)
+
+        tasks = list(map(task, self._shards))
+        self._runner.run_in_order(f"{self._label}preparing shards", tasks, record)
+        self._shards = [replace(shard, n_classes=len(register)) for shard in self._shards]
+        self.tally.outline.add(self._coupling.outline)
+        self._register = register
+
+    def solve(self) -> None:
+        options, self._coarse = self._options, self._register.coarse()
+        del self._register
+        if not self.tally.outline.has_bottom:
+            warn_of_no_bottom(self._shared.group.name)
+            return
+        if self._shared.past:
+            self._read_own_residuals(self._shared.past[-1])
+        for model, value in enumerate(options.value):
+            where = self._problem.name + f", column '{value}'" * (len(options.value) > 1)
+            if options.period and options.needs_residuals:
+                self._sum_by_kind(model, where)
+            if options.weighting.of_forecasts:  # zeros stay 0, unless some must move
+                with suppress(InputError, ConvergenceError):
+                    self._solve(model, where, keeps_zeros=True)
+            if len(self._answers) == model:
+                self._solve(model, where, keeps_zeros=False)
+
+    def write(self, fingerprints: list[str], folders: Folders) -> list[Receipt]:
+        """Stage the files, and return a receipt for each shard and for the coupling rows."""
+        writer, coarse, models = self._shared.writer, self._coarse.of_rows, self._options.value
+        targets = [Target(writer, folders, fingerprint) for fingerprint in fingerprints]
+        sums = [np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS))) for _ in models]
+        files: list[list[StagedFile]] = [[] for _ in targets]
+
+        def record(place: int, written: Written) -> None:
+            files[self._shards[place].number] = written.files
+            for total, own in zip(sums, written.sums, strict=True):
+                add_bottom_sums(total, written.places, own)
+            self.tally.add(written.tally, new_groups=False)
+
+        tasks = [
+            Task(
+                write_shard,
+                (
+                    shard,
+                    self._rows[shard.number],
+                    [own[k] for own in self._answers],
+                    targets[shard.number],
+                ),
+                shard.memory,
+            )
+            for k, shard in enumerate(self._shards)
+        ]
+        with self._wording(self._problem.name):
+            self._runner.run_in_order(f"{self._label}writing shards", tasks, record)
+            files[-1] = write_coupling_rows(self._coupling, coarse, sums, targets[-1], self.tally)
+        tallies = [*(Tally() for _ in self._rows[1:]), self.tally]
+        return list(map(Receipt, fingerprints, files, self.signatures, tallies))
+
+    @property
+    def _notes(self) -> list[ResidualNotes]:
+        numbers = [shard.number for shard in (*self._shards, self._own)]
+        return [notes for k in numbers if (notes := self._shared.notes[k])]
+
+    def _read_own_residuals(self, past: RoutedRows) -> None:
+        rows, shared, path = self._coupling, self._shared, self._own.path("residuals")
+        own, key = rows.series_rows, shared.group.cuts.key
+        series = rows.hashes[own], rows.patterns[own], len(own), rows.table, own
+        shared.notes[-1] = read_residuals(past, series, key, self._options, path)
+        self._own = replace(self._own, residuals=path)
+        with self._wording(shared.group.name):
+            check_residuals(self._notes, key, shared.group.name, self._options)
+
+    def _party(
+        self, function: Callable[..., Any], arguments: Any
+    ) -> tuple[CouplingParty, Conversation]:
+        stage = f"{self._label}weighing"
+        talk = Conversation(stage, function, arguments, self._shards, self._runner, self.tally)
+        return CouplingParty(self._own, self._coupling, self._coarse, talk), talk
+
+    def _sum_by_kind(self, model: int, where: str) -> None:
+        stretch, axes = self._coupling.stretch, self._shared.past_axes
+        assert stretch
+        assert axes
+        likes = [next(p for p in stretch.periods if p.kind == kind) for kind in stretch.kinds]
+        past = PastPeriods(likes, all_periods(self._notes, model), axes)
+
+        def arguments(shard: Shard) -> tuple[int, PastPeriods, Labels]:
+            notes = self._shared.notes[shard.number]
+            assert notes
+            return model, past, notes.periods[model]
+
+        party, talk = self._party(sum_shard_by_kind, arguments)
+        with self._wording(where):
+            sum_by_kind(party, *arguments(self._own))
+            talk.results()
+
+    def _solve(self, model: int, where: str, keeps_zeros: bool) -> None:
+        party, talk = self._party(pose_shard, lambda _: (model, keeps_zeros))
+        with self._wording(where, self._coupling.describe):
+            given = party.given(model)
+        with self._wording(where, self._describe_series, by_series=True):
+            posed = pose(party, model, keeps_zeros, given)
+            floored, imputed = np.sum([posed.counts, *talk.results()], axis=0).max(axis=0)
+        coarse, options, tally = self._coarse.of_rows, self._options, self.tally
+        with self._wording(where, self._coarse.describe):
+            coupling = Coupling(
+                coarse, posed.base, posed.variance, posed.bounds, posed.totals, posed.scale
+            )
+            coupling.require_feasible(options)
+            stored = model, posed_name(model, keeps_zeros), posed.scale
+            rounds = Rounds(
+                self._label, self._shards, stored, coarse, coupling, self._runner, tally
+            )
+            search = Search(coupling, rounds.run, self._problem.rows, options)
+            tally.optimality = max(tally.optimality, search.run())
+        tally.iterations = max(tally.iterations, search.rounds)
+        tally.floored, tally.imputed = tally.floored + int(floored), tally.imputed + int(imputed)
+        self._answers.append(rounds.answers)
+
+    def _describe_series(self, series: int) -> str:
+        rows = self._coupling
+        return describe_series(rows.table, rows.series_rows[series], self._options.axes)
+
+    @contextmanager
+    def _wording(
+        self, where: str, describe: Callable[[int], str] = str, by_series: bool = False
+    ) -> Iterator[None]:
+        """Word the client's faults with `describe`, and have a task word those of a shard."""
+        try:
+            yield
+        except SeriesFault as fault:
+            raise fault.worded(where, describe) from None
+        except ShardFault as passed:
+            shard = next(shard for shard in self._shards if shard.number == passed.shard)
+            arguments = shard, self._rows[shard.number], passed, where, by_series
+            raise self._runner.gather("naming series", [Task(word_fault, arguments, shard.memory)])[
+                0
+            ] from None

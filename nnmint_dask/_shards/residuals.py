@@ -1,0 +1,116 @@
+"""Reads the residuals of a shard or of the coupling rows, and checks those of the whole problem."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.periods import Labels
+from nnmint_dask._options import TableOptions
+from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._shards import scratch
+from nnmint_dask._shards.cuts import coded_labels
+from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.period_history import PeriodHistory
+from nnmint_dask._tables.residual_labels import Coverage
+from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
+
+# Some series: their identities, the keys that each sets, how many are aggregates, a table and rows.
+Series = tuple[Hashes, Integers, int, pa.Table, Integers]
+
+
+@dataclass(frozen=True)
+class ResidualNotes:
+    """What the client learns of the residuals in the scratch file `path`."""
+
+    path: str
+    coverage: Coverage
+    counts: Integers  # by model, as is the next
+    squares: Floats
+    periods: list[Labels]  # where forecasts have periods
+    # Values of the key that only the forecasts have, with their series, and only the residuals.
+    lacking: pa.Table
+    unused: pa.Array
+
+
+def read_residuals(
+    past: RoutedRows, series: Series, key: str, options: TableOptions, path: str
+) -> ResidualNotes:
+    identities, patterns, n_aggregates, table, rows = series
+    store, (levels, level) = ResidualStore(past.batches(), options, len(rows)), _levels(patterns)
+    counts, squares, histories, coverage = store.of_shard(
+        identities, level, n_aggregates, table, rows
+    )
+    coverage.levels = {int(levels[k]): own for k, own in coverage.levels.items()}
+    arrays = {f"history-{model}": values for model, (_, values) in enumerate(histories)}
+    scratch.save(path, {"counts": counts, "squares": squares, **arrays})
+
+    codes, labels, kept = coded_labels(table, key, options.axes)
+    sizes = np.bincount(codes[rows], minlength=kept.max(initial=0) + 1)[kept]
+    own = pa.table({"value": labels, "series": sizes}).filter(sizes > 0)
+    given = store.key_values(key).cast(pa.large_string()).drop_null()
+    lacking = own.filter(pc.invert(pc.is_in(own["value"], given)))
+    unused = given.filter(pc.invert(pc.is_in(given, own["value"].combine_chunks())))
+    sums = counts.sum(axis=1), squares.sum(axis=1)
+    return ResidualNotes(path, coverage, *sums, [own for own, _ in histories], lacking, unused)
+
+
+def _levels(patterns: Integers) -> tuple[Integers, Integers]:
+    levels = np.unique(patterns[np.flatnonzero(np.diff(patterns, prepend=-1))])
+    return levels, np.searchsorted(levels, patterns)
+
+
+def check_residuals(
+    notes: Sequence[ResidualNotes], key: str, group: str, options: TableOptions
+) -> None:
+    """Warn, or raise a `SeriesFault` that names no series."""
+    coverage = Coverage()
+    for own in notes:
+        coverage.add(own.coverage)
+    # A value that is written in another way may have gone to another shard.
+    lacking = pa.concat_tables(own.lacking for own in notes)
+    ours = pa.table({key: lacking["value"]})
+    theirs = pa.table({key: pa.concat_arrays([own.unused for own in notes])})
+    rows, matches = near_matches(ours, theirs, [key])
+    if (count := int(lacking["series"].to_numpy()[rows].sum())) > coverage.near[0]:
+        example = describe_near_match(ours, rows[0], theirs, matches[0], [key], "residuals")
+        coverage.near = count, example
+    coverage.check(options)
+    for model, value in enumerate(options.value):
+        counts = np.array([own.counts[model] for own in notes])
+        squares = np.array([own.squares[model] for own in notes])
+        warn_of_zero_residuals(
+            Residuals(counts, squares), f"'{value}'" + f" in {group}" * bool(group)
+        )
+
+
+def all_periods(notes: Sequence[ResidualNotes], model: int) -> Labels:
+    """Return the periods in which any series of the problem has a residual."""
+    labels = [own.periods[model] for own in notes]
+    pairs = sorted({pair for own in labels for pair in _pairs(own)}, key=str)
+    zone = next((own.zone for own in labels if own.zone), None)
+    return Labels([time for time, _ in pairs], [kind for _, kind in pairs], zone)
+
+
+def history_over(
+    periods: Labels, own: Labels, values: Floats, options: TableOptions, axes: Axes
+) -> PeriodHistory:
+    """Spread `values`, which are series × the `own` periods, over all the `periods`."""
+    place = {pair: k for k, pair in enumerate(_pairs(own))}
+    places = np.array([place.get(pair, -1) for pair in _pairs(periods)], np.int64)
+
+    def columns(numbers: Integers) -> Floats:
+        found, taken = places[numbers], np.full((len(values), len(numbers)), np.nan)
+        taken[:, found >= 0] = values[:, found[found >= 0]]
+        return taken
+
+    return PeriodHistory(periods, np.arange(len(places)), columns, options, axes)
+
+
+def _pairs(labels: Labels) -> list[tuple[str, str | None]]:
+    return list(zip(labels.times, labels.kinds, strict=True))

@@ -1,0 +1,144 @@
+"""A shard as tasks get it, and as they restore it from its scratch files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._errors import NnmintError, SeriesFault
+from nnmint_dask._hierarchy.graph import SumGraph
+from nnmint_dask._hierarchy.product import ProductStructure, Timeline
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._options import TableOptions
+from nnmint_dask._shards import scratch
+from nnmint_dask._shards.scratch import Arrays
+from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.coupled.shard import Classes
+
+BOUNDS = ("fixed", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Shard:
+    """It is small, since it goes to a worker in every round."""
+
+    number: int
+    folder: str
+    options: TableOptions
+    memory: int
+    n_values: int = 0  # these are known once it is prepared
+    n_classes: int = 0  # of the whole problem
+    residuals: str = ""  # their path, which the problems of a group share if they can
+
+    def path(self, name: str) -> str:
+        return f"{self.folder}/{self.number}-{name}"
+
+
+class ShardFault(NnmintError):
+    """A `SeriesFault` on its way to the client, from a task that has no labels to word it with."""
+
+    shard: int
+    fields: dict[str, object]
+
+    @property
+    def fault(self) -> SeriesFault:
+        fault = SeriesFault("", "")
+        vars(fault).update(self.fields)
+        return fault
+
+
+@contextmanager
+def passing_faults(shard: Shard) -> Iterator[None]:
+    try:
+        yield
+    except SeriesFault as fault:
+        error = ShardFault(fault.what)
+        error.shard, error.fields = shard.number, vars(fault)
+        raise error from None
+
+
+def class_grid(structure: Structure, of_series: Integers, count: int) -> Classes:
+    """Return the classes of a structure's own series: with periods, `count` in each layer."""
+    if not isinstance(structure, ProductStructure):
+        return Classes(*np.split(of_series, [structure.n_aggregates]), count, count)
+    periods, pieces = (
+        count * np.arange(len(layers), dtype=of_series.dtype)[:, None]
+        for layers in (structure.sums, structure.cells)
+    )
+    return Classes(
+        structure.of_sums(periods + of_series),
+        structure.of_cells(pieces + of_series[structure.series.n_aggregates :]),
+        count * len(periods),
+        count * len(pieces),
+    )
+
+
+def structure_arrays(structure: Structure) -> Arrays:
+    arrays: Arrays = {}
+    if isinstance(structure, ProductStructure):
+        arrays = structure.timeline._asdict() | {"sums": structure.sums, "cells": structure.cells}
+        structure = structure.series
+    _, start, into, part = structure.graph
+    return arrays | {"start": start, "into": into, "part": part, "level": structure.level}
+
+
+class StoredShard:
+    """Each file is read when it is first needed."""
+
+    def __init__(self, shard: Shard) -> None:
+        self.shard = shard
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        return scratch.load(self.shard.path("structure"))
+
+    @cached_property
+    def rows(self) -> Arrays:
+        """Where the series are in the shard's table and, with periods, how cells are given."""
+        return scratch.load(self.shard.path("rows"))
+
+    @cached_property
+    def series(self) -> Structure:
+        """The hierarchy without an axis of time."""
+        start, into, part, level = (self.arrays[k] for k in ("start", "into", "part", "level"))
+        return Structure(SumGraph(len(level), start, into, part), level)
+
+    @cached_property
+    def structure(self) -> Structure:
+        if not self.shard.options.period:
+            return self.series
+        timeline = Timeline(*(self.arrays[name] for name in Timeline._fields))
+        return ProductStructure(self.series, timeline, self.arrays["sums"], self.arrays["cells"])
+
+    def classes(self, structure: Structure) -> Classes:
+        """Return those of the `series` or of the `structure`, in the shard's own numbering."""
+        return class_grid(structure, self.arrays["classes"], len(self._numbers))
+
+    def places(self, count: int) -> Integers:
+        """Return the whole problem's number for each of `count` classes of this shard."""
+        layers = np.arange(count // len(self._numbers))[:, None]
+        return (self.shard.n_classes * layers + self._numbers).ravel()
+
+    def whole_count(self, count: int) -> int:
+        """Return how many classes the whole problem has, where this shard has `count`."""
+        return count // len(self._numbers) * self.shard.n_classes
+
+    def given(self, model: int) -> tuple[Floats, Bounds]:
+        """Return a value column's forecasts and bounds."""
+        return self.values(scratch.load(self.shard.path(f"given-{model}")))
+
+    def values(self, arrays: Arrays) -> tuple[Floats, Bounds]:
+        nonnegative = self.shard.options.chosen_method.is_nonnegative
+        fixed, lower, upper = map(arrays.get, BOUNDS)
+        return arrays["base"], Bounds(fixed, lower, upper, nonnegative)
+
+    @cached_property
+    def _numbers(self) -> Integers:
+        return scratch.load(self.shard.path("numbers"))["numbers"]
+
+
+def value_arrays(base: Floats, bounds: Bounds) -> dict[str, np.ndarray | None]:
+    return {"base": base} | {name: getattr(bounds, name) for name in BOUNDS}
