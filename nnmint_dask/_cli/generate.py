@@ -11,7 +11,8 @@ from nnmint_dask._errors import InputError, counted
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._options import parsers as parse
 
-_MAX_BOTTOM_CELLS = 100_000_000
+# Of --stores times --items. Streamed examples have other numbers, so the first must not change.
+_MAX_IN_MEMORY, _MAX_STREAMED = 100_000_000, 10_000_000_000
 _YEARS = range(1900, 2201)
 
 
@@ -61,6 +62,7 @@ def _shared_flags(horizons: int) -> Decorator:
             metavar="0.1,0.9,...",
             help="Add these quantiles of the base forecasts.",
         ),
+        click.option("--no-actuals", is_flag=True, help="Leave out the actuals."),
     )
 
 
@@ -78,6 +80,7 @@ def tree(
     periods: int,
     seed: int,
     quantiles: tuple[float, ...] | None,
+    no_actuals: bool,
     levels: int,
 ) -> None:
     """One of the paper's trees: 4 series at K = 1, and 1,650,974 at K = 12."""
@@ -86,7 +89,9 @@ def tree(
 
     _require_empty(folder)
     example = PaperTree(levels, seed)
-    write_example(example, folder, horizons, periods, quantiles=quantiles or ())
+    write_example(
+        example, folder, horizons, periods, quantiles=quantiles or (), actuals=not no_actuals
+    )
     flags = f"--keys {','.join(example.codes)}"
     _explain(folder, example.n_series, counted(horizons, "horizon"), flags, quantiles)
 
@@ -95,7 +100,7 @@ def tree(
 @_shared_flags(horizons=14)
 @single_flag("--countries", type=click.IntRange(1), default=1, help="Independent hierarchies.")
 @single_flag("--stores", type=click.IntRange(1, 100_000), default=12, help="In each country.")
-@single_flag("--items", type=click.IntRange(1), default=500)
+@single_flag("--items", type=click.IntRange(1, _MAX_IN_MEMORY), default=500)
 @single_flag(
     "--density", type=click.FloatRange(0, 1), default=0.8, help="The share of stores with an item."
 )
@@ -120,6 +125,7 @@ def retail(
     periods: int,
     seed: int,
     quantiles: tuple[float, ...] | None,
+    no_actuals: bool,
     countries: int,
     stores: int,
     items: int,
@@ -127,20 +133,35 @@ def retail(
     per: tuple[str, ...],
     first_day: date,
 ) -> None:
-    """Region > store, crossed with category > department > item."""
-    from nnmint_dask._examples.files import write_periods
-    from nnmint_dask._examples.retail import Retailer
+    """Region > store, crossed with category > department > item.
 
-    if stores * items > _MAX_BOTTOM_CELLS:
-        raise click.UsageError(f"--stores times --items is at most {_MAX_BOTTOM_CELLS:,}.")
-    _require_empty(folder)
+    Where --stores times --items is over 100 million, days are streamed in about 1 GB of memory.
+    """
+    from nnmint_dask._examples.files import write_periods, write_streamed
+    from nnmint_dask._examples.retail import PLACES, PRODUCTS, Retailer
+    from nnmint_dask._examples.streamed import StreamedRetailer
+
     calendar, series = Calendar(per, first_day, horizons), 0
+    is_streamed = stores * items > _MAX_IN_MEMORY
+    if stores * items > _MAX_STREAMED:
+        raise click.UsageError(f"--stores times --items is at most {_MAX_STREAMED:,}.")
+    if is_streamed and calendar.has_longer_periods:
+        raise click.UsageError(
+            f"With --per {','.join(per)}, --stores times --items is at most {_MAX_IN_MEMORY:,}. "
+            "Larger examples have only days."
+        )
+    _require_empty(folder)
     for country in range(countries):
-        example = Retailer(items, stores, density, seed, country, first_day.weekday())
+        shape = items, stores, density, seed, country, first_day.weekday()
         name = f"C{country + 1:0{len(str(countries))}}"
-        write_periods(example, folder, calendar, periods, f"country={name}", quantiles or ())
-        series += example.n_series
-    flags = f"--keys {','.join(example.codes)} --group country"
+        files = folder, calendar, periods, f"country={name}", quantiles or (), not no_actuals
+        if is_streamed:
+            series += write_streamed(StreamedRetailer(*shape), *files)
+        else:
+            example = Retailer(*shape)
+            write_periods(example, *files)
+            series += example.n_series
+    flags = f"--keys {','.join(PLACES + PRODUCTS)} --group country"
     times = counted(horizons, "horizon")
     if calendar.has_longer_periods:
         flags += " --period period --partial prorate" if calendar.is_partial else " --period period"

@@ -44,7 +44,8 @@ class Example(ABC):
         return np.random.default_rng([*self._seed, *stream])
 
     def sum_up(self, bottom: Floats) -> Floats:
-        return np.concatenate([np.bincount(x.of_bottom, bottom, x.size) for x in self.levels])
+        sums = [np.bincount(level.of_bottom, bottom, level.size) for level in self.levels[:-1]]
+        return np.concatenate([*sums, bottom])
 
     def summing_matrix(self) -> Any:
         from scipy import sparse
@@ -59,7 +60,9 @@ class Example(ABC):
         for level in self.levels:
             parts.append(np.full(level.size, -1, np.int32))
             if key in level.keys:
-                parts[-1][level.of_bottom] = self.codes[key]
+                # The bottom series are in their own order, and scattering them is slow.
+                places = slice(None) if level is self.levels[-1] else level.of_bottom
+                parts[-1][places] = self.codes[key]
         return np.concatenate(parts)
 
     def quantiles(self, horizon: int, probabilities: Sequence[float]) -> Floats:

@@ -1,7 +1,8 @@
 """Writes an example as Parquet: forecasts, residuals and actuals, partitioned by date."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,10 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._examples.example import Example
 from nnmint_dask._examples.period_model import PeriodModel
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
-from nnmint_dask._examples.retail import Retailer
+from nnmint_dask._examples.retail import Retailer, RetailSeries
+from nnmint_dask._examples.streamed import StreamedRetailer
+
+_ROW_GROUP = 1_000_000
 
 
 def key_table(example: Example) -> pa.Table:
@@ -23,17 +27,30 @@ def key_table(example: Example) -> pa.Table:
 
 def _labels(key: str, codes: Integers) -> pa.Array:
     count = int(codes.max()) + 1
-    numbers = pc.utf8_lpad(pa.array(np.arange(1, count + 1)).cast("string"), len(str(count)), "0")
-    labels = pc.binary_join_element_wise(key.replace("level_", "L"), numbers, "-")
-    return labels.take(pa.array(codes, mask=codes < 0))
+    return _names(key, range(count), count).take(pa.array(codes, mask=codes < 0))
+
+
+def _names(key: str, codes: range, count: int) -> pa.Array:
+    """Return the labels of some of a key's `count` values."""
+    numbers = pa.array(np.arange(codes.start, codes.stop) + 1).cast("string")
+    padded = pc.utf8_lpad(numbers, len(str(count)), "0")
+    return pc.binary_join_element_wise(key.replace("level_", "L"), padded, "-")
+
+
+def _encoded_labels(piece: RetailSeries, key: str) -> pa.Array:
+    """Return a piece's labels as a dictionary, which Parquet stores without hashing each row."""
+    own = piece.codes.get(key)
+    used = range(1) if own is None else range(own.min(), own.max() + 1)
+    codes = piece.series_codes(key)
+    indices = pa.array(codes - used.start, mask=codes < 0)
+    return pa.DictionaryArray.from_arrays(indices, _names(key, used, piece.counts[key]), safe=False)
 
 
 class _Writer:
     """Writes one file for each date, below a partition such as `country=C1`."""
 
-    def __init__(self, example: Example, folder: Path, partition: str, quantiles: Sequence[float]):
-        self._folder, self._partition = folder, partition
-        self._keys = key_table(example)
+    def __init__(self, keys: pa.Table, folder: Path, partition: str, quantiles: Sequence[float]):
+        self._keys, self._folder, self._partition = keys, folder, partition
         # `reconcile` finds these names by itself.
         self._names = [f"forecast-q-{np.format_float_positional(p)}" for p in quantiles]
 
@@ -57,7 +74,38 @@ class _Writer:
         rows = self._keys.slice(len(self._keys) - len(values))  # the bottom series come last
         for title, numbers in {column: values, **more}.items():
             rows = rows.append_column(title, pa.array(numbers))
-        pq.write_table(rows.filter(~np.isnan(values)), leaf / "part-0.parquet")
+        is_known = ~np.isnan(values)
+        self._store(rows if is_known.all() else rows.filter(is_known), leaf)
+
+    def _store(self, rows: pa.Table, leaf: Path) -> None:
+        pq.write_table(rows, leaf / "part-0.parquet")
+
+
+class _PieceWriter(_Writer):
+    """Writes one of the several files that each date of a streamed retailer has."""
+
+    def __init__(
+        self,
+        piece: RetailSeries,
+        name: str,
+        folder: Path,
+        partition: str,
+        quantiles: Sequence[float],
+    ) -> None:
+        keys = pa.table({key: _encoded_labels(piece, key) for key in piece.counts})
+        super().__init__(keys, folder, partition, quantiles)
+        self._name = name
+
+    def _store(self, rows: pa.Table, leaf: Path) -> None:
+        groups = max(1, round(len(rows) / _ROW_GROUP))
+        pq.write_table(
+            rows,
+            leaf / self._name,
+            row_group_size=len(rows) // groups + 1,
+            use_dictionary=[*self._keys.column_names, "y"],
+            write_batch_size=65_536,  # Arrow scans the dictionaries for statistics in every batch
+            store_schema=False,  # so the keys are read as plain text, as a small example's are
+        )
 
 
 def write_example(
@@ -67,12 +115,14 @@ def write_example(
     periods: int,
     partition: str = "",
     quantiles: Sequence[float] = (),
+    actuals: bool = True,
 ) -> None:
     """Write some days of forecasts, and `periods` days of residuals."""
     calendar = Calendar(("day",), FIRST_DAY, horizons)
-    writer = _Writer(example, folder, partition, quantiles)
+    writer = _Writer(key_table(example), folder, partition, quantiles)
     _write_days(writer, example, calendar, periods, quantiles)
-    _write_actuals(writer, example, calendar)
+    if actuals:
+        _write_actuals(writer, example, calendar)
 
 
 def write_periods(
@@ -82,9 +132,10 @@ def write_periods(
     periods: int,
     partition: str = "",
     quantiles: Sequence[float] = (),
+    actuals: bool = True,
 ) -> None:
     """Write each kind of period below `period=KIND`, with `periods` residuals of each."""
-    writer = _Writer(retailer, folder, partition, quantiles)
+    writer = _Writer(key_table(retailer), folder, partition, quantiles)
     for kind in calendar.kinds:
         below = f"period={kind}" if calendar.has_longer_periods else ""
         if kind == "day":
@@ -98,7 +149,41 @@ def write_periods(
         for period in calendar.past(kind, periods):
             days = period.days_from(calendar.first_day)
             writer.residuals(period.start, model.residuals(days), below)
-    _write_actuals(writer, retailer, calendar)
+    if actuals:
+        _write_actuals(writer, retailer, calendar)
+
+
+def write_streamed(
+    retailer: StreamedRetailer,
+    folder: Path,
+    calendar: Calendar,
+    periods: int,
+    partition: str = "",
+    quantiles: Sequence[float] = (),
+    actuals: bool = True,
+) -> int:
+    """Write the calendar's days, and `periods` days of residuals. Return the number of series."""
+
+    def future(horizon: int, day: date, writer: _Writer, piece: RetailSeries) -> None:
+        spread = piece.quantiles(horizon, quantiles) if quantiles else ()
+        writer.forecasts(day, piece.forecasts(horizon), spread)
+        if actuals and "item" in piece.codes:
+            writer.actuals(day, piece.actuals(horizon))
+
+    def past(ago: int, day: date, writer: _Writer, piece: RetailSeries) -> None:
+        writer.residuals(day, piece.residuals(ago))
+
+    def store(
+        write: Callable[[_Writer, RetailSeries], None], number: int, piece: RetailSeries
+    ) -> None:
+        name = f"part-{number:0{len(str(len(retailer.blocks)))}}.parquet"
+        write(_PieceWriter(piece, name, folder, partition, quantiles), piece)
+
+    for horizon, day in enumerate(calendar.future("day")):
+        series = retailer.visit(partial(store, partial(future, horizon, day.start)))
+    for ago, day in enumerate(calendar.past("day", periods), start=1):
+        retailer.visit(partial(store, partial(past, ago, day.start)))
+    return series
 
 
 def _write_days(
