@@ -129,10 +129,14 @@ class _Block(RetailSeries):
         cell += self.codes["store"]
         first = int(cell.min())
         cell -= first
-        rate = np.bincount(cell, self.rate)
+
+        def by_cell(values: Floats) -> Floats:
+            return np.bincount(cell, values).astype(float, copy=False)
+
+        rate = by_cell(self.rate)
         age = np.full(len(rate), _ABSENT)
         np.maximum.at(age, cell, self.age)
-        sales = {day: np.bincount(cell, sold) for day, sold in self._sales.items()}
+        sales = {day: by_cell(sold) for day, sold in self._sales.items()}
         return _Sums(first, rate, age, sales)
 
 
