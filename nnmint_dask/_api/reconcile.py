@@ -20,7 +20,7 @@ from nnmint_dask._api.keywords import (
     WeightingName,
     checking_keywords,
 )
-from nnmint_dask._job.in_memory import reconcile_frame
+from nnmint_dask._job.frames.in_memory import reconcile_frame
 from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions, option_names
 from nnmint_dask._warnings import emitting
 

@@ -11,7 +11,7 @@ from nnmint_dask._cli.display import showing_progress
 from nnmint_dask._cli.signals import ending_on_signals
 from nnmint_dask._cli.summary import summarise
 from nnmint_dask._job.reports import failure_error
-from nnmint_dask._job.run_many import run_many
+from nnmint_dask._job.workflows.run_many import run_many
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import FileJob
 from nnmint_dask._warnings import taken

@@ -38,9 +38,9 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -
     from nnmint_dask._cli.signals import ending_on_signals
     from nnmint_dask._cli.summary import summarise
     from nnmint_dask._job.reports import failure_error
-    from nnmint_dask._job.run_many import run_many
     from nnmint_dask._job.run_report import RunReport
-    from nnmint_dask._job.workflow import read_workflow
+    from nnmint_dask._job.workflows.run_many import run_many
+    from nnmint_dask._job.workflows.workflow import read_workflow
 
     night = day.date() if day else date.today()
     overrides = {name: value for name, value in options.items() if value is not None}

@@ -1,1 +1,1 @@
-"""Runs a job: on files, on a table in memory, or on a Dask table."""
+"""Runs a job on files. `frames` runs one on a table, and `workflows` several together."""

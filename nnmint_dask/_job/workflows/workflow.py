@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
+from nnmint_dask._job.workflows.workflow_yaml import Document, KeyedNode, line_of
 from nnmint_dask._options import AGGREGATE_OPTIONS, JOB_OPTIONS, ClusterOptions, option_names
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job

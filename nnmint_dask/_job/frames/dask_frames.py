@@ -28,8 +28,8 @@ from nnmint_dask._io.opening import (
     load_history,
     load_residuals,
 )
-from nnmint_dask._job.dask_stretches import SummarisedStretches
-from nnmint_dask._job.dask_summary import ProblemSummary, combine, summarise
+from nnmint_dask._job.frames.dask_stretches import SummarisedStretches
+from nnmint_dask._job.frames.dask_summary import ProblemSummary, combine, summarise
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage

@@ -21,7 +21,7 @@ from nnmint_dask._io.opening import (
     load_residuals,
     unused_read_options,
 )
-from nnmint_dask._job.wide_frames import long_companion, melted
+from nnmint_dask._job.frames.wide_frames import long_companion, melted
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
@@ -49,7 +49,7 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
         history=None if history is None else "history",
     )
     if is_dask(frame):
-        from nnmint_dask._job.dask_frames import reconcile_lazily  # slow to import
+        from nnmint_dask._job.frames.dask_frames import reconcile_lazily  # slow to import
 
         return reconcile_lazily(frame, settings, reading, hierarchy, residuals, history)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._job.dask_summary import ProblemSummary
+from nnmint_dask._job.frames.dask_summary import ProblemSummary
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.periods import check_calendar, group_periods, number_problems, of_one_draw
