@@ -53,12 +53,14 @@ class Aggregation(Work):
         if job.options.strict:
             refuse(collected())
         if plan.part_memory > largest_task(limit := self._runner.memory_limit):
+            advice = f"Give workers {format_bytes(limit_for(plan.part_memory))} or more"
+            # Fewer times need no less memory, and fewer values of a key would give partial totals.
+            if group := job.options.group:
+                advice += f", or pick fewer values of '{group[0]}' with {spell('where')}"
             raise NnmintError(
                 f"A task with {sum(plan.levels.values()):,} series needs "
                 f"{format_bytes(plan.part_memory)}, and the largest worker, of "
-                f"{format_bytes(limit)}, allows {format_bytes(largest_task(limit))}.\nGive workers "
-                f"{format_bytes(limit_for(plan.part_memory))} or more, or sum a part of the "
-                f"history at a time with {spell('where')}."
+                f"{format_bytes(limit)}, allows {format_bytes(largest_task(limit))}.\n{advice}."
             )
         # Any row may start a series, so every part depends on the whole history.
         whole = __version__, job.settings_fingerprint, input_fingerprint(self._sources)

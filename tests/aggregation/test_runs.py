@@ -115,9 +115,16 @@ def test_a_row_group_that_exceeds_a_spill_is_cut(tmp_path, small_tasks):
     assert_same_history(pd.read_parquet(tmp_path / "out"), grouping_sets(transactions()))
 
 
-def test_a_part_that_fits_no_worker_is_refused(sales):
-    with pytest.raises(NnmintError, match="Give workers"):
-        aggregate(sales, sales.parent / "out", memory_limit="100MB", **OPTIONS)
+@pytest.mark.parametrize(
+    ("options", "ending"),
+    [
+        ({}, r"or more\.$"),
+        ({"structure": "store,item", "group": "region"}, "fewer values of 'region' with .?where"),
+    ],
+)
+def test_a_part_that_fits_no_worker_is_refused(sales, options, ending):
+    with pytest.raises(NnmintError, match=f"Give workers .* {ending}"):
+        aggregate(sales, sales.parent / "out", memory_limit="100MB", **OPTIONS | options)
 
 
 def test_a_rerun_keeps_the_finished_parts(sales, small_tasks, monkeypatch):
