@@ -89,20 +89,27 @@ def residual_flags(pair):
     return ["--residuals", "past.parquet"]
 
 
-def assert_in_force(pair, result):
-    found, is_total = result["forecast_reconciled"], result["item"].isna()
+def verified(given):
+    for command in (["reconcile", "in.parquet", "out", *given, "--strict"], ["verify", "out"]):
+        done = nnmint(*command)
+        assert done.exit_code == 0, done.output
+    return pd.read_parquet("out")
+
+
+def assert_in_force(pair, result, value="forecast"):
+    found, is_total = result[f"{value}_reconciled"], result["item"].isna()
     is_day = result["period"] == "day"
     assert_allclose(found[is_day & is_total].sum(), found[~is_total].sum())
     assert_allclose(found[~is_day].sum(), found[~is_total].sum() * ("--period" in pair))
     if "--fixed" in pair:
-        assert set(found[result["signed"]]) == {3}
+        assert set(found[result["signed"]]) == set(result[value][result["signed"]])
     for option, column in (("--lower", "least"), ("--upper", "most")):
         if option in pair:
             assert_allclose(found[result[column].notna()], result[column].dropna())
     if "--whole-units" in pair:
-        assert (abs(result["forecast_units"] - found)[~is_total] < 1).all()
-    assert ("forecast_reconciled_q50" in result) == ("--quantiles" in pair)
-    assert ("forecast_draws" in result) == ("--keep-draws" in pair)
+        assert (abs(result[f"{value}_units"] - found)[~is_total] < 1).all()
+    assert (f"{value}_reconciled_q50" in result) == ("--quantiles" in pair)
+    assert (f"{value}_draws" in result) == ("--keep-draws" in pair)
 
 
 @pytest.fixture(autouse=True)
@@ -118,11 +125,27 @@ def test_the_table_has_every_method_weighting_and_solver():
 @pairs("yes")
 def test_options_that_combine_are_both_in_force(pair):
     forecasts(pair).to_parquet("in.parquet", index=False)
-    given = [*flags(pair), *residual_flags(pair), "--keys=item", "--strict"]
-    for command in (["reconcile", "in.parquet", "out", *given], ["verify", "out"]):
-        done = nnmint(*command)
-        assert done.exit_code == 0, done.output
-    assert_in_force(pair, pd.read_parquet("out"))
+    assert_in_force(pair, verified([*flags(pair), *residual_flags(pair), "--keys=item"]))
+
+
+@pytest.mark.parametrize("layout", ["--keys=item", "--hierarchy=links.csv", "--id-separator=/"])
+@pytest.mark.parametrize("option", sorted(LISTED))
+def test_each_works_in_every_layout_with_groups_and_several_values(option, layout):
+    def widened(rows, value, other):
+        rows = rows.assign(unique_id=rows["item"].fillna("*"), **{other: rows[value] * 1.25})
+        return pd.concat([rows.assign(country=country) for country in ("DE", "FR")])
+
+    alone = [option]
+    given = [*flags(alone), *residual_flags(alone), "--value=forecast,other", "--group=country"]
+    widened(forecasts(alone), "forecast", "other").to_parquet("in.parquet", index=False)
+    if "--residuals" in given:
+        past = pd.read_parquet("past.parquet").rename(columns={"residual": "forecast_residual"})
+        widened(past, "forecast_residual", "other_residual").to_parquet("past.parquet", index=False)
+    Path("links.csv").write_text("parent,child\n*,A\n*,B\n")
+    result = verified([*given, layout])
+    assert not np.allclose(result["forecast_reconciled"], result["other_reconciled"])
+    for country, value in product(("DE", "FR"), ("forecast", "other")):
+        assert_in_force(alone, result[result["country"] == country], value)
 
 
 @pairs("no")
