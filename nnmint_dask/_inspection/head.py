@@ -44,7 +44,7 @@ def head_and_time(
     doubts.append(
         f"The columns from '{wide.headings[0]}' to '{wide.headings[-1]}' are read as times."
     )
-    times, cells = wide.times.take(np.zeros(len(head), int)), head[wide.headings[0]]
+    times, cells = wide.labels.take(np.zeros(len(head), int)), head[wide.headings[0]]
     cells = cells if is_spreadsheet(source.files[0].path) else cells.cast(pa.float64(), safe=False)
     return head.drop_columns(wide.headings).append_column(time, times).append_column(
         wide.value, cells

@@ -28,17 +28,17 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 
 @dataclass(frozen=True)
 class Wide:
-    """The columns that are times, and the two columns that take their place."""
+    """Columns that hold one value each for a time or a series, and the two that replace them."""
 
     headings: list[str]
-    times: pa.Array
-    time: str
+    labels: pa.Array  # the time or the id that each heading stands for
+    label: str
     value: str
 
     def long_schema(self, schema: pa.Schema) -> pa.Schema:
         headings = set(self.headings)
         others = [field for field in schema if field.name not in headings]
-        return pa.schema([*others, (self.time, self.times.type), (self.value, pa.float64())])
+        return pa.schema([*others, (self.label, self.labels.type), (self.value, pa.float64())])
 
     def melted(self, table: pa.Table, name: str) -> Iterator[pa.Table]:
         """Yield a row for each cell, a few headings at a time, in the order of the headings."""
@@ -51,10 +51,12 @@ class Wide:
                 c for column in cells.columns for c in column.cast(pa.float64(), safe=False).chunks
             ]
             columns = [column.take(np.tile(rows, cells.num_columns)) for column in others.columns]
-            times = self.times[first : first + step].take(
+            labels = self.labels[first : first + step].take(
                 np.repeat(np.arange(cells.num_columns), len(rows))
             )
-            yield pa.table([*columns, times, pa.chunked_array(values, pa.float64())], schema=schema)
+            yield pa.table(
+                [*columns, labels, pa.chunked_array(values, pa.float64())], schema=schema
+            )
 
 
 def find_wide(

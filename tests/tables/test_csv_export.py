@@ -11,7 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nnmint_dask._io.csv import KnownColumns, read_csv, write_csv
+from nnmint_dask._io.csv import KnownColumns, write_csv
+from nnmint_dask._io.files.copies import CsvText
 from nnmint_dask._options import ReadOptions
 
 
@@ -86,7 +87,7 @@ def test_types(column, written):
 def test_floats_come_back_exactly(values):
     raw = exported(pa.table({"store": ["007"] * len(values), "forecast": values}))
     columns = KnownColumns(text=("store",), numbers=("forecast",))
-    table = read_csv(lambda: io.BytesIO(raw), "result.csv", columns, ReadOptions()).read_all()
+    table = CsvText(lambda: io.BytesIO(raw), "result.csv", ReadOptions()).read(columns).read_all()
     assert [value.hex() for value in table["forecast"].to_pylist()] == [v.hex() for v in values]
 
 

@@ -12,7 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import KnownColumns, cells, dialect, read_csv, text_file, times
+from nnmint_dask._io.csv import KnownColumns, cells, dialect, text_file, times
+from nnmint_dask._io.files.copies import CsvText
 from nnmint_dask._io.files.kinds import is_csv
 from nnmint_dask._options import ReadOptions
 
@@ -72,7 +73,7 @@ VARIANTS = {name: text.encode() for name, text in TEXT_VARIANTS.items()} | BYTE_
 
 def reader(content, columns=FORECASTS, **options):
     raw = content.encode() if isinstance(content, str) else content
-    return read_csv(lambda: io.BytesIO(raw), "plan.csv", columns, ReadOptions(**options))
+    return CsvText(lambda: io.BytesIO(raw), "plan.csv", ReadOptions(**options)).read(columns)
 
 
 def read(content, columns=FORECASTS, **options):
@@ -190,7 +191,7 @@ def test_batches_are_read_as_they_are_asked_for(monkeypatch):
         streams.append(io.BytesIO(raw))
         return streams[-1]
 
-    batches = read_csv(open_file, "plan.csv", FORECASTS, ReadOptions())
+    batches = CsvText(open_file, "plan.csv", ReadOptions()).read(FORECASTS)
     first = batches.read_next_batch()
     assert streams[-1].tell() < len(raw) / 10
     assert first.num_rows + batches.read_all().num_rows == 15_000
@@ -199,9 +200,8 @@ def test_batches_are_read_as_they_are_asked_for(monkeypatch):
 
 def test_file_that_changes_between_passes():
     content = [CLEAN]
-    batches = read_csv(
-        lambda: io.BytesIO(content[0].encode()), "plan.csv", FORECASTS, ReadOptions()
-    )
+    text = CsvText(lambda: io.BytesIO(content[0].encode()), "plan.csv", ReadOptions())
+    batches = text.read(FORECASTS)
     content[0] = CLEAN.replace("-3.5", "-3.5x")
     with pytest.raises(InputError, match="changed while it was being read"):
         batches.read_all()

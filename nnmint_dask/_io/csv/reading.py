@@ -42,18 +42,30 @@ class _Observations:
     times: Times
 
 
-def read_csv(
-    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
-) -> pa.RecordBatchReader:
-    """Stream a file in bounded memory. Faults in its data are raised here, before any batch.
+@dataclass(frozen=True)
+class Header:
+    """A file whose first lines have been read."""
 
-    `open_file` gives a fresh stream of the raw bytes at each call, and `name` is for messages.
-    """
+    file: TextFile
+    dialect: Dialect
+    names: list[str]
+
+
+def find_header(
+    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
+) -> Header:
+    """`open_file` gives a fresh stream of the raw bytes at each call; `name` is for messages."""
     file = TextFile(open_file, name, options.encoding)
     dialect = find_dialect(file, columns, options.delimiter)
-    roles = _roles(dialect, columns, name)
+    return Header(file, dialect, name_columns(dialect.header, columns, name, dialect.header_line))
+
+
+def read_csv(header: Header, columns: KnownColumns, options: ReadOptions) -> pa.RecordBatchReader:
+    """Stream a file in bounded memory. Faults in its data are raised here, before any batch."""
+    file, name = header.file, header.file.name
+    roles = _roles(header, columns)
     dialect, findings = _with_escapes_settled(
-        lambda tried: _survey(file, tried, roles, options, columns), dialect
+        lambda tried: _survey(file, tried, roles, options, columns), header.dialect
     )
 
     types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
@@ -71,28 +83,16 @@ def read_csv(
     return pa.RecordBatchReader.from_batches(schema, batches())
 
 
-def csv_header(
-    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
-) -> tuple[list[str], int]:
-    """Return the names of a file's columns, and the line that they are on."""
-    dialect = find_dialect(TextFile(open_file, name, options.encoding), columns, options.delimiter)
-    return name_columns(dialect.header, columns, name, dialect.header_line), dialect.header_line
-
-
-def preview_csv(
-    open_file: Callable[[], BinaryIO], name: str, columns: KnownColumns, options: ReadOptions
-) -> pa.Table:
+def preview_csv(header: Header) -> pa.Table:
     """Return the named columns of a file's first rows as text, without reading the rest."""
-    file = TextFile(open_file, name, options.encoding)
-    dialect = find_dialect(file, columns, options.delimiter)
-    names = name_columns(dialect.header, columns, name, dialect.header_line)
+    file, dialect, names = header.file, header.dialect, header.names
 
     def first_rows(tried: Dialect) -> Cells | None:
         with closing(read_cells(file, tried, names)) as blocks:
             return next(blocks, None)
 
     if (cells := _with_escapes_settled(first_rows, dialect)[1]) is None:
-        raise InputError(f"{name} has a header but no rows.")
+        raise InputError(f"{file.name} has a header but no rows.")
     return pa.table({names[k]: cells.column(k) for k, text in enumerate(dialect.header) if text})
 
 
@@ -107,8 +107,8 @@ def _with_escapes_settled(
     return dialect, read(dialect)
 
 
-def _roles(dialect: Dialect, columns: KnownColumns, name: str) -> _Roles:
-    names = name_columns(dialect.header, columns, name, dialect.header_line)
+def _roles(header: Header, columns: KnownColumns) -> _Roles:
+    dialect, names = header.dialect, header.names
     places = {column: place for place, column in enumerate(names)}
     wanted = (*columns.numbers, *(columns.more_numbers(names) if columns.more_numbers else ()))
     numbers = [places[column] for column in dict.fromkeys(wanted) if column in places]

@@ -1,6 +1,7 @@
 """Arrow batches as one sheet of a workbook. No text becomes a formula, a number or a link."""
 
 import math
+import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterable
 from datetime import date, datetime
@@ -61,8 +62,7 @@ def write_workbook(
                     row += some.num_rows
             sheet.finish(row)
         with open(path, "rb") as file:
-            while chunk := file.read(2**22):
-                sink.write(chunk)
+            shutil.copyfileobj(file, sink, 2**22)
 
 
 class _Sheet:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.csv import KnownColumns, csv_header, preview_csv, read_csv, retyped
+from nnmint_dask._io.csv import Header, KnownColumns, find_header, preview_csv, read_csv, retyped
 from nnmint_dask._io.excel.reading import SheetChoice, sheet_as_csv
 from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
 from nnmint_dask._io.files.listing import SourceFile
@@ -31,15 +31,22 @@ class CsvText:
     name: str
     options: ReadOptions
 
+    def _header(self, columns: KnownColumns) -> Header:
+        return find_header(self.open_file, self.name, columns, self.options)
+
     def read(self, columns: KnownColumns) -> pa.RecordBatchReader:
-        return read_csv(self.open_file, self.name, columns, self.options)
+        return read_csv(self._header(columns), columns, self.options)
 
     def preview(self, columns: KnownColumns) -> pa.Table:
-        return preview_csv(self.open_file, self.name, columns, self.options)
+        return preview_csv(self._header(columns))
 
-    def wide(self, columns: KnownColumns) -> Wide | None:
-        names, line = csv_header(self.open_file, self.name, columns, self.options)
-        return find_wide(names, columns, self.options.date_format, self.name, line)
+    def read_long(self, columns: KnownColumns) -> pa.RecordBatchReader:
+        """Read it, with a row for each cell if it is wide."""
+        header, date_format = self._header(columns), self.options.date_format
+        line = header.dialect.header_line
+        if wide := find_wide(header.names, columns, date_format, self.name, line):
+            columns = replace(columns, numbers=(*columns.numbers, *wide.headings))
+        return _melted(read_csv(header, columns, self.options), wide, self.name)
 
 
 @contextmanager
@@ -103,9 +110,7 @@ def _long_rows(
 ) -> Iterator[pa.RecordBatchReader]:
     if is_spreadsheet(file.path):
         with csv_text(file, columns.known, options, needs_sheet) as text:
-            if wide := text.wide(columns):
-                columns = replace(columns, numbers=(*columns.numbers, *wide.headings))
-            yield _melted(text.read(columns), wide, file.path)
+            yield text.read_long(columns)
         return
     with open_parquet(file, file.path) as parquet:
         schema = parquet.schema_arrow

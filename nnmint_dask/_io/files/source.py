@@ -108,10 +108,11 @@ class FileSource(Source):
             return next(dataset.batches(dataset.schema.names))
         with csv_text(first, columns.known, self._reading, self._needs_sheet) as text:
             head = text.preview(columns)
-        for name, label in (dict.fromkeys(columns.keys) | folders | first.partition).items():
-            if name not in head.column_names and (
-                len(self.files) > 1 or name not in columns.keys or label
-            ):
+        constants = folders | first.partition
+        if len(self.files) > 1:  # it may be the file of one level, without the keys that it sums
+            constants = dict.fromkeys(columns.keys) | constants
+        for name, label in constants.items():
+            if name not in head.column_names:
                 head = head.append_column(name, pa.repeat(pa.scalar(label, pa.string()), len(head)))
         return head
 

@@ -75,7 +75,6 @@ def _melted_series(
     table = arrow_table(frame, {*options.columns, *ids}, where)
     if options.time not in table.column_names:
         table = table.append_column(options.time, _times(frame, where))
-    # The ids stand where a column for each time has its times.
     return _melted(table, Wide(ids, pa.array(ids), options.id, value), where)
 
 
