@@ -54,7 +54,8 @@ def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: 
                 put_at_bounds(forecasts, *given)
             added.put(name, stored.rows["rows"], forecasts, stored.rows.get("shown"))
             zeros, count = np.zeros(structure.n_bottom), classes.n_bottom_classes
-            sums.append(sums_by_class(classes.of_bottom, count, forecasts[first:], zeros, zeros))
+            own = forecasts[first:], zeros, zeros, zeros
+            sums.append(sums_by_class(classes.of_bottom, count, *own)[0])
         files = _staged(table, added, target, tally)
     return Written(files, tally, stored.places(classes.n_bottom_classes), sums)
 

@@ -90,9 +90,9 @@ def make_case(seed, S=None):
     return Case(S, weights, base, residuals, fixed, plan, sizes[~is_gone].min())
 
 
-def make_bounded_case(seed):
+def make_bounded_case(seed, S=None):
     """The same with bounds around a plan, of which many bind and some leave no room."""
-    case, rng = make_case(seed), np.random.default_rng([seed, 1])
+    case, rng = make_case(seed, S), np.random.default_rng([seed, 1])
     S, (m, n) = case.S, case.S.shape
     has_returns = rng.random() < 0.25
     plan = case.plan * np.where(has_returns & (rng.random(n) < 0.3), -0.3, 1.0)

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.compiled.horizons import share_of_allowance
-from nnmint_dask._solvers.coupled.coupling import Coupling, Model, Point
+from nnmint_dask._solvers.coupled.coupling import Coupling, Point
+from nnmint_dask._solvers.coupled.model import Model
 from nnmint_dask._solvers.coupled.shard import Response
 from nnmint_dask._solvers.extended import plus
 from nnmint_dask._spelling import spell
@@ -28,7 +29,9 @@ _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
 _CHANCES = 3  # steps that may overshoot without progress, as full exchanges may
 _STALLS = 3  # steps without progress that end a search which is within the tolerance
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-18
+_PATIENCE = 25  # steps without progress that end one which cannot meet its bounds
+_UNLIKE = 4.0  # a row whose stiffness changes by this factor makes earlier steps misleading
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-30
 _NEAR = 1e3  # a round may be the last if the one before came within this factor
 
 
@@ -74,7 +77,7 @@ class Search:
             while self._distance(point) > 1 and point.error < np.inf:
                 if point.optimality <= self._tolerance and stalls >= _STALLS:
                     break
-                if self._damping < _LEAST_DAMPING and stalls > _STALLS:
+                if self._damping == _LEAST_DAMPING and stalls > _PATIENCE and point.miss:
                     break
                 point, has_overshot = self._advance(point, chances > 0)
                 chances, stalls = chances - has_overshot, stalls + 1
@@ -110,13 +113,15 @@ class Search:
 
     def _advance(self, point: Point, may_overshoot: bool) -> tuple[Point, bool]:
         coupling = self._coupling
-        model, held = coupling.model_at(point, self._damping), coupling.held(point)
-        step, now_held = model.bounded_step() if coupling.has_bounds else (None, held)
-        if (now_held != held).any():
-            self._pairs.clear()
-        if step is None or self._pairs:
-            step = self._quasi_newton(model, point.residual, held)
-        released, current = coupling.released(now_held), point.multipliers.sum(axis=0)
+        model = Model(coupling, point, self._damping)
+        held = now_held = model.held
+        if not (model.is_linear and self._pairs):
+            step, now_held, has_changed = model.step()
+            if has_changed:
+                self._pairs.clear()
+        if self._pairs:
+            step = self._quasi_newton(model, point.residual)
+        released, current = coupling.limits.blank & ~now_held, point.multipliers.sum(axis=0)
         step[released] = -current[released]
 
         def moved(length: float) -> Point:
@@ -128,21 +133,24 @@ class Search:
         has_overshot = slope > 0 and reached.residual @ step < -_TURNED * slope
         if has_overshot and self._distance(reached) > 1 and (held.any() or not may_overshoot):
             reached, length = _shortened(moved, step, slope, reached)
-        self._damping = min(self._damping * (0.03 if length == 1 else 1 / length), 1.0)
+        damping = self._damping * (0.03 if length == 1 else 1 / length)
+        self._damping = float(np.clip(damping, _LEAST_DAMPING, 1.0))
 
         step, change = length * step, point.residual - reached.residual
-        if has_overshot or (coupling.held(reached) != held).any():
+        before, after = model.stiffness, Model(coupling, reached, damping).stiffness
+        is_unlike = np.maximum(before, after) > _UNLIKE * np.minimum(before, after)
+        if has_overshot or (is_unlike | (coupling.held(reached) != held)).any():
             self._pairs.clear()
         elif step @ change > 1e-6 * length**2 * slope > 0:
             self._pairs.append((step, change))
         return reached, bool(has_overshot)
 
-    def _quasi_newton(self, model: Model, residual: Floats, held: Flags) -> Floats:
+    def _quasi_newton(self, model: Model, residual: Floats) -> Floats:
         residual, shares = residual.copy(), []
         for step, change in reversed(self._pairs):
             shares.append(step @ residual / (step @ change))
             residual -= shares[-1] * change
-        direction = model.solve(residual, held)
+        direction = model.solve(residual)
         for (step, change), share in zip(self._pairs, reversed(shares), strict=True):
             direction += (share - change @ direction / (step @ change)) * step
         return direction

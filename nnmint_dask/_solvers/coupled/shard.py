@@ -19,13 +19,17 @@ from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.bpv.rounds import solve_round
 from nnmint_dask._solvers.certificate import Candidate, Certificate
 from nnmint_dask._solvers.extended import minus_product, two_sum
-from nnmint_dask._solvers.problem import Problem, RightHandSide
+from nnmint_dask._solvers.problem import DUST, Problem, RightHandSide
 from nnmint_dask._solvers.system import Goal, System
 
-# What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, and the variance
-# of the free ones. Over its aggregates: the shares of that variance that they resist and yield.
-BOTTOM_SUMS = HIGH, LOW, OFFSET, MAGNITUDE, FREE_VARIANCE = range(5)
+# What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, the variance of
+# the free ones, and for those below and above their bounds the variance and then x − p.
+BOTTOM_SUMS = range(9)
+HIGH, LOW, OFFSET, MAGNITUDE, FREE_VARIANCE, BELOW, ABOVE = 0, 1, 2, 3, 4, 5, 7
+# Over its aggregates: how much of the free variance beneath them they resist, and let yield.
 AGGREGATE_SUMS = RESISTED, YIELDED = range(2)
+
+_TRACE = 1e-30  # of its variance, which a held series keeps so that those above it still resist
 
 
 class Scale(NamedTuple):
@@ -84,7 +88,7 @@ def respond(
     last: Floats | None,
     options: SolverOptions,
 ) -> tuple[Response, Floats, Floats | None]:
-    """Solve to an E of `allowed`, for a `pull` of two floats by class.
+    """Solve to an E of `allowed`. `pull` has Cᵀu in two floats, and 1 where a sum may have to be 0.
 
     Also returns b, and the multipliers to give the next round as `last`.
     """
@@ -93,10 +97,16 @@ def respond(
     side = replace(side, pulled=pulled, share=allowed / (tolerance * side.small_size))
     first = None if side.limits else _first_round(side, allowed, last)
     certificate, _ = bpv(side, options, first)
-    bottom, free = certificate.forecasts[system.n_aggregates :], _is_free(side, certificate)
-    active = system.variance[system.n_aggregates :] * free
-    offsets = certificate.offsets[len(certificate.offsets) - len(bottom) :]
-    sums = sums_by_class(classes.of_bottom, classes.n_bottom_classes, bottom, offsets, active)
+    if pull[:, 2].any():
+        certificate = _without_dust(side, certificate, pull[classes.of_bottom, 2] > 0)
+    count, start = classes.n_bottom_classes, system.n_aggregates
+    bottom, variance = certificate.forecasts[start:], system.variance[start:]
+    offsets, excess = (v[len(v) - len(bottom) :] for v in (certificate.offsets, certificate.unclipped))
+    if not side.limits:
+        excess = np.minimum(excess, 0.0) * side.nonnegative
+    else:
+        variance = variance * (side.limits.lower[start:] < side.limits.upper[start:])
+    sums, active = sums_by_class(classes.of_bottom, count, bottom, offsets, excess, variance)
     energy = certificate.energy if certificate.error < np.inf else np.inf
     resistance = _resistance(side, certificate, classes, active)
     response = Response(sums, resistance, energy, certificate.distance, certificate.miss)
@@ -119,10 +129,26 @@ def _first_round(side: RightHandSide, allowed: float, last: Floats | None) -> Ca
     return candidate._replace(multipliers=candidate.multipliers + last)
 
 
-def _is_free(side: RightHandSide, certificate: Certificate) -> Flags:
-    if side.limits:
-        return certificate.unclipped[side.system.n_aggregates :] == 0
-    return (certificate.unclipped >= 0) | (not side.nonnegative)
+def _without_dust(side: RightHandSide, certificate: Certificate, is_near_zero: Flags) -> Certificate:
+    """Rounds only shrink what should be 0, and a sum of such dust would never meet its bound."""
+    first, (lower, upper, _) = side.system.n_aggregates, side.all_limits
+    forecasts, offsets = certificate.forecasts.copy(), certificate.offsets.copy()
+    bottom, structure = forecasts[first:], side.system.structure
+    is_dust = is_near_zero & (np.abs(bottom) < DUST * side.sizes[first:])
+    dust = np.where(is_dust & (lower[first:] <= 0) & (upper[first:] >= 0), bottom, 0.0)
+    bottom -= dust
+    offsets[len(offsets) - len(dust) :] += dust
+    moved, magnitudes = np.abs(np.append(structure.sum_up(dust), dust)), structure.sum_up(abs(bottom))
+    # A bounded sum may now be off by that much, unless it is 0 and may be.
+    may_be_zero = (magnitudes == 0) & (lower[:first] <= 0) & (upper[:first] >= 0)
+    at_risk = side.all_limits.bounded & ~may_be_zero & (moved[:first] > 0)
+    misses = moved[:first][at_risk] / np.maximum(magnitudes, moved[:first])[at_risk]
+    return certificate._replace(
+        forecasts=forecasts,
+        offsets=offsets,
+        distance=certificate.distance + float((moved / side.sizes).max()),
+        miss=certificate.miss + float(misses.max(initial=0.0)),
+    )
 
 
 def _resistance(
@@ -151,18 +177,22 @@ def _pulled(base: Floats, variance: Floats, of: Integers, pull: Floats) -> tuple
 
 @kernel
 def sums_by_class(
-    of: Integers, count: int, bottom: Floats, offsets: Floats, active: Floats
-) -> Floats:
-    """Return classes × BOTTOM_SUMS."""
-    sums = np.zeros((count, 5))
+    of: Integers, count: int, bottom: Floats, offsets: Floats, excess: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    """Return classes × BOTTOM_SUMS, and the variance with which each series yields."""
+    sums, active = np.zeros((count, ABOVE + 2)), np.empty(len(of))
     for i in range(len(of)):
-        k = of[i]
+        k, is_free = np.uint32(of[i]), excess[i] == 0.0
         sums[k, HIGH], lost = two_sum(sums[k, HIGH], bottom[i])
         sums[k, LOW] += lost
         sums[k, OFFSET] += offsets[i]
         sums[k, MAGNITUDE] += abs(bottom[i])
+        active[i] = variance[i] * (is_free + _TRACE)
         sums[k, FREE_VARIANCE] += active[i]
-    return sums
+        side = BELOW + (ABOVE - BELOW) * (excess[i] > 0.0)
+        sums[k, side] += variance[i] * (not is_free)
+        sums[k, side + 1] += excess[i] * (variance[i] > 0.0)
+    return sums, active
 
 
 @kernel

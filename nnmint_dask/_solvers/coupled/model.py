@@ -1,0 +1,138 @@
+"""A model of how the shards answer a pull: the coarse hierarchy, with variances fitted to them.
+
+A class of bottom series yields with the variance of its free series. A class of aggregates has the
+variance with which it would resist a pull on all its series as much as its members do.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._hierarchy.graph import SumGraph
+from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._solvers.bpv.limited.descent import Descent, Softening
+from nnmint_dask._solvers.bpv.limited.rounds import BOUNDED_STEPS
+from nnmint_dask._solvers.coupled.coupling import Coupling, Point
+from nnmint_dask._solvers.coupled.shard import ABOVE, BELOW, FREE_VARIANCE, RESISTED, YIELDED
+from nnmint_dask._solvers.limits import Limits
+from nnmint_dask._solvers.system import Goal, System
+from nnmint_dask._weights.covariance import Covariance
+
+_ACCURACY = 1e-7  # relative; far more than the model has, so that its inverse is symmetric
+_SUREST, _LEAST_SURE = 1e-10, 1e4  # a variance, relative to that beneath it
+_DOMINANT = 3.0  # held series are modelled if they have this many times the free ones' variance
+
+
+class Model:
+    """`damping` is the share of the variance beneath it that a held row gets, to shorten steps."""
+
+    def __init__(self, coupling: Coupling, point: Point, damping: float) -> None:
+        self._coupling, self._point, self._damping = coupling, point, damping
+        self._system, self.held = coupling.side.system, coupling.held(point)
+        self._sums = point.response.bottom_sums[coupling.coarse.bottom_class]
+        self._bottom = np.ascontiguousarray(self._sums[:, FREE_VARIANCE])
+        self._free = self._system.structure.sum_up(self._bottom)  # beneath each aggregate
+        self._natural = 1 / np.maximum(coupling.precision, 1 / coupling.beneath)
+
+    @property
+    def stiffness(self) -> Floats:
+        """About how far each coupling row's residual moves with its own multiplier."""
+        return self._only_rows(self._free + self._coupling.variance * ~self.held)
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self._coupling.has_bounds or len(self._held_parts[0]))
+
+    def step(self) -> tuple[Floats, Flags, bool]:
+        """Return the step to the optimum, the rows held there, and whether any side changed."""
+        coupling, (classes, variance, excess) = self._coupling, self._held_parts
+        variance, first = np.concatenate([self._own, self._bottom, variance]), len(self.held)
+        system = self._system.with_covariance(Covariance(variance))
+        if len(classes):
+            system = System(_with_copies(system.structure, classes), system.covariance)
+        softened = variance.copy()
+        softened[:first] += self._soft * (self._own == 0)
+        share = max(self._damping, _SUREST) * coupling.has_bounds
+        softening = Softening(
+            system.with_covariance(Covariance(softened)), self._soft, self._natural, share
+        )
+        start = np.concatenate([self._point.excess, np.zeros(len(self._bottom)), excess])
+        descent = Descent(system, softening, self._room(excess), start, self._point.residual)
+        sides = descent.at.side.copy()
+        descent.damp()
+        descent.minimise(Goal(_ACCURACY * descent.size, BOUNDED_STEPS, True), 0.0)
+        has_changed = (descent.at.side != sides)[first:].any() or (descent.held != self.held).any()
+        return self._only_rows(descent.u), descent.held, bool(has_changed)
+
+    def solve(self, residual: Floats) -> Floats:
+        """Return the step that removes `residual`, if nothing changes sides."""
+        variance = np.append(np.where(self.held, self._soft, self._own), self._bottom)
+        system, endless = self._system.with_covariance(Covariance(variance)), np.inf + variance
+        softening = Softening(system, np.zeros(len(residual)), self._natural, 0.0)
+        limits = Limits(-endless, endless, np.zeros(len(residual), bool))
+        descent = Descent(system, softening, limits, np.zeros(len(variance)), residual)
+        descent.minimise(Goal(_ACCURACY * descent.size, BOUNDED_STEPS, False), 0.0)
+        return self._only_rows(descent.u)
+
+    def _only_rows(self, values: Floats) -> Floats:
+        return np.where(self._coupling.is_class, 0.0, values)
+
+    @cached_property
+    def _own(self) -> Floats:
+        """The aggregates' variances. Classes of several levels may share an aggregate."""
+        coupling, sums = self._coupling, self._point.response.aggregate_sums
+        place = coupling.of_aggregate_class
+        resisted, yielded, place = *(sums[place >= 0, k] for k in (RESISTED, YIELDED)), place[place >= 0]
+        # What no member covers yields in full.
+        yielded = np.maximum(self._free[place] - resisted, yielded)
+        yielded = np.maximum(yielded, _SUREST * self._free[place]) * self._free[place]
+        precision = np.divide(resisted, yielded, out=np.zeros(len(place)), where=yielded > 0)
+        precision = np.bincount(place, precision, len(self._free))
+        own = 1 / np.maximum(precision, 1 / (_LEAST_SURE * coupling.beneath))
+        return np.where(coupling.is_class, np.maximum(own, self._least), coupling.variance)
+
+    @cached_property
+    def _least(self) -> Floats:
+        """With less variance than this, held rows would leave the model too nearly singular."""
+        return np.maximum(_SUREST * self._free, self._damping * _SUREST * self._coupling.beneath)
+
+    @cached_property
+    def _soft(self) -> Floats:
+        least = _SUREST * np.minimum(self._free, self._natural)
+        return np.maximum(self._damping * self._natural, least) * self._coupling.limits.bounded
+
+    @cached_property
+    def _held_parts(self) -> tuple[Integers, Floats, Floats]:
+        """The held series of some classes, as one each: its class, its variance and its x − p.
+
+        Without them, a step that is right for the free series may release far larger ones.
+        """
+        sums = self._sums
+        classes, side = np.nonzero(sums[:, [BELOW, ABOVE]] > _DOMINANT * self._bottom[:, None])
+        column = np.where(side == 0, BELOW, ABOVE)
+        return classes, sums[classes, column], sums[classes, column + 1]
+
+    def _room(self, excess: Floats) -> Limits:
+        """Return the bounds, measured from where each series stands."""
+        point, limits = self._point, self._coupling.limits
+        least, most = (bound[: len(self.held)] for bound in limits[:2])
+        lower, upper = ((bound - point.values) - point.offsets for bound in (least, most))
+        lower[(point.excess < 0) | (lower > 0) | (least == most)] = 0.0
+        upper[(point.excess > 0) | (upper < 0) | (least == most)] = 0.0
+        endless = np.inf + self._bottom
+        return Limits(
+            np.concatenate([lower, -endless, np.where(excess < 0, 0.0, -np.inf)]),
+            np.concatenate([upper, endless, np.where(excess < 0, np.inf, 0.0)]),
+            limits.blank,
+        )
+
+
+def _with_copies(structure: Structure, bottom: Integers) -> Structure:
+    """Return the structure with more bottom series, which lie in the same sums as these."""
+    first, start, into, part = structure.graph
+    begins, counts = start[first + bottom].astype(np.int64), np.diff(start)[first + bottom]
+    ends = np.cumsum(counts, dtype=np.int64)
+    edges = np.arange(ends[-1]) + np.repeat(begins - (ends - counts), counts)
+    start = np.append(start, start[-1] + ends).astype(np.uint32)
+    return Structure(SumGraph(first, start, np.append(into, into[edges]), part), structure.level)
