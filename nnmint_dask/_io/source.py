@@ -56,6 +56,11 @@ class Scanner:
         for fragment in fragments:
             yield from fragment.batches(self)
 
+    def read(self, fragments: Sequence[Fragment]) -> pa.Table:
+        if fragments:
+            return pa.concat_tables(self.batches(fragments))
+        return pa.table({name: pa.array([], self.shape.held_type(name)) for name in self.names})
+
 
 @dataclass(frozen=True)
 class Dataset:

@@ -71,7 +71,7 @@ class GroupOutputOptions(OutputOptions):
             )
         if self.shard_by not in options.keys:
             raise OptionError(
-                f"{spell('shard_by')} must be one of {spell('keys')}, and '{self.shard_by}' is not. "
+                f"{spell('shard_by')} must be one of {spell('keys')}, not '{self.shard_by}'. "
                 f"{suggest(self.shard_by, options.keys)}",
                 "shard_by",
             )

@@ -67,10 +67,7 @@ class RoutedRows:
                     yield batch
 
     def read(self) -> pa.Table:
-        if self.places:
-            return pa.concat_tables(self.batches())
-        shape, names = self.scanner.shape, self.scanner.names
-        return pa.table({name: pa.array([], shape.held_type(name)) for name in names})
+        return pa.concat_tables(self.batches()) if self.places else self.scanner.read(())
 
 
 def _compact(table: pa.Table, shape: Shape) -> pa.Table:
@@ -163,7 +160,7 @@ def split_dataset(
     runner: Runner,
     scratch: str,
 ) -> Iterator[tuple[int, int, Spilled]]:
-    """Split the fragments with these `numbers`. Yield each slice after its destination and fragment.
+    """Split the fragments with these `numbers`. Yield each destination, fragment and slice.
 
     Slices come in the order of the input.
     """

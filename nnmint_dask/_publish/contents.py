@@ -40,6 +40,10 @@ def part_name(number: int, result: str) -> str:
     return f"part-{number:05}-{result[:12]}.parquet"
 
 
+def part_number(path: str) -> int:
+    return int(path.rpartition("/")[2].split("-")[1])
+
+
 @dataclass(frozen=True)
 class Contents:
     """Paths are within the output. No link is followed to find them."""

@@ -1,7 +1,11 @@
 """Opens a finished output, for the commands that read one."""
 
+from bisect import bisect_left
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from itertools import accumulate
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.files.listing import describe_files
@@ -9,10 +13,16 @@ from nnmint_dask._io.parquet.dataset import open_dataset
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import InputOptions, TableOptions
 from nnmint_dask._publish import delta
-from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, read_manifest
+from nnmint_dask._publish.contents import part_number
+from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, ShardedProblem, read_manifest
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn
+
+
+class ShardedParts(NamedTuple):
+    problem: ShardedProblem
+    last_part: int  # which has its coupling rows
 
 
 @dataclass(frozen=True)
@@ -56,11 +66,26 @@ class Finished:
     def reading(self) -> InputOptions:
         return InputOptions.take(self.manifest.settings)
 
+    @cached_property
+    def _sharded(self) -> list[ShardedParts]:
+        problems = self.manifest.sharded
+        ends = accumulate(problem.shards + 1 for problem in problems)
+        return [ShardedParts(problem, end - 1) for problem, end in zip(problems, ends, strict=True)]
+
+    def bundle_of(self, path: str) -> str | ShardedParts:
+        """Name the files that together hold whole problems.
+
+        Partitions by time or period cut a stretch into several files, which have the same name.
+        """
+        if self._sharded and (number := part_number(path)) <= self._sharded[-1].last_part:
+            return self._sharded[bisect_left(self._sharded, number, key=attrgetter("last_part"))]
+        return path.rpartition("/")[2] if self.manifest.settings.get("period") else path
+
     def has_later_commits(self) -> bool:
         return self.manifest.is_delta and not delta.holds(self.root, self.manifest)
 
     def dataset(self) -> Dataset:
-        """Return the manifest's files. Each holds whole problems."""
+        """Return the manifest's files."""
         listed = {entry.path: entry for entry in storage.walk(self.root)}
         paths = [f"{self.root}/{file.path}" for file in self.manifest.files]
         for path in set(paths) - set(listed):

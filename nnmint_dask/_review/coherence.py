@@ -10,7 +10,7 @@ from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._solvers.negligible import NEGLIGIBLE
 
-_ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
+ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
 
 
 class Mismatch(NamedTuple):
@@ -84,7 +84,7 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
     magnitudes = _at_least(horizons, sizes) if timetable else horizons.summed_up(sizes)
     fixed, limits = horizons.fixed(), Limits.of(horizons)
     if fixed is None and limits is None:
-        return _ROUNDING * magnitudes
+        return ROUNDING * magnitudes
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
     slack, base = np.zeros(values.shape), np.nan_to_num(np.abs(horizons.base(model)))
     # Each of its terms may also have had a bound that was solved as 0.
@@ -96,7 +96,7 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
     if fixed is not None:
         # The first release held fixed values to a fraction of the largest bottom forecast.
         largest = base[:, horizons.n_aggregates :].max(axis=1, keepdims=True)
-        own = tolerance * np.fmax(base, magnitudes) + np.maximum(_ROUNDING * largest, negligible)
+        own = tolerance * np.fmax(base, magnitudes) + np.maximum(ROUNDING * largest, negligible)
         np.copyto(slack, own, where=fixed)
     if timetable:  # here the terms of a sum may be held sums themselves
         slack *= timetable.is_sum
@@ -104,4 +104,4 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
         if timetable.has_hidden_cells:
             terms = np.fmax(terms, _of_children(horizons, terms))
         slack += terms
-    return _ROUNDING * magnitudes + slack
+    return ROUNDING * magnitudes + slack

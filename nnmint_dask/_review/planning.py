@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._errors import InputError, OptionError
+from nnmint_dask._errors import InputError, NnmintError, OptionError
+from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset, Fragment, Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.stretches import join_problems
-from nnmint_dask._publish.finished import Finished
+from nnmint_dask._publish.finished import Finished, ShardedParts
 from nnmint_dask._review.reading import OutputPart, quantile_names
+from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -80,16 +82,13 @@ class ReviewPlan:
         return [self.parts[number] for number in np.unique(self.part_of_problem[first])]
 
 
-def bundle_of(path: str, options: TableOptions) -> str:
-    """Name the files that together hold whole problems.
+def plan_review(
+    finished: Finished, hierarchy: str | None, runner: Runner, by_shard: bool = False
+) -> ReviewPlan:
+    """Check the output's columns, and pack its whole bundles of files into parts.
 
-    Partitions by time or period cut a stretch into several files, which have the same name.
+    A sharded problem is a part. Unless the caller reads it `by_shard`, it must fit a worker.
     """
-    return path.rpartition("/")[2] if options.period else path
-
-
-def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> ReviewPlan:
-    """Check the output's columns, and pack its whole bundles of files into parts."""
     source = _open_hierarchy(finished, hierarchy)
     dataset = finished.dataset()
     schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
@@ -110,19 +109,35 @@ def plan_review(finished: Finished, hierarchy: str | None, runner: Runner) -> Re
     read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)
     own_bytes = _BYTES_PER_ROW + _BYTES_PER_QUANTILE * len(quantile_names(options))
     most_rows = max(_ROWS_PER_TASK * _BYTES_PER_ROW // own_bytes, 1)
-    bundles: dict[str, list[Fragment]] = {}
+    bundles: dict[str | ShardedParts, list[Fragment]] = {}
     for fragment in dataset.fragments:
-        bundles.setdefault(bundle_of(fragment.file.path, options), []).append(fragment)
-    parts = []
-    for some in batched(bundles.values(), map(_rows, bundles.values()), most_rows):
-        fragments = [fragment for bundle in some for fragment in bundle]
+        bundles.setdefault(finished.bundle_of(fragment.file.path), []).append(fragment)
+
+    def part_of(fragments: list[Fragment], sharded: ShardedParts | None = None) -> OutputPart:
         memory = int(_rows(fragments) * (2 * read_bytes + own_bytes))
-        parts.append(OutputPart(fragments, scanner, options, source, memory))
+        return OutputPart(fragments, scanner, options, source, memory, sharded)
+
+    parts = [part_of(own, name) for name, own in bundles.items() if not isinstance(name, str)]
+    whole = [own for name, own in bundles.items() if isinstance(name, str)]
+    for some in batched(whole, map(_rows, whole), most_rows):
+        parts.append(part_of([fragment for bundle in some for fragment in bundle]))
     plan = ReviewPlan(finished, dataset, parts, runner)
     if options.period:
         needs = zip(parts, _memory_with_periods(plan, read_bytes), strict=True)
         parts[:] = [replace(part, memory=memory) for part, memory in needs]
+    for part in () if by_shard else parts:
+        _require_room(part, runner)
     return plan
+
+
+def _require_room(part: OutputPart, runner: Runner) -> None:
+    if part.sharded and (part.memory > largest_task(runner.memory_limit) or part.rows > MAX_SERIES):
+        advice = f"Give workers {format_bytes(limit_for(part.memory))} or more."
+        raise NnmintError(
+            f"The problem {part.sharded.problem.name} was sharded, and its {part.rows:,} rows fit "
+            "no worker. Only `nnmint verify` reads a problem shard by shard.\n"
+            + (advice if part.rows <= MAX_SERIES else "Query its files with a tool for tables.")
+        )
 
 
 def _memory_with_periods(plan: ReviewPlan, read_bytes: float) -> list[int]:

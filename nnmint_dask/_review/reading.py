@@ -15,6 +15,7 @@ from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
+from nnmint_dask._publish.finished import ShardedParts
 from nnmint_dask._review.timetable import Timetable
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.bounds import Bounds
@@ -243,6 +244,7 @@ class OutputPart:
     options: TableOptions  # `resolved`
     hierarchy: Source | None
     memory: int  # the task's predicted peak
+    sharded: ShardedParts | None = None  # if it is one problem that was sharded
 
     @property
     def rows(self) -> int:
@@ -250,7 +252,7 @@ class OutputPart:
 
     def read(self) -> list[OutputHorizons]:
         """Read the rows, and match each problem to its hierarchy as the run did."""
-        table = pa.concat_tables(self.scanner.batches(self.fragments))
+        table = self.scanner.read(self.fragments)
         part = split_by_level(table, self.options, self.hierarchy)
         try:
             return horizons_of(part, solved=True)

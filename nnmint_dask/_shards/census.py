@@ -51,7 +51,8 @@ class Census:
         """Return the rows that sum over each key, as problems × keys, and a row of each problem."""
         names = (*keys, *self.axes.problem)
         tasks = scan_tasks(self.dataset, names, _count_sums, self.axes, self.problems, keys)
-        counts, examples = np.zeros((len(self.problems), len(keys)), np.int64), {}
+        counts = np.zeros((len(self.problems), len(keys)), np.int64)
+        examples: dict[int, pa.Table] = {}
 
         def record(_: int, found: list[tuple[int, Integers, pa.Table]]) -> None:
             for problem, own, example in found:
@@ -118,7 +119,7 @@ def _count_sums(
 def _count_values(
     fragments: list[Fragment], scanner: Scanner, axes: Axes, problems: Hashes, key: str
 ) -> list[tuple[pa.Array, Integers]]:
-    found = []
+    found: list[tuple[pa.Array, Integers]] = []
     for batch, of_rows, _, numbers in _by_problem(fragments, scanner, axes, problems):
         codes, labels, kept = coded_labels(batch, key, axes)
         codes = codes if (numbers >= 0).all() else codes[of_rows >= 0]

@@ -33,7 +33,7 @@ class ClassRegister:
     def __init__(self, rows: CouplingRows) -> None:
         self._rows, self._index, stretch = rows, Index(), rows.stretch
         self._layers = (len(stretch.periods), stretch.n_pieces) if stretch else (1, 1)
-        self._patterns = [np.empty(0, np.int64)]
+        self._patterns: list[Integers] = [np.empty(0, np.int64)]
         self._labels = {key: [pa.array([], pa.large_string())] for key in rows.keys}
         self._present: list[Flags] = [np.zeros((count, 0), bool) for count in self._layers]
 

@@ -9,8 +9,6 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._shards.plan import WholeProblem
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._tables.axes import describe_series, is_undated, series_identities
@@ -24,24 +22,28 @@ from nnmint_dask._tables.match_shard import key_patterns, keys_of, periods_of_ro
 
 
 class CouplingRows:
-    def __init__(self, rows: RoutedRows, problem: WholeProblem, options: TableOptions) -> None:
-        self.options, self.problem, axes = options, problem, options.axes
-        self.table = table = rows.read().combine_chunks()
+    """Those of the problem called `name`. With periods, `calendar` has a row of each."""
+
+    def __init__(
+        self, table: pa.Table, name: str, calendar: pa.Table | None, options: TableOptions
+    ) -> None:
+        self.options, self.name, axes = options, name, options.axes
+        self.table = table = table.combine_chunks()
         self.hashes, self.patterns = series_identities(table, axes), key_patterns(table, axes)
         self.keys = tuple(keys_of(int(np.bitwise_or.reduce(self.patterns)), axes))
         self.series = (index := Index()).add(self.hashes)  # of each row
         self.series_rows = first_rows(self.series, len(index))
         self.stretch: Stretch | None = None
-        self.period = np.zeros(len(table), np.int64)  # of each row, within the stretch
-        if problem.calendar is not None:
-            self.stretch, self.period = periods_of_rows(table, problem.calendar, options)
+        self.period: Integers = np.zeros(len(table), np.int64)  # of each row, within the stretch
+        if calendar is not None:
+            self.stretch, self.period = periods_of_rows(table, calendar, options)
         if len(table):
             self._check()
 
     def _check(self) -> None:
         table, rows, axes = self.table, np.arange(len(self.table)), self.options.axes
         if is_undated(table.slice(0, 1), axes)[0]:
-            raise self.worded(undated_fault(self.problem.rows, axes, rows))
+            raise self.worded(undated_fault(len(rows), axes, rows))
         numbers = Index().add(self.hashes + self.period.astype(np.uint64)[:, None])
         if fault := duplicates_fault(table, rows, numbers, self.options):
             raise self.worded(fault)
@@ -70,8 +72,8 @@ class CouplingRows:
     def describe(self, row: int) -> str:
         return describe_row(self.table, row, self.options)
 
-    def worded(self, fault: SeriesFault, where: str | None = None) -> NnmintError:
-        return fault.worded(where or self.problem.name, self.describe)
+    def worded(self, fault: SeriesFault) -> NnmintError:
+        return fault.worded(self.name, self.describe)
 
 
 def describe_row(table: pa.Table, row: int, options: TableOptions) -> str:

@@ -1,5 +1,6 @@
-"""Poses one value column's problem: W, and the bounds as solved. Shards and client run this alike."""
+"""Finds one value column's W, and its bounds as they are solved. Shards and client run this."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -77,13 +78,14 @@ def pose(party: Party, model: int, keeps_zeros: bool, given: tuple[Floats, Bound
     if exponent := exponent_for(extreme):
         with np.errstate(over="ignore"):  # such a bound is too far away to bind
             bounds = bounds.map(lambda v: v if v.dtype == bool else np.ldexp(v, -exponent))
-        base, sizes, largest = (np.ldexp(v, -exponent) for v in (base, sizes, largest))
+        base, sizes = np.ldexp(base, -exponent), np.ldexp(sizes, -exponent)
+        largest = math.ldexp(largest, -exponent)
 
     counts_for_size = sizes > DUST * largest
     inverses = np.sqrt(variance[counts_for_size]) / sizes[counts_for_size]
     inverses[: np.count_nonzero(counts_for_size[:first])].sort()  # coupling rows have no order
     count, inverse = scope.client_total(np.array([len(inverses), inverses.sum()]))
-    scale = Scale(exponent, count / inverse if count else 1.0, float(largest) or 1.0)
+    scale = Scale(exponent, count / inverse if count else 1.0, largest or 1.0)
     movable = variance[first:] if bounds.fixed is None else variance[first:] * ~bounds.fixed[first:]
     totals = ClassTotals(scope.class_sums(base[first:]), scope.class_sums(movable), None, None)
     if bounds.nonnegative and not is_plain:

@@ -72,7 +72,9 @@ class ProblemRun:
         self._options, self._runner, memory = shared.options, shared.runner, shared.group.memory
         *shards, self._own = (Shard(k, folder, self._options, memory) for k in range(len(rows)))
         self._shards = [shard for shard in shards if rows[shard.number].places]
-        self._coupling = CouplingRows(rows[-1], problem, self._options)
+        self._coupling = CouplingRows(
+            rows[-1].read(), problem.name, problem.calendar, self._options
+        )
         self.tally, self.signatures = Tally(), [""] * len(shards) + [self._coupling.signature]
         self._answers: list[list[str | None]] = []  # by value column and shard
 

@@ -57,10 +57,10 @@ def _solve_shard(shard: Shard, request: _Request, allowed: float, last: str | No
         pull = scratch.load(request.pull)["pull"][places[0]]
         start = None if last is None else scratch.load(last)["multipliers"]
         response, bottom, multipliers = respond(side, classes, pull, allowed, start, shard.options)
-        paths = [
+        paths = (
             _saved(shard, "multipliers", multipliers),
             _saved(shard, "answer", side.in_user_units(bottom) if request.keeps_answer else None),
-        ]
+        )
     return _Reply(response, *places, *paths, tally)
 
 

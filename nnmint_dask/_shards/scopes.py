@@ -106,7 +106,7 @@ class ShardScope(SharedScope):
     def class_sums(self, bottom: Floats) -> Floats:
         def sums() -> ByClass:
             of, count = self._bottom_classes
-            return self._by_class(np.bincount(of, bottom, count), np.add, 0.0)
+            return self._by_class(np.asarray(np.bincount(of, bottom, count), float), np.add, 0.0)
 
         self._turn.tell(sums)
         return np.empty(0)
@@ -168,7 +168,7 @@ class CouplingScope(SharedScope):
         return pooled
 
     def total(self, values: Floats | Flags) -> float:
-        return super().total(np.sort(values))  # so that the order of the rows changes no bit
+        return super().total(np.sort(1.0 * values))  # so that the order of the rows changes no bit
 
     def client_total(self, values: Floats) -> Floats:
         return np.asarray(self._conversation.hear() + values)

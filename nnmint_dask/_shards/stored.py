@@ -63,7 +63,8 @@ def passing_faults(shard: Shard) -> Iterator[None]:
 def class_grid(structure: Structure, of_series: Integers, count: int) -> Classes:
     """Return the classes of a structure's own series: with periods, `count` in each layer."""
     if not isinstance(structure, ProductStructure):
-        return Classes(*np.split(of_series, [structure.n_aggregates]), count, count)
+        first = structure.n_aggregates
+        return Classes(of_series[:first], of_series[first:], count, count)
     periods, pieces = (
         count * np.arange(len(layers), dtype=of_series.dtype)[:, None]
         for layers in (structure.sums, structure.cells)

@@ -7,11 +7,12 @@ from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._review.checked import Violation, merged_violations
 from nnmint_dask._review.guarantees import violations
-from nnmint_dask._review.planning import bundle_of, plan_review
+from nnmint_dask._review.planning import plan_review
 from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.units import UnitFindings, type_faults
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
+from nnmint_dask._review.verify.shards import check_sharded
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums
@@ -60,9 +61,9 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
 
 def _whole_bundles(finished: Finished, intact: list[OutputFile]) -> list[OutputFile]:
     """What is left of a problem would not add up."""
-    options, damaged = finished.options, set(finished.manifest.files) - set(intact)
-    broken = {bundle_of(file.path, options) for file in damaged}
-    return [file for file in intact if bundle_of(file.path, options) not in broken]
+    damaged = set(finished.manifest.files) - set(intact)
+    broken = {finished.bundle_of(file.path) for file in damaged}
+    return [file for file in intact if finished.bundle_of(file.path) not in broken]
 
 
 def _shortened(faults: list[str]) -> list[str]:
@@ -74,11 +75,13 @@ def _shortened(faults: list[str]) -> list[str]:
 def _forecast_faults(
     finished: Finished, hierarchy: str | None, runner: Runner, is_whole: bool
 ) -> list[str]:
-    plan = plan_review(finished, hierarchy, runner)
+    plan = plan_review(finished, hierarchy, runner, by_shard=True)
     require_lists(plan)
     parts, tolerance = plan.parts, finished.manifest.settings.get("draw_tolerance", 0.0)
-    tasks = [Task(_check_part, (p, tolerance), p.memory + memory_for_draws(p)) for p in parts]
-    found = _Findings()
+    whole, found = [part for part in parts if not part.sharded], _Findings()
+    for number in range(len(parts) - len(whole)):  # they come first
+        found.add(_Findings(*check_sharded(plan, number)))
+    tasks = [Task(_check_part, (p, tolerance), p.memory + memory_for_draws(p)) for p in whole]
     for of_part in runner.gather("checking forecasts", tasks):
         found.add(of_part)
     if is_whole:  # or else a key's nulls may be in the files that were left out

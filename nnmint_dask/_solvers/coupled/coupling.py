@@ -5,7 +5,7 @@ other aggregates are one for each class of the shards' aggregates.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Coupling:
         beneath = structure.sum_up(own)
         beneath[beneath == 0] = beneath.max(initial=0.0) or 1.0
 
-        def placed(rows: Floats | Flags, classes: Floats | float, bottom: Floats | float) -> Floats:
+        def placed(rows: Any, classes: Floats | float, bottom: Floats | float) -> Any:
             values = np.empty(structure.n_series, rows.dtype)
             values[: len(beneath)], values[len(beneath) :] = classes, bottom
             values[coarse.rows] = rows
@@ -133,7 +133,10 @@ class Coupling:
         """
         system, first, (lower, upper, _) = self.side.system, self.n_aggregates, self.limits
         has_zero = ((lower[:first] == 0) | (upper[:first] == 0)) & (not self.side.nonnegative)
-        columns = *spread(system.graph, multipliers), system.structure.spread_down(1.0 * has_zero) > 0
+        columns = (
+            *spread(system.graph, multipliers),
+            system.structure.spread_down(1.0 * has_zero) > 0,
+        )
         pull = np.zeros((self.coarse.n_bottom_classes, 3))
         pull[self.coarse.bottom_class] = np.column_stack(columns)
         return pull

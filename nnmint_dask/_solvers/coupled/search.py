@@ -27,6 +27,7 @@ _FIRST_ALLOWANCE = 1e-6  # for each series, in small forecasts
 _MARGIN = 1e-4  # bounds are met well inside the tolerance, so that the published sums add up
 _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
+_SHORTENINGS = 12
 _CHANCES = 3  # steps that may overshoot without progress, as full exchanges may
 _STALLS = 3  # steps without progress that end a search which is within the tolerance
 _PATIENCE = 25  # steps without progress that end one which cannot meet its bounds
@@ -115,13 +116,17 @@ class Search:
         coupling = self._coupling
         model = Model(coupling, point, self._damping)
         held = now_held = model.held
+        current = point.multipliers.sum(axis=0)
         if not (model.is_linear and self._pairs):
             step, now_held, has_changed = model.step()
             if has_changed:
                 self._pairs.clear()
         if self._pairs:
-            step = self._quasi_newton(model, point.residual)
-        released, current = coupling.limits.blank & ~now_held, point.multipliers.sum(axis=0)
+            faster = self._quasi_newton(model, point.residual)
+            # The sign of its multiplier says which bound holds a row without a forecast.
+            sides = np.where(current == 0, point.residual, current) * coupling.limits.blank
+            step = step if (np.sign(sides) * (current + faster) < 0).any() else faster
+        released = coupling.limits.blank & ~now_held
         step[released] = -current[released]
 
         def moved(length: float) -> Point:
@@ -185,7 +190,7 @@ def _shortened(
     """
     near, near_slope, far = 0.0, slope, [(1.0, float(beyond.residual @ step))]
     length = max(slope / (slope - far[0][1]), 0.1)
-    while True:
+    for _ in range(_SHORTENINGS):
         point = moved(length)
         if abs(own := float(point.residual @ step)) <= _TURNED * slope:
             return point, length
@@ -201,7 +206,10 @@ def _shortened(
         if own < 0 and far[1][1] < own:
             ahead = end - own * (far[1][0] - end) / (far[1][1] - own)
             length = max(length, ahead) if ahead < end else length
+        if own < 0 and far[1][1] > 1.5 * own:  # the slope has levelled out, far beyond the turn
+            length = min(length, np.sqrt(max(near, 1e-2 * end) * end))
         length = max(length, near + 1e-3 * (end - near))
+    return beyond, far[0][0]
 
 
 @kernel

@@ -58,7 +58,7 @@ class ScaledSide(RightHandSide):
 def scaled_side(system: System, base: Floats, bounds: Bounds, scale: Scale) -> ScaledSide:
     """The forecasts and bounds are in the units of `scale` already."""
     side = Problem(system, base[None], bounds[None]).right_hand_side(0, rescale=False)
-    return ScaledSide(**vars(side) | {"exponent": scale.exponent}, scale=scale)
+    return ScaledSide(**vars(replace(side, exponent=scale.exponent)), scale=scale)
 
 
 class Classes(NamedTuple):
@@ -101,7 +101,9 @@ def respond(
         certificate = _without_dust(side, certificate, pull[classes.of_bottom, 2] > 0)
     count, start = classes.n_bottom_classes, system.n_aggregates
     bottom, variance = certificate.forecasts[start:], system.variance[start:]
-    offsets, excess = (v[len(v) - len(bottom) :] for v in (certificate.offsets, certificate.unclipped))
+    offsets, excess = (
+        v[len(v) - len(bottom) :] for v in (certificate.offsets, certificate.unclipped)
+    )
     if not side.limits:
         excess = np.minimum(excess, 0.0) * side.nonnegative
     else:
@@ -129,7 +131,9 @@ def _first_round(side: RightHandSide, allowed: float, last: Floats | None) -> Ca
     return candidate._replace(multipliers=candidate.multipliers + last)
 
 
-def _without_dust(side: RightHandSide, certificate: Certificate, is_near_zero: Flags) -> Certificate:
+def _without_dust(
+    side: RightHandSide, certificate: Certificate, is_near_zero: Flags
+) -> Certificate:
     """Rounds only shrink what should be 0, and a sum of such dust would never meet its bound."""
     first, (lower, upper, _) = side.system.n_aggregates, side.all_limits
     forecasts, offsets = certificate.forecasts.copy(), certificate.offsets.copy()
@@ -138,7 +142,10 @@ def _without_dust(side: RightHandSide, certificate: Certificate, is_near_zero: F
     dust = np.where(is_dust & (lower[first:] <= 0) & (upper[first:] >= 0), bottom, 0.0)
     bottom -= dust
     offsets[len(offsets) - len(dust) :] += dust
-    moved, magnitudes = np.abs(np.append(structure.sum_up(dust), dust)), structure.sum_up(abs(bottom))
+    moved, magnitudes = (
+        np.abs(np.append(structure.sum_up(dust), dust)),
+        structure.sum_up(abs(bottom)),
+    )
     # A bounded sum may now be off by that much, unless it is 0 and may be.
     may_be_zero = (magnitudes == 0) & (lower[:first] <= 0) & (upper[:first] >= 0)
     at_risk = side.all_limits.bounded & ~may_be_zero & (moved[:first] > 0)
