@@ -62,7 +62,9 @@ def execute(
     pending = [part for part in plan.parts if part.fingerprint not in receipts]
     reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
     execution = Execution(receipts, list(plan.failures), reused_rows)
-    require_room(plan, pending, runner)
+    require_room(plan, pending, runner, plan.options.obstacle_to_sharding)
+    if sharded:
+        _warn_of_little_memory(max(group.memory for group in sharded), runner.memory_limit)
 
     rows = plan.routes.deliver([part.number for part in pending], runner, scratch)
     sets = sorted({part.group_set for part in pending})
@@ -122,13 +124,18 @@ def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int
     return next(n for n in range(share, 0, -1) if n == 1 or at_once * largest.peak(n) <= allowance)
 
 
-def require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
-    """Refuse a part that fits no worker, and warn of one that fits only without compiling."""
-    largest = max(parts, key=lambda part: part.memory, default=None)
-    if largest is None or largest.memory <= task_allowance(limit := runner.memory_limit):
+def require_room(
+    plan: Plan, parts: list[Part], runner: Runner, obstacle: str | None = None
+) -> None:
+    """Refuse a part that fits no worker, and warn of one that fits only without compiling.
+
+    `obstacle` is the option that kept it from being sharded.
+    """
+    if (largest := max(parts, key=lambda part: part.memory, default=None)) is None:
         return
-    advice = f"Give workers {format_bytes(limit_for(largest.memory))} or more"
-    if largest.memory > largest_task(limit):
+    if largest.memory > largest_task(limit := runner.memory_limit):
+        advice = f"Give workers {format_bytes(limit_for(largest.memory))} or more"
+        advice = f"It cannot be sharded with {obstacle}. " * bool(obstacle) + advice
         path = plan.routes.files_of(largest.number)[0].path
         raise NnmintError(
             f"A task with {largest.largest_problem:,} series in a problem (from {path}) needs "
@@ -136,12 +143,17 @@ def require_room(plan: Plan, parts: list[Part], runner: Runner) -> None:
             f"allows {format_bytes(largest_task(limit))}.\n{advice}, or split the hierarchy with "
             f"{spell('group')}."
         )
-    warn(
-        "little-memory",
-        "Workers may run out of memory if they have to compile the kernels",
-        example=f"the largest has {format_bytes(limit)}",
-        remedy=f"{advice}.",
-    )
+    _warn_of_little_memory(largest.memory, limit)
+
+
+def _warn_of_little_memory(need: int, limit: int) -> None:
+    if need > task_allowance(limit):
+        warn(
+            "little-memory",
+            "Workers may run out of memory if they have to compile the kernels",
+            example=f"the largest has {format_bytes(limit)}",
+            remedy=f"Give workers {format_bytes(limit_for(need))} or more.",
+        )
 
 
 def check_all_parts(

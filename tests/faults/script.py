@@ -13,6 +13,7 @@ from pathlib import Path
 
 from nnmint_dask._cli import main
 from nnmint_dask._job import task as solving
+from nnmint_dask._shards import rounds
 from nnmint_dask._storage import storage
 
 VARIABLE = "FAULT_SCRIPT"
@@ -82,6 +83,12 @@ class Script:
                 (self.folder / f"solved-{turn}-{country}").touch()
             return result
 
+        def scripted_response(*arguments, respond=rounds.respond):
+            turn = self.pass_or_wait()
+            result = respond(*arguments)
+            (self.folder / f"solved-{turn}-shard").touch()
+            return result
+
         def scripted_move(source, target):
             move(source, target)
             limit = self.folder / "moves"
@@ -91,6 +98,7 @@ class Script:
                 os.kill(os.getpid(), signal.SIGKILL)
 
         set_attribute(solving, "reconcile_table", scripted_solve)
+        set_attribute(rounds, "respond", scripted_response)
         set_attribute(storage, "move", scripted_move)
 
 

@@ -5,19 +5,22 @@ import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import pandas as pd
 import pytest
 
-from nnmint_dask import NnmintError
+from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._job.job import run_job
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._runtime.progress import Progress
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Task
+from tests import oracle
 from tests.emulators import free_port
 from tests.faults.night import ONCE_EACH, OPTIONS
 from tests.faults.processes import finish
 from tests.faults.script import wait_for
+from tests.shards.support import KEYS, SHOP_S, assert_agree, shop
 
 pytestmark = pytest.mark.slow
 
@@ -43,6 +46,25 @@ def test_a_killed_worker_costs_only_its_running_task(night, script, processes):
         assert run.result().status == "done"
     assert script.solved() == ONCE_EACH
     night.assert_as_undisturbed()
+
+
+def test_a_worker_killed_in_a_round_of_shards_costs_only_its_task(tmp_path, script, processes):
+    scheduler, table = processes.scheduler(), shop()
+    processes.workers(scheduler, "2GB", "2GB")
+    table.to_parquet(tmp_path / "in.parquet")
+    paths, options = (tmp_path / "in.parquet", tmp_path / "out"), {"keys": KEYS, "workers": 1}
+    script.hold_after(12)  # in the third round of five shards
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(
+            reconcile_dataset, *paths, shard_by="item", scheduler=scheduler.address, **options
+        )
+        os.kill(wait_for(script.held)[0], signal.SIGKILL)
+        script.release()
+        report = run.result()
+    assert script.solved()["shard"] == 5 * report.sharded[0]["rounds"]
+    W, base = oracle.covariance(SHOP_S, "wls_struct"), table["forecast"].to_numpy()
+    found = table.merge(pd.read_parquet(paths[1]), on=KEYS)["forecast_reconciled"]
+    assert_agree(found, oracle.nonnegative(SHOP_S, W, base), base, 1.0)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGHUP])

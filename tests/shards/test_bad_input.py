@@ -1,0 +1,155 @@
+"""What sharding refuses, and the faults that no single shard can see."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from nnmint_dask import ConvergenceError, InputError
+from tests.shards.support import ITEMS, KEYS, answer, at, run, shop, shop_residuals
+from tests.support import long_table, nnmint
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--weights mint_shrink --residuals r",
+        "--weights mint_cov --residuals r",
+        "--method clip",
+        "--method bottom-up",
+        "--method top-down",
+        "--solver pcg",
+        "--childless leaf",
+        "--quantiles 0.5",
+        "--keep-draws",
+        "--sample draw",
+        "--whole-units",
+        "--hierarchy links",
+        "--id-separator /",
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name_before_any_input_is_read(flags):
+    keys = [] if flags.startswith(("--hierarchy", "--id")) else ["--keys", "item"]
+    refused = nnmint("reconcile", "absent", "out", *keys, "--shard-by", "item", *flags.split())
+    assert refused.exit_code == 2
+    assert f"--shard-by does not combine with {flags.split()[0]}" in refused.stderr
+
+
+def test_a_misspelt_key_gets_the_nearest():
+    refused = nnmint("reconcile", "absent", "out", "--keys", "store,item", "--shard-by", "items")
+    assert "must be one of --keys, not 'items'. Did you mean 'item'?" in refused.stderr
+
+
+def changed(store, item, **values):
+    table = shop().assign(least=np.nan, most=np.nan)
+    for column, value in values.items():
+        table.loc[at(table, store, item), column] = value
+    return table
+
+
+def with_row(store, item):
+    return pd.concat([changed(None, None), long_table(KEYS, [(store, item)], [1])])
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        changed("s2", "c", forecast=np.nan),
+        changed("s2", "c", forecast=np.inf),
+        changed("s2", None, forecast=np.inf),
+        changed("s2", "c", least=3, most=2),
+        changed("s2", None, least=3, most=2),
+        with_row("s2", "c"),
+        with_row("s2", None),
+        with_row(None, "z"),
+        with_row("s9", None),
+        changed(None, None).dropna(subset=KEYS),
+    ],
+)
+def test_a_fault_reads_as_it_does_in_the_whole_problem(table):
+    messages = []
+    for more in ({}, {"shard_by": "item"}):
+        with pytest.raises(InputError) as raised:
+            answer(table, lower="least", upper="most", **more)
+        messages.append(str(raised.value))
+    assert messages[0] == messages[1]
+
+
+@pytest.mark.parametrize(
+    ("store", "item", "named"), [("s2", "c", "store=s2 item=c"), ("s2", None, "store=s2")]
+)
+@pytest.mark.parametrize("day", [0, 1])
+def test_a_series_that_one_horizon_lacks_is_named(store, item, named, day):
+    table = shop(days=2)
+    table = table.drop(table.index[at(table, store, item)][day])
+    with pytest.raises(
+        InputError, match=f"no row in ds=2027-01-0{4 + day}: {named}\\.\nCheck for a lost"
+    ):
+        answer(table, shard_by="item")
+
+
+def test_rows_without_a_time_are_refused():
+    table = shop()
+    table.loc[at(table, "s2", "c"), "ds"] = None
+    with pytest.raises(InputError, match="has no time"):
+        answer(table, shard_by="item", allow_varying=True)
+
+
+def test_coupling_rows_that_contradict_the_bottom_series_bounds_are_named_with_the_gap():
+    table = changed("s2", None, most=7)
+    table.loc[(table["store"] == "s2") & table["item"].notna(), "least"] = 2
+    named = r"by 3 in ds=2027-01-04: store=s2 \(at most 7\); the bottom series of store=s2, in all"
+    with pytest.raises(InputError, match=named):
+        answer(table, shard_by="item", lower="least", upper="most")
+
+
+def test_coupling_rows_that_contradict_the_shards_sums_are_named_with_the_gap():
+    table = changed(None, None, most=7)
+    table.loc[table["store"].isna() & table["item"].isin(ITEMS), "least"] = 2
+    with pytest.raises(ConvergenceError, match="missed by up to 3 in ds=2027-01-04: the total"):
+        answer(table, shard_by="item", lower="least", upper="most")
+
+
+def test_a_contradiction_within_a_shard_names_its_series():
+    table = changed(None, "c", most=1)
+    table.loc[at(table, "s2", "c"), "least"] = 5
+    with pytest.raises(InputError, match=r"by 4 in .*item=c \(at most 1\); store=s2 item=c"):
+        answer(table, shard_by="item", lower="least", upper="most")
+
+
+def test_too_few_rounds_are_an_error_and_no_result():
+    with pytest.raises(
+        ConvergenceError, match=r"after 2 rounds, short of(.|\n)*Raise `max_iterations`"
+    ):
+        answer(shop(), shard_by="item", max_iterations=2)
+
+
+def warnings_of(residuals, **more):
+    report = run(shop(), residuals, weights="wls_var", **more)[1]
+    return [(warning["code"], warning["count"]) for warning in report.warnings]
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda past: past[past["item"] != "a"], []),  # a whole shard of new items
+        (lambda past: past[past["item"].notna()], [("residual-levels", 4)]),
+        (lambda past: past.replace({"item": {"e": "E"}}), [("residual-keys", 4)]),
+        (lambda past: past.replace({"store": {"s1": "S1"}}), [("residual-keys", 6)]),
+        (lambda past: past.assign(residual=past["residual"] * (past["item"] == "a")), []),
+        (lambda past: past.assign(residual=0.0), [("zero-residuals", 1)]),
+    ],
+)
+def test_residuals_are_judged_over_the_whole_problem(change, expected):
+    residuals = change(shop_residuals())
+    assert warnings_of(residuals, shard_by="item") == expected == warnings_of(residuals)
+
+
+def test_residuals_of_no_bottom_series_are_refused():
+    past = shop_residuals()
+    with pytest.raises(InputError, match="No bottom series has a residual"):
+        answer(shop(), past[past["item"].isna()], weights="wls_var", shard_by="item")
+
+
+def test_a_mark_for_sums_in_a_shard_is_warned_of():
+    report = run(shop().replace({"item": {"a": "All"}}), shard_by="item")[1]
+    assert [warning["code"] for warning in report.warnings] == ["total-label"]
