@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QUICK := -m "not slow" -n 2
+# These send signals, or give real clusters deadlines of a few seconds, so nothing runs beside them.
+ALONE := tests/cluster $(addprefix tests/faults/test_,cluster_faults.py killed_client.py unfit_workers.py)
 
 # uv installs no bytecode, so Python must be free to keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,7 +22,8 @@ test: .venv/installed-dev
 	$(BIN)/pytest $(QUICK)
 
 test-slow: .venv/installed-dev .venv/azurite/installed
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n 2 --dist worksteal $(addprefix --ignore=,$(ALONE))
+	$(BIN)/pytest -m slow $(ALONE)
 
 test-plain: .venv-plain/installed
 	.venv-plain/bin/pytest $(QUICK) --without statsforecast
