@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -13,6 +14,8 @@ os.environ["NO_GCE_CHECK"] = os.environ["GCSFS_NO_TELEMETRY"] = "true"
 os.environ["STORAGE_EMULATOR_HOST"] = "http://127.0.0.1:9"
 # Tests run two at a time, on small matrices.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# As in the command: imports and the compiler make a great many objects, and little garbage.
+gc.set_threshold(100_000, 20, 20)
 # Under nohup, the processes that tests start would inherit an ignored SIGHUP, but not a handler.
 if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
     signal.signal(signal.SIGHUP, lambda *_: None)

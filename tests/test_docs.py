@@ -17,10 +17,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
     "docs/aggregate.md",
-    "docs/choosing.md",
     "docs/csv.md",
-    "docs/limits.md",
-    "docs/periods.md",
     "docs/quantile-accuracy.md",
     "docs/quantiles.md",
     "docs/reference.md",
@@ -28,7 +25,10 @@ PAGES = [
     "docs/tables.md",
     "docs/top-down.md",
     "docs/whole-units.md",
+    pytest.param("docs/choosing.md", marks=pytest.mark.slow),
+    pytest.param("docs/limits.md", marks=pytest.mark.slow),
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
+    pytest.param("docs/periods.md", marks=pytest.mark.slow),
     pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
 ]
 

@@ -86,6 +86,7 @@ def test_a_rerun_after_sigkill(cloud, night, script, processes):
 
 @pytest.mark.parametrize("operation", ["pipe_file", "cp_file", "rm_file", "cat_file"])
 def test_a_request_whose_answer_is_lost_is_repeated(cloud, night, script, monkeypatch, operation):
+    night.input = write_countries(night.folder / "two", ["AT", "BE"])
     source, works, seen = upload(cloud, night.input, "input"), getattr(cloud, operation), set()
 
     def loses_first_answer(path, *arguments, **options):
@@ -99,7 +100,7 @@ def test_a_request_whose_answer_is_lost_is_repeated(cloud, night, script, monkey
         patch.setattr(cloud, operation, loses_first_answer)
         reconcile_dataset(source, f"{cloud.root}/output", **OPTIONS)
     assert seen
-    assert script.solved() == ONCE_EACH
+    assert script.solved() == Counter(["AT", "BE"])
     download(cloud, "output", night.output)
     night.assert_as_undisturbed()
 

@@ -65,7 +65,9 @@ def nights(tmp_path):
     return TwoNights(tmp_path)
 
 
-@pytest.mark.parametrize("overwrite", [False, True], ids=["fresh", "overwrite"])
+@pytest.mark.parametrize(
+    "overwrite", [pytest.param(False, marks=pytest.mark.slow), True], ids=["fresh", "overwrite"]
+)
 @pytest.mark.parametrize("place", ["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def test_a_kill_at_each_storage_operation(request, tmp_path, nights, script, place, overwrite):
     """A kill at a read leaves what a kill at the next change does, so changes are what count."""
@@ -122,6 +124,7 @@ def test_a_kill_at_each_storage_operation(request, tmp_path, nights, script, pla
     assert states == ["old", "unfinished", "new"][not overwrite :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("successor_ends", [True, False], ids=["finished", "in its switch"])
 def test_a_run_that_stalls_at_each_step_spoils_nothing_of_its_successor(
     tmp_path, nights, successor_ends

@@ -1,5 +1,7 @@
 """Fixed values and bounds that come from dying items' forecasts, such as 1e-85."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,8 +45,14 @@ def test_tiny_bounds_that_cross_are_still_an_error():
         solve(PAIRS, [10, 1, 7, 1, 2, 3, 4], lower=lower, upper=upper)
 
 
-@pytest.mark.parametrize("plan", PLANS)
-@pytest.mark.parametrize("weights", ["ols", "wls_struct", "wls_forecast", "mint_shrink"])
+@pytest.mark.parametrize(
+    ("weights", "plan"),
+    [
+        pytest.param("ols", "fixed", marks=pytest.mark.slow),  # it needs the high-precision steps
+        ("ols", "bounded"),
+        *product(["wls_struct", "wls_forecast", "mint_shrink"], PLANS),
+    ],
+)
 def test_a_real_level_with_dying_series_can_be_held(tmp_path, plan, weights):
     source = real_data.folder("pbs")
     table = pd.read_parquet(source / "forecasts.parquet")

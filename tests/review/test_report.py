@@ -168,6 +168,7 @@ def test_times_are_drawn_as_plain_text():
     assert {times[0], "一月"} <= {text.strip() for text in drawing.itertext()}
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_with_many_levels_horizons_and_long_names(tmp_path):
     ids = [f"{'long' * 200}{number}" for number in range(60)]
     links = saved(pd.DataFrame({"parent": ids[:-1], "child": ids[1:]}), tmp_path / "links.parquet")
