@@ -13,7 +13,7 @@ from nnmint_dask._examples.example import Level
 from nnmint_dask._examples.retail import PLACES, PRODUCTS, Chain, RetailSeries
 
 _BLOCK_PAIRS = 3_000_000  # of a store and an item
-_BLOCK_ITEMS = 250_000  # with few stores, the items' own series outnumber the pairs
+_BLOCK_ITEMS = 100_000  # with few stores, the items' own series outnumber the pairs
 _THREADS = 2  # each holds a block
 _BLOCK, _SUMMIT, _SHOCKS, _STORES = range(1, 5)  # streams of random numbers
 _ABSENT = -1.0  # the age of a department that a store does not have
