@@ -8,13 +8,15 @@ from benchmarks.measure import Bench, folder_bytes, gigabytes, run
 
 def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target: float) -> None:
     source, reordered = data / "forecasts", inputs.shuffled(bench, data)
-    shuffled, floor, unflushed, ours = bench.side_by_side(
+    shuffled, tuned, floor, unflushed, ours = bench.side_by_side(
         lambda: bench.reconcile(reordered, *keys),
+        lambda: run("-m", "benchmarks.copy_files", source, bench.fresh("copy"), "--tuned"),
         lambda: run("-m", "benchmarks.copy_files", source, bench.fresh("copy")),
         lambda: bench.reconcile(source, *keys, module="benchmarks.unflushed"),
         lambda: bench.reconcile(source, *keys),
     )
     bench.slowdown(f"{name}: time over the floor's", ours, floor, target)
+    bench.slowdown(f"{name}: time over a copy with a tuned writer", ours, tuned)
     bench.slowdown(f"{name}: time with fsync, over without", ours, unflushed)
     sizes = folder_bytes(bench.folder / "output"), folder_bytes(bench.folder / "copy")
     detail = " against ".join(map(gigabytes, sizes))
@@ -31,5 +33,5 @@ def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target:
 
 def measure(bench: Bench) -> None:
     crossed = inputs.crossed_files(bench, 1, bench.size(28, 3))
-    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.5)
+    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.4)
     _compare(bench, "tree", inputs.tree_files(bench), inputs.tree_keys(bench), 2)
