@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,7 @@ def merge_schemas(known: pa.Schema, other: pa.Schema) -> pa.Schema:
 
 
 def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
-    one, another = (_decoded(field.type) for field in (known, other))
+    one, another = (decoded_type(field.type) for field in (known, other))
     if known.type == other.type or pa.types.is_null(another):
         return known.type
     if pa.types.is_null(one):
@@ -49,7 +49,7 @@ def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
 
 def _named(field: pa.Field) -> str:
     frequency = frequency_of(field)
-    return f"period[{frequency}]" if frequency else str(_decoded(field.type))
+    return f"period[{frequency}]" if frequency else str(decoded_type(field.type))
 
 
 def is_ordered(field: pa.Field) -> bool:
@@ -57,7 +57,7 @@ def is_ordered(field: pa.Field) -> bool:
     return bool(pa.types.is_dictionary(field.type) and field.type.ordered)
 
 
-def _decoded(kind: pa.DataType) -> pa.DataType:
+def decoded_type(kind: pa.DataType) -> pa.DataType:
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
@@ -78,7 +78,7 @@ class Shape:
     def held_type(self, name: str) -> pa.DataType:
         if frequency_of(field := self.schema.field(name)):
             return CODED
-        kind = _decoded(field.type)
+        kind = decoded_type(field.type)
         if not is_text(kind):
             return kind
         return CODED if name in self.coded else pa.large_string()
@@ -102,8 +102,13 @@ class Shape:
                 columns.append(table[name].cast(kind))
         return pa.table(columns, names)
 
-    def parquet_bytes(self, table: pa.Table, partitions: Collection[str]) -> pa.Buffer:
-        """Encode a table, less the `partitions`, so that readers see the input's types."""
+    def parquet_bytes(
+        self, table: pa.Table, partitions: Collection[str], row_groups: Sequence[int] = ()
+    ) -> pa.Buffer:
+        """Encode a table, less the `partitions`, so that readers see the input's types.
+
+        `row_groups` gives their numbers of rows, where the caller must choose them.
+        """
         table = table.drop_columns(list(partitions)).unify_dictionaries()
         for place, name in enumerate(table.column_names):
             if name in self.schema.names and (frequency := frequency_of(self.schema.field(name))):
@@ -119,10 +124,14 @@ class Shape:
             store_schema=False,  # or readers would get our dictionaries in place of text
             use_dictionary=[name for name in table.column_names if name in self.coded],
             # A file holds whole hierarchies, so the range of a key would exclude nothing.
-            write_statistics=[f.name for f in table.schema if not is_text(_decoded(f.type))],
+            write_statistics=[f.name for f in table.schema if not is_text(decoded_type(f.type))],
             write_batch_size=16_384,
         ) as writer:
-            writer.write_table(table)
+            for rows in row_groups:
+                writer.write_table(table.slice(0, rows), row_group_size=rows)
+                table = table.slice(rows)
+            if not row_groups:
+                writer.write_table(table)
             stored = {b"ARROW:schema": base64.b64encode(declared.serialize().to_pybytes())}
             writer.add_key_value_metadata({**(declared.metadata or {}), **stored})
         return sink.getvalue()
