@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._io.parquet.passthrough import parquet_bytes
 from nnmint_dask._io.schema import Shape
-from nnmint_dask._io.source import Source
+from nnmint_dask._io.source import Fragment, Source
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
@@ -127,8 +128,8 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
             table = table.append_column(name, values if is_list else pa.array(values))
         shape = settings.delta_shape or inputs.rows.scanner.shape
         table = in_delta_types(table, shape) if settings.delta_shape else table
-        for folder, rows in _by_folder(table, settings.partitions, inputs):
-            content = shape.parquet_bytes(rows, settings.partitions)
+        for folder, rows, origin in _by_folder(table, settings.partitions, inputs):
+            content = parquet_bytes(shape, rows, settings.partitions, origin)
             files.append(
                 stage_file(settings.staging, inputs.part.fingerprint, content, len(rows), folder)
             )
@@ -137,19 +138,22 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
 
 def _by_folder(
     table: pa.Table, partitions: tuple[str, ...], inputs: PartInputs
-) -> Iterator[tuple[str, pa.Table]]:
+) -> Iterator[tuple[str, pa.Table, list[Fragment]]]:
+    """Yield each folder's rows, with the fragments that hold just those rows, if any do."""
+    between = inputs.rows.fragments_between
     if len(inputs.folders) == 1:
-        yield next(iter(inputs.folders.values())), table
+        yield next(iter(inputs.folders.values())), table, between(0, len(table))
         return
     sets, whole = split_rows(table, partitions), None
     for k in range(len(sets)):
         rows = sets[k]
         folder = inputs.folders[tuple(cell_text(sets.examples, k, name) for name in partitions)]
         if rows[-1] - rows[0] + 1 == len(rows):
-            yield folder, table.slice(int(rows[0]), len(rows))
+            start = int(rows[0])
+            yield folder, table.slice(start, len(rows)), between(start, start + len(rows))
         else:
             whole = table.combine_chunks() if whole is None else whole
-            yield folder, whole.take(rows)
+            yield folder, whole.take(rows), []
 
 
 def name_varying_series(settings: TableSettings, one: RoutedRows, other: RoutedRows) -> Failure:

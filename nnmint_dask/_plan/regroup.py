@@ -8,6 +8,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,14 @@ class RoutedRows:
 
     def read(self) -> pa.Table:
         return pa.concat_tables(self.batches())
+
+    def fragments_between(self, start: int, stop: int) -> list[Fragment]:
+        """Return the fragments that are just those rows of `read()`, or none if there are none."""
+        whole = [p.fragment for p in self.places if isinstance(p, _Direct) and not p.is_shared]
+        ends = [0, *accumulate(fragment.rows for fragment in whole)]
+        if len(whole) < len(self.places) or start not in ends or stop not in ends:
+            return []
+        return whole[ends.index(start) : ends.index(stop)]
 
 
 def _compact(table: pa.Table, shape: Shape) -> pa.Table:
