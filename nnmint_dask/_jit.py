@@ -15,10 +15,11 @@ import numba
 from numba.core import event
 
 from nnmint_dask._kernel_cache import KernelCache
+from nnmint_dask._kernel_compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CACHE_FORMAT = b"checksummed"  # versions that store kernels otherwise may share the folder
+_CACHE_FORMAT = b"whole calls"  # versions that store kernels otherwise may share the folder
 
 _stamps: dict[str, str] = {}
 _decorating = threading.Lock()
@@ -28,8 +29,10 @@ log = logging.getLogger("nnmint_dask.progress")
 
 def kernel(function: Function) -> Function:
     """Compile `function` with numba on first use. Division by zero gives inf or NaN."""
-    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    if (root := _cache_root()) is not None:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    compiled: Any = Kernel.of(function)
+    if (root := cache_root()) is not None:
         with _decorating:
             users_setting = numba.config.CACHE_DIR  # type: ignore[attr-defined]
             numba.config.CACHE_DIR = str(root / _stamp(function))  # type: ignore[attr-defined]
@@ -77,7 +80,7 @@ class _CompileNotice(event.Listener):
         self.under_way += 1
         module = event.data["dispatcher"].py_func.__module__ or ""
         if not self._is_told and module.startswith(f"{__package__}."):
-            self._is_told, root = True, _cache_root()
+            self._is_told, root = True, cache_root()
             kept = f"They are kept in {root}" if root else "Set NUMBA_CACHE_DIR to keep them"
             log.info("Compiling kernels, which may take a minute. %s.", kept)
 
@@ -115,7 +118,8 @@ def _stamp(function: Any) -> str:
 
 
 @cache
-def _cache_root() -> Path | None:
+def cache_root() -> Path | None:
+    """Return the folder in which kernels are kept, if any can be written."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     for folder in (chosen, Path(__file__).parent / "__pycache__", user_cache):

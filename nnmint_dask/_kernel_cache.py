@@ -1,11 +1,35 @@
-"""numba's cache of compiled kernels, made to survive damaged files and full disks."""
+"""numba's cache of compiled kernels, made to survive damaged files and full disks, and shared."""
 
 import hashlib
 import pickle
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from numba.core import caching, serialize
+from numba.core.runtime import rtsys
+
+_PATIENCE = 180.0  # seconds; a process that has been stopped keeps its locks
+_POLL = 0.05
+
+
+@contextmanager
+def _locked(path: str) -> Iterator[None]:
+    """Hold a lock that the system drops when its holder dies. Where there is none, go without."""
+    with ExitStack() as held:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            file = held.enter_context(open(path, "ab"))
+            deadline = time.monotonic() + _PATIENCE
+            while time.monotonic() < deadline:
+                with suppress(BlockingIOError):
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    held.callback(fcntl.flock, file, fcntl.LOCK_UN)  # a fork may share the file
+                    break
+                time.sleep(_POLL)
+        yield
 
 
 class _Checksummed(caching.CompileResultCacheImpl):
@@ -27,9 +51,28 @@ class KernelCache(caching.FunctionCache):
 
     _impl_class = _Checksummed
 
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._turn = ExitStack()
+        # The folder's name tells the source's content. Older numba goes by its time, which an
+        # image's layers round.
+        self._cache_file._source_stamp = None
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Return None if it is this process's turn to compile. Others wait until `end_turn`."""
+        if (loaded := self._load(sig, target_context)) is not None:
+            return loaded
+        self._turn.enter_context(_locked(f"{self._cache_file._index_path}.lock"))
+        return self._load(sig, target_context)
+
+    def end_turn(self) -> None:
+        self._turn.close()
+
+    def _load(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # All that loading needs. numba would import its whole compiler, and SciPy's LAPACK.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling damaged bytes may raise anything
             with suppress(OSError):
                 self.flush()

@@ -1,15 +1,22 @@
-"""Compiling kernels: damaged caches, the log, and the clock that times stages."""
+"""Compiling kernels: damaged caches, taking turns, the log, and the clock that times stages."""
 
 import logging
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import TypingError
 
-from nnmint_dask import _jit
+from nnmint_dask import _jit, _kernel_cache
 from nnmint_dask._tables.tally import Tally
+
+ROOT = Path(__file__).parents[2]
 
 
 def _triple(number):
@@ -18,7 +25,7 @@ def _triple(number):
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(_jit, "_cache_root", lambda: tmp_path)
+    monkeypatch.setattr(_jit, "cache_root", lambda: tmp_path)
     return tmp_path
 
 
@@ -59,6 +66,91 @@ def test_a_cache_that_cannot_be_written_costs_only_time(cache):
     path.unlink()
     path.mkdir()
     assert was_compiled()
+
+
+@pytest.fixture
+def holder(cache):
+    """Another process, which has the turn to compile `_triple`, and does so when it is told to."""
+    script = (
+        "import pathlib, sys\n"
+        "from nnmint_dask import _jit\n"
+        "from tests.faults.test_kernel_cache import _triple\n"
+        "_jit.cache_root = lambda: pathlib.Path(sys.argv[1])\n"
+        "kernel = _jit.kernel(_triple)\n"
+        "compile = kernel._compiler.compile\n"
+        "kernel._compiler.compile = lambda *a: (print(flush=True), input(), compile(*a))[2]\n"
+        "kernel(14)\n"
+        "input()\n"
+    )
+    command, pipes = [sys.executable, "-c", script, cache], subprocess.PIPE
+    with subprocess.Popen(command, stdin=pipes, stdout=pipes, bufsize=0, cwd=ROOT) as process:
+        assert process.stdout.readline()
+        yield process
+        process.kill()
+
+
+def when_waiting(monkeypatch, action):
+    """Act the first time that this process finds the turn taken. Returns the list of its waits."""
+    waits = []
+
+    def sleep(seconds):
+        if not waits:
+            action()
+        waits.append(time.sleep(seconds))
+
+    monkeypatch.setattr(
+        _kernel_cache, "time", SimpleNamespace(monotonic=time.monotonic, sleep=sleep)
+    )
+    return waits
+
+
+def test_a_process_waits_for_the_one_that_is_compiling_and_loads_its_kernel(holder, monkeypatch):
+    waits = when_waiting(monkeypatch, lambda: holder.stdin.write(b"\n"))
+    assert not was_compiled()
+    assert 0 < len(waits) < _kernel_cache._PATIENCE / _kernel_cache._POLL / 2
+
+
+def test_a_killed_process_gives_up_its_turn(holder, monkeypatch):
+    waits = when_waiting(monkeypatch, holder.kill)
+    assert was_compiled()
+    assert 0 < len(waits) < _kernel_cache._PATIENCE / _kernel_cache._POLL / 2
+
+
+def test_a_stuck_process_is_not_awaited_for_ever(holder, monkeypatch):
+    monkeypatch.setattr(_kernel_cache, "_PATIENCE", 0.1)
+    assert was_compiled()
+
+
+def test_a_kernel_that_fails_to_compile_gives_up_its_turn(cache, monkeypatch):
+    when_waiting(monkeypatch, lambda: pytest.fail("The turn is still taken."))
+    failed = _jit.kernel(_triple)
+    with pytest.raises(TypingError):
+        failed(None)
+    assert was_compiled()
+
+
+def test_a_lock_that_cannot_be_made_costs_only_time(cache):
+    was_compiled()
+    [path] = cache.rglob("*.lock")
+    path.unlink()
+    path.mkdir()
+    assert _jit.kernel(_triple)(0.5) == 1.5
+
+
+def test_a_kernel_that_only_kernels_call_is_compiled_once_and_within_them(cache):
+    triple = _jit.kernel(_triple)
+
+    @_jit.kernel
+    def powers(count):
+        power, total = 1, 0
+        for _ in range(count):
+            power = triple(power)
+            total += power
+        return total
+
+    assert powers(3) == 3 + 9 + 27
+    assert len(triple.as_callee) == 1
+    assert not triple.overloads
 
 
 def test_compiling_is_logged_once(cache, monkeypatch, caplog):

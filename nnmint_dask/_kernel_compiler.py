@@ -1,0 +1,98 @@
+"""numba's compiler, made to optimise and assemble a kernel once, however deep the calls go.
+
+By itself, numba gives every kernel a wrapper for Python and machine code, and then optimises and
+assembles it again inside each of its callers. That is half of the time spent compiling.
+"""
+
+from functools import cached_property
+from typing import Any
+
+from llvmlite import binding as llvm
+from numba.core import codegen, compiler, types, typing
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+_SMALL = 8_000  # bytes of LLVM bitcode
+_WRAPPER = "_ZN7cpython"  # starts the name of the function that unpacks Python's arguments
+
+
+class _CalleeLibrary(codegen.JITCodeLibrary):
+    """Only ever linked into a caller, and optimised there."""
+
+    def _optimize_final_module(self) -> None:
+        """A small one must shed its reference counting first, or hot loops would not inline it."""
+        if len(self._final_module.as_bitcode()) < _SMALL:
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _EntryLibrary(codegen.JITCodeLibrary):
+    """Leaves the wrapper as it is: it is longer than most kernels, and has no loop."""
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        wrapper = next((f for f in ll_module.functions if f.name.startswith(_WRAPPER)), None)
+        if wrapper is None:
+            super()._optimize_functions(ll_module)
+        else:
+            wrapper.add_function_attribute("noinline")
+            wrapper.add_function_attribute("optnone")
+
+    def serialize_using_object_code(self) -> Any:
+        """No kernel links to this one, so a stub will do for the bitcode, which is slow to load."""
+        (wrapper,) = (f.name for f in self.get_defined_functions() if f.name.startswith(_WRAPPER))
+        stub = llvm.parse_assembly(f'define void @"{wrapper}"() {{ ret void }}')
+        return self.name, "object", (self._get_compiled_object(), stub.as_bitcode())
+
+
+class _EntryCompiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
+class Kernel(CPUDispatcher):
+    """Python's calls go to `overloads`, which are cached. Other kernels' go to `as_callee`."""
+
+    @classmethod
+    def of(cls, function: Any) -> "Kernel":
+        options = dict.fromkeys(("nopython", "nogil", "no_cfunc_wrapper"), True)
+        return cls(function, {}, {**options, "error_model": "numpy"}, _EntryCompiler)
+
+    @cached_property
+    def as_callee(self) -> dict[tuple[Any, ...], Any]:
+        return {}
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            try:
+                return super().compile(sig)
+            finally:
+                if end_turn := getattr(self._cache, "end_turn", None):
+                    end_turn()
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """numba asks this for the type of a call from another kernel."""
+        python_signature, args = self._compiler.fold_argument_types(args, kws)
+        # A counter that starts at 0 is first taken for a constant, which would compile it twice.
+        args = tuple(a.literal_type if isinstance(a, types.IntegerLiteral) else a for a in args)
+        if args not in self.as_callee:
+            self.as_callee[args] = self._compile_callee(args)
+        name, signature = self.py_func.__name__, self.as_callee[args].signature
+        return typing.make_concrete_template(name, name, [signature]), python_signature, args, {}
+
+    def get_overload(self, sig: Any) -> Any:
+        """Return the key under which numba finds the code for such a call."""
+        return self.as_callee[tuple(sig)].fndesc
+
+    def _compile_callee(self, args: tuple[Any, ...]) -> Any:
+        flags = compiler.Flags()
+        self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
+        flags.no_cpython_wrapper = flags.no_compile = True
+        library = _CalleeLibrary(self.targetctx.codegen(), self.py_func.__qualname__)
+        contexts = self.typingctx, self.targetctx
+        result = compiler.compile_extra(*contexts, self.py_func, args, None, flags, {}, library)
+        self.targetctx.insert_user_function(result.fndesc, result.fndesc, [library])
+        return result
