@@ -14,9 +14,13 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 10001 --user-group nnmint
 COPY --from=build /opt/nnmint /opt/nnmint
-# The cache stays writable, because numba compiles again on another kind of processor.
+# Kernels are compiled for this kind of processor, not for the one that builds the image, or every
+# other kind would compile them again. It needs AVX2. For older ones and for Arm, pass `generic`.
+ARG CPU=x86-64-v3
 ENV PATH=/opt/nnmint/bin:$PATH \
     NUMBA_CACHE_DIR=/home/nnmint/.cache/numba \
+    NUMBA_CPU_NAME=$CPU \
+    NUMBA_CPU_FEATURES="" \
     PYTHONUNBUFFERED=1
 # Workers keep freed memory for the next task; docs/performance.md says why.
 ENV MALLOC_MMAP_THRESHOLD_=33554432 \
@@ -28,10 +32,7 @@ USER 10001
 WORKDIR /home/nnmint
 
 # Compile the kernels now, not in every worker on every night.
-RUN nnmint generate retail /tmp/example \
-    && nnmint reconcile /tmp/example/forecasts /tmp/out \
-        --keys region,store,category,department,item --group country \
-    && rm -rf /tmp/example /tmp/out
+RUN nnmint compile
 
 COPY workflows workflows
 ENTRYPOINT ["tini", "--"]

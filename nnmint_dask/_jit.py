@@ -125,7 +125,7 @@ def cache_root() -> Path | None:
     for folder in (chosen, Path(__file__).parent / "__pycache__", user_cache):
         if not folder:
             continue
-        root = Path(folder) / "nnmint-kernels"
+        root = Path(folder).absolute() / "nnmint-kernels"
         try:
             root.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=root).close()

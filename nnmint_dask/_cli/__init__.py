@@ -19,6 +19,7 @@ _COMMANDS = (
     "report",
     "compare",
     "generate",
+    "compile",
 )
 
 

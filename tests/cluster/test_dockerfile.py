@@ -39,4 +39,10 @@ def test_the_commands_are_valid_shell():
 def test_the_kernels_are_compiled_by_the_user_that_runs_them():
     (user,) = instructions("USER")
     assert int(user) > 0
-    assert any("nnmint reconcile" in line for line in LINES[LINES.index(f"USER {user}") :])
+    assert "RUN nnmint compile" in LINES[LINES.index(f"USER {user}") :]
+
+
+def test_the_kernels_do_not_depend_on_the_processor_that_builds_the_image():
+    settings = " ".join(instructions("ENV")).split()
+    assert {"NUMBA_CPU_NAME=$CPU", 'NUMBA_CPU_FEATURES=""'} <= set(settings)
+    assert "CPU=x86-64-v3" in instructions("ARG")
