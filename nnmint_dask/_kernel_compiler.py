@@ -31,13 +31,16 @@ class _CalleeLibrary(codegen.JITCodeLibrary):
 class _EntryLibrary(codegen.JITCodeLibrary):
     """Leaves the wrapper as it is: it is longer than most kernels, and has no loop."""
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in ir_module.functions:
+            if function.name.startswith(_WRAPPER):
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
     def _optimize_functions(self, ll_module: Any) -> None:
-        wrapper = next((f for f in ll_module.functions if f.name.startswith(_WRAPPER)), None)
-        if wrapper is None:
+        if not any(function.name.startswith(_WRAPPER) for function in ll_module.functions):
             super()._optimize_functions(ll_module)
-        else:
-            wrapper.add_function_attribute("noinline")
-            wrapper.add_function_attribute("optnone")
 
     def serialize_using_object_code(self) -> Any:
         """No kernel links to this one, so a stub will do for the bitcode, which is slow to load."""
