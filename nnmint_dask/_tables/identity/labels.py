@@ -21,6 +21,7 @@ from nnmint_dask._tables.identity.text import as_text, is_text
 NullLabels = tuple[str, ...]  # the values that count as null
 
 _ALL_VALID = np.frombuffer(b"", np.uint8)
+_STRETCH = 128  # rows; most stretches have no null, and need no test for one
 _LANES = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
 
 
@@ -157,7 +158,11 @@ def _add_texts(
 def _add_coded(
     out: Hashes, labels: Hashes, codes: Integers, validity: Integers, first_bit: int
 ) -> None:
-    for row in range(len(codes)):
-        if _is_valid(validity, first_bit + row):
-            out[row, 0] += labels[codes[row], 0]
-            out[row, 1] += labels[codes[row], 1]
+    for first in range(0, len(codes), _STRETCH):
+        end, bits = min(first + _STRETCH, len(codes)), np.uint8(255)
+        for byte in validity[(first_bit + first) >> 3 : (first_bit + end + 7) >> 3]:
+            bits &= byte
+        for row in range(np.uint64(first), np.uint64(end)):
+            if bits == 255 or _is_valid(validity, first_bit + np.int64(row)):
+                one, other = labels[codes[row], 0], labels[codes[row], 1]
+                out[row, 0], out[row, 1] = out[row, 0] + one, out[row, 1] + other

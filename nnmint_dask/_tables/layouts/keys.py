@@ -135,40 +135,57 @@ def _edges(
     whatever they leave of the frontier that they were summed from. `slots` and `series` are those
     of the problem's `Index`.
     """
-    frontiers = [np.arange(n_aggregates, len(rows)).astype(np.uint32)]
+    # Lists and NumPy's routines would double the time that this takes to compile.
+    # Frontier k is `pool[start[k]:end[k]]`. The first is the bottom, and level k's is k + 1.
+    pool, used = np.empty(2 * len(rows), np.uint32), len(rows) - n_aggregates
+    start, end = np.empty(len(patterns) + 1, np.int64), np.empty(len(patterns) + 1, np.int64)
+    start[0], end[0] = 0, used
+    for i in range(used):
+        pool[i] = n_aggregates + i
     child, parent = np.empty(len(rows), np.uint32), np.empty(len(rows), np.uint32)
     n_edges, first = 0, 0
     for k in range(len(patterns)):
-        pattern, last = patterns[k], first
+        pattern, last, best = patterns[k], first, 0
         while last < n_aggregates and level[last] == k:
             last += 1
-        source = frontiers[0]
-        for finer in range(k):
-            if patterns[finer] & pattern == pattern and len(frontiers[finer + 1]) < len(source):
-                source = frontiers[finer + 1]
+        for finer in range(1, k + 1):
+            is_smaller = end[finer] - start[finer] < end[best] - start[best]
+            if patterns[finer - 1] & pattern == pattern and is_smaller:
+                best = finer
         if last == first:
-            frontiers.append(source)
+            start[k + 1], end[k + 1] = start[best], end[best]
             continue
-        if n_edges + len(source) > len(child):
-            spare = np.empty(n_edges + len(source), np.uint32)
-            child, parent = np.concatenate((child, spare)), np.concatenate((parent, spare))
-        wanted = project(keys, rows[source], pattern)
-        frontier = np.empty(len(source) + last - first, np.uint32)
-        size, above = 0, -1
-        for i in range(len(source)):
+        size = end[best] - start[best]
+        pool = _with_room(pool, used, size + last - first)
+        child, parent = _with_room(child, n_edges, size), _with_room(parent, n_edges, size)
+        source, own_rows = pool[start[best] : end[best]], np.empty(size, np.uint32)
+        for i in range(size):
+            own_rows[i] = rows[source[i]]
+        wanted, above = project(keys, own_rows, pattern), -1
+        start[k + 1] = used
+        for i in range(size):
             above = look_up(slots, series, wanted[i, 0], wanted[i, 1], above)
             if first <= above < last:
                 child[n_edges], parent[n_edges] = source[i], above
                 n_edges += 1
             else:
-                frontier[size] = source[i]
-                size += 1
+                pool[used] = source[i]
+                used += 1
         for aggregate in range(first, last):
-            frontier[size] = aggregate
-            size += 1
-        frontiers.append(frontier[:size].copy())
-        first = last
+            pool[used] = aggregate
+            used += 1
+        end[k + 1], first = used, last
     return child[:n_edges], parent[:n_edges]
+
+
+@kernel
+def _with_room(numbers: Integers, used: int, more: int) -> Integers:
+    if used + more <= len(numbers):
+        return numbers
+    longer = np.empty(2 * used + more, np.uint32)
+    for i in range(used):
+        longer[i] = numbers[i]
+    return longer
 
 
 def _most_specific(
