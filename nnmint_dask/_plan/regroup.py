@@ -8,6 +8,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -70,11 +71,17 @@ class RoutedRows:
 
     def fragments_between(self, start: int, stop: int) -> list[Fragment]:
         """Return the fragments that are just those rows of `read()`, or none if there are none."""
+        fragments, before = self._whole_fragments
+        return fragments[before[start] : before[stop]] if {start, stop} <= before.keys() else []
+
+    @cached_property
+    def _whole_fragments(self) -> tuple[list[Fragment], dict[int, int]]:
+        """The fragments, if all are read whole, and how many lie before each row between two."""
         whole = [p.fragment for p in self.places if isinstance(p, _Direct) and not p.is_shared]
-        ends = [0, *accumulate(fragment.rows for fragment in whole)]
-        if len(whole) < len(self.places) or start not in ends or stop not in ends:
-            return []
-        return whole[ends.index(start) : ends.index(stop)]
+        if len(whole) < len(self.places):
+            return [], {}
+        ends = accumulate((fragment.rows for fragment in whole), initial=0)
+        return whole, {end: count for count, end in enumerate(ends)}
 
 
 def _compact(table: pa.Table, shape: Shape) -> pa.Table:

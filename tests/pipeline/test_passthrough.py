@@ -16,6 +16,7 @@ from nnmint_dask._io.parquet import passthrough, thrift
 from nnmint_dask._io.parquet.chunks import ChunkedFile, footer_size
 
 ITEMS = 300
+USUAL_THRESHOLD = passthrough._ROWS_PER_FOOTER_BYTE
 
 
 @pytest.fixture(autouse=True)
@@ -133,6 +134,15 @@ def test_each_partition_of_a_part_gets_its_own_files_columns(source, copied, mon
         pq.write_table(table[100:], leaf / "b.parquet")
     check_against_encoding(source.parent, monkeypatch)
     assert copied == {"item", "forecast"}
+
+
+@pytest.mark.parametrize(("row_group_size", "expected"), [(50_000, EVERY), (1_000, set())])
+def test_it_takes_large_row_groups_to_pay(source, row_group_size, expected, copied, monkeypatch):
+    monkeypatch.setattr(passthrough, "_ROWS_PER_FOOTER_BYTE", USUAL_THRESHOLD)
+    monkeypatch.setitem(globals(), "ITEMS", 40_000)
+    pq.write_table(forecasts(), source / "a.parquet", row_group_size=row_group_size)
+    reconcile_dataset(source, source.parent / "out", keys="item")
+    assert copied == expected
 
 
 def test_picked_rows_are_encoded(source, copied, monkeypatch):
