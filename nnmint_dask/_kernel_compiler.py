@@ -59,6 +59,11 @@ class _EntryCompiler(compiler.Compiler):
 class Kernel(CPUDispatcher):
     """Python's calls go to `overloads`, which are cached. Other kernels' go to `as_callee`."""
 
+    # numba's, of which its type stubs say too little.
+    _cache: Any
+    _compiler: Any
+    targetctx: Any
+
     @classmethod
     def of(cls, function: Any) -> "Kernel":
         options = dict.fromkeys(("nopython", "nogil", "no_cfunc_wrapper"), True)
@@ -91,7 +96,7 @@ class Kernel(CPUDispatcher):
         return self.as_callee[tuple(sig)].fndesc
 
     def _compile_callee(self, args: tuple[Any, ...]) -> Any:
-        flags = compiler.Flags()
+        flags: Any = compiler.Flags()
         self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
         flags.no_cpython_wrapper = flags.no_compile = True
         library = _CalleeLibrary(self.targetctx.codegen(), self.py_func.__qualname__)

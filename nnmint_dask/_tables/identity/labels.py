@@ -114,7 +114,7 @@ def _validity(array: pa.Array) -> Integers:
 
 
 @kernel
-def _is_valid(validity: Integers, bit: int) -> bool:
+def _is_valid(validity: Integers, bit: int | np.int64) -> bool:
     return len(validity) == 0 or (validity[bit >> 3] >> (bit & 7)) & 1 == 1
 
 

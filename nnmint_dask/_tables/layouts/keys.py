@@ -179,7 +179,7 @@ def _edges(
 
 
 @kernel
-def _with_room(numbers: Integers, used: int, more: int) -> Integers:
+def _with_room(numbers: np.ndarray, used: int, more: int) -> np.ndarray:
     if used + more <= len(numbers):
         return numbers
     longer = np.empty(2 * used + more, np.uint32)
