@@ -12,18 +12,6 @@ from tests.support import RETAIL_KEYS, nnmint
 
 NOT_COMPILED = {"_solvers.bpv.block.sums.add_parts": "nothing calls it"}
 
-LISTING = """
-import importlib, pkgutil, nnmint_dask
-from nnmint_dask._cli import main
-from nnmint_dask._kernel_compiler import Kernel
-
-main(["compile"], standalone_mode=False)
-for module in pkgutil.walk_packages(nnmint_dask.__path__, "nnmint_dask."):
-    for found in vars(importlib.import_module(module.name)).values():
-        if isinstance(found, Kernel) and not (found.overloads or found.as_callee):
-            print(f"{found.__module__}.{found.__name__}".removeprefix("nnmint_dask."))
-"""
-
 
 @pytest.mark.slow
 def test_every_kernel_is_compiled(tmp_path):
@@ -38,7 +26,7 @@ def test_every_kernel_is_compiled(tmp_path):
         assert done.returncode == 0, done.stderr
         return done
 
-    said, *left = python("-c", LISTING).stdout.splitlines()
+    said, *left = python("-m", "tests.uncompiled").stdout.splitlines()
     assert str(tmp_path / "kernels") in said
     assert set(left) == set(NOT_COMPILED)
 

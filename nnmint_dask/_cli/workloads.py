@@ -60,6 +60,8 @@ _COMMANDS = (
     f"{_TREE} --method top-down",
     _IDS,
     f"{_IDS} --method top-down --level 1",
+    "reconcile ids.parquet out --overwrite --hierarchy crossed.parquet",
+    "report out --to report.html",
     _WEEKS,
     "verify out",
     f"{_WEEKS} --weights mint_shrink --residuals weeks/residuals",
@@ -82,7 +84,7 @@ def _run(command: str) -> None:
 
 
 def _write_variants() -> None:
-    """Write what `generate` does not: columns of bounds, and a hierarchy of ids."""
+    """Write what `generate` does not: columns of bounds, and hierarchies of ids."""
     plans = pd.read_parquet("shop/forecasts")
     summed, forecast = plans[_KEYS].isna(), plans["forecast"]
     of_bottom = forecast.where(~summed.any(axis=1))
@@ -92,9 +94,9 @@ def _write_variants() -> None:
         most=1.1 * of_bottom + 1,
         capacity=0.9 * forecast.where(~summed["store"] & summed["category"]),
     ).to_parquet("plans.parquet")
-    ids = {"unique_id": ["total", "a", "b"], "ds": 1, "forecast": [3.0, 1.0, 1.0]}
-    pd.DataFrame(ids).to_parquet("ids.parquet")
-    pd.DataFrame({"parent": "total", "child": ["a", "b"]}).to_parquet("links.parquet")
+    pd.DataFrame({"unique_id": list("XYabc"), "ds": 1, "forecast": 1.0}).to_parquet("ids.parquet")
+    pd.DataFrame({"parent": list("XXYY"), "child": list("aYbc")}).to_parquet("links.parquet")
+    pd.DataFrame({"parent": list("XXYY"), "child": list("abbc")}).to_parquet("crossed.parquet")
 
 
 def _solve_arrays() -> None:
@@ -105,6 +107,7 @@ def _solve_arrays() -> None:
         residuals[-1] = np.nan  # a new item
         with warnings.catch_warnings(action="ignore"):
             solve(hierarchy, base, method="top-down")
+            solve(hierarchy, base * 1e200)  # which takes the path of later rounds
             solve(hierarchy, base, weights="mint_shrink", residuals=residuals, quantiles=[0.5])
             # Bounds so tight that steps overshoot.
             solve(hierarchy, base, weights="ols", upper=0.7 * np.abs(base) + 0.1)

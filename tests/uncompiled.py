@@ -1,0 +1,32 @@
+"""Runs `nnmint compile`, and prints the kernels that a run might still have to compile."""
+
+import ast
+import importlib
+import inspect
+import pkgutil
+
+import nnmint_dask
+from nnmint_dask._cli import main
+from nnmint_dask._kernel_compiler import Kernel
+
+
+def names_outside_kernels(module):
+    for statement in ast.parse(inspect.getsource(module)).body:
+        if not isinstance(vars(module).get(getattr(statement, "name", None)), Kernel):
+            yield from (node.id for node in ast.walk(statement) if isinstance(node, ast.Name))
+
+
+def uncompiled():
+    """Being compiled within another kernel is not enough for one that Python calls too."""
+    for found in pkgutil.walk_packages(nnmint_dask.__path__, "nnmint_dask."):
+        module = importlib.import_module(found.name)
+        kernels = {name: k for name, k in vars(module).items() if isinstance(k, Kernel)}
+        called = set(names_outside_kernels(module)) if kernels else set()
+        for name, kernel in kernels.items():
+            if not (kernel.overloads or (kernel.as_callee and name not in called)):
+                yield f"{kernel.__module__}.{kernel.__name__}".removeprefix("nnmint_dask.")
+
+
+if __name__ == "__main__":
+    main(["compile"], standalone_mode=False)
+    print(*sorted(set(uncompiled())), sep="\n")
