@@ -115,7 +115,8 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
 
     with tally.timing("write"):
         fingerprint = inputs.part.fingerprint
-        files = settings.writer.stage(table, solved.added, fingerprint, inputs.folders)
+        between = inputs.rows.fragments_between
+        files = settings.writer.stage(table, solved.added, fingerprint, inputs.folders, between)
     return Receipt(fingerprint, files, solved.signature, tally)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -68,6 +69,20 @@ class RoutedRows:
 
     def read(self) -> pa.Table:
         return pa.concat_tables(self.batches()) if self.places else self.scanner.read(())
+
+    def fragments_between(self, start: int, stop: int) -> list[Fragment]:
+        """Return the fragments that are just those rows of `read()`, or none if there are none."""
+        fragments, before = self._whole_fragments
+        return fragments[before[start] : before[stop]] if {start, stop} <= before.keys() else []
+
+    @cached_property
+    def _whole_fragments(self) -> tuple[list[Fragment], dict[int, int]]:
+        """The fragments, if all are read whole, and how many lie before each row between two."""
+        whole = [p.fragment for p in self.places if isinstance(p, _Direct) and not p.is_shared]
+        if len(whole) < len(self.places):
+            return [], {}
+        ends = accumulate((fragment.rows for fragment in whole), initial=0)
+        return whole, {end: count for count, end in enumerate(ends)}
 
 
 def _compact(table: pa.Table, shape: Shape) -> pa.Table:
