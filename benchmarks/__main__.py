@@ -14,6 +14,7 @@ SECTIONS = (
     "peer",
     "floor",
     "growth",
+    "shards",
     "layouts",
     "weights",
     "draws",
@@ -28,7 +29,7 @@ SECTIONS = (
 
 
 @click.command()
-@click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
+@click.argument("sections", nargs=-1, type=click.Choice([*SECTIONS, "billion"]))
 @click.option("--quick", is_flag=True, help="Tiny sizes, to check that the benchmarks run.")
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
 @click.option("--data", type=click.Path(path_type=Path), help="Keep the inputs here.")
@@ -38,7 +39,8 @@ def main(
 ) -> None:
     """Print each figure, its target and what it was taken from. Needs Linux.
 
-    The exit code is 1 if a target is missed. With --quick no figure is judged.
+    The exit code is 1 if a target is missed. With --quick no figure is judged. `billion` runs only
+    if it is named, and needs 70 GB of disk.
     """
     with tempfile.TemporaryDirectory() as temporary:
         folder = (data or Path(temporary)).resolve()

@@ -10,9 +10,10 @@ import pyarrow.parquet as pq
 
 from benchmarks.measure import Bench
 from nnmint_dask._examples.example import Example
-from nnmint_dask._examples.files import key_table, write_example, write_periods
+from nnmint_dask._examples.files import key_table, write_example, write_periods, write_streamed
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._examples.retail import Retailer
+from nnmint_dask._examples.streamed import StreamedRetailer
 from nnmint_dask._examples.tree import PaperTree
 
 RETAIL_KEYS = ("--keys", "region,store,category,department,item")
@@ -48,6 +49,19 @@ def crossed_files(bench: Bench, millions: float, horizons: int, periods: int = 0
     return stored(
         bench, name, lambda to: write_example(retailer(bench, millions), to, horizons, periods)
     )
+
+
+def streamed_files(bench: Bench, stores: int, items: int) -> Path:
+    """Return a folder of one day's `forecasts`, with 0.8 bottom series for each store and item."""
+
+    def write(to: Path) -> None:
+        example, calendar = (
+            StreamedRetailer(items, stores, 0.8, 0),
+            Calendar(("day",), FIRST_DAY, 1),
+        )
+        write_streamed(example, to, calendar, 0, actuals=False)
+
+    return stored(bench, f"streamed-{stores}-{items}", write)
 
 
 def quantile_files(bench: Bench) -> Path:

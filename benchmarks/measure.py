@@ -10,9 +10,13 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 TOLERANCE = 1e-9
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
@@ -23,6 +27,7 @@ class Run:
     seconds: float
     peak: int  # bytes resident, in that process alone
     printed: str
+    worker_peak: int = 0  # of any process that it started
 
     @property
     def report(self) -> dict[str, Any]:
@@ -32,16 +37,20 @@ class Run:
 def run(*arguments: Any, cores: int = 2, env: dict[str, str] | None = None) -> Run:
     """Run Python with these arguments in a fresh process, confined to some cores."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
-    peak, ended = 0, threading.Event()
+    peaks, ended = dict[int, int](), threading.Event()
 
     def watch(pid: int) -> None:
         # The kernel's high-water mark. The one that wait4 gives would include this process's.
-        nonlocal peak
-        while not ended.wait(0.02):
-            try:
-                status = Path(f"/proc/{pid}/status").read_text()
-                peak = int(status.split("VmHWM:")[1].split()[0]) * 1024
-            except (OSError, IndexError):
+        for turn in count():
+            family = [pid]
+            with suppress(psutil.Error):
+                if "processes" in arguments and turn % 50 == 0:
+                    family += [child.pid for child in psutil.Process(pid).children(recursive=True)]
+            for member in family:
+                with suppress(OSError, IndexError):
+                    status = Path(f"/proc/{member}/status").read_text()
+                    peaks[member] = int(status.split("VmHWM:")[1].split()[0]) * 1024
+            if ended.wait(0.02):
                 return
 
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
@@ -61,15 +70,16 @@ def run(*arguments: Any, cores: int = 2, env: dict[str, str] | None = None) -> R
         out.seek(0), errors.seek(0)
         if process.returncode:
             raise RuntimeError(f"{arguments} ended with {process.returncode}:\n{errors.read()}")
-        return Run(seconds, peak, out.read())
+        own = dict(peaks)
+        return Run(seconds, own.pop(process.pid, 0), out.read(), max(own.values(), default=0))
 
 
 def folder_bytes(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*.parquet"))
 
 
-def gigabytes(count: float) -> str:
-    return f"{count / 1e9:.2f} GB"
+def gigabytes(size: float) -> str:
+    return f"{size / 1e9:.2f} GB"
 
 
 @dataclass

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions

@@ -204,7 +204,6 @@ class ProblemRun:
             coupling = Coupling(
                 coarse, posed.base, posed.variance, posed.bounds, posed.totals, posed.scale
             )
-            coupling.require_feasible(options)
             stored = model, posed_name(model, keeps_zeros), posed.scale
             rounds = Rounds(
                 self._label, self._shards, stored, coarse, coupling, self._runner, tally

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import ConvergenceError, InputError
-from tests.shards.support import ITEMS, KEYS, answer, at, run, shop, shop_residuals
+from tests.shards.support import ITEMS, KEYS, answer, assert_agree, at, run, shop, shop_residuals
 from tests.support import long_table, nnmint
 
 
@@ -153,3 +153,28 @@ def test_residuals_of_no_bottom_series_are_refused():
 def test_a_mark_for_sums_in_a_shard_is_warned_of():
     report = run(shop().replace({"item": {"a": "All"}}), shard_by="item")[1]
     assert [warning["code"] for warning in report.warnings] == ["total-label"]
+
+
+def signed_total_and_parts(parts, gap):
+    """The total is fixed, and so is each store or each item, but for a relative gap."""
+    table = shop().assign(forecast=lambda t: t["forecast"].abs() + 0.1)
+    is_part = table[parts].notna() & table[KEYS].isna().any(axis=1)
+    table.loc[at(table, None, None), "forecast"] = table["forecast"][is_part].sum() * (1 + gap)
+    return table.assign(signed=is_part | at(table, None, None))
+
+
+@pytest.mark.parametrize(
+    ("parts", "gap"), [("item", 0), ("item", 3e-15), ("store", 3e-15), ("store", 1e-11)]
+)
+def test_fixed_forecasts_may_disagree_by_rounding(parts, gap):
+    table = signed_total_and_parts(parts, gap)
+    found = answer(table, shard_by="item", fixed="signed")
+    assert_agree(found, answer(table, fixed="signed"), table["forecast"], 1.0)
+
+
+def test_a_larger_gap_between_a_coupling_row_and_the_shards_takes_the_tolerance_that_is_named():
+    table = signed_total_and_parts("item", 3e-7)
+    with pytest.raises(ConvergenceError, match="only rounding, tolerance=1e-06 accepts it"):
+        answer(table, shard_by="item", fixed="signed")
+    found = answer(table, shard_by="item", fixed="signed", tolerance=1e-6)
+    assert (found == table["forecast"])[table["signed"]].all()

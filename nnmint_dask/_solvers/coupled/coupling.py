@@ -60,13 +60,13 @@ class Point(NamedTuple):
     excess: Floats  # of each aggregate beyond its bounds
     values: Floats  # each aggregate's own forecast, clipped to them
     offsets: Floats  # the lower digits of `values`
-    size: float  # of the residual, in deviations
+    held: Flags  # the rows that are fixed, or at a bound
     error: float
-    miss: float
+    miss: float  # the worst of a coupling row
 
     @property
     def optimality(self) -> float:
-        return max(self.error, self.miss)
+        return max(self.error, self.miss, self.response.miss)
 
 
 class Coupling:
@@ -112,19 +112,23 @@ class Coupling:
         self.limits, self.n_aggregates = side.all_limits, first
         self._lacks_variance = self.limits.blank | (self.variance == 0)
         self.precision = 1 / np.where(self._lacks_variance, self.beneath, self.variance)
+        self.natural = 1 / np.maximum(self.precision, 1 / self.beneath)  # a row's own variance
         self.has_bounds, self.small_size = bool(self.limits.bounded.any()), scale.small_size
         # An error within a shard shows this many times as large in the coupling rows.
         self.amplification = float(np.sqrt((self.beneath * self.precision).max(initial=1.0)))
 
-    def require_feasible(self, options: SolverOptions) -> None:
-        """Raise if the bounds conflict even where the shards' aggregates have none."""
+    def least_miss(self, options: SolverOptions) -> float:
+        """Return that of the coarse problem, where the shards' aggregates have no bounds.
+
+        Raises if the bounds conflict even there.
+        """
         try:
-            if self.has_bounds:
-                bpv(self.side, options)
+            return bpv(self.side, options)[0].miss if self.has_bounds else 0.0
         except SeriesFault as fault:
             if fault.kind is not ConvergenceError:  # which proves nothing
                 fault.series = self._kept[np.asarray(fault.series, int)]
                 raise
+        return 0.0
 
     def pull(self, multipliers: Floats) -> Floats:
         """Return, by class of bottom series, Cᵀu in two floats and whether a sum may have to be 0.
@@ -178,17 +182,16 @@ class Coupling:
             miss = min(miss, float((gaps / np.where(sizes > 0, sizes, side.sizes[:first])).max()))
         error = float(np.hypot(measured.energy, response.energy)) / side.small_size
         error += max(measured.distance, response.distance)
-        size = float(np.sqrt(residual**2 @ self.precision))
-        figures = size, error if np.isfinite(error + miss) else np.inf, max(miss, response.miss)
-        return Point(multipliers, response, residual, excess, values, offsets, *figures)
+        error = error if np.isfinite(error + miss) else np.inf
+        held = (excess != 0) | (self.variance == 0) | (blank & (residual != 0))
+        return Point(multipliers, response, residual, excess, values, offsets, held, error, miss)
 
-    def held(self, point: Point) -> Flags:
-        """Return the rows that are fixed, or at a bound."""
-        is_outside = self.limits.blank & (point.residual != 0)
-        return (point.excess != 0) | (self.variance == 0) | is_outside
+    def size(self, residual: Floats) -> float:
+        """Return that of a residual, in deviations."""
+        return float(np.sqrt(residual**2 @ self.precision))
 
     def missed(self, point: Point) -> tuple[Integers, float]:
         """Return the held rows that are furthest from their bounds, and the gap in user units."""
-        gaps = np.abs(point.residual) * self.held(point)
+        gaps = np.abs(point.residual) * point.held
         rows = np.flatnonzero(gaps > 0.1 * gaps.max())
         return self._kept[rows[np.argsort(-gaps[rows])]], self.side.in_user_units(gaps.max())

@@ -29,11 +29,11 @@ class Model:
 
     def __init__(self, coupling: Coupling, point: Point, damping: float) -> None:
         self._coupling, self._point, self._damping = coupling, point, damping
-        self._system, self.held = coupling.side.system, coupling.held(point)
+        self._system, self.held = coupling.side.system, point.held
         self._sums = point.response.bottom_sums[coupling.coarse.bottom_class]
         self._bottom = np.ascontiguousarray(self._sums[:, FREE_VARIANCE])
         self._free = self._system.structure.sum_up(self._bottom)  # beneath each aggregate
-        self._natural = 1 / np.maximum(coupling.precision, 1 / coupling.beneath)
+        self._natural = coupling.natural
 
     @property
     def stiffness(self) -> Floats:
@@ -44,7 +44,7 @@ class Model:
     def is_linear(self) -> bool:
         return not (self._coupling.has_bounds or len(self._held_parts[0]))
 
-    def step(self) -> tuple[Floats, Flags, bool]:
+    def step(self, residual: Floats) -> tuple[Floats, Flags, bool]:
         """Return the step to the optimum, the rows held there, and whether any side changed."""
         coupling, (classes, variance, excess) = self._coupling, self._held_parts
         variance, first = np.concatenate([self._own, self._bottom, variance]), len(self.held)
@@ -58,7 +58,7 @@ class Model:
             system.with_covariance(Covariance(softened)), self._soft, self._natural, share
         )
         start = np.concatenate([self._point.excess, np.zeros(len(self._bottom)), excess])
-        descent = Descent(system, softening, self._room(excess), start, self._point.residual)
+        descent = Descent(system, softening, self._room(excess), start, residual)
         sides = descent.at.side.copy()
         descent.damp()
         descent.minimise(Goal(_ACCURACY * descent.size, BOUNDED_STEPS, True), 0.0)

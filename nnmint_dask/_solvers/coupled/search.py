@@ -2,15 +2,20 @@
 
 With the shards' own multipliers minimised out, φ is a convex function of these alone. Its gradient
 takes one round, in which every shard solves its own problem.
+
+Rows that are held at bounds may leave φ flat, or disagree by rounding. So they are met by the
+method of multipliers, as in `bpv/bounded.py`: each gets a small variance around an *anchor*, which
+is moved until they are met. If that gains nothing, the variance is made smaller.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
@@ -24,15 +29,19 @@ from nnmint_dask._spelling import spell
 _PAIRS, _PAIR_VALUES = 30, 2**23  # that L-BFGS keeps: at most so many, of so many values in all
 _AHEAD = 1e-3  # how much more exactly the shards solve than the coupling rows so far
 _FIRST_ALLOWANCE = 1e-6  # for each series, in small forecasts
-_MARGIN = 1e-4  # bounds are met well inside the tolerance, so that the published sums add up
+_ROUNDING = 1e-13  # the relative miss of a bound that is met
+_MARGIN = 1e-4  # how much more exactly the shards solve where coupling rows have bounds
+_TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
 _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
 _SHORTENINGS = 12
 _CHANCES = 3  # steps that may overshoot without progress, as full exchanges may
 _STALLS = 3  # steps without progress that end a search which is within the tolerance
-_PATIENCE = 25  # steps without progress that end one which cannot meet its bounds
+_PATIENCE = 12  # steps without progress, after which the anchor is moved all the same
+_SOLVED = 1e-2  # or once the residual is this share of what the held rows miss
 _UNLIKE = 4.0  # a row whose stiffness changes by this factor makes earlier steps misleading
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-30
+_FIRST_DAMPING, _EASING = 1e-3, 0.03
+_FIRST_SOFTNESS, _HARDENING, _LEAST_SOFTNESS = 1e-7, 1e-3, 1e-27
 _NEAR = 1e3  # a round may be the last if the one before came within this factor
 
 
@@ -44,6 +53,15 @@ class Round(NamedTuple):
     multipliers: Floats
     allowed: float  # the E of all shards together
     may_be_last: bool  # then they keep their answers
+
+
+class _Place(NamedTuple):
+    """A point as the search sees it."""
+
+    point: Point
+    drift: Floats  # of the held rows' multipliers from the anchor
+    residual: Floats  # with the small variances
+    size: float
 
 
 class _Ended(Exception):
@@ -66,89 +84,135 @@ class Search:
         self._first_allowed = _FIRST_ALLOWANCE * coupling.small_size * n_series**0.5
         count = int(np.clip(_PAIR_VALUES // (coupling.n_aggregates + 1), 3, _PAIRS))
         self._pairs = deque[tuple[Floats, Floats]](maxlen=count)
-        self._damping, self.rounds = _FIRST_DAMPING, 0
+        self._damping, self._softness, self.rounds = _FIRST_DAMPING, _FIRST_SOFTNESS, 0
         self._last: Point | None = None
-        self._is_kept = False
+        self._is_kept, self._least_miss = False, np.inf
+        # The miss that is accepted. A larger one may be a small series' whole value, so it takes
+        # a conflict that the coarse problem shows, or a tolerance that the user has loosened.
+        shown = coupling.least_miss(options)
+        is_loosened = self._tolerance > options.chosen_solver.tolerance
+        self._gap = min(np.inf if is_loosened else max(_ROUNDING, 10 * shown), self._tolerance)
 
     def run(self) -> float:
         """Return the optimality. Raises `SeriesFault` if it misses the tolerance."""
-        point = self._evaluate(np.zeros((3, self._coupling.n_aggregates)), None)
         try:
-            least, chances, stalls = self._distance(point), _CHANCES, 0
-            while self._distance(point) > 1 and point.error < np.inf:
-                if point.optimality <= self._tolerance and stalls >= _STALLS:
-                    break
-                if self._damping == _LEAST_DAMPING and stalls > _PATIENCE and point.miss:
-                    break
-                point, has_overshot = self._advance(point, chances > 0)
-                chances, stalls = chances - has_overshot, stalls + 1
-                if self._distance(point) < 0.5 * least:
-                    least, chances, stalls = self._distance(point), _CHANCES, 0
+            point = self._descend()
         except _Ended:
             assert self._last
             point = self._last
-        if point.optimality <= self._tolerance and not (point is self._last and self._is_kept):
-            point = self._evaluate(point.multipliers, point, is_last=True)
-        if not point.optimality <= self._tolerance:
+        if self._is_accepted(point) and not (point is self._last and self._is_kept):
+            point = self._evaluate(point.multipliers, 0.0, is_near=True)
+        if not self._is_accepted(point):
             raise self._missed(point)
         return point.optimality
 
-    def _distance(self, point: Point) -> float:
-        return max(point.error / self._aim, point.miss / (_MARGIN * self._tolerance))
-
-    def _evaluate(self, multipliers: Floats, near: Point | None, is_last: bool = False) -> Point:
+    def _descend(self) -> Point:
         coupling = self._coupling
-        if self.rounds >= self._options.effective_max_iterations and not is_last:
+        place = self._anchored(self._evaluate(np.zeros((3, coupling.n_aggregates)), None, False))
+        least, chances, stalls, at_anchor, vain = place.size, _CHANCES, 0, np.inf, 0
+        while (distance := self._distance(point := place.point)) > 1 and point.error < np.inf:
+            missed = coupling.size(point.residual - place.residual)
+            is_solved = place.size <= _SOLVED * missed or (stalls > _PATIENCE and missed > 0)
+            has_gained = distance < 0.1 * at_anchor
+            is_settled = stalls >= _STALLS or (
+                is_solved and not has_gained and point.error <= self._aim
+            )
+            if is_settled and self._is_accepted(point):
+                break
+            if is_solved and (has_gained or point.miss > self._gap):
+                vain = (vain + 1) * (stalls > _PATIENCE and not has_gained)
+                if vain == _STALLS or not (has_gained or self._harden()):
+                    break
+                place, at_anchor = self._anchored(point), distance
+                least, stalls = place.size, 0
+            place, has_overshot = self._advance(place, chances > 0)
+            chances, stalls = chances - has_overshot, stalls + 1
+            if place.size < 0.5 * least:
+                least, chances, stalls = place.size, _CHANCES, 0
+        return point
+
+    def _harden(self) -> bool:
+        """Go on to smaller variances, if there are any."""
+        self._pairs.clear()
+        self._softness *= _HARDENING
+        return self._softness >= _LEAST_SOFTNESS
+
+    def _is_accepted(self, point: Point) -> bool:
+        return point.optimality <= self._tolerance and point.miss <= self._gap
+
+    def _distance(self, point: Point) -> float:
+        """Return how many times too far from the aim it is."""
+        size = self._coupling.size(point.residual) / self._coupling.small_size
+        return max(max(point.error, size) / self._aim, point.miss / _ROUNDING)
+
+    def _anchored(self, point: Point) -> _Place:
+        return self._place(point, np.zeros(len(point.residual)))
+
+    def _place(self, point: Point, drift: Floats) -> _Place:
+        drift = drift * point.held
+        residual = point.residual - self._softness * self._coupling.natural * drift
+        return _Place(point, drift, residual, self._coupling.size(residual))
+
+    def _evaluate(self, multipliers: Floats, size: float | None, is_near: bool) -> Point:
+        """Run a round. `size` is that of the residual so far, and 0 for the final answer."""
+        coupling = self._coupling
+        if self.rounds >= self._options.effective_max_iterations and size != 0:
             raise _Ended
-        allowed, may_be_last = self._first_allowed, False
-        if near:
-            needed = 0.1 * self._aim * coupling.small_size * (_MARGIN if coupling.has_bounds else 1)
-            allowed = needed if is_last else max(_AHEAD * near.size, needed)
-            may_be_last = is_last or self._distance(near) <= _NEAR or allowed == needed
+        needed = 0.1 * self._aim * coupling.small_size * (_MARGIN if coupling.has_bounds else 1)
+        allowed = self._first_allowed if size is None else max(_AHEAD * size, needed)
+        self.rounds, self._is_kept = self.rounds + 1, is_near or allowed == needed
         allowed /= min(coupling.amplification, _MOST_AMPLIFIED)
-        self.rounds += 1
         optimality = self._last.optimality if self._last else np.inf
-        response = self._respond(Round(self.rounds, optimality, multipliers, allowed, may_be_last))
-        self._last, self._is_kept = coupling.certify(multipliers, response), may_be_last
+        response = self._respond(
+            Round(self.rounds, optimality, multipliers, allowed, self._is_kept)
+        )
+        self._last = coupling.certify(multipliers, response)
+        self._least_miss = min(self._least_miss, self._last.miss)
         return self._last
 
-    def _advance(self, point: Point, may_overshoot: bool) -> tuple[Point, bool]:
-        coupling = self._coupling
-        model = Model(coupling, point, self._damping)
-        held = now_held = model.held
-        current = point.multipliers.sum(axis=0)
-        if not (model.is_linear and self._pairs):
-            step, now_held, has_changed = model.step()
-            if has_changed:
-                self._pairs.clear()
-        if self._pairs:
-            faster = self._quasi_newton(model, point.residual)
-            # The sign of its multiplier says which bound holds a row without a forecast.
-            sides = np.where(current == 0, point.residual, current) * coupling.limits.blank
-            step = step if (np.sign(sides) * (current + faster) < 0).any() else faster
-        released = coupling.limits.blank & ~now_held
-        step[released] = -current[released]
+    def _advance(self, place: _Place, may_overshoot: bool) -> tuple[_Place, bool]:
+        """Take a step, and also return whether it overshot."""
+        point, model = place.point, Model(self._coupling, place.point, self._damping)
+        step, released = self._step(place, model)
+        is_near = self._distance(point) <= _NEAR
 
-        def moved(length: float) -> Point:
+        def moved(length: float) -> _Place:
             multipliers = _added(point.multipliers, length * step)
             multipliers[:, released & (length >= 1)] = 0.0
-            return self._evaluate(multipliers, point)
+            reached = self._evaluate(multipliers, place.size or np.finfo(float).tiny, is_near)
+            return self._place(reached, place.drift + length * step)
 
-        slope, reached, length = float(point.residual @ step), moved(1.0), 1.0
+        slope, reached, length = float(place.residual @ step), moved(1.0), 1.0
         has_overshot = slope > 0 and reached.residual @ step < -_TURNED * slope
-        if has_overshot and self._distance(reached) > 1 and (held.any() or not may_overshoot):
+        must_shorten = has_overshot and (point.held.any() or not may_overshoot)
+        if must_shorten and self._distance(reached.point) > 1:
             reached, length = _shortened(moved, step, slope, reached)
-        damping = self._damping * (0.03 if length == 1 else 1 / length)
-        self._damping = float(np.clip(damping, _LEAST_DAMPING, 1.0))
+        damping = self._damping * (_EASING if length == 1 else 1 / length)
+        self._damping = float(np.clip(damping, self._softness, 1.0))
 
-        step, change = length * step, point.residual - reached.residual
-        before, after = model.stiffness, Model(coupling, reached, damping).stiffness
+        step, change = length * step, place.residual - reached.residual
+        before, after = model.stiffness, Model(self._coupling, reached.point, damping).stiffness
         is_unlike = np.maximum(before, after) > _UNLIKE * np.minimum(before, after)
-        if has_overshot or (is_unlike | (coupling.held(reached) != held)).any():
+        if has_overshot or (is_unlike | (reached.point.held != point.held)).any():
             self._pairs.clear()
         elif step @ change > 1e-6 * length**2 * slope > 0:
             self._pairs.append((step, change))
         return reached, bool(has_overshot)
+
+    def _step(self, place: _Place, model: Model) -> tuple[Floats, Flags]:
+        """Also return the rows without a forecast that it releases. Those have no multiplier."""
+        blank, held = self._coupling.limits.blank, place.point.held
+        current = place.point.multipliers.sum(axis=0)
+        if not (model.is_linear and self._pairs):
+            step, held, has_changed = model.step(place.residual)
+            if has_changed:
+                self._pairs.clear()
+        if self._pairs:
+            faster = self._quasi_newton(model, place.residual)
+            # The sign of its multiplier says which bound holds a row without a forecast.
+            sides = np.sign(np.where(current == 0, place.residual, current)) * blank
+            step = step if (sides * (current + faster) < 0).any() else faster
+        return np.where(blank & ~held, -current, step), blank & ~held
 
     def _quasi_newton(self, model: Model, residual: Floats) -> Floats:
         residual, shares = residual.copy(), []
@@ -161,11 +225,15 @@ class Search:
         return direction
 
     def _missed(self, point: Point) -> SeriesFault:
-        if point.miss > max(self._tolerance, point.response.miss):
+        if self._gap < point.miss < np.inf:
             rows, gap = self._coupling.missed(point)
+            remedy = "They may contradict those of the series beneath: loosen them by that much."
+            if 0 < self._least_miss <= _TOLERABLE:
+                enough = 10.0 ** math.ceil(math.log10(2 * max(self._least_miss, self._tolerance)))
+                remedy += f" If the gap is only rounding, {spell('tolerance', enough)} accepts it."
             return SeriesFault(
                 f"Bounds or fixed forecasts were missed by up to {gap:.6g}",
-                "They may contradict those of the series beneath. Loosen them by that much.",
+                f"{remedy} If they do not, name another key as {spell('shard_by')}.",
                 rows,
                 ConvergenceError,
             )
@@ -181,8 +249,8 @@ class Search:
 
 
 def _shortened(
-    moved: Callable[[float], Point], step: Floats, slope: float, beyond: Point
-) -> tuple[Point, float]:
+    moved: Callable[[float], _Place], step: Floats, slope: float, beyond: _Place
+) -> tuple[_Place, float]:
     """Return a point near the minimum along a step that overshot, and its share of the step.
 
     The slope is linear between the places where series cross their bounds, and may fall steeply
