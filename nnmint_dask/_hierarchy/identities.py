@@ -5,11 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from nnmint_dask._arrays import Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 
 _MAX_PAIRED_LEVELS = 12
+
+
+def _kinds_of_parts(structure: Structure) -> tuple[Flags, Flags]:
+    """Return which aggregates have aggregates among their parts, and which have bottom series."""
+    wholes, holders = np.split(structure.graph.into, [len(structure.graph.part)])
+    size = structure.n_aggregates
+    return np.bincount(wholes, minlength=size) > 0, np.bincount(holders, minlength=size) > 0
+
+
+def coarse_aggregates(structure: Structure) -> Integers:
+    """Return the sums of other aggregates. The first rows of Z say so, in this order."""
+    has_parts, holds_bottom = _kinds_of_parts(structure)
+    return np.flatnonzero(has_parts & ~holds_bottom)
 
 
 def identities(structure: Structure) -> Any:
@@ -18,9 +31,7 @@ def identities(structure: Structure) -> Any:
 
     graph, n_aggregates = structure.graph, structure.n_aggregates
     n_edges = len(graph.part)
-    wholes, holders = graph.into[:n_edges], graph.into[n_edges:]
-    has_parts = np.bincount(wholes, minlength=n_aggregates) > 0
-    holds_bottom = np.bincount(holders, minlength=n_aggregates) > 0
+    wholes, (has_parts, holds_bottom) = graph.into[:n_edges], _kinds_of_parts(structure)
 
     shape = (n_aggregates, n_aggregates)
     parts = sparse.csr_array((np.ones(n_edges), (wholes, graph.part)), shape)

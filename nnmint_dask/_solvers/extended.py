@@ -8,6 +8,8 @@ from numba.extending import intrinsic
 from nnmint_dask._arrays import Floats
 from nnmint_dask._jit import kernel
 
+_ROWS = 48
+
 
 @intrinsic
 def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
@@ -65,13 +67,23 @@ def column_sums(terms: Floats) -> Floats:
 def minus_matrix_product(values: Floats, matrix: Floats, vector: Floats) -> tuple[Floats, Floats]:
     """Return `values` − `matrix` `vector` as two floats. The vector has rows of two floats."""
     result, result_low = np.empty(len(values)), np.empty(len(values))
-    for i in range(len(values)):
-        high, low = values[i], 0.0
+    # Along a row each addition waits on the last, so some rows are turned to stand side by side.
+    turned = np.zeros((len(vector), _ROWS))
+    for first in range(0, len(values), _ROWS):
+        rows = matrix[first : first + _ROWS]
+        high, low = result[first : first + _ROWS], result_low[first : first + _ROWS]
+        for i in range(len(rows)):
+            high[i], low[i] = values[first + i], 0.0
+            for t in range(len(vector)):
+                turned[t, i] = rows[i, t]
         for t in range(len(vector)):
-            product = matrix[i, t] * vector[t, 0]
-            high, lost = two_sum(high, -product)
-            low += lost - _fused(matrix[i, t], vector[t, 0], -product) - matrix[i, t] * vector[t, 1]  # type: ignore[call-arg]
-        result[i], result_low[i] = two_sum(high, low)
+            column, factor, factor_low = turned[t], vector[t, 0], vector[t, 1]
+            for i in range(len(rows)):
+                product = column[i] * factor
+                high[i], lost = two_sum(high[i], -product)
+                low[i] += lost - _fused(column[i], factor, -product) - column[i] * factor_low  # type: ignore[call-arg]
+        for i in range(len(rows)):
+            high[i], low[i] = two_sum(high[i], low[i])
     return result, result_low
 
 

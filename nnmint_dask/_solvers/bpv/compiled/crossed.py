@@ -16,8 +16,8 @@ from nnmint_dask._solvers.bpv.compiled.iterate import (
     dot,
     measure_gap,
 )
-from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, precondition
-from nnmint_dask._solvers.bpv.steps.products import Links, inverse_diagonal, multiply
+from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, diagonal_part, precondition
+from nnmint_dask._solvers.bpv.steps.products import Links, multiply
 from nnmint_dask._solvers.conjugate_gradients import ROUNDING
 from nnmint_dask._solvers.system import Goal
 
@@ -51,7 +51,7 @@ def solve_crossed(
     active, own_variances = free_variances
     graph, links, correction, variance, precision, _ = system
     size, not_a_tree = len(gap), np.empty(0)
-    scaling = inverse_diagonal(graph, variance, own_variances)
+    scaling = diagonal_part(graph, correction, variance, own_variances)
     step, residual, direction = np.zeros(size), gap.copy(), np.empty(size)
     above, product, smoothed = np.empty(size + 1), np.empty(size + 1), np.empty(size)
     precondition(correction, scaling, residual, direction)

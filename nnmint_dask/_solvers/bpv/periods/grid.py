@@ -101,7 +101,9 @@ class Grid:
                 variance = np.append(own[present], cells[first[k] : end[k]].sum(axis=0))
                 reduced = series if present.all() else series.without(~present)
                 correction = build_correction(reduced, variance)
-                aggregates = np.flatnonzero(present).astype(np.uint32)[correction.aggregates]
-                built[own.tobytes()] = correction._replace(aggregates=aggregates)
+                places = np.flatnonzero(present).astype(np.uint32)
+                built[own.tobytes()] = correction._replace(
+                    aggregates=places[correction.aggregates], coarse=places[correction.coarse]
+                )
         found = (built[own.tobytes()] for own in self.upper.variance)
         return {k: correction for k, correction in enumerate(found) if len(correction.pivots)}

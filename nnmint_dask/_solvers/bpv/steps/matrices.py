@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -9,7 +10,12 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._solvers.bpv.periods.grid import Grid
 from nnmint_dask._solvers.bpv.periods.matrix import GridMatrix
-from nnmint_dask._solvers.bpv.steps.preconditioner import factorise, precondition, whiten_identities
+from nnmint_dask._solvers.bpv.steps.preconditioner import (
+    diagonal_part,
+    factorise,
+    precondition,
+    whiten_identities,
+)
 from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply
 from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
 from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
@@ -24,7 +30,6 @@ class StepMatrix(ABC):
         self._system = system
         self._active = system.variance[system.n_aggregates :] * free
         self._linked = sum_linked(system.graph, self._active)
-        self._scaling = inverse_diagonal(system.graph, system.variance, self._linked)
 
     @abstractmethod
     def smooth(self, right: Floats) -> Floats:
@@ -88,15 +93,20 @@ class TreeMatrix(StepMatrix):
 class CrossedMatrix(StepMatrix):
     """P is the inverse diagonal, plus the correction of `preconditioner.py`."""
 
+    @cached_property
+    def scaling(self) -> Floats:
+        system = self._system
+        return diagonal_part(system.graph, system.correction, system.variance, self._linked)
+
     def smooth(self, right: Floats) -> Floats:
         out = np.empty(len(right))
-        precondition(self._system.correction, self._scaling, right, out)
+        precondition(self._system.correction, self.scaling, right, out)
         return out
 
     def gram(self, v: Floats) -> Floats:
         white, scale = (
             whiten_identities(self._system.correction, v),
-            np.sqrt(self._scaling)[:, None],
+            np.sqrt(self.scaling)[:, None],
         )
         gram, rows = white.T @ white, max(256, _CACHED_VALUES // max(v.shape[1], 1))
         for first in range(0, len(v), rows):
@@ -126,10 +136,11 @@ class DirectMatrix(CrossedMatrix):
         from scipy import sparse
 
         super().__init__(system, free)
-        self._scale = np.sqrt(self._scaling)
+        scaling = inverse_diagonal(system.graph, system.variance, self._linked)
+        self._scale = np.sqrt(scaling)
         c = system.shared("aggregation", system.structure.aggregation_matrix)
         c = sparse.diags_array(self._scale) @ c
-        diagonal = system.variance[: system.n_aggregates] * self._scaling + _DIRECT_RIDGE
+        diagonal = system.variance[: system.n_aggregates] * scaling + _DIRECT_RIDGE
         self._factors = factorise(
             sparse.diags_array(diagonal) + c @ sparse.diags_array(self._active) @ c.T
         )

@@ -100,13 +100,29 @@ def multiply(
         runs, other = links.runs, links.other
         for r in range(len(runs)):
             shared, total = above[runs[r, 2]], 0.0
-            for i in range(runs[r, 0], runs[r, 1]):
-                moved = active[i] * (shared + above[other[i]])
-                out[other[i]] += moved
-                total += moved
+            targets, weights = other[runs[r, 0] : runs[r, 1]], active[runs[r, 0] : runs[r, 1]]
+            for k in range(len(targets) // 2):  # in pairs, since `total` waits on each addition
+                one, two = targets[2 * k], targets[2 * k + 1]
+                first = weights[2 * k] * (shared + above[one])
+                second = weights[2 * k + 1] * (shared + above[two])
+                out[one] += first
+                out[two] += second
+                total += first + second
+            if len(targets) % 2:
+                last = weights[-1] * (shared + above[targets[-1]])
+                out[targets[-1]] += last
+                total += last
             out[runs[r, 2]] += total
         start, into = graph.start[len(vector) :], graph.into
         for i in links.wide:
+            if start[i + 1] - start[i] == 3:  # the usual number, and loops so short are slow
+                e = start[i]
+                one, two, three = into[e], into[e + 1], into[e + 2]
+                moved = active[i] * (above[one] + above[two] + above[three])
+                out[one] += moved
+                out[two] += moved
+                out[three] += moved
+                continue
             pull = 0.0
             for e in range(start[i], start[i + 1]):
                 pull += above[into[e]]
