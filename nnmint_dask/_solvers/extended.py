@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 from nnmint_dask._arrays import Floats
 from nnmint_dask._jit import kernel
 
-_ROWS = 48
+_ROWS = 32
 
 
 @intrinsic

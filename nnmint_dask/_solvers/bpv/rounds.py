@@ -1,5 +1,7 @@
 """One round of BPV in float64: on a problem, or on the correction to an earlier round's answer."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
@@ -11,7 +13,9 @@ from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
 from nnmint_dask._solvers.bpv.periods.correlated import BlockStep
 from nnmint_dask._solvers.bpv.periods.pivot import pivot_grid
+from nnmint_dask._solvers.bpv.steps.coupling import StalledError
 from nnmint_dask._solvers.bpv.steps.linear import LinearStep
+from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep, suits_screening
 from nnmint_dask._solvers.certificate import Candidate, Certificate
 from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.block_factor import BlockFactor
@@ -24,7 +28,17 @@ def solve_round(system: System, base: Floats, goal: Goal, free: Flags) -> Candid
     """Pivot from the set `free`, until the residual meets the goal or float64 gives no more."""
     if system.covariance.factor is None:
         return _solve_diagonal(system, base, goal, free)
+    steps = 0
+    if free.all() and suits_screening(system):
+        quick, ending = ScreenedStep(system, base, goal), None
+        with suppress(StalledError):
+            ending = block_principal_pivoting(quick, goal.max_steps, rough=goal.nonnegative)
+        if ending == "optimal" or quick.count == goal.max_steps:
+            return quick.candidate()
+        free, steps = quick.free, quick.count
+        del quick  # and its copy of V
     step = low_rank_step(system, base, goal, free)
+    step.count = steps
     if block_principal_pivoting(step, goal.max_steps, rough=goal.nonnegative) == "cycling":
         search_low_rank(step, _solve_diagonal)
     return step.candidate()

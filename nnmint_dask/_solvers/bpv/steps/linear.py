@@ -5,7 +5,7 @@ With G the complement of F, V = U_a − C_F U_F, R = I + U_Gᵀ D_G⁻¹ U_G and
     (A_F + V R⁻¹ Vᵀ) u = C_F ŷ_F − ŷ_a + V R⁻¹ c,   z = R⁻¹ (c − Vᵀu),   x = ŷ_b − U_b z − D_b Cᵀu
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,16 @@ from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, 
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import keep_positive
-from nnmint_dask._solvers.bpv.steps.matrices import step_matrix
+from nnmint_dask._solvers.bpv.steps.matrices import cached_rows, step_matrix
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System
 
-_CACHED_VALUES = 2**16  # values of U copied at a time
+MARGIN = 1e-2  # of a round's target: a series less far beyond zero is there by rounding
 _NEARLY_SINGULAR = 100.0  # where W exceeds D by this factor, one solve loses too many digits
 
 
 @kernel
-def _add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v: Floats) -> None:
+def add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v: Floats) -> None:
     """Add `sign` times each series' row of U to the rows of V of all its aggregates."""
     ancestors = np.empty(graph.n_aggregates, np.uint32)
     for i in series:
@@ -33,6 +33,39 @@ def _add_rows(graph: SumGraph, factor: Floats, series: Integers, sign: float, v:
             a = ancestors[k]
             for t in range(factor.shape[1]):
                 v[a, t] += sign * factor[i, t]
+
+
+def incoherence(system: System) -> Floats:
+    """Return V with every series free. Horizons share it."""
+
+    def build() -> Floats:
+        factor = system.covariance.factor
+        factor = np.empty((len(system.variance), 0)) if factor is None else factor
+        v = factor[: system.n_aggregates].copy()
+        add_rows(system.graph, factor, np.arange(len(v), len(factor)), -1.0, v)
+        return v
+
+    return system.shared("incoherence", build)
+
+
+def scaled_rows(system: System, bottom: Integers) -> Iterator[tuple[Integers, Floats, Floats]]:
+    """Yield some of these bottom series at a time, with their D^-½ and their rows of D^-½ U."""
+    if (factor := system.covariance.factor) is None:
+        return
+    step = cached_rows(factor.shape[1])
+    for first in range(0, len(bottom), step):
+        some = bottom[first : first + step]
+        scaled, variance = (
+            factor[some + system.n_aggregates],
+            system.variance[some + system.n_aggregates],
+        )
+        root = np.where(variance > 0, variance, np.inf) ** -0.5
+        scaled *= root[:, None]
+        yield some, root, scaled
+
+
+def is_ill_conditioned(system: System) -> bool:
+    return bool(system.leverage[system.n_aggregates :].max(initial=0.0) > _NEARLY_SINGULAR)
 
 
 def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
@@ -61,7 +94,7 @@ class LinearStep:
         # A fixed series has no variance, and its row of U is zero.
         self.precision = 1 / np.where(self.bottom_variance > 0, self.bottom_variance, np.inf)
         self._leverage = system.leverage[n_aggregates:]
-        self._ill_conditioned = self._leverage.max(initial=0.0) > _NEARLY_SINGULAR
+        self._ill_conditioned = is_ill_conditioned(system)
 
         self.free = np.ones(len(self.bottom_base), bool)
         self.u, self.z = np.zeros(n_aggregates), np.zeros(self.factor.shape[1])
@@ -75,27 +108,15 @@ class LinearStep:
 
     def _begin(self) -> None:
         """Set V and R, with every series free."""
-        self.v = self.system.shared("incoherence", self._incoherence).copy()
+        self.v = incoherence(self.system).copy()
         self.r = np.eye(len(self.z))
 
-    def _incoherence(self) -> Floats:
-        """Return V with every series free."""
-        v = self.factor[: self.system.n_aggregates].copy()
-        _add_rows(self.system.graph, self.factor, np.arange(len(v), len(self.factor)), -1.0, v)
-        return v
-
     def exchange(self, series: Flags) -> None:
-        n_aggregates, step = (
-            self.system.n_aggregates,
-            max(256, _CACHED_VALUES // max(len(self.r), 1)),
-        )
+        system = self.system
         for sign, moving in ((1.0, series & self.free), (-1.0, series & ~self.free)):
             bottom = np.flatnonzero(moving)
-            for first in range(0, len(bottom), step):
-                some = bottom[first : first + step]
-                _add_rows(self.system.graph, self.factor, some + n_aggregates, sign, self.v)
-                scaled, root = self.factor[some + n_aggregates], np.sqrt(self.precision[some])
-                scaled *= root[:, None]
+            add_rows(system.graph, self.factor, bottom + system.n_aggregates, sign, self.v)
+            for some, root, scaled in scaled_rows(system, bottom):
                 self.r += sign * (scaled.T @ scaled)
                 self._z_gap += sign * ((self.x[some] * root) @ scaled)
         self.free ^= series
@@ -124,7 +145,7 @@ class LinearStep:
 
     def infeasible(self) -> Flags:
         """Return the series on the wrong side of zero by more than rounding."""
-        margin = 1e-2 * self.goal.target * self.system.deviation[self.system.n_aggregates :]
+        margin = MARGIN * self.goal.target * self.system.deviation[self.system.n_aggregates :]
         # At zero, x is −D s, and it is W s that would be wrong.
         wrong = (self.free & (self.x < -margin)) | (~self.free & (self.x * self._leverage > margin))
         return wrong & self.goal.nonnegative

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._solvers.bpv.periods.grid import Grid
 from nnmint_dask._solvers.bpv.periods.matrix import GridMatrix
@@ -23,6 +23,20 @@ from nnmint_dask._solvers.system import System
 
 _DIRECT_RIDGE = 1e-14  # relative; conjugate gradients remove its effect
 _CACHED_VALUES = 2**16  # scaled at a time, to stay within the cache
+
+
+def weighted_gram(v: Floats, weights: Floats, rows: Integers | None = None) -> Floats:
+    """Return Vᵀ diag(`weights`) V, over these `rows` if they are given."""
+    gram, step = np.zeros((v.shape[1], v.shape[1])), cached_rows(v.shape[1])
+    for first in range(0, len(v if rows is None else rows), step):
+        some = slice(first, first + step) if rows is None else rows[first : first + step]
+        white = v[some] * np.sqrt(weights[some])[:, None]
+        gram += white.T @ white
+    return gram
+
+
+def cached_rows(columns: int) -> int:
+    return max(256, _CACHED_VALUES // max(columns, 1))
 
 
 class StepMatrix(ABC):
@@ -104,15 +118,8 @@ class CrossedMatrix(StepMatrix):
         return out
 
     def gram(self, v: Floats) -> Floats:
-        white, scale = (
-            whiten_identities(self._system.correction, v),
-            np.sqrt(self.scaling)[:, None],
-        )
-        gram, rows = white.T @ white, max(256, _CACHED_VALUES // max(v.shape[1], 1))
-        for first in range(0, len(v), rows):
-            white = v[first : first + rows] * scale[first : first + rows]
-            gram += white.T @ white
-        return gram
+        white = whiten_identities(self._system.correction, v)
+        return white.T @ white + weighted_gram(v, self.scaling)
 
 
 class PeriodMatrix(StepMatrix):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._jit import kernel
 
 
@@ -57,3 +57,90 @@ def whiten_tree(
             y[parent, t] += kept * y[a, t] - passed * v[a, t]
         for t in range(v.shape[1]):
             y[a, t] = (y[a, t] + v[a, t]) * root
+
+
+@kernel
+def tree_weights(parents: Integers, variance: Floats, own_variance: Floats) -> Floats:
+    """Return w in A_F⁻¹ = Mᵀ diag(w) M, and in a second row the share that M passes to a parent."""
+    spreads, weights = np.zeros(len(own_variance) + 1), np.empty((2, len(own_variance)))
+    for a in range(len(own_variance)):
+        spread = spreads[a] + own_variance[a]
+        weight = 1.0 / (variance[a] + spread)
+        weights[0, a], weights[1, a] = weight, spread * weight
+        spreads[parents[a]] += variance[a] * spread * weight
+    return weights
+
+
+@kernel
+def eliminate(parents: Integers, variance: Floats, weights: Floats, right: Floats) -> Floats:
+    """Return M `right`: the sweep up."""
+    swept = np.zeros(len(right) + 1)
+    for a in range(len(right)):
+        swept[parents[a]] += variance[a] * weights[0, a] * swept[a] - weights[1, a] * right[a]
+        swept[a] += right[a]
+    return swept[:-1]
+
+
+@kernel
+def substitute(parents: Integers, variance: Floats, weights: Floats, swept: Floats) -> Floats:
+    """Return Mᵀ diag(w) `swept`: the sweep down."""
+    pull, u = np.zeros(len(swept) + 1), np.empty(len(swept))
+    for a in range(len(swept) - 1, -1, -1):
+        own, inherited = weights[0, a] * swept[a], pull[parents[a]]
+        u[a] = own - weights[1, a] * inherited
+        pull[a] = own + variance[a] * weights[0, a] * inherited
+    return u
+
+
+@kernel
+def eliminate_factor(
+    parents: Integers, variance: Floats, weights: Floats, factor: Floats, free: Flags, out: Floats
+) -> None:
+    """Set `out` to M V, where V = U_a − C_F U_F."""
+    size, rank = out.shape
+    for a in range(size):
+        for t in range(rank):
+            out[a, t] = factor[a, t]
+    for i in range(size, len(factor)):
+        if free[i - size] and parents[i] < size:
+            whole, own = out[parents[i]], factor[i]
+            for t in range(rank):
+                whole[t] -= own[t]
+    for a in range(size):
+        if parents[a] < size:
+            whole, part, own, kept = out[parents[a]], out[a], factor[a], variance[a] * weights[0, a]
+            for t in range(rank):
+                whole[t] += kept * part[t] - own[t]
+
+
+@kernel
+def carry_changes(
+    parents: Integers,
+    variance: Floats,
+    weights: tuple[Floats, Floats],
+    factor: Floats,
+    series: Integers,
+    n_leaving: int,
+    changed: Integers,
+    out: Floats,
+) -> None:
+    """Update M V in `out`, as the first of `series` leave F and the others enter it.
+
+    `changed` are their aggregates in order, and `weights` are w before and after.
+    """
+    size, rank = out.shape
+    for a in changed[::-1]:  # each is taken from its parent after that has been from its own
+        if parents[a] < size:
+            kept = variance[a] * weights[0][a]
+            for t in range(rank):
+                out[parents[a], t] -= kept * out[a, t]
+    for k, i in enumerate(series):
+        if parents[i] < size:
+            sign = 1.0 if k < n_leaving else -1.0
+            for t in range(rank):
+                out[parents[i], t] += sign * factor[i, t]
+    for a in changed:
+        if parents[a] < size:
+            kept = variance[a] * weights[1][a]
+            for t in range(rank):
+                out[parents[a], t] += kept * out[a, t]
