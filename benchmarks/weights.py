@@ -3,59 +3,110 @@
 import statistics
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
+from benchmarks.three_way import ThreeWay
 from nnmint_dask import Hierarchy, solve
 from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats
+from nnmint_dask._examples.example import Example
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import reconcile_horizons
+from nnmint_dask._solvers.system import System
 
 _ONLINE_RETAIL = Path(__file__).resolve().parents[2] / "shared" / "data" / "online_retail"
+_HORIZONS = 6
+_SURE = 1e-3  # the residuals of a very sure aggregate, relative to what they were
+
+
+class _Case(NamedTuple):
+    weights: str
+    target: float | None = None
+    fixes_total: bool = False
+
+
+def _usual_cases(shrink_target: float | None) -> dict[str, _Case]:
+    return {
+        "ols": _Case("ols", 5),
+        "wls_var": _Case("wls_var", 5),
+        "wls_forecast": _Case("wls_forecast"),
+        "mint_shrink": _Case("mint_shrink", shrink_target),
+        "wls_struct with the total fixed": _Case("wls_struct", fixes_total=True),
+    }
+
+
+_THREE_WAY_CASES = {
+    "wls_struct with the total fixed": _Case("wls_struct", 5, fixes_total=True),
+    "wls_var with one very sure aggregate": _Case("wls_var", 2),
+    "ols": _Case("ols", 20),
+}
+
+
+def _arrays(example: Example, periods: int) -> tuple[Any, Floats, Floats]:
+    """Return S, the base forecasts and the residuals."""
+    base = np.column_stack([example.forecasts(h) for h in range(_HORIZONS)])
+    residuals = np.column_stack([example.residuals(k + 1) for k in range(periods)])
+    return example.summing_matrix(), base, residuals
 
 
 def _compare(
-    bench: Bench,
-    name: str,
-    summing: Any,
-    base: Floats,
-    residuals: Floats,
-    shrink_target: float | None,
+    bench: Bench, name: str, summing: Any, base: Floats, residuals: Floats, cases: dict[str, _Case]
 ) -> None:
     """Time solves as the pipeline makes them: with the weights already estimated."""
     hierarchy = Hierarchy.from_summing_matrix(summing)
     bases = np.ascontiguousarray(base[hierarchy._rows].T)
     fixed = np.zeros(bases.shape, bool)
     fixed[:, np.argmax(hierarchy._structure.sizes)] = True
-    cases = {
-        "wls_struct": ("wls_struct", None, None),
-        "ols": ("ols", None, 5),
-        "wls_var": ("wls_var", None, 5),
-        "wls_forecast": ("wls_forecast", None, None),
-        "mint_shrink": ("mint_shrink", None, shrink_target),
-        "wls_struct with the total fixed": ("wls_struct", fixed, None),
+    cases = {"wls_struct": _Case("wls_struct"), **cases}
+    options = {case.weights: SolverOptions(weights=case.weights) for case in cases.values()}
+    covariances = {
+        w: system_of(hierarchy, o, None, residuals).covariance for w, o in options.items()
     }
-    options = {weights: SolverOptions(weights=weights) for weights, _, _ in cases.values()}
-    systems = {w: system_of(hierarchy, chosen, None, residuals) for w, chosen in options.items()}
-    timings: dict[str, list[float]] = {case: [] for case in cases}
+
+    def seconds(system: System, case: _Case, horizons: int = len(bases)) -> float:
+        bounds, started = (
+            Bounds(fixed[:horizons] if case.fixes_total else None),
+            time.perf_counter(),
+        )
+        solved = reconcile_horizons(system, bases[:horizons], options[case.weights], bounds)
+        elapsed = time.perf_counter() - started
+        if not solved.optimality.max() <= TOLERANCE:
+            raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
+        return elapsed / horizons
+
+    def fresh(case: _Case) -> System:
+        return System(hierarchy._structure, covariances[case.weights])
+
+    for case in cases.values():
+        seconds(fresh(case), case, 1)  # loads the kernels
+    systems = {label: fresh(case) for label, case in cases.items()}
+    timings: dict[str, list[float]] = {label: [] for label in cases}
     for _ in range(bench.repeats + 1):  # the first round also prepares what horizons share
-        for case, (weights, held, _) in cases.items():
-            started = time.perf_counter()
-            solved = reconcile_horizons(systems[weights], bases, options[weights], Bounds(held))
-            timings[case].append((time.perf_counter() - started) / len(bases))
-            if not solved.optimality.max() <= TOLERANCE:
-                raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
-    plain = statistics.median(timings.pop("wls_struct")[1:])
-    for case, rounds in timings.items():
-        seconds, target = statistics.median(rounds[1:]), cases[case][2]
-        detail = f"{seconds * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms"
-        bench.figure(f"{name}: {case}, per solve", seconds / plain, detail, at_most=target)
+        for label, case in cases.items():
+            timings[label].append(seconds(systems[label], case))
+    plain_first, *later = timings.pop("wls_struct")
+    plain = statistics.median(later)
+    for label, (first, *later) in timings.items():
+        usual = statistics.median(later)
+        detail = (
+            f"{usual * 1e3:,.1f} ms against {plain * 1e3:,.1f} ms; "
+            f"{first / plain_first:.1f} times with the preparation for {len(bases)} horizons"
+        )
+        target = cases[label].target
+        bench.figure(f"{name}: {label}, per solve", usual / plain, detail, at_most=target)
+
+
+def _three_way(bench: Bench, periods: int) -> None:
+    counts = ((3, 12), (4, 20), (2, 6)) if bench.quick else ((8, 80), (10, 108), (4, 20))
+    summing, base, residuals = _arrays(ThreeWay(*counts), periods)
+    residuals[1] *= _SURE  # a channel
+    _compare(bench, "three-way", summing, base, residuals, _THREE_WAY_CASES)
 
 
 def _long_residuals(bench: Bench) -> None:
@@ -82,15 +133,14 @@ def measure(bench: Bench) -> None:
     periods = bench.size(60, 8)
     with threadpool_limits(1):
         _long_residuals(bench)
-        for name, example in (("crossed", inputs.retailer(bench)), ("tree", inputs.tree(bench))):
-            base = np.column_stack([example.forecasts(h) for h in range(2)])
-            residuals = np.column_stack([example.residuals(k + 1) for k in range(periods)])
-            _compare(bench, name, example.summing_matrix(), base, residuals, 20)
+        _compare(bench, "crossed", *_arrays(inputs.retailer(bench), periods), _usual_cases(8))
+        _compare(bench, "tree", *_arrays(inputs.tree(bench), periods), _usual_cases(15))
+        _three_way(bench, periods)
         if _ONLINE_RETAIL.is_dir() and not bench.quick:
             from tests.real_data import load
 
             data = load("online_retail")
-            _compare(bench, "online_retail", data.S, data.base, data.residuals, None)
+            _compare(bench, "online_retail", data.S, data.base, data.residuals, _usual_cases(None))
         else:
             print(
                 f"  online_retail, whose residuals are real, needs a full run and {_ONLINE_RETAIL}"
