@@ -125,7 +125,8 @@ def small_size(base: Floats, deviation: Floats) -> float:
     """
     largest = 0.0
     for value in base:
-        largest = max(largest, abs(value))
+        if abs(value) > largest:  # seldom, whereas each `max` would wait on the last
+            largest = abs(value)
     count, inverses = 0, 0.0
     for i in range(len(base)):
         counts = abs(base[i]) > DUST * largest

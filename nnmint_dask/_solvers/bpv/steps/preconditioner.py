@@ -70,7 +70,7 @@ def build_correction(structure: Structure, variance: Floats) -> Correction:
     from scipy import sparse
 
     z, coarse = identities(structure), coarse_aggregates(structure)
-    covered = sum_up(graph, bottom * (spread_down(graph, 1.0 * sure) > 0))
+    covered = sum_up(graph, bottom * (spread_down(graph, sure.astype(float)) > 0))
     is_needed = abs(z) @ covered >= 0.5 * (abs(z) @ sums)
     z, coarse = z[is_needed], coarse[is_needed[: len(coarse)]]
     if z.shape[0] == 0:
@@ -94,7 +94,7 @@ def _entangled(graph: SumGraph, own: Floats, bottom: Floats, sums: Floats) -> Fl
     sure = sums > _MILD_RATIO * own
     for _ in range(_PEELINGS):
         if sure.any():
-            alone = sum_up(graph, bottom * (spread_down(graph, 1.0 * sure) == 1))
+            alone = sum_up(graph, bottom * (spread_down(graph, sure.astype(float)) == 1))
             sure &= sums > _MILD_RATIO * (own + alone)
     return sure
 
