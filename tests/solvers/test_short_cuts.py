@@ -13,7 +13,7 @@ from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.identities import identities
 from nnmint_dask._solvers.bpv import rounds
 from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
-from nnmint_dask._solvers.bpv.steps import preconditioner
+from nnmint_dask._solvers.bpv.steps import preconditioner, screened
 from nnmint_dask._solvers.bpv.steps.matrices import CrossedMatrix
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep
 from nnmint_dask._solvers.system import System
@@ -53,6 +53,7 @@ def test_screened_steps_that_stall_are_taken_over(monkeypatch):
     S, base = example.summing_matrix().toarray(), example.forecasts(0) - 0.3
     system, rows, W = correlated(S, rng)
     monkeypatch.setattr(System, "budget", 2)
+    monkeypatch.setattr(screened, "_LARGE", 0)
     found = rounds.solve_round(system, base[rows], GOAL, np.ones(S.shape[1], bool))
     assert_close(S @ found.bottom, oracle.nonnegative(S, W, base), base)
 

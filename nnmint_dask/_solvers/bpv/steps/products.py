@@ -8,6 +8,8 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 
+_ONE = np.uint64(1)  # a plain 1 would make an index signed
+
 
 class Links(NamedTuple):
     """The bottom series' finest aggregates, laid out for one quick pass.
@@ -100,34 +102,35 @@ def multiply(
         runs, other = links.runs, links.other
         for r in range(len(runs)):
             shared, total = above[runs[r, 2]], 0.0
-            targets, weights = other[runs[r, 0] : runs[r, 1]], active[runs[r, 0] : runs[r, 1]]
-            for k in range(len(targets) // 2):  # in pairs, since `total` waits on each addition
-                one, two = targets[2 * k], targets[2 * k + 1]
-                first = weights[2 * k] * (shared + above[one])
-                second = weights[2 * k + 1] * (shared + above[two])
+            i, end = np.uint64(runs[r, 0]), np.uint64(runs[r, 1])
+            while i + _ONE < end:  # in pairs, since `total` waits on each addition
+                one, two = other[i], other[i + _ONE]
+                first = active[i] * (shared + above[one])
+                second = active[i + _ONE] * (shared + above[two])
                 out[one] += first
                 out[two] += second
                 total += first + second
-            if len(targets) % 2:
-                last = weights[-1] * (shared + above[targets[-1]])
-                out[targets[-1]] += last
+                i += _ONE + _ONE
+            if i < end:
+                last = active[i] * (shared + above[other[i]])
+                out[other[i]] += last
                 total += last
             out[runs[r, 2]] += total
         start, into = graph.start[len(vector) :], graph.into
-        for i in links.wide:
-            if start[i + 1] - start[i] == 3:  # the usual number, and loops so short are slow
-                e = start[i]
-                one, two, three = into[e], into[e + 1], into[e + 2]
-                moved = active[i] * (above[one] + above[two] + above[three])
+        for w in links.wide:
+            if start[w + 1] - start[w] == 3:  # the usual number, and loops so short are slow
+                edge = start[w]
+                one, two, three = into[edge], into[edge + 1], into[edge + 2]
+                moved = active[w] * (above[one] + above[two] + above[three])
                 out[one] += moved
                 out[two] += moved
                 out[three] += moved
                 continue
             pull = 0.0
-            for e in range(start[i], start[i + 1]):
+            for e in range(start[w], start[w + 1]):
                 pull += above[into[e]]
-            for e in range(start[i], start[i + 1]):
-                out[into[e]] += active[i] * pull
+            for e in range(start[w], start[w + 1]):
+                out[into[e]] += active[w] * pull
     add_parts(graph, out)
     for a in range(len(vector)):
         out[a] += variance[a] * vector[a]

@@ -19,12 +19,15 @@ from nnmint_dask._solvers.system import Goal, System
 # A step's accuracy, over the share of series just exchanged. With no line search, rougher steps
 # would send the series of a nearly certain aggregate back and forth.
 _AHEAD = 0.1
+_LARGE = 10**6  # values of U; a crossed hierarchy with fewer saves less than the bookkeeping costs
 _SCATTERED = 0.6  # the share of U's rows that take as long to pick out as all take in order
 
 
 def suits_screening(system: System) -> bool:
-    is_plain = isinstance(system.covariance.factor, np.ndarray) and not system.grid
-    return is_plain and not is_ill_conditioned(system)
+    factor = system.covariance.factor
+    if not isinstance(factor, np.ndarray) or system.grid or is_ill_conditioned(system):
+        return False
+    return system.structure.is_tree or factor.size >= _LARGE
 
 
 @kernel
