@@ -25,7 +25,9 @@ from nnmint_dask._solvers.system import System
 
 _AFRESH = 1 / 3  # with this share of its rows changed, a Gram matrix is quicker made anew
 _SINGLE_ACCURACY = 1e-6  # the most that a solve in float32 is asked for
-_SINGLE_CONDITION = 1e4  # R⁻¹ Vᵀ P V magnifies float32's rounding, by this much at most
+_SINGLE_CONDITION = (
+    1e4  # R⁻¹ Vᵀ P V magnifies float32's rounding, by this at most; more in rough steps
+)
 
 
 class StalledError(Exception):
@@ -157,7 +159,7 @@ class CrossedCoupling(Coupling):
             shares = solve_core(pull.astype(float)).astype(np.float32)
             return (self._single @ shares) / self._root * size
 
-        is_mild = np.linalg.norm(solve_r(gram)) < _SINGLE_CONDITION
+        is_mild = np.linalg.norm(solve_r(gram)) < _SINGLE_CONDITION * max(1.0, 1e4 * accuracy)
         residual = right = gap + v @ (pending + solve_r(z_gap))
         step = np.zeros(len(gap))
         for is_single in (True, True, False) if is_mild else (False,):

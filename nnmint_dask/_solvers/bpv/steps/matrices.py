@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._solvers.bpv.periods.grid import Grid
 from nnmint_dask._solvers.bpv.periods.matrix import GridMatrix
 from nnmint_dask._solvers.bpv.steps.preconditioner import (
@@ -16,7 +15,7 @@ from nnmint_dask._solvers.bpv.steps.preconditioner import (
     precondition,
     whiten_identities,
 )
-from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply
+from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply, sum_free
 from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
 from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
 from nnmint_dask._solvers.system import System
@@ -43,7 +42,7 @@ class StepMatrix(ABC):
     def __init__(self, system: System, free: Flags) -> None:
         self._system = system
         self._active = system.variance[system.n_aggregates :] * free
-        self._linked = sum_linked(system.graph, self._active)
+        self._linked = sum_free(system.graph, system.links, self._active, free)
 
     @abstractmethod
     def smooth(self, right: Floats) -> Floats:

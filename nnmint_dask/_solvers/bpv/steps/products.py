@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 
@@ -65,6 +65,24 @@ def with_wholes(graph: SumGraph, vector: Floats, above: Floats) -> None:
         above[a] = vector[a]
     above[len(vector)] = 0.0
     add_wholes(graph, above)
+
+
+@kernel
+def sum_free(graph: SumGraph, links: Links, bottom: Floats, free: Flags) -> Floats:
+    """Return, for each aggregate, the sum of the free bottom series that are its own parts."""
+    runs, other, sums = links.runs, links.other, np.zeros(graph.n_aggregates + 1)
+    for r in range(len(runs)):
+        total = 0.0
+        for i in range(runs[r, 0], runs[r, 1]):
+            value = bottom[i] * free[i]
+            sums[other[i]] += value
+            total += value
+        sums[runs[r, 2]] += total
+    start = graph.start[graph.n_aggregates :]
+    for i in links.wide:
+        for e in range(start[i], start[i + 1]):
+            sums[graph.into[e]] += bottom[i] * free[i]
+    return sums[:-1]
 
 
 @kernel

@@ -7,12 +7,13 @@ is left *pending*, and only the rows of U that are near enough to change a sign 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, add_wholes, sum_up
+from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import dot, keep_positive
 from nnmint_dask._solvers.bpv.steps.coupling import CrossedCoupling, TreeCoupling
 from nnmint_dask._solvers.bpv.steps.linear import MARGIN, is_ill_conditioned, scaled_rows
+from nnmint_dask._solvers.bpv.steps.products import sum_free
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System
 
@@ -94,8 +95,9 @@ class ScreenedStep:
 
     def _gap(self) -> Floats:
         system = self._system
-        gap = sum_up(system.graph, self._x * self.free) - self._aggregate_base
-        return gap - system.variance[: len(gap)] * self._u
+        sums = sum_free(system.graph, system.links, self._x, self.free)
+        add_parts(system.graph, sums)
+        return sums - self._aggregate_base - system.variance[: len(sums)] * self._u
 
     def _correct(self, gap: Floats, accuracy: float) -> None:
         system, wanted = self._system, (accuracy, 0.5 * self._goal.target)
