@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
+
+_ONE = np.uint64(1)  # a plain 1 would make an index signed
 
 
 class Links(NamedTuple):
@@ -66,6 +68,24 @@ def with_wholes(graph: SumGraph, vector: Floats, above: Floats) -> None:
 
 
 @kernel
+def sum_free(graph: SumGraph, links: Links, bottom: Floats, free: Flags) -> Floats:
+    """Return, for each aggregate, the sum of the free bottom series that are its own parts."""
+    runs, other, sums = links.runs, links.other, np.zeros(graph.n_aggregates + 1)
+    for r in range(len(runs)):
+        total = 0.0
+        for i in range(runs[r, 0], runs[r, 1]):
+            value = bottom[i] * free[i]
+            sums[other[i]] += value
+            total += value
+        sums[runs[r, 2]] += total
+    start = graph.start[graph.n_aggregates :]
+    for i in links.wide:
+        for e in range(start[i], start[i + 1]):
+            sums[graph.into[e]] += bottom[i] * free[i]
+    return sums[:-1]
+
+
+@kernel
 def inverse_diagonal(graph: SumGraph, variance: Floats, own: Floats) -> Floats:
     """`own` is the variance of the free bottom series that are linked to each aggregate."""
     diagonal = own[: graph.n_aggregates].copy()
@@ -100,18 +120,35 @@ def multiply(
         runs, other = links.runs, links.other
         for r in range(len(runs)):
             shared, total = above[runs[r, 2]], 0.0
-            for i in range(runs[r, 0], runs[r, 1]):
-                moved = active[i] * (shared + above[other[i]])
-                out[other[i]] += moved
-                total += moved
+            i, end = np.uint64(runs[r, 0]), np.uint64(runs[r, 1])
+            while i + _ONE < end:  # in pairs, since `total` waits on each addition
+                one, two = other[i], other[i + _ONE]
+                first = active[i] * (shared + above[one])
+                second = active[i + _ONE] * (shared + above[two])
+                out[one] += first
+                out[two] += second
+                total += first + second
+                i += _ONE + _ONE
+            if i < end:
+                last = active[i] * (shared + above[other[i]])
+                out[other[i]] += last
+                total += last
             out[runs[r, 2]] += total
         start, into = graph.start[len(vector) :], graph.into
-        for i in links.wide:
+        for w in links.wide:
+            if start[w + 1] - start[w] == 3:  # the usual number, and loops so short are slow
+                edge = start[w]
+                one, two, three = into[edge], into[edge + 1], into[edge + 2]
+                moved = active[w] * (above[one] + above[two] + above[three])
+                out[one] += moved
+                out[two] += moved
+                out[three] += moved
+                continue
             pull = 0.0
-            for e in range(start[i], start[i + 1]):
+            for e in range(start[w], start[w + 1]):
                 pull += above[into[e]]
-            for e in range(start[i], start[i + 1]):
-                out[into[e]] += active[i] * pull
+            for e in range(start[w], start[w + 1]):
+                out[into[e]] += active[w] * pull
     add_parts(graph, out)
     for a in range(len(vector)):
         out[a] += variance[a] * vector[a]
