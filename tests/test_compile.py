@@ -10,8 +10,6 @@ import pytest
 from nnmint_dask import _jit
 from tests.support import RETAIL_KEYS, nnmint
 
-NOT_COMPILED = {"_solvers.bpv.block.sums.add_parts": "nothing calls it"}
-
 
 @pytest.mark.slow
 def test_every_kernel_is_compiled(tmp_path):
@@ -28,7 +26,7 @@ def test_every_kernel_is_compiled(tmp_path):
 
     said, *left = python("-m", "tests.uncompiled").stdout.splitlines()
     assert str(tmp_path / "kernels") in said
-    assert set(left) == set(NOT_COMPILED)
+    assert left == []
 
     nnmint("generate", "retail", tmp_path / "data", "--countries=2", "--seed=1")
     paths = (tmp_path / "data" / "forecasts", tmp_path / "out")

@@ -7,13 +7,6 @@ from nnmint_dask._solvers.bpv.block.lanes import Lanes, add_to, aligned, load, s
 
 
 @kernel
-def add_parts(graph: SumGraph, sums: Floats) -> None:
-    into, part = graph.into, graph.part
-    for e in range(len(part)):
-        add_to(sums, into[e], load(sums, part[e]))
-
-
-@kernel
 def with_wholes(graph: SumGraph, values: Floats, above: Floats) -> None:
     """Set `above` to each aggregate's value plus those above it, and its spare row to 0."""
     start, into = graph.start, graph.into
