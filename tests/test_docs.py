@@ -21,6 +21,7 @@ PAGES = [
     "docs/quantile-accuracy.md",
     "docs/quantiles.md",
     "docs/reference.md",
+    "docs/sharding.md",
     "docs/spreadsheets.md",
     "docs/tables.md",
     "docs/top-down.md",
