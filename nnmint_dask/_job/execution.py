@@ -19,7 +19,7 @@ from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._shards.group import GroupRun
-from nnmint_dask._shards.plan import ShardedGroup
+from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure

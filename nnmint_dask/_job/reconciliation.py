@@ -14,7 +14,7 @@ from nnmint_dask._publish.delta import delta_shape
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.writer import Writer
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._shards.plan import plan_shards
+from nnmint_dask._shards.planning.plan import plan_shards
 
 
 class Reconciliation(Work):

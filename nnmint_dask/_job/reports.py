@@ -11,7 +11,7 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._runtime.memory import PROCESS_BYTES
-from nnmint_dask._shards.plan import ShardedGroup
+from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._spelling import current_interface
 
 _LISTED_FAILURES = 20

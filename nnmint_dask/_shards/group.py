@@ -13,9 +13,9 @@ from nnmint_dask._publish.writer import Writer
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._shards.faults import name_varying_series
-from nnmint_dask._shards.plan import ShardedGroup
+from nnmint_dask._shards.planning.plan import ShardedGroup
+from nnmint_dask._shards.planning.routing import route_forecasts, route_residuals
 from nnmint_dask._shards.problem import ProblemRun, Shared
-from nnmint_dask._shards.routing import route_forecasts, route_residuals
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, widest

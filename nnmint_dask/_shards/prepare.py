@@ -12,8 +12,8 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import require_lease_visible
 from nnmint_dask._shards import scratch
-from nnmint_dask._shards.residuals import ResidualNotes, read_residuals
 from nnmint_dask._shards.stored import Shard, class_grid, structure_arrays, value_arrays
+from nnmint_dask._shards.weighing.residuals import ResidualNotes, read_residuals
 from nnmint_dask._solvers.limits import limits_of
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._tables.columns import bounds_of, numbers_of

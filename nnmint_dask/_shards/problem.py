@@ -17,13 +17,16 @@ from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._shards import scratch
 from nnmint_dask._shards.coarse import ClassRegister
-from nnmint_dask._shards.conversation import Conversation
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.faults import word_fault
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
-from nnmint_dask._shards.parties import CouplingParty
-from nnmint_dask._shards.plan import ShardedGroup, WholeProblem
-from nnmint_dask._shards.posing import (
+from nnmint_dask._shards.planning.plan import ShardedGroup, WholeProblem
+from nnmint_dask._shards.prepare import Prepared, Setting, prepare_shard
+from nnmint_dask._shards.rounds import Rounds
+from nnmint_dask._shards.stored import Shard, ShardFault
+from nnmint_dask._shards.weighing.conversation import Conversation
+from nnmint_dask._shards.weighing.parties import CouplingParty
+from nnmint_dask._shards.weighing.posing import (
     PastPeriods,
     pose,
     pose_shard,
@@ -31,15 +34,12 @@ from nnmint_dask._shards.posing import (
     sum_by_kind,
     sum_shard_by_kind,
 )
-from nnmint_dask._shards.prepare import Prepared, Setting, prepare_shard
-from nnmint_dask._shards.residuals import (
+from nnmint_dask._shards.weighing.residuals import (
     ResidualNotes,
     all_periods,
     check_residuals,
     read_residuals,
 )
-from nnmint_dask._shards.rounds import Rounds
-from nnmint_dask._shards.stored import Shard, ShardFault
 from nnmint_dask._solvers.coupled.coupling import Coupling
 from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums

@@ -21,7 +21,7 @@ from tests.faults.night import (
     write_countries,
 )
 from tests.faults.processes import finish
-from tests.support import nnmint, read_sorted
+from tests.support import nnmint, read_sorted, triple
 
 
 def allow_only(monkeypatch, folders, lists_anywhere=False):
@@ -58,6 +58,18 @@ def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypat
     download(s3, "out", night.output)
     night.input = night.folder / "two"
     night.assert_as_undisturbed()
+
+
+def test_shards_keep_their_scratch_files_in_the_bucket(s3, tmp_path):
+    (tmp_path / "in").mkdir()
+    triple([2, 8, 0]).to_parquet(tmp_path / "in/0.parquet")
+    paths = upload(s3, tmp_path / "in", "in"), f"{s3.root}/out"
+    assert reconcile_dataset(*paths, keys="item", shard_by="item").sharded
+    assert nnmint("verify", paths[1]).exit_code == 0
+    download(s3, "out", tmp_path / "out")
+    assert not (tmp_path / "out/_staging").exists()
+    found = read_sorted(tmp_path / "out", ["item"])["forecast_reconciled"]
+    assert found.tolist() == pytest.approx([6, 6, 0])
 
 
 def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, monkeypatch):

@@ -32,6 +32,15 @@ def test_it_still_opens():
     assert read_sorted(STORED, ["item"]).forecast_reconciled.tolist() == pytest.approx([6, 6, 0])
 
 
+def test_a_sharded_one_still_opens_and_is_verified():
+    stored = STORED.with_name("version-1-sharded")
+    assert [(own.key, own.shards) for own in Finished.open(stored).manifest.sharded] == [
+        ("item", 2)
+    ]
+    assert nnmint("verify", stored).exit_code == 0
+    assert read_sorted(stored, ["item"]).forecast_reconciled.tolist() == pytest.approx([6, 6, 0])
+
+
 def test_its_settings_are_still_recognised():
     job = Job.of("input", "output", {"keys": "item", "weights": "ols"})
     assert job.settings_fingerprint == Finished.open(STORED).manifest.settings_fingerprint

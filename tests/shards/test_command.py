@@ -11,7 +11,8 @@ from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._examples.files import write_example
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._runtime.memory import limit_for
-from nnmint_dask._shards import plan, problem
+from nnmint_dask._shards import problem
+from nnmint_dask._shards.planning import plan
 from tests import oracle
 from tests.review.outputs import evaluated
 from tests.shards.support import KEYS, SHOP, SHOP_S, answer, at, run, shop
@@ -155,6 +156,17 @@ def test_childless_rows_become_zero_in_shards_and_among_the_coupling_rows():
     table = pd.concat([shop(), long_table(KEYS, [("s9", None), (None, "z")], [4, 5])])
     found = answer(table, shard_by="item", childless="zero")
     assert_allclose(found, [*expected_of(shop()), 0, 0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "is_kept", [lambda rows: rows["item"].isna(), lambda rows: rows["store"].isna()]
+)
+def test_a_time_without_bottom_series_becomes_zero(is_kept):
+    table = shop(days=2)
+    table = table[(table["ds"] == table["ds"].min()) | is_kept(table)]
+    output, report = run(table, shard_by="item", childless="zero", allow_varying=True)
+    assert not output["forecast_reconciled"][table["ds"] > table["ds"].min()].any()
+    assert [warning["code"] for warning in report.warnings] == ["no-bottom-series"]
 
 
 def test_a_rerun_solves_only_the_problems_that_were_not_finished(monkeypatch, tmp_path):

@@ -60,6 +60,12 @@ def test_summed_residuals_new_items_and_zeros_come_out_as_in_the_whole(weights):
     assert report.imputed_variances == expected.imputed_variances == 3 * (past is not None)
 
 
+def test_residuals_need_no_coupling_rows():
+    table, past = (rows[rows["item"].notna()] for rows in support.shop(support.ONE_WEEK))
+    expected = oracle.reconciled(table, support.KEYS, "wls_var", past)
+    support.assert_close(sharded(table, past, weights="wls_var"), expected)
+
+
 def test_an_item_that_starts_in_the_middle_of_a_week_needs_allow_varying():
     table, _ = support.shop(support.ONE_WEEK)
     is_early = table["ds"] < support.MONDAY + pd.Timedelta(days=3)

@@ -13,7 +13,7 @@ from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
 from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
 from nnmint_dask._solvers.bpv.periods.correlated import BlockStep
 from nnmint_dask._solvers.bpv.periods.pivot import pivot_grid
-from nnmint_dask._solvers.bpv.steps.coupling import StalledError
+from nnmint_dask._solvers.bpv.steps.gram import StalledError
 from nnmint_dask._solvers.bpv.steps.linear import LinearStep
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep, suits_screening
 from nnmint_dask._solvers.certificate import Candidate, Certificate

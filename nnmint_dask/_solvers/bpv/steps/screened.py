@@ -11,7 +11,7 @@ from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.compiled.iterate import dot, keep_positive
-from nnmint_dask._solvers.bpv.steps.coupling import CrossedCoupling, TreeCoupling
+from nnmint_dask._solvers.bpv.steps.gram import CrossedGram, TreeGram
 from nnmint_dask._solvers.bpv.steps.linear import MARGIN, is_ill_conditioned, scaled_rows
 from nnmint_dask._solvers.bpv.steps.products import sum_free
 from nnmint_dask._solvers.certificate import Candidate
@@ -73,7 +73,7 @@ class ScreenedStep:
     def __init__(self, system: System, base: Floats, goal: Goal) -> None:
         self._system, self._goal, first = system, goal, system.n_aggregates
         self._factor, self._bottom_base = system.covariance.factor, base[first:]
-        self._coupling = (TreeCoupling if system.structure.is_tree else CrossedCoupling)(system)
+        self._gram = (TreeGram if system.structure.is_tree else CrossedGram)(system)
         self._lengths = system.shared("lengths", self._row_lengths)
         rank = self._factor.shape[1]
         self._u, self._z, self._r = np.zeros(first), np.zeros(rank), np.eye(rank)
@@ -88,7 +88,7 @@ class ScreenedStep:
         return np.sqrt(np.einsum("it,it->i", bottom, bottom))
 
     def solve(self, rough: bool) -> None:
-        if self._exchanged or not self._coupling.is_exact:
+        if self._exchanged or not self._gram.is_exact:
             share = self._exchanged / len(self.free)
             self._correct(self._gap(), min(ROUGH, _AHEAD * share) * rough)
             self.count, self._exchanged = self.count + 1, 0
@@ -101,7 +101,7 @@ class ScreenedStep:
 
     def _correct(self, gap: Floats, accuracy: float) -> None:
         system, wanted = self._system, (accuracy, 0.5 * self._goal.target)
-        step, z_step = self._coupling.changes(gap, self._pending, self._r, self._z_gap, *wanted)
+        step, z_step = self._gram.changes(gap, self._pending, self._r, self._z_gap, *wanted)
         self._u += step
         self._z += z_step
         self._pending += z_step
@@ -145,11 +145,11 @@ class ScreenedStep:
                 self._z_gap += sign * ((self._x[some] * root - scaled @ self._pending) @ scaled)
         self.free ^= series
         self._exchanged += len(moving)
-        self._coupling.exchange(leaving, entering, self.free)
+        self._gram.exchange(leaving, entering, self.free)
 
     def candidate(self) -> Candidate:
         self._settle()
-        if self._coupling.is_exact:  # its one solve may have left more rounding than is allowed
+        if self._gram.is_exact:  # its one solve may have left more rounding than is allowed
             gap = self._gap()
             if gap @ (gap / self._system.variance[: len(gap)]) > self._goal.target**2:
                 self._correct(gap, 0.0)

@@ -10,11 +10,11 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.periods import Labels, Period
 from nnmint_dask._shards import scratch
-from nnmint_dask._shards.conversation import Turn
-from nnmint_dask._shards.parties import Party, ShardParty
-from nnmint_dask._shards.residuals import history_over
-from nnmint_dask._shards.scopes import SharedScope
 from nnmint_dask._shards.stored import Shard, value_arrays
+from nnmint_dask._shards.weighing.conversation import Turn
+from nnmint_dask._shards.weighing.parties import Party, ShardParty
+from nnmint_dask._shards.weighing.residuals import history_over
+from nnmint_dask._shards.weighing.scopes import SharedScope
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.coupling import ClassTotals
 from nnmint_dask._solvers.coupled.shard import Scale

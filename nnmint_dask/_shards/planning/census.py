@@ -12,7 +12,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._io.source import Dataset, Fragment, Scanner, scan_tasks
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._shards.cuts import coded_labels
+from nnmint_dask._shards.planning.cuts import coded_labels
 from nnmint_dask._tables.axes import split_problems
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels

@@ -8,10 +8,10 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._shards.coarse import CoarseHierarchy
-from nnmint_dask._shards.conversation import Conversation, Turn
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.scopes import CouplingScope, ShardScope, SharedScope
 from nnmint_dask._shards.stored import Shard, StoredShard
+from nnmint_dask._shards.weighing.conversation import Conversation, Turn
+from nnmint_dask._shards.weighing.scopes import CouplingScope, ShardScope, SharedScope
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._tables.stretch_rows import timeline_of
 from nnmint_dask._weights.covariance import Covariance

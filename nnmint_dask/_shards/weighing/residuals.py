@@ -13,7 +13,7 @@ from nnmint_dask._calendar.periods import Labels
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._shards import scratch
-from nnmint_dask._shards.cuts import coded_labels
+from nnmint_dask._shards.planning.cuts import coded_labels
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.period_history import PeriodHistory
 from nnmint_dask._tables.residual_labels import Coverage

@@ -12,9 +12,9 @@ from nnmint_dask._plan.plan import Plan
 from nnmint_dask._plan.regroup import RoutedRows, Routes, Spilled, split_dataset
 from nnmint_dask._plan.shared_rows import group_hashes_in
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._shards.census import fragments_of
-from nnmint_dask._shards.cuts import Cuts
-from nnmint_dask._shards.plan import ShardedGroup
+from nnmint_dask._shards.planning.census import fragments_of
+from nnmint_dask._shards.planning.cuts import Cuts
+from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._tables.axes import split_problems
 from nnmint_dask._tables.identity.index import Index
 

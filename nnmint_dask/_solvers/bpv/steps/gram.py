@@ -1,4 +1,4 @@
-"""V and its Gram matrix Vᵀ P V, which couple u to z, kept up to date as series are exchanged.
+"""V and its Gram matrix Vᵀ P V, which tie u to z, kept up to date as series are exchanged.
 
 Every horizon starts with all series free, so they share that state. An exchange changes only the
 rows of the series' own aggregates, and the Gram matrix by those rows.
@@ -25,9 +25,8 @@ from nnmint_dask._solvers.system import System
 
 _AFRESH = 1 / 3  # with this share of its rows changed, a Gram matrix is quicker made anew
 _SINGLE_ACCURACY = 1e-6  # the most that a solve in float32 is asked for
-_SINGLE_CONDITION = (
-    1e4  # R⁻¹ Vᵀ P V magnifies float32's rounding, by this at most; more in rough steps
-)
+# R⁻¹ Vᵀ P V magnifies float32's rounding, by this at most; more in rough steps.
+_SINGLE_CONDITION = 1e4
 
 
 class StalledError(Exception):
@@ -46,7 +45,7 @@ def _holders(graph: SumGraph, bottom: Integers) -> Flags:
     return holds
 
 
-class Coupling(ABC):
+class Gram(ABC):
     is_exact: bool  # even when a rough step would do
 
     def __init__(self, system: System) -> None:
@@ -67,7 +66,7 @@ class Coupling(ABC):
         return np.flatnonzero(_holders(self._system.graph, np.append(leaving, entering)))
 
 
-class TreeCoupling(Coupling):
+class TreeGram(Gram):
     """P = Mᵀ diag(weights) M is A_F⁻¹, where M is the sweep up. M V is kept in place of V."""
 
     is_exact = True
@@ -75,7 +74,7 @@ class TreeCoupling(Coupling):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         self._tree = system.structure.parents, system.variance
-        self._weights, rows, self._gram = system.shared("coupling", self._start)
+        self._weights, rows, self._gram = system.shared("gram", self._start)
         self._rows = rows.copy()
 
     def _start(self) -> tuple[Floats, Floats, Floats]:
@@ -112,7 +111,7 @@ class TreeCoupling(Coupling):
         return substitute(*self._tree, self._weights, swept), z_step
 
 
-class CrossedCoupling(Coupling):
+class CrossedGram(Gram):
     """Conjugate gradients are bound by their passes over V, so they get a copy in float32."""
 
     is_exact = False
@@ -121,7 +120,7 @@ class CrossedCoupling(Coupling):
         super().__init__(system)
         self._matrix = CrossedMatrix(system, np.ones(system.structure.n_bottom, bool))
         self._v = incoherence(system).copy()
-        self._gram = system.shared("coupling", lambda: weighted_gram(self._v, self._matrix.scaling))
+        self._gram = system.shared("gram", lambda: weighted_gram(self._v, self._matrix.scaling))
         # Its rows are scaled by these, which brings them within float32's range.
         self._root = np.sqrt(self._matrix.scaling)
         self._single = np.empty(self._v.shape, np.float32)

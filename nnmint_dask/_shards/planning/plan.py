@@ -22,8 +22,8 @@ from nnmint_dask._runtime.memory import (
     task_allowance,
 )
 from nnmint_dask._runtime.tasks import Runner, batched
-from nnmint_dask._shards.census import MAX_KEY_VALUES, Census, TooManyValues
-from nnmint_dask._shards.cuts import Cuts
+from nnmint_dask._shards.planning.census import MAX_KEY_VALUES, Census, TooManyValues
+from nnmint_dask._shards.planning.cuts import Cuts
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem
 from nnmint_dask._tables.periods import group_periods

@@ -13,8 +13,8 @@ from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.scope import Scope
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
-from nnmint_dask._shards.conversation import ByClass, Conversation, Pooled, Turn
 from nnmint_dask._shards.stored import StoredShard
+from nnmint_dask._shards.weighing.conversation import ByClass, Conversation, Pooled, Turn
 from nnmint_dask._solvers.coupled.coupling import Coarse
 
 _DIGIT_BITS = 16  # of a median, found in one pass

@@ -1,0 +1,1 @@
+"""Chooses the key and the shards, and brings each its rows."""

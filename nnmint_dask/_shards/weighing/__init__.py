@@ -1,0 +1,1 @@
+"""Finds what weights and bounds need of the whole problem, though no task holds it."""
