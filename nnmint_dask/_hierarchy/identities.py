@@ -41,7 +41,8 @@ def identities(structure: Structure) -> Any:
 
     is_finest = holds_bottom & ~has_parts
     pairs = _between_levels(structure, np.where(is_finest, structure.level, -1))
-    if np.diff(graph.start[n_aggregates:]).max(initial=0) > 2:
+    # The search for directions costs the cube of a series' links, and a tangle has no directions.
+    if 2 < np.diff(graph.start[n_aggregates:]).max(initial=0) <= _MAX_PAIRED_LEVELS:
         others = _between_levels(structure, np.where(is_finest, _directions(structure), -1))
         pairs = max(pairs, others, key=lambda blocks: sum(block.shape[0] for block in blocks))
     return sparse.vstack([sums, *pairs], format="csr")
