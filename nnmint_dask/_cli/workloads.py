@@ -7,7 +7,8 @@ import io
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,11 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
+from nnmint_dask._hierarchy.identities import identities
+from nnmint_dask._solvers.bpv.steps.matrices import DirectMatrix
+from nnmint_dask._solvers.bpv.steps.preconditioner import add_correction
+from nnmint_dask._solvers.system import System
+from nnmint_dask._weights.covariance import Covariance
 
 _KEYS = ["region", "store", "category", "department", "item"]
 _RETAIL = f"--keys {','.join(_KEYS)} --group country"
@@ -76,7 +82,7 @@ _COMMANDS = (
 def workloads() -> list[Callable[[], None]]:
     """Return the steps, to be taken in order in an empty working folder."""
     examples, commands = ([partial(_run, c) for c in some] for some in (_EXAMPLES, _COMMANDS))
-    return [*examples, _write_variants, *commands, _solve_arrays]
+    return [*examples, _write_variants, *commands, _solve_arrays, _prepare_hard_steps]
 
 
 def _run(command: str) -> None:
@@ -112,5 +118,17 @@ def _solve_arrays() -> None:
             solve(hierarchy, base, method="top-down")
             solve(hierarchy, base * 1e200)  # which takes the path of later rounds
             solve(hierarchy, base, weights="mint_shrink", residuals=residuals, quantiles=[0.5])
+            solve(hierarchy, base, weights="mint_shrink", residuals=residuals, upper=np.abs(base))
             # Bounds so tight that steps overshoot.
             solve(hierarchy, base, weights="ols", upper=0.7 * np.abs(base) + 0.1)
+
+
+def _prepare_hard_steps() -> None:
+    """Make the preconditioners that no small problem is hard enough to need."""
+    own, summed = np.eye(3), np.ones((1, 3))
+    three_way = np.vstack([reduce(np.kron, kept) for kept in product((summed, own), repeat=3)])
+    structure = Hierarchy.from_summing_matrix(three_way)._structure
+    identities(structure)
+    system = System(structure, Covariance(np.ones(len(three_way))))
+    DirectMatrix(system, np.ones(structure.n_bottom, bool))
+    add_correction(system.correction, *np.zeros((2, structure.n_aggregates)))
