@@ -29,4 +29,5 @@ def uncompiled():
 
 if __name__ == "__main__":
     main(["compile"], standalone_mode=False)
-    print(*sorted(set(uncompiled())), sep="\n")
+    for name in sorted(set(uncompiled())):
+        print(name)
