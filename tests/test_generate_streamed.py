@@ -63,7 +63,7 @@ def test_demand_sales_and_starts_add_up_across_blocks():
 
     # So sparse that some stores have only new items of a department.
     StreamedRetailer(400, 150, 0.005, block_items=23).visit(collect)
-    rows = pd.concat(pieces)
+    rows = pd.concat(pieces).infer_objects()
     for column in ("mean", "sold"):
         expected = sums_of(bottom_of(rows), column)
         pd.testing.assert_series_equal(by_series(rows, column), expected, rtol=1e-12)
