@@ -7,7 +7,7 @@ import io
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
-from functools import partial, reduce
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -126,7 +126,8 @@ def _solve_arrays() -> None:
 def _prepare_hard_steps() -> None:
     """Make the preconditioners that no small problem is hard enough to need."""
     own, summed = np.eye(3), np.ones((1, 3))
-    three_way = np.vstack([reduce(np.kron, kept) for kept in product((summed, own), repeat=3)])
+    levels = product((summed, own), repeat=3)
+    three_way = np.vstack([np.kron(np.kron(a, b), c) for a, b, c in levels])
     structure = Hierarchy.from_summing_matrix(three_way)._structure
     identities(structure)
     system = System(structure, Covariance(np.ones(len(three_way))))
