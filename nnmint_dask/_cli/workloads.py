@@ -1,6 +1,6 @@
 """Small runs that together call every kernel, with the types that real runs give it.
 
-A new kernel needs a line in `_COMMANDS`, or in `_solve_arrays`, that reaches it.
+A new kernel needs a line that reaches it, in `_COMMANDS`, `_solve_arrays` or `_prepare_hard_steps`.
 """
 
 import io
