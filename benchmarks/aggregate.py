@@ -70,10 +70,8 @@ def _checksum(path: Path) -> tuple[int, float]:
 
 def measure(bench: Bench) -> None:
     days = bench.size(365, 10)
-    history, theirs = (
-        _history(bench, 10, bench.size(3_000, 20), days, False),
-        bench.folder / "peer.parquet",
-    )
+    history = _history(bench, 10, bench.size(3_000, 20), days, False)
+    theirs = bench.folder / "peer.parquet"
     _ours(bench, _history(bench, 3, 7, 2, False))  # compiles the kernels
     ours, peer = bench.side_by_side(
         lambda: _ours(bench, history), lambda: run("-m", __name__, history, theirs)

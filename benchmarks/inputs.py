@@ -55,10 +55,8 @@ def streamed_files(bench: Bench, stores: int, items: int) -> Path:
     """Return a folder of one day's `forecasts`, with 0.8 bottom series for each store and item."""
 
     def write(to: Path) -> None:
-        example, calendar = (
-            StreamedRetailer(items, stores, 0.8, 0),
-            Calendar(("day",), FIRST_DAY, 1),
-        )
+        example = StreamedRetailer(items, stores, 0.8, 0)
+        calendar = Calendar(("day",), FIRST_DAY, 1)
         write_streamed(example, to, calendar, 0, actuals=False)
 
     return stored(bench, f"streamed-{stores}-{items}", write)

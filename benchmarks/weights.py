@@ -70,10 +70,8 @@ def _compare(
     }
 
     def seconds(system: System, case: _Case, horizons: int = len(bases)) -> float:
-        bounds, started = (
-            Bounds(fixed[:horizons] if case.fixes_total else None),
-            time.perf_counter(),
-        )
+        bounds = Bounds(fixed[:horizons] if case.fixes_total else None)
+        started = time.perf_counter()
         solved = reconcile_horizons(system, bases[:horizons], options[case.weights], bounds)
         elapsed = time.perf_counter() - started
         if not solved.optimality.max() <= TOLERANCE:

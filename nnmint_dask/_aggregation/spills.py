@@ -140,10 +140,8 @@ def _batches(
 
 
 def table_bytes(table: pa.Table) -> pa.Buffer:
-    sink, options = (
-        pa.BufferOutputStream(),
-        pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False),
-    )
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
         stream.write_table(table)
     return sink.getvalue()
@@ -187,10 +185,8 @@ def _times(batch: pa.Table, options: AggregateOptions, minutes: int, path: str) 
         )
     if not minutes or not pa.types.is_timestamp(times.type):
         return times
-    ticks, step = (
-        times.cast(pa.int64()).to_numpy(),
-        60 * minutes * _TICKS_PER_SECOND[times.type.unit],
-    )
+    ticks = times.cast(pa.int64()).to_numpy()
+    step = 60 * minutes * _TICKS_PER_SECOND[times.type.unit]
     return pa.chunked_array([pa.array(ticks - ticks % step).cast(times.type)])
 
 

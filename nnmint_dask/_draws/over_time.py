@@ -31,10 +31,8 @@ class CellGuide:
     ) -> None:
         self._first, self._streams = product.n_aggregates, streams
         self._piece, self._series = np.nonzero(product.cells)
-        rows, cells = (
-            product.on_grid(variances[: self._first], np.nan),
-            np.zeros(product.cells.shape),
-        )
+        rows = product.on_grid(variances[: self._first], np.nan)
+        cells = np.zeros(product.cells.shape)
         cells[product.cells] = np.sqrt(variances[self._first :])
         over_time = _over_time(product, rows, cells)
         between = _between_series(product, rows, cells, over_time)

@@ -161,10 +161,8 @@ class AggregateJob(FileJob):
 
     @classmethod
     def of(cls, input: Any, output: Any, given: Mapping[str, Any]) -> Self:
-        options, paths = (
-            AggregateOptions.take(given),
-            (resolve_paths(input), storage.resolve(output)),
-        )
+        options = AggregateOptions.take(given)
+        paths = resolve_paths(input), storage.resolve(output)
         kinds_of(options)
         with collecting() as warnings:
             options.warn_of_unused_options()

@@ -162,10 +162,8 @@ def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons
         if part.axes.sample:
             _require_like_draws(part, {k: s for own in alike.values() for k, s in own.items()})
         for signature, stretches in alike.items():
-            timetable, grids = (
-                Timetable([*stretches.values()]),
-                [s.rows for s in stretches.values()],
-            )
+            timetable = Timetable([*stretches.values()])
+            grids = [s.rows for s in stretches.values()]
             if signature not in patterns:
                 patterns[signature] = _patterns(part, timetable.stretches[0])
             yield OutputHorizons(

@@ -106,10 +106,8 @@ def expected_draws(options: TableOptions, samples: int, periods: int) -> int:
 def _drawing_memory(
     options: TableOptions, rows: int, series: int, periods: int, draws: int
 ) -> float:
-    models, knots = (
-        len(options.value),
-        max(len(options.base_quantile_columns(v)) for v in options.value),
-    )
+    models = len(options.value)
+    knots = max(len(options.base_quantile_columns(v)) for v in options.value)
     need: float = 8 * series * (-(-draws // LANES) * LANES + len(options.quantiles))
     need += series * _PER_SERIES_AND_QUANTILE * knots
     need += thread_memory(options, series, periods)

@@ -37,10 +37,8 @@ class ThreadRunner(Runner):
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         # Dask orders independent tasks as it likes. Each takes the next call instead, because
         # neighbours share cached work.
-        waiting, changed = (
-            deque(enumerate(Call(task, None) for task in tasks)),
-            threading.Condition(),
-        )
+        waiting = deque(enumerate(Call(task, None) for task in tasks))
+        changed = threading.Condition()
         running: set[int] = set()
 
         def take_next() -> tuple[int, list[Any]] | None:

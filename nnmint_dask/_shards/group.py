@@ -65,10 +65,8 @@ class GroupRun:
         plan, routes = self._plan, self._plan.residual_routes
         past = route_residuals(plan, self.group, self._runner, self._folder)
         where = self._writer, self._runner, self._folder
-        axes, notes = (
-            routes.locations.axes if routes else None,
-            [None] * (self.group.cuts.count + 1),
-        )
+        axes = routes.locations.axes if routes else None
+        notes = [None] * (self.group.cuts.count + 1)
         return Shared(self.group, plan.options, *where, past, axes, [*notes])
 
     def _solve(self, number: int, first: list[str] | None) -> list[Receipt]:

@@ -81,10 +81,8 @@ def prepare_shard(
             series = hashlib.sha256(catalog.index.keys.tobytes()).hexdigest()
             path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
             if known is None or known.path != path:
-                patterns, first = (
-                    classes.patterns[classes.of_series],
-                    catalog.structure.n_aggregates,
-                )
+                patterns = classes.patterns[classes.of_series]
+                first = catalog.structure.n_aggregates
                 own = catalog.index.keys, patterns, first, table, series_rows
                 known = read_residuals(past, own, setting.key, options, path)
         labels = key_texts(

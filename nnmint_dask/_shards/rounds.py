@@ -93,10 +93,8 @@ class Rounds:
         shards, coarse = self._shards, self._coarse
         path = f"{shards[0].folder}/pull-{uuid.uuid4().hex}"
         scratch.save(path, {"pull": self._coupling.pull(round.multipliers)})
-        request, values = (
-            _Request(*self._posed, path, round.may_be_last),
-            sum(s.n_values for s in shards),
-        )
+        request = _Request(*self._posed, path, round.may_be_last)
+        values = sum(s.n_values for s in shards)
         tasks = [
             Task(
                 _solve_shard,

@@ -158,11 +158,9 @@ def measure(
         if size < least * own_deviation[i]:
             least = size / own_deviation[i]
 
-    sums, residuals, u = (
-        _sums(graph, bottom, away),
-        np.empty(n_aggregates),
-        column_sums(multipliers),
-    )
+    sums = _sums(graph, bottom, away)
+    residuals = np.empty(n_aggregates)
+    u = column_sums(multipliers)
     # Sums of both signs cannot be held to less than the rounding of their terms.
     magnitudes = forecasts if nonnegative else sum_up(graph, np.abs(bottom))
     for a in range(n_aggregates):

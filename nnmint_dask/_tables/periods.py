@@ -60,11 +60,9 @@ class GroupPeriods:
 def group_periods(examples: pa.Table, sizes: Integers, options: TableOptions) -> list[GroupPeriods]:
     """Each of the `examples` stands for `sizes` rows with its group, time and period."""
     axes, known, found = options.axes, dict[tuple[object, ...], GroupPeriods](), []
-    groups, labels, undated = (
-        split_groups(examples, axes),
-        labels_of(examples, axes),
-        is_undated(examples, axes),
-    )
+    groups = split_groups(examples, axes)
+    labels = labels_of(examples, axes)
+    undated = is_undated(examples, axes)
     for rows in map(groups.__getitem__, range(len(groups))):
         times, kinds = (
             tuple(texts[k] for k in rows.tolist()) for texts in (labels.times, labels.kinds)

@@ -37,10 +37,8 @@ def mint_shrink(structure: Structure, residuals: Residuals) -> Covariance:
 def mint_cov(structure: Structure, residuals: Residuals) -> Covariance:
     """The sample covariance."""
     diagonal, is_live = estimate_variances(structure, residuals)
-    standardised, subject = (
-        _standardised(residuals, is_live),
-        f"W for {spell('weights', 'mint_cov')}",
-    )
+    standardised = _standardised(residuals, is_live)
+    subject = f"W for {spell('weights', 'mint_cov')}"
     return _dense_covariance(diagonal, standardised, is_live, subject, instead="mint_shrink")
 
 

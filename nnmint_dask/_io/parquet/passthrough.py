@@ -105,10 +105,8 @@ def _can_copy(field: pa.Field, group: _RowGroup, model: ChunkedFile) -> bool:
         return False
     if is_ordered(field) or pa.types.is_nested(kind) or pa.types.is_boolean(kind):
         return False  # writers differ in how they store these
-    (chunk,), stored = (
-        group.file.chunks(group.number, name),
-        decoded_type(group.schema.field(name).type),
-    )
+    (chunk,) = group.file.chunks(group.number, name)
+    stored = decoded_type(group.schema.field(name).type)
     if is_text(kind):
         return chunk.is_plain and is_text(stored)
     return chunk.is_plain and stored == kind and chunk.has_range

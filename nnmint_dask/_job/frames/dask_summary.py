@@ -48,10 +48,8 @@ def summarise(
     problems = split.problems
     labels, signed = None, split.signatures
     if options.period:  # whose levels may differ, but not their bottom series
-        labels, bottom = (
-            decoded(problems.examples),
-            split.hashes * split.layout.is_bottom()[:, None],
-        )
+        labels = decoded(problems.examples)
+        bottom = split.hashes * split.layout.is_bottom()[:, None]
         signed = np.add.reduceat(bottom[problems.rows], problems.start[:-1].astype(np.int64))
     return ProblemSummary(
         problems.hashes,

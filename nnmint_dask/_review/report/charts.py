@@ -82,10 +82,8 @@ def coverage_chart(
     """Draw a panel for each interval, with a row for each level."""
 
     def draw(figure: Figure) -> None:
-        panels, rows = (
-            figure.subplots(1, len(intervals), sharey=True, squeeze=False)[0],
-            len(levels),
-        )
+        panels = figure.subplots(1, len(intervals), sharey=True, squeeze=False)[0]
+        rows = len(levels)
         for axes, (name, covered) in zip(panels, intervals.items(), strict=True):
             nominal = 100 * covered[0].nominal
             base, reconciled = 100 * np.array([(c.base, c.reconciled) for c in covered], float).T

@@ -144,11 +144,8 @@ def _kind(
     starts = {time: describe_time(period.start) for time, period in movement.periods.items()}
     labels = {time: starts.get(time, time) for time in movement.times}
     traced = ((one.name, changes.traces[k]) for k, one in enumerate(changes.traced))
-    points, quantiles, coverage_chart = (
-        accuracy.points.kinds[name] if accuracy else None,
-        None,
-        None,
-    )
+    points = accuracy.points.kinds[name] if accuracy else None
+    quantiles = coverage_chart = None
     if accuracy and accuracy.quantiles:
         quantiles = accuracy.quantiles.scores.kinds[name]
         coverage_chart = _coverage_chart(quantiles, accuracy.quantiles.probabilities)

@@ -73,11 +73,9 @@ def plan_shards(plan: Plan, key: str | None, runner: Runner) -> tuple[Plan, list
 
     That is all of them if a `key` is given, and otherwise those with a part that fits no worker.
     """
-    room, problems, set_of_group = (
-        largest_task(runner.memory_limit),
-        plan.problems,
-        plan.packing.set_of_group,
-    )
+    room = largest_task(runner.memory_limit)
+    problems = plan.problems
+    set_of_group = plan.packing.set_of_group
     sets = {part.group_set for part in plan.parts if key or part.memory > room > 0}
     is_vast = (problems.values > MAX_SERIES) | (problems.grid > MAX_GRID)
     sets.update(set(set_of_group[problems.group_of[is_vast]].tolist()) - {-1})
@@ -90,10 +88,8 @@ def plan_shards(plan: Plan, key: str | None, runner: Runner) -> tuple[Plan, list
 
 def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> ShardedGroup:
     locations, axes = plan.locations, plan.options.axes
-    census, located = (
-        Census.of(group, locations, runner),
-        np.flatnonzero(locations.group_of == group),
-    )
+    census = Census.of(group, locations, runner)
+    located = np.flatnonzero(locations.group_of == group)
     keys = (given,) if given else axes.series
     by_located, examples = census.coupling_rows(keys)
     numbers, problem_of = np.unique(plan.problems.of_located[located], return_inverse=True)
@@ -124,10 +120,8 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
 def _memory_of(plan: Plan, problem: int, part: Part) -> Callable[[int], int]:
     """Return the peak of a shard with some number of a problem's rows."""
     problems, past = plan.problems, part.residuals
-    rows, series = (
-        problems.rows[problem],
-        plan.locations.series[problems.of_located == problem].max(),
-    )
+    rows = problems.rows[problem]
+    series = plan.locations.series[problems.of_located == problem].max()
 
     def need(count: int) -> int:
         share = count / rows

@@ -158,10 +158,8 @@ class BoundedAggregates:
         problem, conflict = self._problem, self._worst
         what = "Fixed forecasts contradict each other, or would force a negative forecast,"
         if not problem.is_only_fixed:
-            what, smaller = (
-                "Bounds contradict each other",
-                self._conflicts.smallest(conflict.direction),
-            )
+            what = "Bounds contradict each other"
+            smaller = self._conflicts.smallest(conflict.direction)
             conflict = smaller if smaller.miss > self._tolerance else conflict
         series, at_upper = self._conflicts.involved(conflict)
         gap = problem.in_user_units(conflict.gap)

@@ -75,10 +75,8 @@ def bpv(
     if is_small(problem) and (bounded or iterations < limit):
         budget = _IMPROVING_BUDGET if best.optimality <= tolerance else _LAST_BUDGET
         if precise := solve_precisely(problem, best.forecasts, budget):
-            certificate, iterations = (
-                _certified(problem, bounded, precise),
-                iterations + precise.iterations,
-            )
+            certificate = _certified(problem, bounded, precise)
+            iterations += precise.iterations
             if certificate.optimality <= max(best.optimality, tolerance):
                 best = certificate
     if bounded:

@@ -83,10 +83,8 @@ class Model:
         """The aggregates' variances. Classes of several levels may share an aggregate."""
         coupling, sums = self._coupling, self._point.response.aggregate_sums
         place = coupling.of_aggregate_class
-        resisted, yielded, place = (
-            *(sums[place >= 0, k] for k in (RESISTED, YIELDED)),
-            place[place >= 0],
-        )
+        resisted, yielded = (sums[place >= 0, k] for k in (RESISTED, YIELDED))
+        place = place[place >= 0]
         # What no member covers yields in full.
         yielded = np.maximum(self._free[place] - resisted, yielded)
         yielded = np.maximum(yielded, _SUREST * self._free[place]) * self._free[place]

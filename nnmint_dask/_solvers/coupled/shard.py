@@ -142,10 +142,8 @@ def _without_dust(
     dust = np.where(is_dust & (lower[first:] <= 0) & (upper[first:] >= 0), bottom, 0.0)
     bottom -= dust
     offsets[len(offsets) - len(dust) :] += dust
-    moved, magnitudes = (
-        np.abs(np.append(structure.sum_up(dust), dust)),
-        structure.sum_up(abs(bottom)),
-    )
+    moved = np.abs(np.append(structure.sum_up(dust), dust))
+    magnitudes = structure.sum_up(abs(bottom))
     # A bounded sum may now be off by that much, unless it is 0 and may be.
     may_be_zero = (magnitudes == 0) & (lower[:first] <= 0) & (upper[:first] >= 0)
     at_risk = side.all_limits.bounded & ~may_be_zero & (moved[:first] > 0)

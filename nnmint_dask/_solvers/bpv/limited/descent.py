@@ -176,11 +176,8 @@ class Descent:
 
     def _solve(self, own: Floats, accuracy: float, target: float) -> Floats:
         """Solve with A_F, in which the aggregates have the variances `own`."""
-        system, sums, wanted = (
-            self._softening.system,
-            self._sums,
-            (self.gap, accuracy, 0.5 * target),
-        )
+        system, sums = self._softening.system, self._sums
+        wanted = self.gap, accuracy, 0.5 * target
         if system.structure.is_tree:
             return solve_tree(system.structure.parents, own, sums.own_variances, self.gap)
         if self._budget <= 0:
@@ -205,11 +202,9 @@ class Descent:
         if damped is not None:
             curvature -= float(step @ (damped * step))
         if (stopped := self._stopped_at_bounds(step)) is not None and self.gap @ stopped > 0:
-            step, slope, curvature = (
-                stopped,
-                float(self.gap @ stopped),
-                self._curvature(stopped, own),
-            )
+            step = stopped
+            slope = float(self.gap @ stopped)
+            curvature = self._curvature(stopped, own)
         self.at, self._last = self._last, self.at
         self._move(step, self._last.x)
         places, length = (self.system.variance, self.limits, self._last, self.at), 1.0

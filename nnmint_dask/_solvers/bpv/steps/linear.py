@@ -55,10 +55,8 @@ def scaled_rows(system: System, bottom: Integers) -> Iterator[tuple[Integers, Fl
     step = cached_rows(factor.shape[1])
     for first in range(0, len(bottom), step):
         some = bottom[first : first + step]
-        scaled, variance = (
-            factor[some + system.n_aggregates],
-            system.variance[some + system.n_aggregates],
-        )
+        scaled = factor[some + system.n_aggregates]
+        variance = system.variance[some + system.n_aggregates]
         root = np.where(variance > 0, variance, np.inf) ** -0.5
         scaled *= root[:, None]
         yield some, root, scaled

@@ -53,12 +53,8 @@ def _settled(x: Floats, factor: Floats, series: Integers, pending: Floats) -> Fl
 @kernel
 def _pull(graph: SumGraph, variance: Floats, step: Floats, x: Floats) -> None:
     """Take D_b Cᵀ `step` from x."""
-    start, into, own, above = (
-        graph.start[len(step) :],
-        graph.into,
-        variance[len(step) :],
-        step.copy(),
-    )
+    start, into = graph.start[len(step) :], graph.into
+    own, above = variance[len(step) :], step.copy()
     add_wholes(graph, above)
     for i in range(len(x)):
         total = 0.0
