@@ -255,15 +255,10 @@ class TableOptions(DrawOptions):
     @property
     def obstacle_to_sharding(self) -> str | None:
         """An option that needs each problem on one worker, as the user writes it."""
-        for name in (
-            "hierarchy",
-            "id_separator",
-            "quantiles",
-            "keep_draws",
-            "sample",
-            "whole_units",
-        ):
-            if (given := getattr(self, name)) is not None and (name == "hierarchy" or given):
+        if self.hierarchy is not None:
+            return spell("hierarchy")
+        for name in ("id_separator", "quantiles", "keep_draws", "sample", "whole_units"):
+            if getattr(self, name):
                 return spell(name)
         for name, is_able in (
             ("method", self.chosen_method.can_shard),

@@ -70,14 +70,14 @@ class CouplingRows:
         return base, replace(bounds, nonnegative=options.chosen_method.is_nonnegative)
 
     def describe(self, row: int) -> str:
-        return describe_row(self.table, row, self.options)
+        return describe_in_problem(self.table, row, self.options)
 
     def worded(self, fault: SeriesFault) -> NnmintError:
         return fault.worded(self.name, self.describe)
 
 
-def describe_row(table: pa.Table, row: int, options: TableOptions) -> str:
-    """Name a row within its problem."""
+def describe_in_problem(table: pa.Table, row: int, options: TableOptions) -> str:
+    """Name a row's series and, with periods, its period."""
     axes = options.axes
     when = f" ({describe_cells(table, row, [*axes.period, axes.time])})" if axes.period else ""
     return describe_series(table, row, axes) + when

@@ -6,7 +6,7 @@ import pyarrow as pa
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._shards.coupling_rows import describe_row
+from nnmint_dask._shards.coupling_rows import describe_in_problem
 from nnmint_dask._shards.stored import Shard, ShardFault, StoredShard
 from nnmint_dask._tables.axes import describe_series, series_identities
 from nnmint_dask._tables.identity.index import Index
@@ -22,7 +22,8 @@ def word_fault(
     if by_series and options.period:
         own = stored["series_rows"]
         return passed.fault.worded(where, lambda i: describe_series(table, own[i], options.axes))
-    return passed.fault.worded(where, lambda i: describe_row(table, stored["rows"][i], options))
+    own = stored["rows"]
+    return passed.fault.worded(where, lambda i: describe_in_problem(table, own[i], options))
 
 
 def name_varying_series(options: TableOptions, *problems: tuple[str, RoutedRows]) -> NnmintError:

@@ -14,7 +14,7 @@ from nnmint_dask._shards import scratch
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.stored import Shard, StoredShard, passing_faults
 from nnmint_dask._solvers.coupled.coupling import Coarse
-from nnmint_dask._solvers.coupled.shard import HIGH, LOW, sums_by_class
+from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
 from nnmint_dask._solvers.negligible import restore_bottom
 from nnmint_dask._storage import storage
@@ -53,9 +53,7 @@ def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: 
             if is_bounded:
                 put_at_bounds(forecasts, *given)
             added.put(name, stored.rows["rows"], forecasts, stored.rows.get("shown"))
-            zeros, count = np.zeros(structure.n_bottom), classes.n_bottom_classes
-            own = forecasts[first:], zeros, zeros, zeros
-            sums.append(sums_by_class(classes.of_bottom, count, *own)[0])
+            sums.append(plain_sums(classes.of_bottom, classes.n_bottom_classes, forecasts[first:]))
         files = _staged(table, added, target, tally)
     return Written(files, tally, stored.places(classes.n_bottom_classes), sums)
 

@@ -16,6 +16,7 @@ from nnmint_dask._shards.faults import name_varying_series
 from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._shards.planning.routing import route_forecasts, route_residuals
 from nnmint_dask._shards.problem import ProblemRun, Shared
+from nnmint_dask._shards.weighing.residuals import ResidualNotes
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, widest
@@ -66,8 +67,8 @@ class GroupRun:
         past = route_residuals(plan, self.group, self._runner, self._folder)
         where = self._writer, self._runner, self._folder
         axes = routes.locations.axes if routes else None
-        notes = [None] * (self.group.cuts.count + 1)
-        return Shared(self.group, plan.options, *where, past, axes, [*notes])
+        notes: list[ResidualNotes | None] = [None] * (self.group.cuts.count + 1)
+        return Shared(self.group, plan.options, *where, past, axes, notes)
 
     def _solve(self, number: int, first: list[str] | None) -> list[Receipt]:
         group, problem, folder = self.group, self.group.problems[number], f"{self._folder}/{number}"

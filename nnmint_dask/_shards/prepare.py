@@ -13,9 +13,10 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import require_lease_visible
 from nnmint_dask._shards import scratch
 from nnmint_dask._shards.stored import Shard, class_grid, structure_arrays, value_arrays
-from nnmint_dask._shards.weighing.residuals import ResidualNotes, read_residuals
+from nnmint_dask._shards.weighing.residuals import ResidualNotes, SomeSeries, read_residuals
 from nnmint_dask._solvers.limits import limits_of
 from nnmint_dask._solvers.methods import prepare_bases
+from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.match_shard import classes_of, key_texts, match_shard
@@ -33,9 +34,6 @@ class Setting:
     calendar: pa.Table | None
     lease: str
     group_folder: str  # for what the problems of the group share
-
-    def where(self, value: str, values: tuple[str, ...]) -> str:
-        return self.name + f", column '{value}'" * (len(values) > 1)
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ def prepare_shard(
             if known is None or known.path != path:
                 patterns = classes.patterns[classes.of_series]
                 first = catalog.structure.n_aggregates
-                own = catalog.index.keys, patterns, first, table, series_rows
+                own = SomeSeries(catalog.index.keys, patterns, first, table, series_rows)
                 known = read_residuals(past, own, setting.key, options, path)
         labels = key_texts(
             table.select(setting.coupled_keys).take(classes.rows), setting.coupled_keys
@@ -121,5 +119,6 @@ def _save_values(shard: Shard, setting: Setting, split: ProblemTable, horizons: 
             prepare_bases(bases, structure.n_aggregates, options, bounds.fixed)
             limits_of(structure.graph, bases[0], bounds[0])  # for what it refuses
         except SeriesFault as fault:
-            raise split.worded(fault, setting.where(value, options.value), rows[0]) from None
+            where = describe_column(setting.name, value, options.value)
+            raise split.worded(fault, where, rows[0]) from None
         scratch.save(shard.path(f"given-{model}"), value_arrays(bases[0], bounds[0]))

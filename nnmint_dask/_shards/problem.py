@@ -36,6 +36,7 @@ from nnmint_dask._shards.weighing.posing import (
 )
 from nnmint_dask._shards.weighing.residuals import (
     ResidualNotes,
+    SomeSeries,
     all_periods,
     check_residuals,
     read_residuals,
@@ -43,7 +44,7 @@ from nnmint_dask._shards.weighing.residuals import (
 from nnmint_dask._solvers.coupled.coupling import Coupling
 from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
-from nnmint_dask._tables.axes import describe_series
+from nnmint_dask._tables.axes import describe_column, describe_series
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.tally import Tally
 
@@ -113,7 +114,7 @@ class ProblemRun:
         if self._shared.past:
             self._read_own_residuals(self._shared.past[-1])
         for model, value in enumerate(options.value):
-            where = self._problem.name + f", column '{value}'" * (len(options.value) > 1)
+            where = describe_column(self._problem.name, value, options.value)
             if options.period and options.needs_residuals:
                 self._sum_by_kind(model, where)
             if options.weighting.of_forecasts:  # zeros stay 0, unless some must move
@@ -135,19 +136,12 @@ class ProblemRun:
                 add_bottom_sums(total, written.places, own)
             self.tally.add(written.tally, new_groups=False)
 
-        tasks = [
-            Task(
-                write_shard,
-                (
-                    shard,
-                    self._rows[shard.number],
-                    [own[k] for own in self._answers],
-                    targets[shard.number],
-                ),
-                shard.memory,
-            )
-            for k, shard in enumerate(self._shards)
-        ]
+        def task(place: int, shard: Shard) -> Task:
+            answers = [own[place] for own in self._answers]
+            arguments = shard, self._rows[shard.number], answers, targets[shard.number]
+            return Task(write_shard, arguments, shard.memory)
+
+        tasks = [task(place, shard) for place, shard in enumerate(self._shards)]
         with self._wording(self._problem.name):
             self._runner.run_in_order(f"{self._label}writing shards", tasks, record)
             files[-1] = write_coupling_rows(self._coupling, coarse, sums, targets[-1], self.tally)
@@ -162,7 +156,7 @@ class ProblemRun:
     def _read_own_residuals(self, past: RoutedRows) -> None:
         rows, shared, path = self._coupling, self._shared, self._own.path("residuals")
         own, key = rows.series_rows, shared.group.cuts.key
-        series = rows.hashes[own], rows.patterns[own], len(own), rows.table, own
+        series = SomeSeries(rows.hashes[own], rows.patterns[own], len(own), rows.table, own)
         shared.notes[-1] = read_residuals(past, series, key, self._options, path)
         self._own = replace(self._own, residuals=path)
         with self._wording(shared.group.name):
@@ -230,6 +224,5 @@ class ProblemRun:
         except ShardFault as passed:
             shard = next(shard for shard in self._shards if shard.number == passed.shard)
             arguments = shard, self._rows[shard.number], passed, where, by_series
-            raise self._runner.gather("naming series", [Task(word_fault, arguments, shard.memory)])[
-                0
-            ] from None
+            task = Task(word_fault, arguments, shard.memory)
+            raise self._runner.gather("naming series", [task])[0] from None

@@ -4,6 +4,8 @@ An identity is a sum over columns, so a problem's is its group's plus its time's
 problem's plus its series'. Each function reads only the columns of its own axis.
 """
 
+from collections.abc import Sequence
+
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes
@@ -83,6 +85,11 @@ def describe_group(table: pa.Table, row: int, axes: Axes) -> str:
 def describe_problem(table: pa.Table, row: int, axes: Axes) -> str:
     """Return, say, 'country=DE/ds=2027-01-04'."""
     return describe_cells(table, row, axes.problem, "/")
+
+
+def describe_column(problem: str, value: str, values: Sequence[str]) -> str:
+    """Add the value column to a problem's name, if there are several."""
+    return ", ".join(filter(None, (problem, f"column '{value}'" * (len(values) > 1))))
 
 
 def describe_draw(table: pa.Table, row: int, axes: Axes) -> str:

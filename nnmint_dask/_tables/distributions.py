@@ -18,7 +18,12 @@ from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import describe_problem, describe_row, problem_identities
+from nnmint_dask._tables.axes import (
+    describe_column,
+    describe_problem,
+    describe_row,
+    problem_identities,
+)
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.match import Horizons, ProblemTable
@@ -186,6 +191,5 @@ class TableDrawer:
         except SeriesFault as fault:
             is_sample = self._recipe.source == "sample"
             where = self._split.describe_problem(int(problems[fault.horizon if is_sample else 0]))
-            if len(self._options.value) > 1:
-                where += f", column '{self._value}'"
+            where = describe_column(where, self._value, self._options.value)
             raise self._split.worded(fault, where, rows[0]) from None

@@ -15,7 +15,7 @@ from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.top_down import SplitSystem, fill_unused
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import describe_series, split_groups
+from nnmint_dask._tables.axes import describe_column, describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.columns import bounds_of, numbers_of
@@ -243,8 +243,7 @@ class _GroupSolver:
             solved = reconcile_horizons(system, bases, options, bounds)
         except SeriesFault as fault:
             where = self.split.describe_problem(int(horizons.problems[fault.horizon]))
-            if len(options.value) > 1:
-                where += f", column '{options.value[model]}'"
+            where = describe_column(where, options.value[model], options.value)
             raise self.split.worded(fault, where, rows[fault.horizon]) from None
         name = options.reconciled_columns[model]
         self.result.added.put(name, rows, solved.forecasts, horizons.is_shown)

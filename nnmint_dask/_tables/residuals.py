@@ -134,7 +134,7 @@ class ResidualStore:
 
     def of_shard(
         self, keys: Hashes, level: Integers, n_aggregates: int, table: pa.Table, rows: Integers
-    ) -> "ShardResiduals":
+    ) -> ShardResiduals:
         """Return those of some of a problem's series, for the caller to check with the others'."""
         group, series = self._find(keys, table, rows) if len(rows) else (b"", rows)
         counts, squares = self._arrays.sums(series)

@@ -8,6 +8,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._tables.added import AddedColumns
+from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._units.limits import Limits
@@ -69,8 +70,7 @@ def _limits(bounds: Bounds, forecasts: Floats) -> Limits | None:
 
 def _describe(split: ProblemTable, problem: int, model: int) -> str:
     values = split.options.value
-    column = f"column '{values[model]}'" if len(values) > 1 else ""
-    return ", ".join(filter(None, (split.describe_problem(problem), column)))
+    return describe_column(split.describe_problem(problem), values[model], values)
 
 
 def _misses(

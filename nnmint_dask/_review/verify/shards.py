@@ -19,7 +19,7 @@ from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart, horizons_of
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, sums_by_class
+from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, plain_sums
 from nnmint_dask._solvers.negligible import NEGLIGIBLE
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows
@@ -103,8 +103,7 @@ def _bottom(horizons: OutputHorizons, model: int) -> Floats:
 
 
 def _sums(of: Integers, count: int, values: Floats) -> Floats:
-    zeros = np.zeros(len(values))
-    sums = sums_by_class(of, count, values, zeros, zeros, zeros)[0]
+    sums = plain_sums(of, count, values)
     return np.column_stack([sums[:, [HIGH, LOW, MAGNITUDE]], np.bincount(of, minlength=count)])
 
 

@@ -108,7 +108,7 @@ def _count_sums(
     for batch, of_rows, own, numbers in _by_problem(fragments, scanner, axes, problems):
         for k, key in enumerate(keys):
             codes, _, kept = coded_labels(batch, key, axes)
-            if batch[key].null_count or codes.max() >= len(kept) or kept[-1] >= len(kept):
+            if max(codes.max(initial=-1), kept.max(initial=-1)) >= len(kept):  # some are not kept
                 np.add.at(counts[:, k], of_rows[~np.isin(codes, kept, kind="table")], 1)
         for place in np.flatnonzero(numbers >= 0).tolist():
             if numbers[place] not in examples:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,8 +21,15 @@ from nnmint_dask._tables.residual_labels import Coverage
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
-# Some series: their identities, the keys that each sets, how many are aggregates, a table and rows.
-Series = tuple[Hashes, Integers, int, pa.Table, Integers]
+
+class SomeSeries(NamedTuple):
+    """Those of a shard or of the coupling rows, aggregates first."""
+
+    identities: Hashes
+    patterns: Integers  # the keys that each sets
+    n_aggregates: int
+    table: pa.Table
+    rows: Integers  # one of each in `table`
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,11 @@ class ResidualNotes:
 
 
 def read_residuals(
-    past: RoutedRows, series: Series, key: str, options: TableOptions, path: str
+    past: RoutedRows, series: SomeSeries, key: str, options: TableOptions, path: str
 ) -> ResidualNotes:
     identities, patterns, n_aggregates, table, rows = series
-    store, (levels, level) = ResidualStore(past.batches(), options, len(rows)), _levels(patterns)
+    store = ResidualStore(past.batches(), options, len(rows))
+    levels, level = _levels(patterns)
     counts, squares, histories, coverage = store.of_shard(
         identities, level, n_aggregates, table, rows
     )

@@ -200,6 +200,12 @@ def sums_by_class(
     return sums, active
 
 
+def plain_sums(of: Integers, count: int, values: Floats) -> Floats:
+    """Return classes × BOTTOM_SUMS, of which only HIGH, LOW and MAGNITUDE are set."""
+    zeros = np.zeros(len(values))
+    return sums_by_class(of, count, values, zeros, zeros, zeros)[0]
+
+
 @kernel
 def add_bottom_sums(totals: Floats, places: Integers, sums: Floats) -> None:
     """Add one shard's to those of all, and lose no digit of b."""
