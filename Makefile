@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := -m "not slow" -n 2
+TWO_AT_A_TIME := -n 2 --dist worksteal
 # These send signals, or give real clusters deadlines of a few seconds, so nothing runs beside them.
 ALONE := tests/cluster $(addprefix tests/faults/test_,cluster_faults.py killed_client.py unfit_workers.py)
 
@@ -19,18 +19,18 @@ demo: .venv/installed
 	$(BIN)/nnmint report demo/reconciled --to demo/report.html --actuals demo/data/actuals
 
 test: .venv/installed-dev
-	$(BIN)/pytest $(QUICK)
+	$(BIN)/pytest -m "not (slow or further)" $(TWO_AT_A_TIME)
 
 test-slow: .venv/installed-dev .venv/azurite/installed
-	$(BIN)/pytest -m slow -n 2 --dist worksteal $(addprefix --ignore=,$(ALONE))
-	$(BIN)/pytest -m slow $(ALONE)
+	$(BIN)/pytest -m "slow or further" $(TWO_AT_A_TIME) $(addprefix --ignore=,$(ALONE))
+	$(BIN)/pytest -m "slow or further" $(ALONE)
 
 test-plain: .venv-plain/installed
-	.venv-plain/bin/pytest $(QUICK) --without statsforecast
+	.venv-plain/bin/pytest -m "not slow" $(TWO_AT_A_TIME) --without statsforecast
 
 # Two versions of numba would overwrite each other's kernels in one cache.
 test-oldest: .venv-oldest/installed
-	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest" .venv-oldest/bin/pytest $(QUICK)
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest" .venv-oldest/bin/pytest -m "not slow" $(TWO_AT_A_TIME)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -39,6 +40,16 @@ def pytest_addoption(parser):
         metavar="PACKAGE",
         help="skip the tests that need this package; otherwise they fail where it is missing",
     )
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    cases = Counter()
+    for item in items:
+        if item.get_closest_marker("thorough"):
+            cases[item.function] += 1
+            if cases[item.function] % 5:
+                item.add_marker("further")
 
 
 def pytest_runtest_setup(item):

@@ -122,12 +122,14 @@ def test_the_table_has_every_method_weighting_and_solver():
         assert {f"{flag} {name}" for name in names} <= LISTED
 
 
+@pytest.mark.thorough
 @pairs("yes")
 def test_options_that_combine_are_both_in_force(pair):
     forecasts(pair).to_parquet("in.parquet", index=False)
     assert_in_force(pair, verified([*flags(pair), *residual_flags(pair), "--keys=item"]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layout", ["--keys=item", "--hierarchy=links.csv", "--id-separator=/"])
 @pytest.mark.parametrize("option", sorted(LISTED))
 def test_each_works_in_every_layout_with_groups_and_several_values(option, layout):

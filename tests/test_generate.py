@@ -154,6 +154,7 @@ def test_a_months_quantiles_are_about_calibrated():
     assert np.mean([own[0] for own in below]) == pytest.approx(0.9, abs=0.08)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("per", "first_day", "horizons", "is_partial"),
     [

@@ -71,6 +71,7 @@ def test_demand_sales_and_starts_add_up_across_blocks():
     assert not rows[rows["item"].isna()]["started"].all()
 
 
+@pytest.mark.thorough
 def test_the_files_are_like_those_of_a_retailer_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "_ROW_GROUP", 5_000)
     written = ONE_DAY, 12, "country=C1", [0.9]

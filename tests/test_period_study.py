@@ -90,6 +90,7 @@ def small(tmp_path_factory):
     return folder, result.stdout, data, forecast_year(data, 2009, folder / "cache")
 
 
+@pytest.mark.thorough
 def test_each_kind_is_fitted_to_the_whole_years_before(small):
     from statsforecast.models import AutoETS
 
@@ -121,6 +122,7 @@ def test_the_tables_score_the_dense_answer(small, weights):
         assert float(mean) == pytest.approx(np.mean(ratios), abs=6e-4)
 
 
+@pytest.mark.thorough
 def test_the_tables_show_what_does_not_add_up(small):
     _, report, _, year = small
     faults = read_table(report, "Faults")

@@ -51,6 +51,7 @@ def printed(report, title, name):
     return [float(read_table(report, title)[name][level]) for level in LEVELS]
 
 
+@pytest.mark.thorough
 def test_the_tables_score_the_oracles_draws_as_evaluate_does(shop, tmp_path):
     report = run(quantiles, shop.parent, tmp_path).stdout
     assert report == (tmp_path / "tables.md").read_text(encoding="utf-8")
@@ -93,6 +94,7 @@ def test_a_new_item_leaves_out_the_bootstrap_and_keeps_its_own_residuals(shop, t
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.needs("statsforecast")
 def test_intervals_are_fitted_once_and_without_the_held_out_months(shop, tmp_path, monkeypatch):
     from statsforecast.models import AutoETS

@@ -55,6 +55,7 @@ def test_draws_are_kept_only_if_they_reconcile_to_negative_forecasts():
         assert count == (plain[-tree.n_bottom :] < 0).sum() > 0
 
 
+@pytest.mark.thorough
 def test_quick_monte_carlo(tmp_path):
     result = run(monte_carlo, tmp_path, "--quick")
     assert result.exit_code == 0
@@ -122,6 +123,7 @@ def test_quick_tourism(tmp_path):
     assert abs(float(changes["total"]["mint_shrink h=1-12"])) < 1
 
 
+@pytest.mark.thorough
 @pytest.mark.needs("statsforecast")
 def test_tourism_scores_the_oracles_forecasts_and_reuses_its_fits(history, tmp_path, monkeypatch):
     cache = tmp_path / "fits"

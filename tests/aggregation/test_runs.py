@@ -186,6 +186,7 @@ def test_a_workflow_aggregates_where_a_job_has_a_structure(sales):
     assert "line 5: `weights` is for a job that reconciles" in nnmint("submit", workflow).stderr
 
 
+@pytest.mark.thorough
 def test_from_bucket_to_bucket(cloud, sales):
     cloud.pipe_file(f"{cloud.root}/sales.parquet", sales.read_bytes())
     export = sales.parent / "all.csv"

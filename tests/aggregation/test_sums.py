@@ -25,6 +25,7 @@ from tests.support import nnmint
 pytestmark = pytest.mark.filterwarnings("error::nnmint_dask.NnmintWarning")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("order", ["as they came", "by time", "by series"])
 def test_days_weeks_and_months_of_transactions(tmp_path, small_tasks, order):
     sales = transactions()
@@ -41,6 +42,7 @@ def test_days_weeks_and_months_of_transactions(tmp_path, small_tasks, order):
     assert report["levels"]["store × category"] == 15
 
 
+@pytest.mark.thorough
 @settings(max_examples=15)
 @given(
     seed=st.integers(0, 1000),
@@ -163,6 +165,7 @@ def test_the_result_adds_up_as_reconcile_reads_it(kinds):
     np.testing.assert_allclose(result["y_reconciled"], history["y"], rtol=1e-8, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "file", "structure", "kind"),
     [

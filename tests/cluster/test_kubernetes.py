@@ -77,6 +77,7 @@ def command(role):
     return [re.sub(r"\$\((\w+)\)", lambda name: values[name[1]], a) for a in container["args"]]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", sorted(path.name for path in MANIFESTS.iterdir()))
 def test_the_manifest_is_valid(name):
     validate(load(name))

@@ -75,6 +75,7 @@ def assert_released(folder):
             assert job.status() == psutil.STATUS_ZOMBIE
 
 
+@pytest.mark.thorough
 def test_render_prints_the_job_and_starts_nothing(login_node):
     before = sorted(login_node.rglob("*"))
     options = "--cores 8 --processes 2 --memory 32GiB --queue night --account retail --render"
@@ -98,6 +99,7 @@ def test_render_prints_the_job_and_starts_nothing(login_node):
         assert part in lines[-1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -268,6 +268,7 @@ def test_keys_are_private_and_the_cas_is_not_kept(tmp_path):
     assert modes == {"scheduler": 0o600, "worker": 0o600, "client": 0o600}
 
 
+@pytest.mark.thorough
 def test_certificates_are_never_replaced(tmp_path):
     output_of("certs", tmp_path)
     before = (tmp_path / "certs/ca.crt").read_bytes()
@@ -275,6 +276,7 @@ def test_certificates_are_never_replaced(tmp_path):
     assert (tmp_path / "certs/ca.crt").read_bytes() == before
 
 
+@pytest.mark.thorough
 def test_a_missing_or_foreign_certificate_is_named(tmp_path):
     ours, theirs = tmp_path / "ours", tmp_path / "theirs"
     assert "ca.crt is missing" in run_script("env", ours).stderr

@@ -147,6 +147,7 @@ def test_bad_arrays(base, options, said):
         solve(TRIPLE, base, **{"quantiles": np.array(0.5)} | options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("table", "past", "flags", "code", "example"),
     [

@@ -46,6 +46,7 @@ def _expected(S, W, draws):
     return np.column_stack([oracle.nonnegative(S, W, draw) for draw in draws.T])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_struct", "wls_var", "mint_shrink"])
 @pytest.mark.parametrize("shape", [[2, 2], [1, 1, 1]])
 @pytest.mark.parametrize("gaps", [False, True])
@@ -114,12 +115,14 @@ def test_the_certificate_bounds_the_error_of_any_multipliers(weights):
     assert (errors > certificate.errors / 1e3).all()
 
 
+@pytest.mark.thorough
 def test_hard_problems_agree_with_the_high_precision_solver(alone):
     verdicts = [check.check_draws(seed) for seed in range(50)]
     assert {verdict.outcome for verdict in verdicts} <= {"right", "singular"}, verdicts
     assert 0 < len(alone) < 0.9 * check.DRAWS * len(verdicts)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", real_data.KEYS)
 @pytest.mark.parametrize("weights", ["wls_struct", "wls_var"])
 def test_dying_items_do_not_keep_real_draws_from_blocks(name, weights, alone):

@@ -84,6 +84,7 @@ class Case:
         assert_allclose(found.quantiles, quantiles, rtol=0, atol=bound)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("recipe", RECIPES, ids=" by ".join)
 @settings(max_examples=4)
@@ -107,6 +108,7 @@ def test_aggregates_without_a_forecast(weights, seed, shape, recipe):
     case.check(case.solved(), expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @settings(max_examples=7)
 @given(

@@ -69,6 +69,7 @@ def from_files(forecasts, residuals, **options):
     return results(pd.read_parquet("out")), report
 
 
+@pytest.mark.thorough
 @every_recipe
 def test_row_order_files_tasks_and_workers_change_no_bit(recipe, monkeypatch):
     table, past, options = inputs(recipe)

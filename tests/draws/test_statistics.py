@@ -89,6 +89,7 @@ def test_independent_draws_cover_too_little_and_are_warned_of():
     assert coverage_by_level(found, TRUTH, covariance, rng)[0] < 0.6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("dependence", ["given", "residuals", "hierarchy"])
 def test_skewed_outcomes_are_covered_over_many_problems(dependence):
     """Each of 150 times has its own forecasts and ten outcomes, and the default 200 draws."""

@@ -28,6 +28,7 @@ from tests.faults.script import PATIENCE, wait_for
 from tests.support import nnmint
 
 
+@pytest.mark.thorough
 def test_input_residuals_output_and_export(cloud, night, caplog):
     caplog.set_level(logging.INFO)
     residuals = write_countries(night.folder / "residuals", seed=5, column="residual")
@@ -46,6 +47,7 @@ def test_input_residuals_output_and_export(cloud, night, caplog):
     assert_no_credentials(done.output + caplog.text + (night.output / "_manifest.json").read_text())
 
 
+@pytest.mark.thorough
 def test_csv_that_is_regrouped_through_a_bucket(cloud, night):
     whole = pd.concat(country_table(country).assign(country=country) for country in ONCE_EACH)
     night.input = night.folder / "all.csv"
@@ -57,6 +59,7 @@ def test_csv_that_is_regrouped_through_a_bucket(cloud, night):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 def test_a_rerun_does_only_the_mended_group(cloud, night, script):
     write_country(night.input, "DE", spoilt("DE"))
     paths = upload(cloud, night.input, "input"), f"{cloud.root}/output"
@@ -84,6 +87,7 @@ def test_a_rerun_after_sigkill(cloud, night, script, processes):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("operation", ["pipe_file", "cp_file", "rm_file", "cat_file"])
 def test_a_request_whose_answer_is_lost_is_repeated(cloud, night, script, monkeypatch, operation):
     night.input = write_countries(night.folder / "two", ["AT", "BE"])
@@ -158,6 +162,7 @@ def test_a_large_stream_is_read_back_in_ranges(cloud):
     assert storage.read(f"{cloud.root}/large") == content
 
 
+@pytest.mark.thorough
 def test_a_lease_keeps_another_run_out_and_can_be_renewed(cloud, night):
     with Lease(f"{cloud.root}/output/_staging") as lease:
         with pytest.raises(NnmintError, match="Another run"):
@@ -174,6 +179,7 @@ def test_a_lease_keeps_another_run_out_and_can_be_renewed(cloud, night):
     assert storage.entry(lease.path) is None
 
 
+@pytest.mark.thorough
 def test_overwriting_leaves_one_result(cloud, night):
     for seed in (1, 2):
         write_countries(night.input, seed=seed)

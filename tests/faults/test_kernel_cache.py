@@ -104,6 +104,7 @@ def when_waiting(monkeypatch, action):
     return waits
 
 
+@pytest.mark.thorough
 def test_a_process_waits_for_the_one_that_is_compiling_and_loads_its_kernel(holder, monkeypatch):
     waits = when_waiting(monkeypatch, lambda: holder.stdin.write(b"\n"))
     assert not was_compiled()

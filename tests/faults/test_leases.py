@@ -26,6 +26,7 @@ def lease_from_elsewhere(staging):
     return path
 
 
+@pytest.mark.thorough
 def test_a_live_run_keeps_others_out(night, script):
     script.hold_after(1)
     with ThreadPoolExecutor(1) as pool:
@@ -39,6 +40,7 @@ def test_a_live_run_keeps_others_out(night, script):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 def test_a_lease_from_another_machine_holds_until_it_expires(night):
     theirs = lease_from_elsewhere(night.output / "_staging")
     with pytest.raises(NnmintError, match=r"(?s)process 1 on node7.*120 seconds"):
@@ -107,6 +109,7 @@ def test_the_heartbeat_renews_a_lease_that_nobody_took(tmp_path, monkeypatch):
         assert lease.is_held()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("place", ["disk", "s3"])
 def test_of_runs_that_start_together_at_most_one_goes_on(request, tmp_path, place):
     folder = f"{request.getfixturevalue('s3').root}/staging" if place == "s3" else str(tmp_path)

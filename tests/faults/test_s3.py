@@ -45,6 +45,7 @@ def allow_only(monkeypatch, folders, lists_anywhere=False):
     monkeypatch.setattr(AioBaseClient, "_make_api_call", under_policy)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lists_anywhere", [False, True])
 def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypatch, lists_anywhere):
     paths = upload(s3, write_countries(night.folder / "two", ["AT", "BE"]), "in"), f"{s3.root}/out"
@@ -60,6 +61,7 @@ def test_a_policy_for_the_contents_of_two_folders_is_enough(s3, night, monkeypat
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 def test_shards_keep_their_scratch_files_in_the_bucket(s3, tmp_path):
     (tmp_path / "in").mkdir()
     triple([2, 8, 0]).to_parquet(tmp_path / "in/0.parquet")
@@ -79,6 +81,7 @@ def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, monkeypatch):
         storage.entry(f"{s3.root}/in/p.parquet")
 
 
+@pytest.mark.thorough
 def test_an_access_point_stands_for_a_bucket(s3, night, monkeypatch):
     """Requests are pointed at the bucket here, since an access point has a host of its own."""
     arn, asked = "arn:aws:s3:us-east-1:123456789012:accesspoint/sales", set()

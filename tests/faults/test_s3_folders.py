@@ -6,6 +6,7 @@ from nnmint_dask import InputError, reconcile_dataset
 from tests.support import triple
 
 
+@pytest.mark.thorough
 def test_objects_that_stand_in_for_folders_are_passed_over(s3):
     s3.pipe_file(f"{s3.root}/in/country=DE/p.parquet", triple([10, 3, 4]).to_parquet())
     for marker in ("country=DE_$folder$", "country=DE"):

@@ -27,6 +27,7 @@ def error(number):
     return OSError(number, os.strerror(number))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("room", range(17))
 def test_a_full_disk_loses_no_finished_work(night, script, monkeypatch, room):
     """It takes `room` files, of a lease, the parts' size, two per task and the switch's three."""
@@ -77,6 +78,7 @@ def test_writes_that_the_kernel_refuses(night, script, processes):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("operation", ["walk", "read", "open", "write", "place"])
 def test_a_passing_error_costs_a_retry(night, script, monkeypatch, operation):
     works, seen = getattr(Disk, operation), set()

@@ -65,6 +65,7 @@ def nights(tmp_path):
     return TwoNights(tmp_path)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "overwrite", [pytest.param(False, marks=pytest.mark.slow), True], ids=["fresh", "overwrite"]
 )
@@ -226,6 +227,7 @@ def test_an_interrupted_switch_is_completed_before_a_run_on_other_input(night):
     assert parquet_files(night.output) == listed_files(night.output)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ending", ["staged", "parquet"])
 @pytest.mark.parametrize("span", [(0, None), (100, 200)], ids=["whole", "footer intact"])
 def test_a_switch_whose_files_are_zero_filled_is_not_completed(night, ending, span):
@@ -277,6 +279,7 @@ def test_a_zero_filled_file_is_not_called_finished(night, monkeypatch):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("damage", ["empty", "zero-filled", "cut short"])
 def test_overwrite_recovers_from_a_damaged_manifest(night, damage):
     night.run()

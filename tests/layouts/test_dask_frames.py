@@ -91,6 +91,7 @@ def test_series_may_come_and_go_if_allowed(forecasts):
     assert_allclose(found, [9] * 5 + [6.5] + [4] * 5 + [6.5] + [5] * 5)
 
 
+@pytest.mark.thorough
 def test_on_a_cluster_with_one_thread(forecasts):
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, n_workers=1, threads_per_worker=1, **local):

@@ -128,6 +128,7 @@ def test_an_edited_s_is_prepared_again():
     assert_allclose(reconciler(S, np.array([10, 3, 4]))["mean"], [6.5, 6.5, 4])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["normality", "bootstrap", "permbu"])
 def test_intervals_and_samples_are_never_negative(tables, method):
     asked = {"level": [95, 80], "intervals_method": method, "num_samples": 200}

@@ -114,6 +114,7 @@ def test_new_and_discontinued_items_are_ordinary(tmp_path):
     assert json.loads(result.stdout)["imputed_variances"] == 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_real_data_gives_no_warning(name, tmp_path):
     source, output = real_data.folder(name), tmp_path / "out"
@@ -138,6 +139,7 @@ def backtest(shops, lacking, weights):
     return pd.concat(forecasts, ignore_index=True), residuals
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lacking", [["cutoff"], ["cutoff", "shop"]])
 @pytest.mark.parametrize("kind", ["pandas", "dask", "path", "parquet", "hive", "csv"])
 def test_groups_share_residuals_that_lack_their_column(lacking, kind, tmp_path, monkeypatch):

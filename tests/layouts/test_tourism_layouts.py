@@ -65,6 +65,7 @@ def assert_answered(result):
     assert_allclose(result["forecast_reconciled"].to_numpy(), expected, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("library", LIBRARIES)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_from_each_library(layout, library):
@@ -107,6 +108,7 @@ def run(layout, paths, output, *flags):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["data.parquet", *SPELLINGS])
 @pytest.mark.parametrize(
     "layout", ["list", *(pytest.param(name, marks=pytest.mark.slow) for name in ("keys", "S_df"))]
@@ -122,6 +124,7 @@ def test_each_layout_from_each_kind_of_file(layout, kind, tmp_path):
     assert_answered(out.assign(answer=out["answer"].astype(str).str.replace(",", ".")))
 
 
+@pytest.mark.thorough
 def test_ambiguous_dates_name_the_option_that_settles_them(tmp_path):
     paths = {role: tmp_path / f"{role}.csv" for role in tables("keys")}
     for role, table in tables("keys").items():

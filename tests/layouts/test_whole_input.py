@@ -52,6 +52,7 @@ def run(request, tmp_path, monkeypatch):
     return reconciled
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mark", MARKS)
 def test_a_mark_in_a_key_that_is_never_null_is_refused(run, mark):
     with pytest.raises(InputError) as refused:

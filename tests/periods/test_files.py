@@ -83,6 +83,7 @@ def test_three_jobs_write_side_by_side(expected, small_tasks):
     assert folders == {"period=day", "period=week", "period=month"}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("by", [["country", "period", "ds"], ["ds"], ["period", "store"]], ids=str)
 def test_partitions_are_kept_and_the_manifest_lists_every_file(by, expected, small_tasks):
     table = TABLE.fillna({"store": "All"})
@@ -102,6 +103,7 @@ def test_a_kind_with_a_space_may_be_a_partition():
     assert_close(written(table), oracle.reconciled(table, KEYS))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["wls_struct", "wls_var", "mint_shrink"])
 def test_row_order_files_tasks_and_workers_change_no_bit(weights, both_ways, monkeypatch):
     options = OPTIONS | {"weights": weights}

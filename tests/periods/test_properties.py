@@ -33,6 +33,7 @@ def plain(calendar, weights):
     return plan, plan.expected()
 
 
+@pytest.mark.thorough
 @every_weighting
 @every_calendar
 def test_the_answer_is_the_oracles(calendar, weights, both_ways):
@@ -67,12 +68,14 @@ def test_the_random_plans_hold_what_is_hard():
     assert np.mean([(own == 0).any() for own in answers]) > 0.8  # the bound matters
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("calendar", "weights"), in_turn(WEIGHTS))
 def test_levels_with_only_some_kinds_and_null_forecasts(calendar, weights, both_ways):
     plan = Plan(calendar, f"kinds {weights}", weights).with_nulls().with_levels_that_lack_kinds()
     assert_close(plan.found(), plan.expected())
 
 
+@pytest.mark.thorough
 @uneven
 @pytest.mark.parametrize(("calendar", "weights"), in_turn(WEIGHTS, 1))
 def test_aggregates_may_have_any_of_the_periods(calendar, weights, both_ways):
@@ -80,6 +83,7 @@ def test_aggregates_may_have_any_of_the_periods(calendar, weights, both_ways):
     assert_close(plan.found(), plan.expected())
 
 
+@pytest.mark.thorough
 @uneven
 @pytest.mark.parametrize(("calendar", "weights"), in_turn(WEIGHTS, 2))
 def test_slow_movers_are_prorated(calendar, weights, both_ways):
@@ -87,6 +91,7 @@ def test_slow_movers_are_prorated(calendar, weights, both_ways):
     assert_close(plan.found(), plan.expected())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("calendar", "weights"), in_turn(WEIGHTS, 3))
 def test_fixed_rows_are_held(calendar, weights, both_ways):
     plan = Plan(calendar, f"fixed {weights}", weights).with_fixed_rows()
@@ -95,6 +100,7 @@ def test_fixed_rows_are_held(calendar, weights, both_ways):
     assert_array_equal(found[is_fixed], plan.table["forecast"][is_fixed])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("calendar", "choice"),
     in_turn(["unconstrained", "clip", "bottom-up", "pcg", "sgp", "mint_cov"]),
@@ -109,6 +115,7 @@ def test_other_methods_solvers_and_weights(calendar, choice, both_ways):
         assert_close(plan.found(method=method), plan.expected(method))
 
 
+@pytest.mark.thorough
 @every_weighting
 def test_groups_have_series_and_calendars_of_their_own(weights, both_ways):
     own = [calendars.days_then_weeks, calendars.four_four_five, calendars.fiscal_year] * 2

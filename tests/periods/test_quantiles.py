@@ -43,6 +43,7 @@ def autoregressive(rng, correlation, shape):
     return signal.lfilter([1], [1, -correlation], noise)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize(
     ("calendar", "twist"),
@@ -77,6 +78,7 @@ def test_a_sample_of_more_than_one_block(both_ways):
     assert_close(found["forecast_reconciled_q80"], quantiles, 1e-6)
 
 
+@pytest.mark.thorough
 @every_source
 @pytest.mark.parametrize("weights", ["wls_struct", "mint_shrink"])
 def test_a_lead_time_has_the_quantiles_of_its_summed_days(source, weights, both_ways):
@@ -124,6 +126,7 @@ def test_prorated_days_vary_with_their_week(source, both_ways):
     assert hidden.std(axis=-1).min() > 0.5
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("correlation", [-0.5, 0, 0.8])
 def test_residual_paths_keep_their_autocorrelation(correlation):
     errors = autoregressive(np.random.default_rng(0), correlation, (2000,))

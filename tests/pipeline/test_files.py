@@ -55,6 +55,7 @@ def write(frame, path, layout, rng):
 LAYOUTS = ["sorted", "shuffled", "files", ["g"], ["ds"], ["g", "ds"], ["ds", "a", "g"]]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layout", LAYOUTS, ids=str)
 @settings(max_examples=8)
 @given(
@@ -103,6 +104,7 @@ def test_row_order_does_not_change_a_single_bit(tmp_path):
     assert results[0].equals(results[2])
 
 
+@pytest.mark.thorough
 @given(seed=st.integers(0, 2**32), depths=st.sampled_from([[4], [2, 2], [1, 1, 2]]))
 def test_incomplete_levels_and_varying_series(tmp_path_factory, seed, depths):
     folder, rng, days = tmp_path_factory.mktemp("gaps"), np.random.default_rng(seed), []
@@ -169,6 +171,7 @@ def test_the_labels_of_new_items_do_not_keep_their_batches_alive(tmp_path, monke
     assert held[-1] - held[1] < 4 * n_items  # the codes of one batch's stores
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("varying", [False, True])
 def test_residuals_are_gathered_once_per_group(tmp_path, monkeypatch, varying):
     from nnmint_dask._tables.residuals import ResidualStore
@@ -307,6 +310,7 @@ def test_the_manifest_describes_the_run(tmp_path):
         report.zeros = 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("labels", ["id-{:x}", "{0}-with-a-long-shared-middle-{1}"])
 def test_a_deep_tree_with_a_label_for_every_node(tmp_path, labels):
     """Its keys are too many to sort as one number, and its rows too many for the small paths."""

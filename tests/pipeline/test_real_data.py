@@ -26,6 +26,7 @@ def assert_stored(name, found, column):
     assert_allclose(found["forecast_reconciled"], expected, rtol=0, atol=1e-8 * largest)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_struct", "wls_var", "mint_shrink"])
 @pytest.mark.parametrize(
     ("flags", "suffix"),
@@ -38,12 +39,14 @@ def test_tourism_matches_hts(tmp_path, weights, flags, suffix):
         assert report["shrinkage"] == pytest.approx(0.617493596811416, abs=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_struct"])
 @pytest.mark.parametrize("name", ["pbs", "online_retail"])
 def test_matches_stored_nnls(tmp_path, name, weights):
     assert_stored(name, run(name, tmp_path, "--weights", weights)[0], weights)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["wls_var", "mint_shrink"])
 @pytest.mark.parametrize(("name", "dead", "new"), [("pbs", 2, 0), ("online_retail", 28, 27)])
 def test_late_starts_and_dead_items(tmp_path, name, weights, dead, new):

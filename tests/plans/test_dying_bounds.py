@@ -45,6 +45,7 @@ def test_tiny_bounds_that_cross_are_still_an_error():
         solve(PAIRS, [10, 1, 7, 1, 2, 3, 4], lower=lower, upper=upper)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("weights", "plan"),
     [

@@ -177,6 +177,7 @@ def test_with_periods(weights):
     assert (found == table.least).any()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", [*WEIGHTS, "mint_cov"])
 def test_quantiles_are_those_of_the_bounded_draws(weights):
     random, summing = np.random.default_rng(0), oracle.summing_matrix(SHOP)

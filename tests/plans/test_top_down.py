@@ -134,6 +134,7 @@ def defined_share(leaf, owner, base, past, proportions, is_tree):
     return result
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("proportions", PROPORTIONS)
 @pytest.mark.parametrize("is_tree", [True, False])
 @pytest.mark.parametrize("seed", range(8))

@@ -41,6 +41,7 @@ def geography():
     return forecasts.assign(unique_id=ids), history, Y_df, S_df, tags
 
 
+@pytest.mark.thorough
 @pytest.mark.needs("hierarchicalforecast")
 @pytest.mark.parametrize("proportions", THEIR_NAMES)
 @pytest.mark.parametrize("depth", [0, 1, 2])

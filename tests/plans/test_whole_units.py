@@ -118,6 +118,7 @@ def test_any_summing_matrix_adds_up(seed):
     assert np.abs(units - forecasts).max() < 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_struct", "wls_var", "mint_shrink"])
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_real_data_stays_within_two(name, weights):

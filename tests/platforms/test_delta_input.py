@@ -51,6 +51,7 @@ def logged(path, kind):
     return next(entry[kind] for entry in log_entries(path) if kind in entry)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("mapping", ["none", "name", "id"])
 @pytest.mark.parametrize("partitions", [None, ["country"], ["ds", "item"]], ids=str)
 def test_a_table_that_keeps_changing_reads_as_its_export(tmp_path, partitions, mapping):

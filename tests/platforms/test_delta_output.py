@@ -33,6 +33,7 @@ def current(folder, **options):
     return rows["forecast_reconciled"].round(9).to_list()
 
 
+@pytest.mark.thorough
 def test_a_reader_that_polls_sees_only_the_old_rows_or_the_new(tmp_path, monkeypatch):
     def read():
         rows = pa.table(DeltaTable(tmp_path / "table").scan().read_all())
@@ -207,6 +208,7 @@ def test_what_delta_cannot_hold_is_refused(tmp_path, columns, phrase):
 
 
 # deltalake lists objects through an interface that the emulator of Google's store lacks.
+@pytest.mark.thorough
 @pytest.mark.parametrize("store", ["s3", pytest.param("azure", marks=pytest.mark.slow)])
 def test_a_table_in_a_bucket_is_written_replaced_and_read(tmp_path, request, store):
     table = f"{request.getfixturevalue(store).root}/a table"

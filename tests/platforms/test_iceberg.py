@@ -47,6 +47,7 @@ def add_deletes(table, path, content):
         append.append_data_file(file)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("partitions", [[], ["country"], ["ds", "item"]], ids=str)
 def test_a_table_that_keeps_changing_reads_as_its_export(tmp_path, partitions):
     path, countries = tmp_path / "table", ["007", "7", "a/b é%20"]

@@ -69,6 +69,7 @@ def test_a_pattern_picks_files_and_their_folders_give_columns(tmp_path, pattern)
     assert result == answers(FIRST, SECOND)
 
 
+@pytest.mark.thorough
 def test_a_pattern_in_a_bucket(tmp_path, cloud):
     for name in ("in/country=DE/f.csv", "in/country=FR/deep/f.csv", "in/country=FR/old.csv"):
         cloud.pipe_file(f"{cloud.root}/{name}", CSV)

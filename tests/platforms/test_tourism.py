@@ -69,6 +69,7 @@ KINDS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", KINDS)
 def test_each_kind_of_input(tmp_path, name):
     KINDS[name](stored("forecasts")[[*BY, "forecast"]], tmp_path / name)
@@ -77,6 +78,7 @@ def test_each_kind_of_input(tmp_path, name):
     assert_as_hts(pd.read_parquet(tmp_path / "out"))
 
 
+@pytest.mark.thorough
 def test_each_kind_of_output(tmp_path):
     source, export = real_data.folder("tourism") / "forecasts.parquet", tmp_path / "out.xlsx"
     reconcile_dataset(source, tmp_path / "out", keys=KEYS, format="delta", export=export)

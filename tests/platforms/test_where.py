@@ -35,6 +35,7 @@ def written(folder, values, layout, kind=None):
     return folder / "in"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layout", ["one row group", "row groups", "folders", "csv"])
 @pytest.mark.parametrize(
     ("values", "where", "kept"),

@@ -121,6 +121,7 @@ def test_origins_are_groups_that_share_their_actuals():
     backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin")))
 
 
+@pytest.mark.thorough
 def test_each_part_is_read_once_however_many_candidates_there_are(monkeypatch):
     backtest, read, rows = Backtest(origins=3), RoutedRows.read, []
 
@@ -152,6 +153,7 @@ def test_on_a_cluster():
         backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin", *where)))
 
 
+@pytest.mark.thorough
 def test_each_printed_command_gives_the_forecasts_that_were_scored():
     backtest = Backtest()
     for entry in ranking_of(compared(*FLAGS, *PAST)):
@@ -240,6 +242,7 @@ def test_a_level_that_no_candidate_can_use_is_an_error():
     assert "region" in refusal(*FLAGS, "--level", "region")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_real_data_scores_as_the_stored_answers_do(name):
     """Those are other programs' answers."""

@@ -77,6 +77,7 @@ def test_scores_worked_by_hand(small, tmp_path):
     assert lines[4] == "item 2 1.58 1.58 0.0% 1.50 1.50 0.0% -0.500 0.500 0.0%"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["nonnegative", "unconstrained", "clip", "bottom-up"])
 @pytest.mark.parametrize("partitions", [None, ["country", "ds"]])
 def test_scores_match_pandas_despite_gaps(tmp_path, method, partitions):
@@ -236,6 +237,7 @@ def test_each_level_of_a_crossed_hierarchy_holds_disjoint_series(tmp_path, kind)
     ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("lacking", [["model"], ["model", "country"]])
 @pytest.mark.parametrize("partitions", [None, ["model", "country", "ds"]])
 def test_groups_share_actuals_that_lack_their_column(tmp_path, monkeypatch, lacking, partitions):

@@ -35,6 +35,7 @@ def assert_pinball(found, rows):
             assert entry["pinball"][side] == pytest.approx(loss)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rows", "flags"), [(uneven(), PLAN), (plan(STRADDLED), PRORATED)])
 def test_samples_count_once_for_each_period(tmp_path, rows, flags):
     output = reconciled(tmp_path, as_draws(rows), *flags, *SAMPLE)
@@ -78,6 +79,7 @@ def test_kept_draws_add_up_over_time(tmp_path):
     assert "bottom series" not in text
 
 
+@pytest.mark.thorough
 def test_quantiles_are_scored_by_kind(tmp_path):
     output = reconciled(tmp_path, with_intervals(uneven()), *PLAN, *QUANTILES)
     rows = with_sales(pd.read_parquet(output), sales())

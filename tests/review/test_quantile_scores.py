@@ -150,6 +150,7 @@ def test_the_base_of_residuals_is_the_forecast_plus_their_quantiles(from_residua
         assert_matches_pandas(found["quantiles"], own, value)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "change", [lambda p: p.unlink(), lambda p: saved(past_residuals({"DE": 9}), p)]
 )

@@ -104,6 +104,7 @@ def test_summaries_of_many_tasks_match_pandas(tmp_path, monkeypatch, drawn):
     np.testing.assert_allclose([lines[k] for k in ("base", "reconciled", "actual")], expected)
 
 
+@pytest.mark.thorough
 def test_each_value_column_has_a_section_and_nothing_is_fetched(tmp_path):
     flags = ("--keys", "store,item", "--group", "country", "--value", "forecast,other")
     page = reported(reconciled(tmp_path, crossed()[0], *flags))
@@ -112,6 +113,7 @@ def test_each_value_column_has_a_section_and_nothing_is_fetched(tmp_path):
     assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
 
 
+@pytest.mark.thorough
 def test_fans_and_coverage_match_pandas(tmp_path, monkeypatch, drawn):
     covered, draw = [], charts.coverage_chart
     monkeypatch.setattr(charts, "coverage_chart", lambda *all: covered.append(all) or draw(*all))

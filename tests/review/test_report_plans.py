@@ -56,6 +56,7 @@ def test_returns_are_explained(tmp_path):
     assert table_rows(page, BINDING) == [["item B", "2027-01-04", "0", "-1.00", "-1.00"]]
 
 
+@pytest.mark.thorough
 def test_counts_add_up_over_tasks(tmp_path, monkeypatch):
     monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
     table = crossed()[0]
@@ -77,6 +78,7 @@ def test_counts_add_up_over_tasks(tmp_path, monkeypatch):
         assert float(average) == pytest.approx(drifts[is_bottom(rows)].mean(), rel=5e-3)
 
 
+@pytest.mark.thorough
 def test_with_a_sample_a_bound_binds_if_it_does_in_every_draw(tmp_path):
     table = as_draws(crossed(["DE"], 1)[0])
     table["most"] = np.where(is_bottom(table), 2.1, NULL)
@@ -120,6 +122,7 @@ def test_users_text_stays_text(tmp_path):
     assert f"“{value}_units”" in text_of(page)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("flags", "said"),
     [

@@ -148,6 +148,7 @@ def test_bottom_up_keeps_days_and_not_weeks(tmp_path):
     assert "not the sum" not in message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("partitions", [["period"], ["period", "ds"], ["ds"]])
 def test_a_task_gets_whole_stretches(tmp_path, monkeypatch, partitions):
     monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)

@@ -82,6 +82,7 @@ def capped(table):
     return table.assign(most=np.where(table.store.eq("N") & table.item.isna(), 3.0, NULL))
 
 
+@pytest.mark.thorough
 def test_quantiles_keep_the_bounds(tmp_path):
     table = capped(with_intervals(crossed()[0]))
     output = reconciled(tmp_path, table, *CROSSED, "--upper", "most", "--quantiles", "0.1,0.9")
@@ -89,6 +90,7 @@ def test_quantiles_keep_the_bounds(tmp_path):
     assert "6 quantiles in 'other_reconciled_q90' above the upper bound" in fault
 
 
+@pytest.mark.thorough
 def test_kept_draws_keep_the_bounds(tmp_path):
     table = capped(with_intervals(crossed()[0]))
     output = reconciled(tmp_path, table, *CROSSED, "--upper", "most", "--keep-draws")

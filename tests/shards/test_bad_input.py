@@ -102,6 +102,7 @@ def test_coupling_rows_that_contradict_the_bottom_series_bounds_are_named_with_t
         answer(table, shard_by="item", lower="least", upper="most")
 
 
+@pytest.mark.thorough
 def test_coupling_rows_that_contradict_the_shards_sums_are_named_with_the_gap():
     table = changed(None, None, most=7)
     table.loc[table["store"].isna() & table["item"].isin(ITEMS), "least"] = 2
@@ -128,6 +129,7 @@ def warnings_of(residuals, **more):
     return [(warning["code"], warning["count"]) for warning in report.warnings]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
@@ -163,6 +165,7 @@ def signed_total_and_parts(parts, gap):
     return table.assign(signed=is_part | at(table, None, None))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("parts", "gap"), [("item", 0), ("item", 3e-15), ("store", 3e-15), ("store", 1e-11)]
 )
@@ -172,6 +175,7 @@ def test_fixed_forecasts_may_disagree_by_rounding(parts, gap):
     assert_agree(found, answer(table, fixed="signed"), table["forecast"], 1.0)
 
 
+@pytest.mark.thorough
 def test_a_larger_gap_between_a_coupling_row_and_the_shards_takes_the_tolerance_that_is_named():
     table = signed_total_and_parts("item", 3e-7)
     with pytest.raises(ConvergenceError, match="only rounding, tolerance=1e-06 accepts it"):

@@ -59,6 +59,7 @@ def test_progress_shows_the_round_and_the_optimality():
     assert f"4 coupling rows, {len(reached) + 1} rounds" in done.stdout
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("room", "key"), [(3_500_000, "category"), (1_500_000, "department"), (600_000, "item")]
 )
@@ -110,6 +111,7 @@ def test_only_the_group_that_is_too_large_is_sharded(retail, tmp_path):
     assert nnmint("verify", "out").exit_code == 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("format", ["parquet", "delta"])
 def test_groups_values_partitions_and_other_columns_are_kept(format):
     table = pd.concat([shop(2, seed).assign(country=name) for seed, name in enumerate("AB")])
@@ -200,6 +202,7 @@ def test_keep_going_lists_a_bad_sharded_group():
     assert "- country=A: 1 bottom series has no forecast" in done.stderr
 
 
+@pytest.mark.thorough
 def test_evaluate_and_report_read_a_sharded_problem_whole_if_it_fits():
     table = shop(days=2)
     table.to_parquet("in.parquet")

@@ -23,6 +23,7 @@ def sharded(table, residuals=None, key="item", **options):
     return answer(table, residuals, period="period", shard_by=key, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "number",
     [pytest.param(k, marks=[pytest.mark.slow] * (k >= 5)) for k in range(2 * len(CALENDARS))],

@@ -42,6 +42,7 @@ class Drawn:
         return oracle.covariance(self.S, self.weights, residuals)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(4, 16))
 def test_every_key_gives_scipys_answer(seed):
     drawn = Drawn(seed)
@@ -56,6 +57,7 @@ def test_every_key_gives_scipys_answer(seed):
         assert_array_equal(found == 0, expected == 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(4, 16))
 def test_bounds_and_fixed_rows_at_every_level_give_clarabels_answer(seed):
     drawn = Drawn(seed + 100)
@@ -85,6 +87,7 @@ def test_bounds_and_fixed_rows_at_every_level_give_clarabels_answer(seed):
         assert_agree(found, whole, base, 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", seeds(8, 40))
 def test_dead_and_new_items_from_cents_to_billions_come_out_as_in_the_whole(seed):
     drawn = Drawn(seed)
@@ -100,6 +103,7 @@ def test_dead_and_new_items_from_cents_to_billions_come_out_as_in_the_whole(seed
         assert [w["code"] for w in report.warnings] == [w["code"] for w in expected.warnings]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", [0, 1, 4, 5])
 def test_so_do_they_within_bounds(seed):
     drawn = Drawn(seed)

@@ -15,6 +15,7 @@ CASES = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("name", "weights"), CASES)
 def test_every_key_gives_the_whole_answer(name, weights):
     folder, keys = real_data.folder(name), real_data.KEYS[name]

@@ -110,6 +110,7 @@ def random_bounds(rng, S, spread):
     return lower, upper
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @given(seed=seeds, shape=shapes)
 def test_agrees_with_quadratic_programming(weights, seed, shape):
@@ -121,6 +122,7 @@ def test_agrees_with_quadratic_programming(weights, seed, shape):
     assert ((lower <= found.reconciled) & (found.reconciled <= upper)).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_var", "mint_shrink"])
 @given(seed=seeds, shape=shapes)
 def test_refuses_what_linear_programming_finds_infeasible(weights, seed, shape):
@@ -140,6 +142,7 @@ def test_refuses_what_linear_programming_finds_infeasible(weights, seed, shape):
         assert oracle.least_violation(S, *kept) > 1e-9
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @given(seed=seeds, shape=shapes)
 def test_fixed_is_two_equal_bounds(weights, seed, shape):
@@ -154,6 +157,7 @@ def test_fixed_is_two_equal_bounds(weights, seed, shape):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("first", range(0, 100, 25))
 def test_a_share_of_the_soak(first):
     verdicts = {seed: check_bounds(seed) for seed in range(first, first + 25)}
@@ -183,6 +187,7 @@ def _capped_at_every_level(share, horizon, weights):
     return data.S.toarray(), base, found, found == lower, found == upper
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("horizon", [1, 9])
 def test_real_data_capped_at_every_level_is_optimal(horizon):
     """The gradient must be a non-negative mixture of the bounds that bind."""
@@ -196,6 +201,7 @@ def test_real_data_capped_at_every_level_is_optimal(horizon):
     assert left <= 1e-7
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("share", [0.9, 1.2])
 def test_real_data_capped_at_every_level_with_correlated_errors(share):
     assert _capped_at_every_level(share, 9, "mint_shrink")[-1].any()

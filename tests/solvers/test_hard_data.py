@@ -39,6 +39,7 @@ def grid(items, stores):
     return np.vstack([np.ones(items * stores), by_item, by_store, np.eye(items * stores)])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("first", range(0, 500, 50))
 def test_a_share_of_the_soak(first):
     verdicts = {seed: check(seed) for seed in range(first, first + 50)}
@@ -123,6 +124,7 @@ def test_a_dead_item_that_only_fixed_rows_determine(weights):
     assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["mint_shrink", "mint_cov"])
 def test_feasible_fixed_rows_among_dead_items_are_never_refused(weights):
     for seed in range(300):
@@ -156,6 +158,7 @@ def test_a_rounded_plan_is_refused_with_its_gap_and_the_tolerance_that_accepts_i
     assert_allclose(S[fixed] @ found[-items * stores :], base[fixed], rtol=tolerance)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["wls_var", "mint_shrink"])
 @pytest.mark.parametrize(
     "name", ["pbs", "tourism", pytest.param("online_retail", marks=pytest.mark.slow)]
@@ -170,6 +173,7 @@ def test_real_data_with_short_histories(name, weights):
         assert_allclose(found, data.S @ found[-n:], rtol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["wls_var", "mint_shrink"])
 @pytest.mark.parametrize("periods", [12, 36, 60])
 def test_discontinued_drugs_against_nnls(periods, weights):

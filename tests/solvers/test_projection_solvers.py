@@ -36,6 +36,7 @@ def random_problem(seed, shape):
     return rng, S, oracle.random_base(rng, S)
 
 
+@pytest.mark.thorough
 @each_solver
 @each_start
 @pytest.mark.parametrize(
@@ -59,6 +60,7 @@ def test_real_data_matches_the_stored_answers(name, weights, column, solver, sta
     assert_near(found.reconciled, data.expected[column][:, horizons], ACCURACY[solver])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_every_solver_matches_the_dense_oracle(weights, shape):

@@ -39,6 +39,7 @@ def assert_close(found, expected, base, share=1e-9):
     assert_allclose(found, expected, rtol=0, atol=share * (np.nanmax(np.abs(base)) or 1))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("shape", SHAPES)
 @given(seed=seeds)
@@ -114,6 +115,7 @@ def test_mint_shrink_with_gaps(seed, shape):
     assert found.shrinkage == pytest.approx(oracle.shrinkage(filled), abs=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("nudged", [False, True])
 @given(seed=seeds, shape=shapes)
