@@ -40,7 +40,7 @@ def main(
     """Print each figure, its target and what it was taken from. Needs Linux.
 
     The exit code is 1 if a target is missed. With --quick no figure is judged. `billion` runs only
-    if it is named, and needs 70 GB of disk.
+    if it is named, and needs 55 GB of disk.
     """
     with tempfile.TemporaryDirectory() as temporary:
         folder = (data or Path(temporary)).resolve()
