@@ -16,8 +16,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.index import Index, first_rows
-from nnmint_dask._tables.identity.labels import hash_labels
-from nnmint_dask._tables.identity.near_matches import plain_spelling
+from nnmint_dask._tables.identity.near_matches import first_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, project, rank_keys, sort_order
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._tables.layouts.delimited import SUMMED_PART
@@ -106,16 +105,9 @@ def build_catalog(
     twins = [
         (key, *pair)
         for key, own in zip(options.labels, distinct, strict=True)
-        for pair in _twins(own)
+        for pair in first_twins(own)
     ]
     return Catalogued(path, numbered, len(catalog.first), sizes, started, marks, twins)
-
-
-def _twins(labels: pa.Array) -> list[tuple[str, str]]:
-    """Return the first two of these distinct labels that look like spellings of one, if any do."""
-    spellings = Index().add(hash_labels(plain_spelling(labels), ""))
-    seconds = np.flatnonzero(spellings != np.arange(len(labels)))[:1]
-    return [(labels[spellings[k]].as_py(), labels[k].as_py()) for k in seconds]
 
 
 def _with_levels(

@@ -20,7 +20,7 @@ from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
 from nnmint_dask._runtime.memory import task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.checks import warn_of_marks
+from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
 from nnmint_dask._tables.columns import require_columns, require_numbers, require_single_values
 from nnmint_dask._warnings import warn
 
@@ -138,13 +138,7 @@ def _warn_of_labels(catalogued: Catalogued) -> None:
     if catalogued.marks:
         if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
         warn_of_marks(catalogued.marks, if_sums)
-    for key, one, other in catalogued.twins:
-        warn(
-            "similar-keys",
-            "A key has values that are spelt nearly alike, and are summed apart",
-            example=f"{key}={one!r} and {other!r}",
-            remedy="If they mean the same, spell them one way.",
-        )
+    warn_of_twins(catalogued.twins)
 
 
 def _parts(

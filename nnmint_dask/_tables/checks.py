@@ -1,6 +1,6 @@
 """The checks of rows and of the whole input that files, tables and `inspect` all share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -93,6 +93,17 @@ def warn_of_marks(marks: list[tuple[str, str]], if_sums: str) -> None:
         remedy=f"{if_sums} Otherwise the result is right, and renaming the value ends this "
         "warning.",
     )
+
+
+def warn_of_twins(twins: Iterable[Sequence[str]]) -> None:
+    """Each is a key and two of its values."""
+    for key, one, other in twins:
+        warn(
+            "similar-keys",
+            "A key has values that are spelt nearly alike, and are summed apart",
+            example=f"{key}={one!r} and {other!r}",
+            remedy="If they mean the same, spell them one way.",
+        )
 
 
 def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:

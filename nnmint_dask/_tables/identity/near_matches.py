@@ -21,6 +21,13 @@ def plain_spelling(texts: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(texts, r"(\d)\.0+($|[^\w.])", r"\1\2")
 
 
+def first_twins(labels: pa.Array) -> list[tuple[str, str]]:
+    """Return the first two of these distinct labels that look like spellings of one, if any do."""
+    spellings = Index().add(hash_labels(plain_spelling(labels), ""))
+    seconds = np.flatnonzero(spellings != np.arange(len(labels)))[:1]
+    return [(labels[spellings[k]].as_py(), labels[k].as_py()) for k in seconds]
+
+
 def near_matches(
     wanted: pa.Table, given: pa.Table, columns: Sequence[str]
 ) -> tuple[Integers, Integers]:
