@@ -1,10 +1,13 @@
-"""An output of format version 1, as it was written. It must stay readable: never regenerate it."""
+"""Outputs of earlier releases, as written. They must stay readable: never regenerate them."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
@@ -15,11 +18,80 @@ from tests.faults.night import contents
 from tests.support import nnmint, read_sorted, triple
 
 STORED = Path(__file__).parent / "stored" / "version-1"
+RELEASE = STORED.with_name("release-0.2.0")  # its own path, where it occurs, is now /stored
+INPUTS_MODIFIED = 1_800_000_000  # a file's time is part of its fingerprint, and git keeps none
+
+FORECASTS = "reconcile forecasts.csv --keys store,item"
+QUANTILES = f"{FORECASTS} --quantiles 0.1,0.5,0.9 --seed 7"
+COMMANDS = {
+    "sharded": f"{FORECASTS} --shard-by item --weights wls_var --residuals residuals.csv",
+    "draws": f"{QUANTILES} --draws 20 --keep-draws",
+    "ranked-draws": f"{QUANTILES} --draws 20 --weights mint_shrink --residuals residuals.csv",
+    "residual-draws": f"{QUANTILES} --base-quantiles none --residuals residuals.csv",
+    "periods": "reconcile periods.csv --keys item --period period --whole-units",
+    "delta": f"{FORECASTS} --format delta",
+    "history": "aggregate sales.csv --structure store,item --per day,week --id unique_id",
+}
+each_release_output = pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.needs("deltalake")] * (n == "delta")) for n in COMMANDS],
+)
 
 
 @pytest.fixture
 def output(tmp_path):
     return shutil.copytree(STORED, tmp_path / "output")
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASE / "inputs", tmp_path / "inputs"))
+    for file in Path().iterdir():
+        os.utime(file, (INPUTS_MODIFIED, INPUTS_MODIFIED))
+
+
+def run_again(name, output):
+    command, input, *flags = COMMANDS[name].split()
+    run = nnmint(command, input, output, *flags, "--json")
+    assert run.exit_code == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+def rows_of(output):
+    table = pq.read_table(sorted(map(str, output.glob("*.parquet"))))
+    labels = [name for name in ("store", "item", "period", "ds") if name in table.column_names]
+    return table.sort_by([(name, "ascending") for name in labels])
+
+
+@each_release_output
+def test_an_output_of_the_release_is_verified(name):
+    verified = nnmint("verify", RELEASE / name)
+    assert verified.exit_code == 0, verified.stderr
+    assert f"Verified {len(rows_of(RELEASE / name))} rows" in verified.stdout
+
+
+@each_release_output
+@pytest.mark.usefixtures("inputs")
+def test_a_rerun_reuses_an_output_of_the_release(name, tmp_path):
+    output = shutil.copytree(RELEASE / name, tmp_path / "output")
+    assert run_again(name, output)["status"] == "unchanged"
+    assert contents(output) == contents(RELEASE / name)
+
+
+@each_release_output
+@pytest.mark.usefixtures("inputs")
+def test_the_results_and_seeded_draws_are_still_those_of_the_release(name, tmp_path):
+    run_again(name, tmp_path / "output")
+    today, stored = rows_of(tmp_path / "output"), rows_of(RELEASE / name)
+    assert today.schema == stored.schema
+    for column in stored.column_names:
+        found, expected = today[column].to_pylist(), stored[column].to_pylist()
+        if column.startswith(("forecast_reconciled", "forecast_draws")):
+            # Ten times the certified tolerance, on forecasts of about 20.
+            tolerance = 1e-8 if column == "forecast_reconciled" else 1e-5
+            np.testing.assert_allclose(found, expected, rtol=0, atol=20 * tolerance, err_msg=column)
+        else:
+            assert found == expected, column
 
 
 def test_it_still_opens():
