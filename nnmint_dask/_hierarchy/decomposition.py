@@ -5,11 +5,12 @@ that has lost the most candidates, which is exact for two crossed hierarchies an
 for more. Where it fails, the aggregate is summed from the bottom: slower, but as right.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._jit import kernel
 
 _PRIORITIES = 64
@@ -17,12 +18,27 @@ _MAX_FINEST_LEVELS = 32
 
 
 class Incidence(NamedTuple):
-    """C by row and by column. Rows are in order of size, and so is each column's list."""
+    """C by row and by column. Each column's list is in the order of the rows."""
 
     row_start: Integers
     members: Integers
     column_start: Integers
     holders: Integers
+
+
+def incidence_of(aggregation: Any) -> Incidence:
+    """Return C by row and by column, from a CSR array."""
+    members, row_start = unsigned(aggregation.indices), aggregation.indptr.astype(np.uint32)
+    by_column = group_by(members, rows_of_entries(row_start), aggregation.shape[1])
+    return Incidence(row_start, members, *by_column)
+
+
+def unsigned(indices: Integers) -> Integers:
+    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+
+
+def rows_of_entries(row_start: Integers) -> Integers:
+    return np.repeat(np.arange(len(row_start) - 1, dtype=np.uint32), np.diff(row_start))
 
 
 class CoverSearch(NamedTuple):
@@ -34,7 +50,7 @@ class CoverSearch(NamedTuple):
 
 @kernel
 def cover(c: Incidence, targets: Integers, live: Flags, scratch: CoverSearch) -> tuple[int, int]:
-    """Choose disjoint `live` rows that cover `targets`, and clear `live`.
+    """Choose disjoint `live` rows that cover `targets`, later ones first, and clear `live`.
 
     Returns the number of rows in `scratch.chosen`, and of targets left uncovered.
     """
@@ -114,7 +130,7 @@ def _list_subsets(c: Incidence, row: int, shared: Integers, subsets: Integers) -
 
 @kernel
 def find_parts(c: Incidence) -> tuple[Integers, Integers, Integers]:
-    """Return the graph's edges as (part, whole), and each aggregate's level."""
+    """Return the graph's edges as (part, whole), and each level. Rows are in order of size."""
     n_rows, n_columns, n_entries = len(c.row_start) - 1, len(c.column_start) - 1, len(c.members)
     scratch = CoverSearch(
         np.empty(n_columns, np.int32),

@@ -1,14 +1,16 @@
 """Builds a structure from a summing matrix."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._hierarchy.decomposition import Incidence, find_parts
+from nnmint_dask._hierarchy.decomposition import find_parts, incidence_of, rows_of_entries, unsigned
 from nnmint_dask._hierarchy.forest import structure_from_parents
-from nnmint_dask._hierarchy.graph import graph_from_edges, group_by
+from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges
+from nnmint_dask._hierarchy.levels import disjoint_levels
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
 from nnmint_dask._jit import kernel
 
@@ -24,18 +26,15 @@ def structure_from_matrix(matrix: Any, bottom: Any = None) -> tuple[Structure, I
     is_aggregate = np.ones(summing.shape[0], bool)
     is_aggregate[bottom_rows] = False
     rows = np.flatnonzero(is_aggregate)
-    rows = rows[np.argsort(np.diff(summing.indptr)[rows], kind="stable")]
+    sizes = np.diff(summing.indptr)[rows]
+    largest_first = rows[np.argsort(-sizes, kind="stable")]
 
-    row_start, columns = summing.indptr.astype(np.uint32), _unsigned(summing.indices)
-    parents = _nest(row_start, columns, rows, bottom_rows)
+    row_start, columns = summing.indptr.astype(np.uint32), unsigned(summing.indices)
+    parents = _nest(row_start, columns, largest_first, bottom_rows)
     if len(parents):
         return structure_from_parents(parents, bottom_rows)
-    aggregation = summing[rows]
-    return _crossed_structure(aggregation), np.concatenate([rows, bottom_rows])
-
-
-def _unsigned(indices: Integers) -> Integers:
-    return np.ascontiguousarray(indices, np.int32).view(np.uint32)
+    rows = rows[np.argsort(sizes, kind="stable")]
+    return _crossed_structure(summing[rows], rows), np.concatenate([rows, bottom_rows])
 
 
 def _checked(matrix: Any) -> Any:
@@ -103,11 +102,11 @@ def _bottom_rows(summing: Any, bottom: Any) -> Integers:
 def _nest(row_start: Integers, columns: Integers, rows: Integers, bottom: Integers) -> Integers:
     """Return each row's parent row (-1 for a root), or nothing if two rows partly overlap.
 
-    `rows` are the aggregates in order of size.
+    `rows` are the aggregates, largest first. Of two that are alike, the first is the parent.
     """
     parents = np.full(len(row_start) - 1, -1, np.int32)
     smallest_holder = np.full(len(bottom), -1, np.int32)
-    for row in rows[::-1]:
+    for row in rows:
         if row_start[row] < row_start[row + 1]:
             parents[row] = smallest_holder[columns[row_start[row]]]
         for e in range(row_start[row], row_start[row + 1]):
@@ -119,21 +118,25 @@ def _nest(row_start: Integers, columns: Integers, rows: Integers, bottom: Intege
     return parents
 
 
-def incidence_of(aggregation: Any) -> Incidence:
-    """Return C by row and by column, from a CSR array whose rows are in order of size."""
-    members, row_start = _unsigned(aggregation.indices), aggregation.indptr.astype(np.uint32)
-    return Incidence(row_start, members, *group_by(members, _rows(row_start), aggregation.shape[1]))
-
-
-def _rows(row_start: Integers) -> Integers:
-    return np.repeat(np.arange(len(row_start) - 1, dtype=np.uint32), np.diff(row_start))
-
-
-def _crossed_structure(aggregation: Any) -> Structure:
+def _crossed_structure(aggregation: Any, rows: Integers) -> Structure:
     (n_aggregates, n_bottom), c = aggregation.shape, incidence_of(aggregation)
     if np.square(np.diff(c.column_start), dtype=float).sum() > _MAX_SEARCHED_DEPTH * len(c.members):
-        part, whole = c.members + n_aggregates, _rows(c.row_start)
+        part, whole = c.members + n_aggregates, rows_of_entries(c.row_start)
         level = np.zeros(n_aggregates, np.int32)
     else:
         part, whole, level = find_parts(c)
-    return Structure(graph_from_edges(n_aggregates, n_aggregates + n_bottom, part, whole), level)
+    graph = graph_from_edges(n_aggregates, n_aggregates + n_bottom, part, whole)
+    return _Crossed(graph, level, rows)
+
+
+class _Crossed(Structure):
+    """Its `level` only guides the solvers. `rows` are the aggregates' places in the matrix."""
+
+    def __init__(self, graph: SumGraph, level: Integers, rows: Integers) -> None:
+        super().__init__(graph, level)
+        self._rows = rows
+
+    @cached_property
+    def _given_levels(self) -> Integers:
+        order = np.argsort(self._rows)
+        return disjoint_levels(self.aggregation_matrix()[order])[np.argsort(order)]

@@ -51,7 +51,7 @@ class ProductStructure(Structure):
             np.arange(n_aggregates, dtype=np.uint32), np.diff(start[: n_aggregates + 1])
         )
         # Periods of one kind seldom overlap, and levels only guide the preconditioner.
-        levels = series.series_levels()
+        levels = series.with_bottom(series.level)
         level = self.of_sums(
             levels + (timeline.kind[:, None] * (levels.max() + 1)).astype(np.int32)
         )

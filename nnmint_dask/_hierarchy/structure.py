@@ -21,6 +21,9 @@ MAX_SERIES = 200_000_000  # in one problem; keeps every index within 32 bits
 class Structure(Scope):
     """The graph of sums and each aggregate's level. Aggregates of one level are disjoint."""
 
+    # If it is part of a larger one, whose levels it keeps: that, and its series' places there.
+    within: "tuple[Structure, Integers] | None" = None
+
     def __init__(self, graph: SumGraph, level: Integers) -> None:
         self.graph = graph
         self.level = level.astype(np.int32, copy=False)
@@ -36,8 +39,19 @@ class Structure(Scope):
         return sum(a.nbytes for a in (*self.graph[1:], self.level, self.parents, self.sizes))
 
     def series_levels(self) -> Integers:
-        bottom = self.level.max(initial=-1) + 1
-        return np.concatenate([self.level, np.full(self.n_bottom, bottom, np.int32)])
+        if self.within is None:
+            return self.with_bottom(self._given_levels)
+        whole, places = self.within
+        return whole.series_levels()[places]
+
+    @property
+    def _given_levels(self) -> Integers:
+        """The aggregates' levels as the user knows them."""
+        return self.level
+
+    def with_bottom(self, level: Integers) -> Integers:
+        """Extend the aggregates' levels to every series; the bottom is one more level."""
+        return np.concatenate([level, np.full(self.n_bottom, level.max(initial=-1) + 1, np.int32)])
 
     def extents(self) -> Floats:
         return np.concatenate([np.maximum(self.sizes, 1), np.ones(self.n_bottom)])

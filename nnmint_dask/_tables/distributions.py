@@ -62,8 +62,8 @@ def past_of(
             remedy=_TIME_REMEDY,
         )
     streams = _streams(catalog.identities, group, options)
-    n_aggregates = catalog.structure.n_aggregates
-    latest = LatestResiduals(history, n_aggregates, catalog.level, streams, recipe, options)
+    n_aggregates, level = catalog.structure.n_aggregates, _lending_levels(catalog, options)
+    latest = LatestResiduals(history, n_aggregates, level, streams, recipe, options)
     return Past(latest, Pace(labels), latest.n_new)
 
 
@@ -80,10 +80,16 @@ def past_over_time(
     paths, labels = residual_paths(history, stretches, streams, recipe, options)
     series = stretches.by_layer(np.arange(len(streams), dtype=np.int32), np.int32(0))
     n_new = len(np.unique(series[np.isnan(paths[:, 0])]))
-    level = stretches.by_layer(catalog.level.astype(np.int32), np.int32(len(catalog.level_names)))
+    level = _lending_levels(catalog, options).astype(np.int32)
+    level = stretches.by_layer(level, level.max() + 1)
     streams = _streams(stretches.identities(), group, options)
     latest = LatestResiduals(paths, n_aggregates, level, streams, recipe, options)
     return Past(latest, Pace(labels), n_new)
+
+
+def _lending_levels(catalog: Catalog, options: TableOptions) -> Integers:
+    """A catalog of ids knows only their depths, which crossed levels share."""
+    return catalog.level if options.hierarchy is None else catalog.structure.series_levels()
 
 
 def _streams(identities: Integers, group: Hashes, options: TableOptions) -> Integers:

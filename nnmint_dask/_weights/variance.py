@@ -85,7 +85,9 @@ def _usable_variances(scope: Scope, observed: Floats, is_new: Flags) -> Covarian
     is_live = observed > 0
     if not scope.total(~is_live):
         return Covariance(observed)
-    level, size = scope.series_levels(), scope.extents()
+    size, level = scope.extents(), (np.arange(scope.n_series) >= scope.n_aggregates).astype(int)
+    if scope.total(is_new[: scope.n_aggregates]):  # else spare the search for levels of ids
+        level = scope.series_levels()
     needy = scope.union(np.unique(level[is_new]).tolist())
     samples = [observed[is_live], (observed / size)[is_live] if needy else observed[:0]]
     typical, per_bottom, *of_peers = scope.medians(

@@ -56,7 +56,9 @@ def structure_from_links(table: pa.Table, id_column: str, name: str) -> tuple[St
             f"the limit is {MAX_SHARED_DEPTH:,}."
         )
     else:
-        structure, order = structure_from_matrix(_reach(child, parent, bottom, height), bottom)
+        rows = np.argsort(-height, kind="stable")  # a parent comes before its only child
+        structure, order = structure_from_matrix(_reach(child, parent, bottom, height)[rows])
+        order = rows[order]
     return structure, ids.take(order)
 
 

@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._errors import SeriesFault, counted
-from nnmint_dask._hierarchy.levels import disjoint_levels
 from nnmint_dask._hierarchy.matrix import structure_from_matrix
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.index import Index
@@ -36,13 +35,11 @@ class IdHierarchy:
         structure = self.catalog.structure
         if structure.is_tree:
             return self
-        level = disjoint_levels(structure)
-        names = []
-        for k in range(level.max() + 1):
+        level, names = structure.series_levels(), []
+        for k in range(level[-1]):
             members = self.ids.take(np.flatnonzero(level == k))
             listed = f"{pc.min(members)}{', …' if len(members) > 1 else ''}"
             names.append("top" if k == 0 and len(members) == 1 else f"level {k} ({listed})")
-        level = np.concatenate([level, np.full(structure.n_bottom, len(names), np.int32)])
         catalog = replace(self.catalog, level=level, level_names=(*names, "bottom"))
         return IdHierarchy(catalog, self.ids)
 
@@ -104,8 +101,11 @@ class IdHierarchy:
         whole = self.catalog.structure
         summing = sparse.vstack([whole.aggregation_matrix(), sparse.eye_array(whole.n_bottom)])
         kept, columns = np.flatnonzero(present), present[whole.n_aggregates :]
+        if whole.is_tree:  # a parent must come before its only child
+            kept = kept[np.argsort(self.catalog.level[kept], kind="stable")]
         structure, order = structure_from_matrix(summing.tocsr()[kept][:, columns])
         series, full = kept[order], self.catalog
+        structure.within = whole, series
         index = Index.of(full.index.keys[series])
         return Catalog(structure, index, full.level[series], full.level_names)
 
