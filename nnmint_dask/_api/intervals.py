@@ -67,6 +67,11 @@ def _normal_quantiles(y_hat: Floats, sigmah: Any) -> dict[float, Floats]:
     deviations = np.asarray(sigmah, float)
     if deviations.shape != y_hat.shape:
         raise InputError(f"sigmah has shape {deviations.shape}, and y_hat has {y_hat.shape}.")
+    if np.isnan(deviations).all():
+        raise InputError(
+            "sigmah is NaN for every series, as hierarchicalforecast makes it of a base interval "
+            "of level 0. Drop the -lo-0 and -hi-0 columns from Y_hat_df; level may still hold 0."
+        )
     for place in np.argwhere((deviations < 0) | np.isinf(deviations))[:1]:
         raise InputError(
             f"sigmah is {deviations[tuple(place)]:g} in row {place[0]}. A standard deviation must "
@@ -112,9 +117,12 @@ class Sampler:
         self._method, self._draws, self._seed = method, _checked_count(draws, 2), seed
 
     def intervals(self, level: Any) -> dict[str, Floats]:
-        solution = self._solve(draws=self._draws, quantiles=_interval_ends(level))
+        # `solve` gives each probability once, and both ends of level 0 are the median.
+        ends = list(map(parse.probability, _interval_ends(level)))
+        distinct, places = np.unique(ends, return_inverse=True)
+        solution = self._solve(draws=self._draws, quantiles=distinct)
         assert solution.quantiles is not None
-        return {"mean": solution.reconciled, "quantiles": solution.quantiles}
+        return {"mean": solution.reconciled, "quantiles": solution.quantiles[..., places]}
 
     def samples(self, num_samples: int) -> Floats:
         """Return series × horizons × `num_samples`. No draw repeats until all have been used."""

@@ -65,7 +65,8 @@ class Drawer:
         probabilities: Sequence[float] = (),
     ) -> Distribution:
         """Draw around `base`, which was reconciled without a fault. Fixed series do not vary."""
-        n_aggregates, base = self.system.n_aggregates, base.copy()
+        n_aggregates, is_null, base = self.system.n_aggregates, np.isnan(base), base.copy()
+        is_null[:n_aggregates] = False
         np.nan_to_num(base[n_aggregates:], copy=False)
         marginals: Marginals
         if base_quantiles is None:
@@ -76,6 +77,7 @@ class Drawer:
         else:
             marginals = QuantileCurves(base, base_quantiles, probabilities, self.options.draws)
             _warn_of_quantiles(marginals, bounds.fixed, setting)
+            _warn_of_null_forecasts(np.flatnonzero(is_null), base_quantiles, setting)
         draws = self._joined(marginals, base, setting)
         if bounds.fixed is not None:
             draws.blocks[:, bounds.fixed] = base[bounds.fixed, None]
@@ -214,6 +216,18 @@ def _warn_of_quantiles(curves: QuantileCurves, fixed: Flags | None, setting: Set
             count=len(incomplete),
             example=setting.describe(int(incomplete[0])),
             remedy=f"Fill them in, or draw from residuals with {spell('base_quantiles', 'none')}.",
+        )
+
+
+def _warn_of_null_forecasts(zeroed: Integers, quantiles: Floats, setting: Setting) -> None:
+    if len(drawn := zeroed[np.nan_to_num(quantiles[zeroed]).any(axis=1)]):
+        warn(
+            "quantiles-without-forecast",
+            "Bottom series have base quantiles but no forecast, so their forecast counts as 0 "
+            "while their draws follow the quantiles",
+            count=len(drawn),
+            example=setting.describe(int(drawn[0])),
+            remedy="Give each a forecast, such as its median, or set its quantiles to 0.",
         )
 
 

@@ -30,11 +30,13 @@ def warn_unused(name: str, reason: str) -> None:
 
 
 def _shown(given: Any) -> str:
-    if isinstance(given, list | tuple) and 0 < len(given) <= 20:
-        return ", ".join(map(_shown, given))
+    if isinstance(given, list | tuple) and given:
+        return ", ".join(map(_shown, given)) if len(given) <= 20 else f"{len(given):,} values"
     if isinstance(given, numbers.Number):
         return str(given)
-    return repr(given) if isinstance(given, str) else type(given).__name__
+    if isinstance(given, str):
+        return repr(given if len(given) <= 80 else f"{given[:60]}…")
+    return type(given).__name__
 
 
 def _parsed(option: Field[Any], given: Any) -> Any:

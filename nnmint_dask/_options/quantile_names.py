@@ -7,6 +7,7 @@ from decimal import Decimal
 # Warehouses, R and spreadsheets rewrite the hyphens and points of a name.
 _NUMBER = r"([0-9]+(?:[.,_][0-9]+)?)"
 _GAP = "[-_. ]"
+_LEVEL_ZERO = rf"(lo|hi){_GAP}[0.,_]+$"
 _MEDIAN = r"(-median|_ql0\.50*|-q-50|-q-0\.50*)$"
 
 
@@ -53,5 +54,13 @@ def find_quantile_columns(names: Iterable[str], value: str, is_alone: bool) -> d
         found = {name: p for name in names if (p := probability_named(name, model, any_case))}
         # A median alone says nothing of the spread, and p1, p2, p3 may be prices or periods.
         if any(p > 0.5 or (p < 0.5 and (model or name[0] == "0")) for name, p in found.items()):
-            return dict(sorted(found.items(), key=lambda item: item[1]))
+            return dict(sorted(_with_one_median(found).items(), key=lambda item: item[1]))
     return {}
+
+
+def _with_one_median(found: dict[str, float]) -> dict[str, float]:
+    """Both ends of an interval of level 0 are the median, so they only stand in for it."""
+    medians = sorted(name for name, p in found.items() if p == 0.5)
+    ends = [name for name in medians if re.search(_LEVEL_ZERO, name, re.IGNORECASE)]
+    spare = ends[1:] if ends == medians else ends
+    return {name: p for name, p in found.items() if name not in spare}
