@@ -13,6 +13,7 @@ from nnmint_dask._io.files.copies import CsvText
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 
 _NUMBER = r"^[\d.,]+$"
+_ANY_NUMBER = r"^\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?$"
 
 
 def links_of(mapping: Mapping[Any, Any]) -> pa.Table:
@@ -50,7 +51,7 @@ def hierarchy_table(text: CsvText, id_column: str) -> pa.Table:
     reader = text.read(KnownColumns(text=(*LIST_COLUMNS, id_column)))
     names = reader.schema.names
     if set(LIST_COLUMNS) <= set(names):
-        table = reader.read_all().select(LIST_COLUMNS)
+        table = _links_and_numbers(reader.read_all())
     elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
         texts = _text_columns(reader, id_column if id_column in names else names[0])
         matrix = KnownColumns(text=(id_column, *texts), other_numbers=True)
@@ -64,6 +65,16 @@ def hierarchy_table(text: CsvText, id_column: str) -> pa.Table:
             )
     else:
         table = reader.read_all()  # neither kind: its names are enough for the message
+    return table
+
+
+def _links_and_numbers(texts: pa.Table) -> pa.Table:
+    """Other columns of numbers are kept for the warning that names them, without their values."""
+    table = texts.select(LIST_COLUMNS)
+    for name in texts.column_names:
+        are_numbers = pc.all(pc.match_substring_regex(texts[name], _ANY_NUMBER)).as_py()
+        if are_numbers and name not in (*LIST_COLUMNS, "column_1"):  # pandas' row numbers
+            table = table.append_column(name, pa.nulls(len(table), pa.float64()))
     return table
 
 

@@ -14,7 +14,8 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.choice import layout_type
 from nnmint_dask._tables.layouts.marks import Marks, advice, describe_marks
-from nnmint_dask._warnings import warn
+from nnmint_dask._tables.layouts.misspelling import twin_warnings
+from nnmint_dask._warnings import pass_on, warn
 
 
 def require_rows(count: int) -> None:
@@ -72,6 +73,7 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
     refuse_marked_sums(marks, options)
     if marks.every:
         warn_of_marks(marks.every, advice(marks.every, labels))
+    pass_on(outline.warnings)
 
 
 def warn_of_no_bottom(group: str) -> None:
@@ -96,14 +98,7 @@ def warn_of_marks(marks: list[tuple[str, str]], if_sums: str) -> None:
 
 
 def warn_of_twins(twins: Iterable[Sequence[str]]) -> None:
-    """Each is a key and two of its values."""
-    for key, one, other in twins:
-        warn(
-            "similar-keys",
-            "A key has values that are spelt nearly alike, and are summed apart",
-            example=f"{key}={one!r} and {other!r}",
-            remedy="If they mean the same, spell them one way.",
-        )
+    pass_on(twin_warnings(twins))
 
 
 def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:

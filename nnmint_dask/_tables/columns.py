@@ -9,6 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._options import TableOptions
+from nnmint_dask._options.quantile_names import probability_named
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.choice import layout_type
@@ -55,10 +56,17 @@ def require_columns(schema: pa.Schema, wanted: Sequence[str], role: str, where: 
         if column not in schema.names:
             raise InputError(
                 f"There is no column '{column}' ({role}) in {where}. "
-                f"{suggest(column, schema.names)}"
+                f"{suggest(column, _stand_ins(column, schema.names))}"
             )
         if schema.names.count(column) > 1:
             raise InputError(f"There are two columns '{column}' in {where}. Rename one.")
+
+
+def _stand_ins(column: str, names: list[str]) -> list[str]:
+    """A model's median may stand in for its forecast, and none of its other quantiles."""
+    quantiles = {name: probability_named(name, column, any_case=True) for name in names}
+    medians = [name for name in names if quantiles[name] == 0.5]
+    return medians or [name for name in names if quantiles[name] is None]
 
 
 def require_numbers(schema: pa.Schema, wanted: Sequence[str], role: str, where: str) -> None:

@@ -34,6 +34,7 @@ from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
+from nnmint_dask._tables.layouts.misspelling import respelling
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ class ProblemTable:
             fault = SeriesFault(
                 f"{counted(len(lost), 'series', 'series')} of {self.describe_problem(having)} "
                 f"{'has' if len(lost) == 1 else 'have'} no row",
-                remedy or varying_remedy(),
+                remedy or self.respelling(lost, self.problems[lacking]) or varying_remedy(),
                 lost,
             )
             raise self.worded(fault, self.describe_problem(lacking))
@@ -198,6 +199,9 @@ class ProblemTable:
 
     def describe_problem(self, problem: int) -> str:
         return describe_draw(self.problems.examples, problem, self.axes)
+
+    def respelling(self, faulty: Integers, others: Integers) -> str:
+        return respelling(self.table, self.axes.series, faulty, others)
 
     def worded(self, fault: SeriesFault, where: str, rows: Integers | None = None) -> NnmintError:
         """Word a fault whose series are places in `rows` or, without it, rows of the table."""

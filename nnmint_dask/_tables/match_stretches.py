@@ -217,6 +217,9 @@ class StretchTable(ProblemTable):
             return StretchRows.of(stretch, catalog, rows, forecasts, self.options, self._is_whole)
         except SeriesFault as fault:  # which says when
             name = partial(describe_series, self.table, axes=self.axes)
+            if fault.remedy == varying_remedy():
+                lost = np.asarray(fault.series)
+                fault.remedy = self.respelling(lost, self.problems[problem]) or fault.remedy
             fault.series = fault.series if self.axes.series else ()
             raise fault.worded(self.describe_group(np.array([problem])), name) from None
 
@@ -254,7 +257,7 @@ class StretchTable(ProblemTable):
                 raise SeriesFault(
                     f"{counted(len(lost), 'bottom series', 'bottom series')} of "
                     f"{self.describe_problem(having)} {'has' if len(lost) == 1 else 'have'} no row",
-                    varying_remedy(),
+                    self.respelling(lost, other.any_rows()) or varying_remedy(),
                     lost,
                 ).worded(
                     self.describe_problem(lacking),

@@ -56,6 +56,6 @@ def _with_assumed_kind(labels: Labels, options: TableOptions) -> Labels:
     remedy = f"Add the column '{options.period}' to the residuals."
     if (kind := kind_of_spacing(labels.times)) is None:
         raise SeriesFault("Fewer than two times have a value", "Give a longer history.")
-    message = "The residuals have no period, so it is taken from the spacing of their times"
-    warn("assumed-period", message, example=str(kind), remedy=remedy)
+    message = "Groups have residuals without a period, so it is taken from their times' spacing"
+    warn("assumed-period", message, example=f"one in which the period is '{kind}'", remedy=remedy)
     return replace(labels, kinds=[str(kind)] * len(labels.times))

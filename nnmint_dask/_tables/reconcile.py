@@ -88,7 +88,7 @@ class ReconciledTable:
     tally: Tally
     failures: list[Failure] = field(default_factory=list)
     signature: str = ""  # of the last problem's series
-    # The tally's warnings by group, each with the identities of the group's problems.
+    # The warnings of the tally and its outline by group, with the identities of its problems.
     warned: list[tuple[Hashes, list[RunWarning]]] = field(default_factory=list)
     draw_warnings: list[RunWarning] = field(default_factory=list)  # which differ by horizon
 
@@ -188,8 +188,8 @@ class _GroupSolver:
                 self.result.draw_warnings += drawn.warnings
             self.result.signature = self.split.series_signature(horizons).hex()
         total.add(of_group)
-        if of_group.warnings:
-            self.result.warned.append((self.split.identities(problems), of_group.warnings))
+        if warnings := of_group.warnings + of_group.outline.warnings:
+            self.result.warned.append((self.split.identities(problems), warnings))
 
     def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
         """Groups with the same series share them, unless they use residuals or history."""

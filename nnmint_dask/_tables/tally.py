@@ -8,7 +8,7 @@ from typing import Any
 from nnmint_dask._jit import stage_clock
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks
-from nnmint_dask._warnings import RunWarning, merged, widest
+from nnmint_dask._warnings import RunWarning, from_records, merged, widest
 
 
 @dataclass
@@ -33,8 +33,8 @@ class Tally:
     def __post_init__(self) -> None:
         stored: Any = self.outline
         if isinstance(stored, dict):  # as a receipt holds it
-            marks = Marks(**stored["marks"])
-            self.outline = Outline(stored["has_aggregates"], stored["has_bottom"], marks)
+            marks, warnings = Marks(**stored["marks"]), from_records(stored.get("warnings", ()))
+            self.outline = Outline(stored["has_aggregates"], stored["has_bottom"], marks, warnings)
 
     def add(self, other: "Tally", new_groups: bool = True) -> None:
         """Add other groups or, without `new_groups`, more horizons of this tally's one group."""

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -192,7 +192,7 @@ def _check_all_partitions(
         if outline.needs_whole_problems:
             outline = examine(examples)
         outline.has_aggregates |= bool(stretches and stretches.are_long)
-        check_whole_input(outline, options)
+        check_whole_input(replace(outline, warnings=[]), options)  # which solving gives
     call.emit(raised)
     return _Sealed((call, Index.of(examples), stretches))
 

@@ -26,8 +26,11 @@ from nnmint_dask._shards.planning.census import MAX_KEY_VALUES, Census, TooManyV
 from nnmint_dask._shards.planning.cuts import Cuts
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem
+from nnmint_dask._tables.identity.near_matches import first_twins
+from nnmint_dask._tables.layouts.misspelling import twin_warnings
 from nnmint_dask._tables.periods import group_periods
 from nnmint_dask._tables.stretch_rows import MAX_GRID
+from nnmint_dask._warnings import RunWarning
 
 MAX_COUPLING_ROWS = 5_000_000  # in a problem; the client solves for them
 SHARD_ROWS = 2**20  # unless one value has more. Larger ones only miss the processor's caches.
@@ -57,6 +60,7 @@ class ShardedGroup:
     cuts: Cuts
     problems: list[WholeProblem]
     memory: int  # the predicted peak of its largest task
+    warnings: list[RunWarning]  # on the key's values, of which a shard sees only some
 
     def fingerprints(self, problem: WholeProblem) -> list[str]:
         """Return that of each shard, and then that of the coupling rows."""
@@ -101,7 +105,9 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
     rows = plan.problems.rows[numbers]
     need = _memory_of(plan, int(numbers[rows.argmax()]), parts[0])
     chooser = _Chooser(census, need, int(rows.max()), int(rows.sum()), runner.memory_limit)
-    cuts, memory = chooser.choose(dict(zip(keys, coupling.max(axis=0).tolist(), strict=True)), name)
+    cuts, memory, labels = chooser.choose(
+        dict(zip(keys, coupling.max(axis=0).tolist(), strict=True)), name
+    )
 
     def whole(k: int, own: Integers) -> WholeProblem:
         calendar, named = None, describe_problem(examples, int(own[0]), axes)
@@ -114,7 +120,9 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
             named, locations.problems.keys[located[own]], calendar, *sizes, parts[k]
         )
 
-    return ShardedGroup(group, name, cuts, [whole(*own) for own in enumerate(members)], memory)
+    warnings = twin_warnings((cuts.key, *pair) for pair in first_twins(labels))
+    problems = [whole(*own) for own in enumerate(members)]
+    return ShardedGroup(group, name, cuts, problems, memory, warnings)
 
 
 def _memory_of(plan: Plan, problem: int, part: Part) -> Callable[[int], int]:
@@ -150,8 +158,8 @@ class _Chooser:
     all_rows: int  # of the group
     limit: int  # of a worker
 
-    def choose(self, coupling: dict[str, int], group: str) -> tuple[Cuts, int]:
-        """Return the cuts of the key that couples least and fits, and the largest shard's memory.
+    def choose(self, coupling: dict[str, int], group: str) -> tuple[Cuts, int, pa.Array]:
+        """Choose the key that couples least and fits: its cuts, a shard's memory, and its values.
 
         A key that fits only a worker whose kernels are compiled is the last resort.
         """
@@ -163,17 +171,19 @@ class _Chooser:
                 )
                 reasons.append(f"- {key}: {reason}.")
                 continue
+            by_length = pa.types.is_integer(self.census.dataset.schema.field(key).type)
             try:
-                cuts, memory, heaviest = self._cut(key)
+                labels, counts = self.census.values(key, by_length)
             except TooManyValues:
                 reasons.append(
                     f"- {key}: it has over {MAX_KEY_VALUES:,} values, which is the limit."
                 )
                 continue
+            cuts, memory, heaviest = self._cut(key, by_length, labels, counts)
             if memory <= task_allowance(self.limit):
-                return cuts, memory
+                return cuts, memory, labels
             if memory <= largest_task(self.limit):
-                fallback = fallback or (cuts, memory)
+                fallback = fallback or (cuts, memory, labels)
             reasons.append(f"- {key}: '{heaviest}' alone needs {format_bytes(limit_for(memory))}.")
         if fallback:
             return fallback
@@ -186,10 +196,10 @@ class _Chooser:
             f"{spell('group')}."
         )
 
-    def _cut(self, key: str) -> tuple[Cuts, int, str]:
+    def _cut(
+        self, key: str, by_length: bool, labels: pa.Array, counts: Integers
+    ) -> tuple[Cuts, int, str]:
         """Also return the value with the most rows."""
-        by_length = pa.types.is_integer(self.census.dataset.schema.field(key).type)
-        labels, counts = self.census.values(key, by_length)
         if not len(labels):
             return Cuts(key, ("",), by_length), self.need(self.rows), ""
         sizes = np.ceil(counts * (self.rows / self.all_rows)).astype(np.int64)

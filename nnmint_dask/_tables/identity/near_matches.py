@@ -7,22 +7,57 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import cell_text, encoded, hash_labels
+from nnmint_dask._tables.identity.labels import cell_text, encoded, hash_labels, text_buffers
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.marks import is_mark
 
+_PRIME = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _without_case(texts: pa.Array) -> pa.Array:
+    return pc.utf8_trim_whitespace(pc.utf8_lower(pc.utf8_normalize(texts, "NFKC")))
+
 
 def plain_spelling(texts: pa.Array) -> pa.Array:
-    """Return texts without case, padding, leading zeros or a closing `.0`."""
-    texts = pc.utf8_lower(pc.utf8_normalize(texts, "NFKC"))
-    texts = pc.utf8_trim_whitespace(pc.replace_substring_regex(texts, r"[\s_]+", " "))
+    """Return texts without case, padding, leading zeros, or a closing `.0`, full stop or comma."""
+    texts = pc.replace_substring_regex(_without_case(texts), r"[\s_]+", " ")
+    texts = pc.utf8_rtrim(pc.utf8_trim_whitespace(texts), ".,;: ")
     texts = pc.replace_substring_regex(texts, r"(^|[^\w.])0+(\d)", r"\1\2")
     return pc.replace_substring_regex(texts, r"(\d)\.0+($|[^\w.])", r"\1\2")
 
 
+def possible_twins(labels: pa.Array) -> Integers:
+    """Return the places of the distinct labels that may share their plain spelling with another.
+
+    Plain spellings take a second for a million labels, and this rules nearly all of them out.
+    """
+    is_ascii = not pc.string_is_ascii(labels).false_count
+    rough = _rough_spellings(*text_buffers(labels if is_ascii else _without_case(labels)))
+    ordered = np.sort(rough)
+    return np.flatnonzero(np.isin(rough, ordered[1:][ordered[1:] == ordered[:-1]]))
+
+
+@kernel
+def _rough_spellings(offsets: Integers, data: Integers) -> Hashes:
+    """Hash only each text's letters, without case, and its numbers, without leading zeros."""
+    hashes = np.empty(len(offsets) - 1, np.uint64)
+    for i in range(len(hashes)):
+        word, in_number = np.uint64(0), False
+        for byte in data[offsets[i] : offsets[i + 1]]:
+            starts_number = not in_number and ord("1") <= byte <= ord("9")
+            in_number = starts_number or (in_number and ord("0") <= byte <= ord("9"))
+            if in_number or byte > 127 or ord("a") <= byte | 32 <= ord("z"):
+                word = (word + np.uint64((byte | 32) + 256 * starts_number)) * _PRIME
+        hashes[i] = word
+    return hashes
+
+
 def first_twins(labels: pa.Array) -> list[tuple[str, str]]:
     """Return the first two of these distinct labels that look like spellings of one, if any do."""
+    if not len(labels := labels.take(possible_twins(labels))):
+        return []
     spellings = Index().add(hash_labels(plain_spelling(labels), ""))
     seconds = np.flatnonzero(spellings != np.arange(len(labels)))[:1]
     return [(labels[spellings[k]].as_py(), labels[k].as_py()) for k in seconds]

@@ -10,6 +10,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.row_sets import RowSets
 from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._warnings import RunWarning, widest
 
 
 @dataclass
@@ -19,11 +20,13 @@ class Outline:
     has_aggregates: bool = False
     has_bottom: bool = False
     marks: Marks = field(default_factory=Marks)
+    warnings: list[RunWarning] = field(default_factory=list)  # one of each kind
 
     def add(self, other: "Outline") -> None:
         self.has_aggregates |= other.has_aggregates
         self.has_bottom |= other.has_bottom
         self.marks.add(other.marks)
+        self.warnings = widest(self.warnings + other.warnings)
 
     @property
     def needs_whole_problems(self) -> bool:
@@ -40,10 +43,14 @@ class Catalog:
     level: Integers  # of each series, as a place in `level_names`
     level_names: tuple[str, ...]  # from the top down
     marks: Marks = field(default_factory=Marks)
+    warnings: list[RunWarning] = field(default_factory=list)  # on how the hierarchy was written
 
     @property
     def outline(self) -> Outline:
-        return Outline(self.structure.n_aggregates > 0, self.structure.n_bottom > 0, self.marks)
+        structure = self.structure
+        return Outline(
+            structure.n_aggregates > 0, structure.n_bottom > 0, self.marks, self.warnings
+        )
 
     @property
     def identities(self) -> Integers:

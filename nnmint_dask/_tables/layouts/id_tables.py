@@ -17,6 +17,7 @@ from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS, ids_in, structure_from_links
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._warnings import RunWarning
 
 
 def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy:
@@ -24,8 +25,20 @@ def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy
     if table.num_rows == 0:
         raise InputError(f"The hierarchy {name} has no rows.")
     if set(LIST_COLUMNS) <= set(table.column_names):
-        return _with_levels(*structure_from_links(table, id_column, name), id_column)
+        hierarchy = _with_levels(*structure_from_links(table, id_column, name), id_column)
+        hierarchy.catalog.warnings.extend(_unused_numbers(table.schema))
+        return hierarchy
     return _from_summing_table(table, id_column, name)
+
+
+def _unused_numbers(links: pa.Schema) -> list[RunWarning]:
+    """Such a column may hold weights. The catalog keeps the warning, since workers cache it."""
+    numbers = [f.name for f in links if is_number(f.type) and f.type != pa.null()]
+    unused = [c for c in numbers if c not in LIST_COLUMNS and not c.startswith("__index_level_")]
+    message = "The hierarchy's columns of numbers are not used, and each child counts once"
+    remedy = "Drop them. If they are weights, first convert all forecasts to the unit of the total."
+    listed = ", ".join(map(repr, unused))
+    return [RunWarning("unused-column", message, 1, listed, remedy)] if unused else []
 
 
 def labelled_hierarchy(

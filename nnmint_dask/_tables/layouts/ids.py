@@ -107,7 +107,7 @@ class IdHierarchy:
         series, full = kept[order], self.catalog
         structure.within = whole, series
         index = Index.of(full.index.keys[series])
-        return Catalog(structure, index, full.level[series], full.level_names)
+        return replace(full, structure=structure, index=index, level=full.level[series])
 
 
 @dataclass(eq=False)

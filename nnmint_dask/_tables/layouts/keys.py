@@ -5,11 +5,13 @@ level is matched against the smallest finer one, so the work grows with the numb
 with rows times levels.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
+import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._errors import SeriesFault, counted
@@ -21,10 +23,12 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import is_summed_over
 from nnmint_dask._tables.identity.index import Index, look_up
 from nnmint_dask._tables.identity.labels import is_null
+from nnmint_dask._tables.identity.near_matches import first_twins, possible_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, rank_keys, sort_order
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
+from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy, twin_warnings
 
 
 class KeyLayout(Layout):
@@ -32,15 +36,20 @@ class KeyLayout(Layout):
     how_to_add_aggregates = "Add rows for the aggregates, with null in the keys that they sum over."
 
     def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        ranks, finder = self._ranked
-        marks = finder.in_problem(rows)
+        ranks, names = self._ranked[0], self.axes.series
+        marks = self._mark_finder.in_problem(rows)
         try:
-            catalog = _catalog(ranks, self.axes.series, self.hashes, rows, childless)
+            catalog = _catalog(ranks, names, self.hashes, rows, childless)
+            if childless != "zero" and not catalog.structure.sizes.all():
+                in_order = rows[np.argsort(catalog.index.find(self.hashes.take(rows, axis=0)))]
+                empty = in_order[np.flatnonzero(catalog.structure.sizes == 0)]
+                labels = self.table, names, empty
+                raise childless_fault(empty, subtotal_remedy(*labels) or respelling(*labels, rows))
         except SeriesFault as fault:
             if marks.every:  # a sum that is read as a series has nothing beneath it
                 fault.remedy = f"{advice(marks.every, self.axes.total_labels)} {fault.remedy}"
             raise
-        return replace(catalog, marks=marks)
+        return replace(catalog, marks=marks, warnings=twin_warnings(self._twins(rows)))
 
     def is_bottom(self) -> Flags:
         return np.logical_not(np.any(list(self._is_summed.values()), axis=0))
@@ -56,10 +65,25 @@ class KeyLayout(Layout):
         has_bottom = childless != "zero" or self.is_bottom().any()
         return Outline(bool(has_aggregates), bool(has_bottom), marks)
 
+    def _twins(self, rows: Integers) -> Iterator[tuple[str, str, str]]:
+        """Yield each key of which these rows spell a value in two ways, with both."""
+        (keys, labels), names = self._ranked, self.axes.series
+        for k, places in enumerate(self._possible_twins):
+            if len(places):
+                present = labels[k].take(places[np.isin(places + 1, keys.ranks[k, rows])])
+                yield from ((names[k], *pair) for pair in first_twins(present))
+
     @cached_property
-    def _ranked(self) -> tuple[KeyRanks, MarkFinder]:
-        ranks, labels = rank_keys(self.table, self.axes.series, self.axes.total_labels)
-        return ranks, MarkFinder(ranks, labels, self.axes.series)
+    def _ranked(self) -> tuple[KeyRanks, list[pa.Array]]:
+        return rank_keys(self.table, self.axes.series, self.axes.total_labels)
+
+    @cached_property
+    def _mark_finder(self) -> MarkFinder:
+        return MarkFinder(*self._ranked, self.axes.series)
+
+    @cached_property
+    def _possible_twins(self) -> list[Integers]:
+        return list(map(possible_twins, self._ranked[1]))
 
     @cached_property
     def _is_summed(self) -> dict[str, Flags]:
@@ -95,15 +119,14 @@ def _catalog(
     edges = _edges(keys, index.slots, index.keys, rows, level, np.array(levels), n_aggregates)
     graph = graph_from_edges(n_aggregates, len(rows), *edges)
     structure = Structure(graph, level[:n_aggregates])
-    if childless != "zero" and not structure.sizes.all():
-        raise childless_fault(rows[:n_aggregates][structure.sizes == 0])
     return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels[::-1], names))
 
 
-def childless_fault(rows: Integers) -> SeriesFault:
+def childless_fault(rows: Integers, remedy: str = "") -> SeriesFault:
     return SeriesFault(
         f"{counted(len(rows), 'aggregate has', 'aggregates have')} nothing beneath",
-        f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
+        remedy
+        or f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
         f"ragged, or {spell('childless', 'zero')} to give such rows 0.",
         rows,
     )
