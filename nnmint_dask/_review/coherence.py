@@ -8,7 +8,8 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._solvers.negligible import NEGLIGIBLE
+from nnmint_dask._solvers.negligible import negligible_beside
+from nnmint_dask._weights.forecast import ORDINARY
 
 ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms
 
@@ -88,14 +89,14 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
     slack, base = np.zeros(values.shape), np.nan_to_num(np.abs(horizons.base(model)))
     # Each of its terms may also have had a bound that was solved as 0.
-    negligible = NEGLIGIBLE * base.max(axis=None if timetable else 1, keepdims=True)
+    negligible = negligible_beside(base.max(axis=None if timetable else 1, keepdims=True))
     negligible = negligible * horizons.summed_up(np.ones(base.shape))
     if limits:
         own = tolerance * np.fmax(sizes, magnitudes) + negligible
         np.copyto(slack, own, where=limits.are_met_by(values))
     if fixed is not None:
         # The first release held fixed values to a fraction of the largest bottom forecast.
-        largest = base[:, horizons.n_aggregates :].max(axis=1, keepdims=True)
+        largest = base[:, horizons.n_aggregates :].max(axis=1, keepdims=True).clip(max=ORDINARY)
         own = tolerance * np.fmax(base, magnitudes) + np.maximum(ROUNDING * largest, negligible)
         np.copyto(slack, own, where=fixed)
     if timetable:  # here the terms of a sum may be held sums themselves

@@ -9,8 +9,9 @@ optimum for base forecasts that are within E = ‖D_a^-½ r_a‖ + ‖r_z‖ of 
 optimum is a projection in that norm, so series i of Sp is within √W_ii·E of it.
 
 The answer b adds its own distance from p. Optimality is the largest such bound, relative to
-max(|ŷ_i|, (Sb)_i, τ√W_ii); see `small_size` for τ. Everything is worked out to 32 digits or more,
-since multipliers cancel and a small series may sit beside one that is 1e11 times as large.
+max((Sb)_i, τ√W_ii); see `small_size` for τ. A series' own forecast gives it no size, since that may
+have exploded. Everything is worked out to 32 digits or more, since multipliers cancel and a small
+series may sit beside one that is 1e11 times as large.
 
 With limits, p is x clipped to them, and so is an aggregate's ŷ_a − U_a z + D_a u. The r_a of one
 that is held at a bound, or fixed, is no part of E: it is a miss, measured against its own value.

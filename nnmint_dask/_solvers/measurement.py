@@ -146,13 +146,13 @@ def measure(
     energy, moved, distance, miss, least = 0.0, 0.0, 0.0, 0.0, np.inf
     places = np.empty((n_aggregates * is_limited, 2))
 
-    own_base, own_deviation = base[n_aggregates:], deviation[n_aggregates:]
+    own_deviation = deviation[n_aggregates:]
     for i in range(len(bottom)):
         is_valid &= (abs(away[i]) < np.inf) & ((bottom[i] >= 0.0) | (not nonnegative))
         if primal:
-            energy += away[i] ** 2 / variance[n_aggregates + i]
+            energy += (away[i] / small) ** 2 / variance[n_aggregates + i]
             away[i] = 0.0
-        size = max(abs(own_base[i]), abs(bottom[i]), small * own_deviation[i])
+        size = max(abs(bottom[i]), small * own_deviation[i])
         if abs(away[i]) > distance * size:
             distance = abs(away[i]) / size
         if size < least * own_deviation[i]:
@@ -189,7 +189,7 @@ def measure(
         r = minus_product(gap, lost + sums[a, 2], weight, u[a, 0], u[a, 1])[0]
         is_valid &= abs(r) < np.inf
         own = max(abs(value), magnitudes[a])
-        size = max(own, abs(base[a]), small * deviation[a])
+        size = max(magnitudes[a], small * deviation[a])
         r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
         if is_limited:
             rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
@@ -199,13 +199,13 @@ def measure(
         if size < least * deviation[a]:
             least = size / deviation[a]
         if weight > 0.0:
-            energy += r * r / weight
+            energy += (r / small) ** 2 / weight  # r² alone may be too small for floats
             moved += weight * u[a, 0] ** 2
         else:
             missed = abs(forecasts[a] - value) / own if own > 0.0 else 0.0
             miss = max(miss, missed, abs(r) / (own if own > 0.0 else size))
     # Series that are forced across very many deviations take the last digits from all the others.
-    energy = np.sqrt(energy) - 10 * ROUNDING * np.sqrt(moved)
+    energy = small * np.sqrt(energy) - 10 * ROUNDING * np.sqrt(moved)
     energy = max(energy, 0.0) if is_valid and abs(energy) < np.inf else np.inf
     return Measurements(energy, least, distance, miss, x, residuals, away, places)
 

@@ -1,16 +1,25 @@
-"""Fixed values and bounds so small that they are solved as 0, such as a dying item's 1e-85.
+"""Values too small to count beside the largest forecast, such as a dying item's 1e-85.
 
-No number of rounds would bring a sum of live series to one of those.
+Fixed values and bounds of that size are solved as 0, since no number of rounds would bring a sum of
+live series to one of them.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._weights.forecast import ORDINARY
 
-NEGLIGIBLE = 1e-18  # relative to the largest forecast, whose own rounding is a hundred times more
+DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
+_NEGLIGIBLE = 1e-18  # the largest forecast's own rounding is a hundred times more
+
+
+def negligible_beside(largest: Any) -> Any:
+    """Return the size below which a bound is solved as 0. Both are in the user's units."""
+    return _NEGLIGIBLE * np.minimum(largest, ORDINARY)
 
 
 def without_negligible(
@@ -24,7 +33,7 @@ def without_negligible(
     sums = np.abs(np.concatenate([values[:n_aggregates] for values in given]))
     if not len(sums := sums[sums > 0]):
         return None
-    threshold = NEGLIGIBLE * np.nanmax(np.abs(base))
+    threshold = negligible_beside(np.nanmax(np.abs(base)))
     return None if sums.min() >= threshold else cleared_below(threshold, base, bounds)
 
 

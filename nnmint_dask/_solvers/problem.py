@@ -10,10 +10,10 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.limits import Limits, default_limits, limits_of
-from nnmint_dask._solvers.negligible import without_negligible
+from nnmint_dask._solvers.negligible import DUST, without_negligible
 from nnmint_dask._solvers.system import System
+from nnmint_dask._weights.forecast import ORDINARY
 
-DUST = 1e-14  # a forecast this small beside the largest is zero but for rounding
 EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
 _USUAL = 1e15  # up to this, and from its inverse, they are left at their own size
 
@@ -116,22 +116,43 @@ class RightHandSide:
         return np.ldexp(values, self.exponent) if self.exponent else values
 
     @cached_property
+    def reachable(self) -> Floats:
+        return reachable(self.base, self.limits) if self.limits else self.base
+
+    @cached_property
     def small_size(self) -> float:
-        return small_size(self.base, self.deviation)
+        return small_size(self.reachable, self.deviation, self.ordinary)
 
     @cached_property
     def sizes(self) -> Floats:
-        """What each series' error is relative to, unless its answer is larger."""
-        return np.maximum(np.abs(self.base), self.small_size * self.deviation)
+        """About how large each series' answer is, or else the least size that it is judged by."""
+        return np.maximum(np.abs(self.reachable), self.small_size * self.deviation)
 
     @cached_property
     def largest(self) -> float:
-        """The largest |ŷ|, or 1 if all are 0."""
-        return float(np.abs(self.base).max()) or 1.0
+        """The largest reachable |ŷ|, or 1 if all are 0."""
+        return float(np.abs(self.reachable).max()) or 1.0
+
+    @property
+    def ordinary(self) -> float:
+        """`ORDINARY`, in these units."""
+        with np.errstate(over="ignore"):
+            return float(np.ldexp(ORDINARY, -self.exponent))
+
+
+def reachable(base: Floats, limits: Limits) -> Floats:
+    """Return the forecasts as far as their own bounds let them go. An aggregate may be blank.
+
+    One that is held at 0 keeps its size, since 0 says nothing of how large small series are.
+    """
+    within = np.clip(base, limits.lower, limits.upper)
+    blank = np.flatnonzero(limits.blank & (limits.upper[: len(limits.blank)] < np.inf))
+    within[blank] = limits.upper[blank]
+    return np.where(within == 0, base, within)
 
 
 @kernel
-def small_size(base: Floats, deviation: Floats) -> float:
+def small_size(base: Floats, deviation: Floats, ordinary: float) -> float:
     """Return τ, the size of a small forecast in standard deviations.
 
     It is the harmonic mean of |ŷ_i| / √W_ii without the zeros, so the smallest forecasts decide it.
@@ -140,9 +161,9 @@ def small_size(base: Floats, deviation: Floats) -> float:
     for value in base:
         if abs(value) > largest:  # seldom, whereas each `max` would wait on the last
             largest = abs(value)
-    count, inverses = 0, 0.0
+    count, inverses, dust = 0, 0.0, DUST * min(largest, ordinary)
     for i in range(len(base)):
-        counts = abs(base[i]) > DUST * largest
+        counts = abs(base[i]) > dust
         count += counts
-        inverses += deviation[i] * counts / max(abs(base[i]), DUST * largest)
+        inverses += deviation[i] * counts / max(abs(base[i]), dust)
     return count / inverses if count else 1.0

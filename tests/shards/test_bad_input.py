@@ -182,3 +182,17 @@ def test_a_larger_gap_between_a_coupling_row_and_the_shards_takes_the_tolerance_
         answer(table, shard_by="item", fixed="signed")
     found = answer(table, shard_by="item", fixed="signed", tolerance=1e-6)
     assert (found == table["forecast"])[table["signed"]].all()
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-2])
+def test_a_search_that_ends_early_suggests_no_tolerance_and_publishes_no_miss(tolerance):
+    table = signed_total_and_parts("store", 0.0)
+    with pytest.raises(ConvergenceError, match="not shown to conflict") as raised:
+        answer(table, shard_by="item", fixed="signed", max_iterations=3, tolerance=tolerance)
+    assert "tolerance" not in str(raised.value)
+
+
+def test_a_gap_of_whole_units_under_a_coupling_row_is_a_conflict():
+    table = signed_total_and_parts("store", 2e-10)
+    with pytest.raises(InputError, match="contradict each other"):
+        answer(table.assign(forecast=table["forecast"] * 1e9), shard_by="item", fixed="signed")

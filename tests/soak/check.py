@@ -8,12 +8,13 @@ import numpy as np
 
 from nnmint_dask import Hierarchy, InputError, NnmintError, NnmintWarning, solve
 from tests.soak import reference
-from tests.soak.problems import make_bounded_case, make_case
+from tests.soak.problems import exploded, make_bounded_case, make_case
 
 # Of each series' own size, or of the smallest live item where that is larger. Each is a hundred
 # times the tolerance, since the certificate gives a series whose forecast is zero a larger size.
 ACCURACY, DRAW_ACCURACY = 1e-7, 1e-4
 DRAWS = 3
+LARGEST_TOTAL = 1e11  # of forecasts that have not exploded
 
 
 class Verdict(NamedTuple):
@@ -40,7 +41,7 @@ def answer(case, seed, **more):
 
 
 def check(seed):
-    case = make_case(seed)
+    case = exploded(make_case(seed), seed)
     with reference.precision():
         W = reference.covariance(case.S, case.weights, case.residuals)
         try:
@@ -67,7 +68,7 @@ def _limits(case):
 
 def check_bounds(seed):
     """The same with lower and upper bounds at every level."""
-    case = make_bounded_case(seed)
+    case = exploded(make_bounded_case(seed), seed)
     with reference.precision():
         W = reference.covariance(case.S, case.weights, case.residuals)
         try:
@@ -80,7 +81,7 @@ def check_bounds(seed):
 
 def check_draws(seed):
     """The same for a sample of draws. Nothing is fixed, so that they are solved side by side."""
-    case = make_case(seed)
+    case = exploded(make_case(seed), seed)
     case = replace(case, fixed=np.zeros_like(case.fixed))
     periods = np.arange(DRAWS) % case.residuals.shape[1]
     draws = case.base[:, None] + np.nan_to_num(case.residuals[:, periods])
@@ -106,12 +107,10 @@ def _refused(error, W):
 
 
 def _compare(case, found, expected, doubt, accuracy):
-    bottom, size = (
-        found[-len(case.plan) :],
-        np.fmax(np.abs(case.base), case.S @ np.abs(expected[-len(case.plan) :])),
-    )
+    bottom, size = found[-len(case.plan) :], case.S @ np.abs(expected[-len(case.plan) :])
+    size = np.fmax(size, np.abs(case.base) * ~case.has_exploded)
     # A dead item has no size of its own, so it may be off by the rounding of the largest series.
-    doubt += 1e-16 * size.max() * (size < 1e-3 * case.smallest_item)
+    doubt += 1e-16 * min(size.max(), LARGEST_TOTAL) * (size < 1e-3 * case.smallest_item)
     size = np.maximum(size, case.smallest_item)
     error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
     adds_up = (np.abs(case.S @ bottom - found) <= 1e-12 * (case.S @ np.abs(bottom))).all()

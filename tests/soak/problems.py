@@ -1,4 +1,8 @@
-"""Seeded problems: dead, dying and new items, sizes from 0.01 to 1e9, gaps, fixed rows, bounds."""
+"""Seeded problems with what real data has.
+
+That is dead, dying and new items, sizes from 0.01 to 1e9, exploded forecasts, gaps, fixed rows and
+bounds.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -25,6 +29,7 @@ class Case:
     smallest_item: float
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
+    has_exploded: np.ndarray = np.False_
 
 
 def _summing_matrix(rng, shape):
@@ -88,6 +93,26 @@ def make_case(seed, S=None):
         plan = np.round(plan / _GRID) * _GRID
     base[fixed] = (S @ plan)[fixed]
     return Case(S, weights, base, residuals, fixed, plan, sizes[~is_gone].min())
+
+
+def exploded(case, seed):
+    """In a fifth of the problems, one to three models explode, by a factor of up to 1e20.
+
+    With bounds, half of those series get a cap, and only the caps of others hold the rest.
+    """
+    rng = np.random.default_rng([seed, 2])
+    if rng.random() >= 0.2 or not len(able := np.flatnonzero(~case.fixed & ~np.isnan(case.base))):
+        return case
+    series, base = rng.choice(able, rng.integers(1, 4)), case.base.copy()
+    signs = rng.choice([1, 1, 1, -1], len(series))
+    size = np.maximum(np.abs(base[series]), case.smallest_item)
+    base[series] = signs * size * 10 ** rng.uniform(2, 20, len(series))
+    case = replace(case, base=base, has_exploded=np.isin(np.arange(len(base)), series))
+    if case.upper is None:
+        return case
+    sums, upper = (case.S @ case.plan)[series], case.upper.copy()
+    upper[series] = np.where(rng.random(len(series)) < 0.5, sums + 0.25 * np.abs(sums), np.nan)
+    return replace(case, upper=upper)
 
 
 def make_bounded_case(seed, S=None):

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from nnmint_dask import Hierarchy, solve
+from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.certificate import Candidate, certify
-from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
@@ -89,3 +90,16 @@ def test_a_large_level_is_summed_without_drift():
     found = solve(Hierarchy.from_summing_matrix(S), np.r_[0.11 * n, np.full(n, 0.1)]).reconciled
     assert found[0] == math.fsum(found[1:])
     assert found[0] == pytest.approx(0.105 * n, rel=1e-10)
+
+
+@pytest.mark.parametrize("u", [-4 / 3, 0.0, -1.0, 1e16])
+def test_an_exploded_forecast_lends_no_size_to_a_wrong_answer(u):
+    system = System(TRIPLE, Covariance(np.array([2.0, 1, 1])))
+    bounds = Bounds(upper=np.array([[np.nan, 10, np.nan]]))
+    side = Problem(system, np.array([[20, 1e16, 6]]), bounds).right_hand_side(0, rescale=False)
+
+    def optimality(*bottom):
+        return certify(side, Candidate(np.array(bottom), np.array([[u]]), 0)).optimality
+
+    assert optimality(0.0, 7.0) > 0.1
+    assert (optimality(10.0, 22 / 3) < 1e-9) == (u == -4 / 3)

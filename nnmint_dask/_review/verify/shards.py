@@ -20,7 +20,7 @@ from nnmint_dask._review.reading import OutputHorizons, OutputPart, horizons_of
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, plain_sums
-from nnmint_dask._solvers.negligible import NEGLIGIBLE
+from nnmint_dask._solvers.negligible import negligible_beside
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows
@@ -178,6 +178,6 @@ def _coupling_violations(rows: CouplingRows, model: int, beneath: Floats) -> Ite
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
     sums, magnitudes = beneath[:, _VALUE] + beneath[:, _LOST], beneath[:, _MAGNITUDE]
     slack = options.effective_tolerance * np.fmax(np.abs(values), magnitudes)
-    slack += NEGLIGIBLE * np.nan_to_num(np.abs(base)).max(initial=0.0) * beneath[:, _COUNT]
+    slack += negligible_beside(np.nan_to_num(np.abs(base)).max(initial=0.0)) * beneath[:, _COUNT]
     is_off = np.abs(values - sums) > ROUNDING * magnitudes + slack * is_held
     yield from checked.violation("not the sum of the bottom series", is_off, sums)

@@ -18,10 +18,12 @@ from nnmint_dask._shards.weighing.scopes import SharedScope
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.coupling import ClassTotals
 from nnmint_dask._solvers.coupled.shard import Scale
-from nnmint_dask._solvers.negligible import NEGLIGIBLE, cleared_below
-from nnmint_dask._solvers.problem import DUST, exponent_for
+from nnmint_dask._solvers.limits import Limits
+from nnmint_dask._solvers.negligible import DUST, cleared_below, negligible_beside
+from nnmint_dask._solvers.problem import exponent_for, reachable
 from nnmint_dask._solvers.zeros import with_zeros_fixed
 from nnmint_dask._tables.period_residuals import residuals_like
+from nnmint_dask._weights.forecast import ORDINARY
 from nnmint_dask._weights.variance import Residuals
 
 
@@ -71,21 +73,24 @@ def pose(party: Party, model: int, keeps_zeros: bool, given: tuple[Floats, Bound
     largest = extreme = scope.largest(sizes)
     is_plain = bounds.fixed is bounds.lower is bounds.upper is None
     if not is_plain:
-        base, bounds = _without_negligible(scope, base, bounds, NEGLIGIBLE * largest)
+        base, bounds = _without_negligible(scope, base, bounds, negligible_beside(largest))
         bounds = _pinned(scope, base, bounds) if bounds.nonnegative else bounds
         lower, upper = _limits(base, bounds)
         extreme = max(largest, scope.largest(np.maximum(lower, -upper).clip(0.0)))
+        limits = Limits(lower, upper, np.isnan(base[:first]))
+        largest = scope.largest(sizes := np.abs(reachable(np.nan_to_num(base), limits)))
+    counts_for_size = sizes > DUST * min(largest, ORDINARY)
     if exponent := exponent_for(extreme):
         with np.errstate(over="ignore"):  # such a bound is too far away to bind
             bounds = bounds.map(lambda v: v if v.dtype == bool else np.ldexp(v, -exponent))
         base, sizes = np.ldexp(base, -exponent), np.ldexp(sizes, -exponent)
         largest = math.ldexp(largest, -exponent)
 
-    counts_for_size = sizes > DUST * largest
     inverses = np.sqrt(variance[counts_for_size]) / sizes[counts_for_size]
     inverses[: np.count_nonzero(counts_for_size[:first])].sort()  # coupling rows have no order
-    count, inverse = scope.client_total(np.array([len(inverses), inverses.sum()]))
-    scale = Scale(exponent, count / inverse if count else 1.0, largest or 1.0)
+    own = len(inverses), inverses.sum(), (1 / variance).sum()
+    count, inverse, cost = scope.client_total(np.array(own))
+    scale = Scale(exponent, count / inverse if count else 1.0, largest or 1.0, cost)
     movable = variance[first:] if bounds.fixed is None else variance[first:] * ~bounds.fixed[first:]
     totals = ClassTotals(scope.class_sums(base[first:]), scope.class_sums(movable), None, None)
     if bounds.nonnegative and not is_plain:

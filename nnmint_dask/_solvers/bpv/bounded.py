@@ -5,7 +5,6 @@ they are met by the method of multipliers: each round of refinement gives those 
 variance beyond their bounds, and removes most of what the last round missed.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,14 +12,14 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
-from nnmint_dask._solvers.bpv.conflicts import ROUNDING, Conflict, Conflicts
+from nnmint_dask._solvers.bpv.conflicts import MET, ROUNDING, Conflict, Conflicts, rounding_advice
 from nnmint_dask._solvers.bpv.limited.descent import Softening
 from nnmint_dask._solvers.bpv.steps.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate
 from nnmint_dask._solvers.limits import FIXED_REMEDY
-from nnmint_dask._solvers.problem import DUST, RightHandSide
+from nnmint_dask._solvers.negligible import DUST
+from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
-from nnmint_dask._spelling import spell
 
 # Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
 _SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)
@@ -28,7 +27,9 @@ _TREE_SOFTNESS = (*_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
 _AIM = 1e-9  # a looser tolerance is there to accept a gap, and no reason for a worse answer
 _SMALLEST = 1e-12  # the smallest series that a miss is compared with, relative to the largest
 _MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums add up
-_TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
+_MISTAKE = 1e-2  # a relative gap that is refused at once, since no tolerance will be suggested
+_VISIBLE = 0.5  # in the user's units; such a gap takes a loosened tolerance, however large the sum
+_UNPROVEN = 100.0  # how far a miss may exceed what a proof shows to be unavoidable
 _LIMITS_REMEDY = "Loosen these bounds by that much in all. A null lower bound is 0."
 
 
@@ -45,9 +46,8 @@ class BoundedAggregates:
         nearest = np.where(own - lower < upper - own, lower, upper)
         self._sizes = np.where(self._is_bounded, np.abs(nearest), 0.0)
         self._conflicts, self._worst = Conflicts(problem), Conflict()
-        if (
-            not problem.is_only_fixed
-            and (alone := self._conflicts.of_one_aggregate()).miss > tolerance
+        if not problem.is_only_fixed and self._is_refused(
+            alone := self._conflicts.of_one_aggregate()
         ):
             self._worst = alone
             raise self._contradiction(alone.miss)
@@ -55,6 +55,10 @@ class BoundedAggregates:
         is_exact = system.structure.is_tree and system.covariance.factor is None
         self._softness = _TREE_SOFTNESS if is_exact else _SOFTNESS
         self.softening = self._soften()
+
+    def _is_refused(self, conflict: Conflict) -> bool:
+        is_visible = conflict.miss > MET and self._problem.in_user_units(conflict.gap) >= _VISIBLE
+        return conflict.miss > self._tolerance or (is_visible and self._tolerance <= _AIM)
 
     def _natural_variances(self) -> Floats:
         system, n_aggregates = self._problem.system, len(self._sizes)
@@ -107,7 +111,7 @@ class BoundedAggregates:
     def distance(self, certificate: Certificate) -> float:
         """Return the worst miss over what would be too small to matter to any series."""
         problem, n_aggregates = self._problem, len(self._sizes)
-        smallest = _SMALLEST * problem.largest
+        smallest = _SMALLEST * min(problem.largest, problem.ordinary)
         if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
             smallest = max(problem.sizes[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._held(certificate)])
@@ -121,51 +125,56 @@ class BoundedAggregates:
         """
         conflict = self._conflicts.along(direction)
         self._worst, least = max(self._worst, conflict, key=lambda c: c.miss), conflict.miss
-        if least > max(self._tolerance, _TOLERABLE):
-            raise self._contradiction(None)
+        if least > max(self._tolerance, _MISTAKE):
+            raise self._contradiction(least)
         if not (least > 0 and certificate.miss <= 4 * max(least, ROUNDING)):
             return False
-        if least > self._tolerance and self._stage:
-            raise self._contradiction(certificate.miss)
+        if self._is_refused(conflict):
+            if self._stage:
+                raise self._contradiction(certificate.miss)
+            return False
         return certificate.optimality <= self._tolerance and certificate.error <= self.aim
 
     def require_met(self, certificate: Certificate, direction: Floats) -> None:
-        """Raise if the best answer misses a bound by more than the tolerance."""
-        if not self._tolerance < certificate.miss < np.inf:
+        """Raise if the best answer misses a bound by more than is accepted.
+
+        A loosened tolerance accepts only a proven gap: any other miss may be a small series' all.
+        """
+        if not MET < certificate.miss < np.inf:
             return
-        if self._worst.miss <= self._tolerance:
-            self._worst = self._conflicts.smallest(direction)
-        if self._worst.miss > self._tolerance:
+        if not self._is_refused(self._worst):
+            smallest = self._conflicts.smallest(direction)
+            self._worst = max(self._worst, smallest, key=lambda conflict: conflict.miss)
+        if self._is_refused(self._worst):
             raise self._contradiction(certificate.miss)
+        if certificate.miss <= min(max(_AIM, _UNPROVEN * self._worst.miss), self._tolerance):
+            return
+        advice = rounding_advice(certificate.miss) if self._worst.miss > MET else ""
         misses = np.abs(certificate.aggregate_residual * self._held(certificate))
         relative = misses / np.where(self._sizes == 0, np.inf, self._sizes)
         what = "Fixed forecasts" if self._problem.is_only_fixed else "Bounds"
         raise SeriesFault(
             f"{what} were missed by up to {self._problem.in_user_units(misses.max()):.3g}",
-            f"They may contradict each other slightly. {self._remedy(certificate.miss)}",
+            f"They may contradict each other slightly. {self._remedy}{advice}",
             np.flatnonzero(relative > 0.1 * relative.max()),
             ConvergenceError,
         )
 
-    def _remedy(self, miss: float | None) -> str:
-        remedy = FIXED_REMEDY if self._problem.is_only_fixed else _LIMITS_REMEDY
-        if miss is None or not 0 < miss <= _TOLERABLE:
-            return remedy
-        enough = float(f"1e{math.ceil(math.log10(2 * miss))}")
-        return f"{remedy} If the gap is only rounding, {spell('tolerance', enough)} accepts it."
+    @property
+    def _remedy(self) -> str:
+        return FIXED_REMEDY if self._problem.is_only_fixed else _LIMITS_REMEDY
 
-    def _contradiction(self, miss: float | None) -> SeriesFault:
+    def _contradiction(self, miss: float) -> SeriesFault:
         problem, conflict = self._problem, self._worst
         what = "Fixed forecasts contradict each other, or would force a negative forecast,"
         if not problem.is_only_fixed:
             what = "Bounds contradict each other"
             smaller = self._conflicts.smallest(conflict.direction)
-            conflict = smaller if smaller.miss > self._tolerance else conflict
+            conflict = smaller if self._is_refused(smaller) else conflict
         series, at_upper = self._conflicts.involved(conflict)
         gap = problem.in_user_units(conflict.gap)
-        fault = SeriesFault(
-            f"{what} by {gap:.{3 if problem.is_only_fixed else 6}g}", self._remedy(miss), series
-        )
+        what += f" by {gap:.{3 if problem.is_only_fixed else 6}g}"
+        fault = SeriesFault(what, self._remedy + rounding_advice(miss), series)
         if not problem.is_only_fixed:
             fault.notes = list(map(self._describe, series[: fault.NAMED], at_upper))
         return fault

@@ -12,10 +12,14 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import least_overlapping, spread_down, sum_up
+from nnmint_dask._registry import SOLVERS
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._spelling import spell
 
 ROUNDING = 1e-16
+MET = 1e-13  # the relative miss of a bound that floats cannot meet any better
+_TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
 _UNINVOLVED = 1e-3  # a weight below this share of the largest names no series
 _MAX_ENTRIES = 200_000  # of the linear programme that looks for a small conflict
 _MAX_AGGREGATES = 2_000
@@ -25,6 +29,19 @@ class Conflict(NamedTuple):
     miss: float = 0.0  # unavoidable, and relative to the bounds' size; 0 if nothing is proved
     gap: float = 0.0
     direction: Floats = np.empty(0)  # d
+
+
+def simple_fractions(direction: Floats) -> Floats:
+    """Most proofs have entries of 0, ±1 or simple fractions, and are exact once rounded to them."""
+    return np.round(direction * 720) / 720
+
+
+def rounding_advice(miss: float) -> str:
+    """Return a sentence with the tolerance that accepts a proven gap, if that may be rounding."""
+    if not 0 < miss <= _TOLERABLE:
+        return ""
+    enough = float(f"1e{math.ceil(math.log10(2 * max(miss, SOLVERS['bpv'].tolerance)))}")
+    return f" If the gap is only rounding, {spell('tolerance', enough)} accepts it."
 
 
 class Conflicts:
@@ -67,9 +84,8 @@ class Conflicts:
         if not direction.any():
             return Conflict()
         direction /= np.abs(direction).max()
-        # Most proofs have entries of 0, ±1 or simple fractions, and are exact once rounded to them.
         nearby = [direction]
-        for rounded in (np.round(direction * 720) / 720, np.round(direction)):
+        for rounded in (simple_fractions(direction), np.round(direction)):
             if not np.array_equal(rounded, nearby[-1]):
                 nearby.append(rounded)
         return max(map(self._proved_by, nearby), key=lambda conflict: conflict.miss)

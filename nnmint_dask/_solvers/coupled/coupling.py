@@ -14,6 +14,7 @@ from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.bpv.conflicts import simple_fractions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.coupled.shard import (
     HIGH,
@@ -29,7 +30,7 @@ from nnmint_dask._solvers.measurement import ProblemArrays, measure, spread
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 
-_NO_SIZE = 1e300  # the size of a series whose error is judged elsewhere
+_FAR = 10.0  # times the largest forecast; no series of a sensible plan moves as far
 
 
 class Coarse(NamedTuple):
@@ -149,6 +150,7 @@ class Coupling:
         """Add the coupling rows' residuals to the shards', which makes the whole certificate.
 
         To `measure`, a class of bottom series is fixed at its sum, and one of aggregates is blank.
+        Their errors are judged in the shards, so here their deviations are infinite.
         """
         side, first, is_class = self.side, self.n_aggregates, self.is_class
         sums = response.bottom_sums[self.coarse.bottom_class]
@@ -157,8 +159,8 @@ class Coupling:
         given = ProblemArrays(
             side.system.graph,
             np.append(self.variance, zeros),
-            np.append(side.deviation[:first] * ~is_class, zeros),
-            np.append(np.where(is_class, _NO_SIZE, side.base[:first]), zeros + _NO_SIZE),
+            np.append(np.where(is_class, np.inf, side.deviation[:first]), endless),
+            np.append(side.base[:first], zeros),
             side.small_size,
             side.nonnegative,
             np.append(side.base[:first], sums[:, HIGH]),
@@ -189,6 +191,27 @@ class Coupling:
     def size(self, residual: Floats) -> float:
         """Return that of a residual, in deviations."""
         return float(np.sqrt(residual**2 @ self.precision))
+
+    def far_along(self, point: Point) -> Floats | None:
+        """Return multipliers so large that they would prove a conflict among the held rows."""
+        direction = point.multipliers.sum(axis=0) * point.held
+        direction = simple_fractions(direction / (np.abs(direction).max() or 1.0))
+        if not (gap := direction @ point.residual) > 0:
+            return None
+        length = 2.0 ** np.ceil(np.log2(10 * self._largest_objective(point) / gap))
+        return np.vstack([length * direction, np.zeros((2, len(direction)))])
+
+    def proves_conflict(self, point: Point, far: Point) -> bool:
+        """Whether no plan of about the size of `point` meets the bounds.
+
+        By duality, the objective of one that did would be at least uᵀr over the held rows.
+        """
+        least = far.multipliers[0] @ (far.residual * far.held)
+        return bool(far.response.energy < np.inf and least > self._largest_objective(point))
+
+    def _largest_objective(self, point: Point) -> float:
+        size = _FAR * max(self.side.largest, float(np.abs(point.values).max(initial=0.0)))
+        return self.side.scale.cost * size**2
 
     def missed(self, point: Point) -> tuple[Integers, float]:
         """Return the held rows that are furthest from their bounds, and the gap in user units."""

@@ -8,7 +8,6 @@ method of multipliers, as in `bpv/bounded.py`: each gets a small variance around
 is moved until they are met. If that gains nothing, the variance is made smaller.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.compiled.horizons import share_of_allowance
+from nnmint_dask._solvers.bpv.conflicts import MET, rounding_advice
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
 from nnmint_dask._solvers.coupled.model import Model
 from nnmint_dask._solvers.coupled.shard import Response
@@ -29,9 +29,7 @@ from nnmint_dask._spelling import spell
 _PAIRS, _PAIR_VALUES = 30, 2**23  # that L-BFGS keeps: at most so many, of so many values in all
 _AHEAD = 1e-3  # how much more exactly the shards solve than the coupling rows so far
 _FIRST_ALLOWANCE = 1e-6  # for each series, in small forecasts
-_ROUNDING = 1e-13  # the relative miss of a bound that is met
 _MARGIN = 1e-4  # how much more exactly the shards solve where coupling rows have bounds
-_TOLERABLE = 1e-2  # a larger gap is a mistake, for which no tolerance is suggested
 _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
 _SHORTENINGS = 12
@@ -86,20 +84,21 @@ class Search:
         self._pairs = deque[tuple[Floats, Floats]](maxlen=count)
         self._damping, self._softness, self.rounds = _FIRST_DAMPING, _FIRST_SOFTNESS, 0
         self._last: Point | None = None
-        self._is_kept, self._least_miss = False, np.inf
+        self._best: Point | None = None
+        self._is_kept = self._is_proven = False
         # The miss that is accepted. A larger one may be a small series' whole value, so it takes
-        # a conflict that the coarse problem shows, or a tolerance that the user has loosened.
-        shown = coupling.least_miss(options)
-        is_loosened = self._tolerance > options.chosen_solver.tolerance
-        self._gap = min(np.inf if is_loosened else max(_ROUNDING, 10 * shown), self._tolerance)
+        # a conflict that the coarse problem shows, or a proven one and a loosened tolerance.
+        self._gap = min(max(MET, 10 * coupling.least_miss(options)), self._tolerance)
 
     def run(self) -> float:
         """Return the optimality. Raises `SeriesFault` if it misses the tolerance."""
         try:
             point = self._descend()
         except _Ended:
-            assert self._last
-            point = self._last
+            assert self._best
+            point = self._best
+        if self._is_proven and self._tolerance > self._options.chosen_solver.tolerance:
+            self._gap = self._tolerance
         if self._is_accepted(point) and not (point is self._last and self._is_kept):
             point = self._evaluate(point.multipliers, 0.0, is_near=True)
         if not self._is_accepted(point):
@@ -121,6 +120,8 @@ class Search:
                 break
             if is_solved and (has_gained or point.miss > self._gap):
                 vain = (vain + 1) * (stalls > _PATIENCE and not has_gained)
+                if not has_gained:
+                    self._look_for_conflict(point)
                 if vain == _STALLS or not (has_gained or self._harden()):
                     break
                 place, at_anchor = self._anchored(point), distance
@@ -130,6 +131,14 @@ class Search:
             if place.size < 0.5 * least:
                 least, chances, stalls = place.size, _CHANCES, 0
         return point
+
+    def _look_for_conflict(self, point: Point) -> None:
+        """End the search if one more round proves that the bounds cannot be met."""
+        if (multipliers := self._coupling.far_along(point)) is not None:
+            far = self._evaluate(multipliers, None, False)
+            if self._coupling.proves_conflict(point, far):
+                self._is_proven = True
+                raise _Ended
 
     def _harden(self) -> bool:
         """Go on to smaller variances, if there are any."""
@@ -143,7 +152,7 @@ class Search:
     def _distance(self, point: Point) -> float:
         """Return how many times too far from the aim it is."""
         size = self._coupling.size(point.residual) / self._coupling.small_size
-        return max(max(point.error, size) / self._aim, point.miss / _ROUNDING)
+        return max(max(point.error, size) / self._aim, point.miss / MET)
 
     def _anchored(self, point: Point) -> _Place:
         return self._place(point, np.zeros(len(point.residual)))
@@ -167,7 +176,7 @@ class Search:
             Round(self.rounds, optimality, multipliers, allowed, self._is_kept)
         )
         self._last = coupling.certify(multipliers, response)
-        self._least_miss = min(self._least_miss, self._last.miss)
+        self._best = min(self._best or self._last, self._last, key=lambda point: point.optimality)
         return self._last
 
     def _advance(self, place: _Place, may_overshoot: bool) -> tuple[_Place, bool]:
@@ -227,16 +236,14 @@ class Search:
     def _missed(self, point: Point) -> SeriesFault:
         if self._gap < point.miss < np.inf:
             rows, gap = self._coupling.missed(point)
-            remedy = "They may contradict those of the series beneath: loosen them by that much."
-            if 0 < self._least_miss <= _TOLERABLE:
-                enough = 10.0 ** math.ceil(math.log10(2 * max(self._least_miss, self._tolerance)))
-                remedy += f" If the gap is only rounding, {spell('tolerance', enough)} accepts it."
-            return SeriesFault(
-                f"Bounds or fixed forecasts were missed by up to {gap:.6g}",
-                f"{remedy} If they do not, name another key as {spell('shard_by')}.",
-                rows,
-                ConvergenceError,
-            )
+            remedy = f"They were not shown to conflict. Name another key as {spell('shard_by')}."
+            if self._is_proven:
+                remedy = "They contradict those of the series beneath: loosen them by that much."
+                remedy += rounding_advice(point.miss)
+            elif self.rounds >= self._options.effective_max_iterations:
+                remedy = f"{remedy[:-1]}, or raise {spell('max_iterations')}."
+            what = f"Bounds or fixed forecasts were missed by up to {gap:.6g}"
+            return SeriesFault(what, remedy, rows, ConvergenceError)
         changes = [f"loosen {spell('tolerance')}", f"name another key as {spell('shard_by')}"]
         if self.rounds >= self._options.effective_max_iterations:
             changes.insert(0, f"raise {spell('max_iterations')}")

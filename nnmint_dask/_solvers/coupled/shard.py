@@ -19,7 +19,8 @@ from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.bpv.rounds import solve_round
 from nnmint_dask._solvers.certificate import Candidate, Certificate
 from nnmint_dask._solvers.extended import minus_product, two_sum
-from nnmint_dask._solvers.problem import DUST, Problem, RightHandSide
+from nnmint_dask._solvers.negligible import DUST
+from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import Goal, System
 
 # What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, the variance of
@@ -38,6 +39,7 @@ class Scale(NamedTuple):
     exponent: int  # the user's units are 2 to this power times these
     small_size: float
     largest: float
+    cost: float = np.inf  # Σ 1 / D_i: twice the objective, if every series moves by 1
 
 
 @dataclass(frozen=True)

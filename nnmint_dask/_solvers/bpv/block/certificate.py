@@ -26,7 +26,7 @@ from nnmint_dask._solvers.bpv.block.lanes import (
     where,
 )
 from nnmint_dask._solvers.bpv.block.sums import add_compensated, complete_sums, with_wholes
-from nnmint_dask._solvers.problem import DUST, EXTREME
+from nnmint_dask._solvers.problem import EXTREME
 from nnmint_dask._solvers.system import System
 
 _UNIT = 2.0**-53  # the relative error of one operation
@@ -107,7 +107,7 @@ def _sizes(base: Floats, deviation: Floats) -> Floats:
     for i in range(len(base)):
         largest = _larger(magnitude(load(base, i)), largest)
     share = _NEGLIGIBLE_SHARE * largest
-    dust = _larger(where(share > _NEGLIGIBLE, _NEGLIGIBLE, share), DUST * largest)
+    dust = where(share > _NEGLIGIBLE, _NEGLIGIBLE, share)
     for i in range(len(base)):
         value = magnitude(load(base, i))
         counts, relative = value > dust, value * (1.0 / deviation[i])

@@ -16,6 +16,7 @@ from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.measurement import ProblemArrays, measure
 from nnmint_dask._solvers.problem import EXTREME, Problem, small_size
 from nnmint_dask._solvers.system import Goal, System
+from nnmint_dask._weights.forecast import ORDINARY
 
 ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
 _ROUNDING = 2e-15  # of the residual, relative to the base forecasts
@@ -107,7 +108,7 @@ def _solve_trees(
         base, bottom = bases[row], out.forecasts[row][graph.n_aggregates :]
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         out.steps[row], _ = pivot_tree(parents, variance, base, goal, answer)
-        small = small_size(base, deviation)
+        small = small_size(base, deviation, ORDINARY)
         out.optimality[row] = _optimality((graph, variance, deviation, base, small), goal, out, row)
 
 
@@ -119,7 +120,7 @@ def _solve_crossed(
     graph, variance = system.graph, system.variance
     for row in range(len(bases)):
         base, bottom = bases[row], out.forecasts[row][graph.n_aggregates :]
-        small = small_size(base, deviation)
+        small = small_size(base, deviation, ORDINARY)
         target = round_target(variance, base, graph.n_aggregates, goal.target * small)
         answer = np.ones(len(bottom), np.bool_), bottom, out.multipliers[row]
         own = Goal(target, goal.max_steps, goal.nonnegative)
