@@ -32,12 +32,13 @@ class Problem:
     def right_hand_side(self, row: int, rescale: bool) -> "RightHandSide":
         """Return one row as solvers take it, without the aggregates that have no forecast or bound.
 
-        `rescale` brings it to a size whose squares floats can hold, by a power of two.
+        `rescale` clears negligible bounds, and brings it to a size whose squares floats can hold,
+        by a power of two. Without it, both have been done.
         """
         system, base, bounds = self.system, self.bases[row], self.bounds[row]
         fixed, nonnegative = bounds.fixed, bounds.nonnegative
         limits = limits_of(system.graph, base, bounds)
-        if cleared := without_negligible(base, bounds, system.n_aggregates):
+        if cleared := rescale and without_negligible(base, bounds, system.n_aggregates):
             base, limits = cleared[0], limits_of(system.graph, *cleared)
         if limits:
             base, fixed = _fixed_by(limits, base, system.covariance.factor is None)

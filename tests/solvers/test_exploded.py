@@ -30,7 +30,7 @@ def test_the_other_series_keep_their_digits(base, upper, expected):
     assert_allclose(solve(TRIPLE, base, upper=upper).reconciled, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("base", "upper", "expected"), [CAPPED[0], CAPPED[2], CAPPED[3]])
+@pytest.mark.parametrize(("base", "upper", "expected"), CAPPED[:4])
 @pytest.mark.parametrize("options", [{}, {"shard_by": "item"}], ids=["whole", "sharded"])
 def test_so_do_they_in_files(base, upper, expected, options, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
