@@ -51,7 +51,8 @@ def write_workbook(
 
     with tempfile.TemporaryDirectory(prefix="nnmint-") as folder:
         path = f"{folder}/book.xlsx"
-        with xlsxwriter.Workbook(path, {"constant_memory": True, "tmpdir": folder}) as book:
+        settings = {"constant_memory": True, "tmpdir": folder, "use_zip64": True}
+        with xlsxwriter.Workbook(path, settings) as book:
             book.set_properties({"created": created})
             sheet, row = _Sheet(book, names), 1
             for batch in batches:
