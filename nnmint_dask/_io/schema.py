@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nnmint_dask._io.field_notes import may_be_text, without_notes
 from nnmint_dask._tables.identity.periods import frequency_of, periods_as_text, periods_from_text
 from nnmint_dask._tables.identity.text import is_text
 
@@ -23,8 +24,13 @@ def merge_schemas(known: pa.Schema, other: pa.Schema) -> pa.Schema:
     """Return a schema that holds both without loss. A column of nulls fits any type."""
     for name in sorted(set(known.names) ^ set(other.names)):
         raise SchemaConflict(f"{'lacks' if name in known.names else 'adds'} the column '{name}'")
-    fields = [field.with_type(_merge_types(field, other.field(field.name))) for field in known]
+    fields = [_merge_fields(field, other.field(field.name)) for field in known]
     return pa.schema([field.with_nullable(True) for field in fields], known.metadata)
+
+
+def _merge_fields(known: pa.Field, other: pa.Field) -> pa.Field:
+    merged = known.with_type(_merge_types(known, other))
+    return merged.with_metadata(other.metadata) if may_be_text(other) else merged
 
 
 def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
@@ -42,6 +48,8 @@ def _merge_types(known: pa.Field, other: pa.Field) -> pa.DataType:
         pair = [pa.schema([("column", kind)]) for kind in (one, another)]
         return pa.unify_schemas(pair, promote_options="permissive").field(0).type
     except pa.ArrowException:
+        if may_be_text(known) or may_be_text(other):
+            return pa.string()
         raise SchemaConflict(
             f"has '{known.name}' as {_named(other)}, not {_named(known)}"
         ) from None
@@ -139,7 +147,7 @@ class Shape:
     def _declared(self, held: pa.Field) -> pa.Field:
         if held.name not in self.schema.names:
             return held
-        field = self.schema.field(held.name).with_nullable(True)
+        field = without_notes(self.schema.field(held.name)).with_nullable(True)
         if pa.types.is_dictionary(field.type):  # files may have more labels together than apart
             field = field.with_type(
                 pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)

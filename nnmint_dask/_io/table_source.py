@@ -46,7 +46,7 @@ class TableSource(Source):
         frame = in_memory(self._table, self.name)
         table = arrow_table(frame, columns.known, self.name)
         if wide := find_wide(table.column_names, columns, self._date_format, self.name):
-            table = arrow_table(frame, {*columns.known, *wide.headings}, self.name)
+            table = arrow_table(frame, {*columns.known, *wide.columns}, self.name)
             table = pa.concat_tables(wide.melted(table, self.name))
         file = SourceFile(self.name, (), 0, "", "")
         slices = (table.slice(first, BATCH_ROWS) for first in range(0, len(table), BATCH_ROWS))

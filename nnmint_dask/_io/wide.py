@@ -3,15 +3,21 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._io.csv import KnownColumns, dates
 from nnmint_dask._io.csv.cells import Cells
+from nnmint_dask._io.csv.numbers import parse_numbers
 from nnmint_dask._io.csv.times import TimeSurvey
-from nnmint_dask._tables.columns import require_numbers
+from nnmint_dask._io.schema import decoded_type
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.columns import is_number, require_numbers
+from nnmint_dask._tables.identity.text import is_text
+from nnmint_dask._warnings import warn
 
 _CELLS_AT_ONCE = 2**18
 _YEAR = r"(?:19|20|21)\d\d"
@@ -34,6 +40,13 @@ class Wide:
     labels: pa.Array  # the time or the id that each heading stands for
     label: str
     value: str
+    lookalikes: Sequence[str] = ()  # other headings, which may have been meant as times
+    lengths: Sequence[str] = ()  # a heading for each length of period, such as a month
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that `melted` looks at."""
+        return [*self.headings, *self.lookalikes]
 
     def long_schema(self, schema: pa.Schema) -> pa.Schema:
         headings = set(self.headings)
@@ -42,6 +55,7 @@ class Wide:
 
     def melted(self, table: pa.Table, name: str) -> Iterator[pa.Table]:
         """Yield a row for each cell, a few headings at a time, in the order of the headings."""
+        self._warn_of_headings(table, name)
         schema, rows = self.long_schema(table.schema), np.arange(table.num_rows)
         others, step = table.select(schema.names[:-2]), max(_CELLS_AT_ONCE // max(len(rows), 1), 1)
         for first in range(0, len(self.headings), step):
@@ -56,6 +70,25 @@ class Wide:
             )
             yield pa.table(
                 [*columns, labels, pa.chunked_array(values, pa.float64())], schema=schema
+            )
+
+    def _warn_of_headings(self, table: pa.Table, name: str) -> None:
+        for heading in self.lookalikes:
+            if heading in table.column_names and _holds_numbers(table[heading]):
+                warn(
+                    "time-like-heading",
+                    "A column of numbers has a heading like the times', but is not read as a time",
+                    example=f"'{heading}' in {name}",
+                    remedy=f"If it is one, write it like '{self.headings[0]}'. "
+                    "Otherwise remove the column, or rename it and put it first.",
+                )
+        if len(self.lengths) > 1:
+            warn(
+                "mixed-headings",
+                "The headings are periods of different lengths, but are not made to add up",
+                example=f"'{self.lengths[0]}' and '{self.lengths[1]}' in {name}",
+                remedy="Keep one length. Or give a long table, with each row's first day and a "
+                f"column of lengths for {spell('period')}.",
             )
 
 
@@ -73,11 +106,53 @@ def find_wide(
     if not labels:
         return None
     texts = pa.array(labels.values(), pa.string())
+    wide = Wide(list(labels), texts, columns.time, columns.cells, _lookalikes(free, list(labels)))
     if all(map(_PERIOD.fullmatch, labels)):  # Jan-27 is no day
-        return Wide(list(labels), texts, columns.time, columns.cells)
+        lengths = {_length(heading): heading for heading in reversed(labels)}
+        return replace(wide, lengths=sorted(lengths.values(), key=wide.headings.index))
     survey = TimeSurvey(name, "headings", date_format, columns)
     survey.see(Cells(texts, ["headings"], np.full(len(texts), line)))
-    return Wide(list(labels), survey.times().convert(texts), columns.time, columns.cells)
+    return replace(wide, labels=survey.times().convert(texts))
+
+
+def _length(period: str) -> str:
+    if "q" in period.lower():
+        return "quarter"
+    return "week" if "w" in period.lower() or period.count("-") > 2 else "month"
+
+
+def _lookalikes(headings: list[str], times: list[str]) -> list[str]:
+    """Return the other headings that stand among the times, or are written much as they are."""
+    first, last = headings.index(times[0]), headings.index(times[-1])
+    shapes = {_shape(time) for time in times if re.search(r"\d", time)}
+    # A month alone is like any word, so only its place and its length tell.
+    among = {*headings[first:last]}
+    if not shapes:
+        among |= {h for h in headings[last : last + 2] if len(h) == len(times[-1])}
+    # A date that has lost its format has no letters, and a broken formula gives #REF!.
+    alike = re.compile("|".join([*shapes, r"^[\W_]*\d[\W\d]*$", r"^#\S+[!?]$"]), re.IGNORECASE)
+    are_times = set(times)
+    return [h for h in headings if h not in are_times and (h in among or alike.search(h))]
+
+
+def _shape(time: str) -> str:
+    """Return a pattern for the same heading with any digits, punctuation and month."""
+
+    def pattern(token: str) -> str:
+        if token.isdigit():
+            return r"\d{4}" if len(token) == 4 else r"\d{1,3}(?!\d)"
+        return r"[^\W\d]+\d?" if token.lower() in dates.MONTHS else token
+
+    shape = r"[\W_]*".join(map(pattern, re.findall(r"\d+|[^\W\d_]+", time)))
+    return rf"(?<!\d){shape}" if re.search(r"\d{4}", time) else f"^{shape}"
+
+
+def _holds_numbers(column: pa.ChunkedArray) -> bool:
+    """A CSV file's columns without a role are text."""
+    if is_text(decoded_type(column.type)):
+        text = column.cast(pa.string()).combine_chunks()
+        return any(pc.count(parse_numbers(text, mark)[0]).as_py() for mark in ".,")
+    return is_number(column.type) and column.null_count < len(column)
 
 
 def _numbered(headings: Sequence[str]) -> dict[str, str]:

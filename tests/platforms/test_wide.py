@@ -1,6 +1,7 @@
 """Tables with a column for each time, or for each series."""
 
 import json
+import re
 from datetime import date
 
 import pandas as pd
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask import InputError, reconcile, reconcile_dataset
+from nnmint_dask import InputError, NnmintWarning, reconcile, reconcile_dataset
 from tests.platforms.support import FIRST, OLS, SECOND, answers
 from tests.support import nnmint
 
@@ -152,3 +153,48 @@ def test_a_crossed_dict_as_darts_has_it_with_wide_residuals():
 def test_a_dict_that_does_not_fit(hierarchy, phrase):
     with pytest.raises(InputError, match=phrase):
         reconcile(by_series(), hierarchy=hierarchy)
+
+
+def with_headings(headings, last=FIRST):
+    return pd.DataFrame({"item": [None, "A", "B"]} | dict.fromkeys(headings, FIRST)).assign(
+        **{headings[-1]: list(last)}
+    )
+
+
+@pytest.mark.parametrize(
+    "headings",
+    [
+        ["2027-01-04", "2027-01-11", "2027-01-18*"],
+        ["2027-01-04", "2027-01-11", "46405"],
+        ["Jan 2027", "Feb 2027", "Mrz 2027"],
+        ["Aug-27", "Sep-27", "Okt-27"],
+        ["Jan", "Feb", "Mrz"],
+        ["F1", "F2", "F3 (new)"],
+        ["2027", "2028", "FY2029"],
+        ["2027-W01", "2027-W02", "#REF!"],
+    ],
+    ids=str,
+)
+def test_a_heading_that_is_nearly_a_time(headings):
+    with pytest.warns(NnmintWarning, match=f"not read as a time: '{re.escape(headings[-1])}'"):
+        reconcile(with_headings(headings), **OLS)
+    assert len(reconcile(with_headings(headings, last="xyz"), **OLS)) == 3
+
+
+@pytest.mark.parametrize("times", [["F1", "F2"], ["Jan-27", "Feb-27"], ["Jan", "Feb"], ["1", "2"]])
+def test_other_columns_of_numbers_are_not_doubted(times):
+    assert len(reconcile(with_headings(["qty", *times, "price", "Address line 2"]), **OLS)) == 3
+
+
+@pytest.mark.parametrize("ending", WRITERS)
+@pytest.mark.parametrize(
+    ("headings", "phrase"),
+    [
+        (["Jan 2027", "Mrz 2027", "Apr 2027"], "not read as a time: 'Mrz 2027'"),
+        (["Jan-27", "Feb-27", "Mar-27", "Q1 2027"], "(?s)lengths.*'Jan-27' and 'Q1 2027'.*period"),
+    ],
+)
+def test_doubtful_headings_in_a_file(tmp_path, ending, headings, phrase):
+    WRITERS[ending](with_headings(headings), tmp_path / f"f.{ending}")
+    with pytest.raises(InputError, match=phrase):
+        reconcile_dataset(tmp_path / f"f.{ending}", tmp_path / "out", strict=True, **OLS)

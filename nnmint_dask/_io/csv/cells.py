@@ -65,7 +65,7 @@ def read_cells(
         below_header = _from_line(blocks, dialect.first_data_line)
         rows = whole_rows(below_header, dialect.delimiter, dialect.backslashes, file.name)
         for line, text in rows:
-            cells = _data_rows(_split(text, line, dialect, file.name), dialect, file.name)
+            cells = data_rows(_split(text, line, dialect, file.name), dialect, file.name)
             if len(cells.lines):
                 yield Cells(cells.values, names, cells.lines)
 
@@ -137,7 +137,7 @@ def _split(text: str, first_line: int, dialect: Dialect, name: str) -> Cells:
     return Cells(values, names, lines[fitting])
 
 
-def _data_rows(cells: Cells, dialect: Dialect, name: str) -> Cells:
+def data_rows(cells: Cells, dialect: Dialect, name: str) -> Cells:
     """Drop empty rows, and the headers that joining files leaves in the middle."""
     named = len(dialect.header)
     if named < dialect.width:

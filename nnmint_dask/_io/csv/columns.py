@@ -22,6 +22,7 @@ class KnownColumns:
     more_numbers: Callable[[list[str]], Iterable[str]] | None = None  # picks them from a header
     timestamps: bool = False  # even if every time is midnight
     keeps_offsets: bool = False  # times that have them stay text, and so on their own calendar
+    is_guess: bool = False  # `text` holds whatever might be a key
 
     @property
     def known(self) -> tuple[str, ...]:

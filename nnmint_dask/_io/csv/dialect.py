@@ -33,7 +33,7 @@ class Dialect:
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
     first_line: int
     last_line: int
     cells: tuple[str, ...]
@@ -57,16 +57,22 @@ def find_dialect(file: TextFile, columns: KnownColumns, delimiter: str | None) -
         delimiters = _checked_delimiter(delimiter)
 
     samples = {candidate: _rows(lines, candidate) for candidate in delimiters}
-    if not "".join(lines).strip(PADDING + delimiters) or not any(samples.values()):
+    has_text = "".join(lines).strip(PADDING + delimiters)
+    return choose_dialect(samples if has_text else {}, columns, file.name)
+
+
+def choose_dialect(samples: dict[str, list[Row]], columns: KnownColumns, name: str) -> Dialect:
+    """`samples` holds the first rows that are not empty, as each delimiter splits them."""
+    if not any(samples.values()):
         raise InputError(
-            f"{file.name} is empty, or has no header in its first {SAMPLED_LINES} lines. "
+            f"{name} is empty, or has no header in its first {SAMPLED_LINES} lines. "
             "It needs a row of column names, then the data."
         )
     delimiter, place = _by_known_names(samples, columns) or _by_shape(samples)
     header, *below = samples[delimiter][place:]
     if len(header.cells) > MAX_COLUMNS:
         raise fault(
-            file.name,
+            name,
             header.first_line,
             f"the header has {len(header.cells):,} columns; the limit is {MAX_COLUMNS:,}. "
             "Give a large hierarchy as a parent, child list.",
@@ -102,7 +108,7 @@ def _first_lines(file: TextFile) -> list[str]:
     return lines[:SAMPLED_LINES]
 
 
-def _rows(lines: list[str], delimiter: str) -> list[_Row]:
+def _rows(lines: list[str], delimiter: str) -> list[Row]:
     """Split the sample into rows that hold something. Arrow cannot: their widths differ."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ")
     rows = []
@@ -110,16 +116,14 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     # An overlong cell, which a wrong delimiter makes of a wide row, only ends the sample.
     with suppress(csv.Error):
         for cells in reader:
-            row = _Row(first_line, reader.line_num, tuple(cell.strip(PADDING) for cell in cells))
+            row = Row(first_line, reader.line_num, tuple(cell.strip(PADDING) for cell in cells))
             if row.filled:
                 rows.append(row)
             first_line = reader.line_num + 1
     return rows
 
 
-def _by_known_names(
-    samples: dict[str, list[_Row]], columns: KnownColumns
-) -> tuple[str, int] | None:
+def _by_known_names(samples: dict[str, list[Row]], columns: KnownColumns) -> tuple[str, int] | None:
     """Return the delimiter and the row that give the most of the caller's columns."""
     known = set(map(folded, columns.known))
     best, best_score = None, (0, 0)
@@ -132,7 +136,7 @@ def _by_known_names(
     return best
 
 
-def _by_shape(samples: dict[str, list[_Row]]) -> tuple[str, int]:
+def _by_shape(samples: dict[str, list[Row]]) -> tuple[str, int]:
     """Return the delimiter that splits rows most evenly, and the first row like a header."""
 
     def evenness(delimiter: str) -> tuple[bool, int, int]:

@@ -1,6 +1,6 @@
 """A CSV file as typed Arrow batches: one pass decides how to read it, and a second reads it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import BinaryIO, TypeVar
@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class _Roles:
+class Roles:
     """The names of a file's columns, and the places of those that are not text."""
 
     names: list[str]
@@ -46,9 +46,10 @@ class _Observations:
 class Header:
     """A file whose first lines have been read."""
 
-    file: TextFile
+    name: str
     dialect: Dialect
     names: list[str]
+    blocks: Callable[[Dialect], Generator[Cells, None, None]]  # each call is one pass over the rows
 
 
 def find_header(
@@ -57,15 +58,15 @@ def find_header(
     """`open_file` gives a fresh stream of the raw bytes at each call; `name` is for messages."""
     file = TextFile(open_file, name, options.encoding)
     dialect = find_dialect(file, columns, options.delimiter)
-    return Header(file, dialect, name_columns(dialect.header, columns, name, dialect.header_line))
+    names = name_columns(dialect.header, columns, name, dialect.header_line)
+    return Header(name, dialect, names, lambda tried: read_cells(file, tried, names))
 
 
 def read_csv(header: Header, columns: KnownColumns, options: ReadOptions) -> pa.RecordBatchReader:
     """Stream a file in bounded memory. Faults in its data are raised here, before any batch."""
-    file, name = header.file, header.file.name
-    roles = _roles(header, columns)
+    name, roles = header.name, roles_of(header, columns)
     dialect, findings = _with_escapes_settled(
-        lambda tried: _survey(file, tried, roles, options, columns), header.dialect
+        lambda tried: _survey(header, tried, roles, options, columns), header.dialect
     )
 
     types = dict.fromkeys(roles.numbers, pa.float64()) | dict.fromkeys(roles.switches, pa.bool_())
@@ -76,7 +77,7 @@ def read_csv(header: Header, columns: KnownColumns, options: ReadOptions) -> pa.
     )
 
     def batches() -> Iterator[pa.RecordBatch]:
-        with closing(read_cells(file, dialect, roles.names)) as blocks:
+        with closing(header.blocks(dialect)) as blocks:
             for cells in blocks:
                 yield pa.record_batch(_convert(cells, roles, findings, name), schema=schema)
 
@@ -85,14 +86,14 @@ def read_csv(header: Header, columns: KnownColumns, options: ReadOptions) -> pa.
 
 def preview_csv(header: Header) -> pa.Table:
     """Return the named columns of a file's first rows as text, without reading the rest."""
-    file, dialect, names = header.file, header.dialect, header.names
+    dialect, names = header.dialect, header.names
 
     def first_rows(tried: Dialect) -> Cells | None:
-        with closing(read_cells(file, tried, names)) as blocks:
+        with closing(header.blocks(tried)) as blocks:
             return next(blocks, None)
 
     if (cells := _with_escapes_settled(first_rows, dialect)[1]) is None:
-        raise InputError(f"{file.name} has a header but no rows.")
+        raise InputError(f"{header.name} has a header but no rows.")
     return pa.table({names[k]: cells.column(k) for k, text in enumerate(dialect.header) if text})
 
 
@@ -107,7 +108,7 @@ def _with_escapes_settled(
     return dialect, read(dialect)
 
 
-def _roles(header: Header, columns: KnownColumns) -> _Roles:
+def roles_of(header: Header, columns: KnownColumns) -> Roles:
     dialect, names = header.dialect, header.names
     places = {column: place for place, column in enumerate(names)}
     wanted = (*columns.numbers, *(columns.more_numbers(names) if columns.more_numbers else ()))
@@ -122,29 +123,29 @@ def _roles(header: Header, columns: KnownColumns) -> _Roles:
             if dialect.header[place] and names[place] not in known
         ]
     switches = [places[column] for column in columns.switches if column in places]
-    return _Roles(names, numbers, switches, places.get(columns.time or ""))
+    return Roles(names, numbers, switches, places.get(columns.time or ""))
 
 
 def _survey(
-    file: TextFile, dialect: Dialect, roles: _Roles, options: ReadOptions, columns: KnownColumns
+    header: Header, dialect: Dialect, roles: Roles, options: ReadOptions, columns: KnownColumns
 ) -> _Observations:
-    decimals = DecimalSurvey(file.name, options.decimal, dialect.delimiter)
+    decimals = DecimalSurvey(header.name, options.decimal, dialect.delimiter)
     time_column = "" if roles.time is None else roles.names[roles.time]
-    times = TimeSurvey(file.name, time_column, options.date_format, columns)
+    times = TimeSurvey(header.name, time_column, options.date_format, columns)
     named_or_filled = np.array([bool(heading) for heading in dialect.header])
-    with closing(read_cells(file, dialect, roles.names)) as blocks:
+    with closing(header.blocks(dialect)) as blocks:
         for cells in blocks:
             named_or_filled |= cells.grid(pc.is_valid(cells.values)).any(axis=1)
             if roles.numbers:
                 decimals.see(cells.select(roles.numbers))
             if roles.switches:
-                parse_switches(cells.select(roles.switches), file.name)
+                parse_switches(cells.select(roles.switches), header.name)
             if roles.time is not None:
                 times.see(cells.select([roles.time]))
     return _Observations(np.flatnonzero(named_or_filled).tolist(), decimals.mark(), times.times())
 
 
-def _convert(cells: Cells, roles: _Roles, findings: _Observations, name: str) -> list[pa.Array]:
+def _convert(cells: Cells, roles: Roles, findings: _Observations, name: str) -> list[pa.Array]:
     rows = len(cells.lines)
     typed: dict[int, pa.Array] = {}
 

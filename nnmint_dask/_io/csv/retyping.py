@@ -4,6 +4,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
+from nnmint_dask._io.field_notes import may_be_text
 from nnmint_dask._tables.columns import is_number
 from nnmint_dask._tables.identity.periods import frequency_of, periods_from_text
 from nnmint_dask._tables.identity.text import as_text, is_text
@@ -26,7 +27,7 @@ def _target(field: pa.Field, model: pa.Field) -> pa.Field:
     kind = model.type.value_type if pa.types.is_dictionary(model.type) else model.type
     if is_text(kind):
         return field if pa.types.is_floating(field.type) else field.with_type(pa.string())
-    is_untyped = is_text(field.type) and not pa.types.is_null(kind)
+    is_untyped = (is_text(field.type) or may_be_text(field)) and not pa.types.is_null(kind)
     are_instants = all(getattr(one, "tz", None) for one in (field.type, kind))
     is_switch = pa.types.is_boolean(field.type) and not pa.types.is_null(kind)
     if is_untyped or are_instants or is_switch or frequency_of(model):

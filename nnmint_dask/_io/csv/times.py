@@ -75,8 +75,8 @@ class TimeSurvey:
             return Times(pa.date32(), {})
         if self._format == "text":
             return self._labels()
-        if self._format and (times := self._as_told(self._format)):
-            return times
+        if self._format:
+            return self._as_told(self._format)
         if any(map(dates.looks_like_date, texts)):
             return self._typed(self._dates())
         if all(map(_is_likely_serial, texts)):
@@ -93,8 +93,8 @@ class TimeSurvey:
                 return self._typed(moments)
         return self._integers() if all(map(_WHOLE_NUMBER.fullmatch, texts)) else self._labels()
 
-    def _as_told(self, date_format: str) -> Times | None:
-        """Return None for ISO dates: the option may be meant for another file of the run."""
+    def _as_told(self, date_format: str) -> Times:
+        """ISO dates are read too, unless the format has its own reading of them."""
         texts = self._first_lines
         if date_format == "integer":
             misfit = next((text for text in texts if not _WHOLE_NUMBER.fullmatch(text)), None)
@@ -104,11 +104,12 @@ class TimeSurvey:
             parse = (
                 _serial if date_format == "excel" else partial(_formatted, date_format=date_format)
             )
-            moments = self._read(parse)
+            # They may be a sheet's date cells, or the option may be meant for another file.
+            iso = {t: dates.parse_date(t, dates.YEAR_FIRST) for t in texts if _ISO_DATE.match(t)}
+            others = {} if any(map(parse, iso)) else iso
+            moments = self._read(lambda text: parse(text) or others.get(text))
             if not isinstance(moments, str):
                 return self._typed(moments)
-            if all(_ISO_DATE.match(text) and not parse(text) for text in texts):
-                return None
             misfit = moments
         raise self._fault(
             misfit,

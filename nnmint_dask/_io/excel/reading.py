@@ -1,7 +1,7 @@
-"""Writes one sheet of a workbook out as CSV, so that both are read by the same rules."""
+"""Opens a workbook, picks a sheet, and reads its cells once."""
 
-import csv
 import io
+import pickle
 import re
 import shutil
 import tempfile
@@ -11,33 +11,36 @@ import zlib
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
-from datetime import date, datetime, time
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._extras import needing
 from nnmint_dask._io.csv.archives import require_modest
 from nnmint_dask._io.csv.columns import folded
-from nnmint_dask._io.csv.dialect import SAMPLED_LINES
+from nnmint_dask._io.csv.dialect import SAMPLED_LINES, Row
+from nnmint_dask._io.excel.cells import EMPTY, Block, SheetCell, sheet_cell
+from nnmint_dask._io.excel.table import Sheet
 from nnmint_dask._io.files import magic_bytes
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 MAX_CELLS = 100_000_000
 
+_BLOCK_CELLS = 2**18
 _CHUNK_BYTES, _OVERLAP_BYTES = 2**22, 2**14
 # openpyxl streams neither merged ranges nor the fact that a formula has no stored result.
 _MERGED = re.compile(rb'<(?:\w+:)?mergeCell\s+ref="([A-Z]+\d+:[A-Z]+\d+)"')
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _UNCALCULATED = re.compile(
-    rb'<(?:\w+:)?c\s(?![^>]*\bt="str")[^>]*\br="([A-Z]+\d+)"[^>]*>\s*'
+    rb"<(?:\w+:)?c(?P<attributes>\s[^>]*)?>\s*"
     rb"<(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"
-    rb"(?:<(?:\w+:)?v\s*/>|<(?:\w+:)?v>(?P<zero>0)?</(?:\w+:)?v>)?\s*</(?:\w+:)?c>"
+    rb"(?P<result><(?:\w+:)?v\s*/>|<(?:\w+:)?v>(?P<zero>0)?</(?:\w+:)?v>)?\s*</(?:\w+:)?c>"
 )
-_ESCAPED = re.compile(r"_x(00[01][0-9A-Fa-f])_")  # how a workbook holds control characters
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, ValueError, SyntaxError)
 
 _Merged = dict[int, list[tuple[int, int]]]  # by first row: each range's column and last row
+_SheetRow = tuple[int, list[SheetCell]]  # with its number
 
 
 class SheetChoice(NamedTuple):
@@ -47,18 +50,15 @@ class SheetChoice(NamedTuple):
 
 
 @contextmanager
-def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[str]:
-    """Yield the path of a temporary file in UTF-8, with commas between its cells."""
+def open_sheet(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[Sheet]:
+    """`decimal_mark` is for numbers that are keys."""
     with needing("excel", f"The workbook {path}"):
         import openpyxl
     # It warns of styles and rules that it would lose on saving. Threads cannot filter for a while.
     warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.")
 
     with tempfile.TemporaryDirectory(prefix="nnmint-") as folder:
-        with (
-            open(f"{folder}/book", "w+b") as book,
-            open(f"{folder}/ragged", "w+", encoding="utf-8", newline="") as ragged,
-        ):
+        with open(f"{folder}/book", "w+b") as book:
             with storage.failing_clearly("read", path), storage.open_file(path) as stored:
                 shutil.copyfileobj(stored, book, _CHUNK_BYTES)  # zipfile reads in small pieces
             try:
@@ -70,7 +70,7 @@ def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[
                 with closing(workbook):
                     sheet = _chosen(workbook.worksheets, choice, path)
                     merged = _survey(sheet, awaits_calculation, path)
-                    width = _write_rows(sheet, merged, ragged, decimal_mark, path)
+                    table = _stored(_rows(sheet, merged, decimal_mark, path), folder, path)
             except InputError:
                 raise
             except (*_DAMAGE, TypeError) as error:
@@ -78,11 +78,7 @@ def sheet_as_csv(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[
                     f"{path} is not a workbook that can be read "
                     f"({' '.join(str(error).split())[:200]}).\nOpen it and save it again as .xlsx."
                 ) from None
-            ragged.seek(0)
-            with open(f"{folder}/sheet", "w", encoding="utf-8", newline="") as text:
-                rows = (row and row + [""] * (width - len(row)) for row in csv.reader(ragged))
-                csv.writer(text).writerows(rows)
-        yield f"{folder}/sheet"
+        yield table
 
 
 def _require_workbook(book: IO[bytes], path: str) -> None:
@@ -131,40 +127,81 @@ def _may_be_table(sheet: Any, columns: Collection[str]) -> bool:
     return False
 
 
-def _write_rows(sheet: Any, merged: _Merged, file: IO[str], decimal_mark: str, path: str) -> int:
-    """Write each row up to its last value, and return the most cells that one has."""
-    writer, width, filled = csv.writer(file), 0, 0
-    open_ranges: dict[int, tuple[int, str]] = {}  # by column: the last row, and the text
+def _rows(sheet: Any, merged: _Merged, decimal_mark: str, path: str) -> Iterator[_SheetRow]:
+    """Yield each row that holds something, up to its last value."""
+    width = filled = 0
+    open_ranges: dict[int, tuple[int, SheetCell]] = {}  # by column: the last row, and the cell
     sheet.reset_dimensions()
     for number, row in enumerate(sheet.iter_rows(), 1):
-        texts = [_text(cell, decimal_mark) for cell in row]
+        cells = [sheet_cell(cell, decimal_mark) for cell in row]
         open_ranges = {place: one for place, one in open_ranges.items() if one[0] >= number}
         for place, last in merged.get(number, ()):
-            open_ranges[place] = last, texts[place] if place < len(texts) else ""
+            open_ranges[place] = last, cells[place] if place < len(cells) else EMPTY
         # A label that stands beside several rows is that of each. Without it they would be sums.
-        if any(texts):
-            for place, (_, text) in open_ranges.items():
-                texts += [""] * (place + 1 - len(texts))
-                texts[place] = text
-        while texts and not texts[-1]:
-            texts.pop()
-        width, filled = max(width, len(texts)), filled + bool(texts)
+        if any(cell.label for cell in cells):
+            for place, (_, cell) in open_ranges.items():
+                cells += [EMPTY] * (place + 1 - len(cells))
+                cells[place] = cell
+        while cells and cells[-1] is EMPTY:
+            cells.pop()
+        width, filled = max(width, len(cells)), filled + bool(cells)
         if width * filled > MAX_CELLS:
             raise InputError(
                 f"The sheet '{sheet.title}' of {path} spans over {MAX_CELLS:,} cells, which is the "
                 "limit.\nClear what lies beside the table, or give it as CSV or Parquet."
             )
-        writer.writerow(texts)
-    return width
+        if cells:
+            yield number, cells
+
+
+def _stored(rows: Iterator[_SheetRow], folder: str, path: str) -> Sheet:
+    """Keep the rows in `folder`: they are read several times, and may not fit in memory."""
+    files: list[Path] = []
+    first: dict[int, list[str]] = {}
+    pending: dict[int, list[SheetCell]] = {}
+    width = 0
+
+    def store() -> None:
+        files.append(Path(folder, f"block-{len(files)}"))
+        files[-1].write_bytes(pickle.dumps(Block.of(pending)))
+        pending.clear()
+
+    for number, cells in rows:
+        width = max(width, len(cells))
+        if (len(pending) + 1) * width > _BLOCK_CELLS and pending:
+            store()
+        pending[number] = cells
+        if number <= SAMPLED_LINES:
+            first[number] = [cell.label or "" for cell in cells]
+    if pending:
+        store()
+
+    def blocks() -> Iterator[Block]:
+        for file in files:
+            yield from pickle.loads(file.read_bytes()).widened(width, _BLOCK_CELLS)
+
+    first_rows = [Row(n, n, (*row, *[""] * (width - len(row)))) for n, row in first.items()]
+    return Sheet(path, width, first_rows, blocks)
 
 
 def _awaits_calculation(book: IO[bytes]) -> bool:
-    """Programs that cannot calculate ask Excel to, and some store 0 as each formula's result."""
+    """Programs that cannot calculate leave that to Excel, and some store 0 as each result."""
+    archive = zipfile.ZipFile(book)
     with suppress(KeyError):
-        return bool(
-            re.search(rb'fullCalcOnLoad="(1|true)"', zipfile.ZipFile(book).read("xl/workbook.xml"))
-        )
+        settings = archive.read("xl/workbook.xml")
+        # In manual mode they do not even ask. Excel itself stores the order in which it calculated.
+        is_manual = re.search(rb'calcOnSave="(0|false)"', settings)
+        if is_manual and "xl/calcChain.xml" not in archive.namelist():
+            return True
+        return bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
     return False
+
+
+def _lacks_result(cell: re.Match[bytes], awaits_calculation: bool) -> bool:
+    if cell["zero"]:
+        return awaits_calculation
+    is_empty_text = cell["result"] and b't="str"' in (cell["attributes"] or b"")
+    return not is_empty_text
 
 
 def _survey(sheet: Any, awaits_calculation: bool, path: str) -> _Merged:
@@ -177,31 +214,15 @@ def _survey(sheet: Any, awaits_calculation: bool, path: str) -> _Merged:
             text = text[-_OVERLAP_BYTES:] + chunk
             ranges.update(_MERGED.findall(text) if b"mergeCell" in text else ())
             cells = _UNCALCULATED.finditer(text) if _FORMULA.search(text) else ()
-            for cell in (cell for cell in cells if awaits_calculation or not cell["zero"]):
+            for cell in (cell for cell in cells if _lacks_result(cell, awaits_calculation)):
+                named = re.search(rb'\br="(\w+)"', cell["attributes"] or b"")
                 raise InputError(
-                    f"{path}, cell {cell[1].decode()} of '{sheet.title}': the formula has no "
-                    "stored result.\nOpen the workbook in a spreadsheet program, and save it."
+                    f"{path}, {f'cell {named[1].decode()}' if named else 'a cell'} of "
+                    f"'{sheet.title}': the formula has no stored result.\n"
+                    "Open the workbook in a spreadsheet program, recalculate it, and save it."
                 )
     merged = defaultdict(list)
     for first_column, first_row, _, last_row in (range_boundaries(r.decode()) for r in ranges):
         if last_row > first_row:
             merged[first_row].append((first_column - 1, last_row))
     return merged
-
-
-def _text(cell: Any, decimal_mark: str) -> str:
-    value = cell.value
-    if value is None or isinstance(value, str):
-        return _ESCAPED.sub(lambda code: chr(int(code[1], 16)), value or "")
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, int) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 2**63
-    ):
-        shown = cell.number_format or ""  # the store 7 may be shown as 007
-        return f"{int(value):0{len(shown) if not shown.strip('0') else 1}}"
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal_mark)
-    if isinstance(value, datetime):
-        return value.date().isoformat() if value.time() == time.min else value.isoformat(" ")
-    return value.isoformat() if isinstance(value, date | time) else str(value)

@@ -1,8 +1,9 @@
 """Workers copy CSV files, workbooks and wide tables to plain Parquet, once."""
 
+import json
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import BinaryIO
 
 import pyarrow as pa
@@ -10,14 +11,23 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import Header, KnownColumns, find_header, preview_csv, read_csv, retyped
-from nnmint_dask._io.excel.reading import SheetChoice, sheet_as_csv
+from nnmint_dask._io.excel.reading import SheetChoice, open_sheet
+from nnmint_dask._io.excel.table import Sheet
 from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
+from nnmint_dask._io.files.leftovers import (
+    earlier_results,
+    warn_of_error_values,
+    without_earlier_results,
+)
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.parquet.file import open_parquet
+from nnmint_dask._io.parquet.footer import WARNINGS
+from nnmint_dask._io.parquet.lost_types import with_lost_types
 from nnmint_dask._io.source import BATCH_ROWS
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions
 from nnmint_dask._storage import storage
+from nnmint_dask._warnings import collecting, merged
 
 COPY_MEMORY = 400 * 2**20
 _WIDE_CELLS = 2**22  # read from Parquet at once
@@ -25,28 +35,40 @@ _WIDE_CELLS = 2**22  # read from Parquet at once
 
 @dataclass(frozen=True)
 class CsvText:
-    """A CSV file, or a workbook's sheet as one."""
+    """A CSV file, or a workbook's sheet, whose text is read by the same rules."""
 
-    open_file: Callable[[], BinaryIO]
+    source: Callable[[], BinaryIO] | Sheet
     name: str
     options: ReadOptions
 
     def _header(self, columns: KnownColumns) -> Header:
-        return find_header(self.open_file, self.name, columns, self.options)
+        if isinstance(self.source, Sheet):
+            return self.source.header(columns)
+        return find_header(self.source, self.name, columns, self.options)
+
+    def _rows(self, header: Header, columns: KnownColumns, typed: bool) -> pa.RecordBatchReader:
+        if isinstance(self.source, Sheet):
+            return self.source.read(header, columns, self.options, typed)
+        return read_csv(header, columns, self.options)
 
     def read(self, columns: KnownColumns) -> pa.RecordBatchReader:
-        return read_csv(self._header(columns), columns, self.options)
+        """Columns without a role are text."""
+        return self._rows(self._header(columns), columns, typed=False)
 
     def preview(self, columns: KnownColumns) -> pa.Table:
-        return preview_csv(self._header(columns))
+        head = preview_csv(self._header(columns))
+        return head.drop_columns(earlier_results(head.column_names, head.column_names, columns))
 
-    def read_long(self, columns: KnownColumns) -> pa.RecordBatchReader:
-        """Read it, with a row for each cell if it is wide."""
+    def read_long(self, columns: KnownColumns, is_input: bool) -> pa.RecordBatchReader:
+        """Read it, with a row for each cell if it is wide. An input loses its earlier results."""
         header, date_format = self._header(columns), self.options.date_format
         line = header.dialect.header_line
         if wide := find_wide(header.names, columns, date_format, self.name, line):
             columns = replace(columns, numbers=(*columns.numbers, *wide.headings))
-        return _melted(read_csv(header, columns, self.options), wide, self.name)
+        rows = self._rows(header, columns, typed=True)
+        if is_input:
+            rows = without_earlier_results(rows, columns, self.name)
+        return _melted(rows, wide, self.name)
 
 
 @contextmanager
@@ -59,12 +81,8 @@ def csv_text(
             yield CsvText(lambda: storage.open_file(file.path), file.path, options)
             return
         choice = SheetChoice(options.sheet, needs_sheet, known)
-        with sheet_as_csv(file.path, choice, options.decimal or ".") as path:
-            yield CsvText(
-                lambda: pa.OSFile(path),
-                file.path,
-                replace(options, encoding="utf-8", delimiter=","),
-            )
+        with open_sheet(file.path, choice, options.decimal or ".") as sheet:
+            yield CsvText(sheet, file.path, options)
 
 
 def is_wide_parquet(file: SourceFile, columns: KnownColumns, options: ReadOptions) -> bool:
@@ -81,23 +99,26 @@ def copy_as_parquet(
     target: str,
     columns: KnownColumns,
     options: ReadOptions,
-    needs_sheet: bool,
+    is_input: bool,
     model: pa.Schema,
 ) -> pa.Schema | InputError:
     """Copy a file, in the types of `model` where it has the column. A fault is returned."""
     if columns.time in file.partition:
         columns = replace(columns, cells=None)
     try:
-        with _long_rows(file, columns, options, needs_sheet) as rows:
+        with collecting() as noticed, _long_rows(file, columns, options, is_input) as rows:
             reader = retyped(rows, model, file.path)
             with storage.creating(target) as sink, pq.ParquetWriter(sink, reader.schema) as writer:
                 pending: list[pa.RecordBatch] = []
                 for batch in reader:
+                    warn_of_error_values(batch, columns, file.path)
                     pending.append(batch)
                     if sum(map(len, pending)) >= BATCH_ROWS // 2:
                         writer.write_table(pa.Table.from_batches(pending))
                         pending = []
                 writer.write_table(pa.Table.from_batches(pending, reader.schema))
+                once = merged(set(noticed))  # each batch may have noticed the same
+                writer.add_key_value_metadata({WARNINGS: json.dumps(list(map(asdict, once)))})
     except InputError as error:
         return error
     file.require_unchanged()
@@ -106,14 +127,14 @@ def copy_as_parquet(
 
 @contextmanager
 def _long_rows(
-    file: SourceFile, columns: KnownColumns, options: ReadOptions, needs_sheet: bool
+    file: SourceFile, columns: KnownColumns, options: ReadOptions, is_input: bool
 ) -> Iterator[pa.RecordBatchReader]:
     if is_spreadsheet(file.path):
-        with csv_text(file, columns.known, options, needs_sheet) as text:
-            yield text.read_long(columns)
+        with csv_text(file, columns.known, options, is_input) as text:
+            yield text.read_long(columns, is_input)
         return
     with open_parquet(file, file.path) as parquet:
-        schema = parquet.schema_arrow
+        schema = with_lost_types(parquet.schema_arrow, parquet)
         batches = parquet.iter_batches(max(_WIDE_CELLS // len(schema), 1), use_threads=False)
         wide = find_wide(schema.names, columns, options.date_format, file.path)
         yield _melted(pa.RecordBatchReader.from_batches(schema, batches), wide, file.path)

@@ -18,7 +18,7 @@ from nnmint_dask._io.where.matching import EVERY_ROW, Where
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import is_text
-from nnmint_dask._warnings import warn
+from nnmint_dask._warnings import pass_on, warn
 
 _CODED_BYTES = 4.0  # a column that takes fewer per row in its files repeats its values
 # An index without a name, as pandas and Dask store it, and as it is read from CSV.
@@ -55,6 +55,7 @@ def open_dataset(
             errors.append(result)
         elif result.fragments:
             footers.append(result)
+            pass_on(result.warnings)
     if not footers and not errors and where.comparisons:
         raise where.no_match(root)
     if not footers:

@@ -1,7 +1,8 @@
 """What the footer of one Parquet file tells: its columns, and how to cut it into fragments."""
 
+import json
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +14,12 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.parquet.file import open_parquet, schema_of
 from nnmint_dask._io.parquet.fragments import ParquetFragment
+from nnmint_dask._io.parquet.lost_types import with_lost_types
 from nnmint_dask._io.where.matching import EVERY_ROW, Range, Where
 from nnmint_dask._tables.identity.text import as_text
+from nnmint_dask._warnings import RunWarning, from_records
+
+WARNINGS = b"nnmint.warnings"  # in the footer of a copy: what the task that made it noticed
 
 _SMALL_FRAGMENT = 2**17  # neighbouring row groups are read together up to this many rows
 _DELTA_TEXT = frozenset({"DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"})
@@ -28,6 +33,7 @@ class Footer:
     fragments: list[ParquetFragment]
     column_bytes: Counter[str]
     partitions: tuple[str, ...]
+    warnings: Sequence[RunWarning] = ()
 
 
 def read_footer(
@@ -39,7 +45,7 @@ def read_footer(
 ) -> Footer:
     """Cut a file into fragments, and tell from its statistics which columns hold anything."""
     with open_parquet(file, path) as parquet:
-        schema, metadata = schema_of(parquet), parquet.metadata
+        schema, metadata = with_lost_types(schema_of(parquet), parquet), parquet.metadata
         leaves = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
     file = file.with_columns_from(root, set(labels) - {*schema.names, *file.partition})
     if len(set(schema.names)) < len(schema.names):
@@ -70,9 +76,9 @@ def read_footer(
         fragments.append(ParquetFragment(file, rows, path, range(first, number + 1), delta))
     typed = [f if f.name in filled else pa.field(f.name, pa.null()) for f in schema]
     partitions = tuple(name for name in file.partition if name not in disagreeing)
-    return Footer(
-        file, pa.schema(typed, schema.metadata), schema, fragments, column_bytes, partitions
-    )
+    warnings = from_records(json.loads((metadata.metadata or {}).get(WARNINGS, "[]")))
+    held = pa.schema(typed, schema.metadata)
+    return Footer(file, held, schema, fragments, column_bytes, partitions, warnings)
 
 
 def _range(

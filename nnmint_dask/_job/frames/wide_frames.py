@@ -48,7 +48,7 @@ def melted(
         return _melted_series(frame, options, options.value[0], _WHERE)
     if (wide := find_wide(names, known_columns(options), date_format, _WHERE)) is None:
         return None
-    return _melted(arrow_table(frame, {*options.columns, *wide.headings}, _WHERE), wide, _WHERE)
+    return _melted(arrow_table(frame, {*options.columns, *wide.columns}, _WHERE), wide, _WHERE)
 
 
 def long_companion(given: Any, options: TableOptions, value: str, where: str) -> Any:
