@@ -21,6 +21,8 @@ _SECRETS = (
 _SIGNATURE = re.compile(r"(?i)\b(sig|AccountKey|SharedAccessSignature)=[^\s&;'\"]+")
 _CLIENTS = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure")
 _REFUSED = (400, 401, 403, 404)
+# gcsfs raises these as a bare OSError or ValueError.
+_REFUSED_IN_WORDS = ("Forbidden: ", "Bad Request: ", "Bucket is requester pays")
 _LASTING = (FileNotFoundError, PermissionError, NotADirectoryError, IsADirectoryError)
 
 
@@ -40,19 +42,21 @@ def failing_clearly(action: str, path: str) -> Iterator[None]:
         raise
     except Exception as error:
         client = type(error).__module__.partition(".")[0]
-        if not isinstance(error, OSError) and client not in _CLIENTS:
+        is_refused = str(error).startswith(_REFUSED_IN_WORDS)
+        if not (isinstance(error, OSError) or client in _CLIENTS or is_refused):
             raise
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
         if isinstance(error, FileNotFoundError):
             reason = "it does not exist"
-        reason = without_secrets(reason.strip().splitlines()[0] if client == "azure" else reason)
+        lines = reason.strip().splitlines()
+        reason = without_secrets(lines[0] if client == "azure" else ": ".join(lines))
         is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = "\nFree some space and run again: finished work is kept." if is_full else ""
         is_setting = getattr(error, "errno", None) in (errno.EROFS, errno.ENAMETOOLONG) or any(
             word in type(error).__name__
             for word in ("Credential", "Profile", "Validation", "Authentication")
         )
-        is_refused = client in ("azure", "gcsfs") and any(
+        is_refused |= client in ("azure", "gcsfs") and any(
             getattr(error, name, None) in _REFUSED for name in ("status_code", "code")
         )
         lasting = is_full or is_setting or is_refused or isinstance(error, _LASTING)

@@ -1,17 +1,20 @@
 """The promises of storage, against each cloud's emulator on loopback."""
 
+import json
 import logging
 import multiprocessing
 import os
 import sys
+import threading
 from collections import Counter
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
 from nnmint_dask._publish.lease import Lease
-from nnmint_dask._storage import storage
+from nnmint_dask._storage import failures, storage
 from tests.emulators import AZURE_ACCOUNT, AZURE_KEY
 from tests.faults.buckets import assert_no_credentials, download, upload
 from tests.faults.night import (
@@ -210,6 +213,33 @@ def test_a_wrong_azure_key_is_a_clear_error(azure, night, monkeypatch):
     assert refused.exit_code == 1
     assert refused.stderr.startswith(f"error: Cannot look at {azure.root}/input: ")
     assert "d3Jvbmc=" not in refused.stderr
+
+
+@pytest.mark.parametrize(
+    ("status", "reason"),
+    [(403, "no access"), (400, "invalid bucket name"), (400, "requester pays")],
+)
+def test_a_refusal_by_google_is_one_clear_error(night, monkeypatch, status, reason):
+    class Refusing(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps({"error": {"code": status, "message": reason}}).encode())
+
+        def log_message(self, *_):
+            pass
+
+    monkeypatch.setattr(failures, "RETRY_PAUSES", ["a pause would fail"])
+    with HTTPServer(("127.0.0.1", 0), Refusing) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"127.0.0.1:{server.server_port}")
+        monkeypatch.setenv("GCSFS_DEFAULT_PROJECT", "dummy-project")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        refused = nnmint("reconcile", "gs://bucket/in", night.output, *FLAGS)
+        server.shutdown()
+    [line] = refused.stderr.splitlines()
+    assert line.startswith("error: Cannot look at gs://bucket/in: ")
+    assert reason in line
 
 
 def test_an_azure_path_needs_an_account(night, monkeypatch):
