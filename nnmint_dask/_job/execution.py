@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from nnmint_dask._errors import ConvergenceError, InputError, NnmintError
+from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._job.task import (
     PartInputs,
     TableSettings,
@@ -23,6 +24,7 @@ from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.reconcile import Failure
+from nnmint_dask._tables.stretch_rows import MAX_GRID
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collected, pass_on, refuse, warn
 
@@ -122,6 +124,20 @@ def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int
     at_once = min(-(-len(runs) // len(threads)), max(allowance // largest.memory, 1))
     share = max(min(threads) // at_once, 1)
     return next(n for n in range(share, 0, -1) if n == 1 or at_once * largest.peak(n) <= allowance)
+
+
+def require_within_limits(plan: Plan) -> None:
+    """Foresee, for a dry run, what a task would refuse once it had counted exactly."""
+    for noun, counts, limit in (
+        ("values" if plan.options.period else "series", plan.problems.values, MAX_SERIES),
+        ("periods × series", plan.problems.grid, MAX_GRID),
+    ):
+        if counts.max() > limit and (obstacle := plan.options.obstacle_to_sharding):
+            raise InputError(
+                f"A problem in {plan.locations.dataset.root} has about {counts.max():,} {noun}, "
+                f"and the limit is {limit:,}.\nIt cannot be sharded with {obstacle}. "
+                f"Split the hierarchy with {spell('group')}."
+            )
 
 
 def require_room(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from nnmint_dask._io.opening import Sources
-from nnmint_dask._job.execution import Execution, execute
+from nnmint_dask._job.execution import Execution, execute, require_within_limits
 from nnmint_dask._job.reports import report_of
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._job.task import TaskSettings
@@ -24,6 +24,8 @@ class Reconciliation(Work):
 
     def plan(self, scratch: str, choose_part_rows: Callable[[int], int]) -> int:
         plan = make_plan(self._job, self._sources, self._runner, scratch, choose_part_rows)
+        if self._job.handling.dry_run:
+            require_within_limits(plan)
         self._plan, self._sharded = plan_shards(plan, self._job.handling.shard_by, self._runner)
         shape, is_delta = plan.locations.dataset.shape, self._job.handling.format == "delta"
         self._delta_shape = delta_shape(shape, plan.options.added_columns) if is_delta else None

@@ -67,7 +67,8 @@ def pack(locations: Locations, joined: Problems, limit: int, left_out: Flags) ->
     between its horizons if it exceeds `limit`. A problem is never cut.
     """
     n_groups = len(locations.groups)
-    weight = np.maximum(joined.rows, limit // _MAX_PART_PROBLEMS)  # a problem costs, however small
+    weight = np.maximum(joined.rows, joined.values)  # hidden cells count
+    weight = np.maximum(weight, limit // _MAX_PART_PROBLEMS)  # a problem costs, however small
     sizes = np.bincount(joined.group_of, weight, n_groups).astype(np.int64).tolist()
     cuts = _starts_new_files(locations)
 
