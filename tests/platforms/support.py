@@ -1,10 +1,12 @@
 """Small forecasts whose answers are known, and tables to keep them in."""
 
+import json
 from datetime import date, timedelta
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from deltalake import DeltaTable
 from pyiceberg.catalog.sql import SqlCatalog
 
 from nnmint_dask import reconcile_dataset
@@ -16,6 +18,16 @@ FLAGS = ("--keys", "item", "--weights", "ols")
 ANSWERS = {(10, 3, 4): [9, 4, 5], (2, 8, 0): [5, 5, 0], (9, 0, 0): [6, 3, 3]}
 FIRST, SECOND, THIRD = ANSWERS
 MONDAY = date(2027, 1, 4)
+_SIZE = pa.struct([pa.field("in cm", pa.int64(), nullable=False)])
+# Three rows of structs, within every type that can hold one.
+NESTED = {
+    "about": pa.array(
+        [{"my field": "x", "size": {"in cm": 1}}, None, {"my field": None, "size": None}],
+        pa.struct([("my field", pa.string()), ("size", _SIZE)]),
+    ),
+    "sizes": pa.array([[{"in cm": 2}, {"in cm": 3}], [], None], pa.list_(_SIZE)),
+    "by name": pa.array([None, [("a", {"in cm": 4})], []], pa.map_(pa.string(), _SIZE)),
+}
 
 
 def night(base, day=0, **constants):
@@ -42,6 +54,21 @@ def assert_as_its_export(table, export, folder, by, **options):
     ours, expected = (read_sorted(folder / name, by) for name in ("of table", "of export"))
     assert len(ours) == len(export)
     pd.testing.assert_frame_equal(ours, expected, check_exact=True, check_dtype=False)
+
+
+def log_entries(path, version=0):
+    lines = (path / f"_delta_log/{version:020}.json").read_text().splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def commit(path, *actions):
+    """Add to the log what Spark can write, and deltalake cannot."""
+    version = DeltaTable(path).version() + 1
+    (path / f"_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
+
+
+def logged(path, kind, version=0):
+    return next(entry[kind] for entry in log_entries(path, version) if kind in entry)
 
 
 def iceberg_table(folder, schema, **properties):

@@ -7,6 +7,7 @@ import zlib
 from datetime import UTC, datetime
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, WriterProperties, write_deltalake
 from pyroaring import BitMap64
@@ -18,11 +19,14 @@ from tests.platforms.support import (
     FIRST,
     FLAGS,
     MONDAY,
+    NESTED,
     OLS,
     SECOND,
     THIRD,
     answers,
     assert_as_its_export,
+    commit,
+    logged,
     night,
     reconciled,
 )
@@ -34,21 +38,6 @@ BY = ["country", "ds", "item"]
 def exported(path):
     rows = pa.table(DeltaTable(path).scan().read_all())
     return rows.cast(pa.schema(DeltaTable(path).schema().to_arrow()))
-
-
-def log_entries(path, version=0):
-    lines = (path / f"_delta_log/{version:020}.json").read_text().splitlines()
-    return [json.loads(line) for line in lines]
-
-
-def commit(path, *actions):
-    """Add to the log what Spark can write, and deltalake cannot."""
-    version = DeltaTable(path).version() + 1
-    (path / f"_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
-
-
-def logged(path, kind):
-    return next(entry[kind] for entry in log_entries(path) if kind in entry)
 
 
 @pytest.mark.thorough
@@ -81,6 +70,14 @@ def test_a_table_that_keeps_changing_reads_as_its_export(tmp_path, partitions, m
         )
         DeltaTable(path).optimize.compact()
     check()
+
+
+@pytest.mark.parametrize("mapping", ["name", "id"])
+def test_structs_are_read_under_column_mapping(tmp_path, mapping):
+    rows = pa.table(night(FIRST).to_pydict() | NESTED)
+    write_deltalake(tmp_path / "table", rows, configuration={"delta.columnMapping.mode": mapping})
+    assert reconciled(tmp_path / "table", tmp_path / "out") == answers(FIRST)
+    assert pq.read_table(tmp_path / "out").select(rows.column_names).to_pylist() == rows.to_pylist()
 
 
 def test_a_renamed_column_is_found_under_its_old_name(tmp_path):

@@ -1,6 +1,7 @@
 """Iceberg tables as input."""
 
 import json
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -13,11 +14,12 @@ from pyiceberg.transforms import IdentityTransform
 from pyiceberg.typedef import Record
 from pyiceberg.types import DoubleType, StringType
 
-from nnmint_dask import InputError, reconcile_dataset
+from nnmint_dask import InputError, NnmintWarning, reconcile_dataset
 from tests.faults.buckets import upload
 from tests.platforms.support import (
     FIRST,
     MONDAY,
+    NESTED,
     OLS,
     SECOND,
     THIRD,
@@ -28,7 +30,9 @@ from tests.platforms.support import (
     reconciled,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:Delete operation did not match")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Delete operation did not match", "error::nnmint_dask.NnmintWarning"
+)
 
 
 def add_deletes(table, path, content):
@@ -110,12 +114,25 @@ def test_position_deletes_are_honoured(tmp_path):
     assert reconciled(tmp_path / "table", tmp_path / "out") == answers(FIRST, SECOND)
 
 
-def test_equality_deletes_and_renamed_inner_fields_are_refused_by_name(tmp_path):
-    rows = night(FIRST, about={"colour": "red"})
+def test_the_fields_of_structs_are_known_by_their_ids(tmp_path):
+    rows = pa.table(night(FIRST).to_pydict() | NESTED)
     table = iceberg_table(tmp_path / "table", rows.schema)
     table.append(rows)
-    table.update_schema().rename_column("about.colour", "color").commit()
-    with pytest.raises(InputError, match="renamed fields within 'about'"):
+    rows = table.scan().to_arrow()  # pyiceberg writes a null list as an empty one
+    assert reconciled(tmp_path / "table", tmp_path / "out") == answers(FIRST)
+    assert pq.read_table(tmp_path / "out").select(rows.column_names).to_pylist() == rows.to_pylist()
+    table.update_schema().rename_column(("about", "my field"), "note").commit()
+    reconcile_dataset(tmp_path / "table", tmp_path / "renamed", **OLS)
+    assert pq.read_table(tmp_path / "renamed")["about"][0]["note"].as_py() == "x"
+
+
+def test_equality_deletes_and_replaced_inner_fields_are_refused_by_name(tmp_path):
+    rows = night(FIRST, about={"size": 1, "colour": "red"})
+    table = iceberg_table(tmp_path / "table", rows.schema)
+    table.append(rows)
+    table.update_schema().delete_column("about.colour").commit()
+    table.update_schema().add_column(("about", "colour"), StringType()).commit()
+    with pytest.raises(InputError, match="dropped or moved fields within 'about'"):
         reconcile_dataset(tmp_path / "table", tmp_path / "out", **OLS)
     pq.write_table(pa.table({"item": ["A"]}), tmp_path / "d.parquet")
     add_deletes(table, tmp_path / "d.parquet", DataFileContent.EQUALITY_DELETES)
@@ -141,6 +158,60 @@ def test_a_metadata_file_pins_its_snapshot_which_is_recorded(tmp_path):
         reconcile_dataset(tmp_path / "table", tmp_path / "out", **OLS)
     current.with_name("version-hint.text").write_text(current.name)
     assert reconciled(tmp_path / "table", tmp_path / "out") == answers(SECOND)
+
+
+@pytest.mark.parametrize("commits", [1, 5])
+def test_a_table_that_is_made_again_is_not_taken_for_the_dropped_one(tmp_path, commits):
+    path, schema = tmp_path / "table", night(FIRST).schema
+    tidy = {
+        "write.metadata.delete-after-commit.enabled": "true",
+        "write.metadata.previous-versions-max": "1",
+    }
+    table = iceberg_table(path, schema, **tidy)
+    for day in range(3):
+        table.append(night(THIRD, day))
+    table.catalog.drop_table("shop.forecasts")
+    table = table.catalog.create_table("shop.forecasts", schema, f"file://{path}", properties=tidy)
+    for day in range(commits):
+        table.append(night(FIRST, day))
+    with pytest.raises(InputError, match="different table-uuids"):
+        reconcile_dataset(path, tmp_path / "out", **OLS)
+    assert reconciled(table.metadata_location, tmp_path / "out") == answers(FIRST) * commits
+
+
+@pytest.mark.parametrize("when", ["first", "later", "later, noted"])
+def test_metadata_that_is_kept_elsewhere_is_asked_for(tmp_path, when):
+    path, elsewhere = tmp_path / "table", {"write.metadata.path": f"file://{tmp_path}/elsewhere"}
+    table = iceberg_table(path, night(FIRST).schema, **elsewhere if when == "first" else {})
+    table.append(night(THIRD))
+    last = Path(table.metadata_location.removeprefix("file://"))
+    if when == "later":
+        for file in path.rglob("*"):
+            os.utime(file, (0, 0))
+    table.transaction().set_properties(elsewhere).commit_transaction()
+    if when == "later, noted":
+        shutil.copy(table.metadata_location.removeprefix("file://"), last)
+    table.overwrite(night(FIRST, 1))
+    with pytest.warns(NnmintWarning, match="Name the .metadata.json file"):
+        reconcile_dataset(path, tmp_path / "doubtful", **OLS)
+    assert reconciled(table.metadata_location, tmp_path / "out") == answers(FIRST)
+
+
+@pytest.mark.parametrize("start", ["12345678", "abcdef12"])
+def test_a_commit_that_was_never_given_its_number_is_passed_over(tmp_path, start):
+    table = iceberg_table(tmp_path / "table", night(FIRST).schema)
+    folder, written = tmp_path / "table/metadata", []
+    for base in (FIRST, SECOND):
+        table.overwrite(night(base))
+        written.append(Path(table.metadata_location.removeprefix("file://")).read_text())
+    for file in list(folder.glob("*.metadata.json")):
+        file.unlink()
+    (folder / "v1.metadata.json").write_text(written[0])
+    (folder / f"{start}-0000-4000-8000-000000000000.metadata.json").write_text(written[1])
+    with pytest.raises(InputError, match="not numbered"):
+        reconcile_dataset(tmp_path / "table", tmp_path / "out", **OLS)
+    (folder / "version-hint.text").write_text("1")
+    assert reconciled(tmp_path / "table", tmp_path / "out") == answers(FIRST)
 
 
 @pytest.mark.parametrize("transform", [None, IdentityTransform()], ids=str)

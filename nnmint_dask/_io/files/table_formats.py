@@ -7,6 +7,7 @@ from contextlib import suppress
 from nnmint_dask._errors import InputError, StorageError
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
+from nnmint_dask._warnings import warn
 
 # The folder of each format's log, and a file that it holds.
 _LOGS = {
@@ -14,6 +15,8 @@ _LOGS = {
     "an Iceberg": ("metadata", r"[^/]+\.metadata\.json(\.gz)?"),
     "a Hudi": (".hoodie", r"hoodie\.properties"),
 }
+# Iceberg's writers name a file by its partition, task and operation.
+_ICEBERG_FILE = re.compile(r"/\d{5}-\d+-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[^/]*\.parquet\Z")
 
 
 def refuse_tables(
@@ -37,6 +40,14 @@ def refuse_tables(
                     f"{root} ({role}) {relation} {kind} table{where}, whose files may hold rows "
                     f"that were deleted or overwritten.\n{remedy}"
                 )
+    if named := [file.path for file in parquet if _ICEBERG_FILE.search(file.path)]:
+        warn(
+            "iceberg-metadata",
+            f"Files in {role} are named like an Iceberg table's, and may hold deleted rows",
+            count=len(named),
+            example=named[0],
+            remedy="Name the .metadata.json file that the table's catalog gives as current.",
+        )
 
 
 def _logs_in(folders: set[str]) -> Iterator[storage.Entry]:

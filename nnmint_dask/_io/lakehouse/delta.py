@@ -9,6 +9,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._io.lakehouse.delta_log import load_table, path_of, using_log
 from nnmint_dask._io.lakehouse.snapshot import Column, DataFile, SnapshotSource, unsupported
+from nnmint_dask._io.lakehouse.structs import inner_fields
 from nnmint_dask._io.where.matching import Range, Where
 
 # Those that change nothing about a data file, and those that are honoured here.
@@ -37,11 +38,16 @@ def _columns(table: Any, root: str) -> list[Column]:
     for about, field in zip(schema.fields, pa.schema(schema.to_arrow()), strict=True):
         if about.type.type == "variant":
             raise unsupported(root, f"has the variant column '{field.name}'")
-        mapped = about.metadata if mode != "none" else {}
-        number = int(mapped["delta.columnMapping.id"]) if mode == "id" else None
-        stored = mapped.get("delta.columnMapping.physicalName", field.name)
-        columns.append(Column(pa.field(field.name, field.type), number, (stored,)))
+        inner = tuple(_column(own, mode) for own in inner_fields(field.type))
+        columns.append(_column(field, mode, inner))
     return columns
+
+
+def _column(field: pa.Field, mode: str, inner: tuple[Column, ...] = ()) -> Column:
+    mapped = (field.metadata or {}) if mode != "none" else {}
+    number = int(mapped[b"delta.columnMapping.id"]) if mode == "id" else None
+    stored = mapped.get(b"delta.columnMapping.physicalName", field.name.encode()).decode()
+    return Column(pa.field(field.name, field.type), number, (stored,), inner)
 
 
 def _files(

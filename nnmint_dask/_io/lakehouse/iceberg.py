@@ -1,9 +1,8 @@
 """The current snapshot of an Iceberg table. This module needs pyiceberg."""
 
-import gzip
 import io
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,15 @@ from pyiceberg.transforms import IdentityTransform
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, NnmintError
-from nnmint_dask._io.lakehouse.snapshot import Column, DataFile, SnapshotSource, unsupported
+from nnmint_dask._io.lakehouse.iceberg_metadata import read_metadata
+from nnmint_dask._io.lakehouse.snapshot import (
+    FIELD_ID,
+    Column,
+    DataFile,
+    SnapshotSource,
+    unsupported,
+)
+from nnmint_dask._io.lakehouse.structs import inner_fields
 from nnmint_dask._io.where.matching import Range, Where
 from nnmint_dask._storage import storage
 
@@ -69,9 +76,7 @@ def _resolved(location: str) -> str:
 def open_iceberg(metadata_file: str, where: Where) -> SnapshotSource:
     root = metadata_file.rpartition("/")[0].removesuffix("/metadata")
     try:
-        content = storage.read(metadata_file)
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        metadata = TableMetadataUtil.parse_raw(content.decode())
+        metadata = TableMetadataUtil.parse_raw(read_metadata(metadata_file))
         snapshot = metadata.current_snapshot()
         is_inside = snapshot is None or snapshot.manifest_list.startswith(
             f"{metadata.location.rstrip('/')}/metadata/"
@@ -105,15 +110,24 @@ def open_iceberg(metadata_file: str, where: Where) -> SnapshotSource:
 
 def _columns(table: StaticTable) -> list[Column]:
     # Files that were added as they are have no ids. The table then notes their names.
-    names = {field.field_id: tuple(field.names) for field in table.name_mapping() or ()}
+    names = dict(_mapped_names(table.name_mapping() or ()))
     columns = []
     for field in table.schema().fields:
         kind = schema_to_pyarrow(field.field_type, include_field_ids=False)
         kind = pa.string() if kind == pa.large_string() else kind
-        columns.append(
-            Column(pa.field(field.name, kind), field.field_id, names.get(field.field_id, ()))
+        inner = tuple(
+            Column(own, number := int(own.metadata[FIELD_ID]), names.get(number, (own.name,)))
+            for own in inner_fields(schema_to_pyarrow(field.field_type))
         )
+        stored = names.get(field.field_id, ())
+        columns.append(Column(pa.field(field.name, kind), field.field_id, stored, inner))
     return columns
+
+
+def _mapped_names(mapping: Iterable[Any]) -> Iterator[tuple[int, tuple[str, ...]]]:
+    for field in mapping:
+        yield field.field_id, tuple(field.names)
+        yield from _mapped_names(field.fields)
 
 
 def _identity_partition(table: StaticTable, task: FileScanTask) -> dict[int, Any]:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.listing import SourceFile, digest
+from nnmint_dask._io.lakehouse.structs import RenamingFragment, inner_fields
 from nnmint_dask._io.parquet.dataset import assemble
 from nnmint_dask._io.parquet.footer import Footer, read_footer
 from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
@@ -22,7 +23,7 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 
-_FIELD_ID = b"PARQUET:field_id"
+FIELD_ID = b"PARQUET:field_id"
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Column:
     field: pa.Field
     id: int | None  # it outranks `stored_names` in a file that has ids
     stored_names: tuple[str, ...]
+    inner: tuple["Column", ...] = ()  # one for each of its `inner_fields`
 
 
 @dataclass(frozen=True)
@@ -110,20 +112,27 @@ class SnapshotSource(Source):
         return assemble(self.name, schema, schema, (), footers)
 
     def _as_table_has_it(self, footer: Footer, file: DataFile) -> Footer:
-        stored_as, constants = {}, dict(file.partition)
-        for column, stored in zip(self._columns, self._stored(footer), strict=True):
+        columns, fields = self._columns, list(footer.declared)
+        if not _ids_of(fields) and not any(column.stored_names for column in columns):
+            raise unsupported(self.name, f"has a file without column ids ({footer.file.path})")
+        stored_as, inner_names, constants = {}, {}, dict(file.partition)
+        for column, stored in zip(columns, _stored(columns, fields), strict=True):
             name = column.field.name
             if name in constants:
                 continue
             if stored is None:
                 constants[name] = file.defaults.get(name, pa.scalar(None))
-            elif _inner_names(stored.type) != _inner_names(column.field.type):
-                raise unsupported(self.name, f"has added or renamed fields within '{name}'")
-            else:
-                stored_as[name] = stored.name
+                continue
+            if not _has_same_fields(column, inner := inner_fields(stored.type)):
+                raise unsupported(self.name, f"has added, dropped or moved fields within '{name}'")
+            stored_as[name] = stored.name
+            if (names := [f.name for f in inner]) != [c.field.name for c in column.inner]:
+                inner_names[name] = names
         fragments, first = [], 0
         for fragment in footer.fragments:
             own = replace(fragment, constants=constants, stored_as=stored_as)
+            if inner_names:
+                own = RenamingFragment(**vars(own), inner_names=inner_names)
             if file.deleted is not None:
                 start, end = np.searchsorted(file.deleted, [first, first + fragment.rows])
                 own = replace(
@@ -134,27 +143,25 @@ class SnapshotSource(Source):
         column_bytes = Counter({name: footer.column_bytes[s] for name, s in stored_as.items()})
         return replace(footer, fragments=fragments, column_bytes=column_bytes)
 
-    def _stored(self, footer: Footer) -> list[pa.Field | None]:
-        """Return the file's field for each of the table's columns."""
-        fields = footer.declared
-        by_id = {int(f.metadata[_FIELD_ID]): f for f in fields if _FIELD_ID in (f.metadata or {})}
-        by_name = {f.name.casefold(): f for f in fields} | {f.name: f for f in fields}
-        if not by_id and not any(column.stored_names for column in self._columns):
-            raise unsupported(self.name, f"has a file without column ids ({footer.file.path})")
 
-        def find(column: Column) -> pa.Field | None:
-            if by_id and column.id is not None:
-                return by_id.get(column.id)
-            names = (*column.stored_names, *map(str.casefold, column.stored_names))
-            return next((by_name[name] for name in names if name in by_name), None)
-
-        return list(map(find, self._columns))
+def _ids_of(fields: Iterable[pa.Field]) -> dict[int, pa.Field]:
+    return {int(f.metadata[FIELD_ID]): f for f in fields if FIELD_ID in (f.metadata or {})}
 
 
-def _inner_names(kind: pa.DataType) -> list[str]:
-    """Return the names of the fields of structs, at any depth."""
-    fields = [kind.field(k) for k in range(kind.num_fields)]
-    if pa.types.is_map(kind):
-        return _inner_names(kind.key_type) + _inner_names(kind.item_type)
-    own = [field.name for field in fields] if pa.types.is_struct(kind) else []
-    return own + [name for field in fields for name in _inner_names(field.type)]
+def _stored(columns: Sequence[Column], fields: Sequence[pa.Field]) -> list[pa.Field | None]:
+    """Return the file's field for each of the table's columns."""
+    by_id = _ids_of(fields)
+    by_name = {f.name.casefold(): f for f in fields} | {f.name: f for f in fields}
+
+    def find(column: Column) -> pa.Field | None:
+        if by_id and column.id is not None:
+            return by_id.get(column.id)
+        names = (*column.stored_names, *map(str.casefold, column.stored_names))
+        return next((by_name[name] for name in names if name in by_name), None)
+
+    return list(map(find, columns))
+
+
+def _has_same_fields(column: Column, inner: Sequence[pa.Field]) -> bool:
+    pairs = zip(column.inner, inner, strict=False)
+    return len(column.inner) == len(inner) and all(_stored([c], [f])[0] for c, f in pairs)
