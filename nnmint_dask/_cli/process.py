@@ -2,9 +2,12 @@
 
 import gc
 import os
+import threading
 
 from nnmint_dask._allocator import tune_this_process
 from nnmint_dask._cli import main
+
+_EXIT_SECONDS = 2.0
 
 
 def run() -> None:
@@ -15,5 +18,12 @@ def run() -> None:
     gc.set_threshold(100_000, 20, 20)
     try:
         main(prog_name="nnmint")
+    except SystemExit as end:
+        if isinstance(end.code, int) and end.code > 128:
+            # After a signal, the interpreter would wait for the threads of abandoned tasks.
+            deadline = threading.Timer(_EXIT_SECONDS, os._exit, [end.code])
+            deadline.daemon = True
+            deadline.start()
+        raise
     finally:
         gc.freeze()  # spares the interpreter a last collection

@@ -4,7 +4,7 @@ import tempfile
 import time
 import uuid
 from contextlib import AbstractContextManager, suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 
 from nnmint_dask._errors import NnmintError, StorageError
@@ -25,17 +25,25 @@ from nnmint_dask._job.work import Work
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job, input_fingerprint
 from nnmint_dask._plan.packing import part_rows
-from nnmint_dask._publish import staging
+from nnmint_dask._publish import delta, staging
 from nnmint_dask._publish.contents import Contents, part_name
+from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import Manifest, OutputFile
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._runtime.tasks import Runner, interrupted
 from nnmint_dask._spelling import spell
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collected, collecting, pass_on, refuse
+
+
+@dataclass
+class Unpublished:
+    """A job's lease until it begins to publish. Withdrawing it abandons the job."""
+
+    lease: Lease | None = None
 
 
 def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextManager[Runner]:
@@ -45,13 +53,13 @@ def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextM
 
 
 @collecting()
-def run_job(job: FileJob, runner: Runner) -> RunReport:
+def run_job(job: FileJob, runner: Runner, unpublished: Unpublished | None = None) -> RunReport:
     """Plan, stage, publish and export, unless the output is finished already.
 
     Under `keep_going`, bad groups are in the report. Every other failure is raised.
     """
     pass_on(job.warnings)
-    started = time.perf_counter()
+    started, unpublished = time.perf_counter(), unpublished or Unpublished()
     require_exportable(job, rows=0)
     if job.handling.format == "delta":
         require_deltalake(spell("format", "delta"))
@@ -63,6 +71,7 @@ def run_job(job: FileJob, runner: Runner) -> RunReport:
     Contents.of(output.root).require_format(output.root, job.handling.format)
     output.warn_if_nested()
     if job.handling.dry_run:
+        _require_writable(job, overwrite=True)
         work = _work_of(job, sources, runner)
         with tempfile.TemporaryDirectory() as scratch:
             require_exportable(job, work.plan(scratch, part_rows))
@@ -72,7 +81,8 @@ def run_job(job: FileJob, runner: Runner) -> RunReport:
     else:
         require_replaceable(job)
         with output.leased() as lease:
-            report = _run_leased(job, sources, output, runner, lease, started)
+            unpublished.lease = lease
+            report = _run_leased(job, sources, output, runner, lease, unpublished, started)
     if job.handling.export and report.status != "failed":
         with collecting() as warnings:
             export_result(job, job.handling.export, again=report.status == "done")
@@ -83,17 +93,27 @@ def run_job(job: FileJob, runner: Runner) -> RunReport:
 
 
 def _run_leased(
-    job: FileJob, sources: Sources, output: Output, runner: Runner, lease: Lease, started: float
+    job: FileJob,
+    sources: Sources,
+    output: Output,
+    runner: Runner,
+    lease: Lease,
+    unpublished: Unpublished,
+    started: float,
 ) -> RunReport:
     """Finish an interrupted switch. Unless that is the result wanted, solve and publish."""
     contents = Contents.of(output.root)
     contents.require_format(output.root, job.handling.format)
     switched = output.complete_switch(contents, lease, runner)
     if switched and not what_changed(job, sources, switched):
-        return earlier_report(job, switched, reused_rows=switched.summary["rows"])
+        finished = Finished(output.root, switched)
+        if not (job.handling.overwrite and finished.has_later_commits()):
+            finished.warn_of_later_commits()
+            return earlier_report(job, switched, reused_rows=switched.summary["rows"])
     # Another run may have finished since the first look.
     if report := already_finished(job, sources, output):
         return report
+    _require_writable(job, job.handling.overwrite)
 
     folder = f"{output.staging}/{job.settings_fingerprint}"
     scratch = f"{folder}/scratch/{uuid.uuid4().hex[:12]}"
@@ -120,6 +140,10 @@ def _run_leased(
             "Files of the input were added, changed or removed during the run, so nothing was "
             "published.\nRun again once it is complete: work on unchanged files is kept."
         )
+    _require_writable(job, job.handling.overwrite)  # the table may have changed meanwhile
+    unpublished.lease = None  # first, so that an interruption either waits for this or stops it
+    if runner.stopping.is_set():
+        raise interrupted()
     lease.confirm()
     withdraw_export(job)
     names = [f"{job.settings_fingerprint}/{name}" for name in staged]
@@ -137,6 +161,11 @@ def _run_leased(
     )
     output.publish(manifest, names, lease)
     return report
+
+
+def _require_writable(job: FileJob, overwrite: bool) -> None:
+    if job.handling.format == "delta" and (error := delta.refusal(job.output, overwrite)):
+        raise error
 
 
 def _work_of(job: FileJob, sources: Sources, runner: Runner) -> Work:

@@ -40,6 +40,10 @@ def part_name(number: int, result: str) -> str:
     return f"part-{number:05}-{result[:12]}.parquet"
 
 
+def is_part(path: str) -> bool:
+    return _PART.fullmatch(path) is not None
+
+
 def part_number(path: str) -> int:
     return int(path.rpartition("/")[2].split("-")[1])
 

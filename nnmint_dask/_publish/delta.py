@@ -3,6 +3,7 @@
 import json
 import time
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import pyarrow as pa
@@ -18,6 +19,7 @@ from nnmint_dask._io.lakehouse.delta_log import (
     using_log,
 )
 from nnmint_dask._io.schema import Shape
+from nnmint_dask._publish.contents import is_part
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import Manifest
 from nnmint_dask._spelling import spell
@@ -39,6 +41,15 @@ _KEPT = (
     *(pa.types.is_signed_integer, pa.types.is_floating, pa.types.is_boolean),
     *(pa.types.is_date, pa.types.is_decimal128),
 )
+# deltalake commits to a table with these. Those that set rules are judged by their use.
+_WRITER_FEATURES = {
+    *("appendOnly", "invariants", "checkConstraints", "generatedColumns", "columnMapping"),
+    *("changeDataFeed", "deletionVectors", "domainMetadata", "inCommitTimestamp"),
+    *("timestampNtz", "timestampNanos", "variantType", "variantType-preview"),
+    *("v2Checkpoint", "vacuumProtocolCheck", "checkpointProtection"),
+}
+_IDENTITY_COLUMNS = 6  # the version of the writers' protocol that implies this feature
+_COLUMN_RULES = {"delta.invariants", "delta.generationExpression"}
 _BINARY = (pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary)
 
 
@@ -94,9 +105,55 @@ def holds(root: str, manifest: Manifest) -> bool:
     return is_delta_table(root) and current_files(root) == published
 
 
+def is_committed(root: str, manifest: Manifest) -> bool:
+    """Whether the manifest's commit has landed, whatever followed. No other shares its files."""
+    published = (f"{root}/{file.path}" for file in manifest.files)
+    return is_delta_table(root) and not current_files(root).keys().isdisjoint(published)
+
+
+def refusal(root: str, overwrite: bool) -> InputError | None:
+    """Return the reason why a commit must not replace the rows of a table at `root`, if any."""
+    if not is_delta_table(root):
+        return None
+    with using_log("read", root):
+        obstacle = next(_obstacles(load_table(root)), None)
+    if obstacle:
+        return InputError(
+            f"The table {root} has been given {obstacle}, which this program cannot honour.\n"
+            "Remove that, or choose another folder."
+        )
+    if not overwrite and not all(is_part(p.removeprefix(f"{root}/")) for p in current_files(root)):
+        return InputError(
+            f"The table {root} holds rows that another program wrote.\n"
+            f"Pass {spell('overwrite', True)} to replace them, or choose another folder."
+        )
+    return None
+
+
+def _obstacles(table: Any) -> Iterator[str]:
+    about, protocol = table.metadata(), table.protocol()
+    settings, features = about.configuration, set(protocol.writer_features or ())
+    if about.partition_columns:
+        yield "partitions"
+    if settings.get("delta.columnMapping.mode", "none") != "none":
+        yield "column mapping"
+    if settings.get("delta.appendOnly", "").lower() == "true":
+        yield "the property delta.appendOnly"
+    for key in settings:
+        if key.startswith("delta.constraints."):
+            yield f"the CHECK constraint {key.removeprefix('delta.constraints.')}"
+    for field in table.schema().fields:
+        if not field.nullable or _COLUMN_RULES & field.metadata.keys():
+            yield f"a constraint on the column '{field.name}'"
+    if protocol.min_writer_version == _IDENTITY_COLUMNS:
+        features.add("identityColumns")
+    for feature in sorted(features - _WRITER_FEATURES):
+        yield f"the feature {feature}"
+
+
 def commit(root: str, manifest: Manifest, lease: Lease) -> None:
     """Replace the table's rows by the manifest's files, which lie in its folder already."""
-    if holds(root, manifest):  # a run was killed after its commit
+    if is_committed(root, manifest):  # a run was killed after its commit
         return
     first = f"{root}/{manifest.files[0].path}"
     with storage.failing_clearly("read", first), storage.open_file(first) as file:
@@ -125,6 +182,9 @@ def commit(root: str, manifest: Manifest, lease: Lease) -> None:
                 commit_properties=once,
             )
         else:
+            described = json.loads(schema.to_json())
+            _copy_comments(json.loads(table.schema().to_json()), described)
+            schema = Schema.from_json(json.dumps(described))
             table.create_write_transaction(added, "overwrite", schema, commit_properties=once)
     if not storage.is_url(root):
         log = storage.walk(f"{root}/{DELTA_LOG}", recursive=False)
@@ -138,17 +198,21 @@ def _ready_for(root: str, schema: Any) -> Any:
     from deltalake import TableFeatures
 
     table = load_table(root)
-    about = table.metadata()
-    if (
-        about.partition_columns
-        or about.configuration.get("delta.columnMapping.mode", "none") != "none"
-    ):
-        raise InputError(
-            f"The table {root} has been given partitions or column mapping, which is not written.\n"
-            "Choose another folder."
-        )
     if '"timestamp_ntz"' in schema.to_json() and "timestampNtz" not in (
         table.protocol().reader_features or ()
     ):
         table.alter.add_feature(TableFeatures.TimestampWithoutTimezone, True)
     return table
+
+
+def _copy_comments(old: Any, new: Any) -> None:
+    """Give the fields of a type, as the log writes it, the metadata that their namesakes had."""
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return
+    for inner in ("elementType", "keyType", "valueType"):
+        _copy_comments(old.get(inner), new.get(inner))
+    earlier = {field["name"]: field for field in old.get("fields", ())}
+    for field in new.get("fields", ()):
+        if namesake := earlier.get(field["name"]):
+            field["metadata"] = namesake["metadata"]
+            _copy_comments(namesake["type"], field["type"])

@@ -36,13 +36,7 @@ class Finished:
         if storage.entry(f"{root}/{SUCCESS}") is None:
             raise _unfinished(root, SUCCESS)
         finished = cls.open_unconfirmed(root)
-        if finished.has_later_commits():
-            warn(
-                "table-changed",
-                "The table has changed since the run, and is read as the run published it",
-                example=root,
-                remedy="Rows that were added, changed or deleted since do not count.",
-            )
+        finished.warn_of_later_commits()
         return finished
 
     @classmethod
@@ -83,6 +77,15 @@ class Finished:
 
     def has_later_commits(self) -> bool:
         return self.manifest.is_delta and not delta.holds(self.root, self.manifest)
+
+    def warn_of_later_commits(self) -> None:
+        if self.has_later_commits():
+            warn(
+                "table-changed",
+                "The table has changed since the run, and is read as the run published it",
+                example=self.root,
+                remedy="Rows that were added, changed or deleted since do not count.",
+            )
 
     def dataset(self) -> Dataset:
         """Return the manifest's files."""

@@ -85,12 +85,12 @@ class Lease:
                 if (rival := self._rival()) is None:
                     self._shut_out_predecessors()
             except BaseException:
-                self._withdraw()
+                self.withdraw()
                 raise
             if rival is None:
                 self._heartbeat.start()
                 return self
-            self._withdraw()
+            self.withdraw()
         raise NnmintError(
             f"Another run ({rival}) is writing to {os.path.dirname(self._folder)}.\nWait for it. "
             f"If it was killed on another machine, its lease ends after {EXPIRY_SECONDS:g} seconds."
@@ -104,9 +104,9 @@ class Lease:
                 with suppress(StorageError):
                     self.confirm()  # a takeover is the likelier cause of a missing file
         finally:
-            self._withdraw()
+            self.withdraw()
 
-    def _withdraw(self) -> None:
+    def withdraw(self) -> None:
         with suppress(StorageError):  # the next run removes it
             storage.remove_tree(self._private)
         with suppress(StorageError):  # it will expire

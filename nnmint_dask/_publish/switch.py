@@ -89,6 +89,9 @@ class Output:
         manifest = journal.manifest
         if SUCCESS in contents.files and contents.manifest not in (None, manifest):
             return None  # it had not begun
+        is_pending = manifest.is_delta and not delta.is_committed(self.root, manifest)
+        if is_pending and delta.refusal(self.root, overwrite=False):
+            return None  # the table has changed since
         moving = {name for name in journal.staged if f"{STAGING}/{name}" in contents.files}
         files = {
             f"{self.staging}/{name}" if name in moving else f"{self.root}/{file.path}": file

@@ -75,8 +75,10 @@ def open_runner(options: ClusterOptions) -> Iterator[Runner]:
         with open_cluster(options) as runner:
             yield runner
         return
+    pool = ThreadPoolExecutor(options.workers or CPU_COUNT, "nnmint")
+    threads = ThreadRunner(options, pool)
     try:
-        with ThreadPoolExecutor(options.workers or CPU_COUNT, "nnmint") as pool:
-            yield ThreadRunner(options, pool)
+        yield threads
     finally:
+        pool.shutdown(wait=not threads.stopping.is_set())  # an abandoned task may take minutes
         CACHES.clear()

@@ -11,7 +11,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from nnmint_dask._cli import main
+from nnmint_dask._cli.process import run
 from nnmint_dask._job import task as solving
 from nnmint_dask._shards import rounds
 from nnmint_dask._storage import storage
@@ -48,8 +48,13 @@ class Script:
         """Count how often each country was solved."""
         return Counter(path.name.split("-")[2] for path in self.folder.glob("solved-*"))
 
-    def kill_after_moves(self, moves):
+    def kill_after_moves(self, moves, number=signal.SIGKILL):
+        """A process that survives the signal waits for `resume_moves`."""
+        (self.folder / "signal").write_text(str(number.value))
         (self.folder / "moves").write_text(str(moves))
+
+    def resume_moves(self):
+        (self.folder / "signal").unlink()
 
     def _take_turn(self):
         turn = 0
@@ -95,7 +100,9 @@ class Script:
             is_counted = limit.exists() and target.endswith(".parquet")
             if is_counted and next(moved) == int(limit.read_text()):
                 limit.unlink()
-                os.kill(os.getpid(), signal.SIGKILL)
+                number = self.folder / "signal"
+                os.kill(os.getpid(), int(number.read_text()))
+                wait_for(lambda: not number.exists())
 
         set_attribute(solving, "reconcile_table", scripted_solve)
         set_attribute(rounds, "respond", scripted_response)
@@ -108,4 +115,4 @@ def dask_setup(worker):
 
 if __name__ == "__main__":
     Script(os.environ[VARIABLE]).install()
-    main()
+    run()

@@ -56,12 +56,43 @@ def test_a_signal_stops_every_job_and_releases_its_lease(night, script, processe
     code, printed = finish(client)
     assert code == 128 + number
     assert "finished work is kept" in printed
-    assert script.solved().total() == 5
+    assert script.solved().total() <= 5  # the two that were held may have been abandoned
     assert not list(night.folder.rglob("lease-*"))
     assert not list(night.folder.rglob("_SUCCESS"))
 
     assert finish(processes.client("submit", workflow))[0] == 0
-    assert script.solved() == ONCE_EACH + ONCE_EACH
+    assert script.solved() >= ONCE_EACH + ONCE_EACH
+    assert script.solved().total() <= 2 * len(COUNTRIES) + 2
+
+
+@pytest.mark.parametrize("ends", [False, True])
+def test_a_signal_in_the_last_solve_publishes_nothing(night, script, processes, ends):
+    script.hold_after(len(COUNTRIES) - 1)
+    client = processes.client(*night.arguments, "--workers", 1)
+    wait_for(script.held)
+    client.terminate()
+    wait_for(lambda: "Stopping" in client.log.read_text())
+    if ends:
+        script.release()
+    code, printed = finish(client)
+    assert (code, "Interrupted" in printed) == (128 + signal.SIGTERM, True)
+    assert ends or script.solved().total() == len(COUNTRIES) - 1
+    assert not night.leases()
+    assert not list(night.output.rglob("*.parquet"))
+
+    script.release()
+    assert night.run().reused_rows >= (len(COUNTRIES) - 1) * ROWS
+    night.assert_as_undisturbed()
+
+
+def test_a_signal_in_the_switch_lets_it_finish_and_says_so(night, script, processes):
+    script.kill_after_moves(2, signal.SIGTERM)
+    client = processes.client(*night.arguments)
+    wait_for(lambda: "Stopping" in client.log.read_text())
+    script.resume_moves()
+    code, printed = finish(client)
+    assert (code, "is published" in printed) == (128 + signal.SIGTERM, True)
+    night.assert_as_undisturbed()
 
 
 def test_a_second_signal_does_not_wait_for_tasks(night, script, processes):

@@ -13,12 +13,13 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from nnmint_dask import InputError, NnmintError, reconcile_dataset
+from nnmint_dask import InputError, NnmintError, NnmintWarning, reconcile_dataset
+from nnmint_dask._job import task
 from nnmint_dask._publish import delta
 from nnmint_dask._storage import storage
 from tests.faults.night import FLAGS as COUNTRY_FLAGS
 from tests.faults.night import OPTIONS, contents, rows_of, write_countries
-from tests.platforms.support import FIRST, OLS, SECOND, THIRD, answers, night
+from tests.platforms.support import FIRST, OLS, SECOND, THIRD, answers, commit, logged, night
 from tests.support import in_order, nnmint
 
 
@@ -31,6 +32,30 @@ def publish(folder, rows, **options):
 def current(folder, **options):
     rows = pl.read_delta(str(folder / "a table"), **options).sort("ds", "item")
     return rows["forecast_reconciled"].round(9).to_list()
+
+
+def stop_in_switch(folder, rows, has_committed):
+    def stops(*arguments, commit=delta.commit):
+        if has_committed:
+            commit(*arguments)
+        else:
+            storage.write(f"{arguments[0]}/_delta_log/{0:020}.json#1", b"half")
+        raise NnmintError("scripted stop")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delta, "commit", stops)
+        with pytest.raises(NnmintError, match="scripted stop"):
+            publish(folder, rows)
+
+
+def rerun(folder, **options):
+    paths = folder / "in.parquet", folder / "a table"
+    return reconcile_dataset(*paths, format="delta", **OLS | options)
+
+
+def append_a_night(folder):
+    rows = night(SECOND, 1).append_column("forecast_reconciled", [[5.0, 5, 0]])
+    write_deltalake(folder / "a table", rows, mode="append")
 
 
 @pytest.mark.thorough
@@ -105,26 +130,111 @@ def test_verify_evaluate_and_report_read_the_current_result(tmp_path):
 
 @pytest.mark.parametrize("is_first", [True, False])
 @pytest.mark.parametrize("has_committed", [False, True])
-def test_a_rerun_completes_a_switch_with_one_commit(tmp_path, monkeypatch, has_committed, is_first):
-    commit = delta.commit
+def test_a_rerun_completes_a_switch_with_one_commit(tmp_path, has_committed, is_first):
     if not is_first:
         publish(tmp_path, night(THIRD))
-
-    def stops(*arguments):
-        if has_committed:
-            commit(*arguments)
-        else:
-            storage.write(f"{arguments[0]}/_delta_log/{0:020}.json#1", b"half")
-        raise NnmintError("scripted stop")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(delta, "commit", stops)
-        with pytest.raises(NnmintError, match="scripted stop"):
-            publish(tmp_path, night(FIRST))
+    stop_in_switch(tmp_path, night(FIRST), has_committed)
     report = reconcile_dataset(tmp_path / "in.parquet", tmp_path / "a table", format="delta", **OLS)
     assert (report.reused_rows, current(tmp_path)) == (3, answers(FIRST))
     assert DeltaTable(tmp_path / "a table").version() == (0 if is_first else 1)
     assert nnmint("verify", tmp_path / "a table").exit_code == 0
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_commit_that_has_landed_is_not_repeated_after_an_append(tmp_path, overwrite):
+    stop_in_switch(tmp_path, night(FIRST), has_committed=True)
+    append_a_night(tmp_path)
+    if overwrite:
+        rerun(tmp_path, overwrite=True)
+        assert current(tmp_path) == answers(FIRST)
+        added, removed = (logged(tmp_path / "a table", kind, 2) for kind in ("add", "remove"))
+        assert added["path"] not in (removed["path"], logged(tmp_path / "a table", "add")["path"])
+    else:
+        with pytest.warns(NnmintWarning, match="has changed since the run"):
+            rerun(tmp_path)
+        assert current(tmp_path) == answers(FIRST, SECOND)
+        assert DeltaTable(tmp_path / "a table").version() == 1
+
+
+@pytest.mark.parametrize("has_committed", [False, True])
+def test_an_unfinished_switch_replaces_others_rows_only_with_overwrite(tmp_path, has_committed):
+    publish(tmp_path, night(THIRD))
+    stop_in_switch(tmp_path, night(FIRST), has_committed)
+    append_a_night(tmp_path)
+    if has_committed:
+        DeltaTable(tmp_path / "a table").optimize.compact()
+    with pytest.raises(InputError, match="rows that another program wrote"):
+        rerun(tmp_path)
+    assert current(tmp_path) == answers(FIRST if has_committed else THIRD, SECOND)
+    rerun(tmp_path, overwrite=True)
+    assert current(tmp_path) == answers(FIRST)
+
+
+def add_a_check(path):
+    DeltaTable(path).alter.add_constraint({"small": "forecast_reconciled < 7"})
+
+
+def make_append_only(path):
+    DeltaTable(path).alter.set_table_properties({"delta.appendOnly": "true"})
+
+
+def forbid_nulls(path):
+    about = logged(path, "metaData")
+    about["schemaString"] = about["schemaString"].replace('"nullable":true', '"nullable":false')
+    commit(path, {"metaData": about})
+
+
+def with_protocol(version, *features):
+    protocol = {"minReaderVersion": 1, "minWriterVersion": version}
+    protocol |= {"writerFeatures": ["domainMetadata", *features]} if features else {}
+    return lambda path: commit(path, {"protocol": protocol})
+
+
+@pytest.mark.parametrize(
+    ("change", "phrase"),
+    [
+        (add_a_check, "CHECK constraint small"),
+        (make_append_only, "delta.appendOnly"),
+        (forbid_nulls, "constraint on the column 'item'"),
+        (with_protocol(7, "rowTracking"), "rowTracking"),
+        (with_protocol(7, "clustering"), "clustering"),
+        (with_protocol(6), "identityColumns"),
+    ],
+)
+def test_a_table_with_rules_is_refused_before_solving(tmp_path, monkeypatch, change, phrase):
+    publish(tmp_path, night(THIRD))
+    change(tmp_path / "a table")
+    before = contents(tmp_path / "a table")
+    monkeypatch.delattr(task, "reconcile_table")
+    assert rerun(tmp_path).status == "unchanged"
+    for dry_run in (True, False):
+        with pytest.raises(InputError, match=phrase):
+            publish(tmp_path, night(FIRST), dry_run=dry_run)
+    assert contents(tmp_path / "a table") == before
+
+
+def test_a_constraint_that_is_added_during_the_solve_is_noticed(tmp_path, monkeypatch):
+    def solve(*arguments, solve=task.reconcile_table):
+        add_a_check(tmp_path / "a table")
+        return solve(*arguments)
+
+    publish(tmp_path, night(THIRD))
+    monkeypatch.setattr(task, "reconcile_table", solve)
+    with pytest.raises(InputError, match="CHECK constraint"):
+        publish(tmp_path, night(FIRST))
+    assert nnmint("verify", tmp_path / "a table").exit_code == 0
+
+
+@pytest.mark.parametrize("more", [{}, {"note": "new"}], ids=str)
+def test_overwriting_keeps_comments_at_any_depth(tmp_path, more):
+    path, comment = tmp_path / "a table", '"metadata":{"comment":"née"}'
+    publish(tmp_path, night(THIRD, about=[{"colour": "red"}]))
+    about = logged(path, "metaData")
+    about["schemaString"] = about["schemaString"].replace('"metadata":{}', comment)
+    commit(path, {"metaData": about})
+    publish(tmp_path, night(FIRST, about=[{"colour": "red"}], **more))
+    assert DeltaTable(path).schema().to_json().count(comment) == 6
+    assert current(tmp_path) == answers(FIRST)
 
 
 def test_a_commit_that_another_has_overtaken_does_not_land(tmp_path, monkeypatch):

@@ -2,10 +2,10 @@
 
 import logging
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 
-from nnmint_dask._job.job import run_job, runner_for
+from nnmint_dask._job.job import Unpublished, run_job, runner_for
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import FileJob
@@ -13,6 +13,9 @@ from nnmint_dask._runtime.progress import Progress
 from nnmint_dask._runtime.tasks import Runner
 
 _WAKE_SECONDS = 0.2  # a signal that another thread receives does not end the main one's wait
+_GRACE_SECONDS = 3.0  # in which running tasks may still finish, so that their work is kept
+
+_Run = Future[RunReport | Exception]
 
 log = logging.getLogger("nnmint_dask")
 
@@ -23,25 +26,40 @@ def run_many(
     """Return each job's report, or the error that ended it and no other job.
 
     An interruption is raised once every job has released its lease. A job that is already
-    publishing finishes first.
+    publishing finishes first. One that is deep in a solve is abandoned: its thread lives on.
     """
-    with runner_for(list(jobs), cluster) as runner, ThreadPoolExecutor(len(jobs), "job") as pool:
+    pool, runs = ThreadPoolExecutor(len(jobs), "job"), dict[_Run, Unpublished]()
+    with runner_for(list(jobs), cluster) as runner:
         try:
-            runs = [
-                pool.submit(copy_context().run, _report_or_error, job, runner.reporting_to(display))
-                for job, display in zip(jobs, progress, strict=True)
-            ]
+            for job, display in zip(jobs, progress, strict=True):
+                view, own = runner.reporting_to(display), Unpublished()
+                runs[pool.submit(copy_context().run, _report_or_error, job, view, own)] = own
             while wait(runs, _WAKE_SECONDS).not_done:
                 pass
         except KeyboardInterrupt:
             runner.stopping.set()
             log.warning("Stopping. Interrupt again to end at once.")
+            _end(runs)
             raise
+        finally:
+            pool.shutdown(wait=not runner.stopping.is_set())
     return [run.result() for run in runs]
 
 
-def _report_or_error(job: FileJob, runner: Runner) -> RunReport | Exception:
+def _end(runs: dict[_Run, Unpublished]) -> None:
+    """Nothing can stop a thread inside a kernel, but without its lease it publishes nothing."""
+    wait(runs, _GRACE_SECONDS)
+    for run, unpublished in runs.items():
+        if (lease := unpublished.lease) and not run.done():
+            lease.withdraw()
+        elif isinstance(report := run.result(), RunReport) and report.status == "done":
+            log.warning("%s is published, and whole.", report.output)
+
+
+def _report_or_error(
+    job: FileJob, runner: Runner, unpublished: Unpublished
+) -> RunReport | Exception:
     try:
-        return run_job(job, runner)
+        return run_job(job, runner, unpublished)
     except Exception as error:
         return error
