@@ -33,7 +33,7 @@ def disjoint_levels(aggregation: Any) -> Integers:
     level = ((np.cumsum(sizes) - sizes) // n_bottom).astype(np.int32)
     by_level = sparse.csr_array((np.ones(len(level)), (level, np.arange(len(level)))))
     if (by_level @ aggregation).nnz == (level[-1] + 1) * n_bottom == aggregation.nnz:
-        return level
+        return np.argsort(np.argsort(np.bincount(level), kind="stable")).astype(np.int32)[level]
     return _searched_levels(aggregation, sizes)
 
 

@@ -57,8 +57,14 @@ def test_a_key_in_two_spellings_gives_a_warning(typed):
     ],
 )
 def test_which_values_are_alike(one, other, count):
-    table = long_table(["item"], [(None,), (one,), (other,)], [10, 3, 4])
-    assert len(warned(lambda: reconcile(table, keys="item"))) == count
+    table = long_table(KEYS, [(one, None), (one, "York"), (other, "Leeds")], [10, 3, 4])
+    assert len(warned(lambda: reconcile(table, keys=KEYS))) == count
+
+
+@pytest.mark.parametrize("shard_by", [None, *KEYS])
+def test_twins_that_leave_no_sum_short_are_ordinary(tmp_path, shard_by):
+    table = shops().replace({"South": "north", "Leeds": "york"})
+    assert warnings_on_files(tmp_path, table, keys=KEYS, shard_by=shard_by) == []
 
 
 def test_groups_may_each_have_their_own_spelling():

@@ -16,7 +16,10 @@ from nnmint_dask._shards.planning.cuts import coded_labels
 from nnmint_dask._tables.axes import split_problems
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
+from nnmint_dask._tables.identity.near_matches import possible_twins
 from nnmint_dask._tables.identity.row_sets import decoded
+from nnmint_dask._tables.layouts.misspelling import stray_twins
+from nnmint_dask._tables.match_shard import key_patterns, key_texts
 
 MAX_KEY_VALUES = 5_000_000  # the client holds them all
 
@@ -88,6 +91,16 @@ class Census:
         order = pc.sort_indices(table, [(name, "ascending") for name in table.column_names])
         return texts.take(order), counts[order.to_numpy()]
 
+    def stray_twins(self, key: str, labels: pa.Array) -> list[tuple[str, str]]:
+        """Look for them among a key's `values`. Rows are read again only if some are alike."""
+        if not len(suspects := labels.take(possible_twins(labels))):
+            return []
+        names, given = (*self.axes.series, *self.axes.problem), (self.problems, key, suspects)
+        tasks = scan_tasks(self.dataset, names, _levels_of, self.axes, *given)
+        found = self.runner.gather("comparing spellings", tasks)
+        rows = pa.concat_tables(table for tables in found for table in tables)
+        return stray_twins(rows["label"].combine_chunks(), rows["level"].to_numpy())
+
 
 def _by_problem(
     fragments: list[Fragment], scanner: Scanner, axes: Axes, problems: Hashes
@@ -125,4 +138,21 @@ def _count_values(
         codes = codes if (numbers >= 0).all() else codes[of_rows >= 0]
         counts = np.bincount(codes, minlength=kept.max(initial=0) + 1)[kept]
         found.append((labels.filter(counts > 0), counts[counts > 0]))
+    return found
+
+
+def _levels_of(
+    fragments: list[Fragment],
+    scanner: Scanner,
+    axes: Axes,
+    problems: Hashes,
+    key: str,
+    wanted: pa.Array,
+) -> list[pa.Table]:
+    found = []
+    for batch, of_rows, _, _ in _by_problem(fragments, scanner, axes, problems):
+        labels = key_texts(batch, [key])[key]
+        rows = pa.table({"label": labels, "level": key_patterns(batch, axes)})
+        rows = rows.filter(np.asarray(pc.is_in(labels, wanted)) & (of_rows >= 0))
+        found.append(rows.group_by(rows.column_names).aggregate([]))
     return found

@@ -26,7 +26,6 @@ from nnmint_dask._shards.planning.census import MAX_KEY_VALUES, Census, TooManyV
 from nnmint_dask._shards.planning.cuts import Cuts
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem
-from nnmint_dask._tables.identity.near_matches import first_twins
 from nnmint_dask._tables.layouts.misspelling import twin_warnings
 from nnmint_dask._tables.periods import group_periods
 from nnmint_dask._tables.stretch_rows import MAX_GRID
@@ -120,7 +119,7 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
             named, locations.problems.keys[located[own]], calendar, *sizes, parts[k]
         )
 
-    warnings = twin_warnings((cuts.key, *pair) for pair in first_twins(labels))
+    warnings = twin_warnings((cuts.key, *pair) for pair in census.stray_twins(cuts.key, labels))
     problems = [whole(*own) for own in enumerate(members)]
     return ShardedGroup(group, name, cuts, problems, memory, warnings)
 

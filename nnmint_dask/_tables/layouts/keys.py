@@ -23,12 +23,17 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import is_summed_over
 from nnmint_dask._tables.identity.index import Index, look_up
 from nnmint_dask._tables.identity.labels import is_null
-from nnmint_dask._tables.identity.near_matches import first_twins, possible_twins
+from nnmint_dask._tables.identity.near_matches import possible_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, rank_keys, sort_order
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
-from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy, twin_warnings
+from nnmint_dask._tables.layouts.misspelling import (
+    respelling,
+    stray_twins,
+    subtotal_remedy,
+    twin_warnings,
+)
 
 
 class KeyLayout(Layout):
@@ -69,9 +74,9 @@ class KeyLayout(Layout):
         """Yield each key of which these rows spell a value in two ways, with both."""
         (keys, labels), names = self._ranked, self.axes.series
         for k, places in enumerate(self._possible_twins):
-            if len(places):
-                present = labels[k].take(places[np.isin(places + 1, keys.ranks[k, rows])])
-                yield from ((names[k], *pair) for pair in first_twins(present))
+            if len(places) and len(own := rows[np.isin(keys.ranks[k, rows], places + 1)]):
+                strays = stray_twins(labels[k].take(keys.ranks[k, own] - 1), patterns_of(keys, own))
+                yield from ((names[k], *pair) for pair in strays)
 
     @cached_property
     def _ranked(self) -> tuple[KeyRanks, list[pa.Array]]:

@@ -26,6 +26,21 @@ def twin_warnings(twins: Iterable[Sequence[str]]) -> list[RunWarning]:
     return merged(RunWarning("similar-keys", message, 1, example, _RESPELL) for example in examples)
 
 
+def stray_twins(labels: pa.Array, levels: Integers) -> list[tuple[str, str]]:
+    """Return the first two spellings of one value that some rows do not set in the same levels.
+
+    Then one of them drops out of a sum. Twins that are complete are read as they were written.
+    """
+    rows = pa.table({"label": labels, "level": levels}).group_by(["label", "level"]).aggregate([])
+    own = rows.sort_by("level").group_by("label", use_threads=False).aggregate([("level", "list")])
+    own = own.sort_by("label")
+    texts = own["label"].combine_chunks()
+    in_levels = pc.binary_join(own["level_list"].cast(pa.list_(pa.string())), " ").combine_chunks()
+    first = pc.index_in(spellings := plain_spelling(texts), spellings)
+    strays = np.flatnonzero(pc.not_equal(in_levels, in_levels.take(first)))[:1]
+    return [(texts[first[k].as_py()].as_py(), texts[k].as_py()) for k in strays]
+
+
 def respelling(table: pa.Table, keys: Sequence[str], faulty: Integers, others: Integers) -> str:
     """Return the remedy if a value of the `faulty` rows is spelt otherwise in `others`, or ''."""
     for key in keys:
