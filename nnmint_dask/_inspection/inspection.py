@@ -88,6 +88,7 @@ def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> F
             keys=tuple(given.get("keys", ())),
             cells=values[0],
             keeps_offsets=has_periods,
+            is_guess=True,
         )
         dataset = source.open(typed, runner, scratch)
         require_numbers(dataset.schema, values, "--value", input)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from nnmint_dask._io.opening import Sources
+from nnmint_dask._io.parquet.lost_types import warn_of_lost_types
 from nnmint_dask._job.execution import Execution, execute, require_within_limits
 from nnmint_dask._job.reports import report_of
 from nnmint_dask._job.run_report import RunReport
@@ -28,6 +29,7 @@ class Reconciliation(Work):
             require_within_limits(plan)
         self._plan, self._sharded = plan_shards(plan, self._job.handling.shard_by, self._runner)
         shape, is_delta = plan.locations.dataset.shape, self._job.handling.format == "delta"
+        warn_of_lost_types(shape.schema)
         self._delta_shape = delta_shape(shape, plan.options.added_columns) if is_delta else None
         return int(plan.locations.rows.sum())
 

@@ -13,6 +13,7 @@ from nnmint_dask import InputError, reconcile_dataset
 from nnmint_dask._io.excel import reading
 from tests.platforms.support import FIRST, MONDAY, OLS, SECOND, answers, night, reconciled
 from tests.platforms.test_excel import HEADER, rows_of, workbook
+from tests.support import nnmint
 
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 
@@ -130,6 +131,13 @@ def test_an_error_is_no_key_and_no_time(tmp_path, place):
     rows[3][place] = "#REF!"
     with pytest.raises(InputError, match=f"line 4: '#REF!' in column '{HEADER[place]}' is a form"):
         run(workbook(tmp_path / "f.xlsx", Plan=rows))
+
+
+def test_inspect_only_doubts_an_error_in_what_may_be_a_key(tmp_path):
+    path = workbook(tmp_path / "f.xlsx", Plan=with_column(rows_of(FIRST), "note", ["#N/A"] * 3))
+    shown = nnmint("inspect", path)
+    assert shown.exit_code == 0
+    assert "'#N/A' in column 'note'" in shown.stdout
 
 
 def test_an_error_that_was_saved_as_text_is_doubted(tmp_path):

@@ -101,7 +101,9 @@ class Document:
         if error.context and error.context_mark and error.context_mark.line + 1 != line:
             message += f" ({error.context} from line {error.context_mark.line + 1})"
         written = self._written_on(line)
-        if "\t" in written:
+        if ":\N{NO-BREAK SPACE}" in self._written_on(line - 1):  # it joins the two lines
+            line, remedy = line - 1, "Put a plain space after the colon."
+        elif "\t" in written:
             remedy = "Use spaces, not tabs."
         elif "{date}" in written or "${" in written or "%" in written:
             remedy = "Put the value in single quotes."
