@@ -14,6 +14,13 @@ from nnmint_dask._errors import SeriesFault, suggest
 from nnmint_dask._spelling import spell
 
 _DAY, _SECOND = timedelta(days=1), timedelta(seconds=1)
+_OTHER_NAMES = {  # which are spelt like a period of another length
+    r"(half|semi).?(year|annual)|semester": "6 months",
+    r"fortnight|bi.?week": "2 weeks",
+    r"half.?day": "12 hours",
+    r"half.?hour": "30 minutes",
+    r"quarter.?hour": "15 minutes",
+}
 _ZONE_REMEDY = (
     "If the times are local midnights written in UTC, give their column its time zone, or write "
     "them as dates."
@@ -112,6 +119,9 @@ def _kind(name: str | None, time: str) -> Kind:
     if kind := kind_named(name):
         return kind
     what, nearest = f"The period {name[:40]!r} at {time} is unknown", suggest(name, KIND_NAMES)
+    for pattern, meant in _OTHER_NAMES.items():
+        if re.search(pattern, name, re.IGNORECASE):
+            nearest = f"Did you mean '{meant}'?"
     if re.search(r"\d", name):
         raise SeriesFault(f"{what} or out of range", KIND_REMEDY)
     raise SeriesFault(what, f"{nearest} " * nearest.endswith("?") + KIND_REMEDY)

@@ -68,7 +68,9 @@ class TableSource(Source):
             return labelled_hierarchy(given.to_csr(), ids, bottom_ids, id_column, _NAME)
         frame = in_memory(given, _WHERE)
         if set(LIST_COLUMNS) <= set(frame.columns):
-            return read_id_hierarchy(arrow_table(frame, LIST_COLUMNS, _WHERE), id_column, _NAME)
+            numbers = [str(name) for name, kind in frame.schema.items() if kind.is_numeric()]
+            links = arrow_table(frame, {*LIST_COLUMNS, *numbers}, _WHERE)
+            return read_id_hierarchy(links, id_column, _NAME)
         return _from_summing_frame(frame, id_column)
 
 

@@ -18,6 +18,7 @@ from nnmint_dask._tables.axes import series_identities
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.layouts.keys import KeyLayout, childless_fault
+from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy
 from nnmint_dask._tables.match_shard import key_texts
 from nnmint_dask._tables.stretch_rows import timeline_of, uncovered_fault
 
@@ -92,6 +93,7 @@ class CoarseHierarchy:
             catalog = KeyLayout(self._table, axes, hashes).catalog(distinct, "zero", True)
         except SeriesFault as fault:
             raise rows.worded(SeriesFault(fault.what, fault.remedy)) from None
+        self.warnings = catalog.warnings  # on the keys that the coupling rows set
         series, self._places = catalog.structure, catalog.index.find(hashes).astype(np.int64)
         of_rows, of_classes = np.split(self._places, [count])
         class_of = np.zeros(series.n_series, np.int64)
@@ -105,7 +107,9 @@ class CoarseHierarchy:
             self._add_time(rows.stretch, of_classes, class_of, has_aggregates, has_bottom)
         empty = np.flatnonzero(self.of_rows.structure.sizes[self.of_rows.rows] == 0)
         if len(empty) and options.childless != "zero":
-            raise rows.worded(childless_fault(empty))
+            misspelt = respelling(self._table, rows.keys, rows.series[empty], distinct)
+            remedy = subtotal_remedy(rows.table, rows.keys, empty) or misspelt
+            raise rows.worded(childless_fault(empty, remedy))
 
     def _add_time(
         self,

@@ -10,6 +10,7 @@ from nnmint_dask._shards.coupling_rows import describe_in_problem
 from nnmint_dask._shards.stored import Shard, ShardFault, StoredShard
 from nnmint_dask._tables.axes import describe_series, series_identities
 from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.layouts.misspelling import respelling
 from nnmint_dask._tables.match import varying_remedy
 from nnmint_dask._tables.match_shard import key_patterns
 
@@ -43,6 +44,8 @@ def name_varying_series(options: TableOptions, *problems: tuple[str, RoutedRows]
         if len(lost := lost[np.unique(Index().add(hashes[lost]), return_index=True)[1]]):
             what = f"of {having} {'has' if len(lost) == 1 else 'have'} no row"
             what = f"{counted(len(lost), 'series', 'series')}, or more, {what}"
-            fault = SeriesFault(what, varying_remedy(), lost)
+            both, others = pa.concat_tables([one, other]), len(one) + np.arange(len(other))
+            remedy = respelling(both, axes.series, lost, others) or varying_remedy()
+            fault = SeriesFault(what, remedy, lost)
             return fault.worded(lacking, lambda row: describe_series(one, row, axes))  # noqa: B023
     raise AssertionError("The shard's signatures differ, but its series do not.")

@@ -46,6 +46,7 @@ from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
 from nnmint_dask._tables.axes import describe_column, describe_series
 from nnmint_dask._tables.checks import warn_of_no_bottom
+from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.tally import Tally
 
 
@@ -108,6 +109,9 @@ class ProblemRun:
     def solve(self) -> None:
         options, self._coarse = self._options, self._register.coarse()
         del self._register
+        self.tally.outline.add(
+            Outline(warnings=self._coarse.warnings + self._shared.group.warnings)
+        )
         if not self.tally.outline.has_bottom:
             warn_of_no_bottom(self._shared.group.name)
             return

@@ -131,3 +131,41 @@ def test_a_model_without_a_point_forecast_is_pointed_to_its_median():
     table = triple([10, 3, 4], "NHITS-median").assign(**{"NHITS-lo-90": 1, "NHITS-hi-90": 20})
     with pytest.raises(InputError, match="Did you mean 'NHITS-median'"):
         reconcile(table, keys="item", value="NHITS")
+
+
+def test_links_in_memory_or_in_files_that_differ_name_their_unused_numbers(tmp_path):
+    with pytest.warns(NnmintWarning, match="columns of numbers are not used.*'weight'"):
+        reconcile(BY_ID, hierarchy=LINKS)
+    (folder := tmp_path / "links").mkdir()
+    LINKS[:1].drop(columns="weight").to_csv(folder / "a.csv", index=False)
+    LINKS[1:].to_csv(folder / "b.csv", index=False)
+    assert warnings_on_files(tmp_path, BY_ID, hierarchy=folder) == [
+        ("unused-column", 1, "'weight'")
+    ]
+
+
+@pytest.mark.parametrize("options", [{}, {"period": "period"}])
+@pytest.mark.parametrize("key", KEYS)
+def test_shards_see_spellings_that_lie_in_different_shards(tmp_path, key, options):
+    table = shops("north", days=2).assign(period="day")
+    found = warnings_on_files(tmp_path, table, keys=KEYS, shard_by=key, **options)
+    assert found == [("similar-keys", 1, "region='North' and 'north'")]
+
+
+@pytest.mark.parametrize(("label", "hint"), [("North Total", "subtotal"), ("NORTH", "has both")])
+def test_shards_explain_a_misnamed_aggregate(tmp_path, label, hint):
+    with pytest.raises(InputError, match=hint):
+        warnings_on_files(tmp_path, shops(north=label), keys=KEYS, shard_by="store")
+
+
+def test_shards_name_another_spelling_in_one_horizon(tmp_path):
+    table = shops(days=2)
+    table.loc[table["store"].eq("York") & table["ds"].eq(date(2027, 1, 5)), "region"] = "NORTH"
+    with pytest.raises(InputError, match="has both region='NORTH' and 'North'"):
+        warnings_on_files(tmp_path, table, keys=KEYS, shard_by="store")
+
+
+@pytest.mark.parametrize(("name", "meant"), [("half-year", "6 months"), ("biweekly", "2 weeks")])
+def test_an_unknown_period_is_pointed_to_its_own_length(name, meant):
+    with pytest.raises(InputError, match=f"Did you mean '{meant}'"):
+        reconcile(shops().assign(period=name), keys=KEYS, period="period")

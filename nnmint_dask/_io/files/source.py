@@ -130,6 +130,8 @@ class FileSource(Source):
                 file.require_unchanged()
         else:
             raise InputError(f"{root} holds both Parquet and CSV files. {remedy}")
+        if all(set(LIST_COLUMNS) <= set(table.column_names) for table in tables):
+            tables = [pa.concat_tables(tables, promote_options="default")]  # other columns may vary
         if any(set(table.schema) != set(tables[0].schema) for table in tables):
             raise InputError(f"The files in {root} differ in their columns. {remedy}")
         whole = pa.concat_tables(table.select(tables[0].column_names) for table in tables)
