@@ -32,10 +32,7 @@ COMMANDS = {
     "delta": f"{FORECASTS} --format delta",
     "history": "aggregate sales.csv --structure store,item --per day,week --id unique_id",
 }
-each_release_output = pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.needs("deltalake")] * (n == "delta")) for n in COMMANDS],
-)
+each_release_output = pytest.mark.parametrize("name", COMMANDS)
 
 
 @pytest.fixture
