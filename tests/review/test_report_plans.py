@@ -31,6 +31,26 @@ def test_it_lists_the_bounds_that_bind(tmp_path):
     assert table_rows(page, BINDING, 1) == [["item B", "2027-01-04", "4.00", "6.00", "+2.00"]]
 
 
+def test_fixed_rows_and_equal_bounds_are_listed_as_fixed(tmp_path):
+    """With the total kept at 10 and A held at 5, B is 5, and below its bound."""
+    table = triple([10, 3, 4]).assign(least=[NULL, 5, NULL], most=[NULL, 5, 9], kept=[1, 0, 0])
+    page = reported(reconciled(tmp_path, table, *TRIPLE, *BOTH, "--fixed", "kept"))
+    assert "2 forecasts were fixed" in text_of(page)
+    assert "0 of 1 bound reached." in text_of(page)
+    assert [[row[0], *row[2:4]] for row in table_rows(page, "top-series fixed")] == [
+        ["total", "10.0", "10.0"],
+        ["item A", "3.00", "5.00"],
+    ]
+
+
+@pytest.mark.parametrize("flags", [("--fixed", "kept"), BOTH])
+def test_a_row_fixed_at_zero_is_listed_and_is_no_bound(tmp_path, flags):
+    table = triple([10, 3, 0]).assign(least=[NULL, NULL, 0], most=[NULL, NULL, 0], kept=[0, 0, 1])
+    page = reported(reconciled(tmp_path, table, *TRIPLE, *flags))
+    assert [row[0] for row in table_rows(page, "top-series fixed")] == ["item B"]
+    assert "reached." not in text_of(page)
+
+
 def test_it_says_that_no_bound_binds(tmp_path):
     page = reported(reconciled(tmp_path, triple([10, 3, 4]).assign(most=99), *TRIPLE, *BOTH[2:]))
     assert "No bound binds." in page

@@ -1,11 +1,11 @@
-"""The bounds that bind in one value column, as a summary that adds up across tasks."""
+"""One value column's fixed rows and binding bounds, as a summary that adds up across tasks."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
@@ -31,23 +31,26 @@ class Binding:
     counts: LevelTimeSums = field(default_factory=LevelTimeSums)
     at_lower: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     at_upper: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    fixed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    n_fixed: int = 0
 
     def record(self, horizons: OutputHorizons, model: int, base_sums: Floats) -> None:
         """`base_sums` stand in for the base forecasts that are null."""
+        options = horizons.part.options
+        if not (options.fixed or options.limit_columns):
+            return
+        base, reconciled = horizons.base(model), horizons.reconciled(model)
+        base, is_fixed = np.where(np.isnan(base), base_sums, base), _is_fixed(horizons)
+        self.n_fixed += int(is_fixed.sum())
+        self.fixed.record(horizons, model, np.fmax(abs(reconciled), _LEAST_SCORE) * is_fixed, base)
         if (limits := Limits.of(horizons)) is None:
             return
-        base, reconciled, fixed = horizons.base(model), horizons.reconciled(model), horizons.fixed()
-        base = np.where(np.isnan(base), base_sums, base)
         distance = np.nan_to_num(np.abs(reconciled - base))
-        is_free = True if fixed is None else ~fixed
-        has_lower = np.isfinite(limits.lower) & (limits.lower != 0) & is_free
-        has_upper = np.isfinite(limits.upper) & is_free
+        has_lower = np.isfinite(limits.lower) & (limits.lower != 0) & ~is_fixed
+        has_upper = np.isfinite(limits.upper) & ~is_fixed
         near = _ROUNDING * np.abs(reconciled)
         at_lower = has_lower & (reconciled <= limits.lower + near)
         at_upper = has_upper & (reconciled >= limits.upper - near)
-        # Where the two are equal, the one that the base forecast was beyond holds it.
-        at_lower &= ~(at_upper & (base > reconciled))
-        at_upper &= ~at_lower
         moved = distance * (at_lower | at_upper)
         self.counts.add_terms(horizons, [has_lower, at_lower, has_upper, at_upper, moved])
         scores = np.maximum(distance, _LEAST_SCORE)
@@ -58,3 +61,15 @@ class Binding:
         self.counts.add(other.counts)
         self.at_lower.add(other.at_lower.best)
         self.at_upper.add(other.at_upper.best)
+        self.fixed.add(other.fixed.best)
+        self.n_fixed += other.n_fixed
+
+
+def _is_fixed(horizons: OutputHorizons) -> Flags:
+    """Mark the rows that `fixed` marks, and those whose two bounds are equal."""
+    given, is_fixed = horizons.columns.bounds, np.zeros(horizons.rows.shape, bool)
+    if given.fixed is not None:
+        is_fixed |= horizons.take(given.fixed, False)
+    if given.lower is not None and given.upper is not None:
+        is_fixed |= horizons.take(given.lower) == horizons.take(given.upper)
+    return is_fixed

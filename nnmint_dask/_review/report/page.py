@@ -127,7 +127,7 @@ def _section(
         for name, own in islice(movement.items(), MAX_KINDS)
     ]
     counts = changes.binding.counts
-    bound = BoundCounts(*counts.overall().tolist()) if counts.cells else None
+    bound = BoundCounts(*counts.overall().tolist()) if counts.overall().any() else None
     overall = Movement(*changes.movement.overall().tolist())
     return _Section(column, changes, overall, bound, accuracy, kinds)
 
