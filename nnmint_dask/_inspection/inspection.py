@@ -168,6 +168,11 @@ def _inspect(
             f"No row sums over {guesses.listed(list(options.group))}, so each series adds up over "
             "time alone. If some are sums of others, pass --hierarchy."
         )
+    if options.id_separator and "id_separator" not in given and len(findings.levels) <= 2:
+        findings.doubts.append(
+            "An id with * is taken for the sum of all that agree in their other parts. "
+            "If some of those are sums too, pass --hierarchy."
+        )
     if not options.period:
         options.warn_if_set(_CHOICES, "without --period")
     return findings

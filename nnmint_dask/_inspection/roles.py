@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
@@ -11,7 +12,12 @@ from nnmint_dask._inspection.guesses import ID_NAMES, SAMPLE_NAMES, column_named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.labels import hash_rows
+from nnmint_dask._tables.identity.labels import encoded, hash_rows
+from nnmint_dask._tables.identity.text import as_text
+
+# Ids as `nnmint aggregate` writes them: North/*/milk or, with one key, a lone *.
+_SUMMED_PART = r"(^|/)\*(/|$)"
+_ONE_OF_SEVERAL = r"(^|/)\*/|/\*$"
 
 
 class Sample(NamedTuple):
@@ -39,10 +45,13 @@ def guess_roles(
     free = [name for name in labels if name not in (*taken, draw)]
     distinct = {name: _distinct(sample, [name]) for name in labels}
     id_column = given.get("id") or column_named(free, ID_NAMES)
+    id_column = id_column or next((c for c in free if _has(sample, c, _ONE_OF_SEVERAL)), None)
+    has_parts = id_column is not None and _has(sample, id_column, _SUMMED_PART)
 
     is_by_id = not given.keys().isdisjoint(("hierarchy", "id", "id_separator"))
     # Where no row sums series, each series may still add up over time.
-    is_single = "period" in given and not (is_by_id or "keys" in given or set(summed) & set(free))
+    has_sums = is_by_id or has_parts or "keys" in given or set(summed) & set(free)
+    is_single = "period" in given and not has_sums
     if "keys" not in given and not is_by_id and not is_single:
         # Ids have no nulls, and one of them is often called Total.
         keys = [c for c in summed if c in free and c != id_column]
@@ -57,8 +66,8 @@ def guess_roles(
             raise InputError("No column looks like an id.\nName it with --id.")
         series = [id_column or max(free, key=distinct.__getitem__)]
         chosen["id"] = series[0]
-        if "id_separator" not in given:
-            chosen["hierarchy"] = given.get("hierarchy", UNKNOWN_HIERARCHY)
+        if given.keys().isdisjoint(("hierarchy", "id_separator")):
+            chosen |= {"id_separator": "/"} if has_parts else {"hierarchy": UNKNOWN_HIERARCHY}
     elif is_single:
         series = []
     else:
@@ -84,6 +93,11 @@ def guess_roles(
         chosen["keys"] = [name for name in series if name not in needless] or series
         chosen["total_label"] = [label for key in chosen["keys"] for label in marked.get(key, ())]
     return TableOptions(**chosen)
+
+
+def _has(sample: pa.Table, column: str, pattern: str) -> bool:
+    labels = as_text(encoded(sample[column].combine_chunks()).dictionary)
+    return bool(pc.match_substring_regex(labels, pattern).true_count)
 
 
 def _distinct(sample: pa.Table, columns: Sequence[str]) -> int:
