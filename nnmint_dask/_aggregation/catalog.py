@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nnmint_dask._aggregation.moves import Lifetimes, Move, find_moves
 from nnmint_dask._aggregation.spills import Spill, table_bytes
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._jit import kernel
@@ -72,6 +73,7 @@ class Catalogued(NamedTuple):
     started: Integers  # how many of the written series have their first row at each time
     marks: list[tuple[str, str]]  # keys, and values of theirs that look as if they marked sums
     twins: list[tuple[str, str, str]]  # keys, and two values of each that are spelt nearly alike
+    moves: list[Move]
 
 
 def build_catalog(
@@ -88,14 +90,17 @@ def build_catalog(
     order = sort_order(ranks, np.arange(len(bottom), dtype=np.uint32), np.zeros(len(bottom), int))
     number = np.argsort(order).astype(np.uint32)
 
-    first, path = np.full(len(bottom), _NEVER, np.int32), f"{scratch}/series-{uuid.uuid4().hex}"
+    lives = Lifetimes(np.full(len(bottom), _NEVER, np.int32), np.zeros(len(bottom), np.int32))
+    path = f"{scratch}/series-{uuid.uuid4().hex}"
     numbered = [f"{path}-{k}" for k in range(len(spills))]
     for spill, own, target in zip(spills, places, numbered, strict=True):
         series = number[index.find(spill.identities())][spill.series()]
-        _note_first(first, series, spill.start, own)
+        _note_lifetimes(lives.first, lives.last, series, spill.start, own)
         storage.write(target, pa.py_buffer(series))
 
-    catalog, sizes = _with_levels(bottom, ranks, order.astype(np.uint32), first, options)
+    rows = order.astype(np.uint32)
+    moves = list(find_moves(bottom, ranks, rows, lives, options))
+    catalog, sizes = _with_levels(bottom, ranks, rows, lives.first, options)
     catalog.save(path)
     started = np.bincount(catalog.first[catalog.written], minlength=max(map(max, places)) + 1)
     pairs = zip(options.labels, distinct, strict=True)
@@ -107,7 +112,7 @@ def build_catalog(
         for key, own in zip(options.labels, distinct, strict=True)
         for pair in first_twins(own)
     ]
-    return Catalogued(path, numbered, len(catalog.first), sizes, started, marks, twins)
+    return Catalogued(path, numbered, len(catalog.first), sizes, started, marks, twins, moves)
 
 
 def _with_levels(
@@ -175,10 +180,13 @@ def _ids(parts: list[pa.Array]) -> pa.Array:
 
 
 @kernel
-def _note_first(first: Integers, series: Integers, start: Integers, places: Integers) -> None:
+def _note_lifetimes(
+    first: Integers, last: Integers, series: Integers, start: Integers, places: Integers
+) -> None:
     for k in range(len(places)):
         for row in range(start[k], start[k + 1]):
             first[series[row]] = min(first[series[row]], places[k])
+            last[series[row]] = max(last[series[row]], places[k])
 
 
 @kernel

@@ -9,10 +9,12 @@ import pyarrow as pa
 from nnmint_dask._aggregation.catalog import SeriesCatalog
 from nnmint_dask._aggregation.spills import spilled_values
 from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._errors import InputError
 from nnmint_dask._jit import kernel
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.identity.labels import describe_cells
 
 
 class SpilledRows(NamedTuple):
@@ -56,6 +58,12 @@ def sum_part(part: Part, catalog_path: str, options: AggregateOptions) -> pa.Tab
         codes = np.zeros(len(table), np.int32)
         table = table.append_column(PERIOD, pa.DictionaryArray.from_arrays(codes, [part.kind]))
     for name, column in zip(options.value, values, strict=True):
+        if not (is_finite := np.isfinite(column)).all():
+            row = describe_cells(table, int(is_finite.argmin()), (*options.labels, options.time))
+            raise InputError(
+                f"The sum of '{name}' is too large for float64, at {row}.\n"
+                "Correct its values, or give them in a larger unit."
+            )
         table = table.append_column(name, pa.array(column))
     return table
 

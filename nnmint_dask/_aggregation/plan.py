@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._aggregation.catalog import Catalogued, build_catalog
+from nnmint_dask._aggregation.moves import Move
 from nnmint_dask._aggregation.parts import Part, SpilledRows
 from nnmint_dask._aggregation.spills import Spill, Spilled, spill_rows
 from nnmint_dask._aggregation.timelines import Timeline, kinds_of, make_timelines, resolution
@@ -22,6 +23,7 @@ from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
 from nnmint_dask._tables.columns import require_columns, require_numbers, require_single_values
+from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._warnings import warn
 
 PART_ROWS = 2**20  # unless one period has more
@@ -69,6 +71,7 @@ def plan_aggregation(
     task = Task(build_catalog, (spills, places, options, scratch), catalog_memory)
     catalogued: Catalogued = runner.gather("finding series", [task])[0]
     _warn_of_labels(catalogued)
+    _warn_of_moves(catalogued.moves, times.take(np.argsort(place_of)))
 
     step = max(PART_ROWS // catalogued.n_series, 1)
     parts = [part for own in timelines for part in _parts(own, step, spills, places, catalogued)]
@@ -139,6 +142,19 @@ def _warn_of_labels(catalogued: Catalogued) -> None:
         if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
         warn_of_marks(catalogued.marks, if_sums)
     warn_of_twins(catalogued.twins)
+
+
+def _warn_of_moves(moves: list[Move], times: pa.Array) -> None:
+    for move in moves:
+        until, since = as_text(times.take([move.until, move.since]), is_time=True).to_pylist()
+        warn(
+            "moved-keys",
+            "A nested key changes its parent, and is summed as two series that both go on",
+            count=move.cases,
+            example=f"{move.child}, under {move.old_parent} until {until} and under "
+            f"{move.new_parent} from {since}",
+            remedy="If it has moved, give all its rows its present parent.",
+        )
 
 
 def _parts(

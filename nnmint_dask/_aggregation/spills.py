@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from nnmint_dask._arrays import Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._hierarchy.graph import group_by
+from nnmint_dask._io.files.kinds import is_spreadsheet
 from nnmint_dask._io.source import Fragment, Scanner
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._spelling import spell
@@ -148,18 +149,22 @@ def table_bytes(table: pa.Table) -> pa.Buffer:
 
 
 def _describe(batch: pa.Table, row: int, options: AggregateOptions, path: str) -> str:
-    return f"{describe_cells(batch, row, [*options.labels, options.time])} in {path}".strip()
+    cells = describe_cells(batch, row, [*options.labels, options.time])
+    return f"{cells or 'a row without keys or a time'} in {path}"
 
 
 def _values(batch: pa.Table, options: AggregateOptions, path: str) -> Floats:
     columns = [numbers_of(batch[name]) for name in options.value]
     for name, column in zip(options.value, columns, strict=True):
-        is_whole = pa.types.is_integer(batch[name].type)
-        if (is_bad := np.abs(column) >= (_LARGEST_WHOLE if is_whole else np.inf)).any():
-            what = "beyond 2**53, so that sums would not be exact" if is_whole else "infinite"
+        # Text has become floats by now, and may have lost digits as integers and decimals do.
+        was_float = pa.types.is_floating(batch[name].type) and not is_spreadsheet(path)
+        if (is_bad := np.abs(column) >= (np.inf if was_float else _LARGEST_WHOLE)).any():
+            row = int(is_bad.argmax())
+            is_infinite = np.isinf(column[row])
+            what = "infinite" if is_infinite else "beyond 2**53, so that sums would not be exact"
             raise InputError(
-                f"'{name}' is {what}, at {_describe(batch, int(is_bad.argmax()), options, path)}.\n"
-                "Correct it, or drop the row."
+                f"'{name}' is {what}, at {_describe(batch, row, options, path)}.\nCorrect it, "
+                f"or {'drop the row' if is_infinite else 'give the values in a larger unit'}."
             )
     return np.column_stack(columns)
 

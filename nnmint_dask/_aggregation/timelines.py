@@ -145,10 +145,11 @@ def _periods(clock: Clock, kinds: list[Kind], options: AggregateOptions) -> list
     span = own.start(own.number(clock.days[[0, -1]]) + np.arange(2))
     zero = clock.days[0] if step.unit == "day" and step.count > 1 else _MONDAY_IN_JANUARY
     zero = np.datetime64(options.first_day) if options.first_day else zero
+    names = {kind_named(name): name for name in reversed(options.per)}  # as they were typed
     timelines, is_used = [], np.zeros(len(clock.days), bool)
     for kind in kinds:
         ruler, times, ends = Ruler(kind, zero), clock.days, span
-        _require_nesting(ruler, own, clock)
+        _require_nesting(ruler, names[kind], own, clock)
         if kind.unit == "minute":
             times, ends = clock.instants, clock.instants_of(span)
             ruler = Ruler(kind, ends[0])
@@ -160,13 +161,13 @@ def _periods(clock: Clock, kinds: list[Kind], options: AggregateOptions) -> list
         clock.require_few(last - first, kind)
         if last <= first:
             raise InputError(
-                f"The history, from {clock.text(0)} to {clock.text(-1)}, has no whole {kind}.\n"
-                f"Drop that from {spell('per')}, or say where periods start with "
+                f"The history, from {clock.text(0)} to {clock.text(-1)}, has no whole "
+                f"{names[kind]}.\nDrop that from {spell('per')}, or say where periods start with "
                 f"{spell('first_day')}."
             )
         starts, period_of = ruler.start(np.arange(first, last)), ruler.number(times) - first
         starts = starts if kind.unit == "minute" else clock.instants_of(starts)
-        timelines.append(Timeline(str(kind), clock.typed(starts), period_of))
+        timelines.append(Timeline(names[kind], clock.typed(starts), period_of))
         is_used |= (period_of >= 0) & (period_of < len(starts))
     if not is_used.all():
         warn(
@@ -179,7 +180,7 @@ def _periods(clock: Clock, kinds: list[Kind], options: AggregateOptions) -> list
     return timelines
 
 
-def _require_nesting(ruler: Ruler, own: Ruler, clock: Clock) -> None:
+def _require_nesting(ruler: Ruler, name: str, own: Ruler, clock: Clock) -> None:
     """Refuse periods that would cut those of the history's rows."""
     kind, step = ruler.kind, own.kind
     if step == Kind("day", 1):
@@ -194,6 +195,6 @@ def _require_nesting(ruler: Ruler, own: Ruler, clock: Clock) -> None:
     if not fits:
         raise InputError(
             f"The history has a row for each {step}, from {clock.text(0)}, and such rows do not "
-            f"add up to each {kind}.\nDrop that from {spell('per')}, check {spell('first_day')}, "
+            f"add up to each {name}.\nDrop that from {spell('per')}, check {spell('first_day')}, "
             "or give a finer history."
         )

@@ -34,7 +34,7 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
     rows = counted(sum(file.rows for file in files), "row")
     whole = f"Verified {rows} in {counted(len(files), 'file')}: as in the manifest"
     if finished.manifest.command != "reconcile":
-        click.echo(f"{whole}.")
+        click.echo(f"{whole}, and finite.")
         return
     run = finished.options
     sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""

@@ -10,6 +10,7 @@ from nnmint_dask._review.guarantees import violations
 from nnmint_dask._review.planning import plan_review
 from nnmint_dask._review.reading import OutputPart
 from nnmint_dask._review.units import UnitFindings, type_faults
+from nnmint_dask._review.verify.history import history_faults
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._review.verify.shards import check_sharded
@@ -37,15 +38,14 @@ def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> 
     """Raise an `InputError` that names what is wrong, if anything is."""
     faults, intact = check_files(finished, runner)
     lines = _shortened(faults)
-    if (
-        intact := _whole_bundles(finished, intact)
-        if finished.manifest.command == "reconcile"
-        else []
-    ):
+    if intact := _whole_bundles(finished, intact):
         readable = replace(finished, manifest=replace(finished.manifest, files=intact))
         is_whole = intact == finished.manifest.files
         try:
-            lines += _shortened(_forecast_faults(readable, hierarchy, runner, is_whole))
+            if finished.manifest.command == "aggregate":
+                lines += history_faults(readable, runner)
+            else:
+                lines += _shortened(_forecast_faults(readable, hierarchy, runner, is_whole))
         except InputError as error:
             if isinstance(error, OptionError) or not lines:
                 raise
