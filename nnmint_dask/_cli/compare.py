@@ -31,6 +31,7 @@ def compare(
     input: tuple[str, ...],
     actuals: str,
     actual: str,
+    absent_actuals: str,
     scratch: str | None,
     as_json: bool,
     **options: Any,
@@ -54,7 +55,7 @@ def compare(
 
     reading = InputOptions.take(options)
     given, cluster = TableOptions.take(options), ClusterOptions.take(options)
-    source = ActualsSource(actuals, actual, reading, scratch)
+    source = ActualsSource(actuals, actual, absent_actuals, reading, scratch)
     with showing_progress() as progress, open_runner(cluster) as runner:
         compared = compare_methods(
             input, given, reading, source, cluster, runner.reporting_to(progress(""))

@@ -22,6 +22,7 @@ def evaluate(
     output: str,
     actuals: str,
     actual: str,
+    absent_actuals: str,
     residuals: str | None,
     scratch: str | None,
     hierarchy: str | None,
@@ -42,7 +43,7 @@ def evaluate(
     from nnmint_dask._runtime.runner import open_runner
 
     cluster = ClusterOptions.take(options)
-    source = ActualsSource(actuals, actual, ReadOptions.take(options), scratch)
+    source = ActualsSource(actuals, actual, absent_actuals, ReadOptions.take(options), scratch)
     finished = Finished.open(output)
     with showing_progress() as progress, open_runner(cluster) as runner:
         shown = runner.reporting_to(progress(""))

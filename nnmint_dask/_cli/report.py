@@ -20,6 +20,7 @@ def report(
     to: str,
     actuals: str | None,
     actual: str,
+    absent_actuals: str,
     residuals: str | None,
     scratch: str | None,
     hierarchy: str | None,
@@ -36,10 +37,13 @@ def report(
     from nnmint_dask._runtime.runner import open_runner
 
     cluster, reading = ClusterOptions.take(options), ReadOptions.take(options)
-    source = None if actuals is None else ActualsSource(actuals, actual, reading, scratch)
-    if actuals is None:
+    source = None
+    if actuals is not None:
+        source = ActualsSource(actuals, actual, absent_actuals, reading, scratch)
+    else:
         reading.warn_if_set(option_names(ReadOptions), "without --actuals")
         given = {"actual": actual != "y", "residuals": residuals, "scratch": scratch}
+        given["absent_actuals"] = absent_actuals != "skip"
         for name in filter(given.get, given):
             warn_unused(name, "without --actuals")
     finished = Finished.open(output)

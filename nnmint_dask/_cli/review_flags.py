@@ -1,5 +1,7 @@
 """Flags of the commands that read a finished output."""
 
+import click
+
 from nnmint_dask._cli.flags import Decorator, option_flags, single_flag, stacked
 from nnmint_dask._options import ReadOptions
 
@@ -22,6 +24,13 @@ def observed_flags(required: bool) -> Decorator:
             default="y",
             show_default=True,
             help="The column of observed values.",
+        ),
+        single_flag(
+            "--absent-actuals",
+            type=click.Choice(["skip", "zero"]),
+            default="skip",
+            show_default=True,
+            help="Where a bottom series has no row: skip it and the sums above it, or take 0.",
         ),
     )
 

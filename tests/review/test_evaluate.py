@@ -268,6 +268,7 @@ def test_actuals_with_keys_that_are_written_differently(regrouped, changes, coun
     result = nnmint("evaluate", output, "--actuals", path, "--json")
     assert result.exit_code == 0, result.output
     found = json.loads(result.stdout)["warnings"]
+    found = [w for w in found if w["code"] != "absent-actuals"]
     assert [(w["code"], w["count"]) for w in found] == ([("actual-keys", count)] if count else [])
     assert all(example in warning["example"] for warning in found)
 

@@ -1,5 +1,6 @@
 """Holds a task's actuals by period and bottom series, and sums them over the forecasts' periods."""
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from datetime import datetime
@@ -12,6 +13,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.periods import Period
+from nnmint_dask._review.evaluate.absent import Extent, absent_entries
 from nnmint_dask._review.evaluate.actual_periods import Clocks, GroupActuals, PartPeriods
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.tiles import Tile, Tiles
@@ -27,6 +29,7 @@ class _Block(NamedTuple):
     periods: list[Period]
     width: int
     clocks: Clocks | None
+    gaps: list[Extent]
 
     def of(self, entries: np.ndarray) -> np.ndarray:
         return entries[self.entries].reshape(len(self.periods), self.width)
@@ -58,7 +61,8 @@ class ActualGrid:
             for problem, period in own.periods.items():
                 offsets[problem] = self.size + layers[period] * width - first
             entries = slice(self.size, self.size + len(layers) * width)
-            block, self.size = _Block(entries, list(layers), width, own.clocks), entries.stop
+            block = _Block(entries, list(layers), width, own.clocks, own.gaps)
+            self.size = entries.stop
             self._blocks.update((h, (block, p)) for h, p in zip(members, places, strict=True))
         self._problems = Index.of(_hashes(b"".join(offsets)))
         self._offsets = np.array([*offsets.values(), 0])
@@ -79,13 +83,28 @@ class ActualGrid:
             is_lacking[rows[rows >= 0]] = True
         return is_lacking
 
-    def tiled(self, horizons: OutputHorizons, values: Floats) -> tuple[Floats, Flags | None]:
-        """Return the bottom series' actuals on the grid and, unless all do, which series exist."""
+    def is_complete(self, horizons: OutputHorizons, seen: Integers) -> bool:
+        """Whether zeros for absent rows would change nothing."""
+        block = self._blocks[horizons][0]
+        return not block.gaps and bool(block.of(seen).all())
+
+    def tiled(
+        self, horizons: OutputHorizons, values: Floats, seen: Integers | None = None
+    ) -> tuple[Floats, Flags | None]:
+        """Return the bottom series' actuals on the grid and, unless all do, which series exist.
+
+        With `seen`, each entry's number of rows, actuals that are absent count as 0.
+        """
         assert horizons.timetable
         (block, places), bottom = self._blocks[horizons], slice(horizons.n_aggregates, None)
         placed = block.clocks.among_actuals if block.clocks else _unchanged
-        given = zip(block.periods, block.of(values), strict=True)
-        tiles = [Tile(period.start, period.end, own) for period, own in given]
+        entries, tiles = block.of(values), list[Tile]()
+        if seen is not None:
+            entries = np.where(absent_entries(block.periods, block.of(seen) > 0), 0.0, entries)
+            cuts = {placed(cut) for own in horizons.timetable.stretches for cut in own.stretch.cuts}
+            tiles += _zeros_in(block.gaps, sorted(cuts), block.width)
+        given = zip(block.periods, entries, strict=True)
+        tiles += [Tile(period.start, period.end, own) for period, own in given]
         sums, exists, usual = np.full(horizons.rows.shape, np.nan), None, Tiles(tiles)
         for first, arranged in horizons.timetable.placed():
             stretch, own = arranged.stretch, usual
@@ -107,6 +126,14 @@ def _hashes(identities: bytes) -> Hashes:
 
 def _unchanged(cut: datetime) -> datetime:
     return cut
+
+
+def _zeros_in(gaps: list[Extent], cuts: list[datetime], width: int) -> Iterator[Tile]:
+    """Tiles are never split, so a gap gets one for each piece of the forecasts' time."""
+    zeros = np.zeros(width)
+    for start, end in gaps:
+        inner = cuts[bisect_right(cuts, start) : bisect_left(cuts, end)]
+        yield from (Tile(*piece, zeros) for piece in pairwise([start, *inner, end]))
 
 
 def _while_existing(

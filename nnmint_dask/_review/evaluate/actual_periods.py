@@ -4,7 +4,6 @@ from bisect import bisect_left
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import datetime, time
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from nnmint_dask._errors import SeriesFault
 from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
 from nnmint_dask._plan.locate import Locations, members_of
 from nnmint_dask._plan.shared_rows import distinct_pairs
+from nnmint_dask._review.evaluate.absent import Extent, gaps_between
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import is_undated, split_problems, split_times
@@ -51,6 +51,7 @@ class GroupActuals:
     """The periods of one group's actuals that a part needs."""
 
     clocks: Clocks | None  # None where instants are compared
+    gaps: list[Extent] = field(default_factory=list)  # in the time of all groups' actuals
     periods: dict[bytes, Period] = field(default_factory=dict)  # by the problem's identity
     series: int = 0  # about
 
@@ -86,14 +87,14 @@ def find_periods(
     for group in forecasts:
         if group.fault:
             raise plan.error(f"{group.fault.what.rstrip(',')}.")
-    examples = _problem_labels(actuals, plan.runner)
+    examples = problem_labels(actuals, plan.runner)
     try:
         return _find(actuals, examples, groups, forecasts, plan)
     except SeriesFault as fault:
         raise fault.worded(f"the actuals {actuals.dataset.root}", str) from None
 
 
-def _problem_labels(actuals: Locations, runner: Runner) -> pa.Table:
+def problem_labels(actuals: Locations, runner: Runner) -> pa.Table:
     """Return a row for each problem, in the order of their numbers."""
     if actuals.examples is not None:
         return actuals.examples
@@ -121,24 +122,26 @@ def _find(
         assumed = _assumed(labels, forecasts)
         labels = replace(labels, kinds=[str(assumed.kind)] * len(whens))
 
-    @cache  # most groups have the same times
     def calendar_of(own: bytes) -> _Calendar:
         return _read(labels, np.frombuffer(own, np.int64).tolist(), plan.options.period_label)
 
     dated = np.where(is_undated(examples, actuals.axes), -1, actuals.group_of)
-    members, numbers = members_of(dated, len(actuals.groups)), actuals.groups.find(groups)
+    # The last has no members, for the -1 of a group that has no actuals.
+    members, numbers = members_of(dated, len(actuals.groups) + 1), actuals.groups.find(groups)
+    times = {number: when_of[members[number]].tobytes() for number in numbers.tolist()}
+    # Most groups have the same times.
+    calendars = {own: calendar_of(own) for own in dict.fromkeys(times.values())}
+    gaps = _gaps(calendars)
     parts, pairs = [PartPeriods() for _ in range(plan.count)], list[tuple[int, int]]()
     for group in forecasts:
-        if (number := numbers[located.group_of[group.rows[0]]]) < 0:
-            continue
-        problems, identity = members[number], actuals.groups.keys[number].tobytes()
-        calendar = calendar_of(when_of[problems].tobytes())
-        clocks = None
+        place = located.group_of[group.rows[0]]
+        number, identity = numbers[place], groups[place].tobytes()
+        problems, calendar, clocks = members[number], calendars[times[number]], None
         if calendar.is_local or not _has_offsets(group.labels):
             clocks = Clocks(Clock(group.labels.zone, ()), calendar.clock)
         widest = int(located.series[group.rows].max())
         for part, extents in _extents_by_part(group, plan.part_of_problem).items():
-            own = parts[part].groups.setdefault(identity, GroupActuals(clocks))
+            own = parts[part].groups.setdefault(identity, GroupActuals(clocks, gaps[times[number]]))
             own.series = max(own.series, widest)
             for extent in extents:
                 for k in _within(
@@ -148,6 +151,14 @@ def _find(
                     own.periods[actuals.problems.keys[problem].tobytes()] = calendar.periods[k]
                     pairs.append((part, problem))
     return parts, distinct_pairs(*np.array(pairs, np.int64).reshape(-1, 2).T), assumed
+
+
+def _gaps(calendars: dict[bytes, _Calendar]) -> dict[bytes, list[Extent]]:
+    """Return the times that each calendar lacks, from the first actual of all to the last."""
+    if not (periods := [period for own in calendars.values() for period in own.periods]):
+        return {key: [] for key in calendars}
+    span = min(period.start for period in periods), max(period.end for period in periods)
+    return {key: gaps_between(own.periods, span) for key, own in calendars.items()}
 
 
 def _assumed(labels: Labels, forecasts: list[GroupPeriods]) -> AssumedPeriod:
@@ -173,9 +184,7 @@ def _has_offsets(labels: Labels) -> bool:
     return bool(labels.zone) or any(t and t.tzinfo for t in map(time_named, labels.times))
 
 
-def _extents_by_part(
-    group: GroupPeriods, part_of_problem: Integers
-) -> dict[int, list[tuple[datetime, datetime]]]:
+def _extents_by_part(group: GroupPeriods, part_of_problem: Integers) -> dict[int, list[Extent]]:
     """Return the start and end of each stretch, by the part that holds it."""
     assert group.stretch_of is not None
     extents = defaultdict(list)

@@ -18,13 +18,20 @@ from nnmint_dask._plan.shared_rows import (
     group_labels,
     same_problems,
 )
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod, PartPeriods, find_periods
+from nnmint_dask._review.evaluate.absent import ABSENT_ACTUALS, span_of
+from nnmint_dask._review.evaluate.actual_periods import (
+    AssumedPeriod,
+    PartPeriods,
+    find_periods,
+    problem_labels,
+)
 from nnmint_dask._review.evaluate.actuals import OTHER_KEYS, PartActuals, warn_of_near_matches
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import (
     describe_problem,
+    time_labels,
 )
 from nnmint_dask._tables.columns import companion_options, require_numbers
 from nnmint_dask._tables.identity.index import Index
@@ -37,6 +44,7 @@ class ActualsSource:
 
     path: str
     column: str
+    absent: str  # skip, or zero
     reading: ReadOptions
     scratch: str | None = None
 
@@ -69,18 +77,24 @@ def route_actuals(
     forecasts = plan.locations
     groups = group_hashes_in(actuals.axes, forecasts, runner)
     _check_groups(actuals, groups, plan)
-    parts, assumed = range(plan.count), None
+    parts, assumed, span = range(plan.count), None, list[str]()
+    takes_zeros = source.absent == "zero"
     periods: Sequence[PartPeriods | None] = [None] * len(parts)
     if options.period:
         periods, requests, assumed = find_periods(actuals, groups, plan)
     else:
         requests = distinct_pairs(plan.part_of_problem, same_problems(actuals, forecasts, groups))
+        if takes_zeros:
+            span = span_of(time_labels(problem_labels(actuals, runner), actuals.axes))
     if not len(requests):
         raise _no_common_problem(actuals, plan, assumed)
     names = [*actuals.axes.row, source.column]
     routes = SharedRoutes(actuals, np.arange(len(actuals.problems)), requests, len(parts), names)
     rows = routes.deliver(parts, runner, scratch)
-    return [PartActuals(root, source.column, rows[k], narrowed, periods[k]) for k in parts], assumed
+    return [
+        PartActuals(root, source.column, rows[k], narrowed, periods[k], takes_zeros, span)
+        for k in parts
+    ], assumed
 
 
 def _check_groups(actuals: Locations, groups: Hashes, plan: LocatedParts) -> None:
@@ -123,9 +137,10 @@ def _period_remedy(options: TableOptions, assumed: AssumedPeriod | None) -> str:
 def no_common_series(root: str, options: TableOptions, assumed: AssumedPeriod | None) -> InputError:
     near = [f" There is {w.example}." for w in collected() if w.code == OTHER_KEYS]
     if options.period:
+        absent = "".join(f" {w.remedy}" for w in collected() if w.code == ABSENT_ACTUALS)
         return InputError(
             f"No actual in {root} matches a forecast: no bottom series has values for the whole "
-            f"of a period.{''.join(near[:1])}\n{_period_remedy(options, assumed)}"
+            f"of a period.{''.join(near[:1])}\n{_period_remedy(options, assumed)}{absent}"
         )
     return InputError(
         f"No actual in {root} matches a forecast: the times agree, but no bottom series has a "

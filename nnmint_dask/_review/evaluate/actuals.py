@@ -10,6 +10,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._review.evaluate.absent import is_in_span, warn_of_absences
 from nnmint_dask._review.evaluate.actual_grid import ActualGrid
 from nnmint_dask._review.evaluate.actual_periods import PartPeriods
 from nnmint_dask._review.reading import OutputHorizons
@@ -26,7 +27,7 @@ from nnmint_dask._tables.identity.near_matches import describe_near_match, near_
 from nnmint_dask._warnings import warn
 
 OTHER_KEYS = "actual-keys"
-_BYTES_PER_ACTUAL = 24  # its value, its count, and a running sum
+_BYTES_PER_ACTUAL = 32  # its value, also with zeros, its count, and a running sum
 
 
 @dataclass(frozen=True)
@@ -38,32 +39,57 @@ class PartActuals:
     rows: RoutedRows
     options: TableOptions  # with only the group columns that the actuals have
     periods: PartPeriods | None  # where forecasts have them
+    takes_zeros: bool  # for rows that are absent
+    span: list[str]  # the times within which it does so, without periods
 
     @property
     def memory(self) -> int:
         """What a task needs beyond the memory of its part."""
         return self.periods.values * _BYTES_PER_ACTUAL if self.periods else 0
 
-    def summed(self, all_horizons: list[OutputHorizons]) -> Iterator[Floats]:
-        """Read the actuals now, and sum them for each of `all_horizons` in turn.
+    def summed(self, all_horizons: list[OutputHorizons]) -> list[Floats]:
+        """Read the actuals, and sum them for each of `all_horizons`.
 
         An aggregate has an actual only if all its bottom series do.
         """
-        if self.periods is None:
-            by_row = self._by_row(all_horizons)
-            return (_summed_up(horizons, horizons.take(by_row)) for horizons in all_horizons)
+        return list(self._by_period(all_horizons) if self.periods else self._by_time(all_horizons))
+
+    def _by_time(self, all_horizons: list[OutputHorizons]) -> Iterator[Floats]:
+        values, has_row = self._by_row(all_horizons)
+        takes_zeros = self.takes_zeros and self._may_fill(has_row)
+        for horizons in all_horizons:
+            bottom = horizons.take(values)
+            if takes_zeros:
+                is_covered = np.array([[is_in_span(time, self.span)] for time in horizons.times])
+                bottom[is_covered & ~horizons.take(has_row)] = 0.0
+            warn_of_absences(horizons, bottom, bottom)
+            yield _summed_up(horizons, bottom)
+
+    def _by_period(self, all_horizons: list[OutputHorizons]) -> Iterator[Floats]:
+        assert self.periods
         grid = ActualGrid(self.periods, all_horizons, self.options.axes)
         values, seen, has_strays = self._read(grid.find, np.ones(grid.size, bool), all_horizons)
         if has_strays and (is_lacking := grid.rows_without(seen)).any():
             self._check_keys(all_horizons[0].part.table, is_lacking)
-        return (_summed_up(horizons, *grid.tiled(horizons, values)) for horizons in all_horizons)
+        may_fill = self._may_fill(seen)
+        for horizons in all_horizons:
+            zeros = seen if may_fill and not grid.is_complete(horizons, seen) else None
+            actual = with_zeros = _summed_up(horizons, *grid.tiled(horizons, values, zeros))
+            if zeros is not None and not self.takes_zeros:
+                actual = _summed_up(horizons, *grid.tiled(horizons, values))
+            warn_of_absences(horizons, actual, with_zeros)
+            yield actual
 
-    def _by_row(self, all_horizons: list[OutputHorizons]) -> Floats:
-        """Return the actual of each bottom row of the part, and NaN elsewhere."""
+    def _may_fill(self, seen: Flags | Integers) -> bool:
+        """Rows of which none matches have wrong keys, which zeros would hide."""
+        return not self.rows.places or bool(seen.any())
+
+    def _by_row(self, all_horizons: list[OutputHorizons]) -> tuple[Floats, Flags]:
+        """Return the actual of each bottom row of the part, or NaN, and whether it had a row."""
         part, axes = all_horizons[0].part, self.options.axes
         table = part.table
         if not self.rows.places:
-            return np.full(table.num_rows, np.nan)
+            return np.full(table.num_rows, np.nan), np.zeros(table.num_rows, bool)
         is_bottom = np.zeros(table.num_rows, bool)
         for horizons in all_horizons:
             is_bottom[horizons.rows[:, horizons.n_aggregates :]] = True
@@ -77,7 +103,7 @@ class PartActuals:
         )
         if has_strays and (is_lacking := is_bottom & (seen[wanted] == 0)).any():
             self._check_keys(table, is_lacking)
-        return np.where(is_bottom, values[wanted], np.nan)
+        return np.where(is_bottom, values[wanted], np.nan), seen[wanted] > 0
 
     def _read(
         self,
@@ -133,7 +159,7 @@ def warn_of_near_matches(
     if len(rows):
         warn(
             OTHER_KEYS,
-            f"{subject} are not scored, since their actuals have other keys",
+            f"{subject} lack actuals, which seem to be there under other keys",
             count=len(rows),
             example=describe_near_match(lacking, rows[0], strays, matches[0], columns, "actuals"),
             remedy="Write the keys and groups of the actuals as those of the forecasts.",
