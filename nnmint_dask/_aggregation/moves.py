@@ -12,6 +12,9 @@ from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.ranks import KeyRanks, project
 
+# Among many shared names, as items under stores are, a few sell too seldom to overlap.
+_SHARED_PER_MOVE = 5
+
 
 class Lifetimes(NamedTuple):
     """Each series' first and last row, by their places among the history's times."""
@@ -54,11 +57,13 @@ def find_moves(
         is_pair = np.diff(value_of[order]) == 0
         old, new = order[:-1][is_pair], order[1:][is_pair]
         # A name that two parents have at one time stands for different things, such as store 1.
-        is_move = ~np.isin(value_of[old], value_of[old[last[old] >= first[new]]])
-        if is_move.any():
+        shared = np.unique(value_of[old[last[old] >= first[new]]])
+        is_move = ~np.isin(value_of[old], shared)
+        cases = len(np.unique(value_of[old[is_move]]))
+        if len(shared) < _SHARED_PER_MOVE * cases:
             before, after = old[is_move][0], new[is_move][0]
             yield Move(
-                cases=len(np.unique(value_of[old[is_move]])),
+                cases=cases,
                 child=describe_cells(bottom, examples[before], (*options.group, key)),
                 old_parent=describe_cells(bottom, examples[before], above),
                 until=int(last[before]),

@@ -101,6 +101,14 @@ def test_a_name_that_two_parents_or_groups_share_is_ordinary(south, options):
     assert history.dropna().groupby("region").y.sum().to_dict() == {"North": 2, "South": 2}
 
 
+def test_where_many_names_are_shared_one_that_seldom_sells_has_not_moved():
+    shared = [(region, store, [4, 5]) for region in ("North", "South") for store in "abcde"]
+    history = stores(*shared, ("North", "s3", [4]), ("South", "s3", [5]))
+    assert aggregate(history, structure="region/store", only="total").y.tolist() == [11, 11]
+    with pytest.warns(NnmintWarning, match="store=s3"):
+        aggregate(history[history.store != "a"], structure="region/store")
+
+
 def test_periods_keep_the_names_that_they_were_given():
     months = pd.DataFrame({"item": "a", "ds": pd.date_range("2027", periods=12, freq="MS"), "y": 1})
     history = aggregate(months, structure="item", only="total", per=["6 months", "12 months"])

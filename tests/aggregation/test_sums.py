@@ -1,6 +1,7 @@
 """`aggregate` gives what DuckDB's GROUPING SETS do."""
 
 import json
+import warnings
 
 import dask.dataframe as dd
 import numpy as np
@@ -56,9 +57,10 @@ def test_any_structure(seed, rows, days, structure):
     sales = transactions(seed, rows, days)
     sales["ds"] = sales["ds"].dt.floor("D")
     keys = structure.replace("/", ",").split(",")
-    assert_same_history(
-        aggregate(sales, structure=structure), grouping_sets(sales, structure), keys
-    )
+    with warnings.catch_warnings():  # with few rows, items seem to move between stores
+        warnings.filterwarnings("ignore", "A nested key changes its parent")
+        history = aggregate(sales, structure=structure)
+    assert_same_history(history, grouping_sets(sales, structure), keys)
 
 
 def test_the_order_of_rows_and_their_files_change_no_bit(tmp_path, small_tasks):
