@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 from collections import Counter
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pandas as pd
@@ -221,6 +222,11 @@ def test_a_wrong_azure_key_is_a_clear_error(azure, night, monkeypatch):
 )
 def test_a_refusal_by_google_is_one_clear_error(night, monkeypatch, status, reason):
     class Refusing(BaseHTTPRequestHandler):
+        def handle(self):
+            # gcsfs asks two things at once, and hangs up on the second. The server would print it.
+            with suppress(ConnectionError):
+                super().handle()
+
         def do_GET(self):
             self.send_response(status)
             self.end_headers()
