@@ -1,10 +1,17 @@
-"""Days, weeks and months in one solve: its time against each period apart, and its memory."""
+"""Days, weeks and months in one solve: its time against each period apart, growth and memory."""
 
+from datetime import date
 from functools import partial
 from pathlib import Path
 
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
 from benchmarks import inputs
 from benchmarks.measure import Bench, Run, gigabytes
+from nnmint_dask._examples.files import write_periods
+from nnmint_dask._examples.periods import KINDS, Calendar
+from nnmint_dask._examples.retail import Retailer
 
 _TARGETS = {"wls_struct": 3, "wls_var": 3, "mint_shrink": None}
 _JOINT = ("--period", "period")
@@ -38,6 +45,39 @@ def _time(bench: Bench) -> None:
         bench.slowdown(name, joint, apart, target)
 
 
+def _with_capacities(bench: Bench, items: int) -> Path:
+    """Return 14 series for each item, over the days, weeks and months of `straddled_months`.
+
+    Every other store has room for nine tenths of each week's forecast.
+    """
+
+    def write(to: Path) -> None:
+        calendar = Calendar(KINDS, date(2027, 3, 15), 28)
+        write_periods(Retailer(items, 10, density=1), to, calendar, 0, actuals=False)
+        for path in to.glob("forecasts/*/*/*.parquet"):
+            table = pq.ParquetFile(path).read()
+            is_store = pc.and_(pc.is_null(table["category"]), "period=week" in path.parts)
+            is_capped = pc.and_(is_store, pc.match_substring_regex(table["store"], "[02468]$"))
+            room = pc.floor(pc.multiply(table["forecast"], 0.9))
+            pq.write_table(table.append_column("room", pc.if_else(is_capped, room, None)), path)
+
+    return inputs.stored(bench, f"capacities-{items}", write) / "forecasts"
+
+
+def _growth(bench: Bench) -> None:
+    flags = (*inputs.RETAIL_KEYS, *_JOINT, "--partial", "prorate", "--upper", "room")
+    large, small = (
+        partial(bench.reconcile, _with_capacities(bench, items), *flags, "--whole-units")
+        for items in (bench.size(7_140, 40), bench.size(714, 4))
+    )
+    if not bench.quick:
+        small()  # so that no timed run compiles
+    runs = bench.side_by_side(large, small)
+    if any(result.report["warnings"] or result.report["unit_drift"] >= 2 for result in runs):
+        raise RuntimeError(f"The timed units miss a bound, or drift: {runs}")
+    bench.slowdown("with bounds and whole units: time for 10 times the series", *runs, 13)
+
+
 def _memory(bench: Bench) -> None:
     folder = inputs.days_and_weeks(bench)
     for weights in ("wls_struct", "wls_var"):
@@ -58,4 +98,5 @@ def _memory(bench: Bench) -> None:
 
 def measure(bench: Bench) -> None:
     _time(bench)
+    _growth(bench)
     _memory(bench)

@@ -72,7 +72,7 @@ def _mend(
     def meet(aims: Limits, effort: int = _EFFORT) -> bool:
         if not aims.passed_by(units).any():
             return True
-        repair(structure.graph, parts(), Rounding(targets, units, *aims), effort)
+        repair(structure.graph, parts(), structure.sizes, Rounding(targets, units, *aims), effort)
         return not aims.passed_by(units).any()
 
     near = Limits.around(targets)
