@@ -4,6 +4,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 
 import pyarrow as pa
@@ -45,10 +46,11 @@ def stage_file(
 ) -> StagedFile:
     # A repeat of the task writes other names, so neither can spoil the other's files.
     name = f"{fingerprint}-{uuid.uuid4().hex[:12]}.staged"
-    storage.write(f"{staging}/{name}", content)
-    return StagedFile(
-        name, folder, rows, len(content), hashlib.sha256(memoryview(content)).hexdigest()
-    )
+    with ThreadPoolExecutor(1) as pool:  # so that the core works while the disk does
+        checksum = pool.submit(hashlib.sha256, memoryview(content))
+        storage.write(f"{staging}/{name}", content)
+        storage.flush(f"{staging}/{name}")
+    return StagedFile(name, folder, rows, len(content), checksum.result().hexdigest())
 
 
 def require_lease_visible(lease: str) -> None:
@@ -60,10 +62,7 @@ def require_lease_visible(lease: str) -> None:
 
 
 def write_receipts(staging: str, receipts: list[Receipt]) -> None:
-    """Flush the parts' files, in the task that wrote them, and record that they are finished."""
-    for receipt in receipts:
-        for file in receipt.files:
-            storage.flush(f"{staging}/{file.name}")
+    """Record that these parts are finished."""
     if receipts:
         content = json.dumps([asdict(receipt) for receipt in receipts])
         storage.write(f"{staging}/{uuid.uuid4().hex}.receipt", content.encode())
