@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from numba.core import caching, serialize
+from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
 _PATIENCE = 180.0  # seconds; a process that has been stopped keeps its locks
@@ -32,11 +32,30 @@ def _locked(path: str) -> Iterator[None]:
         yield
 
 
+class _Folder(caching.CacheImpl._locator_classes[0]):  # type: ignore[misc, name-defined]
+    """A kernel's folder within `CACHE_DIR`. numba would try writing to it at every import."""
+
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Folder":
+        return cls(py_func, py_file)
+
+    def get_source_stamp(self) -> None:
+        """The folder's name tells the source's content. An image's layers round its time."""
+
+
+class _Alone(compiler.CompileResult):
+    def _find_referenced_environments(self) -> list[Any]:
+        """Only callees in object mode use theirs. Loading them imports much of numba's compiler."""
+        return []
+
+
 class _Checksummed(caching.CompileResultCacheImpl):
     """Damage within the machine code would unpickle, and then crash or give wrong numbers."""
 
+    _locator_classes = (_Folder,)
+
     def reduce(self, cres: Any) -> tuple[bytes, bytes]:
-        content = serialize.dumps(super().reduce(cres))
+        content = serialize.dumps(super().reduce(_Alone(*cres)))
         return hashlib.sha256(content).digest(), content
 
     def rebuild(self, target_context: Any, payload: tuple[bytes, bytes]) -> Any:
@@ -54,14 +73,13 @@ class KernelCache(caching.FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._turn = ExitStack()
-        # The folder's name tells the source's content. Older numba goes by its time, which an
-        # image's layers round.
-        self._cache_file._source_stamp = None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """Return None if it is this process's turn to compile. Others wait until `end_turn`."""
         if (loaded := self._load(sig, target_context)) is not None:
             return loaded
+        with suppress(OSError):
+            self._impl.locator.ensure_cache_path()
         self._turn.enter_context(_locked(f"{self._cache_file._index_path}.lock"))
         return self._load(sig, target_context)
 

@@ -81,6 +81,9 @@ class Kernel(CPUDispatcher):
                 if end_turn := getattr(self._cache, "end_turn", None):
                     end_turn()
 
+    def _compilation_chain_init_hook(self) -> None:
+        """numba would search every installed package for extensions, even to load a kernel."""
+
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """numba asks this for the type of a call from another kernel."""
         python_signature, args = self._compiler.fold_argument_types(args, kws)

@@ -92,3 +92,23 @@ def test_a_run_on_parquet_files_imports_no_extra(tmp_path):
     )
     command = [sys.executable, "-c", script, tmp_path]
     assert subprocess.check_output(command, cwd=PACKAGE.parent, text=True) == "set()\n"
+
+
+def test_the_command_on_threads_imports_nothing_slow_that_it_does_not_need(tmp_path):
+    triple([10, 3, 4]).to_parquet(tmp_path / "in.parquet")
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "nnmint_dask",
+        "reconcile",
+        "--keys",
+        "item",
+    ]
+    paths = [tmp_path / "in.parquet", tmp_path / "out"]
+    run = subprocess.run([*command, *paths], cwd=PACKAGE.parent, text=True, capture_output=True)
+    imported = {line.rpartition("|")[2].strip() for line in run.stderr.splitlines()}
+    assert run.returncode == 0
+    assert "pyarrow" in imported
+    assert not imported & {"dask", "narwhals", "matplotlib", "nnmint_dask._shards.group"}

@@ -15,6 +15,7 @@ from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options import parsers as parse
+from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.system import System
 from nnmint_dask._warnings import collecting, pass_on, widest
@@ -67,7 +68,7 @@ class ArrayDrawer:
             latest = LatestResiduals(
                 history, structure.n_aggregates, level, streams, recipe, options
             )
-        threads = threads or _usable_cores()
+        threads = threads or machine_cores()
         self._drawer = Drawer(system, options, recipe, identities, latest, threads)
         self._hierarchy, self._rows, self._shape = hierarchy, hierarchy._rows, shape
 
@@ -116,9 +117,3 @@ class ArrayDrawer:
         except SeriesFault as fault:
             where += [f"draw {fault.horizon}"] * (drawer.recipe.source == "sample")
             raise fault.worded(", ".join(where), lambda i: f"row {rows[i]}") from None
-
-
-def _usable_cores() -> int:
-    from dask.system import CPU_COUNT  # `solve` needs Dask for nothing else
-
-    return CPU_COUNT

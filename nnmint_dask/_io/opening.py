@@ -1,5 +1,6 @@
 """Opens a path or a table that the user gave, as the right kind of `Source`."""
 
+import os
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -7,12 +8,10 @@ from nnmint_dask._extras import needing
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
 from nnmint_dask._io.files.source import FileSource
-from nnmint_dask._io.frames import is_path
 from nnmint_dask._io.lakehouse.delta import open_delta
 from nnmint_dask._io.lakehouse.delta_log import is_delta_table
 from nnmint_dask._io.lakehouse.iceberg_metadata import metadata_file
 from nnmint_dask._io.source import Source
-from nnmint_dask._io.table_source import TableSource
 from nnmint_dask._io.where.matching import EVERY_ROW, Where
 from nnmint_dask._options import CSV_OPTIONS, InputOptions, ReadOptions, TableOptions
 from nnmint_dask._storage import storage
@@ -27,7 +26,9 @@ Sources = dict[str, Source]  # by role: the input, the residuals, the hierarchy 
 
 def open_source(given: Any, role: str, reading: ReadOptions, where: Where = EVERY_ROW) -> Source:
     """`given` is a path, a tuple of them or a table. `role` names it, as in "the residuals"."""
-    if not is_path(given) and not isinstance(given, tuple):
+    if not isinstance(given, str | os.PathLike | tuple):
+        from nnmint_dask._io.table_source import TableSource  # files need no narwhals
+
         return TableSource(given, role, reading.date_format)
     paths = resolve_paths(given)
     if len(paths) == 1 and is_delta_table(paths[0]):

@@ -19,7 +19,6 @@ from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
-from nnmint_dask._shards.group import GroupRun
 from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
@@ -91,19 +90,29 @@ def execute(
     runner.run("reconciling", tasks, record)
     execution.tasks = len(tasks)
     for group in sharded:
-        _add_sharded(execution, GroupRun(group, plan, settings.writer, runner, scratch), settings)
+        _add_sharded(execution, group, plan, settings, runner, scratch)
     check_all_parts(plan, settings, execution, runner, scratch)
     pass_on(execution.tally.warnings + execution.tally.unit_warnings)
     return execution
 
 
-def _add_sharded(execution: Execution, run: GroupRun, settings: TaskSettings) -> None:
+def _add_sharded(
+    execution: Execution,
+    group: ShardedGroup,
+    plan: Plan,
+    settings: TaskSettings,
+    runner: Runner,
+    scratch: str,
+) -> None:
+    from nnmint_dask._shards.group import GroupRun  # slow to import, and most runs never come here
+
+    run = GroupRun(group, plan, settings.writer, runner, scratch)
     try:
         outcome = run.reconcile(execution.receipts)
     except (InputError, ConvergenceError) as error:
         if not settings.keep_going:
             raise
-        execution.failures.append(Failure(run.group.name, error))
+        execution.failures.append(Failure(group.name, error))
         return
     execution.tally.add(outcome.tally)
     execution.sharded_receipts += outcome.receipts

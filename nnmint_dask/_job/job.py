@@ -11,7 +11,6 @@ from nnmint_dask._errors import NnmintError, StorageError
 from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.lakehouse.delta_log import require_deltalake
 from nnmint_dask._io.opening import Sources, unused_read_options
-from nnmint_dask._job.aggregation import Aggregation
 from nnmint_dask._job.export import (
     export_result,
     require_exportable,
@@ -170,6 +169,8 @@ def _require_writable(job: FileJob, overwrite: bool) -> None:
 
 def _work_of(job: FileJob, sources: Sources, runner: Runner) -> Work:
     if isinstance(job, AggregateJob):
+        from nnmint_dask._job.aggregation import Aggregation  # which reconciling does not need
+
         return Aggregation(job, sources, runner)
     assert isinstance(job, Job)
     return Reconciliation(job, sources, runner)

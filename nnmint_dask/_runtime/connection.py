@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
+from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._runtime.memory import machine_memory
 from nnmint_dask._spelling import spell
 
@@ -46,9 +46,9 @@ def _local_processes(options: ClusterOptions, security: Security) -> Iterator[Lo
     environment = dict(os.environ)  # nannies set variables in their parent
     try:
         cluster = LocalCluster(
-            n_workers=options.workers or CPU_COUNT,
+            n_workers=options.workers or machine_cores(),
             threads_per_worker=1,
-            memory_limit=options.memory_limit or machine_memory() // CPU_COUNT,
+            memory_limit=options.memory_limit or machine_memory() // machine_cores(),
             # Even a disabled dashboard leaves an HTTP server, by default on every interface.
             host="127.0.0.1",
             protocol="tcp://",

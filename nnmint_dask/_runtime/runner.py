@@ -1,26 +1,24 @@
 """Opens a runner: local threads here, or a cluster through `cluster.py`."""
 
 import threading
-from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
-import dask.threaded
-from dask.system import CPU_COUNT
-
 from nnmint_dask._options import ClusterOptions
+from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._runtime.memory import machine_memory
 from nnmint_dask._runtime.tasks import Call, OnResult, Runner, Task, run_call, unpack
 from nnmint_dask._runtime.worker import CACHES, activity
 
 
 class ThreadRunner(Runner):
-    """Dask's threaded scheduler, which opens no socket."""
+    """Runs tasks in their order, because neighbours share cached work. It opens no socket."""
 
     def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor) -> None:
-        self._pool, self._threads = pool, options.workers or CPU_COUNT
+        self._pool, self._threads = pool, options.workers or machine_cores()
         self._memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
 
@@ -35,36 +33,21 @@ class ThreadRunner(Runner):
         return str(activity())
 
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
-        # Dask orders independent tasks as it likes. Each takes the next call instead, because
-        # neighbours share cached work.
-        waiting = deque(enumerate(Call(task, None) for task in tasks))
-        changed = threading.Condition()
-        running: set[int] = set()
+        waiting, running = enumerate(tasks), dict[Future[list[Any]], int]()
 
-        def take_next() -> tuple[int, list[Any]] | None:
-            with changed:
-                if not waiting:
-                    return None
-                number, call = waiting.popleft()
-                running.add(number)
-            try:
-                return number, run_call(call, self.memory_limit, self.stopping)
-            finally:
-                with changed:
-                    running.remove(number)
-                    changed.notify()
+        def start(count: int) -> None:
+            for number, task in islice(waiting, count):
+                given = Call(task, None), self.memory_limit, self.stopping
+                running[self._pool.submit(run_call, *given)] = number
 
-        def finished(key: Any, result: tuple[int, list[Any]], *_: Any) -> None:
-            on_result(result[0], unpack(result[1]))
-
-        graph = {(name, number): (take_next,) for number in range(len(tasks))}
-        callbacks = [(None, None, None, finished, None)]
         try:
-            dask.threaded.get(graph, list(graph), pool=self._pool, callbacks=callbacks)
-        finally:
-            with changed:  # nothing may still be writing when the caller cleans up
-                waiting.clear()
-                changed.wait_for(lambda: not running)
+            start(self._threads)  # no more, so that jobs which share the pool take turns
+            while running:
+                done = wait(running, return_when=FIRST_COMPLETED).done.pop()
+                on_result(running.pop(done), unpack(done.result()))
+                start(1)
+        finally:  # nothing may still be writing when the caller cleans up
+            wait([future for future in running if not future.cancel()])
 
 
 @contextmanager
@@ -75,7 +58,7 @@ def open_runner(options: ClusterOptions) -> Iterator[Runner]:
         with open_cluster(options) as runner:
             yield runner
         return
-    pool = ThreadPoolExecutor(options.workers or CPU_COUNT, "nnmint")
+    pool = ThreadPoolExecutor(options.workers or machine_cores(), "nnmint")
     threads = ThreadRunner(options, pool)
     try:
         yield threads

@@ -1,11 +1,13 @@
 """What the tasks of one process share: cached work, memory and cores."""
 
 import gc
+import os
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -81,6 +83,8 @@ def _blas_libraries(imported_modules: int) -> ThreadpoolController:
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread while any task needs it: the tasks already fill the cores."""
     global _blas_users, _blas_limit
+    if os.environ.get("OPENBLAS_NUM_THREADS") != "1":
+        import_module("scipy.linalg")  # it has a BLAS of its own, which a task might load too late
     with _changed:
         if _blas_users == 0:
             _blas_limit = _blas_libraries(len(sys.modules)).limit(limits=1)

@@ -1,6 +1,5 @@
 """Blobs on Azure Storage, through adlfs."""
 
-import asyncio
 import os
 import uuid
 from typing import Any
@@ -82,6 +81,8 @@ class Azure(Bucket):
         sync(self._fs.loop, self._wait_for_copy, target)
 
     async def _wait_for_copy(self, target: str) -> None:
+        import asyncio  # slow to import, and most runs never come here
+
         container, blob, _ = self._fs.split_path(self._key(target))
         client = self._fs.service_client.get_blob_client(container, blob)
         while (status := (await client.get_blob_properties()).copy.status) == "pending":

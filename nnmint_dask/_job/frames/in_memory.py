@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
-from dask.system import CPU_COUNT
 
 from nnmint_dask._io.frames import (
     column_names,
@@ -23,6 +22,7 @@ from nnmint_dask._io.opening import (
 )
 from nnmint_dask._job.frames.wide_frames import long_companion, melted
 from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
@@ -66,7 +66,7 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
         load_history(long_companion(history, settings, ACTUAL, "the history"), settings, reading),
     )
     solved = reconcile_table(
-        table, settings, companions, Caches(), threads=CPU_COUNT, is_whole=True
+        table, settings, companions, Caches(), threads=machine_cores(), is_whole=True
     )
     check_whole_input(solved.tally.outline, settings)
     pass_on(solved.tally.warnings + solved.tally.unit_warnings)
