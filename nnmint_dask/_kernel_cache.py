@@ -12,6 +12,7 @@ from numba.core.runtime import rtsys
 
 _PATIENCE = 180.0  # seconds; a process that has been stopped keeps its locks
 _POLL = 0.05
+_InCacheDir: Any = caching.CacheImpl._locator_classes[0]  # its name depends on numba's version
 
 
 @contextmanager
@@ -32,7 +33,7 @@ def _locked(path: str) -> Iterator[None]:
         yield
 
 
-class _Folder(caching.CacheImpl._locator_classes[0]):  # type: ignore[misc, name-defined]
+class _Folder(_InCacheDir):
     """A kernel's folder within `CACHE_DIR`. numba would try writing to it at every import."""
 
     @classmethod
@@ -52,7 +53,7 @@ class _Alone(compiler.CompileResult):
 class _Checksummed(caching.CompileResultCacheImpl):
     """Damage within the machine code would unpickle, and then crash or give wrong numbers."""
 
-    _locator_classes = (_Folder,)
+    _locator_classes = [_Folder]  # noqa: RUF012
 
     def reduce(self, cres: Any) -> tuple[bytes, bytes]:
         content = serialize.dumps(super().reduce(_Alone(*cres)))

@@ -213,7 +213,7 @@ def _reprice(
             now = forecasts[changed], units[changed], low[changed], high[changed]
             down, up = _cost(*now, -1) - known[0, changed], _cost(*now, 1) - known[1, changed]
             known[0, changed], known[1, changed] = _cost(*now, -1), _cost(*now, 1)
-            for member in members[: list_members(parts, np.int64(changed), members)]:
+            for member in members[: list_members(parts, int(changed), members)]:
                 known[0, member] += down
                 known[1, member] += up
 
