@@ -36,7 +36,9 @@ def possible_twins(labels: pa.Array) -> Integers:
     is_ascii = not pc.string_is_ascii(labels).false_count
     rough = _rough_spellings(*text_buffers(labels if is_ascii else _without_case(labels)))
     ordered = np.sort(rough)
-    return np.flatnonzero(np.isin(rough, ordered[1:][ordered[1:] == ordered[:-1]]))
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    # NumPy 2.0.0's other way overflows on hashes from 2**63 up.
+    return np.flatnonzero(np.isin(rough, repeated, kind="sort"))
 
 
 @kernel
