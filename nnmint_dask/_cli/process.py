@@ -14,8 +14,9 @@ def run() -> None:
     tune_this_process()
     # The tasks fill the cores. Idle BLAS threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make over 200,000 objects and no garbage.
+    # Imports make over 200,000 objects and no garbage. Compiling makes much.
     gc.set_threshold(300_000, 20, 20)
+    gc.callbacks.append(lambda *_: gc.set_threshold(100_000))
     try:
         main(prog_name="nnmint")
     except SystemExit as end:
