@@ -32,16 +32,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--without",
-        action="append",
-        default=[],
-        metavar="PACKAGE",
-        help="skip the tests that need this package; otherwise they fail where it is missing",
-    )
-
-
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
 def pytest_collection_modifyitems(items):
     cases = Counter()
@@ -50,9 +40,3 @@ def pytest_collection_modifyitems(items):
             cases[item.function] += 1
             if cases[item.function] % 5:
                 item.add_marker("further")
-
-
-def pytest_runtest_setup(item):
-    for mark in item.iter_markers("needs"):
-        if mark.args[0] in item.config.getoption("without"):
-            pytest.skip(f"{mark.args[0]} cannot be installed beside these versions")

@@ -15,7 +15,7 @@ from benchmarks.measure import Bench
 from benchmarks.peer import optimality
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_quick_setting_prints_every_section(tmp_path):
     command = [sys.executable, "-m", "benchmarks", "--quick", "--chart", tmp_path / "chart.png"]
     result = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[1])

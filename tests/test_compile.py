@@ -11,7 +11,7 @@ from nnmint_dask import _jit
 from tests.support import RETAIL_KEYS, nnmint
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_kernel_is_compiled(tmp_path):
     def python(*arguments):
         done = subprocess.run(

@@ -30,7 +30,7 @@ PAGES = [
     pytest.param("docs/limits.md", marks=pytest.mark.slow),
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
     pytest.param("docs/periods.md", marks=pytest.mark.slow),
-    pytest.param("docs/tutorial.md", marks=[pytest.mark.slow, pytest.mark.needs("statsforecast")]),
+    pytest.param("docs/tutorial.md", marks=pytest.mark.slow),
 ]
 
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.M | re.S)
@@ -80,6 +80,7 @@ def run_python(text, names):
 RUNNERS = {"sh": run_sh, "console": run_console, "python": run_python}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_give_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

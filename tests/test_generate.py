@@ -21,6 +21,7 @@ def test_trees_have_the_papers_sizes(depth):
     assert (tree.n_series, tree.n_bottom) == PAPER[depth]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "arguments", [("tree", "-K", 1), ("tree", "-K", 4), ("retail", *SMALL_RETAIL)]
 )

@@ -82,6 +82,7 @@ def test_there_is_no_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
+@pytest.mark.thorough
 def test_a_run_on_parquet_files_imports_no_extra(tmp_path):
     triple([10, 3, 4]).to_parquet(tmp_path / "in.parquet")
     extras = "{'s3fs', 'gcsfs', 'adlfs', 'deltalake', 'pyiceberg', 'openpyxl', 'xlsxwriter'}"

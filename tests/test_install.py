@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from tests.support import triple
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTSIDE = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "NUMBA_CACHE_DIR")}

@@ -12,8 +12,6 @@ from workflows.periods_data import forecast_year
 from workflows.periods_runs import WEIGHTINGS, reconciled, two_passes
 from workflows.tourism_data import read_tourism
 
-pytestmark = pytest.mark.needs("statsforecast")
-
 KINDS = ["year", *["quarter"] * 4, *["month"] * 12]
 TIME = np.vstack([np.ones(12), np.kron(np.eye(4), np.ones(3)), np.eye(12)])
 
@@ -57,7 +55,7 @@ def tourism(tmp_path_factory):
     return data, forecast_year(data, 2016, tmp_path_factory.mktemp("cache"), model="ANA")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("weights", WEIGHTINGS)
 def test_tourism_matches_a_dense_solver(tourism, weights):
     data, year = tourism

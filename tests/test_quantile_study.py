@@ -81,6 +81,7 @@ def test_the_tables_score_the_oracles_draws_as_evaluate_does(shop, tmp_path):
         assert coverage == pytest.approx([inside[r].mean() for r in LEVELS.values()], abs=6e-3)
 
 
+@pytest.mark.thorough
 def test_a_new_item_leaves_out_the_bootstrap_and_keeps_its_own_residuals(shop, tmp_path):
     errors = ERRORS.copy()
     errors[-1, :-2] = np.nan
@@ -95,7 +96,6 @@ def test_a_new_item_leaves_out_the_bootstrap_and_keeps_its_own_residuals(shop, t
 
 
 @pytest.mark.thorough
-@pytest.mark.needs("statsforecast")
 def test_intervals_are_fitted_once_and_without_the_held_out_months(shop, tmp_path, monkeypatch):
     from statsforecast.models import AutoETS
 
@@ -120,7 +120,7 @@ def test_the_study_refuses_what_the_data_lacks(shop, tmp_path):
         assert message in result.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_wls_var_has_a_lower_mean_crps_than_the_base_on_real_data(name):
     data = read_data_set(real_data.folder(name))

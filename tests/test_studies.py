@@ -75,6 +75,7 @@ def test_quick_monte_carlo(tmp_path):
         assert found["start"] == "base" or found["iterations"] == [1] * 6
 
 
+@pytest.mark.thorough
 def test_a_run_at_its_iteration_limit_is_marked(tmp_path):
     result = run(monte_carlo, tmp_path, "--quick", "--weights", "ols", "--max-iterations", 20)
     marked = [line.split("|")[2].strip() for line in result.stdout.splitlines() if "20*" in line]
@@ -110,7 +111,7 @@ def test_the_tourism_hierarchy_has_the_published_levels():
         np.testing.assert_allclose(data.history[rows].sum(axis=0), data.history[0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_quick_tourism(tmp_path):
     result = run(tourism, real_data.folder("tourism") / "history.parquet", tmp_path, "--quick")
     assert result.exit_code == 0
@@ -124,7 +125,6 @@ def test_quick_tourism(tmp_path):
 
 
 @pytest.mark.thorough
-@pytest.mark.needs("statsforecast")
 def test_tourism_scores_the_oracles_forecasts_and_reuses_its_fits(history, tmp_path, monkeypatch):
     cache = tmp_path / "fits"
     arguments = [history, tmp_path, "--model", "ets", "--origins", 44, "--cache", cache]
@@ -156,8 +156,8 @@ def test_the_mean_of_the_logs_is_transformed_back_to_the_mean():
     np.testing.assert_allclose(residuals, series - 20)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("model", base_forecasts.MODELS)
-@pytest.mark.needs("statsforecast")
 def test_base_forecasts_continue_a_seasonal_series(model, tmp_path):
     mean = 100 + 60 * np.sin(np.arange(72) * np.pi / 6)
     series = mean[:60] * np.random.default_rng(0).lognormal(0, 0.02, (1, 60))
@@ -179,7 +179,6 @@ def test_rmse_is_taken_per_series_and_then_averaged():
         (["--origins", "40", "--state", "C"], "Choose from: A, B"),
     ],
 )
-@pytest.mark.needs("statsforecast")
 def test_tourism_refuses_what_the_history_lacks(history, tmp_path, arguments, message):
     result = run(tourism, history, tmp_path, *arguments)
     assert result.exit_code == 2

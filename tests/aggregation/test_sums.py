@@ -114,6 +114,7 @@ def test_several_values_are_summed_each_on_its_own():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("make", "read"),
     [

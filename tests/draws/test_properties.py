@@ -98,6 +98,7 @@ def test_each_draw_agrees_with_nnls(recipe, weights, seed, shape):
     assert found.draw_optimality.max() <= 1e-6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @settings(max_examples=7)
 @given(seed=seeds, shape=shapes, recipe=recipes)

@@ -87,6 +87,7 @@ def test_row_order_files_tasks_and_workers_change_no_bit(recipe, monkeypatch):
     assert few.warnings == many.warnings
 
 
+@pytest.mark.thorough
 @every_recipe
 def test_a_dask_table_gives_the_same_bits(recipe):
     table, past, options = inputs(recipe)

@@ -71,6 +71,7 @@ def test_a_finished_output_that_lost_a_file_is_not_called_finished(night):
         night.run()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("changed", ["input", "residuals"])
 def test_a_changed_partition_is_redone_and_no_other(night, script, monkeypatch, changed):
     residuals = write_countries(night.folder / "residuals", seed=5, column="residual")
@@ -113,6 +114,7 @@ def test_work_with_other_settings_is_not_reused(night, script, monkeypatch):
     night.assert_as_undisturbed(weights="ols")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ending", ["staged", "receipt"])
 def test_damaged_work_is_not_reused(night, script, monkeypatch, ending):
     interrupt_after(night, monkeypatch, 3)

@@ -69,7 +69,7 @@ def nights(tmp_path):
 @pytest.mark.parametrize(
     "overwrite", [pytest.param(False, marks=pytest.mark.slow), True], ids=["fresh", "overwrite"]
 )
-@pytest.mark.parametrize("place", ["disk", pytest.param("s3", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("place", ["disk", pytest.param("s3", marks=pytest.mark.long)])
 def test_a_kill_at_each_storage_operation(request, tmp_path, nights, script, place, overwrite):
     """A kill at a read leaves what a kill at the next change does, so changes are what count."""
     s3 = request.getfixturevalue("s3") if place == "s3" else None

@@ -154,7 +154,7 @@ NonNegativeMinT(tolerence=1e-6)  # call-arg
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mypy_rejects_wrong_calls_and_no_others(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     # pandas ships no type information, so mypy is told to read the source of its table.

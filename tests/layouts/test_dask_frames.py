@@ -32,6 +32,7 @@ def refuse_to_compute(*_, **__):
     raise AssertionError("the table was computed")
 
 
+@pytest.mark.thorough
 def test_problems_split_over_partitions_are_regrouped(forecasts):
     result = reconcile(scattered(forecasts.assign(note="n")), keys="item", weights="ols")
     assert result.dtypes.to_dict() == result.compute().dtypes.to_dict()
@@ -69,6 +70,7 @@ def test_a_missing_column_is_found_at_once(forecasts):
         reconcile(scattered(forecasts), keys="items")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [

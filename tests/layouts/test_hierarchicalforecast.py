@@ -70,6 +70,7 @@ def with_intervals(tables, deviation, shift=0.0):
     return table.assign(**{"SES-lo-90": table["SES"] - half, "SES-hi-90": table["SES"] + half})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["ols", "wls_struct", "wls_var"])
 def test_we_agree_with_the_peer_in_python_and_through_the_command(tables, weights, tmp_path):
     # The peer counts a missing fitted value as a residual of 0, and Naive's first is missing.
@@ -234,6 +235,7 @@ def test_bad_options(options, message):
         NonNegativeMinT(**options)
 
 
+@pytest.mark.thorough
 def test_the_peer_stays_optional():
     code = (
         "import sys; sys.modules['hierarchicalforecast'] = None; import nnmint_dask;"

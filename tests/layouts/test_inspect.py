@@ -224,6 +224,7 @@ def spread(**columns):
     return table.assign(**{name: base + offset for name, offset in columns.items()})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
 @pytest.mark.parametrize(
     ("columns", "value"),

@@ -29,6 +29,7 @@ def is_tea(rows):
     return (rows.store == "N") & (rows.item == "tea")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("source", ["in.parquet", "in.csv", "partitioned"])
 def test_kinds_and_stretches(source):
     rows = plan().assign(ds=lambda rows: rows.ds.dt.date)

@@ -144,6 +144,7 @@ def test_links_in_memory_or_in_files_that_differ_name_their_unused_numbers(tmp_p
     ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{}, {"period": "period"}])
 @pytest.mark.parametrize("key", KEYS)
 def test_shards_see_spellings_that_lie_in_different_shards(tmp_path, key, options):

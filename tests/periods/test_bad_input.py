@@ -103,6 +103,7 @@ def assert_says(message, patterns):
     assert [pattern for pattern in patterns if not re.search(pattern, message)] == [], message
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_fault_is_refused_in_files_and_in_tables(fault):
     table, patterns = FAULTS[fault]

@@ -167,6 +167,7 @@ def test_the_dry_run_counts_stretches(small_tasks):
     assert done["zeros"] == (written() == 0).sum() > 0
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("spoil", "said"),
     [

@@ -17,10 +17,10 @@ every_weighting = pytest.mark.parametrize("weights", WEIGHTS)
 
 
 def in_turn(choices, shift=0):
-    """Pair each calendar with the next choice. The slow tests have all the other pairs."""
+    """Pair each calendar with the next choice. The long tests have all the other pairs."""
     return [
         pytest.param(
-            calendar, choice, marks=[pytest.mark.slow] * bool((k + shift - j) % len(choices))
+            calendar, choice, marks=[pytest.mark.long] * bool((k + shift - j) % len(choices))
         )
         for k, calendar in enumerate(CALENDARS)
         for j, choice in enumerate(choices)
@@ -159,7 +159,7 @@ def test_each_value_column_is_its_own_problem(both_ways):
     assert_close(found["other_reconciled"], oracle.reconciled(other, KEYS))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @uneven
 @every_weighting
 @every_calendar

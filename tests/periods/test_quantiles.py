@@ -68,6 +68,7 @@ def test_each_draw_of_a_sample_is_the_oracles_answer(calendar, twist, weights, b
     assert_close(plan.found(sample="draw"), np.ravel(expected), 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_sample_of_more_than_one_block(both_ways):
     sample = [shop(ONE_WEEK, seed)[0].assign(draw=seed) for seed in range(21)]
     options = {"keys": KEYS, "period": "period", "sample": "draw", "quantiles": 0.8}

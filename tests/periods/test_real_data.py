@@ -90,6 +90,7 @@ def _long(series, periods, values, column):
     return rows.assign(**{column: values.ravel()})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_a_part_of_pbs_is_the_oracles_answer(weights, both_ways):
     data, expected = _part_of_pbs(weights)
@@ -114,7 +115,7 @@ def test_the_answer_is_optimal(name, weights, has_sizes):
     assert (data.cells(found) == 0).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("window", [36, 192])
 def test_mint_shrink_on_pbs_is_optimal(window):
     data = Data("pbs", window, is_complete=True)
@@ -131,7 +132,7 @@ def test_mint_shrink_on_pbs_is_optimal(window):
     assert (np.where(data.cells(found) > 0, abs(gradient), -gradient) <= 1e-7 * scale).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 @pytest.mark.parametrize("has_sizes", [False, True], ids=["as it is", "cents to billions"])
 @pytest.mark.parametrize("weights", WEIGHTS[2:])

@@ -33,6 +33,7 @@ def run_on_files(table, past, weights):
     return report, [warning["code"] for warning in report["warnings"]]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("calendar", "count"),
     [

@@ -17,6 +17,7 @@ def stored(path, rows, extra):
     return path
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rows", [LONG, WIDE], ids=["long", "wide"])
 @pytest.mark.parametrize(
     ("extra", "kind"),

@@ -88,6 +88,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("settings", "expected"), WRITERS.values(), ids=WRITERS)
 def test_only_plain_columns_are_copied(source, settings, expected, copied, monkeypatch):
     pq.write_table(forecasts(), source / "a.parquet", **settings)

@@ -74,7 +74,7 @@ def test_pbs_with_wls_var_matches_dense_nnls(tmp_path):
     assert_allclose(first["forecast_reconciled"], expected, rtol=0, atol=1e-8 * data.base.max())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", real_data.KEYS)
 def test_the_three_schedulers_agree(tmp_path, name):
     from distributed import LocalCluster

@@ -49,7 +49,7 @@ def test_tiny_bounds_that_cross_are_still_an_error():
 @pytest.mark.parametrize(
     ("weights", "plan"),
     [
-        pytest.param("ols", "fixed", marks=pytest.mark.slow),  # it needs the high-precision steps
+        pytest.param("ols", "fixed", marks=pytest.mark.long),  # it needs the high-precision steps
         ("ols", "bounded"),
         *product(["wls_struct", "wls_forecast", "mint_shrink"], PLANS),
     ],

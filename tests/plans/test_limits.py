@@ -66,6 +66,7 @@ def refusal(table, *flags, code=1):
     return result.stderr
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("case", CASES)
 def test_a_case_in_every_interface(case):
     base, least, most, expected = CASES[case]
@@ -160,6 +161,7 @@ def with_bounds(table, seed=0):
     return table
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 def test_with_periods(weights):
     table, residuals = shop()

@@ -42,7 +42,6 @@ def geography():
 
 
 @pytest.mark.thorough
-@pytest.mark.needs("hierarchicalforecast")
 @pytest.mark.parametrize("proportions", THEIR_NAMES)
 @pytest.mark.parametrize("depth", [0, 1, 2])
 def test_the_tree_matches_hierarchicalforecast(depth, proportions):

@@ -92,6 +92,7 @@ def test_no_rounding_of_a_tree_within_one_has_less_error(seed):
         assert ((found - wanted) ** 2).sum() == pytest.approx(least)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["crossed", "three-way"])
 @pytest.mark.parametrize("seed", range(10))
 def test_crossed_levels_stay_within_two(seed, kind):

@@ -14,6 +14,7 @@ def with_ids(ids, values=FIRST):
     return long_table(["unique_id"], [(one,) for one in ids], values)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error::nnmint_dask.NnmintWarning")
 @pytest.mark.parametrize(
     ("ids", "options"),

@@ -12,7 +12,6 @@ from tests.support import nnmint
 
 
 @pytest.mark.slow
-@pytest.mark.needs("statsforecast")
 def test_transactions_become_a_table_of_coherent_forecasts(tmp_path):
     from statsforecast import StatsForecast
     from statsforecast.models import AutoETS

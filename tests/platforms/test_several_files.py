@@ -122,6 +122,7 @@ def test_an_archive_is_read_alone_and_in_a_folder(tmp_path, ending, name):
         assert reconciled(source, tmp_path / f"out{number}") == answers(FIRST)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ending", PACKERS)
 def test_an_archive_that_is_cut_short_or_expands_too_far(tmp_path, ending, monkeypatch):
     path, content = tmp_path / f"f.{ending}", PACKERS[ending](CSV + b"\n" * 2**22)

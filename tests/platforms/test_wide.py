@@ -33,6 +33,7 @@ def by_series(names=("Total", "A", "B")):
     return pd.DataFrame([FIRST, SECOND], pd.DatetimeIndex(DAYS, name="time"), list(names))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("ending", WRITERS)
 @pytest.mark.parametrize(
     ("headings", "times"),

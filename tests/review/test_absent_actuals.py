@@ -59,6 +59,7 @@ def test_zeros_do_not_hide_that_no_key_matches(output):
     assert "No actual in" in refused.stderr
 
 
+@pytest.mark.thorough
 def test_the_report_warns_or_takes_zeros(output):
     flags = "--actuals", saved(SOLD, output.parent / "actuals.parquet")
     assert "--absent-actuals zero" in reported(output, *flags)
@@ -88,6 +89,7 @@ def test_a_whole_day_or_group_without_rows_is_zero_in_any_task(tmp_path, monkeyp
     assert not warnings
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("days", [59, 36])
 def test_periods_are_filled_from_the_first_actual_to_the_last(tmp_path, days):
     output, daily = reconciled(tmp_path, plan(STRADDLED), *PRORATED), sales(days=days)

@@ -124,6 +124,7 @@ def test_the_fragments_of_a_file_are_read_together(tmp_path, monkeypatch):
     assert_matches_pandas(found, output, actuals)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["timestamp", "utc", "hive", "csv"])
 def test_times_match_however_they_are_stored(tmp_path, form):
     forecasts, actuals = crossed()
@@ -253,6 +254,7 @@ def test_groups_share_actuals_that_lack_their_column(tmp_path, monkeypatch, lack
     assert_matches_pandas(evaluated(output, saved(given, tmp_path / "y.parquet")), output, actuals)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("changes", "count", "example"),
     [

@@ -63,6 +63,7 @@ def by_week(daily):
     return daily.assign(ds=monday).groupby([*KEYS, "ds"], as_index=False).y.sum()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("partitions", [None, ["period", "ds"]])
 def test_days_are_summed_over_weeks_and_prorated_months(tmp_path, partitions):
     rows = plan(STRADDLED)
@@ -136,6 +137,7 @@ def test_actuals_of_one_time_have_the_shortest_kind(tmp_path):
     assert "one day, the forecasts' shortest period, since they have only one time" in text
 
 
+@pytest.mark.thorough
 def test_actuals_follow_the_period_label(tmp_path):
     rows = plan().assign(start=lambda rows: rows.ds)
     rows["ds"] = ends(rows) - pd.Timedelta(days=1)
@@ -175,6 +177,7 @@ def test_dates_match_midnights_of_any_zone(tmp_path):
     assert_scores(evaluated(output, tmp_path / "sales.csv")["forecast"], with_sales(local, sales()))
 
 
+@pytest.mark.thorough
 def test_a_series_counts_only_while_it_has_forecasts(tmp_path):
     def is_early(rows):
         return (

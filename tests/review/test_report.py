@@ -170,7 +170,7 @@ def test_times_are_drawn_as_plain_text():
     assert {times[0], "一月"} <= {text.strip() for text in drawing.itertext()}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_page_stays_small_with_many_levels_horizons_and_long_names(tmp_path):
     ids = [f"{'long' * 200}{number}" for number in range(60)]
     links = saved(pd.DataFrame({"parent": ids[:-1], "child": ids[1:]}), tmp_path / "links.parquet")
@@ -200,6 +200,7 @@ def test_only_an_earlier_report_is_replaced(output, tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.thorough
 def test_chromium_shows_markup_in_a_key_as_text(tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None:

@@ -30,6 +30,7 @@ def set_forecasts(output, values):
     forge(output, lambda frame: frame.assign(**{COLUMN: np.array(values, float)}))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["nonnegative", "unconstrained", "clip", "bottom-up"])
 @pytest.mark.parametrize("partitions", [None, ["country", "ds"]])
 def test_every_method_keeps_its_own_promises(tmp_path, method, partitions):

@@ -60,6 +60,7 @@ def test_groups_may_differ_in_their_draws(tmp_path):
     assert set(pd.read_parquet(output)[DRAWS].map(len)) == {5, 7}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dependence", ["given", "hierarchy"])
 def test_samples_of_every_method_pass(tmp_path, method, dependence):

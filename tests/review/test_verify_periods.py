@@ -46,6 +46,7 @@ def late_item():
     return rows[~(is_bottom(rows) & over_milk(rows) & (rows.ds < "2027-01-07"))]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["nonnegative", "unconstrained", "clip", "bottom-up"])
 @pytest.mark.parametrize(
     ("rows", "flags"),

@@ -135,6 +135,7 @@ def rounded(tmp_path):
     return reconciled(tmp_path, table, *TRIPLE, "--whole-units")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("units", "fault"),
     [

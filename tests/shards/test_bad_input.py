@@ -50,6 +50,7 @@ def with_row(store, item):
     return pd.concat([changed(None, None), long_table(KEYS, [(store, item)], [1])])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "table",
     [
@@ -74,6 +75,7 @@ def test_a_fault_reads_as_it_does_in_the_whole_problem(table):
     assert messages[0] == messages[1]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("store", "item", "named"), [("s2", "c", "store=s2 item=c"), ("s2", None, "store=s2")]
 )

@@ -129,6 +129,7 @@ def test_groups_values_partitions_and_other_columns_are_kept(format):
             assert_allclose(rows[f"{value}_reconciled"], expected_of(rows, value), atol=1e-8)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("numbers", [[9, 10, 11, 100, -3], ["", "é", "Z", "a b", "a"]])
 def test_whole_numbers_odd_texts_and_total_labels_are_keys_too(numbers):
     table = shop()

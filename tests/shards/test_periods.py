@@ -26,7 +26,7 @@ def sharded(table, residuals=None, key="item", **options):
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "number",
-    [pytest.param(k, marks=[pytest.mark.slow] * (k >= 5)) for k in range(2 * len(CALENDARS))],
+    [pytest.param(k, marks=[pytest.mark.long] * (k >= 5)) for k in range(2 * len(CALENDARS))],
 )
 def test_random_calendars_give_the_oracles_answer_by_every_key(number):
     calendar, weights = CALENDARS[number % len(CALENDARS)], WEIGHTS[number % 3]
@@ -48,6 +48,7 @@ def test_a_week_that_only_the_total_has_joins_the_days_of_every_shard():
     support.assert_close(sharded(table), oracle.reconciled(table, support.KEYS))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("weights", ["wls_var", "wls_forecast"])
 def test_summed_residuals_new_items_and_zeros_come_out_as_in_the_whole(weights):
     table, past = support.shop(support.ONE_WEEK, count=22)

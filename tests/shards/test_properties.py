@@ -13,9 +13,9 @@ SHAPES = [[3], [1, 2], [1, 1, 1], [2, 2]]
 WEIGHTS = ["ols", "wls_struct", "wls_var", "wls_forecast"]
 
 
-def seeds(quick, slow):
+def seeds(quick, long):
     """Consecutive seeds go through every weighting, and then on to the next shape."""
-    return [pytest.param(k, marks=[pytest.mark.slow] * (k >= quick)) for k in range(slow)]
+    return [pytest.param(k, marks=[pytest.mark.long] * (k >= quick)) for k in range(long)]
 
 
 class Drawn:
@@ -114,6 +114,7 @@ def test_so_do_they_within_bounds(seed):
     assert_agree(found, answer(table, **options), case.base, case.smallest_item)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("scale", [1e-100, 1e-9, 1e9, 1e100])
 def test_the_units_change_nothing_else(scale):
     drawn = Drawn(1)

@@ -9,7 +9,7 @@ from tests.shards.support import assert_agree, run
 
 QUICK = {("tourism", "wls_var"), ("pbs", "wls_struct")}
 CASES = [
-    pytest.param(name, weights, marks=[pytest.mark.slow] * ((name, weights) not in QUICK))
+    pytest.param(name, weights, marks=[pytest.mark.long] * ((name, weights) not in QUICK))
     for name in real_data.KEYS
     for weights in ("ols", "wls_struct", "wls_var", "wls_forecast")
 ]

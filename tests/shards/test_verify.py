@@ -40,6 +40,7 @@ def test_a_sum_within_a_shard_is_checked(output):
     assert "first item=a in ds=2027-01-04" in faults(output)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("factor", "fault"),
     [

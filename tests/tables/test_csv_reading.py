@@ -151,6 +151,7 @@ def test_quotes():
     assert table.to_pydict() == {"region": ["a\n\nb", '5" nails'], "store": ['c, "d"\ne', "x,"]}
 
 
+@pytest.mark.thorough
 @settings(deadline=None, max_examples=60)
 @given(
     rows=st.lists(st.tuples(*[st.text('aé ,;"\n', max_size=5)] * 2), max_size=6),
