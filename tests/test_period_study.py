@@ -88,7 +88,7 @@ def small(tmp_path_factory):
     return folder, result.stdout, data, forecast_year(data, 2009, folder / "cache")
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 def test_each_kind_is_fitted_to_the_whole_years_before(small):
     from statsforecast.models import AutoETS
 

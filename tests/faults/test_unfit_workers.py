@@ -144,6 +144,7 @@ def test_an_adaptive_cluster_grows_from_nothing_with_the_backlog(night, script):
     night.assert_as_undisturbed()
 
 
+@pytest.mark.long
 def test_the_advised_memory_is_enough_to_compile_and_to_cache(tmp_path, script, processes):
     size = ("--countries", 8, "--stores", 10, "--items", 400, "--horizons", 1, "--periods", 30)
     assert nnmint("generate", "retail", tmp_path / "data", *size).exit_code == 0

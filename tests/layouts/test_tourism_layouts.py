@@ -108,11 +108,9 @@ def run(layout, paths, output, *flags):
     )
 
 
-@pytest.mark.thorough
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["data.parquet", *SPELLINGS])
-@pytest.mark.parametrize(
-    "layout", ["list", *(pytest.param(name, marks=pytest.mark.long) for name in ("keys", "S_df"))]
-)
+@pytest.mark.parametrize("layout", ["list", "keys", "S_df"])
 def test_each_layout_from_each_kind_of_file(layout, kind, tmp_path):
     paths = {role: tmp_path / f"{role}-{kind}" for role in tables(layout)}
     for role, table in tables(layout).items():

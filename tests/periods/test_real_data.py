@@ -103,7 +103,7 @@ def _part_of_pbs(weights):
     return data, oracle.reconciled(data.table, data.keys, weights, data.past)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("has_sizes", [False, True], ids=["as it is", "cents to billions"])
 @pytest.mark.parametrize("weights", WEIGHTS[:3])
 @pytest.mark.parametrize("name", CALENDARS)
