@@ -138,7 +138,7 @@ def test_threads_that_share_a_problem_change_no_bit(weights, dependence, monkeyp
     monkeypatch.setattr(draws, "_SLAB_VALUES", 2 * 70)
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr(array_draws, "_usable_cores", lambda threads=threads: threads)
+        monkeypatch.setattr(array_draws, "machine_cores", lambda threads=threads: threads)
         found.append(solve(Hierarchy.from_summing_matrix(S), base, keep_draws=True, **options))
     assert_array_equal(found[0].draws, found[1].draws)
     assert_array_equal(found[0].quantiles, found[1].quantiles)
