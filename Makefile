@@ -8,7 +8,7 @@ QUICK := -m "not (slow or further or long)"
 # Two versions of numba would overwrite each other's kernels in one cache.
 OLDEST := NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest" .venv-oldest/bin/pytest
 
-# uv installs no bytecode, so Python must be free to keep what it compiles.
+# Our code and the oldest versions come without bytecode, so Python must be free to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow test-oldest test-rest lint bench soak
@@ -63,7 +63,7 @@ $(BIN)/uv: | $(BIN)/python
 	$(BIN)/pip install --quiet uv
 
 .venv/installed-dev: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]"
+	$(BIN)/uv pip install --quiet --python .venv --compile-bytecode --editable ".[dev]"
 	touch $@ .venv/installed
 
 .venv/azurite/installed: | $(BIN)/python
