@@ -122,7 +122,7 @@ SOLVERS = {
         1e-9,
         200,
         uses=_BOUNDS,
-        first_round=_lazy("_solvers.bpv.compiled.horizons:first_round"),
+        first_round=_lazy("_solvers.bpv.horizons:first_round"),
         side_by_side=_lazy("_solvers.bpv.block.solver:side_by_side"),
     ),
     "pcg": Solver(_lazy("_solvers.gradient.solver:pcg"), 1e-9, 1_000, uses=("start",)),

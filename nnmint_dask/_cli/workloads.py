@@ -20,7 +20,6 @@ from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._hierarchy.identities import identities
-from nnmint_dask._solvers.bpv.steps.matrices import DirectMatrix
 from nnmint_dask._solvers.bpv.steps.preconditioner import add_correction
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
@@ -131,5 +130,4 @@ def _prepare_hard_steps() -> None:
     structure = Hierarchy.from_summing_matrix(three_way)._structure
     identities(structure)
     system = System(structure, Covariance(np.ones(len(three_way))))
-    DirectMatrix(system, np.ones(structure.n_bottom, bool))
     add_correction(system.correction, *np.zeros((2, structure.n_aggregates)))

@@ -143,6 +143,27 @@ def list_ancestors(graph: SumGraph, series: int, found: Integers) -> int:
 
 
 @kernel
+def ancestors_of(graph: SumGraph, series: Integers) -> tuple[Integers, Integers]:
+    """Return the aggregates that contain each of these series, as `group_by` would."""
+    start, found = np.zeros(len(series) + 1, np.uint32), np.empty(graph.n_aggregates, np.uint32)
+    for k, i in enumerate(series):
+        start[k + 1] = start[k] + list_ancestors(graph, i, found)
+    found = np.empty(start[-1], np.uint32)
+    for k, i in enumerate(series):
+        list_ancestors(graph, i, found[start[k] :])
+    return start, found
+
+
+@kernel
+def root_of(leader: Integers, node: int) -> int:
+    """Return the node that stands for this one's set, where each has a `leader` within it."""
+    while leader[node] != node:
+        leader[node] = leader[leader[node]]
+        node = leader[node]
+    return node
+
+
+@kernel
 def tree_parents(graph: SumGraph) -> Integers:
     """Return each series' parent (`n_aggregates` for a root), or nothing if this is no forest."""
     start = graph.start

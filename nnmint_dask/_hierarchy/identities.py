@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._hierarchy.graph import group_by
+from nnmint_dask._hierarchy.graph import group_by, root_of
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 
@@ -101,9 +101,9 @@ def _parallel(start: Integers, into: Integers, first: Integers, members: Integer
                     for j in members[first[other] : first[other + 1]][:_TRIED]:
                         for second in into[start[j] : start[j + 1]]:
                             if second != bridge and crosses[second] == a:
-                                leader[_root(leader, int(other))] = _root(leader, a)
+                                leader[root_of(leader, int(other))] = root_of(leader, a)
     for a in range(size):
-        leader[a] = _root(leader, a)
+        leader[a] = root_of(leader, a)
     return leader
 
 
@@ -131,14 +131,6 @@ def _disjoint(
 
 
 @kernel
-def _root(leader: Integers, node: int) -> int:
-    while leader[node] != node:
-        leader[node] = leader[leader[node]]
-        node = leader[node]
-    return node
-
-
-@kernel
 def _components(start: Integers, into: Integers, level: Integers, one: int, other: int) -> Integers:
     """Label the aggregates of two levels by the sets of bottom series that both split exactly.
 
@@ -153,12 +145,12 @@ def _components(start: Integers, into: Integers, level: Integers, one: int, othe
             if level[node] == one or level[node] == other:
                 balance += 1 if level[node] == one else -1
                 first = node if first < 0 else first
-                leader[_root(leader, node)] = _root(leader, first)
+                leader[root_of(leader, node)] = root_of(leader, first)
         if balance != 0:
-            leader[_root(leader, first)] = _root(leader, spoilt)
+            leader[root_of(leader, first)] = root_of(leader, spoilt)
     component = np.full(spoilt, -1, np.int64)
     for node in range(spoilt):
         paired = level[node] == one or level[node] == other
-        if paired and _root(leader, node) != _root(leader, spoilt):
-            component[node] = _root(leader, node)
+        if paired and root_of(leader, node) != root_of(leader, spoilt):
+            component[node] = root_of(leader, node)
     return component

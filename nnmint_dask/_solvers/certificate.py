@@ -23,7 +23,6 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.extended import column_sums, minus_matrix_product, plus_transposed_product
-from nnmint_dask._solvers.limits import NO_LIMITS
 from nnmint_dask._solvers.measurement import ROUNDING, ProblemArrays, measure, weighted_errors
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._weights.block_factor import BlockFactor
@@ -46,10 +45,10 @@ class Certificate(NamedTuple):
     forecasts: Floats  # Sb
     error: float  # the relative bound; inf for an answer that is negative or no number
     miss: float  # the worst of a fixed or bounded aggregate, relative to its value
-    unclipped: Floats  # x; with limits, what every series has beyond them
+    offsets: Floats  # from `forecasts` to the clipped values
+    excess: Floats  # what each series has beyond its bounds: x − p
     aggregate_residual: Floats  # r_a
     factor_residual: Floats  # r_z
-    offsets: Floats  # with limits, from `forecasts` to the clipped values
     energy: float  # E
     distance: float  # the share of `error` that is b's distance from p
 
@@ -70,21 +69,14 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
         z = column_sums(candidate.factor_multipliers)
         shifted = _minus_product(base, factor, z)
     sizes = problem.deviation, base, problem.small_size
-    limits = problem.limits or NO_LIMITS
-    given = ProblemArrays(
-        system.graph, system.variance, *sizes, problem.nonnegative, *shifted, limits
-    )
+    given = ProblemArrays(system.graph, system.variance, *sizes, problem.nonnegative, *shifted)
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
-    measured = measure(given, candidate.multipliers, primal, forecasts)
-    energy, least_size, distance, miss, x, residual, offsets, places = measured
-    if problem.limits:
-        x, offsets = np.append(places[:, 0], x), np.append(places[:, 1], offsets)
+    excess, offsets = np.empty(len(base)), np.empty(len(base))
+    energy, least_size, distance, miss, residual = measure(
+        given, problem.limits, candidate.multipliers, primal, forecasts, excess, offsets
+    )
     if factor is not None:
-        sides = x
-        if not problem.limits:
-            is_held = (x <= 0) & problem.nonnegative & ~((candidate.bottom > 0) & primal)
-            sides = np.append(np.zeros(system.n_aggregates), -1.0 * is_held)
-        mu = weighted_errors(given, candidate.multipliers, sides)
+        mu = weighted_errors(given, problem.limits, candidate.multipliers, excess)
         factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
@@ -93,7 +85,7 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     error = energy / least_size + distance
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
     residuals = residual, factor_residual
-    return Certificate(forecasts, error, miss, x, *residuals, offsets, energy, distance)
+    return Certificate(forecasts, error, miss, offsets, excess, *residuals, energy, distance)
 
 
 def _minus_product(base: Floats, factor: Floats | BlockFactor, z: Floats) -> tuple[Floats, Floats]:

@@ -18,6 +18,17 @@ def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @kernel
+def ranked(size: float) -> Any:
+    """Return an integer that sorts as this size does. Only integers' extremes are vectorised."""
+    return np.float64(size).view(np.uint64)
+
+
+@kernel
+def unranked(rank: Any) -> float:
+    return np.uint64(rank).view(np.float64)  # type: ignore[no-any-return]
+
+
+@kernel
 def two_sum(a: float, b: float) -> tuple[float, float]:
     """Return a + b and its rounding error (Knuth)."""
     total = a + b
@@ -52,14 +63,20 @@ def shortened(number: tuple[float, float, float]) -> tuple[float, float]:
 
 
 @kernel
+def column_sum(terms: Floats, column: int) -> tuple[float, float]:
+    """Return the sum of one column of `terms`, as two floats."""
+    total = (terms[0, column], 0.0, 0.0)
+    for k in range(1, len(terms)):
+        total = plus(total, (terms[k, column], 0.0, 0.0))
+    return shortened(total) if len(terms) > 1 else total[:2]
+
+
+@kernel
 def column_sums(terms: Floats) -> Floats:
-    """Return the sum of the rows of `terms`, as a row of two floats for each column."""
+    """Return those of all columns, in rows."""
     sums = np.empty((terms.shape[1], 2))
     for i in range(len(sums)):
-        total = (terms[0, i], 0.0, 0.0)
-        for k in range(1, len(terms)):
-            total = plus(total, (terms[k, i], 0.0, 0.0))
-        sums[i, 0], sums[i, 1] = shortened(total) if len(terms) > 1 else total[:2]
+        sums[i, 0], sums[i, 1] = column_sum(terms, i)
     return sums
 
 

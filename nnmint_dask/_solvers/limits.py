@@ -30,9 +30,6 @@ class Limits(NamedTuple):
         return Limits(self.lower[kept], self.upper[kept], self.blank[kept[: len(self.blank)]])
 
 
-NO_LIMITS = Limits(np.empty(0), np.empty(0), np.empty(0, bool))
-
-
 def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits | None:
     """Return None if there is nothing to meet but, perhaps, b ≥ 0."""
     if bounds.has_limits:

@@ -4,13 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.extended import column_sums, minus_product, plus, shortened, two_sum
+from nnmint_dask._solvers.extended import (
+    column_sum,
+    minus_product,
+    plus,
+    ranked,
+    shortened,
+    two_sum,
+    unranked,
+)
 from nnmint_dask._solvers.limits import Limits
 
 ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
+_CHUNK = 512  # series whose links are followed before their arithmetic is done side by side
+_TINY = 5e-324
 
 
 class ProblemArrays(NamedTuple):
@@ -25,7 +35,6 @@ class ProblemArrays(NamedTuple):
     # ŷ − Uz as two floats. Where W is diagonal, the first is ŷ and the second is empty.
     shifted: Floats
     shifted_low: Floats
-    limits: Limits  # empty if there are none
 
 
 class Measurements(NamedTuple):
@@ -33,11 +42,7 @@ class Measurements(NamedTuple):
     least_size: float  # the smallest of any series, in its deviations
     distance: float  # the worst of Sb from Sp, relative to the series' size
     miss: float
-    unclipped: Floats  # x; with limits, x − p
     aggregate_residual: Floats  # r_a
-    offsets: Floats  # p − b
-    # With limits, the same two for the aggregates, in columns.
-    aggregate_places: Floats
 
 
 @kernel
@@ -70,20 +75,23 @@ def _sums(graph: SumGraph, bottom: Floats, other: Floats) -> Floats:
 
 
 @kernel
-def spread(graph: SumGraph, multipliers: Floats) -> tuple[Floats, Floats]:
-    """Return Cᵀu as two floats. It is summed in three, since multipliers may be vast and cancel."""
-    n_aggregates, start, into = graph.n_aggregates, graph.start, graph.into
-    above = np.empty((n_aggregates, 3))
-    for a in range(n_aggregates - 1, -1, -1):
+def _from_above(graph: SumGraph, multipliers: Floats) -> Floats:
+    """Return each aggregate's multiplier plus those above it. They may be vast and cancel."""
+    start, into, above = graph.start, graph.into, np.empty((graph.n_aggregates, 3))
+    for a in range(len(above) - 1, -1, -1):
         total = (multipliers[0, a], 0.0, 0.0)
         for k in range(1, len(multipliers)):
             total = plus(total, (multipliers[k, a], 0.0, 0.0))
         for e in range(start[a], start[a + 1]):
             total = plus(total, (above[into[e], 0], above[into[e], 1], above[into[e], 2]))
         above[a, 0], above[a, 1], above[a, 2] = total
-    start = start[n_aggregates:]
-    high, low = np.empty(len(start) - 1), np.empty(len(start) - 1)
-    for i in range(len(high)):
+    return above
+
+
+@kernel
+def _pull(start: Integers, into: Integers, above: Floats, out: Floats) -> None:
+    """Set the columns of `out` to Cᵀu, for the bottom series whose links begin at `start`."""
+    for i in range(len(start) - 1):
         first, last, total = start[i], start[i + 1], (0.0, 0.0, 0.0)
         if first < last:
             total = (above[into[first], 0], above[into[first], 1], above[into[first], 2])
@@ -93,20 +101,18 @@ def spread(graph: SumGraph, multipliers: Floats) -> tuple[Floats, Floats]:
                 total, (above[into[first], 0], above[into[first], 1], above[into[first], 2])
             )
             first += np.uint32(1)
-        high[i], low[i] = shortened(total)
-    return high, low
+        out[0, i], out[1, i], out[2, i] = total
 
 
 @kernel
-def _imply(given: ProblemArrays, bottom: Floats, primal: bool, high: Floats, low: Floats) -> None:
-    """Turn Cᵀu, in `high` and `low`, into x and p − b. With `primal`, b > 0 is never held."""
-    first, unbounded = given.graph.n_aggregates, not given.nonnegative
-    variance, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
-    for i in range(len(bottom)):
-        lower_part = y_low[i] if len(y_low) else 0.0
-        x, x_low = minus_product(y[i], lower_part, variance[i], high[i], low[i])
-        is_free = (x > 0.0) | unbounded | (primal & (bottom[i] > 0.0))
-        high[i], low[i] = x, (x * is_free - bottom[i]) + x_low * is_free
+def spread(graph: SumGraph, multipliers: Floats) -> Floats:
+    """Return Cᵀu as two floats, in rows."""
+    start = graph.start[graph.n_aggregates :]
+    pull = np.empty((3, len(start) - 1))
+    _pull(start, graph.into, _from_above(graph, multipliers), pull)
+    for i in range(len(start) - 1):
+        pull[0, i], pull[1, i] = shortened((pull[0, i], pull[1, i], pull[2, i]))
+    return pull[:2]
 
 
 @kernel
@@ -116,67 +122,90 @@ def _excess(high: float, low: float, lower: float, upper: float) -> float:
 
 
 @kernel
-def _imply_within(given: ProblemArrays, bottom: Floats, high: Floats, low: Floats) -> bool:
-    """Turn Cᵀu into x − p and p − b. Returns whether b is within its limits."""
-    first, is_within = given.graph.n_aggregates, True
-    variance, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
-    lower, upper = given.limits.lower[first:], given.limits.upper[first:]
-    for i in range(len(bottom)):
-        lower_part = y_low[i] if len(y_low) else 0.0
-        x, x_low = minus_product(y[i], lower_part, variance[i], high[i], low[i])
-        high[i] = _excess(x, x_low, lower[i], upper[i])
-        low[i] = (min(max(x, lower[i]), upper[i]) - bottom[i]) + x_low * (high[i] == 0.0)
-        is_within &= (lower[i] <= bottom[i]) & (bottom[i] <= upper[i]) & (abs(x) < np.inf)
+def _imply(
+    given: ProblemArrays,
+    limits: Limits | None,
+    multipliers: Floats,
+    primal: bool,
+    series: tuple[Floats, Floats, Floats],
+) -> bool:
+    """Given b in the first of `series`, set x − p and p − b in the others.
+
+    Returns whether b is within its bounds. With `primal`, b > 0 is never held.
+    """
+    graph, count, is_within = given.graph, len(given.base), True
+    above, pull = _from_above(graph, multipliers), np.empty((3, min(count, _CHUNK)))
+    floor = 0.0 if given.nonnegative else -np.inf
+    for first in range(graph.n_aggregates, count, _CHUNK):
+        _pull(graph.start[first : first + _CHUNK + 1], graph.into, above, pull)
+        b, excess, away = series[0][first : first + _CHUNK], series[1][first:], series[2][first:]
+        d, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
+        lower, upper = (y, y) if limits is None else (limits.lower[first:], limits.upper[first:])
+        for i in range(len(b)):
+            least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
+            # An exploded forecast cancels in the first, and leaves the second all its digits.
+            x, x_low = minus_product(y[i], y_low[i] if len(y_low) else 0.0, d[i], pull[0, i], 0.0)
+            x, x_low = minus_product(x, x_low, d[i], pull[1, i], pull[2, i])
+            is_within &= (least <= b[i]) & (b[i] <= most) & (abs(x - b[i]) < np.inf)
+            least = -np.inf if primal & (b[i] > 0.0) else least
+            excess[i] = beyond = _excess(x, x_low, least, most)
+            away[i] = (min(max(x, least), most) - b[i]) + x_low * (beyond == 0.0)
     return is_within
 
 
 @kernel
-def measure(
-    given: ProblemArrays, multipliers: Floats, primal: bool, forecasts: Floats
-) -> Measurements:
-    """Measure the bottom series in `forecasts`, and set its aggregates to their sums."""
-    graph, variance, deviation, base, small, nonnegative, shifted, shifted_low, limits = given
-    n_aggregates, bottom = graph.n_aggregates, forecasts[graph.n_aggregates :]
-    x, away = spread(graph, multipliers)
-    is_limited, is_valid = len(limits.lower) > 0, True
-    if is_limited:
-        is_valid = _imply_within(given, bottom, x, away)
-    else:
-        _imply(given, bottom, primal, x, away)
-    energy, moved, distance, miss, least = 0.0, 0.0, 0.0, 0.0, np.inf
-    places = np.empty((n_aggregates * is_limited, 2))
+def _extremes(values: Floats, away: Floats, deviation: Floats, small: float) -> tuple[float, float]:
+    """Return the largest share of its size that a series is away, and the least size in √W_ii."""
+    distance, least = ranked(0.0), ranked(np.inf)
+    for i in range(len(values)):
+        size = max(abs(values[i]), small * deviation[i], _TINY)
+        distance = max(distance, ranked(abs(away[i]) / size))
+        least = min(least, ranked(size / deviation[i]))
+    return unranked(distance), unranked(least)
 
-    own_deviation = deviation[n_aggregates:]
-    for i in range(len(bottom)):
-        is_valid &= (abs(away[i]) < np.inf) & ((bottom[i] >= 0.0) | (not nonnegative))
-        if primal:
-            energy += (away[i] / small) ** 2 / variance[n_aggregates + i]
-            away[i] = 0.0
-        size = max(abs(bottom[i]), small * own_deviation[i])
-        if abs(away[i]) > distance * size:
-            distance = abs(away[i]) / size
-        if size < least * own_deviation[i]:
-            least = size / own_deviation[i]
+
+@kernel
+def measure(
+    given: ProblemArrays,
+    limits: Limits | None,
+    multipliers: Floats,
+    primal: bool,
+    forecasts: Floats,
+    excesses: Floats,
+    offsets: Floats,
+) -> Measurements:
+    """Measure the bottom series in `forecasts`, and set its aggregates to their sums.
+
+    Each series gets x − p in `excesses`, and p less its forecast in `offsets`.
+    """
+    graph, variance, deviation, base, small, nonnegative, shifted, shifted_low = given
+    n_aggregates = graph.n_aggregates
+    bottom, away = forecasts[n_aggregates:], offsets[n_aggregates:]
+    is_valid = _imply(given, limits, multipliers, primal, (forecasts, excesses, offsets))
+    energy, moved, miss = 0.0, 0.0, 0.0
+    for i in range(len(bottom) if primal else 0):
+        energy += (away[i] / small) ** 2 / variance[n_aggregates + i]
+        away[i] = 0.0
+    distance, least = _extremes(bottom, away, deviation[n_aggregates:], small)
 
     sums = _sums(graph, bottom, away)
     residuals = np.empty(n_aggregates)
-    u = column_sums(multipliers)
     # Sums of both signs cannot be held to less than the rounding of their terms.
     magnitudes = forecasts if nonnegative else sum_up(graph, np.abs(bottom))
     for a in range(n_aggregates):
         forecasts[a] = sums[a, 0] + sums[a, 1]
         # The sum should be y + weight·u. `value` is the forecast, or the bound that holds it.
         y, y_low = shifted[a], shifted_low[a] if len(shifted_low) else 0.0
-        value, weight, excess = base[a], variance[a], 0.0
-        if is_limited:
+        value, weight, excess, (u, u_low) = base[a], variance[a], 0.0, column_sum(multipliers, a)
+        if limits is not None:
             lower, upper = limits.lower[a], limits.upper[a]
             if limits.blank[a]:  # any multiplier holds it at a bound
-                excess, y, y_low = weight * u[a, 0], sums[a, 0], sums[a, 1] + sums[a, 2]
+                excess, y, y_low = weight * u, sums[a, 0], sums[a, 1] + sums[a, 2]
                 value, weight, side = forecasts[a], 0.0, excess
                 if side == 0.0:
                     side = _excess(y, y_low, lower, upper)
             else:
-                t, t_low = minus_product(y, y_low, -weight, u[a, 0], u[a, 1])
+                t, t_low = minus_product(y, y_low, -weight, u, u_low)
                 side = excess = _excess(t, t_low, lower, upper)
             if side != 0.0:
                 value = y = lower if side < 0.0 else upper
@@ -186,47 +215,51 @@ def measure(
                 miss = max(miss, outside / max(outside, magnitudes[a]))
         gap, lost = two_sum(sums[a, 0], -y)
         gap, lost = two_sum(gap, lost - y_low + sums[a, 1])
-        r = minus_product(gap, lost + sums[a, 2], weight, u[a, 0], u[a, 1])[0]
+        r = minus_product(gap, lost + sums[a, 2], weight, u, u_low)[0]
         is_valid &= abs(r) < np.inf
         own = max(abs(value), magnitudes[a])
         size = max(magnitudes[a], small * deviation[a])
         r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
-        if is_limited:
-            rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
-            places[a, 0], places[a, 1] = excess, rounded_off + sums[a, 2] - r
+        rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
+        excesses[a], offsets[a] = excess, rounded_off + sums[a, 2] - r
         if abs(sums[a, 2]) > distance * size:
             distance = abs(sums[a, 2]) / size
         if size < least * deviation[a]:
             least = size / deviation[a]
         if weight > 0.0:
             energy += (r / small) ** 2 / weight  # r² alone may be too small for floats
-            moved += weight * u[a, 0] ** 2
+            moved += weight * u**2
         else:
             missed = abs(forecasts[a] - value) / own if own > 0.0 else 0.0
             miss = max(miss, missed, abs(r) / (own if own > 0.0 else size))
     # Series that are forced across very many deviations take the last digits from all the others.
     energy = small * np.sqrt(energy) - 10 * ROUNDING * np.sqrt(moved)
     energy = max(energy, 0.0) if is_valid and abs(energy) < np.inf else np.inf
-    return Measurements(energy, least, distance, miss, x, residuals, away, places)
+    return Measurements(energy, least, distance, miss, residuals)
 
 
 @kernel
-def weighted_errors(given: ProblemArrays, multipliers: Floats, sides: Floats) -> Floats:
-    """Return μ, in rows of two floats. `sides` is negative or positive where a bound holds p."""
+def weighted_errors(
+    given: ProblemArrays, limits: Limits | None, multipliers: Floats, excess: Floats
+) -> Floats:
+    """Return μ, in rows of two floats."""
     n_aggregates, mu = given.graph.n_aggregates, np.empty((len(given.base), 2))
-    u, (pull, pull_low) = column_sums(multipliers), spread(given.graph, multipliers)
-    lower, upper, blank = given.limits
+    pull = spread(given.graph, multipliers)
     for i in range(len(mu)):
-        if i < len(blank) and blank[i]:
+        is_blank, bound = False, 0.0
+        if limits is not None:
+            is_blank = i < n_aggregates and limits.blank[i]
+            bound = limits.lower[i] if excess[i] < 0.0 else limits.upper[i]
+        if is_blank:
             high, low = 0.0, 0.0
-        elif sides[i] != 0.0 and given.variance[i] > 0.0:
-            bound = (lower[i] if sides[i] < 0.0 else upper[i]) if len(lower) else 0.0
+        elif excess[i] != 0.0 and given.variance[i] > 0.0:
             (y, y_low), variance = two_sum(given.shifted[i], -bound), given.variance[i]
             high = y / variance
             low = minus_product(y, y_low + given.shifted_low[i], variance, high, 0.0)[0] / variance
         elif i < n_aggregates:
-            high, low = -u[i, 0], -u[i, 1]
+            high, low = column_sum(multipliers, i)
+            high, low = -high, -low
         else:
-            high, low = pull[i - n_aggregates], pull_low[i - n_aggregates]
+            high, low = pull[0, i - n_aggregates], pull[1, i - n_aggregates]
         mu[i, 0], mu[i, 1] = -high, -low
     return mu

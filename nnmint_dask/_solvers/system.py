@@ -4,19 +4,27 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._hierarchy.graph import sum_linked, sum_up
+from nnmint_dask._hierarchy.graph import sum_up
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.periods.grid import Grid, suits_a_grid
+from nnmint_dask._solvers.bpv.steps.cholesky import Pattern, pattern_of
+from nnmint_dask._solvers.bpv.steps.coarse import find_forest
+from nnmint_dask._solvers.bpv.steps.forest import Forest
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
-from nnmint_dask._solvers.bpv.steps.products import Links, find_links
+from nnmint_dask._solvers.bpv.steps.products import Links, links_of
 from nnmint_dask._weights.covariance import Covariance
 
 Shared = TypeVar("Shared")
 
+ROUND_STEPS = 50  # after these, the certificate judges whether a round is getting anywhere
+# Tight bounds on sums take many short steps. A diagonal problem that is left unsolved would mislead
+# the next round, or the search over z.
+BOUNDED_STEPS = 500
 # Relative. The next round moves the forecast to the sum, and so gains as many digits as this has.
 _BLANK_VARIANCE = 1e5
 
@@ -29,13 +37,10 @@ class Goal(NamedTuple):
     nonnegative: bool
 
 
-class System:
-    """A structure and a covariance. Threads may share one."""
+class _Store:
+    """Keeps what is built once. Threads may share one."""
 
-    def __init__(self, structure: Structure, covariance: Covariance) -> None:
-        self.structure, self.covariance = structure, covariance
-        self.graph, self.variance = structure.graph, covariance.variance
-        self.n_aggregates = structure.n_aggregates
+    def __init__(self) -> None:
         self._lock = threading.RLock()
         self._shared: dict[str, tuple[Any, Any]] = {}
 
@@ -46,6 +51,20 @@ class System:
                 self._shared.pop(name, None)
                 self._shared[name] = (version, build())
             return self._shared[name][1]
+
+
+_of_structures: WeakKeyDictionary[Structure, _Store] = WeakKeyDictionary()
+
+
+class System(_Store):
+    """A structure and a covariance."""
+
+    def __init__(self, structure: Structure, covariance: Covariance) -> None:
+        super().__init__()
+        self.structure, self.covariance = structure, covariance
+        self.graph, self.variance = structure.graph, covariance.variance
+        self.n_aggregates = structure.n_aggregates
+        self._of_structure = _of_structures.setdefault(structure, _Store())
 
     def without(self, absent: Flags) -> "System":
         """Return the system that lacks these aggregates."""
@@ -83,11 +102,7 @@ class System:
         return self.shared("blanks", build, blank.tobytes())
 
     def with_covariance(self, covariance: Covariance) -> "System":
-        """Return the system with another W, and what depends on the structure alone."""
-        system = System(self.structure, covariance)
-        if not self.structure.is_tree:
-            system.shared("links", lambda: self.links)
-        return system
+        return System(self.structure, covariance)
 
     @property
     def deviation(self) -> Floats:
@@ -103,14 +118,16 @@ class System:
         )
 
     @property
-    def linked_variances(self) -> Floats:
-        """The variance of the bottom series that are each aggregate's own parts, and a spare 0."""
-        bottom = self.variance[self.n_aggregates :]
-        return self.shared("linked", lambda: np.append(sum_linked(self.graph, bottom), 0.0))
+    def links(self) -> Links:
+        return self._of_structure.shared("links", lambda: links_of(self.structure))
 
     @property
-    def links(self) -> Links:
-        return self.shared("links", lambda: find_links(self.graph, self.structure.level))
+    def forest(self) -> Forest | None:
+        return self._of_structure.shared("forest", lambda: find_forest(self.structure))
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self._of_structure.shared("pattern", lambda: pattern_of(self.structure))
 
     @property
     def correction(self) -> Correction:

@@ -1,83 +1,65 @@
-"""Block principal pivoting: Algorithm 1 of Wickramasuriya, Turlach and Hyndman.
+"""Block principal pivoting for a diagonal W: Algorithm 1 of Wickramasuriya, Turlach and Hyndman.
 
-The optimum has b ≥ 0, a gradient g ≥ 0, and b_i g_i = 0 for every bottom series. So the series fall
-into a free set F, where g = 0, and its complement G, where b = 0. Given F, one linear solve (a
-*step*) gives b on F and g on G. The series where either is negative are infeasible, and change
-sides. When there are none, b is the optimum.
+At the optimum, each series is either free, with a gradient of 0, or at a bound that its gradient
+pushes it against. Given the free set F, one linear solve (a *step*) finds all the values and
+gradients. The series that have the wrong sign change sides. When there are none, that is the
+optimum.
 
 We depart from the paper in four ways:
 
-1. The first step is part of the loop, with every series free. The paper starts from the
-   unconstrained forecasts, which are that step. A later round of `refine.py` starts from the F
-   that it has.
-2. Steps are rough while many series are infeasible, since only their signs matter. The loop ends
-   only on an exact step.
-3. Full exchanges can cycle, and the paper then exchanges one series at a time (Murty's rule). That
-   is too slow for a million series, so in float64 the loop gives up instead, and its caller goes on
-   by a line search (`line_search.py`). Murty's rule is kept where steps are exact to many digits.
-4. A step works on the aggregates' multipliers, by the paper's alternative representation, and never
+1. A step works on the aggregates' multipliers, by the paper's alternative representation, and never
    forms SᵀW⁻¹S, which one total makes dense.
+2. Steps are rough while many series change sides, since only the signs matter.
+3. Full exchanges can cycle, and the paper then exchanges one series at a time. That is too slow for
+   a million series, so a step that overshoots is shortened instead (`iterate.py`).
+4. Any series may have a box in place of the bound at zero.
 
-For a diagonal W, `compiled/` holds this loop again, fused with its steps.
+Trees, crossed hierarchies and periods differ only in the `solver` of the step (`steps/`).
 """
 
-from typing import Literal, Protocol
+from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
-from nnmint_dask._arrays import Flags
+from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.iterate import Box, Diagonal, Iterate, advance
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH, Equations, Step
+from nnmint_dask._solvers.system import Goal
 
-PATIENCE = 3  # the paper's p̄: full exchanges allowed in a row without progress
-ROUGH = 1e-2  # the relative accuracy of a rough step
-_FEW = 1e-5  # the share of infeasible series below which steps become exact
-
-
-class Step(Protocol):
-    """The linear problem on a free set. `steps/` has the implementations."""
-
-    free: Flags  # F
-    count: int  # the solves so far
-
-    def solve(self, rough: bool) -> None:
-        """Find b on F and g on G."""
-
-    def infeasible(self) -> Flags:
-        """Return the series of F with b < 0, and those of G with g < 0."""
-
-    def exchange(self, series: Flags) -> None:
-        """Move these series from F to G, or from G to F."""
+_USUAL_STEPS = 8  # beyond these, rough steps are likely what keeps the free set changing
+_STALLED = 0.1  # an exact step that exchanges nothing, and leaves this much, has met rounding
 
 
-def block_principal_pivoting(
-    step: Step,
-    max_steps: float,
-    *,
-    rough: bool = False,
-    murty: bool = False,
-    patience: int = PATIENCE,
-) -> Literal["optimal", "cycling", "out of steps"]:
-    """Pivot from the step's free set, and say how that ended. The answer is left in `step`."""
-    fewest, chances = len(step.free) + 1, patience  # the paper's t and p
-    while step.count < max_steps:
-        is_last = step.count == max_steps - 1
-        rough &= not is_last
-        step.solve(rough)
-        infeasible = step.infeasible()
-        count = int(infeasible.sum())
-        if count == 0:
-            if not rough:
-                return "optimal"
-        elif count < fewest:  # progress: exchange them all
-            fewest, chances = count, patience
-        elif chances > 0:  # none, but a full exchange gets another chance
-            chances -= 1
-        elif murty:  # the backup rule: only the last of them
-            infeasible[: np.flatnonzero(infeasible)[-1]] = False
-        else:
-            return "cycling"
-        rough &= count > _FEW * len(
-            step.free
-        )  # for good: rough and exact steps can undo each other
-        if not is_last:
-            step.exchange(infeasible)
-    return "out of steps"
+def pivot(
+    problem: Diagonal, box: Box | None, solver: Any, at: Iterate, goal: Goal, budget: int
+) -> tuple[Iterate, int]:
+    """Step until the gap meets the goal, or float64 gives no more. Also returns the steps taken.
+
+    Python runs this with any solver. `horizons.py` compiles it whole, with a compiled one.
+    """
+    steps, own = 0, problem.variance[: len(at.u)]
+    while (at.is_all_free or at.size > goal.target) and steps < goal.max_steps and budget > 0:
+        accuracy = min(ROUGH, 0.1 * np.sqrt(at.exchanged)) * 0.1 ** max(steps - _USUAL_STEPS, 0)
+        accuracy *= steps + 1 < goal.max_steps
+        wanted = accuracy, problem.precision, 0.5 * goal.target, budget
+        step = _solve(solver, Equations(own, at.active, at.linked, at.gap[:-1], *wanted), at)
+        size, at = at.size, advance(problem, box, at, step)
+        steps, budget = steps + 1, budget - step.products
+        if step.accuracy == 0 and at.exchanged == 0 and not at.size < _STALLED * size:
+            break
+    return at, steps
+
+
+compiled_pivot = kernel(pivot)
+
+
+def _solve(solver: Any, equations: Equations, at: Iterate) -> Step:
+    return solver.solve(equations, at)
+
+
+@overload(_solve, inline="always")
+def _compiled_solve(solver, equations, at):  # type: ignore[no-untyped-def]
+    """A compiled solver is a named tuple, whose `solve` is a kernel."""
+    solve = solver.instance_class.solve
+    return lambda solver, equations, at: solve(solver, equations)

@@ -13,17 +13,19 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._solvers.bpv.conflicts import MET, ROUNDING, Conflict, Conflicts, rounding_advice
-from nnmint_dask._solvers.bpv.limited.descent import Softening
-from nnmint_dask._solvers.bpv.steps.precise import is_small
+from nnmint_dask._solvers.bpv.descent import Softening
+from nnmint_dask._solvers.bpv.precise import is_small
 from nnmint_dask._solvers.certificate import Certificate
 from nnmint_dask._solvers.limits import FIXED_REMEDY
 from nnmint_dask._solvers.negligible import DUST
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
 
-# Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
+# Relative variances; the next is tried when progress slows. A forest's steps bear smaller ones from
+# the start, and only a tree's bear the last.
 _SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)
-_TREE_SOFTNESS = (*_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
+_FOREST_SOFTNESS = (1e-10, 1e-10, 1e-13)
+_TREE_SOFTNESS = (*_FOREST_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
 _AIM = 1e-9  # a looser tolerance is there to accept a gap, and no reason for a worse answer
 _SMALLEST = 1e-12  # the smallest series that a miss is compared with, relative to the largest
 _MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums add up
@@ -52,8 +54,11 @@ class BoundedAggregates:
             self._worst = alone
             raise self._contradiction(alone.miss)
         self._stage, self._natural = 0, system.shared("natural", self._natural_variances)
-        is_exact = system.structure.is_tree and system.covariance.factor is None
-        self._softness = _TREE_SOFTNESS if is_exact else _SOFTNESS
+        self._softness: tuple[float, ...] = _SOFTNESS
+        if system.covariance.factor is None and system.structure.is_tree:
+            self._softness = _TREE_SOFTNESS
+        elif system.covariance.factor is None and not system.grid and system.forest:
+            self._softness = _FOREST_SOFTNESS
         self.softening = self._soften()
 
     def _is_refused(self, conflict: Conflict) -> bool:
@@ -105,7 +110,7 @@ class BoundedAggregates:
         bottom[exact] = problem.all_limits.lower[first + exact]
 
     def _held(self, certificate: Certificate) -> Flags:
-        is_beyond = certificate.unclipped[: len(self._sizes)] != 0
+        is_beyond = certificate.excess[: len(self._sizes)] != 0
         return self._is_fixed | self._problem.all_limits.blank | is_beyond
 
     def distance(self, certificate: Certificate) -> float:
@@ -118,16 +123,24 @@ class BoundedAggregates:
         worst = float(misses.max(initial=0.0)) / smallest
         return max(worst, certificate.miss / _MARGIN) / self.aim
 
+    def is_conflict(self, direction: Floats) -> bool:
+        return self._proved_by(direction).miss > 0
+
+    def _proved_by(self, direction: Floats) -> Conflict:
+        """Raises if the conflict is too large for any tolerance to be suggested."""
+        conflict = self._conflicts.along(direction)
+        self._worst = max(self._worst, conflict, key=lambda conflict: conflict.miss)
+        if conflict.miss > max(self._tolerance, _MISTAKE):
+            raise self._contradiction(conflict.miss)
+        return conflict
+
     def is_settled(self, certificate: Certificate, direction: Floats) -> bool:
         """Whether the bounds provably disagree, and are met about as nearly as they can be.
 
         Raises if they disagree by more than the tolerance.
         """
-        conflict = self._conflicts.along(direction)
-        self._worst, least = max(self._worst, conflict, key=lambda c: c.miss), conflict.miss
-        if least > max(self._tolerance, _MISTAKE):
-            raise self._contradiction(least)
-        if not (least > 0 and certificate.miss <= 4 * max(least, ROUNDING)):
+        conflict = self._proved_by(direction)
+        if not (conflict.miss > 0 and certificate.miss <= 4 * max(conflict.miss, ROUNDING)):
             return False
         if self._is_refused(conflict):
             if self._stage:

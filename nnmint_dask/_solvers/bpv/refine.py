@@ -8,14 +8,12 @@ import numpy as np
 
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.bounded import BoundedAggregates
-from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, round_target
-from nnmint_dask._solvers.bpv.limited import rounds as limited
-from nnmint_dask._solvers.bpv.limited.descent import Softening
-from nnmint_dask._solvers.bpv.rounds import correct, solve_round
-from nnmint_dask._solvers.bpv.steps.precise import is_small, solve_precisely
+from nnmint_dask._solvers.bpv.descent import Softening
+from nnmint_dask._solvers.bpv.precise import is_small, solve_precisely
+from nnmint_dask._solvers.bpv.rounds import correct, first_round
 from nnmint_dask._solvers.certificate import Candidate, Certificate, certify
 from nnmint_dask._solvers.problem import RightHandSide
-from nnmint_dask._solvers.system import Goal
+from nnmint_dask._solvers.system import BOUNDED_STEPS, ROUND_STEPS, Goal
 
 _ROUNDS = 40
 _STALLS = 3  # rounds without progress, after which float64 has nothing more to give
@@ -34,7 +32,7 @@ def bpv(
     has_bounded_sums = problem.limits and problem.limits.bounded.any()
     bounded = BoundedAggregates(problem, tolerance) if has_bounded_sums else None
     aim = bounded.aim if bounded else tolerance
-    most = limited.BOUNDED_STEPS if bounded else ROUND_STEPS
+    most = BOUNDED_STEPS if bounded else ROUND_STEPS
     goal = Goal(aim * problem.share * problem.small_size, min(limit, most), problem.nonnegative)
     candidate = first or _first_round(problem, bounded, goal)
     best, iterations, least, previous, stalls = None, 0, np.inf, np.inf, 0
@@ -52,10 +50,11 @@ def bpv(
         remaining = limit if bounded else limit - iterations
         if distance == np.inf or remaining <= 0:
             break
-        if bounded and bounded.is_settled(certificate, candidate.multipliers[-1]):
+        is_slow = distance > 1e-2 * previous
+        if bounded and is_slow and bounded.is_settled(certificate, candidate.multipliers[-1]):
             return certificate, iterations
 
-        if bounded and distance > 1e-2 * previous and bounded.harden():
+        if bounded and is_slow and bounded.harden():
             least = distance = np.inf
         elif distance < 0.5 * least:
             stalls = 0
@@ -64,12 +63,8 @@ def bpv(
         least, previous = min(least, distance), distance
         if stalls == _STALLS:
             break
-        goal = Goal(0.0 if bounded else goal.target, min(remaining, most), goal.nonnegative)
-        if problem.limits:
-            softening = _softening(problem, bounded)
-            candidate = limited.correct(problem, softening, candidate, certificate, goal)
-        else:
-            candidate = correct(problem.system, candidate, certificate, goal)
+        goal = Goal(0.0 if bounded else goal.target, min(remaining, ROUND_STEPS), goal.nonnegative)
+        candidate = correct(problem, _softening(problem, bounded), candidate, certificate, goal)
 
     assert best is not None
     if is_small(problem) and (bounded or iterations < limit):
@@ -84,24 +79,16 @@ def bpv(
     return best, iterations
 
 
-def _softening(problem: RightHandSide, bounded: BoundedAggregates | None) -> Softening:
-    if bounded:
-        return bounded.softening
-    system = problem.system
-    return Softening(
-        system, np.zeros(system.n_aggregates), system.variance[: system.n_aggregates], 0.0
-    )
-
-
 def _first_round(
     problem: RightHandSide, bounded: BoundedAggregates | None, goal: Goal
 ) -> Candidate:
-    if problem.limits:
-        return limited.first_round(problem, _softening(problem, bounded), goal)
-    system = problem.system
-    target = round_target(system.variance, problem.start, system.n_aggregates, goal.target)
-    free = np.ones(system.structure.n_bottom, bool)
-    return solve_round(system, problem.start, goal._replace(target=target), free)
+    if bounded:
+        return first_round(problem, bounded.softening, goal, is_conflict=bounded.is_conflict)
+    return first_round(problem, Softening.none(problem.system), goal)
+
+
+def _softening(problem: RightHandSide, bounded: BoundedAggregates | None) -> Softening:
+    return bounded.softening if bounded else Softening.none(problem.system)
 
 
 def _certified(

@@ -1,105 +1,166 @@
 """One round of BPV in float64: on a problem, or on the correction to an earlier round's answer."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
-from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
-from nnmint_dask._solvers.bpv.compiled.crossed import pivot_crossed
-from nnmint_dask._solvers.bpv.compiled.horizons import crossed_system, round_target
-from nnmint_dask._solvers.bpv.compiled.tree import pivot_tree
-from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
-from nnmint_dask._solvers.bpv.periods.correlated import BlockStep
-from nnmint_dask._solvers.bpv.periods.pivot import pivot_grid
+from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.descent import Descent, Softening
+from nnmint_dask._solvers.bpv.interior import Interior
+from nnmint_dask._solvers.bpv.iterate import CANCELLED, FREE, Box, snap
+from nnmint_dask._solvers.bpv.low_rank import Origin, minimise_low_rank
+from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.bpv.steps.gram import StalledError
-from nnmint_dask._solvers.bpv.steps.linear import LinearStep
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep, suits_screening
 from nnmint_dask._solvers.certificate import Candidate, Certificate
-from nnmint_dask._solvers.system import Goal, System
-from nnmint_dask._weights.block_factor import BlockFactor
+from nnmint_dask._solvers.limits import Limits
+from nnmint_dask._solvers.problem import RightHandSide
+from nnmint_dask._solvers.system import ROUND_STEPS, Goal
 
-REACH = 30.0  # how far a correction may move a series, in units of its error bound
-NOISE = 1e-13  # of a correction, relative to its reach
+_PATIENCE = 20  # steps with bounds on sums, after which interior-point steps are likely quicker
+_ROUNDING = 2e-15  # of the residual, relative to the base forecasts
+_DIGITS = 1e-13  # the share of its residuals that a correction can hope to leave
+_REACH = 30.0  # how far a correction may move a series, in units of its error bound
+_NOISE = 1e-13  # of a correction, relative to its reach
 
 
-def solve_round(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
-    """Pivot from the set `free`, until the residual meets the goal or float64 gives no more."""
-    if system.covariance.factor is None:
-        return _solve_diagonal(system, base, goal, free)
-    steps = 0
-    if free.all() and suits_screening(system):
-        quick, ending = ScreenedStep(system, base, goal), None
+@kernel
+def round_target(precision: Floats, base: Floats, allowed: float) -> float:
+    """Return the residual that a round aims for, given the E that the certificate has `allowed`."""
+    energy = 0.0
+    for a in range(len(precision)):
+        energy += base[a] * base[a] * precision[a]
+    return max(allowed * share_of_allowance(len(base)), _ROUNDING * np.sqrt(energy))
+
+
+@kernel
+def share_of_allowance(n_series: int) -> float:
+    """A small problem aims far inside the tolerance, since its last digits cost little."""
+    return min(0.5, 5e-4 * np.sqrt(n_series))
+
+
+def first_round(
+    problem: RightHandSide,
+    softening: Softening,
+    goal: Goal,
+    last: Floats | None = None,
+    is_conflict: Callable[[Floats], bool] = lambda _: False,
+) -> Candidate:
+    """Pivot with every series free at first, or else from the `last` multipliers.
+
+    `is_conflict` says whether some multipliers prove that the bounds cannot be met.
+    """
+    system, first, steps = problem.system, problem.system.n_aggregates, 0
+    limits = problem.limits if system.covariance.factor is None else problem.all_limits
+    descent, start = Descent(system, softening, limits, problem.nonnegative), _start(problem, last)
+    goal = goal._replace(target=round_target(descent.problem.precision, start, goal.target))
+    if not problem.limits and suits_screening(system):
+        quick, ending = ScreenedStep(system, start, goal), None
         with suppress(StalledError):
             ending = block_principal_pivoting(quick, goal.max_steps, rough=goal.nonnegative)
         if ending == "optimal" or quick.count == goal.max_steps:
             return quick.candidate()
-        free, steps = quick.free, quick.count
+        steps, goal = quick.count, goal._replace(max_steps=goal.max_steps - quick.count)
         del quick  # and its copy of V
-    step = low_rank_step(system, base, goal, free)
-    step.count = steps
-    if block_principal_pivoting(step, goal.max_steps, rough=goal.nonnegative) == "cycling":
-        search_low_rank(step, _solve_diagonal)
-    return step.candidate()
+
+    descent.start(start, np.zeros(first), 1.0 if last is None else 1e-2, is_damped=True)
+    if not (problem.limits or problem.nonnegative):
+        descent.at = descent.at._replace(exchanged=0.0)  # so that the one step is exact
+    goal = goal._replace(target=max(goal.target, 1e-2 * softening.share * descent.at.size))
+    if softening.share and not _settles(descent, goal):
+        interior = Interior(problem, descent, start)
+        if candidate := interior.solve(goal.max_steps - descent.steps, is_conflict):
+            return candidate._replace(iterations=descent.steps + interior.steps)
+        steps += interior.steps
+    z = _minimise(descent, Origin(start, start, 0.0), goal)
+    bottom, u = descent.at.now.x[first:], descent.at.u
+    snap(bottom, descent.problem.floor, descent.box, (CANCELLED, start[first:]), bottom)
+    descent.steps += steps
+    return _candidate(descent, bottom, (u if last is None else u + last)[None], z[None])
 
 
-def low_rank_step(system: System, base: Floats, goal: Goal, free: Flags) -> LinearStep:
-    is_blocked = isinstance(system.covariance.factor, BlockFactor)
-    return (BlockStep if is_blocked else LinearStep)(system, base, goal, free)
+def _settles(descent: Descent, goal: Goal) -> bool:
+    """Take the usual number of steps with D alone, and return whether they find the free set."""
+    descent.minimise(goal._replace(max_steps=min(goal.max_steps, _PATIENCE)))
+    return descent.steps < _PATIENCE
 
 
-def _solve_diagonal(system: System, base: Floats, goal: Goal, free: Flags) -> Candidate:
-    """Solve with D alone, and leave the free set in `free`."""
-    bottom, u = np.empty(len(free)), np.empty(system.n_aggregates)
-    if system.structure.is_tree:
-        parents = system.structure.parents
-        steps, finished = pivot_tree(parents, system.variance, base, goal, (free, bottom, u))
-    elif grid := system.grid:
-        steps, finished = pivot_grid(system, grid, base, goal, (free, bottom, u))
-    else:
-        steps, finished = pivot_crossed(crossed_system(system), base, goal, (free, bottom, u))
-    if finished or steps == goal.max_steps:
-        return Candidate(bottom, u[None], steps)
-    return search_diagonal(system, base, goal, free, steps)
+def _start(problem: RightHandSide, last: Floats | None) -> Floats:
+    """Return x. A blank aggregate starts at the sum of its series, as far as its bounds let it."""
+    system, start, first = problem.system, problem.start, problem.system.n_aggregates
+    if last is not None:
+        return start + system.variance * np.append(last, -spread_down(system.graph, last))
+    if problem.limits and len(blank := np.flatnonzero(problem.limits.blank)):
+        (lower, upper, _), start = problem.limits, start.copy()
+        sums = sum_up(system.graph, start[first:].clip(lower[first:], upper[first:]))
+        start[blank] = sums[blank].clip(lower[blank], upper[blank])
+    return start
 
 
-def correct(system: System, last: Candidate, certificate: Certificate, goal: Goal) -> Candidate:
+def correct(
+    problem: RightHandSide,
+    softening: Softening,
+    last: Candidate,
+    certificate: Certificate,
+    goal: Goal,
+) -> Candidate:
     """Return `last` less the residuals that its certificate found.
 
-    Removing them is a problem of the same form. A series that is further from zero than it can
-    possibly move is put nearer, so that all the new forecasts are tiny, and float64 resolves them.
-    `goal.target` is the E that the certificate allows.
+    Removing them is a problem of the same form. Every series is measured from where it stands, so
+    all its forecasts are tiny, and float64 resolves them. `goal.target` is the E that is allowed.
     """
-    n_aggregates, factor = system.n_aggregates, system.covariance.factor
-    variance, bottom_variance = np.split(system.variance, [n_aggregates])
-    x, residual = certificate.unclipped, certificate.aggregate_residual
-    energy = np.linalg.norm(residual / np.sqrt(variance))
-    energy += np.linalg.norm(certificate.factor_residual)
-    reach = REACH * energy * system.deviation[n_aggregates:]
-    depth = np.inf  # the reach below zero; with a diagonal W, such an x costs no digits
-    if factor is None:
-        np.minimum(reach, REACH * np.abs(residual).sum(), out=reach)
-    else:
-        depth = reach * np.sqrt(1 + bottom_variance * spread_down(system.graph, 1 / variance))
-    near = np.clip(x, -depth, reach) if goal.nonnegative else np.zeros(len(x))
-    near_bottom = np.maximum(near, 0.0)
-    base = np.concatenate([sum_up(system.graph, near_bottom) - residual, near])
-    offset = np.empty(0)  # the z at which the new problem stands where the old one does
-    if factor is not None:
-        slack = (near_bottom - near) / bottom_variance
-        offset = certificate.factor_residual - np.append(np.zeros(n_aggregates), slack) @ factor
-        base += factor @ offset
+    system, limits, first = problem.system, problem.all_limits, problem.system.n_aggregates
+    excess, residual = certificate.excess, certificate.aggregate_residual
+    stands = certificate.forecasts, certificate.offsets
+    descent = Descent(system, softening, room_within(limits, *stands, excess))
+    descent.start(excess, residual, 0.0, is_damped=False)
+    energy = descent.at.size + float(np.linalg.norm(certificate.factor_residual))
+    allowed = share_of_allowance(len(excess)) * min(goal.target, 1e-3 * energy)
+    goal = goal._replace(target=max(allowed, max(_DIGITS, 1e-2 * softening.share) * energy))
+    z = _minimise(descent, Origin(excess, 0.0, certificate.factor_residual), goal)
 
-    target = round_target(system.variance, base, n_aggregates, min(goal.target, 1e-3 * energy))
-    free = (near > 0) | (not goal.nonnegative)
-    change = solve_round(system, base, goal._replace(target=target), free)
-    bottom = x + (change.bottom - near)
-    if goal.nonnegative:
-        bottom = np.where(x > reach, bottom, change.bottom * (change.bottom > NOISE * reach))
-    return Candidate(
-        bottom,
-        np.concatenate([last.multipliers, change.multipliers]),
-        change.iterations,
-        np.concatenate([last.factor_multipliers, change.factor_multipliers - offset]),
-    )
+    bottom = _moved(limits, *stands, *descent.at.now)[first:]
+    reach = _REACH * energy * problem.deviation[first:]
+    if system.covariance.factor is None:
+        np.minimum(reach, _REACH * np.abs(residual).sum(), out=reach)
+    snap(bottom, 0.0, Box(*limits[:2], residual, residual), (_NOISE, reach), bottom)
+    u = np.vstack([last.multipliers, descent.at.u])
+    return _candidate(descent, bottom, u, np.vstack([last.factor_multipliers, z]))
+
+
+@kernel
+def room_within(limits: Limits, values: Floats, offsets: Floats, excess: Floats) -> Limits:
+    """Return the bounds, measured from where each series stands: at its value plus its offset."""
+    lower, upper = np.empty(len(values)), np.empty(len(values))
+    for i in range(len(values)):
+        least, most = limits.lower[i], limits.upper[i]
+        below, above = (least - values[i]) - offsets[i], (most - values[i]) - offsets[i]
+        lower[i] = 0.0 if (excess[i] < 0) | (least == most) else min(below, 0.0)
+        upper[i] = 0.0 if (excess[i] > 0) | (least == most) else max(above, 0.0)
+    return Limits(lower, upper, limits.blank)
+
+
+@kernel
+def _moved(limits: Limits, values: Floats, offsets: Floats, x: Floats, side: Integers) -> Floats:
+    """Turn a correction's x into the series' own values."""
+    for i in range(len(x)):
+        bound = limits.lower[i] if side[i] < FREE else limits.upper[i]
+        x[i] = values[i] + (offsets[i] + x[i]) if side[i] == FREE else bound
+    return x
+
+
+def _minimise(descent: Descent, origin: Origin, goal: Goal) -> Floats:
+    """Leave u and x in `descent`, and return z."""
+    if descent.system.covariance.factor is None:
+        descent.minimise(goal._replace(max_steps=goal.max_steps - descent.steps))
+        return np.empty(0)
+    steps = min(goal.max_steps, ROUND_STEPS)
+    return minimise_low_rank(descent, origin, goal._replace(max_steps=steps))
+
+
+def _candidate(descent: Descent, bottom: Floats, u: Floats, z: Floats) -> Candidate:
+    u[:, descent.blank & ~descent.held] = 0.0  # their forecasts were only stand-ins
+    return Candidate(bottom, u, descent.steps, z)

@@ -138,10 +138,8 @@ class Coupling:
         """
         system, first, (lower, upper, _) = self.side.system, self.n_aggregates, self.limits
         has_zero = ((lower[:first] == 0) | (upper[:first] == 0)) & (not self.side.nonnegative)
-        columns = (
-            *spread(system.graph, multipliers),
-            system.structure.spread_down(1.0 * has_zero) > 0,
-        )
+        is_beneath = system.structure.spread_down(1.0 * has_zero) > 0
+        columns = *spread(system.graph, multipliers), is_beneath
         pull = np.zeros((self.coarse.n_bottom_classes, 3))
         pull[self.coarse.bottom_class] = np.column_stack(columns)
         return pull
@@ -165,15 +163,14 @@ class Coupling:
             side.nonnegative,
             np.append(side.base[:first], sums[:, HIGH]),
             np.append(np.zeros(first), sums[:, LOW] + sums[:, OFFSET]),
-            Limits(
-                np.append(lower[:first], -endless),
-                np.append(upper[:first], endless),
-                blank | is_class,
-            ),
+        )
+        limits = Limits(
+            np.append(lower[:first], -endless), np.append(upper[:first], endless), blank | is_class
         )
         forecasts = np.append(np.empty(first), sums[:, HIGH] + sums[:, LOW])
-        measured = measure(given, multipliers, False, forecasts)
-        residual, (excess, offsets) = measured.aggregate_residual, measured.aggregate_places.T
+        excess, offsets = np.empty((2, len(forecasts)))
+        measured = measure(given, limits, multipliers, False, forecasts, excess, offsets)
+        residual, excess, offsets = measured.aggregate_residual, excess[:first], offsets[:first]
         residual[is_class], values, miss = 0.0, forecasts[:first], measured.miss
         if miss and not side.nonnegative:  # the terms of a sum may have cancelled within a class
             magnitudes = side.system.structure.sum_up(np.ascontiguousarray(sums[:, MAGNITUDE]))

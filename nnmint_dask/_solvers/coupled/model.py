@@ -11,12 +11,12 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.bpv.limited.descent import Descent, Softening
-from nnmint_dask._solvers.bpv.limited.rounds import BOUNDED_STEPS
+from nnmint_dask._solvers.bpv.descent import Descent, Softening
+from nnmint_dask._solvers.bpv.rounds import room_within
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
 from nnmint_dask._solvers.coupled.shard import ABOVE, BELOW, FREE_VARIANCE, RESISTED, YIELDED
 from nnmint_dask._solvers.limits import Limits
-from nnmint_dask._solvers.system import Goal, System
+from nnmint_dask._solvers.system import BOUNDED_STEPS, Goal, System
 from nnmint_dask._weights.covariance import Covariance
 
 _ACCURACY = 1e-7  # relative; far more than the model has, so that its inverse is symmetric
@@ -58,22 +58,23 @@ class Model:
             system.with_covariance(Covariance(softened)), self._soft, self._natural, share
         )
         start = np.concatenate([self._point.excess, np.zeros(len(self._bottom)), excess])
-        descent = Descent(system, softening, self._room(excess), start, residual)
-        sides = descent.at.side.copy()
-        descent.damp()
-        descent.minimise(Goal(_ACCURACY * descent.size, BOUNDED_STEPS, True), 0.0)
-        has_changed = (descent.at.side != sides)[first:].any() or (descent.held != self.held).any()
-        return self._only_rows(descent.u), descent.held, bool(has_changed)
+        descent = Descent(system, softening, self._room(excess))
+        descent.start(start, residual, 0.0, is_damped=True)
+        sides = descent.at.now.side.copy()
+        descent.minimise(Goal(_ACCURACY * descent.at.size, BOUNDED_STEPS, True))
+        has_changed = (descent.at.now.side != sides)[first:].any()
+        has_changed |= (descent.held != self.held).any()
+        return self._only_rows(descent.at.u), descent.held, bool(has_changed)
 
     def solve(self, residual: Floats) -> Floats:
         """Return the step that removes `residual`, if nothing changes sides."""
         variance = np.append(np.where(self.held, self._soft, self._own), self._bottom)
         system, endless = self._system.with_covariance(Covariance(variance)), np.inf + variance
         softening = Softening(system, np.zeros(len(residual)), self._natural, 0.0)
-        limits = Limits(-endless, endless, np.zeros(len(residual), bool))
-        descent = Descent(system, softening, limits, np.zeros(len(variance)), residual)
-        descent.minimise(Goal(_ACCURACY * descent.size, BOUNDED_STEPS, False), 0.0)
-        return self._only_rows(descent.u)
+        descent = Descent(system, softening, Limits(-endless, endless, np.zeros_like(self.held)))
+        descent.start(np.zeros(len(variance)), residual, 0.0, is_damped=False)
+        descent.minimise(Goal(_ACCURACY * descent.at.size, BOUNDED_STEPS, False))
+        return self._only_rows(descent.at.u)
 
     def _only_rows(self, values: Floats) -> Floats:
         return np.where(self._coupling.is_class, 0.0, values)
@@ -117,10 +118,7 @@ class Model:
     def _room(self, excess: Floats) -> Limits:
         """Return the bounds, measured from where each series stands."""
         point, limits = self._point, self._coupling.limits
-        least, most = (bound[: len(self.held)] for bound in limits[:2])
-        lower, upper = ((bound - point.values) - point.offsets for bound in (least, most))
-        lower[(point.excess < 0) | (lower > 0) | (least == most)] = 0.0
-        upper[(point.excess > 0) | (upper < 0) | (least == most)] = 0.0
+        lower, upper, _ = room_within(limits, point.values, point.offsets, point.excess)
         endless = np.inf + self._bottom
         return Limits(
             np.concatenate([lower, -endless, np.where(excess < 0, 0.0, -np.inf)]),

@@ -18,8 +18,8 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bpv.compiled.horizons import share_of_allowance
 from nnmint_dask._solvers.bpv.conflicts import MET, rounding_advice
+from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
 from nnmint_dask._solvers.coupled.model import Model
 from nnmint_dask._solvers.coupled.shard import Response

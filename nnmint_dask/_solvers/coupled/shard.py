@@ -14,14 +14,14 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
-from nnmint_dask._solvers.bpv.compiled.horizons import ROUND_STEPS, round_target
+from nnmint_dask._solvers.bpv.descent import Softening
 from nnmint_dask._solvers.bpv.refine import bpv
-from nnmint_dask._solvers.bpv.rounds import solve_round
-from nnmint_dask._solvers.certificate import Candidate, Certificate
+from nnmint_dask._solvers.bpv.rounds import first_round
+from nnmint_dask._solvers.certificate import Certificate
 from nnmint_dask._solvers.extended import minus_product, two_sum
 from nnmint_dask._solvers.negligible import DUST
 from nnmint_dask._solvers.problem import Problem, RightHandSide
-from nnmint_dask._solvers.system import Goal, System
+from nnmint_dask._solvers.system import ROUND_STEPS, Goal, System
 
 # What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, the variance of
 # the free ones, and for those below and above their bounds the variance and then x − p.
@@ -97,40 +97,21 @@ def respond(
     system, tolerance = side.system, options.effective_tolerance
     pulled = _pulled(side.base, system.variance, classes.of_bottom, pull)
     side = replace(side, pulled=pulled, share=allowed / (tolerance * side.small_size))
-    first = None if side.limits else _first_round(side, allowed, last)
+    goal = Goal(allowed, ROUND_STEPS, side.nonnegative)
+    first = None if side.limits else first_round(side, Softening.none(system), goal, last)
     certificate, _ = bpv(side, options, first)
     if pull[:, 2].any():
         certificate = _without_dust(side, certificate, pull[classes.of_bottom, 2] > 0)
     count, start = classes.n_bottom_classes, system.n_aggregates
     bottom, variance = certificate.forecasts[start:], system.variance[start:]
-    offsets, excess = (
-        v[len(v) - len(bottom) :] for v in (certificate.offsets, certificate.unclipped)
-    )
-    if not side.limits:
-        excess = np.minimum(excess, 0.0) * side.nonnegative
-    else:
+    offsets, excess = certificate.offsets[start:], certificate.excess[start:]
+    if side.limits:
         variance = variance * (side.limits.lower[start:] < side.limits.upper[start:])
     sums, active = sums_by_class(classes.of_bottom, count, bottom, offsets, excess, variance)
     energy = certificate.energy if certificate.error < np.inf else np.inf
     resistance = _resistance(side, certificate, classes, active)
     response = Response(sums, resistance, energy, certificate.distance, certificate.miss)
     return response, bottom, None if first is None else first.multipliers[0]
-
-
-def _first_round(side: RightHandSide, allowed: float, last: Floats | None) -> Candidate:
-    """Going on from some multipliers is the same as starting from the forecasts that they imply."""
-    system, start, first = side.system, side.start, side.system.n_aggregates
-    free = np.ones(len(start) - first, bool)
-    if last is not None:
-        moved = system.structure.spread_down(last)
-        moved *= -system.variance[first:]
-        start = start + np.append(system.variance[:first] * last, moved)
-        free = start[first:] > 0 if side.nonnegative else free
-    target = round_target(system.variance, start, first, allowed)
-    candidate = solve_round(system, start, Goal(target, ROUND_STEPS, side.nonnegative), free)
-    if last is None:
-        return candidate
-    return candidate._replace(multipliers=candidate.multipliers + last)
 
 
 def _without_dust(
@@ -143,7 +124,7 @@ def _without_dust(
     is_dust = is_near_zero & (np.abs(bottom) < DUST * side.sizes[first:])
     dust = np.where(is_dust & (lower[first:] <= 0) & (upper[first:] >= 0), bottom, 0.0)
     bottom -= dust
-    offsets[len(offsets) - len(dust) :] += dust
+    offsets[first:] += dust
     moved = np.abs(np.append(structure.sum_up(dust), dust))
     magnitudes = structure.sum_up(abs(bottom))
     # A bounded sum may now be off by that much, unless it is 0 and may be.
@@ -163,9 +144,8 @@ def _resistance(
 ) -> Floats:
     """Return how each class of aggregates, alone, would split a pull on all series alike."""
     system, first = side.system, side.system.n_aggregates
-    beneath, own = system.structure.sum_up(active), system.variance[:first]
-    if side.limits:
-        own = own * (certificate.unclipped[:first] == 0)
+    beneath = system.structure.sum_up(active)
+    own = system.variance[:first] * (certificate.excess[:first] == 0)
     share = np.divide(beneath, beneath + own, out=np.zeros(first), where=beneath > 0)
     of, count = classes.of_aggregates, classes.n_aggregate_classes
     if side.present is not None:

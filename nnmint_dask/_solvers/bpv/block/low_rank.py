@@ -1,4 +1,4 @@
-"""A block with W = D + UUᵀ: minimises the ψ(z) of `line_search.py`, by a quasi-Newton method.
+"""A block with W = D + UUᵀ: minimises the ψ(z) of `bpv/low_rank.py`, by a quasi-Newton method.
 
 A Newton step would need matrices of its own for each draw's free set. But ψ's Hessian is much the
 same for all draws, so they share one, and each corrects it by L-BFGS. A round then passes over U

@@ -1,11 +1,10 @@
-"""BPV with diagonal W on the lanes of a block, by the Newton steps of `compiled/iterate.py`."""
+"""BPV with diagonal W on the lanes of a block, by the Newton steps of `bpv/iterate.py`."""
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import spread_down
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.algorithm import ROUGH
 from nnmint_dask._solvers.bpv.block.lanes import (
     LANES,
     Bits,
@@ -19,6 +18,7 @@ from nnmint_dask._solvers.bpv.block.lanes import (
 )
 from nnmint_dask._solvers.bpv.block.steps import Singles, StepSystem, Vectors, solve_step
 from nnmint_dask._solvers.bpv.block.sums import with_wholes
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH
 from nnmint_dask._solvers.system import System
 
 _FINEST = 1e-4  # the relative accuracy that a step in float32 can be trusted to reach

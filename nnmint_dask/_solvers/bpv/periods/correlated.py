@@ -4,62 +4,62 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
-from nnmint_dask._solvers.bpv.steps.linear import LinearStep, solver_for
-from nnmint_dask._solvers.bpv.steps.matrices import step_matrix
+from nnmint_dask._solvers.bpv.steps.equations import Equations
+from nnmint_dask._solvers.bpv.steps.linear import FactorSolver, solver_for
+from nnmint_dask._solvers.bpv.steps.matrices import StepMatrix
+from nnmint_dask._solvers.bpv.steps.solver import StepSolver
 from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
+from nnmint_dask._solvers.system import System
+from nnmint_dask._weights.block_factor import BlockFactor
 
 
-class BlockStep(LinearStep):
-    """R has a block for each period too. `factor` is a `BlockFactor`."""
+def factor_solver(diagonal: StepSolver, system: System, blank: Flags) -> FactorSolver:
+    is_by_period = isinstance(system.covariance.factor, BlockFactor)
+    return (_PeriodSolver if is_by_period else FactorSolver)(diagonal, system, blank)
 
-    def _begin(self) -> None:
-        self._blocks = [np.eye(matrix.shape[1]) for matrix, _, _ in self.factor.periods()]
 
-    def exchange(self, series: Flags) -> None:
-        held = np.zeros(self.factor.n_rows + 1)  # the change in D_G⁻¹
-        own = held[self.system.n_aggregates : -1]
-        own[series] = np.where(self.free, self.precision, -self.precision)[series]
-        self._add_to_r(held)
-        own *= self.x
-        self._z_gap += held[:-1] @ self.factor
-        self.free ^= series
+class _PeriodSolver(FactorSolver):
+    """R has a block for each period too."""
 
-    def exchange_aggregates(self, aggregates: Flags, precision: Floats) -> None:
-        held = np.zeros(self.factor.n_rows + 1)
-        held[: len(aggregates)] = np.where(self.held, -precision, precision) * aggregates
-        self._add_to_r(held)
-        self.held ^= aggregates
+    def _free_all(self) -> None:
+        self._shares = np.ones(len(self.precision))
+        self._blocks = [np.eye(matrix.shape[1]) for matrix, _, _ in self._factor.periods()]
 
-    def _add_to_r(self, precision: Floats) -> None:
-        for block, (matrix, places, _) in zip(self._blocks, self.factor.periods(), strict=True):
-            change = precision.take(places)
+    def _hold(self, shares: Floats) -> None:
+        weights = np.append(shares * self.precision, 0.0)  # the last stands for no row
+        for block, (matrix, places, _) in zip(self._blocks, self._factor.periods(), strict=True):
+            change = weights.take(places)
             rows = matrix[change != 0]
             block += rows.T @ (rows * change[change != 0, None])
 
-    def _times_v(self, z: Floats) -> Floats:
-        aggregates, bottom = np.split(self.factor @ z, [self.system.n_aggregates])
-        return aggregates * ~self.held - sum_up(self.system.graph, bottom * self.free)
+    def _factorise(self, matrix: StepMatrix) -> None:
+        self._solvers = list(map(solver_for, self._blocks))
 
-    def _changes(self, gap: Floats, accuracy: float) -> tuple[Floats, Floats, int]:
-        system, matrix = self.system, step_matrix(self.system, self.free, self._direct)
-        columns = [own for _, _, own in self.factor.periods()]
-        solvers = list(zip(map(solver_for, self._blocks), columns, strict=True))
-        precision, target = 1 / system.variance[: len(gap)], 0.5 * self.goal.target
+    def _solve(
+        self, matrix: StepMatrix, equations: Equations, gradient: Floats
+    ) -> tuple[Floats, Floats, int]:
+        graph, first = self._system.graph, len(equations.gap)
+        columns = [own for _, _, own in self._factor.periods()]
+        solvers = list(zip(self._solvers, columns, strict=True))
+        precision, target = 1 / equations.variance, equations.target
 
         def solve_r(right: Floats) -> Floats:
             return np.concatenate([solve(right[own]) for solve, own in solvers])
 
+        def times_v(z: Floats) -> Floats:
+            moved = self._shares * (self._factor @ z)
+            return moved[:first] - sum_up(graph, moved[first:])
+
         def pull(u: Floats) -> Floats:
             """Return Vᵀu."""
-            pulls = u * ~self.held, -spread_down(system.graph, u) * self.free
-            return np.concatenate(pulls) @ self.factor
+            return (self._shares * np.append(u, -spread_down(graph, u))) @ self._factor
 
         step, used = conjugate_gradients(
-            lambda u: matrix.multiply(u) + self._times_v(solve_r(pull(u))),
+            lambda u: matrix.multiply(u) + times_v(solve_r(pull(u))),
             lambda residual: (matrix.smooth(residual), 0.0),
-            gap + self._times_v(solve_r(self._z_gap)),
-            accuracy=accuracy,
-            budget=system.budget,
+            equations.gap - times_v(solve_r(gradient)),
+            accuracy=equations.accuracy,
+            budget=equations.budget,
             is_small=lambda residual: bool(residual @ (residual * precision) <= target**2),
         )
-        return step, solve_r(self._z_gap - pull(step)), used
+        return step, -solve_r(gradient + pull(step)), used

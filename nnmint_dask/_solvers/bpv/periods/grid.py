@@ -11,7 +11,7 @@ from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._solvers.bpv.periods.intervals import Overlaps, count_overlaps, find_overlaps
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
-from nnmint_dask._solvers.bpv.steps.products import find_links
+from nnmint_dask._solvers.bpv.steps.products import links_of
 
 FEW_AGGREGATES = 2_000  # up to these, the compiled loop for any graph is quicker
 _MAX_STORED = 20  # numbers in the factors, for each link of the graph
@@ -45,7 +45,7 @@ def suits_a_grid(structure: Structure) -> bool:
 class Grid:
     def __init__(self, structure: ProductStructure, variance: Floats) -> None:
         self.structure, series = structure, structure.series
-        self.graph, self.links = series.graph, find_links(series.graph, series.level)
+        self.graph, self.links = series.graph, links_of(series)
         place = structure.on_grid(np.arange(structure.n_aggregates, dtype=np.int32), -1)
         padded = np.append(variance[: structure.n_aggregates], np.inf)
         self.upper, self.lower = (

@@ -9,18 +9,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, sum_linked
+from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.linear import add_rows, incoherence, solver_for
 from nnmint_dask._solvers.bpv.steps.matrices import CrossedMatrix, weighted_gram
 from nnmint_dask._solvers.bpv.steps.preconditioner import whiten_identities
-from nnmint_dask._solvers.bpv.steps.tree import (
-    carry_changes,
-    eliminate,
-    eliminate_factor,
-    substitute,
-    tree_weights,
-)
+from nnmint_dask._solvers.bpv.steps.products import sum_free
+from nnmint_dask._solvers.bpv.steps.tree import carry_changes, sweep_down, sweep_factor, sweep_up
 from nnmint_dask._solvers.system import System
 
 _AFRESH = 1 / 3  # with this share of its rows changed, a Gram matrix is quicker made anew
@@ -61,6 +56,10 @@ class Gram(ABC):
     ) -> tuple[Floats, Floats]:
         """Solve A_F du − V dz = `gap` + V `pending` and Vᵀdu + R dz = `z_gap`, for du and dz."""
 
+    def _linked(self, free: Flags) -> Floats:
+        system = self._system
+        return sum_free(system.graph, system.links, system.variance[system.n_aggregates :], free)
+
     def _above(self, leaving: Integers, entering: Integers) -> Integers:
         """Return the aggregates that hold any of these series, parts before wholes."""
         return np.flatnonzero(_holders(self._system.graph, np.append(leaving, entering)))
@@ -73,42 +72,43 @@ class TreeGram(Gram):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._tree = system.structure.parents, system.variance
-        self._weights, rows, self._gram = system.shared("gram", self._start)
+        self._tree = system.structure.parents, system.variance[: system.n_aggregates]
+        self._own, self._weights, rows, self._gram = system.shared("gram", self._start)
         self._rows = rows.copy()
 
-    def _start(self) -> tuple[Floats, Floats, Floats]:
+    def _start(self) -> tuple[Floats, Floats, Floats, Floats]:
         system = self._system
         free = np.ones(system.structure.n_bottom, bool)
-        weights, rows = self._weigh(free), np.empty((system.n_aggregates, self._factor.shape[1]))
-        eliminate_factor(*self._tree, weights, self._factor, free, rows)
-        return weights, rows, weighted_gram(rows, weights[0])
+        rows = np.empty((system.n_aggregates, self._factor.shape[1]))
+        own, weights = self._weigh(free)
+        sweep_factor(*self._tree, weights, self._factor, free, rows)
+        return own, weights, rows, weighted_gram(rows, weights)
 
-    def _weigh(self, free: Flags) -> Floats:
-        system = self._system
-        linked = sum_linked(system.graph, system.variance[system.n_aggregates :] * free)
-        return tree_weights(*self._tree, linked)
+    def _weigh(self, free: Flags) -> tuple[Floats, Floats]:
+        """Return the variance of each aggregate's own free bottom series, and w."""
+        own = self._linked(free)
+        return own, 1 / (self._tree[1] + sweep_up(*self._tree, own, own)[0][:-1])
 
     def exchange(self, leaving: Integers, entering: Integers, free: Flags) -> None:
-        rows, changed = self._rows, self._above(leaving, entering)
-        last, self._weights = self._weights, self._weigh(free)
+        rows, changed, last = self._rows, self._above(leaving, entering), self._weights
+        self._own, self._weights = self._weigh(free)
         if len(changed) > _AFRESH * len(rows):
-            eliminate_factor(*self._tree, self._weights, self._factor, free, rows)
-            self._gram = weighted_gram(rows, self._weights[0])
+            sweep_factor(*self._tree, self._weights, self._factor, free, rows)
+            self._gram = weighted_gram(rows, self._weights)
             return
-        self._gram = self._gram - weighted_gram(rows, last[0], changed)
-        weights, series = (last[0], self._weights[0]), np.append(leaving, entering) + len(rows)
+        self._gram = self._gram - weighted_gram(rows, last, changed)
+        weights, series = (last, self._weights), np.append(leaving, entering) + len(rows)
         carry_changes(*self._tree, weights, self._factor, series, len(leaving), changed, rows)
-        self._gram += weighted_gram(rows, self._weights[0], changed)
+        self._gram += weighted_gram(rows, self._weights, changed)
 
     def changes(
         self, gap: Floats, pending: Floats, r: Floats, z_gap: Floats, accuracy: float, target: float
     ) -> tuple[Floats, Floats]:
-        swept = eliminate(*self._tree, self._weights, gap)
-        pull = (swept * self._weights[0]) @ self._rows + self._gram @ pending
+        spreads, swept = sweep_up(*self._tree, self._own, gap)
+        pull = (swept[:-1] * self._weights) @ self._rows + self._gram @ pending
         z_step = solver_for(r + self._gram)(z_gap - pull)
-        swept += self._rows @ (pending + z_step)
-        return substitute(*self._tree, self._weights, swept), z_step
+        swept[:-1] += self._rows @ (pending + z_step)
+        return sweep_down(*self._tree, spreads, swept), z_step
 
 
 class CrossedGram(Gram):
@@ -118,7 +118,7 @@ class CrossedGram(Gram):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._matrix = CrossedMatrix(system, np.ones(system.structure.n_bottom, bool))
+        self._matrix = self._matrix_for(np.ones(system.structure.n_bottom, bool))
         self._v = incoherence(system).copy()
         self._gram = system.shared("gram", lambda: weighted_gram(self._v, self._matrix.scaling))
         # Its rows are scaled by these, which brings them within float32's range.
@@ -126,13 +126,17 @@ class CrossedGram(Gram):
         self._single = np.empty(self._v.shape, np.float32)
         np.multiply(self._v, self._root[:, None], out=self._single, casting="same_kind")
 
+    def _matrix_for(self, free: Flags) -> CrossedMatrix:
+        own, bottom = np.split(self._system.variance, [self._system.n_aggregates])
+        return CrossedMatrix(self._system, own, bottom * free, self._linked(free))
+
     def exchange(self, leaving: Integers, entering: Integers, free: Flags) -> None:
         system, v, changed = self._system, self._v, self._above(leaving, entering)
-        last, self._matrix = self._matrix.scaling, CrossedMatrix(system, free)
+        last, self._matrix = self._matrix.scaling, self._matrix_for(free)
         is_afresh, scaling = len(changed) > _AFRESH * len(v), self._matrix.scaling
         others = 0.0 if is_afresh else self._gram - weighted_gram(v, last, changed)
-        add_rows(system.graph, self._factor, leaving + len(v), 1.0, v)
-        add_rows(system.graph, self._factor, entering + len(v), -1.0, v)
+        signs = np.repeat([1.0, -1.0], [len(leaving), len(entering)])
+        add_rows(system.graph, self._factor, np.append(leaving, entering) + len(v), signs, v)
         self._gram = others + weighted_gram(v, scaling, None if is_afresh else changed)
         self._root = np.sqrt(scaling)
         if is_afresh:
@@ -158,7 +162,9 @@ class CrossedGram(Gram):
             shares = solve_core(pull.astype(float)).astype(np.float32)
             return (self._single @ shares) / self._root * size
 
-        is_mild = np.linalg.norm(solve_r(gram)) < _SINGLE_CONDITION * max(1.0, 1e4 * accuracy)
+        is_mild = np.linalg.norm(np.linalg.solve(r, gram)) < _SINGLE_CONDITION * max(
+            1.0, 1e4 * accuracy
+        )
         residual = right = gap + v @ (pending + solve_r(z_gap))
         step = np.zeros(len(gap))
         for is_single in (True, True, False) if is_mild else (False,):

@@ -6,21 +6,20 @@ from functools import cached_property
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._solvers.bpv.periods.grid import Grid
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._solvers.bpv.periods.matrix import GridMatrix
+from nnmint_dask._solvers.bpv.steps.cholesky import factorise
 from nnmint_dask._solvers.bpv.steps.preconditioner import (
+    Correction,
     diagonal_part,
-    factorise,
     precondition,
     whiten_identities,
 )
-from nnmint_dask._solvers.bpv.steps.products import inverse_diagonal, multiply, sum_free
-from nnmint_dask._solvers.bpv.steps.tree import solve_tree, whiten_tree
+from nnmint_dask._solvers.bpv.steps.products import multiply
+from nnmint_dask._solvers.bpv.steps.tree import sweep_down, sweep_up, whiten_tree
 from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
 from nnmint_dask._solvers.system import System
 
-_DIRECT_RIDGE = 1e-14  # relative; conjugate gradients remove its effect
 _CACHED_VALUES = 2**16  # scaled at a time, to stay within the cache
 
 
@@ -39,10 +38,10 @@ def cached_rows(columns: int) -> int:
 
 
 class StepMatrix(ABC):
-    def __init__(self, system: System, free: Flags) -> None:
-        self._system = system
-        self._active = system.variance[system.n_aggregates :] * free
-        self._linked = sum_free(system.graph, system.links, self._active, free)
+    """The variances are those of `Equations`, and `system` gives the preconditioner."""
+
+    def __init__(self, system: System, variance: Floats, active: Floats, linked: Floats) -> None:
+        self._system, self._variance, self._active, self._linked = system, variance, active, linked
 
     @abstractmethod
     def smooth(self, right: Floats) -> Floats:
@@ -53,13 +52,9 @@ class StepMatrix(ABC):
         """Return Vᵀ P V."""
 
     def multiply(self, vector: Floats) -> Floats:
-        system, out = self._system, np.empty(len(vector) + 1)
-        variances = (
-            system.variance,
-            self._active,
-            self._linked[: len(vector) * system.structure.is_tree],
-        )
-        multiply(system.graph, system.links, *variances, vector, np.empty(len(out)), out)
+        system, (above, out) = self._system, np.empty((2, len(vector) + 1))
+        variances = self._variance, self._active, self._linked
+        multiply(system.graph, system.links, *variances, vector, above, out)
         return out[:-1]
 
     def solve(
@@ -75,14 +70,13 @@ class StepMatrix(ABC):
         The preconditioner is (P⁻¹ + L)⁻¹. For z that times a residual r, `low_rank(P r)` must give
         L z, from which z = P (r − L z) follows. Also returns the number of products used.
         """
-        variance = self._system.variance[: len(right)]
 
         def smooth(residual: Floats) -> tuple[Floats, Floats | float]:
             taken = 0.0 if low_rank is None else low_rank(self.smooth(residual))
             return self.smooth(residual - taken), taken
 
         def is_small(residual: Floats) -> bool:
-            return bool(residual @ (residual / variance) <= target**2)
+            return bool(residual @ (residual / self._variance) <= target**2)
 
         return conjugate_gradients(
             self.multiply, smooth, right, accuracy=accuracy, budget=budget, is_small=is_small
@@ -93,13 +87,12 @@ class TreeMatrix(StepMatrix):
     """P is the exact inverse, by one sweep up and one down."""
 
     def smooth(self, right: Floats) -> Floats:
-        return solve_tree(
-            self._system.structure.parents, self._system.variance, self._linked, right
-        )
+        tree = self._system.structure.parents, self._variance
+        return sweep_down(*tree, *sweep_up(*tree, self._linked, right))
 
     def gram(self, v: Floats) -> Floats:
         white = np.zeros((len(v) + 1, v.shape[1]))
-        whiten_tree(self._system.structure.parents, self._system.variance, self._linked, v, white)
+        whiten_tree(self._system.structure.parents, self._variance, self._linked, v, white)
         return white[:-1].T @ white[:-1]
 
 
@@ -107,67 +100,46 @@ class CrossedMatrix(StepMatrix):
     """P is the inverse diagonal, plus the correction of `preconditioner.py`."""
 
     @cached_property
+    def _correction(self) -> Correction:
+        return self._system.correction
+
+    @cached_property
     def scaling(self) -> Floats:
-        system = self._system
-        return diagonal_part(system.graph, system.correction, system.variance, self._linked)
+        return diagonal_part(self._system.graph, self._correction, self._variance, self._linked)
 
     def smooth(self, right: Floats) -> Floats:
         out = np.empty(len(right))
-        precondition(self._system.correction, self.scaling, right, out)
+        precondition(self._correction, self.scaling, right, out)
         return out
 
     def gram(self, v: Floats) -> Floats:
-        white = whiten_identities(self._system.correction, v)
-        return white.T @ white + weighted_gram(v, self.scaling)
+        white = whiten_identities(self._correction, v)
+        return white.T @ white + weighted_gram(v, self.scaling, np.flatnonzero(self.scaling))
+
+
+class DirectMatrix(CrossedMatrix):
+    """P is a sparse factorisation, for where conjugate gradients would be slow."""
+
+    @cached_property
+    def _correction(self) -> Correction:
+        assert self._system.pattern is not None
+        return factorise(self._system.pattern, self._variance, self._active)
+
+    @cached_property
+    def scaling(self) -> Floats:
+        return np.zeros(len(self._variance))
 
 
 class PeriodMatrix(StepMatrix):
     """P is that of `periods/matrix.py`."""
 
-    def __init__(self, system: System, free: Flags, grid: Grid) -> None:
-        super().__init__(system, free)
-        self._on_grid = GridMatrix(grid, self._active)
+    @cached_property
+    def on_grid(self) -> GridMatrix:
+        assert self._system.grid is not None
+        return GridMatrix(self._system.grid.with_variance(self._variance), self._active)
 
     def smooth(self, right: Floats) -> Floats:
-        return self._on_grid.solve(right, 0.0, 0.0, budget=0)[0]
+        return self.on_grid.solve(right, 0.0, 0.0, budget=0)[0]
 
     def gram(self, v: Floats) -> Floats:
         return np.array([self.smooth(column) @ v for column in v.T]).reshape(v.shape[1], v.shape[1])
-
-
-class DirectMatrix(CrossedMatrix):
-    """P is a sparse factorisation, for where conjugate gradients stall. It is slow to make."""
-
-    def __init__(self, system: System, free: Flags) -> None:
-        from scipy import sparse
-
-        super().__init__(system, free)
-        scaling = inverse_diagonal(system.graph, system.variance, self._linked)
-        self._scale = np.sqrt(scaling)
-        c = system.shared("aggregation", system.structure.aggregation_matrix)
-        c = sparse.diags_array(self._scale) @ c
-        diagonal = system.variance[: system.n_aggregates] * scaling + _DIRECT_RIDGE
-        self._factors = factorise(
-            sparse.diags_array(diagonal) + c @ sparse.diags_array(self._active) @ c.T
-        )
-
-    def smooth(self, right: Floats) -> Floats:
-        if self._factors is None:
-            return super().smooth(right)
-        return self._scale * self._factors.solve(self._scale * right)
-
-    def gram(self, v: Floats) -> Floats:
-        if self._factors is None or v.size == 0:
-            return super().gram(v)
-        scaled = self._scale[:, None] * v
-        return scaled.T @ self._factors.solve(scaled)
-
-
-def step_matrix(system: System, free: Flags, direct: bool) -> StepMatrix:
-    if system.structure.is_tree:
-        return TreeMatrix(system, free)
-    if direct:
-        return DirectMatrix(system, free)
-    return (
-        PeriodMatrix(system, free, grid) if (grid := system.grid) else CrossedMatrix(system, free)
-    )

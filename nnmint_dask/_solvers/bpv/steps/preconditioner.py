@@ -49,7 +49,7 @@ _EMPTY = (np.zeros(1, np.uint32), np.empty(0, np.uint32), np.empty(0))
 NO_CORRECTION = Correction(*_EMPTY, *_EMPTY, np.empty(0), np.empty(0, np.uint32))
 
 
-def factorise(matrix: Any) -> Any:
+def _factorise(matrix: Any) -> Any:
     """Return a positive definite matrix's factors, or None if rounding made it singular."""
     from scipy.sparse.linalg import splu
 
@@ -76,7 +76,8 @@ def build_correction(structure: Structure, variance: Floats) -> Correction:
     if z.shape[0] == 0:
         return NO_CORRECTION
     z = sparse.diags_array((abs(z) @ own) ** -0.5) @ z
-    factors = factorise(z @ sparse.diags_array(own) @ z.T + _RIDGE * sparse.eye_array(z.shape[0]))
+    ridge = _RIDGE * sparse.eye_array(z.shape[0])
+    factors = _factorise(z @ sparse.diags_array(own) @ z.T + ridge)
     if factors is None:
         return NO_CORRECTION
     z = z.tocsr()[np.argsort(factors.perm_c)]

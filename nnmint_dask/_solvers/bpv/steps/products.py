@@ -6,7 +6,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
+from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, dot
 
 _ONE = np.uint64(1)  # a plain 1 would make an index signed
 
@@ -23,6 +25,14 @@ class Links(NamedTuple):
     wide: Integers  # the series with more than two, which are in no run
 
 
+def links_of(structure: Structure) -> Links:
+    if not structure.is_tree:
+        return _find_links(structure.graph, structure.level)
+    first = structure.n_aggregates
+    runs = np.array([[0, structure.n_bottom, first]], np.uint32)
+    return Links(runs, structure.parents[first:], np.empty(0, np.uint32))
+
+
 @kernel
 def _pair(graph: SumGraph, level: Integers, series: int, swapped: bool) -> tuple[int, int]:
     """Return a series' two aggregates, in order of level unless `swapped`."""
@@ -33,7 +43,7 @@ def _pair(graph: SumGraph, level: Integers, series: int, swapped: bool) -> tuple
 
 
 @kernel
-def find_links(graph: SumGraph, level: Integers) -> Links:
+def _find_links(graph: SumGraph, level: Integers) -> Links:
     n_aggregates, start = graph.n_aggregates, graph.start[graph.n_aggregates :]
     n_bottom = len(start) - 1
     lead, previous = 0, (-1, -1)  # how much more often the first of a pair changes
@@ -65,6 +75,14 @@ def with_wholes(graph: SumGraph, vector: Floats, above: Floats) -> None:
         above[a] = vector[a]
     above[len(vector)] = 0.0
     add_wholes(graph, above)
+
+
+@kernel
+def step_of(graph: SumGraph, equations: Equations, change: Floats, products: int) -> Step:
+    """Return the step that conjugate gradients found. Its curvature equals its slope."""
+    pull, slope = np.empty(len(change) + 1), dot(equations.gap, change)
+    with_wholes(graph, change, pull)
+    return Step(change, pull, slope, slope, equations.accuracy, products)
 
 
 @kernel
@@ -101,21 +119,21 @@ def multiply(
     links: Links,
     variance: Floats,
     active: Floats,
-    own: Floats,
+    linked: Floats,
     vector: Floats,
     above: Floats,
     out: Floats,
 ) -> None:
     """Set `out` to A_F `vector`. It and the scratch array `above` have one slot to spare.
 
-    `active` is each bottom series' variance if it is free, and otherwise 0.
+    The variances are those of `Equations`.
     """
     with_wholes(graph, vector, above)
     for a in range(len(out)):
         out[a] = 0.0
-    if len(own):  # a tree: no series joins two aggregates, so the bottom need not be visited
+    if not len(active):  # a tree: no series joins two aggregates, so the bottom need not be visited
         for a in range(len(vector)):
-            out[a] = own[a] * above[a]
+            out[a] = linked[a] * above[a]
     else:
         runs, other = links.runs, links.other
         for r in range(len(runs)):

@@ -9,10 +9,10 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.algorithm import ROUGH
-from nnmint_dask._solvers.bpv.compiled.iterate import dot, keep_positive
+from nnmint_dask._solvers.bpv.iterate import CANCELLED, snap
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH, dot
 from nnmint_dask._solvers.bpv.steps.gram import CrossedGram, TreeGram
-from nnmint_dask._solvers.bpv.steps.linear import MARGIN, is_ill_conditioned, scaled_rows
+from nnmint_dask._solvers.bpv.steps.matrices import cached_rows
 from nnmint_dask._solvers.bpv.steps.products import sum_free
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System
@@ -20,13 +20,17 @@ from nnmint_dask._solvers.system import Goal, System
 # A step's accuracy, over the share of series just exchanged. With no line search, rougher steps
 # would send the series of a nearly certain aggregate back and forth.
 _AHEAD = 0.1
+_MARGIN = 1e-2  # of a round's target: a series less far beyond zero is there by rounding
+_NEARLY_SINGULAR = 100.0  # where W exceeds D by this factor, one solve loses too many digits
 _LARGE = 10**6  # values of U; a crossed hierarchy with fewer saves less than the bookkeeping costs
 _SCATTERED = 0.6  # the share of U's rows that take as long to pick out as all take in order
 
 
 def suits_screening(system: System) -> bool:
     factor = system.covariance.factor
-    if not isinstance(factor, np.ndarray) or system.grid or is_ill_conditioned(system):
+    if not isinstance(factor, np.ndarray) or system.grid:
+        return False
+    if system.leverage[system.n_aggregates :].max(initial=0.0) > _NEARLY_SINGULAR:
         return False
     return system.structure.is_tree or factor.size >= _LARGE
 
@@ -127,7 +131,7 @@ class ScreenedStep:
             self._settle()
             some = _doubtful(self._x, self.free, self._lengths, 0.0)
         x, rows = self._true_x(some), some + len(self._u)
-        margin = MARGIN * self._goal.target * system.deviation[rows]
+        margin = _MARGIN * self._goal.target * system.deviation[rows]
         wrong[some] = np.where(self.free[some], -x, x * system.leverage[rows]) > margin
         return wrong
 
@@ -135,10 +139,13 @@ class ScreenedStep:
         if not len(moving := np.flatnonzero(series)):
             return
         leaving, entering = moving[self.free[moving]], moving[~self.free[moving]]
+        first, some = len(self._u), cached_rows(len(self._z))
         for sign, bottom in ((1.0, leaving), (-1.0, entering)):
-            for some, root, scaled in scaled_rows(self._system, bottom):
+            for own in np.split(bottom, range(some, len(bottom), some)):
+                root, scaled = self._system.variance[first + own] ** -0.5, self._factor[first + own]
+                scaled *= root[:, None]
                 self._r += sign * (scaled.T @ scaled)
-                self._z_gap += sign * ((self._x[some] * root - scaled @ self._pending) @ scaled)
+                self._z_gap += sign * ((self._x[own] * root - scaled @ self._pending) @ scaled)
         self.free ^= series
         self._exchanged += len(moving)
         self._gram.exchange(leaving, entering, self.free)
@@ -152,5 +159,5 @@ class ScreenedStep:
                 self._settle()
         bottom = np.where(self.free, self._x, 0.0)
         if self._goal.nonnegative:
-            keep_positive(bottom, self._bottom_base)
+            snap(bottom, 0.0, None, (CANCELLED, self._bottom_base), bottom)
         return Candidate(bottom, self._u[None], self.count, self._z[None])

@@ -1,45 +1,61 @@
-"""Exact BPV steps on a tree with diagonal W: one sweep up and one down."""
+"""The step on a tree, or on any forest: one sweep up and one down.
+
+They are A_F⁻¹ = Mᵀ diag(w) M, where M is the sweep up. An aggregate's *spread* is the variance with
+which its parts yield, and its w is 1 / (variance + spread). Arrays have a spare slot, which stands
+above the roots.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, dot
 
 
 @kernel
-def sweep(
-    parents: Integers, variance: Floats, base: Floats, below: Floats, pull: Floats, u: Floats
-) -> None:
-    """Solve for the multipliers `u`, and their sums from the root down, `pull`.
-
-    `below` holds the sum and variance of each aggregate's own free bottom series, and is left
-    zero. It and `pull` have one more row, which stands above the roots.
-    """
-    for a in range(len(u)):
-        total, spread = below[a, 0], below[a, 1]
-        weight = 1.0 / (variance[a] + spread)
-        below[a, 0] = (total - base[a]) * weight
-        below[parents[a], 0] += (variance[a] * total + spread * base[a]) * weight
-        below[parents[a], 1] += variance[a] * spread * weight
-    pull[len(u)] = 0.0
-    for step in range(len(u)):
-        node = np.uint64(len(u) - 1 - step)
-        gap, spread = below[node, 0], below[node, 1]
-        inherited = pull[parents[node]] * (1.0 / (variance[node] + spread))
-        u[node] = gap - spread * inherited
-        pull[node] = gap + variance[node] * inherited
-        below[node, 0] = below[node, 1] = 0.0
-
-
-@kernel
-def solve_tree(parents: Integers, variance: Floats, own_variance: Floats, right: Floats) -> Floats:
-    """Return A_F⁻¹ `right`, given the variance of each aggregate's own free bottom series."""
-    below = np.zeros((len(right) + 1, 2))
-    base, u = np.empty(len(right)), np.empty(len(right))
+def sweep_up(
+    parents: Integers, variance: Floats, linked: Floats, right: Floats
+) -> tuple[Floats, Floats]:
+    """Return the spreads, and M `right`."""
+    spreads, swept = np.zeros(len(right) + 1), np.zeros(len(right) + 1)
     for a in range(len(right)):
-        below[a, 1], base[a] = own_variance[a], -right[a]
-    sweep(parents, variance, base, below, np.empty(len(right) + 1), u)
+        spread, below, parent = spreads[a] + linked[a], swept[a], parents[a]
+        weight = 1.0 / (variance[a] + spread)
+        kept = variance[a] * weight
+        spreads[a], swept[a] = spread, below + right[a]
+        spreads[parent] += kept * spread
+        swept[parent] += kept * below - spread * weight * right[a]
+    return spreads, swept
+
+
+@kernel
+def sweep_down(parents: Integers, variance: Floats, spreads: Floats, swept: Floats) -> Floats:
+    """Return u = Mᵀ diag(w) `swept`, and turn `swept` into its sums from the root down."""
+    u = np.empty(len(swept) - 1)
+    swept[len(u)] = 0.0
+    for k in range(len(u)):
+        a = np.uint64(len(u) - 1 - k)
+        weight, own, inherited = 1.0 / (variance[a] + spreads[a]), swept[a], swept[parents[a]]
+        u[a] = own * weight - spreads[a] * weight * inherited
+        swept[a] = own * weight + variance[a] * weight * inherited
     return u
+
+
+@kernel
+def _solve_tree(tree: "Tree", equations: Equations) -> Step:
+    variance, gap = equations.variance, equations.gap
+    spreads, pull = sweep_up(tree.parents, variance, equations.linked, gap)
+    change = sweep_down(tree.parents, variance, spreads, pull)
+    slope = dot(gap, change)
+    return Step(change, pull, slope, slope, 0.0, 0)
+
+
+class Tree(NamedTuple):
+    parents: Integers
+
+    solve = _solve_tree  # type: ignore[misc]
 
 
 @kernel
@@ -60,40 +76,7 @@ def whiten_tree(
 
 
 @kernel
-def tree_weights(parents: Integers, variance: Floats, own_variance: Floats) -> Floats:
-    """Return w in A_F⁻¹ = Mᵀ diag(w) M, and in a second row the share that M passes to a parent."""
-    spreads, weights = np.zeros(len(own_variance) + 1), np.empty((2, len(own_variance)))
-    for a in range(len(own_variance)):
-        spread = spreads[a] + own_variance[a]
-        weight = 1.0 / (variance[a] + spread)
-        weights[0, a], weights[1, a] = weight, spread * weight
-        spreads[parents[a]] += variance[a] * spread * weight
-    return weights
-
-
-@kernel
-def eliminate(parents: Integers, variance: Floats, weights: Floats, right: Floats) -> Floats:
-    """Return M `right`: the sweep up."""
-    swept = np.zeros(len(right) + 1)
-    for a in range(len(right)):
-        swept[parents[a]] += variance[a] * weights[0, a] * swept[a] - weights[1, a] * right[a]
-        swept[a] += right[a]
-    return swept[:-1]
-
-
-@kernel
-def substitute(parents: Integers, variance: Floats, weights: Floats, swept: Floats) -> Floats:
-    """Return Mᵀ diag(w) `swept`: the sweep down."""
-    pull, u = np.zeros(len(swept) + 1), np.empty(len(swept))
-    for a in range(len(swept) - 1, -1, -1):
-        own, inherited = weights[0, a] * swept[a], pull[parents[a]]
-        u[a] = own - weights[1, a] * inherited
-        pull[a] = own + variance[a] * weights[0, a] * inherited
-    return u
-
-
-@kernel
-def eliminate_factor(
+def sweep_factor(
     parents: Integers, variance: Floats, weights: Floats, factor: Floats, free: Flags, out: Floats
 ) -> None:
     """Set `out` to M V, where V = U_a − C_F U_F."""
@@ -108,7 +91,7 @@ def eliminate_factor(
                 whole[t] -= own[t]
     for a in range(size):
         if parents[a] < size:
-            whole, part, own, kept = out[parents[a]], out[a], factor[a], variance[a] * weights[0, a]
+            whole, part, own, kept = out[parents[a]], out[a], factor[a], variance[a] * weights[a]
             for t in range(rank):
                 whole[t] += kept * part[t] - own[t]
 

@@ -2,7 +2,7 @@
 
 That takes variances some twenty orders of magnitude apart, and a series that only the difference
 of much larger, fixed or nearly certain ones determines. A step solves, in the symbols of
-`linear.py`,
+`steps/linear.py`,
 
     A_F u − V z = C_F ŷ_F − ŷ_a,   Vᵀu + R z = c
 
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
+from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._weights.block_factor import BlockFactor

@@ -1,1 +1,0 @@
-"""The loop of `algorithm.py` for a diagonal W, compiled whole with its steps."""
