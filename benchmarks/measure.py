@@ -18,6 +18,7 @@ from typing import Any
 
 import psutil
 
+RELEASE = "e8ba5a9"
 TOLERANCE = 1e-9
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
 
@@ -87,6 +88,7 @@ class Bench:
     folder: Path
     quick: bool
     repeats: int
+    commit: str = RELEASE  # which `against` runs beside the working tree
     figures: dict[str, float] = field(default_factory=dict)
     missed: list[str] = field(default_factory=list)
 

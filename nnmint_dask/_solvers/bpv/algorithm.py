@@ -27,6 +27,7 @@ from nnmint_dask._solvers.bpv.iterate import Box, Diagonal, Iterate, advance
 from nnmint_dask._solvers.bpv.steps.equations import ROUGH, Equations, Step
 from nnmint_dask._solvers.system import Goal
 
+_FEW = 5e-5  # once a step exchanges less than this share, the next may well be the last
 _USUAL_STEPS = 8  # beyond these, rough steps are likely what keeps the free set changing
 _STALLED = 0.1  # an exact step that exchanges nothing, and leaves this much, has met rounding
 
@@ -40,8 +41,7 @@ def pivot(
     """
     steps, own = 0, problem.variance[: len(at.u)]
     while (at.is_all_free or at.size > goal.target) and steps < goal.max_steps and budget > 0:
-        accuracy = min(ROUGH, 0.1 * np.sqrt(at.exchanged)) * 0.1 ** max(steps - _USUAL_STEPS, 0)
-        accuracy *= steps + 1 < goal.max_steps
+        accuracy = _accuracy(at.exchanged, steps, goal.max_steps)
         wanted = accuracy, problem.precision, 0.5 * goal.target, budget
         step = _solve(solver, Equations(own, at.active, at.linked, at.gap[:-1], *wanted), at)
         size, at = at.size, advance(problem, box, at, step)
@@ -52,6 +52,14 @@ def pivot(
 
 
 compiled_pivot = kernel(pivot)
+
+
+@kernel
+def _accuracy(exchanged: float, steps: int, max_steps: int) -> float:
+    """A step is the rougher, the more series the last one exchanged. 0 asks for an exact one."""
+    if exchanged < _FEW or steps == max_steps - 1:
+        return 0.0
+    return min(ROUGH, 0.1 * np.sqrt(exchanged)) * 0.1 ** max(steps - _USUAL_STEPS, 0)
 
 
 def _solve(solver: Any, equations: Equations, at: Iterate) -> Step:

@@ -14,6 +14,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.preconditioner import Correction
 
 _RIDGE = 1e-14  # relative; conjugate gradients remove its effect
+_LONG = 32  # entries of a column
 _MAX_WORK = 2e10  # of a direct step: some tens of seconds
 
 
@@ -107,14 +108,15 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
         k = waiting[j]
         while k >= 0:
             share, after = lower[used[k]] * pivots[k], following[k]
-            rows, entries = below[used[k] : start[k + 1]], lower[used[k] : start[k + 1]]
-            if rows[-1] - j + 1 == len(rows):  # as the last columns are, and this is vectorised
-                dense = column[j:]
-                for e in range(len(rows)):
-                    dense[e] -= share * entries[e]
+            count = np.int64(start[k + 1]) - np.int64(used[k])
+            if count > _LONG and below[start[k + 1] - 1] == j + count - 1:
+                # The last columns have no gaps, and this is vectorised.
+                dense, entries = column[j:], lower[used[k] :]
+                for row in range(count):
+                    dense[row] -= share * entries[row]
             else:
-                for e in range(len(rows)):
-                    column[rows[e]] -= share * entries[e]
+                for e in range(used[k], start[k + 1]):
+                    column[below[e]] -= share * lower[e]
             used[k] += 1
             if used[k] < start[k + 1]:
                 following[k], waiting[below[used[k]]] = waiting[below[used[k]]], k
