@@ -127,18 +127,21 @@ def _imply(
     limits: Limits | None,
     multipliers: Floats,
     primal: bool,
-    series: tuple[Floats, Floats, Floats],
+    forecasts: Floats,
+    excesses: Floats | None,
+    offsets: Floats,
 ) -> bool:
-    """Given b in the first of `series`, set x − p and p − b in the others.
+    """Set the bottom series' x − p and p − b, and return whether b is within its bounds.
 
-    Returns whether b is within its bounds. With `primal`, b > 0 is never held.
+    With `primal`, b > 0 is never held.
     """
     graph, count, is_within = given.graph, len(given.base), True
     above, pull = _from_above(graph, multipliers), np.empty((3, min(count, _CHUNK)))
     floor = 0.0 if given.nonnegative else -np.inf
     for first in range(graph.n_aggregates, count, _CHUNK):
         _pull(graph.start[first : first + _CHUNK + 1], graph.into, above, pull)
-        b, excess, away = series[0][first : first + _CHUNK], series[1][first:], series[2][first:]
+        b, away = forecasts[first : first + _CHUNK], offsets[first:]
+        excess = away if excesses is None else excesses[first:]
         d, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
         lower, upper = (y, y) if limits is None else (limits.lower[first:], limits.upper[first:])
         for i in range(len(b)):
@@ -148,7 +151,9 @@ def _imply(
             x, x_low = minus_product(x, x_low, d[i], pull[1, i], pull[2, i])
             is_within &= (least <= b[i]) & (b[i] <= most) & (abs(x - b[i]) < np.inf)
             least = -np.inf if primal & (b[i] > 0.0) else least
-            excess[i] = beyond = _excess(x, x_low, least, most)
+            beyond = _excess(x, x_low, least, most)
+            if excesses is not None:
+                excess[i] = beyond
             away[i] = (min(max(x, least), most) - b[i]) + x_low * (beyond == 0.0)
     return is_within
 
@@ -171,17 +176,18 @@ def measure(
     multipliers: Floats,
     primal: bool,
     forecasts: Floats,
-    excesses: Floats,
+    excesses: Floats | None,
     offsets: Floats,
 ) -> Measurements:
     """Measure the bottom series in `forecasts`, and set its aggregates to their sums.
 
-    Each series gets x − p in `excesses`, and p less its forecast in `offsets`.
+    Each series gets x − p in `excesses`, and p less its forecast in `offsets`. Without the first,
+    the second is only space to work in.
     """
     graph, variance, deviation, base, small, nonnegative, shifted, shifted_low = given
     n_aggregates = graph.n_aggregates
     bottom, away = forecasts[n_aggregates:], offsets[n_aggregates:]
-    is_valid = _imply(given, limits, multipliers, primal, (forecasts, excesses, offsets))
+    is_valid = _imply(given, limits, multipliers, primal, forecasts, excesses, offsets)
     energy, moved, miss = 0.0, 0.0, 0.0
     for i in range(len(bottom) if primal else 0):
         energy += (away[i] / small) ** 2 / variance[n_aggregates + i]
@@ -189,7 +195,7 @@ def measure(
     distance, least = _extremes(bottom, away, deviation[n_aggregates:], small)
 
     sums = _sums(graph, bottom, away)
-    residuals = np.empty(n_aggregates)
+    residuals, per_small = np.empty(n_aggregates), 1.0 / small
     # Sums of both signs cannot be held to less than the rounding of their terms.
     magnitudes = forecasts if nonnegative else sum_up(graph, np.abs(bottom))
     for a in range(n_aggregates):
@@ -220,14 +226,15 @@ def measure(
         own = max(abs(value), magnitudes[a])
         size = max(magnitudes[a], small * deviation[a])
         r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
-        rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
-        excesses[a], offsets[a] = excess, rounded_off + sums[a, 2] - r
+        if excesses is not None:
+            rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
+            excesses[a], offsets[a] = excess, rounded_off + sums[a, 2] - r
         if abs(sums[a, 2]) > distance * size:
             distance = abs(sums[a, 2]) / size
         if size < least * deviation[a]:
             least = size / deviation[a]
         if weight > 0.0:
-            energy += (r / small) ** 2 / weight  # r² alone may be too small for floats
+            energy += (r * per_small) ** 2 / weight  # r² alone may be too small for floats
             moved += weight * u**2
         else:
             missed = abs(forecasts[a] - value) / own if own > 0.0 else 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._solvers.bpv.algorithm import pivot
-from nnmint_dask._solvers.bpv.iterate import FREE, Box, Diagonal, Iterate, begin
+from nnmint_dask._solvers.bpv.iterate import FREE, Box, Diagonal, Iterate, allocate, begin
 from nnmint_dask._solvers.bpv.steps.equations import Equations, Step
 from nnmint_dask._solvers.bpv.steps.products import step_of
 from nnmint_dask._solvers.bpv.steps.solver import StepSolver
@@ -64,7 +64,7 @@ class Descent:
         if self._limits:
             self.box = Box(self._limits.lower, self._limits.upper, offset, self.softening.soft)
         self._damping = _FIRST_DAMPING * (is_damped and self.softening.share > 0)
-        self.at = begin(self.problem, self.box, x, exchanged)
+        self.at = begin(self.problem, self.box, allocate(self.problem, self.box), x, exchanged)
 
     def minimise(self, goal: Goal) -> None:
         self.at, steps = pivot(self.problem, self.box, self, self.at, goal, self.system.budget)

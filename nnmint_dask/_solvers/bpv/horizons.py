@@ -9,7 +9,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.algorithm import compiled_pivot
 from nnmint_dask._solvers.bpv.descent import diagonal_of
-from nnmint_dask._solvers.bpv.iterate import CANCELLED, Diagonal, begin, snap
+from nnmint_dask._solvers.bpv.iterate import CANCELLED, Diagonal, allocate, begin, snap
 from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.bpv.rounds import round_target
 from nnmint_dask._solvers.bpv.steps.solver import compiled_solver
@@ -66,12 +66,13 @@ def _solve_rows(
     out: FirstRound,
 ) -> None:
     """`goal.target` is the tolerance, from which each row gets a target of its own."""
-    graph, first = problem.graph, problem.graph.n_aggregates
+    graph, first, at = problem.graph, problem.graph.n_aggregates, allocate(problem, None)
     for row in range(len(bases)):
         base, forecasts, u = bases[row], out.forecasts[row], out.multipliers[row : row + 1]
         small = small_size(base, deviation, ORDINARY)
         target = round_target(problem.precision, base, goal.target * small)
-        own, at = Goal(target, goal.max_steps, goal.nonnegative), begin(problem, None, base, 1.0)
+        own = Goal(target, goal.max_steps, goal.nonnegative)
+        at = begin(problem, None, at, base, 1.0)
         at, out.steps[row] = compiled_pivot(problem, None, solver, at, own, budget)
         snap(at.now.x[first:], problem.floor, None, (CANCELLED, base[first:]), forecasts[first:])
         for a in range(first):
@@ -82,6 +83,5 @@ def _solve_rows(
         given = ProblemArrays(
             graph, problem.variance, deviation, base, small, goal.nonnegative, base, base[:0]
         )
-        # The iterate's arrays are free now, and already in the cache.
-        measured = measure(given, None, u, bool(np.False_), forecasts, at.now.x, at.last.x)
+        measured = measure(given, None, u, bool(np.False_), forecasts, None, at.now.x)
         out.optimality[row] = measured.energy / measured.least_size + measured.distance

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, add_parts
+from nnmint_dask._hierarchy.graph import SumGraph, add_parts, spread_down
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.equations import Step
 from nnmint_dask._solvers.bpv.steps.products import Links
@@ -68,18 +68,28 @@ class Iterate(NamedTuple):
 
 
 @kernel
-def begin(problem: Diagonal, box: Box | None, start: Floats, exchanged: float) -> Iterate:
-    """Return the iterate with u = 0 and x = `start`. If all are `exchanged`, all start free."""
-    first, count, is_all_free = problem.graph.n_aggregates, len(start), exchanged == 1
+def allocate(problem: Diagonal, box: Box | None) -> Iterate:
+    first, count = problem.graph.n_aggregates, len(problem.variance)
     now = Place(np.empty(count), np.empty(count, np.uint8))
-    last = Place(np.empty(count), np.empty(count, np.uint8))
+    # Moving x in place is quicker, but steps within a box can be too vast to take back.
+    last = Place(now.x if box is None else np.empty(count), np.empty(count, np.uint8))
     active = np.empty(0 if problem.is_tree else count - first)
-    linked, gap, pull = np.empty(first + 1), np.empty(first + 1), np.zeros(first + 1)
-    at = Iterate(np.zeros(first), now, last, active, linked, gap, 0.0, 0.0, 0.0, is_all_free)
-    _move(problem, box, start, Step(at.u, pull, 0.0, 0.0, 0.0, first), at.length, at)
-    size = _measure(problem, box, at, at.u, at.length)
+    sums = np.empty(first + 1), np.empty(first + 1)
+    return Iterate(np.empty(first), now, last, active, *sums, 0.0, 0.0, 0.0, bool(np.False_))
+
+
+@kernel
+def begin(
+    problem: Diagonal, box: Box | None, at: Iterate, start: Floats, exchanged: float
+) -> Iterate:
+    """Return the iterate with u = 0 and x = `start`. If all are `exchanged`, all start free."""
+    arrays, pull = (at.u, at.now, at.last, at.active, at.linked, at.gap), np.zeros(len(at.gap))
+    at, still = Iterate(*arrays, 0.0, 0.0, 0.0, exchanged == 1), pull[:-1]
+    at.u[:] = 0.0
+    _move(problem, box, start, Step(still, pull, 0.0, 0.0, 0.0, len(still)), at.length, at)
+    size = _measure(problem, box, at, still, at.length)
     exchanged *= box is not None or problem.floor == 0
-    return Iterate(at.u, now, last, active, linked, gap, size, exchanged, np.nan, is_all_free)
+    return Iterate(*arrays, size, exchanged, np.nan, at.is_all_free)
 
 
 @kernel
@@ -91,12 +101,22 @@ def advance(problem: Diagonal, box: Box | None, at: Iterate, step: Step) -> Iter
     _move(problem, box, at.last.x, step, length, at)
     count, excess = _compare(problem, box, at.last, at.now)
     if is_guarded and slope > 0 and step.curvature + excess > (2.0 - _SUFFICIENT) * slope:
-        length = _best_length(problem, box, at.last, at.now, step)
-        _move(problem, box, at.last.x, step, length, at)
+        last = _before(problem, at, step) if box is None else at.last
+        length = _best_length(problem, box, last, at.now, step)
+        _move(problem, box, last.x, step, length, at)
     if is_guarded and abs(excess) < _NO_EXCHANGE * abs(slope):
         count = 0
     size = _measure(problem, box, at, step.change, length)
     return Iterate(*arrays, size, count / len(at.now.x), length, at.is_all_free)
+
+
+@kernel
+def _before(problem: Diagonal, at: Iterate, step: Step) -> Place:
+    """Return the last place, where x was moved in place."""
+    x, first, pull = at.now.x.copy(), len(at.u), spread_down(problem.graph, step.change)
+    for i in range(len(x)):
+        x[i] -= problem.variance[i] * (step.change[i] if i < first else -pull[i - first])
+    return Place(x, at.last.side)
 
 
 @kernel
@@ -117,8 +137,7 @@ def _move(
         x[a] = start[a] + variance[a] * (length * change[a])
         if box is not None:
             side[a] = _clipped(x[a], lower[a], upper[a])[1]
-    for a in range(first + 1):
-        sums[a] = linked[a] = 0.0
+    sums[:] = linked[:] = 0.0
 
     start, x, side, variance = start[first:], x[first:], side[first:], variance[first:]
     lower, upper, floor = lower[first:], upper[first:], -np.inf if is_all_free else floor
@@ -189,7 +208,7 @@ def _compare(problem: Diagonal, box: Box | None, last: Place, now: Place) -> tup
                 i = first + k
                 bounds = (problem.floor, np.inf) if box is None else (box.lower[i], box.upper[i])
                 x, value = now.x[i], _clipped(now.x[i], *bounds)[0]
-                was = x if before[k] == FREE else _clipped(last.x[i], *bounds)[0]
+                was = x if before[k] == FREE else bounds[0] if before[k] < FREE else bounds[1]
                 excess += (value - was) * ((x - was) + (x - value)) / variance[i]
     return exchanged, excess
 
