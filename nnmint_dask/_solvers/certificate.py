@@ -71,9 +71,9 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     sizes = problem.deviation, base, problem.small_size
     given = ProblemArrays(system.graph, system.variance, *sizes, problem.nonnegative, *shifted)
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
-    excess, offsets = np.empty(len(base)), np.empty(len(base))
+    excess, offsets = places = np.empty((2, len(base)))
     energy, least_size, distance, miss, residual = measure(
-        given, problem.limits, candidate.multipliers, primal, forecasts, excess, offsets
+        given, problem.limits, candidate.multipliers, primal, forecasts, places
     )
     if factor is not None:
         mu = weighted_errors(given, problem.limits, candidate.multipliers, excess)

@@ -19,7 +19,7 @@ from nnmint_dask._solvers.extended import (
 from nnmint_dask._solvers.limits import Limits
 
 ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
-_CHUNK = 512  # series whose links are followed before their arithmetic is done side by side
+_CHUNK = 512  # bottom series that go through every pass together, in the cache
 _TINY = 5e-324
 
 
@@ -48,36 +48,33 @@ class Measurements(NamedTuple):
 @kernel
 def add_up(graph: SumGraph, series: Floats) -> None:
     """Set the aggregates in `series` to the compensated sums of its bottom series."""
-    bottom = series[graph.n_aggregates :]
-    sums = _sums(graph, bottom, bottom)
-    for a in range(len(sums)):
+    first, sums = graph.n_aggregates, np.zeros((graph.n_aggregates, 3))
+    _add_bottom(graph.start[first:], graph.into, series[first:], series[first:], sums)
+    for a in range(first):
         series[a] = sums[a, 0] + sums[a, 1]
+        for e in range(graph.start[a], graph.start[a + 1]):
+            _add(sums, graph.into[e], sums[a, 0], sums[a, 1], 0.0)
 
 
 @kernel
-def _sums(graph: SumGraph, bottom: Floats, other: Floats) -> Floats:
-    """Return a row for each aggregate: C `bottom` as two floats, then C `other` as one."""
-    start, into, part = graph.start[graph.n_aggregates :], graph.into, graph.part
-    sums = np.zeros((graph.n_aggregates, 3))
-    for i in range(len(bottom)):
-        value, more = bottom[i], other[i]
+def _add(sums: Floats, whole: int, high: float, low: float, away: float) -> None:
+    """An aggregate's row has the sum of b as two floats, and then that of p − b."""
+    sums[whole, 0], lost = two_sum(sums[whole, 0], high)
+    sums[whole, 1] += lost + low
+    sums[whole, 2] += away
+
+
+@kernel
+def _add_bottom(start: Integers, into: Integers, b: Floats, away: Floats, sums: Floats) -> None:
+    for i in range(len(b)):
         for e in range(start[i], start[i + 1]):
-            whole = into[e]
-            sums[whole, 0], lost = two_sum(sums[whole, 0], value)
-            sums[whole, 1] += lost
-            sums[whole, 2] += more
-    for e in range(len(part)):
-        whole, own = into[e], part[e]
-        sums[whole, 0], lost = two_sum(sums[whole, 0], sums[own, 0])
-        sums[whole, 1] += lost + sums[own, 1]
-        sums[whole, 2] += sums[own, 2]
-    return sums
+            _add(sums, into[e], b[i], -0.0, away[i])  # adding -0 is no work at all
 
 
 @kernel
-def _from_above(graph: SumGraph, multipliers: Floats) -> Floats:
-    """Return each aggregate's multiplier plus those above it. They may be vast and cancel."""
-    start, into, above = graph.start, graph.into, np.empty((graph.n_aggregates, 3))
+def _from_above(graph: SumGraph, multipliers: Floats, above: Floats) -> None:
+    """Add to each aggregate's multiplier those above it, in three floats: they may cancel."""
+    start, into = graph.start, graph.into
     for a in range(len(above) - 1, -1, -1):
         total = (multipliers[0, a], 0.0, 0.0)
         for k in range(1, len(multipliers)):
@@ -85,7 +82,6 @@ def _from_above(graph: SumGraph, multipliers: Floats) -> Floats:
         for e in range(start[a], start[a + 1]):
             total = plus(total, (above[into[e], 0], above[into[e], 1], above[into[e], 2]))
         above[a, 0], above[a, 1], above[a, 2] = total
-    return above
 
 
 @kernel
@@ -108,8 +104,9 @@ def _pull(start: Integers, into: Integers, above: Floats, out: Floats) -> None:
 def spread(graph: SumGraph, multipliers: Floats) -> Floats:
     """Return Cᵀu as two floats, in rows."""
     start = graph.start[graph.n_aggregates :]
-    pull = np.empty((3, len(start) - 1))
-    _pull(start, graph.into, _from_above(graph, multipliers), pull)
+    above, pull = np.empty((graph.n_aggregates, 3)), np.empty((3, len(start) - 1))
+    _from_above(graph, multipliers, above)
+    _pull(start, graph.into, above, pull)
     for i in range(len(start) - 1):
         pull[0, i], pull[1, i] = shortened((pull[0, i], pull[1, i], pull[2, i]))
     return pull[:2]
@@ -125,45 +122,37 @@ def _excess(high: float, low: float, lower: float, upper: float) -> float:
 def _imply(
     given: ProblemArrays,
     limits: Limits | None,
-    multipliers: Floats,
     primal: bool,
-    forecasts: Floats,
-    excesses: Floats | None,
-    offsets: Floats,
+    first: int,
+    b: Floats,
+    pull: Floats,
 ) -> bool:
-    """Set the bottom series' x − p and p − b, and return whether b is within its bounds.
+    """Turn Cᵀu into x − p and p − b, in the first rows of `pull`, for the series from `first` on.
 
-    With `primal`, b > 0 is never held.
+    Returns whether b is within its bounds. With `primal`, b > 0 is never held.
     """
-    graph, count, is_within = given.graph, len(given.base), True
-    above, pull = _from_above(graph, multipliers), np.empty((3, min(count, _CHUNK)))
-    floor = 0.0 if given.nonnegative else -np.inf
-    for first in range(graph.n_aggregates, count, _CHUNK):
-        _pull(graph.start[first : first + _CHUNK + 1], graph.into, above, pull)
-        b, away = forecasts[first : first + _CHUNK], offsets[first:]
-        excess = away if excesses is None else excesses[first:]
-        d, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
-        lower, upper = (y, y) if limits is None else (limits.lower[first:], limits.upper[first:])
-        for i in range(len(b)):
-            least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
-            # An exploded forecast cancels in the first, and leaves the second all its digits.
-            x, x_low = minus_product(y[i], y_low[i] if len(y_low) else 0.0, d[i], pull[0, i], 0.0)
-            x, x_low = minus_product(x, x_low, d[i], pull[1, i], pull[2, i])
-            is_within &= (least <= b[i]) & (b[i] <= most) & (abs(x - b[i]) < np.inf)
-            least = -np.inf if primal & (b[i] > 0.0) else least
-            beyond = _excess(x, x_low, least, most)
-            if excesses is not None:
-                excess[i] = beyond
-            away[i] = (min(max(x, least), most) - b[i]) + x_low * (beyond == 0.0)
+    d, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
+    lower, upper = (y, y) if limits is None else (limits.lower[first:], limits.upper[first:])
+    high, middle, low = pull[0], pull[1], pull[2]
+    floor, is_within = 0.0 if given.nonnegative else -np.inf, True
+    for i in range(len(b)):
+        least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
+        # An exploded forecast cancels in the first, and leaves the second all its digits.
+        x, x_low = minus_product(y[i], y_low[i] if len(y_low) else 0.0, d[i], high[i], 0.0)
+        x, x_low = minus_product(x, x_low, d[i], middle[i], low[i])
+        is_within &= (least <= b[i]) & (b[i] <= most) & (abs(x - b[i]) < np.inf)
+        least = -np.inf if primal & (b[i] > 0.0) else least
+        high[i] = _excess(x, x_low, least, most)
+        middle[i] = (min(max(x, least), most) - b[i]) + x_low * (high[i] == 0.0)
     return is_within
 
 
 @kernel
-def _extremes(values: Floats, away: Floats, deviation: Floats, small: float) -> tuple[float, float]:
+def _extremes(b: Floats, away: Floats, deviation: Floats, small: float) -> tuple[float, float]:
     """Return the largest share of its size that a series is away, and the least size in √W_ii."""
     distance, least = ranked(0.0), ranked(np.inf)
-    for i in range(len(values)):
-        size = max(abs(values[i]), small * deviation[i], _TINY)
+    for i in range(len(b)):
+        size = max(abs(b[i]), small * deviation[i], _TINY)
         distance = max(distance, ranked(abs(away[i]) / size))
         least = min(least, ranked(size / deviation[i]))
     return unranked(distance), unranked(least)
@@ -176,30 +165,43 @@ def measure(
     multipliers: Floats,
     primal: bool,
     forecasts: Floats,
-    excesses: Floats | None,
-    offsets: Floats,
+    places: Floats | None,
 ) -> Measurements:
     """Measure the bottom series in `forecasts`, and set its aggregates to their sums.
 
-    Each series gets x − p in `excesses`, and p less its forecast in `offsets`. Without the first,
-    the second is only space to work in.
+    The two rows of `places` get each series' x − p, and its p less its forecast.
     """
     graph, variance, deviation, base, small, nonnegative, shifted, shifted_low = given
-    n_aggregates = graph.n_aggregates
-    bottom, away = forecasts[n_aggregates:], offsets[n_aggregates:]
-    is_valid = _imply(given, limits, multipliers, primal, forecasts, excesses, offsets)
-    energy, moved, miss = 0.0, 0.0, 0.0
-    for i in range(len(bottom) if primal else 0):
-        energy += (away[i] / small) ** 2 / variance[n_aggregates + i]
-        away[i] = 0.0
-    distance, least = _extremes(bottom, away, deviation[n_aggregates:], small)
+    (n_aggregates, start, into, _), is_valid = graph, True
+    energy, moved, distance, miss, least = 0.0, 0.0, 0.0, 0.0, np.inf
+    # As two arrays, these would make the allocator return them to the system on every call.
+    both, work = np.empty((2, n_aggregates, 3)), np.empty((3, min(len(base), _CHUNK)))
+    above, sums = both[0], both[1]
+    sums.fill(0.0)
+    _from_above(graph, multipliers, above)
+    for first in range(n_aggregates, len(base), _CHUNK):
+        b, links = forecasts[first : first + _CHUNK], start[first : first + _CHUNK + 1]
+        _pull(links, into, above, work)
+        is_valid &= _imply(given, limits, primal, first, b, work)
+        away = work[1]
+        for i in range(len(b) if primal else 0):
+            energy += (away[i] / small) ** 2 / variance[first + i]
+            away[i] = 0.0
+        furthest, smallest = _extremes(b, away, deviation[first:], small)
+        distance, least = max(distance, furthest), min(least, smallest)
+        _add_bottom(links, into, b, away, sums)
+        if places is not None:
+            for i in range(len(b)):
+                places[0, first + i], places[1, first + i] = work[0, i], away[i]
 
-    sums = _sums(graph, bottom, away)
+    bottom = forecasts[n_aggregates:]
     residuals, per_small = np.empty(n_aggregates), 1.0 / small
     # Sums of both signs cannot be held to less than the rounding of their terms.
     magnitudes = forecasts if nonnegative else sum_up(graph, np.abs(bottom))
     for a in range(n_aggregates):
         forecasts[a] = sums[a, 0] + sums[a, 1]
+        for e in range(start[a], start[a + 1]):
+            _add(sums, into[e], sums[a, 0], sums[a, 1], sums[a, 2])
         # The sum should be y + weight·u. `value` is the forecast, or the bound that holds it.
         y, y_low = shifted[a], shifted_low[a] if len(shifted_low) else 0.0
         value, weight, excess, (u, u_low) = base[a], variance[a], 0.0, column_sum(multipliers, a)
@@ -226,9 +228,9 @@ def measure(
         own = max(abs(value), magnitudes[a])
         size = max(magnitudes[a], small * deviation[a])
         r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
-        if excesses is not None:
+        if places is not None:
             rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
-            excesses[a], offsets[a] = excess, rounded_off + sums[a, 2] - r
+            places[0, a], places[1, a] = excess, rounded_off + sums[a, 2] - r
         if abs(sums[a, 2]) > distance * size:
             distance = abs(sums[a, 2]) / size
         if size < least * deviation[a]:

@@ -83,5 +83,5 @@ def _solve_rows(
         given = ProblemArrays(
             graph, problem.variance, deviation, base, small, goal.nonnegative, base, base[:0]
         )
-        measured = measure(given, None, u, bool(np.False_), forecasts, None, at.now.x)
+        measured = measure(given, None, u, bool(np.False_), forecasts, None)
         out.optimality[row] = measured.energy / measured.least_size + measured.distance

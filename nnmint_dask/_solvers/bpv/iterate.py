@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, add_parts, spread_down
+from nnmint_dask._hierarchy.graph import SumGraph, spread_down
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.equations import Step
 from nnmint_dask._solvers.bpv.steps.products import Links
@@ -85,7 +85,8 @@ def begin(
     """Return the iterate with u = 0 and x = `start`. If all are `exchanged`, all start free."""
     arrays, pull = (at.u, at.now, at.last, at.active, at.linked, at.gap), np.zeros(len(at.gap))
     at, still = Iterate(*arrays, 0.0, 0.0, 0.0, exchanged == 1), pull[:-1]
-    at.u[:] = 0.0
+    for a in range(len(still)):
+        at.u[a], at.now.x[a] = 0.0, start[a]
     _move(problem, box, start, Step(still, pull, 0.0, 0.0, 0.0, len(still)), at.length, at)
     size = _measure(problem, box, at, still, at.length)
     exchanged *= box is not None or problem.floor == 0
@@ -114,8 +115,8 @@ def advance(problem: Diagonal, box: Box | None, at: Iterate, step: Step) -> Iter
 def _before(problem: Diagonal, at: Iterate, step: Step) -> Place:
     """Return the last place, where x was moved in place."""
     x, first, pull = at.now.x.copy(), len(at.u), spread_down(problem.graph, step.change)
-    for i in range(len(x)):
-        x[i] -= problem.variance[i] * (step.change[i] if i < first else -pull[i - first])
+    for i in range(len(pull)):
+        x[first + i] += problem.variance[first + i] * pull[i]
     return Place(x, at.last.side)
 
 
@@ -133,10 +134,9 @@ def _move(
     (x, side), active, linked, sums = at.now, at.active, at.linked, at.gap
     first, change, pull, is_all_free = len(at.u), step.change, step.pull, at.is_all_free
     lower, upper = (start, start) if box is None else (box.lower, box.upper)
-    for a in range(first):
+    for a in range(0 if box is None else first):  # without sides, they can wait for `_measure`
         x[a] = start[a] + variance[a] * (length * change[a])
-        if box is not None:
-            side[a] = _clipped(x[a], lower[a], upper[a])[1]
+        side[a] = _clipped(x[a], lower[a], upper[a])[1]
     sums[:] = linked[:] = 0.0
 
     start, x, side, variance = start[first:], x[first:], side[first:], variance[first:]
@@ -180,16 +180,21 @@ def _measure(
     problem: Diagonal, box: Box | None, at: Iterate, change: Floats, length: float
 ) -> float:
     """Add the step to u, and turn the sums that `_move` left into the gap. Returns its size."""
-    u, x, gap, precision, energy = at.u, at.now.x, at.gap, problem.precision, 0.0
-    add_parts(problem.graph, gap)
+    (_, start, into, _), variance, precision = problem.graph, problem.variance, problem.precision
+    u, x, gap, energy = at.u, at.now.x, at.gap, 0.0
     for a in range(len(u)):
-        u[a] += length * change[a]
+        total, moved = gap[a], length * change[a]
+        for e in range(start[a], start[a + 1]):
+            gap[into[e]] += total
+        u[a] += moved
         if box is None:
-            gap[a] -= x[a]
+            x[a] += variance[a] * moved
+            gap[a] = total = total - x[a]
+            energy += total * total / variance[a]
         else:
-            gap[a] -= _clipped(x[a], box.lower[a], box.upper[a])[0]
-            gap[a] += box.offset[a] - box.soft[a] * u[a]
-        energy += gap[a] * gap[a] * precision[a]
+            total -= _clipped(x[a], box.lower[a], box.upper[a])[0]
+            gap[a] = total = total + (box.offset[a] - box.soft[a] * u[a])
+            energy += total * total * precision[a]
     return np.sqrt(energy)
 
 

@@ -22,6 +22,7 @@ from nnmint_dask._weights.block_factor import BlockFactor
 
 _MAX_UNKNOWNS = 4_000  # aggregates, and columns of U
 _MAX_STORED = 500_000  # series times columns of U; a number takes 200 bytes
+_STEPS_EACH = 20  # for each series; with more, the steps go round in a circle
 _DIGITS = 200
 _TERMS = 4  # floats for each multiplier
 _NEGLIGIBLE = Decimal("1e-50")
@@ -183,6 +184,8 @@ class PreciseStep:
         pull = np.array([self.u[above].sum() for above in self.above], object)
         self.x = self.base - self.factor @ self.z - self.variance * np.append(-self.u, pull)
         self.count += 1
+        if self.count > _STEPS_EACH * len(self.base):
+            raise _OverBudget
 
     def infeasible(self) -> Flags:
         outside = np.maximum(self.lower - self.x, self.x - self.upper)

@@ -168,8 +168,8 @@ class Coupling:
             np.append(lower[:first], -endless), np.append(upper[:first], endless), blank | is_class
         )
         forecasts = np.append(np.empty(first), sums[:, HIGH] + sums[:, LOW])
-        excess, offsets = np.empty((2, len(forecasts)))
-        measured = measure(given, limits, multipliers, False, forecasts, excess, offsets)
+        excess, offsets = places = np.empty((2, len(forecasts)))
+        measured = measure(given, limits, multipliers, False, forecasts, places)
         residual, excess, offsets = measured.aggregate_residual, excess[:first], offsets[:first]
         residual[is_class], values, miss = 0.0, forecasts[:first], measured.miss
         if miss and not side.nonnegative:  # the terms of a sum may have cancelled within a class

@@ -83,7 +83,9 @@ def _coarse_variances(forest: "Forest", variance: Floats, spreads: Floats) -> Fl
 def _sweep_down(forest: "Forest", variance: Floats, spreads: Floats, swept: Floats) -> Floats:
     for a in forest.rows:
         swept[a] = 0.0
-    return sweep_down(forest.parents, variance, spreads, swept)
+    u = np.empty(len(swept) - 1)
+    sweep_down(forest.parents, variance, spreads, swept, u)
+    return u
 
 
 @kernel

@@ -108,7 +108,8 @@ class TreeGram(Gram):
         pull = (swept[:-1] * self._weights) @ self._rows + self._gram @ pending
         z_step = solver_for(r + self._gram)(z_gap - pull)
         swept[:-1] += self._rows @ (pending + z_step)
-        return sweep_down(*self._tree, spreads, swept), z_step
+        sweep_down(*self._tree, spreads, swept, spreads)
+        return spreads[:-1], z_step
 
 
 class CrossedGram(Gram):

@@ -88,7 +88,9 @@ class TreeMatrix(StepMatrix):
 
     def smooth(self, right: Floats) -> Floats:
         tree = self._system.structure.parents, self._variance
-        return sweep_down(*tree, *sweep_up(*tree, self._linked, right))
+        spreads, swept = sweep_up(*tree, self._linked, right)
+        sweep_down(*tree, spreads, swept, spreads)
+        return spreads[:-1]
 
     def gram(self, v: Floats) -> Floats:
         white = np.zeros((len(v) + 1, v.shape[1]))

@@ -11,7 +11,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, dot
+from nnmint_dask._solvers.bpv.steps.equations import Equations, Step
 
 
 @kernel
@@ -31,24 +31,32 @@ def sweep_up(
 
 
 @kernel
-def sweep_down(parents: Integers, variance: Floats, spreads: Floats, swept: Floats) -> Floats:
-    """Return u = Mᵀ diag(w) `swept`, and turn `swept` into its sums from the root down."""
-    u = np.empty(len(swept) - 1)
-    swept[len(u)] = 0.0
-    for k in range(len(u)):
-        a = np.uint64(len(u) - 1 - k)
-        weight, own, inherited = 1.0 / (variance[a] + spreads[a]), swept[a], swept[parents[a]]
-        u[a] = own * weight - spreads[a] * weight * inherited
-        swept[a] = own * weight + variance[a] * weight * inherited
-    return u
+def sweep_down(
+    parents: Integers, variance: Floats, spreads: Floats, swept: Floats, u: Floats
+) -> float:
+    """Set `u` to Mᵀ diag(w) `swept`, and turn `swept` into u's sums from the root down.
+
+    Returns u times the right-hand side. `u` may take the place of the spreads.
+    """
+    product = 0.0
+    swept[-1] = 0.0
+    for k in range(len(swept) - 1):
+        a = np.uint64(len(swept) - 2 - k)
+        spread, inherited = spreads[a], swept[parents[a]]
+        weight = 1.0 / (variance[a] + spread)
+        own = swept[a] * weight
+        product += own * swept[a]
+        u[a] = own - spread * weight * inherited
+        swept[a] = own + variance[a] * weight * inherited
+    return product
 
 
 @kernel
 def _solve_tree(tree: "Tree", equations: Equations) -> Step:
-    variance, gap = equations.variance, equations.gap
-    spreads, pull = sweep_up(tree.parents, variance, equations.linked, gap)
-    change = sweep_down(tree.parents, variance, spreads, pull)
-    slope = dot(gap, change)
+    variance = equations.variance
+    spreads, pull = sweep_up(tree.parents, variance, equations.linked, equations.gap)
+    change = spreads[:-1]
+    slope = sweep_down(tree.parents, variance, spreads, pull, change)
     return Step(change, pull, slope, slope, 0.0, 0)
 
 
