@@ -45,8 +45,8 @@ def main(
 ) -> None:
     """Print each figure, its target and what it was taken from. Needs Linux.
 
-    The exit code is 1 if a target is missed. With --quick no figure is judged. Two sections run only
-    if they are named: `billion`, which needs 55 GB of disk, and `against`, which needs Git.
+    The exit code is 1 if a target is missed. With --quick no figure is judged. Two sections run
+    only if they are named: `billion`, which needs 55 GB of disk, and `against`, which needs Git.
     """
     with tempfile.TemporaryDirectory() as temporary:
         folder = (data or Path(temporary)).resolve()

@@ -20,6 +20,7 @@ from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._hierarchy.identities import identities
+from nnmint_dask._solvers.bpv.steps.matrices import DirectMatrix
 from nnmint_dask._solvers.bpv.steps.preconditioner import add_correction
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
@@ -108,7 +109,7 @@ def _write_variants() -> None:
 
 
 def _solve_arrays() -> None:
-    for example in (Retailer(40, 4), PaperTree(3)):
+    for example in (Retailer(40, 4), Retailer(400, 9), PaperTree(3)):
         hierarchy = Hierarchy.from_summing_matrix(example.summing_matrix())
         base = example.forecasts(0)
         residuals = np.column_stack([example.residuals(ago) for ago in range(1, 9)])
@@ -130,4 +131,6 @@ def _prepare_hard_steps() -> None:
     structure = Hierarchy.from_summing_matrix(three_way)._structure
     identities(structure)
     system = System(structure, Covariance(np.ones(len(three_way))))
+    own, bottom = np.split(system.variance, [structure.n_aggregates])
+    DirectMatrix(system, own, bottom, own).smooth(own)
     add_correction(system.correction, *np.zeros((2, structure.n_aggregates)))

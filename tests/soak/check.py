@@ -9,6 +9,7 @@ import numpy as np
 from nnmint_dask import Hierarchy, InputError, NnmintError, NnmintWarning, solve
 from tests.soak import reference
 from tests.soak.problems import exploded, make_bounded_case, make_case
+from tests.soak.routes import route
 
 # Of each series' own size, or of the smallest live item where that is larger. Each is a hundred
 # times the tolerance, since the certificate gives a series whose forecast is zero a larger size.
@@ -37,7 +38,8 @@ def answer(case, seed, **more):
     options = {"weights": case.weights, "residuals": residuals, "fixed": case.fixed[order], **more}
     if case.lower is not None:
         options |= {"lower": case.lower[order], "upper": case.upper[order]}
-    return solve(hierarchy, case.base[order], **options).reconciled[place]
+    with route(seed):
+        return solve(hierarchy, case.base[order], **options).reconciled[place]
 
 
 def check(seed):

@@ -190,10 +190,13 @@ def _capped_at_every_level(share, horizon, weights):
 @pytest.mark.thorough
 @pytest.mark.parametrize("horizon", [1, 9])
 def test_real_data_capped_at_every_level_is_optimal(horizon):
-    """The gradient must be a non-negative mixture of the bounds that bind."""
     S, base, found, at_lower, at_upper = _capped_at_every_level(0.9, horizon, "ols")
-    gradient = S.T @ (found - base)
-    binding = np.vstack([S[at_lower], -S[at_upper]]).T
+    assert_is_held_back(S.T @ (found - base), S[at_lower], S[at_upper])
+
+
+def assert_is_held_back(gradient, at_lower, at_upper):
+    """The gradient must be a non-negative mixture of the rows of S whose bounds bind."""
+    binding = np.vstack([at_lower, -at_upper]).T
     gradient /= np.abs(gradient).max()
     gaps = np.eye(len(gradient))
     cost = np.append(np.zeros(binding.shape[1]), np.ones(2 * len(gaps)))

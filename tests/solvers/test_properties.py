@@ -1,18 +1,20 @@
 """BPV on random hierarchies, against dense solvers."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from nnmint_dask import Hierarchy, InputError, solve
 from nnmint_dask._examples.retail import Retailer
-from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
-from nnmint_dask._solvers.bpv.line_search import search_diagonal, search_low_rank
-from nnmint_dask._solvers.bpv.rounds import _solve_diagonal, solve_round
-from nnmint_dask._solvers.bpv.steps.linear import LinearStep
+from nnmint_dask._solvers.bpv import low_rank, rounds
+from nnmint_dask._solvers.bpv.descent import Softening
+from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
+from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import Goal, System
 from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
@@ -142,12 +144,19 @@ def internal(S, variance, factor=None):
     return System(hierarchy._structure, covariance), rows
 
 
+def first_round(system, base):
+    side = RightHandSide(system, base, True, system.deviation)
+    return rounds.first_round(side, Softening.none(system), GOAL)
+
+
+@pytest.mark.parametrize("budget", [1, 2_000], ids=["direct", "iterative"])
 @given(seed=seeds, shape=shapes)
-def test_the_direct_fallback_alone(seed, shape):
+def test_one_round_alone(budget, seed, shape):
     rng, S, _, base, _ = problem(seed, shape, "ols")
     variance = 10 ** rng.uniform(-2, 2, len(S))
     system, rows = internal(S, variance)
-    found = search_diagonal(system, base[rows], GOAL, np.ones(S.shape[1], bool), 0)
+    with mock.patch.object(System, "budget", budget):
+        found = first_round(system, base[rows])
     assert_close(S @ found.bottom, oracle.nonnegative(S, np.diag(variance), base), base)
 
 
@@ -156,29 +165,29 @@ def test_the_low_rank_safeguard_alone(seed, shape):
     rng, S, _, base, _ = problem(seed, shape, "ols")
     variance, factor = rng.uniform(0.01, 1, len(S)), rng.normal(size=(len(S), 4))
     system, rows = internal(S, variance, factor)
-    free = np.ones(S.shape[1], bool)
-    step = LinearStep(system, base[rows], GOAL, free)
-    step.solve(rough=False)
-    search_low_rank(step, _solve_diagonal)
-    found = step.candidate()
+
+    def cycling_at_once(step, max_steps, *, rough, patience=None):
+        if patience is None:
+            return "cycling"
+        return block_principal_pivoting(step, max_steps, rough=rough, patience=patience)
+
+    with (
+        mock.patch.object(low_rank, "block_principal_pivoting", cycling_at_once),
+        mock.patch.object(rounds, "suits_screening", return_value=False),
+    ):
+        found = first_round(system, base[rows])
     expected = oracle.nonnegative(S, np.diag(variance) + factor @ factor.T, base)
     assert_close(S @ found.bottom, expected, base)
 
 
-@pytest.mark.parametrize("direct", [False, True])
-@given(seed=seeds, shape=shapes)
-def test_the_compiled_loops_agree_with_the_algorithm(direct, seed, shape):
-    rng, S, _, base, _ = problem(seed, shape, "ols")
-    variance = 10 ** rng.uniform(-1, 1, len(S))
-    (system, rows), free = internal(S, variance), np.ones(S.shape[1], bool)
-    step = LinearStep(system, base[rows], GOAL, free)
-    step._direct = direct
-    assert block_principal_pivoting(step, 200, murty=True) == "optimal"
-    compiled = solve_round(system, base[rows], GOAL, free)
-    assert_close(S @ step.candidate().bottom, oracle.nonnegative(S, np.diag(variance), base), base)
-    assert_close(compiled.bottom, step.candidate().bottom, base)
-    if system.structure.is_tree:  # whose compiled steps are exact too
-        assert compiled.iterations == step.count
+@given(seed=seeds, shape=st.sampled_from(["nested", "ragged"]))
+def test_a_tree_takes_the_papers_steps(seed, shape):
+    rng, S, W, base, options = problem(seed, shape, "wls_struct")
+    assume(len(S) > S.shape[1])
+    base += rng.normal(0, 1e-3, len(S))  # so that no series lands on 0 exactly
+    step = DenseStep(S.T @ np.linalg.solve(W, S), -S.T @ np.linalg.solve(W, base))
+    assert block_principal_pivoting(step, 99, murty=True) == "optimal"
+    assert solve(Hierarchy.from_summing_matrix(S), base, **options).iterations == step.count
 
 
 class DenseStep:

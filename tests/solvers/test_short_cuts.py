@@ -10,15 +10,23 @@ from benchmarks.three_way import ThreeWay
 from nnmint_dask import Hierarchy
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
+from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._hierarchy.identities import identities
-from nnmint_dask._solvers.bpv import rounds
-from nnmint_dask._solvers.bpv.algorithm import block_principal_pivoting
+from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.bpv.steps import preconditioner, screened
 from nnmint_dask._solvers.bpv.steps.matrices import CrossedMatrix
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep
 from nnmint_dask._solvers.system import System
 from tests import oracle
-from tests.solvers.test_properties import GOAL, assert_close, internal, problem, seeds, shapes
+from tests.solvers.test_properties import (
+    GOAL,
+    assert_close,
+    first_round,
+    internal,
+    problem,
+    seeds,
+    shapes,
+)
 
 
 def correlated(S, rng):
@@ -54,7 +62,7 @@ def test_screened_steps_that_stall_are_taken_over(monkeypatch):
     system, rows, W = correlated(S, rng)
     monkeypatch.setattr(System, "budget", 2)
     monkeypatch.setattr(screened, "_LARGE", 0)
-    found = rounds.solve_round(system, base[rows], GOAL, np.ones(S.shape[1], bool))
+    found = first_round(system, base[rows])
     assert_close(S @ found.bottom, oracle.nonnegative(S, W, base), base)
 
 
@@ -91,7 +99,8 @@ def test_a_thinned_factor_still_preconditions(monkeypatch):
     assert len(system.correction.lower) < entries
 
     C, right = system.structure.aggregation_matrix(), np.sin(np.arange(system.n_aggregates))
-    matrix = CrossedMatrix(system, np.ones(S.shape[1], bool))
+    own, active = np.split(system.variance, [system.n_aggregates])
+    matrix = CrossedMatrix(system, own, active, sum_linked(system.graph, active))
     found, products = matrix.solve(right, 1e-12, 0.0, 1_000)
     assert_allclose((sparse.eye_array(len(right)) + C @ C.T) @ found, right, atol=1e-8)
     assert products < 80

@@ -21,11 +21,10 @@ from nnmint_dask._solvers.negligible import DUST
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
 
-# Relative variances; the next is tried when progress slows. A forest's steps bear smaller ones from
-# the start, and only a tree's bear the last.
+# Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
 _SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)
-_FOREST_SOFTNESS = (1e-10, 1e-10, 1e-13)
-_TREE_SOFTNESS = (*_FOREST_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
+_TREE_SOFTNESS = (*_SOFTNESS, 1e-18, 1e-24, 1e-30, 1e-36)
+_FOREST_SOFTNESS = 1e-10  # at most, in a large tree or forest, where it saves a round
 _AIM = 1e-9  # a looser tolerance is there to accept a gap, and no reason for a worse answer
 _SMALLEST = 1e-12  # the smallest series that a miss is compared with, relative to the largest
 _MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums add up
@@ -54,11 +53,10 @@ class BoundedAggregates:
             self._worst = alone
             raise self._contradiction(alone.miss)
         self._stage, self._natural = 0, system.shared("natural", self._natural_variances)
-        self._softness: tuple[float, ...] = _SOFTNESS
-        if system.covariance.factor is None and system.structure.is_tree:
-            self._softness = _TREE_SOFTNESS
-        elif system.covariance.factor is None and not system.grid and system.forest:
-            self._softness = _FOREST_SOFTNESS
+        is_diagonal, is_tree = system.covariance.factor is None, system.structure.is_tree
+        self._softness = np.array(_TREE_SOFTNESS if is_diagonal and is_tree else _SOFTNESS)
+        if is_diagonal and not (is_small(problem) or system.grid) and (is_tree or system.forest):
+            self._softness = self._softness.clip(max=_FOREST_SOFTNESS)
         self.softening = self._soften()
 
     def _is_refused(self, conflict: Conflict) -> bool:
@@ -72,7 +70,7 @@ class BoundedAggregates:
         return np.minimum(marginal[:n_aggregates], np.where(movable > 0, movable, np.inf))
 
     def _soften(self) -> Softening:
-        system, sizes, share = self._problem.system, self._sizes, self._softness[self._stage]
+        system, sizes, share = self._problem.system, self._sizes, float(self._softness[self._stage])
         soft = share * self._natural
         if self._stage and sizes.any():
             least = min(_SOFTNESS[-1], share) * self._natural

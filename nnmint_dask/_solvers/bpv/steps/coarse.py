@@ -17,6 +17,7 @@ from nnmint_dask._solvers.bpv.steps.forest import Crossing, Forest
 
 FEW_AGGREGATES = 1_000  # up to these, a whole solve takes less time than finding the forest
 _CLASS_SIZE = 8  # bottom series, on average, at least
+_USUAL_DEPTH = 8  # a deeper forest needs larger classes, since each has a merged row at each depth
 _MAX_WORK = 8  # of a factorisation, for each bottom series
 
 
@@ -28,7 +29,7 @@ def find_forest(structure: Structure) -> Forest | None:
     parents, is_coupling, depth = _split(graph, structure.sizes)
     # Sums of these are exact, and differ for series that lie in different coupling rows.
     marks = is_coupling * np.random.default_rng(0).integers(1, 2**44, first).astype(float)
-    most = structure.n_bottom // max(_CLASS_SIZE, int(depth.max()))
+    most = int(structure.n_bottom / (_CLASS_SIZE * max(depth.max() / _USUAL_DEPTH, 1)))
     of, examples = _number(spread_down(graph, marks), most)
     if len(examples) == 0:
         return None

@@ -9,7 +9,6 @@ R = I + Uᵀ (1 − f) D⁻¹ U. Then
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors
@@ -48,6 +47,8 @@ def incoherence(system: System) -> Floats:
 
 def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
     """Return a function that solves with I plus a small semi-definite matrix."""
+    from scipy.linalg.blas import dtrsv  # slow to import, and most runs never come here
+
     if matrix.size == 0:
         return lambda right: right
     try:
