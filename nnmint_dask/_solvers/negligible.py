@@ -28,12 +28,12 @@ def without_negligible(
     """Return one row with all of them at 0, or None if no aggregate has one."""
     if bounds.fixed is None and bounds.lower is None and bounds.upper is None:
         return None
-    held = None if bounds.fixed is None else np.where(bounds.fixed, base, 0.0)
+    held = None if bounds.fixed is None else base[:n_aggregates][bounds.fixed[:n_aggregates]]
     given = [values for values in (held, bounds.lower, bounds.upper) if values is not None]
     sums = np.abs(np.concatenate([values[:n_aggregates] for values in given]))
     if not len(sums := sums[sums > 0]):
         return None
-    threshold = negligible_beside(np.nanmax(np.abs(base)))
+    threshold = negligible_beside(max(np.nanmax(base), -np.nanmin(base)))
     return None if sums.min() >= threshold else cleared_below(threshold, base, bounds)
 
 

@@ -134,7 +134,7 @@ class RightHandSide:
     @cached_property
     def largest(self) -> float:
         """The largest reachable |ŷ|, or 1 if all are 0."""
-        return float(np.abs(self.reachable).max()) or 1.0
+        return float(max(self.reachable.max(), -self.reachable.min())) or 1.0
 
     @property
     def ordinary(self) -> float:
@@ -151,7 +151,8 @@ def reachable(base: Floats, limits: Limits) -> Floats:
     within = np.clip(base, limits.lower, limits.upper)
     blank = np.flatnonzero(limits.blank & (limits.upper[: len(limits.blank)] < np.inf))
     within[blank] = limits.upper[blank]
-    return np.where(within == 0, base, within)
+    np.copyto(within, base, where=within == 0)
+    return within
 
 
 @kernel

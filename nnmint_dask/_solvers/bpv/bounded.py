@@ -116,7 +116,7 @@ class BoundedAggregates:
         problem, n_aggregates = self._problem, len(self._sizes)
         smallest = _SMALLEST * min(problem.largest, problem.ordinary)
         if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
-            smallest = max(problem.sizes[n_aggregates:].min(), smallest)
+            smallest = max(problem.small_size * problem.deviation[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._held(certificate)])
         worst = float(misses.max(initial=0.0)) / smallest
         return max(worst, certificate.miss / _MARGIN) / self.aim

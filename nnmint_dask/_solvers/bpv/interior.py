@@ -69,7 +69,7 @@ class Interior:
     def solve(self, max_steps: int, is_conflict: Callable[[Floats], bool]) -> Candidate | None:
         """Return None if it does not settle. Where bounds conflict, u grows along the proof."""
         while not self._is_settled():
-            if self.steps == min(max_steps, _MAX_STEPS):
+            if self.steps >= min(max_steps, _MAX_STEPS) or not len(self._slack):
                 return None
             direction = self._linearised()
             predictor = direction(np.zeros(len(self._slack)))
