@@ -17,17 +17,27 @@ With limits, p is x clipped to them, and so is an aggregate's ŷ_a − U_a z + D
 that is held at a bound, or fixed, is no part of E: it is a miss, measured against its own value.
 """
 
+from decimal import localcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._solvers.extended import column_sums, minus_matrix_product, plus_transposed_product
+from nnmint_dask._solvers.extended import (
+    DIGITS,
+    Decimals,
+    as_terms,
+    column_sums,
+    exactly,
+    minus_matrix_product,
+    plus_transposed_product,
+)
 from nnmint_dask._solvers.measurement import ROUNDING, ProblemArrays, measure, weighted_errors
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._weights.block_factor import BlockFactor
 
 _NO_FACTOR = np.empty((1, 0))
+_TRACE = 1e-60
 
 
 class Candidate(NamedTuple):
@@ -37,6 +47,7 @@ class Candidate(NamedTuple):
     multipliers: Floats  # u: terms × aggregates
     iterations: int
     factor_multipliers: Floats = _NO_FACTOR  # z: terms × columns of U
+    needs_decimals: bool = False  # its multipliers may cancel in more than 32 digits
 
 
 class Certificate(NamedTuple):
@@ -65,7 +76,10 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     """
     system, base, factor = problem.system, problem.base, problem.system.covariance.factor
     shifted, factor_residual = problem.pulled or (base, np.empty(0)), np.empty(0)
-    if factor is not None:
+    multipliers = candidate.multipliers
+    if candidate.needs_decimals:
+        shifted, multipliers, factor_residual = _in_decimals(problem, candidate)
+    elif factor is not None:
         z = column_sums(candidate.factor_multipliers)
         shifted = _minus_product(base, factor, z)
     sizes = problem.deviation, base, problem.small_size
@@ -73,10 +87,11 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
     excess, offsets = places = np.empty((2, len(base)))
     energy, least_size, distance, miss, residual = measure(
-        given, problem.limits, candidate.multipliers, primal, forecasts, places
+        given, problem.limits, multipliers, primal, forecasts, places
     )
-    if factor is not None:
-        mu = weighted_errors(given, problem.limits, candidate.multipliers, excess)
+    energy += float(np.linalg.norm(factor_residual))
+    if factor is not None and not candidate.needs_decimals:
+        mu = weighted_errors(given, problem.limits, multipliers, excess)
         factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
@@ -86,6 +101,33 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     error = error if np.isfinite(error + miss + factor_residual.sum()) else np.inf
     residuals = residual, factor_residual
     return Certificate(forecasts, error, miss, offsets, excess, *residuals, energy, distance)
+
+
+def _in_decimals(
+    problem: RightHandSide, candidate: Candidate
+) -> tuple[tuple[Floats, Floats], Floats, Floats]:
+    """Return forecasts and tiny multipliers that imply the same x as the candidate's, and r_z.
+
+    The multipliers keep only the signs of the blank aggregates', which say where they are held.
+    """
+    system, (lower, upper, blank) = problem.system, problem.all_limits
+    by_column = system.structure.aggregation_matrix().tocsc()
+    above = np.split(by_column.indices, by_column.indptr[1:-1])
+
+    def pull(u: Decimals) -> Decimals:
+        return np.append(u, [-u[own].sum() for own in above])
+
+    with localcontext(prec=DIGITS):
+        u = exactly(candidate.multipliers).sum(axis=0)
+        z = exactly(candidate.factor_multipliers).sum(axis=0)
+        variance, factor = exactly(system.variance), exactly(system.covariance.dense_factor())
+        shifted = sum(map(exactly, problem.pulled or [problem.base])) - factor @ z
+        x, kept = shifted + variance * pull(u), _TRACE * u.astype(float) * blank
+        p = np.minimum(np.maximum(x, exactly(lower)), exactly(upper))
+        mu = (p - shifted) / np.where(system.variance == 0, 1, variance)
+        mu[np.flatnonzero(blank)] = 0
+        high, low = as_terms(x - variance * pull(exactly(kept)), 2)
+        return (high, low), kept[None], (z + mu @ factor).astype(float)
 
 
 def _minus_product(base: Floats, factor: Floats | BlockFactor, z: Floats) -> tuple[Floats, Floats]:

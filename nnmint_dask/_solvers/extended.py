@@ -1,5 +1,6 @@
 """Arithmetic beyond float64: a number is held as a sum of floats, the largest first."""
 
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,20 @@ from numba.extending import intrinsic
 from nnmint_dask._arrays import Floats
 from nnmint_dask._jit import kernel
 
+DIGITS = 200  # of the decimals that stand in where sums of floats would be too short
 _ROWS = 32
+
+Decimals = Any  # a NumPy array of Decimal objects
+exactly: Any = np.frompyfunc(Decimal, 1, 1)
+
+
+def as_terms(values: Decimals, count: int) -> Floats:
+    """Return rows of floats whose sum is near to `values`."""
+    terms = np.empty((count, len(values)))
+    for term in terms:
+        term[:] = values.astype(float)
+        values = values - exactly(term)
+    return terms
 
 
 @intrinsic

@@ -30,6 +30,11 @@ class Covariance:
             return self.variance + self.factor.squares()
         return self.variance + np.einsum("it,it->i", self.factor, self.factor)
 
+    def dense_factor(self) -> Floats:
+        if isinstance(self.factor, BlockFactor):
+            return self.factor.dense()
+        return np.empty((len(self.variance), 0)) if self.factor is None else self.factor
+
     def of(self, kept: Flags) -> "Covariance":
         """Return the covariance of the `kept` series."""
         factor = self.factor

@@ -58,7 +58,7 @@ class Interior:
         # Every s λ starts at the largest cost that pivoting has met.
         variance, now = system.variance, descent.at.now.x.clip(lower, upper)
         moved = (now - start.clip(lower, upper)) ** 2 / np.where(variance > 0, variance, np.inf)
-        cost = max(float(moved.max()), descent.at.size**2)
+        cost = max(float(moved.max()), descent.at.size**2, problem.small_size**2)
         margin = np.minimum(np.sqrt(cost * variance), 0.5 * (upper - lower))
         self._values = start.clip(lower + margin, upper - margin)
         bounds = np.append(lower[sides[0]], upper[sides[1]])
@@ -71,19 +71,19 @@ class Interior:
         while not self._is_settled():
             if self.steps >= min(max_steps, _MAX_STEPS) or not len(self._slack):
                 return None
-            direction = self._linearised()
-            predictor = direction(np.zeros(len(self._slack)))
-            length, mean = self._longest(predictor), np.mean(self._slack * self._dual)
-            after = (self._slack + length * predictor.slack) * (
-                self._dual + length * predictor.dual
-            )
-            aim = (after.mean() / mean) ** 3 * mean - length * predictor.slack * predictor.dual
-            step = direction(aim)
-            length = _INSIDE * self._longest(step)
-            self._take(step, length)
+            with np.errstate(all="ignore"):  # a step that goes astray ends it
+                step = self._predict_and_correct()
+                self._take(step, length := _INSIDE * self._longest(step))
             if not np.isfinite(self._x).all() or (length < _SHORT and is_conflict(step.u)):
                 return None
         return self._candidate()
+
+    def _predict_and_correct(self) -> _Direction:
+        direction, mean = self._linearised(), np.mean(self._slack * self._dual)
+        *_, slack, dual = predictor = direction(np.zeros(len(self._slack)))
+        length = self._longest(predictor)
+        reached = np.mean((self._slack + length * slack) * (self._dual + length * dual))
+        return direction((reached / mean) ** 3 * mean - length * slack * dual)
 
     def _by_series(self, of_bounds: Floats) -> Floats:
         """Return D times the sum over each series' bounds."""

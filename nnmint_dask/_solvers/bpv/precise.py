@@ -10,25 +10,20 @@ and an aggregate that is fixed, or held at a bound, has a variance too small to 
 """
 
 from decimal import Decimal, localcontext
-from typing import Any
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.certificate import Candidate
+from nnmint_dask._solvers.extended import DIGITS, as_terms, exactly
 from nnmint_dask._solvers.problem import RightHandSide
-from nnmint_dask._weights.block_factor import BlockFactor
 
 _MAX_UNKNOWNS = 4_000  # aggregates, and columns of U
 _MAX_STORED = 500_000  # series times columns of U; a number takes 200 bytes
 _STEPS_EACH = 20  # for each series; with more, the steps go round in a circle
-_DIGITS = 200
 _TERMS = 4  # floats for each multiplier
 _NEGLIGIBLE = Decimal("1e-50")
-
-Decimals = Any  # a NumPy array of Decimal objects
-_exactly: Any = np.frompyfunc(Decimal, 1, 1)
 
 
 class _OverBudget(Exception):
@@ -45,7 +40,7 @@ def is_small(problem: RightHandSide) -> bool:
 def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candidate | None:
     """Solve from the forecasts `near`, unless that takes over `budget` multiplications."""
     try:
-        with localcontext(prec=_DIGITS):
+        with localcontext(prec=DIGITS):
             step, n = PreciseStep(problem, budget), problem.system.n_aggregates
             step.start_from(near)
             if block_principal_pivoting(step, np.inf, murty=not problem.limits) == "cycling":
@@ -59,7 +54,8 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
             for bound in (step.upper, step.lower):
                 values = np.where(np.abs(values - bound) > step.margin, values, bound)
             u = np.where(problem.all_limits.blank & step.free[:n], 0, step.u)
-            return Candidate(values[n:].astype(float), _as_terms(u), step.count, _as_terms(step.z))
+            u, z = as_terms(u, _TERMS), as_terms(step.z, _TERMS)
+            return Candidate(values[n:].astype(float), u, step.count, z, needs_decimals=True)
     except _OverBudget:
         return None
 
@@ -70,7 +66,7 @@ def _descend(step: "PreciseStep", near: Floats) -> None:
     Murty's rule passes through bounds that conflict, and may take many thousands of steps there.
     """
     step.start_from(near)
-    place = np.minimum(np.maximum(_exactly(np.nan_to_num(near)), step.lower), step.upper)
+    place = np.minimum(np.maximum(exactly(np.nan_to_num(near)), step.lower), step.upper)
     while True:
         step.solve(rough=False)
         infeasible, share = step.infeasible(), Decimal(1)
@@ -98,16 +94,12 @@ class PreciseStep:
         system, n, limits = problem.system, problem.system.n_aggregates, problem.all_limits
         self.budget, self.count, self.is_fixed = budget, 0, system.variance == 0
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
-        self.lower, self.upper = _exactly(limits.lower), _exactly(limits.upper)
-        given = system.covariance.factor
-        given = given.dense() if isinstance(given, BlockFactor) else given
-        self.factor = factor = _exactly(
-            np.empty((len(problem.base), 0)) if given is None else given
-        )
+        self.lower, self.upper = exactly(limits.lower), exactly(limits.upper)
+        self.factor = factor = exactly(system.covariance.dense_factor())
         self._spend(factor.size * factor.shape[1])
-        self.base, self.variance = _exactly(problem.base), _exactly(system.variance)
+        self.base, self.variance = exactly(problem.base), exactly(system.variance)
         if problem.pulled:
-            self.base = _exactly(problem.pulled[0]) + _exactly(problem.pulled[1])
+            self.base = exactly(problem.pulled[0]) + exactly(problem.pulled[1])
         blank = np.flatnonzero(limits.blank)
         factor[blank], self.variance[blank] = Decimal(0), self.variance[blank] / _NEGLIGIBLE
         by_column = system.structure.aggregation_matrix().tocsc()
@@ -117,7 +109,7 @@ class PreciseStep:
         # In proportion to their values, so that bounds that disagree miss by the same share.
         sizes = np.abs(problem.base.clip(limits.lower, limits.upper)[:n])
         sizes = np.maximum(sizes / problem.largest, 1e-40)
-        self.soft = _exactly(sizes) * Decimal(problem.deviation.min()) ** 2 * _NEGLIGIBLE
+        self.soft = exactly(sizes) * Decimal(problem.deviation.min()) ** 2 * _NEGLIGIBLE
         # The aggregates start free, and the bottom series held at 0.
         size = n + factor.shape[1]
         self.matrix = np.full((size, size), Decimal(0), object)
@@ -134,7 +126,7 @@ class PreciseStep:
 
     def start_from(self, forecasts: Floats) -> None:
         """Hold the series that are at a bound in `forecasts`, and free the others."""
-        self.x = _exactly(np.nan_to_num(forecasts))
+        self.x = exactly(np.nan_to_num(forecasts))
         is_free = ((self.lower < self.x) & (self.x < self.upper)) | self.is_fixed
         stays_at_zero = ~self.free & ~is_free & (self.lower == 0) & (self.x <= 0)
         self.exchange(~self.free & ~stays_at_zero)
@@ -193,11 +185,3 @@ class PreciseStep:
         return (np.where(self.free, outside, inside) > self.margin) & (
             self.free | (self.lower < self.upper)
         )
-
-
-def _as_terms(values: Decimals) -> Floats:
-    terms = np.empty((_TERMS, len(values)))
-    for term in terms:
-        term[:] = values.astype(float)
-        values = values - _exactly(term)
-    return terms
