@@ -46,9 +46,9 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
             if block_principal_pivoting(step, np.inf, murty=not problem.limits) == "cycling":
                 step = PreciseStep(problem, step.budget)
                 _descend(step, near)
-            if (is_held := step.is_fixed[:n] | ~step.free[:n]).any():
+            if (step.is_fixed[:n] | ~step.free[:n]).any():
                 # Bounds that disagree by rounding have vast multipliers. Their sums agree.
-                step.right[:n] -= step.soft * step.u * is_held
+                step.right[:n] -= step.soft * step.u
                 block_principal_pivoting(step, np.inf, murty=True)
             values = np.where(step.free, step.x, step.bound)
             for bound in (step.upper, step.lower):
@@ -159,7 +159,8 @@ class PreciseStep:
         matrix, right, pattern = self.matrix.copy(), self.right.copy(), self.pattern.copy()
         n, later = len(self.u), []
         is_held = self.is_fixed[:n] | ~self.free[:n]
-        matrix[np.diag_indices(n)] += np.where(is_held, self.soft, self.variance[:n])
+        # Were free ones not as soft, one could be on the wrong side whether held or free.
+        matrix[np.diag_indices(n)] += self.soft + np.where(is_held, 0, self.variance[:n])
         for k in self.order:
             pattern[:, k] = False
             rest = np.flatnonzero(pattern[k])
