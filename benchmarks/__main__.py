@@ -20,6 +20,7 @@ SECTIONS = (
     "draws",
     "periods",
     "bounds",
+    "hard",
     "units",
     "aggregate",
     "memory",

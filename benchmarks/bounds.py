@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
-from nnmint_dask import Hierarchy
+from nnmint_dask import Hierarchy, solve
 from nnmint_dask._api.arrays import system_of
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._examples.example import Example
@@ -42,7 +42,27 @@ def _binding(forecasts: Floats, bounds: Bounds) -> str:
     return f"{np.count_nonzero(bind):,} of {np.isfinite(bounds.upper[0]).sum():,} series at a bound"
 
 
-def measure(bench: Bench) -> None:
+def _draws(bench: Bench) -> None:
+    """On a tenth of the series, since draws with bounds are solved one by one."""
+    example, asked = inputs.retailer(bench, 0.1), (0.1, 0.5, 0.9)
+    hierarchy, base = Hierarchy.from_summing_matrix(example.summing_matrix()), example.forecasts(0)
+    spread = dict(zip(asked, example.quantiles(0, asked), strict=True))
+    plain = solve(hierarchy, base).reconciled
+    capacities = _below_half_the_stores(example, plain, np.arange(len(base))).upper
+
+    def seconds(upper: Floats | None, draws: int) -> float:
+        started = time.process_time()
+        solve(hierarchy, base, quantiles=asked, base_quantiles=spread, draws=draws, upper=upper)
+        return time.process_time() - started
+
+    for upper in (capacities, None):
+        seconds(upper, 16)  # which may compile
+    bounded, free = seconds(capacities, 200), seconds(None, 200)
+    name = f"{len(base):,} series: 200 draws with capacities, over without"
+    bench.figure(name, bounded / free, f"{bounded:.1f} s against {free:.1f} s", at_most=6)
+
+
+def _solves(bench: Bench) -> None:
     example, options = inputs.retailer(bench), SolverOptions(weights="wls_struct")
     hierarchy = Hierarchy.from_summing_matrix(example.summing_matrix())
     system, rows = system_of(hierarchy, options, None, None), hierarchy._rows
@@ -70,3 +90,8 @@ def measure(bench: Bench) -> None:
         detail += f", with {_binding(answers[case], cases[case])}"
         ratio = seconds[case] / seconds["plain"]
         bench.figure(f"crossed: {case}, per solve", ratio, detail, at_most=target)
+
+
+def measure(bench: Bench) -> None:
+    _solves(bench)
+    _draws(bench)

@@ -39,7 +39,7 @@ def ranked(size: float) -> Any:
 
 @kernel
 def unranked(rank: Any) -> float:
-    return np.uint64(rank).view(np.float64)  # type: ignore[no-any-return]
+    return np.uint64(rank).view(np.float64)
 
 
 @kernel

@@ -101,8 +101,8 @@ class Descent:
         if stopped is not None and equations.gap @ stopped > 0:
             step = step_of(self.system.graph, equations, stopped, 0)
             matrix = self.solver.matrix(equations._replace(variance=own))
-            curvature = stopped @ matrix.multiply(stopped)
-        return step._replace(curvature=float(curvature), accuracy=accuracy)
+            curvature = float(stopped @ matrix.multiply(stopped))
+        return step._replace(curvature=curvature, accuracy=accuracy)
 
     def _adapt_damping(self, length: float, has_held: bool) -> None:
         """`length` is the share of the last step that was taken, or NaN before the first."""

@@ -98,7 +98,7 @@ class _NewtonStep:
         descent, size = self._descent, self._size()
         if size <= self._goal.target and not descent.at.is_all_free:
             return
-        self._solver.yield_by(1.0 * self.free)
+        self._solver.yield_by(self.free.astype(float))
         equations = descent.equations(accuracy, 0.5 * self._goal.target)
         u_step, z_step = self._solver.solve(equations, self._gradient)
         change, slope = self._factor @ z_step, self._gradient @ z_step

@@ -22,6 +22,7 @@ from nnmint_dask._solvers.system import ROUND_STEPS, Goal
 
 _PATIENCE = 20  # steps with bounds on sums, after which interior-point steps are likely quicker
 _ROUNDING = 2e-15  # of the residual, relative to the base forecasts
+_SOFT_DIGITS = 1e-8  # what a first round leaves where sums have bounds, since a second must follow
 _DIGITS = 1e-13  # the share of its residuals that a correction can hope to leave
 _REACH = 30.0  # how far a correction may move a series, in units of its error bound
 _NOISE = 1e-13  # of a correction, relative to its reach
@@ -69,23 +70,19 @@ def first_round(
     descent.start(start, np.zeros(first), 1.0 if last is None else 1e-2, is_damped=True)
     if not (problem.limits or problem.nonnegative):
         descent.at = descent.at._replace(exchanged=0.0)  # so that the one step is exact
-    goal = goal._replace(target=max(goal.target, 1e-2 * softening.share * descent.at.size))
-    if softening.share and not _settles(descent, goal):
-        interior = Interior(problem, descent, start)
-        if candidate := interior.solve(goal.max_steps - descent.steps, is_conflict):
-            return candidate._replace(iterations=descent.steps + interior.steps)
-        steps += interior.steps
+    if softening.share:
+        goal = goal._replace(target=max(goal.target, _SOFT_DIGITS * descent.at.size))
+        descent.minimise(goal._replace(max_steps=min(goal.max_steps, _PATIENCE)))  # with D alone
+        if descent.steps == _PATIENCE:
+            interior = Interior(problem, descent, start)
+            if candidate := interior.solve(goal.max_steps - descent.steps, is_conflict):
+                return candidate._replace(iterations=descent.steps + interior.steps)
+            steps += interior.steps
     z = _minimise(descent, Origin(start, start, 0.0), goal)
     bottom, u = descent.at.now.x[first:], descent.at.u
     snap(bottom, descent.problem.floor, descent.box, (CANCELLED, start[first:]), bottom)
     descent.steps += steps
     return _candidate(descent, bottom, (u if last is None else u + last)[None], z[None])
-
-
-def _settles(descent: Descent, goal: Goal) -> bool:
-    """Take the usual number of steps with D alone, and return whether they find the free set."""
-    descent.minimise(goal._replace(max_steps=min(goal.max_steps, _PATIENCE)))
-    return descent.steps < _PATIENCE
 
 
 def _start(problem: RightHandSide, last: Floats | None) -> Floats:

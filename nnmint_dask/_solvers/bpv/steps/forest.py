@@ -88,57 +88,6 @@ def _sweep_down(forest: "Forest", variance: Floats, spreads: Floats, swept: Floa
     return u
 
 
-@kernel
-def _solve_forest(forest: "Forest", equations: Equations) -> Step:
-    graph, parents, crossing, rows, _, pattern = forest
-    variance, active, linked, gap, accuracy, precision, target, budget = equations
-    size, n_classes, up = len(gap), len(pattern.holders[0]) - 1, bool(np.True_)
-    spreads, pull = sweep_up(parents, variance, linked, gap)
-    change = _sweep_down(forest, variance, spreads, pull)
-    residual = _product(pattern.members, _carry(crossing, active, pull, up, n_classes))
-    own, weights = _coarse_variances(forest, variance, spreads), np.zeros(len(rows))
-    for k, a in enumerate(rows):
-        residual[k], weights[k] = (gap[a] - residual[k], precision[a]) if a < size else (0.0, 0.0)
-    free = _carry(crossing, active, np.ones(size + 1), up, n_classes)
-    factors = factorise(pattern, own, free)
-
-    direction, energy, enough, used = np.zeros(len(rows)), np.inf, 0.0, 0
-    while used < budget:
-        smoothed, left = np.zeros(len(rows)), 0.0
-        add_correction(factors, residual, smoothed)
-        previous, energy = energy, dot(residual, smoothed)
-        for k in range(len(rows)):
-            direction[k] = (smoothed[k] + energy / previous * direction[k]) * (rows[k] < size)
-            left += residual[k] ** 2 * weights[k]
-        if used == 0:
-            enough = energy * max(accuracy, ROUNDING) ** 2
-        if not (energy > enough and left > target**2):
-            break
-        # The direction pulls on the classes, and the forest resists.
-        pulled = _product(pattern.holders, direction)
-        swept = _carry(crossing, active, pulled, not up, size + 1)
-        for a in range(size):
-            swept[parents[a]] += swept[a] * (variance[a] / (variance[a] + spreads[a]))
-        response = _sweep_down(forest, variance, spreads, swept)
-        moved = _carry(crossing, active, swept, up, n_classes)
-        for c in range(n_classes):
-            moved[c] = free[c] * pulled[c] - moved[c]
-        product, used = _product(pattern.members, moved), used + 1
-        for k in range(len(rows)):
-            product[k] = (product[k] + own[k] * direction[k]) * (rows[k] < size)
-        curvature = dot(direction, product)
-        if not curvature > 0.0:
-            break
-        length = energy / curvature
-        for a in range(size):
-            change[a] -= length * response[a]
-        for k, a in enumerate(rows):
-            residual[k] -= length * product[k]
-            if a < size:
-                change[a] += length * direction[k]
-    return step_of(graph, equations, change, used)
-
-
 class Forest(NamedTuple):
     """The coarse model's rows are in the order of their elimination."""
 
@@ -149,4 +98,54 @@ class Forest(NamedTuple):
     merged: Integers  # the coarse row of each aggregate
     pattern: Pattern  # whose columns are the classes
 
-    solve = _solve_forest  # type: ignore[misc]
+    @kernel
+    def solve(self, equations: Equations) -> Step:
+        graph, parents, crossing, rows, _, pattern = self
+        variance, active, linked, gap, accuracy, precision, target, budget = equations
+        size, n_classes, up = len(gap), len(pattern.holders[0]) - 1, bool(np.True_)
+        spreads, pull = sweep_up(parents, variance, linked, gap)
+        change = _sweep_down(self, variance, spreads, pull)
+        residual = _product(pattern.members, _carry(crossing, active, pull, up, n_classes))
+        own, weights = _coarse_variances(self, variance, spreads), np.zeros(len(rows))
+        for k, a in enumerate(rows):
+            residual[k], weights[k] = (
+                (gap[a] - residual[k], precision[a]) if a < size else (0.0, 0.0)
+            )
+        free = _carry(crossing, active, np.ones(size + 1), up, n_classes)
+        factors = factorise(pattern, own, free)
+
+        direction, energy, enough, used = np.zeros(len(rows)), np.inf, 0.0, 0
+        while used < budget:
+            smoothed, left = np.zeros(len(rows)), 0.0
+            add_correction(factors, residual, smoothed)
+            previous, energy = energy, dot(residual, smoothed)
+            for k in range(len(rows)):
+                direction[k] = (smoothed[k] + energy / previous * direction[k]) * (rows[k] < size)
+                left += residual[k] ** 2 * weights[k]
+            if used == 0:
+                enough = energy * max(accuracy, ROUNDING) ** 2
+            if not (energy > enough and left > target**2):
+                break
+            # The direction pulls on the classes, and the forest resists.
+            pulled = _product(pattern.holders, direction)
+            swept = _carry(crossing, active, pulled, not up, size + 1)
+            for a in range(size):
+                swept[parents[a]] += swept[a] * (variance[a] / (variance[a] + spreads[a]))
+            response = _sweep_down(self, variance, spreads, swept)
+            moved = _carry(crossing, active, swept, up, n_classes)
+            for c in range(n_classes):
+                moved[c] = free[c] * pulled[c] - moved[c]
+            product, used = _product(pattern.members, moved), used + 1
+            for k in range(len(rows)):
+                product[k] = (product[k] + own[k] * direction[k]) * (rows[k] < size)
+            curvature = dot(direction, product)
+            if not curvature > 0.0:
+                break
+            length = energy / curvature
+            for a in range(size):
+                change[a] -= length * response[a]
+            for k, a in enumerate(rows):
+                residual[k] -= length * product[k]
+                if a < size:
+                    change[a] += length * direction[k]
+        return step_of(graph, equations, change, used)

@@ -65,6 +65,8 @@ class FactorSolver:
     A `blank` aggregate counts as having no row of U.
     """
 
+    _shares: Floats
+
     def __init__(self, diagonal: StepSolver, system: System, blank: Flags) -> None:
         self._diagonal, self._system, self._factor = diagonal, system, system.covariance.factor
         self._has_row = np.append(~blank, np.ones(system.structure.n_bottom, bool))

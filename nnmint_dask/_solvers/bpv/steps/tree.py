@@ -51,19 +51,16 @@ def sweep_down(
     return product
 
 
-@kernel
-def _solve_tree(tree: "Tree", equations: Equations) -> Step:
-    variance = equations.variance
-    spreads, pull = sweep_up(tree.parents, variance, equations.linked, equations.gap)
-    change = spreads[:-1]
-    slope = sweep_down(tree.parents, variance, spreads, pull, change)
-    return Step(change, pull, slope, slope, 0.0, 0)
-
-
 class Tree(NamedTuple):
     parents: Integers
 
-    solve = _solve_tree  # type: ignore[misc]
+    @kernel
+    def solve(self, equations: Equations) -> Step:
+        variance = equations.variance
+        spreads, pull = sweep_up(self.parents, variance, equations.linked, equations.gap)
+        change = spreads[:-1]
+        slope = sweep_down(self.parents, variance, spreads, pull, change)
+        return Step(change, pull, slope, slope, 0.0, 0)
 
 
 @kernel
