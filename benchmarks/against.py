@@ -19,6 +19,7 @@ from benchmarks.measure import ONE_THREAD, Bench, gigabytes
 from benchmarks.three_way import ThreeWay
 from nnmint_dask._examples.example import Example
 from nnmint_dask._examples.retail import Retailer
+from nnmint_dask._examples.tree import PaperTree
 
 _ROOT = Path(__file__).resolve().parents[1]
 _HORIZONS = 4
@@ -64,6 +65,7 @@ def _cases(bench: Bench) -> Iterator[tuple[str, Example, int, dict[str, Any]]]:
 
     small, middling = Retailer(40, 6), inputs.retailer(bench, 0.1)
     yield f"{small.n_series} series", small, 28, {}
+    yield "a small tree", PaperTree(5), 28, {}
     for example in (small, middling):
         residuals = np.column_stack([example.residuals(k + 1) for k in range(bench.size(60, 8))])
         options = {"weights": "mint_shrink", "residuals": residuals}

@@ -170,6 +170,11 @@ def test_a_share_of_the_soak(first):
         pytest.param(493, id="a dead item at its lower bound, beneath a capped sum"),
         pytest.param(770, id="tiny sales and returns that cancel in a sum at 0"),
         pytest.param(1537, id="a sum closed at 0 beside a bound of a billion"),
+        pytest.param(3490, id="multipliers that cancel in more than 32 digits"),
+        pytest.param(2920, id="correlated errors, and caps on exploded forecasts"),
+        pytest.param(4224, id="two sums with one bound, over an exploded forecast"),
+        pytest.param(7248, id="a cent that the difference of two billions determines"),
+        pytest.param(1177, id="fixed rows, and no other bound for interior points"),
     ],
 )
 def test_hard_cases_of_the_soak(seed):

@@ -19,6 +19,7 @@ _ROUNDS = 40
 _STALLS = 3  # rounds without progress, after which float64 has nothing more to give
 # Multiplications: a second to improve an answer within the tolerance, or minutes to get one.
 _IMPROVING_BUDGET, _LAST_BUDGET = 10**6, 2 * 10**8
+_TINY = 100  # series; so few take seconds at most, and so get all that they need
 
 
 def bpv(
@@ -68,7 +69,8 @@ def bpv(
 
     assert best is not None
     if is_small(problem) and (bounded or iterations < limit):
-        budget = _IMPROVING_BUDGET if best.optimality <= tolerance else _LAST_BUDGET
+        is_needed = not best.optimality <= tolerance or len(problem.base) <= _TINY
+        budget = _LAST_BUDGET if is_needed else _IMPROVING_BUDGET
         if precise := solve_precisely(problem, best.forecasts, budget):
             certificate = _certified(problem, bounded, precise)
             iterations += precise.iterations
