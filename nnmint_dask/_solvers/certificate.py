@@ -37,7 +37,7 @@ from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._weights.block_factor import BlockFactor
 
 _NO_FACTOR = np.empty((1, 0))
-_TRACE = 1e-60
+_TRACE = 1e-60  # of a multiplier: enough to keep its sign, and too little to cancel anything
 
 
 class Candidate(NamedTuple):

@@ -6,7 +6,8 @@ sums of the bottom series less the aggregates, all clipped. It is minus the grad
 function φ(u), and a step of BPV is a Newton step on φ. So shortening those that do not lower φ
 enough rules cycles out.
 
-Kernels are compiled apart for a `box` of None, and then read no arrays of bounds.
+Kernels are compiled apart for a `box` of None, and then read no arrays of bounds. They are given
+no literal `True` or `False`, since each would compile them once more.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from nnmint_dask._hierarchy.graph import SumGraph, spread_down
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.equations import Step
 from nnmint_dask._solvers.bpv.steps.products import Links
+from nnmint_dask._solvers.limits import Limits
 
 FREE = 1  # a side; 0 is the lower bound, and 2 the upper
 CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
@@ -97,7 +99,7 @@ def begin(
 def advance(problem: Diagonal, box: Box | None, at: Iterate, step: Step) -> Iterate:
     """Take as much of `step` as helps, and exchange the series that it moves across a bound."""
     arrays, is_guarded = (at.u, at.last, at.now, at.active, at.linked, at.gap), not at.is_all_free
-    at = Iterate(*arrays, 0.0, 0.0, 1.0, bool(np.False_))  # a literal would compile it twice
+    at = Iterate(*arrays, 0.0, 0.0, 1.0, bool(np.False_))
     length, slope = at.length, step.slope
     _move(problem, box, at.last.x, step, length, at)
     count, excess = _compare(problem, box, at.last, at.now)
@@ -247,15 +249,17 @@ def _best_length(problem: Diagonal, box: Box | None, last: Place, now: Place, st
 
 
 @kernel
-def snap(x: Floats, floor: float, box: Box | None, noise: tuple[float, Floats], b: Floats) -> None:
+def snap(
+    x: Floats, floor: float, limits: Limits | None, noise: tuple[float, Floats], b: Floats
+) -> None:
     """Set `b` to the bottom series' x, clipped. What is off a bound only by noise is put at it.
 
     The noise is a share of some sizes.
     """
-    (share, sizes), first = noise, 0 if box is None else len(box.soft)
-    lower, upper = (x, x) if box is None else (box.lower[first:], box.upper[first:])
+    (share, sizes), first = noise, 0 if limits is None else len(limits.blank)
+    lower, upper = (x, x) if limits is None else (limits.lower[first:], limits.upper[first:])
     for i in range(len(b)):
-        least, most = (floor, np.inf) if box is None else (lower[i], upper[i])
+        least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
         margin = share * abs(sizes[i])
         value = x[i] if most - x[i] > margin else most
         b[i] = value if value - least > margin else least

@@ -10,7 +10,7 @@ from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.interior import Interior
-from nnmint_dask._solvers.bpv.iterate import CANCELLED, FREE, Box, snap
+from nnmint_dask._solvers.bpv.iterate import CANCELLED, FREE, snap
 from nnmint_dask._solvers.bpv.low_rank import Origin, minimise_low_rank
 from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.bpv.steps.gram import StalledError
@@ -80,7 +80,7 @@ def first_round(
             steps += interior.steps
     z = _minimise(descent, Origin(start, start, 0.0), goal)
     bottom, u = descent.at.now.x[first:], descent.at.u
-    snap(bottom, descent.problem.floor, descent.box, (CANCELLED, start[first:]), bottom)
+    snap(bottom, descent.problem.floor, limits, (CANCELLED, start[first:]), bottom)
     descent.steps += steps
     return _candidate(descent, bottom, (u if last is None else u + last)[None], z[None])
 
@@ -123,7 +123,7 @@ def correct(
     reach = _REACH * energy * problem.deviation[first:]
     if system.covariance.factor is None:
         np.minimum(reach, _REACH * np.abs(residual).sum(), out=reach)
-    snap(bottom, 0.0, Box(*limits[:2], residual, residual), (_NOISE, reach), bottom)
+    snap(bottom, 0.0, limits, (_NOISE, reach), bottom)
     u = np.vstack([last.multipliers, descent.at.u])
     return _candidate(descent, bottom, u, np.vstack([last.factor_multipliers, z]))
 
