@@ -175,6 +175,7 @@ def test_a_share_of_the_soak(first):
         pytest.param(4224, id="two sums with one bound, over an exploded forecast"),
         pytest.param(7248, id="a cent that the difference of two billions determines"),
         pytest.param(1177, id="fixed rows, and no other bound for interior points"),
+        pytest.param(13135, id="a forecast of 0 beside a billion, beneath sums without forecasts"),
     ],
 )
 def test_hard_cases_of_the_soak(seed):

@@ -15,6 +15,7 @@ from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._solvers.bpv.conflicts import MET, ROUNDING, Conflict, Conflicts, rounding_advice
 from nnmint_dask._solvers.bpv.descent import Softening
 from nnmint_dask._solvers.bpv.precise import is_small
+from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.certificate import Certificate
 from nnmint_dask._solvers.limits import FIXED_REMEDY
 from nnmint_dask._solvers.negligible import DUST
@@ -112,14 +113,15 @@ class BoundedAggregates:
         return self._is_fixed | self._problem.all_limits.blank | is_beyond
 
     def distance(self, certificate: Certificate) -> float:
-        """Return the worst miss over what would be too small to matter to any series."""
+        """Return the worst miss or error, over what would be too small to matter to any series."""
         problem, n_aggregates = self._problem, len(self._sizes)
         smallest = _SMALLEST * min(problem.largest, problem.ordinary)
         if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
             smallest = max(problem.small_size * problem.deviation[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._held(certificate)])
         worst = float(misses.max(initial=0.0)) / smallest
-        return max(worst, certificate.miss / _MARGIN) / self.aim
+        share = 1.0 if problem.pulled else share_of_allowance(len(problem.base))
+        return max(worst, certificate.miss / _MARGIN, certificate.error / share) / self.aim
 
     def is_conflict(self, direction: Floats) -> bool:
         return self._proved_by(direction).miss > 0
