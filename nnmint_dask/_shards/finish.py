@@ -17,7 +17,6 @@ from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
 from nnmint_dask._solvers.negligible import restore_bottom
-from nnmint_dask._storage import storage
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.tally import Tally
 
@@ -75,7 +74,4 @@ def write_coupling_rows(
 
 def _staged(table: pa.Table, added: AddedColumns, target: Target, tally: Tally) -> list[StagedFile]:
     tally.zeros += sum(len(own) - int(np.count_nonzero(own)) for own in added.numbers.values())
-    files = target.writer.stage(table, added, target.fingerprint, target.folders)
-    for file in files:
-        storage.flush(f"{target.writer.staging}/{file.name}")
-    return files
+    return target.writer.stage(table, added, target.fingerprint, target.folders)

@@ -6,8 +6,9 @@ from concurrent.futures import ProcessPoolExecutor
 import click
 
 from tests.soak.check import check, check_bounds, check_draws
+from tests.soak.shards import check_shards
 
-CHECKS = {"points": check, "bounds": check_bounds, "draws": check_draws}
+CHECKS = {"points": check, "bounds": check_bounds, "draws": check_draws, "shards": check_shards}
 
 
 @click.command()
@@ -16,6 +17,7 @@ CHECKS = {"points": check, "bounds": check_bounds, "draws": check_draws}
 @click.option("--workers", type=click.IntRange(1), help="[default: one for each core]")
 @click.option("--draws", "kind", flag_value="draws", help="Solve a few draws of each problem.")
 @click.option("--bounds", "kind", flag_value="bounds", help="Give them lower and upper bounds.")
+@click.option("--shards", "kind", flag_value="shards", help="Solve bounded ones in shards.")
 def main(problems, first, workers, kind):
     """Solve seeded problems, and exit with 1 if any answer is wrong or missing."""
     seeds, outcomes, worst = range(first, first + problems), Counter(), 0.0
