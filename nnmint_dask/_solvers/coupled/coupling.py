@@ -189,6 +189,19 @@ class Coupling:
         """Return that of a residual, in deviations."""
         return float(np.sqrt(residual**2 @ self.precision))
 
+    def entering(self, point: Point, step: Floats) -> Floats:
+        """Return the residuals' jump as `step` puts rows without a forecast at a bound."""
+        first, (lower, upper, blank) = self.n_aggregates, self.limits
+        bounds = np.where(step > 0, upper[:first], lower[:first])
+        enters = blank & ~point.held & (step != 0) & np.isfinite(bounds)
+        return np.where(enters, (point.values - bounds) + point.offsets, 0.0)
+
+    def fall(self, before: Point, after: Point) -> Floats:
+        """Return how much the shards' part of each row fell between two points."""
+        sums = (before.response.bottom_sums - after.response.bottom_sums)[self.coarse.bottom_class]
+        fall = self.side.system.structure.sum_up(sums[:, HIGH] + (sums[:, LOW] + sums[:, OFFSET]))
+        return fall * ~self.is_class
+
     def far_along(self, point: Point) -> Floats | None:
         """Return multipliers so large that they would prove a conflict among the held rows."""
         direction = point.multipliers.sum(axis=0) * point.held

@@ -36,9 +36,9 @@ class Model:
         self._natural = coupling.natural
 
     @property
-    def stiffness(self) -> Floats:
-        """About how far each coupling row's residual moves with its own multiplier."""
-        return self._only_rows(self._free + self._coupling.variance * ~self.held)
+    def rows(self) -> Floats:
+        """The variance with which each coupling row itself yields."""
+        return self._only_rows(np.where(self.held, self._soft, self._own))
 
     @property
     def is_linear(self) -> bool:

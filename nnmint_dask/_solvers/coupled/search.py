@@ -1,4 +1,4 @@
-"""Finds the coupling rows' multipliers, by L-BFGS from the inverse of the coarse model.
+"""Finds the coupling rows' multipliers, by quasi-Newton steps from the coarse model.
 
 With the shards' own multipliers minimised out, φ is a convex function of these alone. Its gradient
 takes one round, in which every shard solves its own problem.
@@ -8,13 +8,13 @@ method of multipliers, as in `bpv/bounded.py`: each gets a small variance around
 is moved until they are met. If that gains nothing, the variance is made smaller.
 """
 
-from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
@@ -22,22 +22,22 @@ from nnmint_dask._solvers.bpv.conflicts import MET, rounding_advice
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
 from nnmint_dask._solvers.coupled.model import Model
+from nnmint_dask._solvers.coupled.secants import Secants
 from nnmint_dask._solvers.coupled.shard import Response
 from nnmint_dask._solvers.extended import plus
 from nnmint_dask._spelling import spell
 
-_PAIRS, _PAIR_VALUES = 30, 2**23  # that L-BFGS keeps: at most so many, of so many values in all
 _AHEAD = 1e-3  # how much more exactly the shards solve than the coupling rows so far
 _FIRST_ALLOWANCE = 1e-6  # for each series, in small forecasts
 _MARGIN = 1e-4  # how much more exactly the shards solve where coupling rows have bounds
 _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
-_SHORTENINGS = 12
-_CHANCES = 3  # steps that may overshoot without progress, as full exchanges may
+_TRIALS = 60  # along one step: enough to find a cent in a billion by halving
+_STRETCH = 30.0  # of a step whose slope has not begun to fall
+_MORE_ROUNDS = 5  # times the default limit, where coupling rows have bounds
 _STALLS = 3  # steps without progress that end a search which is within the tolerance
-_PATIENCE = 12  # steps without progress, after which the anchor is moved all the same
+_PATIENCE = 30  # steps without progress, after which the anchor is moved all the same
 _SOLVED = 1e-2  # or once the residual is this share of what the held rows miss
-_UNLIKE = 4.0  # a row whose stiffness changes by this factor makes earlier steps misleading
 _FIRST_DAMPING, _EASING = 1e-3, 0.03
 _FIRST_SOFTNESS, _HARDENING, _LEAST_SOFTNESS = 1e-7, 1e-3, 1e-27
 _NEAR = 1e3  # a round may be the last if the one before came within this factor
@@ -57,9 +57,17 @@ class _Place(NamedTuple):
     """A point as the search sees it."""
 
     point: Point
-    drift: Floats  # of the held rows' multipliers from the anchor
+    drift: Floats  # of the bounded rows' multipliers from the anchor
     residual: Floats  # with the small variances
     size: float
+
+
+class _Trial(NamedTuple):
+    """A place along a step."""
+
+    length: float
+    slope: float
+    place: _Place
 
 
 class _Ended(Exception):
@@ -80,23 +88,24 @@ class Search:
         self._tolerance = options.effective_tolerance
         self._aim = self._tolerance * min(2 * share_of_allowance(n_series), 1.0)
         self._first_allowed = _FIRST_ALLOWANCE * coupling.small_size * n_series**0.5
-        count = int(np.clip(_PAIR_VALUES // (coupling.n_aggregates + 1), 3, _PAIRS))
-        self._pairs = deque[tuple[Floats, Floats]](maxlen=count)
+        self._secants = Secants(coupling.n_aggregates)
         self._damping, self._softness, self.rounds = _FIRST_DAMPING, _FIRST_SOFTNESS, 0
+        self._most_rounds = options.effective_max_iterations
+        if coupling.has_bounds and options.max_iterations is None:
+            self._most_rounds *= _MORE_ROUNDS
         self._last: Point | None = None
         self._best: Point | None = None
-        self._is_kept = self._is_proven = False
+        self._is_kept = self._is_proven = self._was_full = False
         # The miss that is accepted. A larger one may be a small series' whole value, so it takes
         # a conflict that the coarse problem shows, or a proven one and a loosened tolerance.
         self._gap = min(max(MET, 10 * coupling.least_miss(options)), self._tolerance)
 
     def run(self) -> float:
         """Return the optimality. Raises `SeriesFault` if it misses the tolerance."""
-        try:
-            point = self._descend()
-        except _Ended:
-            assert self._best
-            point = self._best
+        with suppress(_Ended):
+            self._descend()
+        point = self._best
+        assert point
         if self._is_proven and self._tolerance > self._options.chosen_solver.tolerance:
             self._gap = self._tolerance
         if self._is_accepted(point) and not (point is self._last and self._is_kept):
@@ -105,32 +114,25 @@ class Search:
             raise self._missed(point)
         return point.optimality
 
-    def _descend(self) -> Point:
+    def _descend(self) -> None:
         coupling = self._coupling
         place = self._anchored(self._evaluate(np.zeros((3, coupling.n_aggregates)), None, False))
-        least, chances, stalls, at_anchor, vain = place.size, _CHANCES, 0, np.inf, 0
+        least, stalls, at_anchor = place.size, 0, np.inf
         while (distance := self._distance(point := place.point)) > 1 and point.error < np.inf:
             missed = coupling.size(point.residual - place.residual)
-            is_solved = place.size <= _SOLVED * missed or (stalls > _PATIENCE and missed > 0)
-            has_gained = distance < 0.1 * at_anchor
-            is_settled = stalls >= _STALLS or (
-                is_solved and not has_gained and point.error <= self._aim
-            )
-            if is_settled and self._is_accepted(point):
-                break
-            if is_solved and (has_gained or point.miss > self._gap):
-                vain = (vain + 1) * (stalls > _PATIENCE and not has_gained)
-                if not has_gained:
+            if place.size <= _SOLVED * missed or (stalls > _PATIENCE and missed > 0):
+                if distance >= 0.1 * at_anchor and (stalls <= _PATIENCE or self._softness > 1e-12):
                     self._look_for_conflict(point)
-                if vain == _STALLS or not (has_gained or self._harden()):
-                    break
+                    self._softness *= _HARDENING
+                    if self._softness < _LEAST_SOFTNESS:
+                        return
                 place, at_anchor = self._anchored(point), distance
                 least, stalls = place.size, 0
-            place, has_overshot = self._advance(place, chances > 0)
-            chances, stalls = chances - has_overshot, stalls + 1
+            elif stalls >= _STALLS and self._is_accepted(point):
+                return
+            place, stalls = self._advance(place), stalls + 1
             if place.size < 0.5 * least:
-                least, chances, stalls = place.size, _CHANCES, 0
-        return point
+                least, stalls = place.size, 0
 
     def _look_for_conflict(self, point: Point) -> None:
         """End the search if one more round proves that the bounds cannot be met."""
@@ -140,12 +142,6 @@ class Search:
                 self._is_proven = True
                 raise _Ended
 
-    def _harden(self) -> bool:
-        """Go on to smaller variances, if there are any."""
-        self._pairs.clear()
-        self._softness *= _HARDENING
-        return self._softness >= _LEAST_SOFTNESS
-
     def _is_accepted(self, point: Point) -> bool:
         return point.optimality <= self._tolerance and point.miss <= self._gap
 
@@ -154,18 +150,24 @@ class Search:
         size = self._coupling.size(point.residual) / self._coupling.small_size
         return max(max(point.error, size) / self._aim, point.miss / MET)
 
+    def _rank(self, point: Point) -> tuple[bool, float]:
+        if self._is_accepted(point):
+            return False, self._distance(point)
+        return True, point.optimality
+
     def _anchored(self, point: Point) -> _Place:
         return self._place(point, np.zeros(len(point.residual)))
 
     def _place(self, point: Point, drift: Floats) -> _Place:
-        drift = drift * point.held
+        limits = self._coupling.limits
+        drift = drift * (limits.bounded & (point.held | ~limits.blank))
         residual = point.residual - self._softness * self._coupling.natural * drift
         return _Place(point, drift, residual, self._coupling.size(residual))
 
     def _evaluate(self, multipliers: Floats, size: float | None, is_near: bool) -> Point:
         """Run a round. `size` is that of the residual so far, and 0 for the final answer."""
         coupling = self._coupling
-        if self.rounds >= self._options.effective_max_iterations and size != 0:
+        if self.rounds >= self._most_rounds and size != 0:
             raise _Ended
         needed = 0.1 * self._aim * coupling.small_size * (_MARGIN if coupling.has_bounds else 1)
         allowed = self._first_allowed if size is None else max(_AHEAD * size, needed)
@@ -176,62 +178,57 @@ class Search:
             Round(self.rounds, optimality, multipliers, allowed, self._is_kept)
         )
         self._last = coupling.certify(multipliers, response)
-        self._best = min(self._best or self._last, self._last, key=lambda point: point.optimality)
+        self._best = min(self._best or self._last, self._last, key=self._rank)
         return self._last
 
-    def _advance(self, place: _Place, may_overshoot: bool) -> tuple[_Place, bool]:
-        """Take a step, and also return whether it overshot."""
-        point, model = place.point, Model(self._coupling, place.point, self._damping)
-        step, released = self._step(place, model)
+    def _advance(self, place: _Place) -> _Place:
+        coupling, point = self._coupling, place.point
+        model, current = Model(coupling, point, self._damping), point.multipliers.sum(axis=0)
+        step = self._step(place, model)
         is_near = self._distance(point) <= _NEAR
+        # A row without a forecast stops where its multiplier reaches 0.
+        stops = coupling.limits.blank & (current * step < 0) & (abs(step) <= abs(current))
+        ends = np.divide(-current, step, out=np.full(len(step), np.inf), where=stops)
 
-        def moved(length: float) -> _Place:
-            multipliers = _added(point.multipliers, length * step)
-            multipliers[:, released & (length >= 1)] = 0.0
+        def moved(length: float) -> _Trial:
+            taken = np.minimum(length, ends) * step
+            multipliers = _added(point.multipliers, taken)
+            multipliers[:, ends <= length] = 0.0
             reached = self._evaluate(multipliers, place.size or np.finfo(float).tiny, is_near)
-            return self._place(reached, place.drift + length * step)
+            there = self._place(reached, place.drift + taken)
+            if reached.error == np.inf:
+                return _Trial(length, -np.inf, there)
+            return _Trial(length, float(there.residual @ (step * (ends >= length))), there)
 
-        slope, reached, length = float(place.residual @ step), moved(1.0), 1.0
-        has_overshot = slope > 0 and reached.residual @ step < -_TURNED * slope
-        must_shorten = has_overshot and (point.held.any() or not may_overshoot)
-        if must_shorten and self._distance(reached.point) > 1:
-            reached, length = _shortened(moved, step, slope, reached)
-        damping = self._damping * (_EASING if length == 1 else 1 / length)
-        self._damping = float(np.clip(damping, self._softness, 1.0))
+        slope = float((place.residual + coupling.entering(point, step)) @ step)
+        before, trial = _Trial(0.0, slope, place), moved(1.0)
+        is_off = trial.slope < -_TURNED * slope or coupling.has_bounds
+        if slope > 0 and is_off and self._distance(trial.place.point) > 1:
+            trial, before = _searched(moved, before, trial)
+        # A short step has met a bound, which the next model knows of. It is no reason to damp.
+        self._damping = max(self._damping * _EASING, self._softness)
+        self._was_full = trial.length == 1
+        if max(before.place.point.error, trial.place.point.error) < np.inf:
+            step *= np.minimum(trial.length, ends) - np.minimum(before.length, ends)
+            fall = coupling.fall(before.place.point, trial.place.point)
+            self._secants.newest_first.appendleft((step, fall))
+        return trial.place
 
-        step, change = length * step, place.residual - reached.residual
-        before, after = model.stiffness, Model(self._coupling, reached.point, damping).stiffness
-        is_unlike = np.maximum(before, after) > _UNLIKE * np.minimum(before, after)
-        if has_overshot or (is_unlike | (reached.point.held != point.held)).any():
-            self._pairs.clear()
-        elif step @ change > 1e-6 * length**2 * slope > 0:
-            self._pairs.append((step, change))
-        return reached, bool(has_overshot)
-
-    def _step(self, place: _Place, model: Model) -> tuple[Floats, Flags]:
-        """Also return the rows without a forecast that it releases. Those have no multiplier."""
-        blank, held = self._coupling.limits.blank, place.point.held
-        current = place.point.multipliers.sum(axis=0)
-        if not (model.is_linear and self._pairs):
+    def _step(self, place: _Place, model: Model) -> Floats:
+        """Only the model foresees that series change sides, so it leads while its steps succeed."""
+        blank, current = self._coupling.limits.blank, place.point.multipliers.sum(axis=0)
+        uses_secants = bool(self._secants.newest_first)
+        if not (model.is_linear and uses_secants):
             step, held, has_changed = model.step(place.residual)
-            if has_changed:
-                self._pairs.clear()
-        if self._pairs:
-            faster = self._quasi_newton(model, place.residual)
+            step = np.where(blank & ~held, -current, step)
+            uses_secants &= not (has_changed and self._was_full)
+        if uses_secants:
+            faster = self._secants.solve(model.solve, model.rows, place.residual)
+            faster *= place.point.held | ~blank
             # The sign of its multiplier says which bound holds a row without a forecast.
             sides = np.sign(np.where(current == 0, place.residual, current)) * blank
             step = step if (sides * (current + faster) < 0).any() else faster
-        return np.where(blank & ~held, -current, step), blank & ~held
-
-    def _quasi_newton(self, model: Model, residual: Floats) -> Floats:
-        residual, shares = residual.copy(), []
-        for step, change in reversed(self._pairs):
-            shares.append(step @ residual / (step @ change))
-            residual -= shares[-1] * change
-        direction = model.solve(residual)
-        for (step, change), share in zip(self._pairs, reversed(shares), strict=True):
-            direction += (share - change @ direction / (step @ change)) * step
-        return direction
+        return step
 
     def _missed(self, point: Point) -> SeriesFault:
         if self._gap < point.miss < np.inf:
@@ -240,12 +237,12 @@ class Search:
             if self._is_proven:
                 remedy = "They contradict those of the series beneath: loosen them by that much."
                 remedy += rounding_advice(point.miss)
-            elif self.rounds >= self._options.effective_max_iterations:
+            elif self.rounds >= self._most_rounds:
                 remedy = f"{remedy[:-1]}, or raise {spell('max_iterations')}."
             what = f"Bounds or fixed forecasts were missed by up to {gap:.6g}"
             return SeriesFault(what, remedy, rows, ConvergenceError)
         changes = [f"loosen {spell('tolerance')}", f"name another key as {spell('shard_by')}"]
-        if self.rounds >= self._options.effective_max_iterations:
+        if self.rounds >= self._most_rounds:
             changes.insert(0, f"raise {spell('max_iterations')}")
         return SeriesFault(
             f"The shards reached an optimality of {point.optimality:.1e} after "
@@ -255,36 +252,44 @@ class Search:
         )
 
 
-def _shortened(
-    moved: Callable[[float], _Place], step: Floats, slope: float, beyond: _Place
-) -> tuple[_Place, float]:
-    """Return a point near the minimum along a step that overshot, and its share of the step.
+def _searched(
+    moved: Callable[[float], _Trial], start: _Trial, trial: _Trial
+) -> tuple[_Trial, _Trial]:
+    """Return a point near the minimum along a step, and the nearest other that was tried.
 
     The slope is linear between the places where series cross their bounds, and may fall steeply
-    there. So two points on the far side say more than one on either side.
+    there. So two points on one side say more than one on either side.
     """
-    near, near_slope, far = 0.0, slope, [(1.0, float(beyond.residual @ step))]
-    length = max(slope / (slope - far[0][1]), 0.1)
-    for _ in range(_SHORTENINGS):
-        point = moved(length)
-        if abs(own := float(point.residual @ step)) <= _TURNED * slope:
-            return point, length
-        if own > 0:
-            near, near_slope = length, own
+    near, far = [start], []
+    for _ in range(_TRIALS):
+        if abs(trial.slope) <= _TURNED * start.slope:
+            break
+        (near if trial.slope > 0 else far).append(trial)
+        short, long = near[-1].length, far[-1].length if far else _STRETCH**2 * trial.length
+        guesses = [_root(*side[-2:]) for side in (far, near) if len(side) > 1]
+        if guesses := [length for length in guesses if short < length < long]:
+            length = min(guesses)
+        elif not far:
+            length = _STRETCH * short
+        elif len(near) + len(far) == 2:
+            length = max(_root(start, trial), 0.1)
         else:
-            far, beyond = [(length, own), far[0]], point
-        end, end_slope = far[0]
-        if end - near <= 1e-3 * end:
-            return beyond, end
-        between = near + (end - near) * near_slope / (near_slope - end_slope)
-        length = max(between, near + 0.5 * (end - near)) if own > 0 else between
-        if own < 0 and far[1][1] < own:
-            ahead = end - own * (far[1][0] - end) / (far[1][1] - own)
-            length = max(length, ahead) if ahead < end else length
-        if own < 0 and far[1][1] > 1.5 * own:  # the slope has levelled out, far beyond the turn
-            length = min(length, np.sqrt(max(near, 1e-2 * end) * end))
-        length = max(length, near + 1e-3 * (end - near))
-    return beyond, far[0][0]
+            length = np.sqrt(max(short, long / _STRETCH**2) * long)
+        trial = moved(length)
+    else:
+        trial = far[-1] if far and far[-1].slope > -np.inf else near[-1]
+    others = [other for other in near + far if other is not trial]
+    return trial, min(others, key=lambda other: abs(other.length - trial.length))
+
+
+def _root(one: _Trial, other: _Trial) -> float:
+    """Return the length at which the slope is 0, if it is linear, or else 0."""
+    fall = one.slope - other.slope
+    return (
+        other.length + other.slope * (other.length - one.length) / fall
+        if 0 < abs(fall) < np.inf
+        else 0.0
+    )
 
 
 @kernel

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
@@ -99,7 +100,12 @@ def respond(
     side = replace(side, pulled=pulled, share=allowed / (tolerance * side.small_size))
     goal = Goal(allowed, ROUND_STEPS, side.nonnegative)
     first = None if side.limits else first_round(side, Softening.none(system), goal, last)
-    certificate, _ = bpv(side, options, first)
+    try:
+        certificate, _ = bpv(side, options, first)
+    except SeriesFault as fault:
+        if fault.kind is not ConvergenceError or not pull[:, 0].any():
+            raise
+        return _no_answer(classes), side.base[system.n_aggregates :], None  # a shorter step may do
     if pull[:, 2].any():
         certificate = _without_dust(side, certificate, pull[classes.of_bottom, 2] > 0)
     count, start = classes.n_bottom_classes, system.n_aggregates
@@ -112,6 +118,12 @@ def respond(
     resistance = _resistance(side, certificate, classes, active)
     response = Response(sums, resistance, energy, certificate.distance, certificate.miss)
     return response, bottom, None if first is None else first.multipliers[0]
+
+
+def _no_answer(classes: Classes) -> Response:
+    bottom = np.zeros((classes.n_bottom_classes, len(BOTTOM_SUMS)))
+    aggregates = np.zeros((classes.n_aggregate_classes, len(AGGREGATE_SUMS)))
+    return Response(bottom, aggregates, np.inf, np.inf, np.inf)
 
 
 def _without_dust(
