@@ -38,7 +38,7 @@ class Model:
     @property
     def rows(self) -> Floats:
         """The variance with which each coupling row itself yields."""
-        return self._only_rows(np.where(self.held, self._soft, self._own))
+        return self._only_rows(np.where(self.held, self._damping * self._natural, self._own))
 
     @property
     def is_linear(self) -> bool:
