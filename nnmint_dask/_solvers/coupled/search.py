@@ -40,6 +40,7 @@ _PATIENCE = 30  # steps without progress, after which the anchor is moved all th
 _SOLVED = 1e-2  # or once the residual is this share of what the held rows miss
 _FIRST_DAMPING, _EASING = 1e-3, 0.03
 _FIRST_SOFTNESS, _HARDENING, _LEAST_SOFTNESS = 1e-7, 1e-3, 1e-27
+_HARD = 1e-12  # a softness below this is no longer what stalls a search
 _NEAR = 1e3  # a round may be the last if the one before came within this factor
 
 
@@ -120,8 +121,9 @@ class Search:
         least, stalls, at_anchor = place.size, 0, np.inf
         while (distance := self._distance(point := place.point)) > 1 and point.error < np.inf:
             missed = coupling.size(point.residual - place.residual)
-            if place.size <= _SOLVED * missed or (stalls > _PATIENCE and missed > 0):
-                if distance >= 0.1 * at_anchor and (stalls <= _PATIENCE or self._softness > 1e-12):
+            is_solved = place.size <= _SOLVED * missed
+            if is_solved or (stalls > _PATIENCE and missed > 0):
+                if distance >= 0.1 * at_anchor and (is_solved or self._softness > _HARD):
                     self._look_for_conflict(point)
                     self._softness *= _HARDENING
                     if self._softness < _LEAST_SOFTNESS:
