@@ -9,7 +9,6 @@ is moved until they are met. If that gains nothing, the variance is made smaller
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -103,10 +102,11 @@ class Search:
 
     def run(self) -> float:
         """Return the optimality. Raises `SeriesFault` if it misses the tolerance."""
-        with suppress(_Ended):
-            self._descend()
-        point = self._best
-        assert point
+        try:
+            point = self._descend()
+        except _Ended:
+            assert self._best
+            point = self._best
         if self._is_proven and self._tolerance > self._options.chosen_solver.tolerance:
             self._gap = self._tolerance
         if self._is_accepted(point) and not (point is self._last and self._is_kept):
@@ -115,7 +115,7 @@ class Search:
             raise self._missed(point)
         return point.optimality
 
-    def _descend(self) -> None:
+    def _descend(self) -> Point:
         coupling = self._coupling
         place = self._anchored(self._evaluate(np.zeros((3, coupling.n_aggregates)), None, False))
         least, stalls, at_anchor = place.size, 0, np.inf
@@ -127,14 +127,15 @@ class Search:
                     self._look_for_conflict(point)
                     self._softness *= _HARDENING
                     if self._softness < _LEAST_SOFTNESS:
-                        return
+                        raise _Ended
                 place, at_anchor = self._anchored(point), distance
                 least, stalls = place.size, 0
             elif stalls >= _STALLS and self._is_accepted(point):
-                return
+                break
             place, stalls = self._advance(place), stalls + 1
             if place.size < 0.5 * least:
                 least, stalls = place.size, 0
+        return point
 
     def _look_for_conflict(self, point: Point) -> None:
         """End the search if one more round proves that the bounds cannot be met."""
