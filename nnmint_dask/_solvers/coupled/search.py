@@ -263,7 +263,7 @@ def _searched(
     The slope is linear between the places where series cross their bounds, and may fall steeply
     there. So two points on one side say more than one on either side.
     """
-    near, far = [start], []
+    near, far = [start], list[_Trial]()
     for _ in range(_TRIALS):
         if abs(trial.slope) <= _TURNED * start.slope:
             break
