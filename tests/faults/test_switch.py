@@ -38,7 +38,7 @@ from tests.faults.operations import (
 
 
 def read_as_the_manual_says(output):
-    manual, names = (ROOT / "docs/publishing.md").read_text(encoding="utf-8"), {}
+    manual, names = (ROOT / "docs/operations.md").read_text(encoding="utf-8"), {}
     blocks = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     exec(next(block for block in blocks if "def read_result" in block), names)
     return names["read_result"](output)
