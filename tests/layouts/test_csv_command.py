@@ -29,6 +29,14 @@ def test_keys_stay_text_and_the_export_runs_no_formula(tmp_path):
     assert found == pytest.approx({"": 14, "007": 3.5, "7": 3.5, "NA": 3.5, "'=1+1": 3.5})
 
 
+def test_the_summary_names_a_code_page(tmp_path):
+    (tmp_path / "in.csv").write_text(day("2027-01-04").replace("NA", "Köln"), encoding="cp1252")
+    result = nnmint("reconcile", tmp_path / "in.csv", tmp_path / "out", "--keys", "item")
+    assert result.exit_code == 0, result.output
+    assert "is read as cp1252: 'Köln' in" in result.output
+    assert "Köln" in set(read_sorted(tmp_path / "out", ["item"])["item"])
+
+
 @pytest.mark.parametrize(
     "files",
     [

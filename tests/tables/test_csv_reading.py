@@ -11,11 +11,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from nnmint_dask import NnmintWarning
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv import KnownColumns, cells, dialect, text_file, times
 from nnmint_dask._io.files.copies import CsvText
 from nnmint_dask._io.files.kinds import is_csv
 from nnmint_dask._options import ReadOptions
+
+pytestmark = pytest.mark.filterwarnings("ignore:A file is not UTF-8, and is read as cp1252")
 
 FORECASTS = KnownColumns(text=("region", "store"), time="ds", numbers=("forecast",))
 CLEAN = """\
@@ -218,10 +221,16 @@ class TestEncodings:
             ("Москва", "cp1251"),
             ("Чай", "cp1251"),
             ("北京", "gbk"),
-            ("東京", "shift_jis"),
-            ("Zürich", "cp850"),
         ],
     )
+    def test_letters_that_depend_on_the_code_page_get_a_warning(self, key, encoding):
+        raw = f"region,store\na,b\n{key},c\n".encode(encoding)
+        western = key.encode(encoding).decode("cp1252")
+        with pytest.warns(NnmintWarning, match=f"wrong ones: '{western}' in plan.csv, line 3"):
+            assert read(raw)["region"].to_pylist() == ["a", western]
+        assert read(raw, encoding=encoding)["region"].to_pylist() == ["a", key]
+
+    @pytest.mark.parametrize(("key", "encoding"), [("ラーメン", "shift_jis"), ("Zürich", "cp850")])
     def test_code_page_must_be_named(self, key, encoding):
         raw = f"region,store\na,b\n{key},c\n".encode(encoding)
         message = refusal(raw)
@@ -229,9 +238,24 @@ class TestEncodings:
         assert "`encoding`" in message
         assert read(raw, encoding=encoding)["region"].to_pylist() == ["a", key]
 
-    def test_message_shows_the_readings(self):
-        message = refusal("region,store\nSão Paulo,c\n".encode("cp1252"))
-        assert "'São Paulo' in cp1252, 'Săo Paulo' in cp1250" in message
+    @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+    @pytest.mark.parametrize("key", ["½", "Ş", "ÇA", "東京", "😀"])
+    def test_unicode_that_is_no_prose(self, key, encoding):
+        """The first bytes, which are judged apart, end at each place within a character."""
+        for heading in ("r", "re", "reg", "regi"):
+            raw = (f"{heading};f\n" + f"{key * 4};1\n" * 200).encode(encoding)
+            assert read(raw, KnownColumns())[heading].to_pylist() == [key * 4] * 200
+
+    def test_code_page_that_shows_far_down(self, monkeypatch):
+        monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 100)
+        raw = ("region,store\n" + "a,b\n" * 1000 + "Köln,c\n").encode("cp1252")
+        with pytest.warns(NnmintWarning, match="read as cp1252: 'Köln' in plan.csv, line 1002"):
+            assert read(raw)["region"][-1].as_py() == "Köln"
+
+    def test_utf8_far_into_a_code_page(self, monkeypatch):
+        raw = b"region,store\ncaf\xe9,1\n" + b"a,b\n" * 20_000 + "Köln,c\n".encode()
+        monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 10_000)
+        assert "line 20003: 'Köln' could be UTF-8" in refusal(raw)
 
     def test_letters_that_code_pages_share(self):
         raw = "region;forecast\nGröße;1\xa0234,5\xa0€\nÖl café;2\n".encode("cp1252")
@@ -240,7 +264,7 @@ class TestEncodings:
     @pytest.mark.usefixtures("any_block_size")
     def test_stray_byte_far_into_utf8(self):
         raw = CLEAN.encode() + b"caf\xe9,1,2027-01-04,1\n"
-        assert "line 5: 'caf\ufffd' is not UTF-8" in refusal(raw)
+        assert "line 5: 'caf\ufffd' is not valid utf-8" in refusal(raw)
 
     def test_wrong_option(self):
         assert "line 3: 'Z\ufffdrich' is not valid utf-8" in refusal(

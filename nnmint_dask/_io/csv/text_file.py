@@ -1,23 +1,33 @@
 """A file's bytes, unpacked and decoded, as blocks of whole lines."""
 
+import codecs
 import io
+import re
 import unicodedata
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from typing import BinaryIO
 
-from nnmint_dask._errors import InputError
+from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.csv.archives import packing_of, unpacked
-from nnmint_dask._io.csv.encoding import Repair, declared_encoding
-from nnmint_dask._io.csv.faults import fault
+from nnmint_dask._io.csv.faults import fault, shown
+from nnmint_dask._io.encoding import CODE_PAGE, encoding_of
 from nnmint_dask._io.files.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
 from nnmint_dask._spelling import spell
+from nnmint_dask._warnings import warn
 
 MAX_ROW_CHARACTERS = 16_000_000
 
 # Spreadsheets pad with no-break spaces and fixed-width exports with NUL. Joining files leaves
 # byte-order marks in the middle.
 PADDING = " \t\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+_WHOLE_CHARACTERS = re.compile(rb"(?:.{4})*..[\0-\x7f]{2}", re.DOTALL)  # in every form of UTF
+_UNDECODED = re.compile("[\ud800-\udfff]")
+_BEYOND_ASCII = re.compile("[^\0-\x7f\ud800-\udfff]")
+# All but the letters that the Western, Central European and Turkish code pages have in common.
+_DOUBTFUL = re.compile("[^\0-\x7fÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúüŠš€°\xa0]")
+_CELL_END = re.compile(r'[,;\t|"\n]')
 
 
 class TextFile:
@@ -35,19 +45,61 @@ class TextFile:
         if kind := format_of(start):
             remedy = "Name it .parquet." if kind == PARQUET else f"Convert it.\n{READABLE}"
             raise InputError(f"{name} is {kind}, not CSV. {remedy}")
-        self._encoding = declared_encoding(start, encoding)
+        self._encoding = _declared_encoding(start, encoding)
+        self._warned: set[str] = set()
 
     def blocks(self, characters: int) -> Generator[tuple[int, str], None, None]:
         """Yield each block's first line number and its text, in which every line ends in LF."""
-        repair = Repair(self.name, self._encoding)
-        line = 1
+        line, encoding = 1, self._encoding
         with self._unpacked() as stream:
             decoded = io.TextIOWrapper(stream, self._encoding or "utf-8", "surrogateescape")
             while text := self._whole_lines(decoded, characters, line):
-                text = repair(text.removeprefix("\ufeff"), line)
+                if not text.isascii():
+                    # The first text beyond ASCII, however far down, tells the encoding.
+                    encoding = encoding or encoding_of(_bytes_of(text)).name
+                    if self._encoding is None and encoding == CODE_PAGE:
+                        text = self._in_code_page(text, line)
+                    self._require_decoded(text, line, encoding)
                 # macOS stores an accent apart from its letter, which would make another key.
-                yield line, unicodedata.normalize("NFC", text)
+                yield line, unicodedata.normalize("NFC", text.removeprefix("\ufeff"))
                 line += text.count("\n")
+
+    def _in_code_page(self, text: str, first_line: int) -> str:
+        """Decode it again, unless some of it is UTF-8, which would be garbled."""
+        if utf8 := _BEYOND_ASCII.search(text):
+            self._require_decoded(text, first_line, "utf-8")
+            line, cell = _cell_at(text, utf8.start(), first_line)
+            raise fault(
+                self.name,
+                line,
+                f"{shown(cell)} could be UTF-8, though earlier text in the file is not. "
+                f"Retype it, or pass the file's real encoding with {spell('encoding')}.",
+            )
+        text = _bytes_of(text).decode(CODE_PAGE, "surrogateescape")
+        doubtful = _DOUBTFUL.search(text)
+        code = "doubtful-encoding" if doubtful else "code-page"
+        if code not in self._warned and (letter := doubtful or _BEYOND_ASCII.search(text)):
+            self._warned.add(code)
+            line, cell = _cell_at(text, letter.start(), first_line)
+            doubt = ", in which some of its letters may be the wrong ones" if doubtful else ""
+            warn(
+                code,
+                f"A file is not UTF-8, and is read as {CODE_PAGE}{doubt}",
+                example=f"{shown(cell)} in {self.name}, line {line}",
+                remedy=f"Pass {spell('encoding', CODE_PAGE)} if that is right, or else another "
+                "such as cp1250, cp1251, gbk or shift_jis.",
+            )
+        return text
+
+    def _require_decoded(self, text: str, first_line: int, encoding: str) -> None:
+        if undecoded := _UNDECODED.search(text):
+            line, cell = _cell_at(text, undecoded.start(), first_line)
+            raise fault(
+                self.name,
+                line,
+                f"{shown(cell)} is not valid {encoding}. Retype it, or pass the file's real "
+                f"encoding with {spell('encoding')}, such as cp1252, cp1251, gbk or shift_jis.",
+            )
 
     def _whole_lines(self, decoded: io.TextIOWrapper, characters: int, line: int) -> str:
         try:
@@ -80,3 +132,36 @@ class TextFile:
             else:
                 with unpacked(raw, self._packing, self.name) as stream:
                     yield stream
+
+
+def _declared_encoding(start: bytes, option: str | None) -> str | None:
+    """Return None if only the rest of the file can tell.
+
+    A byte-order mark outranks the option, which applies to all the files of a run.
+    """
+    try:
+        "".encode("utf-8" if option is None else option)
+    except (LookupError, ValueError):
+        raise OptionError(
+            f"{spell('encoding')} cannot be '{option}'. Use a name such as utf-8, cp1252 or gbk.",
+            "encoding",
+        ) from None
+    whole = _WHOLE_CHARACTERS.match(start)
+    found, is_marked = encoding_of(whole[0] if whole else start)
+    is_wide = found.startswith("utf-16")
+    if option is None or is_marked:
+        return found if is_wide or is_marked else None
+    if codecs.lookup(option).name == "utf-16":  # which leaves the order of bytes open
+        return found if is_wide else "utf-16-le"
+    return option
+
+
+def _bytes_of(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _cell_at(text: str, position: int, first_line: int) -> tuple[int, str]:
+    before = _CELL_END.split(text[max(position - 30, 0) : position])[-1]
+    after = _CELL_END.split(text[position : position + 30])[0]
+    cell = _UNDECODED.sub("\N{REPLACEMENT CHARACTER}", before + after)
+    return first_line + text.count("\n", 0, position), cell
