@@ -1,8 +1,8 @@
 """Every method, weighting and solver, as one record each.
 
-The options' choices and defaults, the inputs that are read, the memory prediction, `verify` and the
-report all come from these records, so a new one runs without any other change. Editors learn of it
-from the `Literal` choices and docstrings in `_api`, which a test holds to these tables.
+The options' choices and defaults, the help and the docstrings, the inputs that are read, the memory
+prediction, `verify` and the report all come from these records, so a new one needs no other change.
+Type checkers learn of it from the `Literal` in `_api/keywords.py`.
 """
 
 import pkgutil
@@ -20,6 +20,7 @@ def _lazy(name: str) -> Callable[..., Any]:
 class Method:
     """What makes coherent forecasts of base forecasts."""
 
+    meaning: str  # for the help, in which it follows the name
     summary: str  # a sentence for the report
     reconcile: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
     # Which of weights, solver, tolerance, max_iterations, fixed, lower and upper it takes.
@@ -39,6 +40,7 @@ class Method:
 class Weighting:
     """An estimate of the error covariance W."""
 
+    meaning: str  # for the help, in which it follows the name
     covariance: Callable[..., Any]  # (Structure, Residuals | None) -> Covariance
     # What it needs of the residuals. Every period takes a series × periods matrix in memory.
     residuals: Literal["none", "variances", "every period"] = "none"
@@ -51,6 +53,7 @@ class Weighting:
 class Solver:
     """An algorithm for the non-negative problem, with its defaults."""
 
+    meaning: str  # for the help, in which it follows the name
     solve: Callable[..., Any]  # (RightHandSide, SolverOptions) -> (Certificate, iterations)
     tolerance: float
     max_iterations: int
@@ -66,6 +69,7 @@ _BOUNDS = ("fixed", "lower", "upper")
 
 METHODS = {
     "nonnegative": Method(
+        "is the optimum without negative forecasts",
         "Reconciliation changed them as little as it could, so that they add up and none is "
         "negative.",
         _lazy("_solvers.methods:nonnegative"),
@@ -75,6 +79,7 @@ METHODS = {
         can_shard=True,
     ),
     "unconstrained": Method(
+        "is plain MinT, which allows them",
         "Reconciliation changed them as little as it could, so that they add up. Negative "
         "forecasts were allowed.",
         _lazy("_solvers.methods:unconstrained"),
@@ -82,6 +87,7 @@ METHODS = {
         can_shard=True,
     ),
     "clip": Method(
+        "sets plain MinT's negative bottom forecasts to 0, and sums up",
         "Reconciliation made them add up, then set negative bottom forecasts to zero and added up"
         " again.",
         _lazy("_solvers.methods:clip"),
@@ -89,11 +95,13 @@ METHODS = {
         is_nonnegative=True,
     ),
     "bottom-up": Method(
+        "keeps the bottom forecasts",
         "Reconciliation kept the bottom forecasts, and replaced every total with their sum.",
         _lazy("_solvers.methods:bottom_up"),
         keeps_bottom=True,
     ),
     "top-down": Method(
+        "keeps those of one level",
         "Reconciliation kept the forecasts of one level, split them among the series beneath it, "
         "and added those up.",
         _lazy("_solvers.top_down:top_down"),
@@ -104,20 +112,39 @@ METHODS = {
 }
 
 WEIGHTINGS = {
-    "ols": Weighting(_lazy("_weights.structural:ols"), can_shard=True),
-    "wls_struct": Weighting(_lazy("_weights.structural:wls_struct"), can_shard=True),
-    "wls_var": Weighting(_lazy("_weights.variance:wls_var"), "variances", can_shard=True),
+    "ols": Weighting("weighs all series alike", _lazy("_weights.structural:ols"), can_shard=True),
+    "wls_struct": Weighting(
+        "goes by the number of bottom series summed",
+        _lazy("_weights.structural:wls_struct"),
+        can_shard=True,
+    ),
+    "wls_var": Weighting(
+        "takes the variances of the residuals",
+        _lazy("_weights.variance:wls_var"),
+        "variances",
+        can_shard=True,
+    ),
     "wls_forecast": Weighting(
+        "moves each series in proportion to its base forecast",
         _lazy("_weights.structural:ols"),
         of_forecasts=_lazy("_weights.forecast:wls_forecast"),
         can_shard=True,
     ),
-    "mint_shrink": Weighting(_lazy("_weights.shrinkage:mint_shrink"), "every period"),
-    "mint_cov": Weighting(_lazy("_weights.shrinkage:mint_cov"), "every period"),
+    "mint_shrink": Weighting(
+        "takes a shrunk covariance of the residuals",
+        _lazy("_weights.shrinkage:mint_shrink"),
+        "every period",
+    ),
+    "mint_cov": Weighting(
+        "takes the sample covariance of the residuals",
+        _lazy("_weights.shrinkage:mint_cov"),
+        "every period",
+    ),
 }
 
 SOLVERS = {
     "bpv": Solver(
+        "is block principal pivoting",
         _lazy("_solvers.bpv.refine:bpv"),
         1e-9,
         200,
@@ -125,6 +152,18 @@ SOLVERS = {
         first_round=_lazy("_solvers.bpv.horizons:first_round"),
         side_by_side=_lazy("_solvers.bpv.block.solver:side_by_side"),
     ),
-    "pcg": Solver(_lazy("_solvers.gradient.solver:pcg"), 1e-9, 1_000, uses=("start",)),
-    "sgp": Solver(_lazy("_solvers.gradient.solver:sgp"), 1e-5, 10_000, uses=("start",)),
+    "pcg": Solver(
+        "is projected conjugate gradients",
+        _lazy("_solvers.gradient.solver:pcg"),
+        1e-9,
+        1_000,
+        uses=("start",),
+    ),
+    "sgp": Solver(
+        "is scaled gradient projection",
+        _lazy("_solvers.gradient.solver:sgp"),
+        1e-5,
+        10_000,
+        uses=("start",),
+    ),
 }

@@ -1,4 +1,10 @@
-"""One record is all that a new method or weighting needs, and an unknown name is an error."""
+"""One edit is all that a new method, weighting or option needs, besides the typed signatures."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,7 +35,9 @@ def reconciled(output):
 
 
 def test_a_toy_method_runs_from_parquet_to_parquet(forecasts, tmp_path, monkeypatch):
-    monkeypatch.setitem(METHODS, "halved", Method("It halved them.", halved, is_nonnegative=True))
+    monkeypatch.setitem(
+        METHODS, "halved", Method("halves", "It halved them.", halved, is_nonnegative=True)
+    )
     output, page = tmp_path / "out", tmp_path / "report.html"
     assert nnmint("reconcile", forecasts, output, "--keys=item", "--method=halved").exit_code == 0
     assert reconciled(output) == [3.5, 1.5, 2]
@@ -39,13 +47,57 @@ def test_a_toy_method_runs_from_parquet_to_parquet(forecasts, tmp_path, monkeypa
 
 
 def test_a_toy_weighting_runs_from_parquet_to_parquet(forecasts, tmp_path, monkeypatch):
-    monkeypatch.setitem(WEIGHTINGS, "squares", Weighting(summed_squares, residuals="variances"))
+    monkeypatch.setitem(
+        WEIGHTINGS, "squares", Weighting("sums squares", summed_squares, residuals="variances")
+    )
     residuals, output = tmp_path / "residuals.parquet", tmp_path / "out"
     triple([[1, 0], [1, 0], [2, 0]], "residual").to_parquet(residuals)
     with pytest.raises(InputError, match="residuals"):
         reconcile_dataset(forecasts, output, keys=["item"], weights="squares")
     reconcile_dataset(forecasts, output, keys=["item"], weights="squares", residuals=residuals)
     np.testing.assert_allclose(reconciled(output), [9.5, 3.5, 6])  # the gap of 3, as 1 : 1 : 4
+
+
+EDITS = {
+    "_registry.py": (
+        "WEIGHTINGS = {\n",
+        '    "even": Weighting("is quite fair", lambda *_: None),\n',
+    ),
+    "_options/table.py": (
+        '    time: str = define(Section.COLUMNS, "ds", "The time column.", metavar="COLUMN")\n',
+        '    slack: int = define(Section.GAPS, 2, "The slack in --time.", parse.count)\n',
+    ),
+    "_api/reconcile_dataset.py": ("    *,\n", "    slack: int = 2,\n"),
+}
+WORKFLOW = "jobs: [{input: forecasts.parquet, output: out, keys: item, weights: even, slack: 0}]"
+
+
+def test_one_edit_reaches_the_help_the_docstrings_and_workflows(tmp_path):
+    package = shutil.copytree(Path(__file__).parents[1] / "nnmint_dask", tmp_path / "nnmint_dask")
+    for name, (line, added) in EDITS.items():
+        source = (package / name).read_text(encoding="utf-8")
+        (package / name).write_text(source.replace(line, line + added), encoding="utf-8")
+    (tmp_path / "night.yaml").write_text(WORKFLOW)
+
+    def printed(*arguments):
+        run = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True)
+        return " ".join((run.stdout + run.stderr).decode().split())
+
+    shown = printed("-m", "nnmint_dask", "reconcile", "--help")
+    gaps = re.search("Gaps in the input: (.*) Days, weeks and months:", shown)[1]
+    assert "--slack N The slack in --time. [default: 2]" in gaps
+    assert "[even|ols|" in shown
+    assert '"even" is quite fair.' in shown
+    shown = printed("-c", "import nnmint_dask; help(nnmint_dask.reconcile_dataset)")
+    assert "slack: The slack in `time`." in shown
+    assert '"even" is quite fair.' in shown
+    assert "`slack` must be a whole number" in printed("-m", "nnmint_dask", "submit", "night.yaml")
+
+
+def test_the_help_goes_from_the_columns_to_the_solver():
+    flags = re.findall(r"^  (--[a-z-]+)", nnmint("reconcile", "--help").stdout, re.MULTILINE)
+    assert flags[:4] == ["--keys", "--time", "--value", "--group"]
+    assert flags[-4:] == ["--solver", "--start", "--tolerance", "--max-iterations"]
 
 
 @pytest.mark.parametrize("option", ["method", "weights", "solver"])

@@ -1,22 +1,24 @@
 """`aggregate`: a bottom-level history in, and every level's out."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
-from nnmint_dask._aggregation.in_memory import aggregate_frame
-from nnmint_dask._api.keywords import (
-    ColumnNames,
-    DaskClient,
-    DecimalMark,
-    Format,
-    PathName,
-    checking_keywords,
-)
-from nnmint_dask._api.running import run_to_the_end
+import narwhals as nw
+import pandas as pd
+import pyarrow as pa
+
+from nnmint_dask._aggregation.parts import sum_part
+from nnmint_dask._aggregation.plan import plan_aggregation
+from nnmint_dask._api import keywords as kw
 from nnmint_dask._errors import OptionError
+from nnmint_dask._io.frames import in_memory, is_dask, wrapped
+from nnmint_dask._io.table_source import TableSource
+from nnmint_dask._job.job import run_to_the_end
 from nnmint_dask._options import (
+    AGGREGATE_OPTIONS,
     AggregateOptions,
     ClusterOptions,
     InputOptions,
@@ -24,21 +26,27 @@ from nnmint_dask._options import (
     option_names,
 )
 from nnmint_dask._plan.job_spec import AggregateJob
+from nnmint_dask._runtime.runner import open_runner
+from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._spelling import spell
+from nnmint_dask._tables.checks import require_rows
 from nnmint_dask._warnings import emitting
 
+_NAME = "the history"
 
-@checking_keywords()
+
+@kw.documenting(*AGGREGATE_OPTIONS)
+@kw.checking_keywords()
 def aggregate(
     history: Any,
-    output: PathName | None = None,
+    output: kw.PathName | None = None,
     *,
     structure: str | Sequence[str | Sequence[str]] = (),
     only: str | Sequence[str | Sequence[str]] = (),
     time: str = "ds",
-    value: ColumnNames = ("y",),
-    group: ColumnNames = (),
-    per: ColumnNames = (),
+    value: kw.ColumnNames = ("y",),
+    group: kw.ColumnNames = (),
+    per: kw.ColumnNames = (),
     first_day: str | date | None = None,
     id: str | None = None,
     strict: bool = False,
@@ -46,13 +54,13 @@ def aggregate(
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: DecimalMark | None = None,
+    decimal: kw.DecimalMark | None = None,
     date_format: str | None = None,
     overwrite: bool = False,
-    format: Format = "parquet",
-    export: PathName | None = None,
+    format: kw.Format = "parquet",
+    export: kw.PathName | None = None,
     dry_run: bool = False,
-    scheduler: str | DaskClient = "threads",
+    scheduler: str | kw.DaskClient = "threads",
     workers: int | None = None,
     memory_limit: int | str | None = None,
     timeout: float = 60.0,
@@ -67,32 +75,8 @@ def aggregate(
         history: A path, a list of paths or a pattern, as `reconcile_dataset` reads them. Or a
             pandas, Polars, Arrow or Dask table, which must fit in memory.
         output: The folder for the result, if `history` is files.
-        structure: The keys. "/" nests and "," crosses, as in "region/store,category/item".
-        only: The levels to write, such as ["total", "store", "region,category", "bottom"].
-        time: The time column.
-        value: The columns to sum.
-        group: Columns that no level sums over, such as a country.
-        per: Kinds of period, such as ["day", "week", "month"]. The result has whole periods of
-            each, and a column `period`.
-        first_day: Any day on which periods start. None is Mondays, and January.
-        id: The name of a column to add, with an id for each series such as "North/*/milk".
-        strict: Raise `InputError` in place of any `NnmintWarning`, before anything is published.
         where: Comparisons that pick rows of the files, such as "ds >= 2025-01-01".
-        sheet: The sheet to read, of a workbook that has several.
-        encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
-            where a file leaves no doubt.
-        delimiter: The character between the cells of CSV files.
-        decimal: The decimal mark of CSV files, "." or ",".
-        date_format: How CSV files write times: "%d/%m/%Y" or the like, "excel", "integer" or
-            "text".
-        overwrite: Replace a finished output.
-        format: Publish a folder of "parquet" files, or a "delta" table.
-        export: Also write the result as one .csv or .xlsx file, at this path.
         dry_run: Report the levels and rows, and write nothing.
-        scheduler: "threads", "processes", a tcp:// or tls:// address, or a Dask `Client`.
-        workers: How many tasks run at once. None uses every core or worker thread.
-        memory_limit: What one worker process may use, in bytes or as "4GB". None uses what it has.
-        timeout: How many seconds to wait for a scheduler, or for a usable worker.
     """
     given = dict(locals())
     del given["history"]
@@ -116,4 +100,35 @@ def aggregate(
         options.warn_of_unused_options()
         handling.warn_if_set(option_names(OutputOptions), "on a table")
         reading.warn_if_set(set(option_names(InputOptions)) - {"date_format"}, "on a table")
-        return aggregate_frame(history, options, reading.date_format, cluster)
+        return _aggregate_table(history, options, reading.date_format, cluster)
+
+
+def _nullable(kind: pa.DataType) -> Any:
+    return pd.UInt64Dtype() if kind == pa.uint64() else pd.Int64Dtype()
+
+
+def _aggregate_table(
+    history: Any, options: AggregateOptions, date_format: str | None, cluster: ClusterOptions
+) -> Any:
+    """Return the same kind of table. A lazy one is computed by the call."""
+    frame = in_memory(history, _NAME)
+    require_rows(len(frame))
+    source = TableSource(frame.to_native(), _NAME, date_format)
+    with tempfile.TemporaryDirectory(prefix="nnmint-") as scratch, open_runner(cluster) as runner:
+        plan = plan_aggregation(source, options, runner, scratch)
+        tasks = [Task(sum_part, (p, plan.catalog, options), plan.part_memory) for p in plan.parts]
+        tables = [table.cast(plan.shape.schema) for table in runner.gather("summing", tasks)]
+    whole = pa.concat_tables(tables)
+    result = nw.from_arrow(whole, backend=frame.implementation)
+    if frame.implementation.is_pandas():
+        # Beside nulls they would become floats, in which long numbers lose digits.
+        numbered = (key for key in options.keys if pa.types.is_integer(whole[key].type))
+        keys = {key: whole[key].to_pandas(types_mapper=_nullable) for key in numbered}
+        result = nw.from_native(result.to_native().assign(**keys))
+    if is_dask(history):
+        import dask.dataframe as dd  # slow to import
+
+        return dd.from_pandas(result.to_native(), npartitions=len(tables))
+    return (
+        result.lazy() if isinstance(wrapped(history, _NAME), nw.LazyFrame) else result
+    ).to_native()

@@ -1,15 +1,18 @@
-"""The types of the public functions' keywords, and the check for a misspelt one.
+"""The public functions' keywords: their types, their docstrings, and the check for misspellings.
 
 The choices here are for editors and type checkers. At run time they come from the options.
 """
 
 import inspect
 import os
+import re
+import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from typing import Any, Literal, Protocol, TypeVar, cast
 
 from nnmint_dask._errors import OptionError, suggest
+from nnmint_dask._options import OptionGroup, definitions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,6 +40,29 @@ class DaskClient(Protocol):
     """A Dask `Client`, which is slow to import."""
 
     def scheduler_info(self) -> Any: ...
+
+
+def documenting(*groups: type[OptionGroup]) -> Callable[[Function], Function]:
+    """Complete a docstring's `Args:` from these options' definitions, in the signature's order.
+
+    An entry that is written there takes the definition's place, or includes it as `{help}`.
+    """
+    shared = {name: option.python_help for name, option in definitions(*groups).items()}
+
+    def decorate(function: Function) -> Function:
+        if function.__doc__ is None:  # under python -OO
+            return function
+        opening, _, written = inspect.cleandoc(function.__doc__).partition("Args:\n")
+        entries = dict(shared)
+        for name, text in re.findall(r"^    (\w+): (.+(?:\n {8}.+)*)", written, re.MULTILINE):
+            entries[name] = " ".join(text.split()).replace("{help}", shared.get(name, ""))
+        wrapper = textwrap.TextWrapper(96, " " * 4, " " * 8, break_on_hyphens=False)
+        names = inspect.signature(function).parameters
+        filled = "\n".join(wrapper.fill(f"{name}: {entries[name]}") for name in names)
+        function.__doc__ = f"{opening}Args:\n{filled}"
+        return function
+
+    return decorate
 
 
 def checking_keywords(remedies: Mapping[str, str] = {}) -> Callable[[Function], Function]:

@@ -2,86 +2,68 @@
 
 from collections.abc import Sequence
 
-from nnmint_dask._api.keywords import (
-    Childless,
-    ColumnNames,
-    DaskClient,
-    DecimalMark,
-    Dependence,
-    Format,
-    MethodName,
-    Missing,
-    Partial,
-    PathName,
-    PeriodLabel,
-    Probabilities,
-    Proportions,
-    QuantileColumns,
-    SolverName,
-    Start,
-    TotalLabels,
-    WeightingName,
-    checking_keywords,
-)
-from nnmint_dask._api.running import run_to_the_end
+from nnmint_dask._api import keywords as kw
+from nnmint_dask._job.job import run_to_the_end
 from nnmint_dask._job.run_report import RunReport
+from nnmint_dask._options import JOB_OPTIONS
 from nnmint_dask._plan.job_spec import Job
 
 
-@checking_keywords()
+@kw.documenting(*JOB_OPTIONS)
+@kw.checking_keywords()
 def reconcile_dataset(
-    input: PathName | Sequence[PathName],
-    output: PathName,
+    input: kw.PathName | Sequence[kw.PathName],
+    output: kw.PathName,
     *,
-    keys: ColumnNames = (),
-    hierarchy: PathName | None = None,
+    keys: kw.ColumnNames = (),
+    hierarchy: kw.PathName | None = None,
     id: str = "unique_id",
     id_separator: str | None = None,
     time: str = "ds",
-    value: ColumnNames = ("forecast",),
-    group: ColumnNames = (),
-    total_label: TotalLabels | None = None,
+    value: kw.ColumnNames = ("forecast",),
+    group: kw.ColumnNames = (),
+    total_label: kw.TotalLabels | None = None,
     fixed: str | None = None,
     lower: str | None = None,
     upper: str | None = None,
     whole_units: bool = False,
     period: str | None = None,
-    period_label: PeriodLabel = "start",
-    partial: Partial = "error",
-    weights: WeightingName = "wls_struct",
-    residuals: PathName | None = None,
-    method: MethodName = "nonnegative",
+    period_label: kw.PeriodLabel = "start",
+    partial: kw.Partial = "error",
+    weights: kw.WeightingName = "wls_struct",
+    residuals: kw.PathName | None = None,
+    method: kw.MethodName = "nonnegative",
     clip_base: bool = False,
-    level: ColumnNames | int | None = None,
-    proportions: Proportions = "forecast",
-    history: PathName | None = None,
-    quantiles: Probabilities = (),
-    base_quantiles: QuantileColumns = "auto",
+    level: kw.ColumnNames | int | None = None,
+    proportions: kw.Proportions = "forecast",
+    history: kw.PathName | None = None,
+    quantiles: kw.Probabilities = (),
+    base_quantiles: kw.QuantileColumns = "auto",
     sample: str | None = None,
-    dependence: Dependence | None = None,
+    dependence: kw.Dependence | None = None,
     draws: int = 200,
     seed: int = 0,
     keep_draws: bool = False,
-    missing: Missing = "error",
-    childless: Childless = "error",
+    missing: kw.Missing = "error",
+    childless: kw.Childless = "error",
     allow_varying: bool = False,
     strict: bool = False,
-    solver: SolverName = "bpv",
-    start: Start = "unconstrained",
+    solver: kw.SolverName = "bpv",
+    start: kw.Start = "unconstrained",
     tolerance: float | None = None,
     max_iterations: int | None = None,
     where: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    decimal: DecimalMark | None = None,
+    decimal: kw.DecimalMark | None = None,
     date_format: str | None = None,
     overwrite: bool = False,
     keep_going: bool = False,
-    format: Format = "parquet",
-    export: PathName | None = None,
+    format: kw.Format = "parquet",
+    export: kw.PathName | None = None,
     dry_run: bool = False,
-    scheduler: str | DaskClient = "threads",
+    scheduler: str | kw.DaskClient = "threads",
     workers: int | None = None,
     memory_limit: int | str | None = None,
     shard_by: str | None = None,
@@ -90,94 +72,16 @@ def reconcile_dataset(
     """Reconcile the forecasts in `input`, and publish them in the folder `output`.
 
     This is `nnmint reconcile`. The output has every row and column of the input, and
-    `<value>_reconciled`. A run that was interrupted goes on from where it was.
+    `<value>_reconciled`. A run that was interrupted goes on from where it was. `hierarchy`,
+    `residuals` and `history` are paths.
 
     Args:
         input: A Parquet, CSV or .xlsx file, a folder of them, a pattern, a list of those, or a
             Delta or Iceberg table, on a disk or in a bucket. It has one row per series and time,
             or a column for each time.
         output: The folder for the result.
-        keys: The columns that name a series. A row is null in the keys that it sums over.
-        hierarchy: In place of `keys`: the path of a `parent`, `child` list, or of
-            hierarchicalforecast's `S_df`.
-        id: The id column that goes with `hierarchy` or `id_separator`.
-        id_separator: In place of `keys`: what separates the levels within an id, as "/" does in
-            "North/007/milk". A part that is absent or "*" is summed over.
-        time: The time column.
-        value: The columns of base forecasts, one per model. Each is reconciled on its own.
-        group: Columns that split the data into independent hierarchies.
-        total_label: A key value, such as "Total", or a list of them, to read as null.
-        fixed: A column that is true, or 1, for forecasts that must come out unchanged.
-        lower: A column with the least that each reconciled forecast may be. Null means 0. It may be
-            negative.
-        upper: A column with the most that each may be. Null means no limit.
-        whole_units: Add `<value>_units`: whole numbers that add up, and stay close to the
-            reconciled forecasts.
-        period: The column with each row's length: "hour", "day", "week", "month", "quarter",
-            "year", or a number of them, such as "4 weeks". Rows that overlap in time then add up
-            too. One series needs neither `keys` nor `hierarchy`.
-        period_label: Whether the time is a period's first day ("start") or its last ("end").
-        partial: Whether a period that shorter rows cover only in part is an "error", or the rest
-            of it gets its share by duration ("prorate").
-        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
-            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
-            "mint_cov" (the sample covariance) are estimated from `residuals`. "wls_forecast" takes
-            each base forecast's size, so that series move in proportion to it.
-        residuals: The path of one-step errors. They have the columns that name a series and a time,
-            and `residual` or `<value>_residual`.
-        method: "nonnegative" is the optimum without negative forecasts. The baselines are
-            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up), "bottom-up" and "top-down".
-        clip_base: Set negative base forecasts to 0 first.
-        level: The keys of the level that "top-down" keeps or, with `hierarchy`, its depth. None is
-            the total.
-        proportions: How "top-down" splits: by the shares of the base forecasts ("forecast"), the
-            mean of the shares in `history` ("average"), or the shares of its sums ("totals").
-        history: The path of past actuals of the bottom series, in a column `y`.
-        quantiles: Probabilities, such as [0.1, 0.5, 0.9]. Each adds a column such as
-            `<value>_reconciled_q10`, with that quantile of the reconciled draws.
-        base_quantiles: The base forecasts' own quantiles, from which draws are made: each column
-            with its probability, "none", or "auto" for the names that common libraries give them.
-            Without any, draws are made from `residuals`.
-        sample: A column that tells draws apart, if the rows are draws already.
-        dependence: How series move together: as the draws are "given", by the ranks of the
-            "residuals", or by one factor that is fitted to the "hierarchy". None means "given" for
-            a `sample`, else "residuals" if there are any, else "hierarchy".
-        draws: How many draws to make of each problem. Residuals alone give one for each period.
-        seed: Another seed gives other draws.
-        keep_draws: Add `<value>_draws`, with each row's reconciled draws as a list.
-        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
-        childless: Whether an aggregate with nothing beneath it is an "error", becomes a bottom
-            series ("leaf"), or gets "zero".
-        allow_varying: Accept series that are in only some horizons of their group.
-        strict: Raise `InputError` in place of any `NnmintWarning`, before anything is published.
-        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
-            gradient projection ("sgp").
-        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
-        tolerance: The largest relative error accepted. None takes the solver's default.
-        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
-        where: Comparisons that pick rows, such as "run_date = 2027-01-04". Those on a group, or on
-            a column without a role, hold for `residuals` and `history` too if they have it.
-        sheet: The sheet to read, of a workbook that has several.
-        encoding: The encoding of CSV files, such as "cp1252". This and the next three are detected
-            where a file leaves no doubt.
-        delimiter: The character between the cells of CSV files.
-        decimal: The decimal mark of CSV files, "." or ",".
-        date_format: How CSV files write times: "%d/%m/%Y" or the like, "excel", "integer" or
-            "text".
-        overwrite: Replace a finished output.
-        keep_going: Finish the good groups before raising an error that lists the bad ones. Nothing
-            is published, but the next run reuses the work.
-        format: Publish a folder of "parquet" files, or a "delta" table.
-        export: Also write the result as one .csv or .xlsx file, at this path.
-        dry_run: Report the plan, and write nothing.
-        scheduler: "threads", "processes", a tcp:// or tls:// address, or a Dask `Client`. With
-            "processes", make the call under `if __name__ == "__main__":`.
-        workers: How many tasks run at once. None uses every core or worker thread.
-        memory_limit: What one worker process may use, in bytes or as "4GB". None uses what it has.
-        shard_by: Spread each problem over the workers by this one of `keys`. None does so only for
-            a problem that fits no worker, by the key that couples least.
-        timeout: How many seconds to wait for a scheduler, or for a usable worker.
+        where: {help} Comparisons on a group, or on a column without a role, hold for `residuals`
+            and `history` too if they have it.
     """
     options = dict(locals())
     return run_to_the_end(Job.of(input, output, options), options)

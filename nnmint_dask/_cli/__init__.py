@@ -9,18 +9,13 @@ from nnmint_dask._spelling import speaking_as
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collecting, merged
 
-_COMMANDS = (
-    "reconcile",
-    "aggregate",
-    "submit",
-    "inspect",
-    "verify",
-    "evaluate",
-    "report",
-    "compare",
-    "generate",
-    "compile",
-)
+# Each command's module, in the order of the help.
+_COMMANDS = {
+    **dict.fromkeys(("reconcile", "aggregate", "submit"), "jobs"),
+    **dict.fromkeys(("inspect", "verify", "evaluate", "report", "compare"), "review"),
+    "generate": "generate",
+    "compile": "compile",
+}
 
 
 class _Commands(click.Group):
@@ -30,7 +25,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return getattr(import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        return getattr(import_module(f"{__name__}.{_COMMANDS[cmd_name]}"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> None:
         """Run a command, and print the warnings that it has not taken into its own output."""

@@ -1,19 +1,19 @@
 """Command-line flags made from the option groups."""
 
-from collections.abc import Callable
-from dataclasses import Field, fields
+from collections.abc import Callable, Collection
 from functools import reduce
 from typing import Any
 
 import click
 
-from nnmint_dask._options import OptionGroup, aggregate
+from nnmint_dask._options import Definition, OptionGroup, Section, aggregate, definitions
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._spelling import flag
 from nnmint_dask._warnings import warn
 
 Decorator = Callable[[Any], Any]
 
+_OTHERS = "Other options"
 _METAVARS: dict[Any, str] = {
     parse.column_names: "A,B,...",
     parse.path: "PATH",
@@ -22,7 +22,34 @@ _METAVARS: dict[Any, str] = {
     parse.count: "N",
 }
 
-json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+class _Flag(click.Option):
+    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self.section = section
+
+
+class SectionedCommand(click.Command):
+    """Its help lists each flag under the heading that the option's definition gives."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {name: [] for name in (*Section, _OTHERS)}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
+                sections[getattr(parameter, "section", _OTHERS)].append(row)
+        for heading in filter(sections.get, sections):
+            with formatter.section(heading):
+                formatter.write_dl(sections[heading], col_max=20)
+
+
+json_flag = click.option(
+    "--json",
+    "as_json",
+    cls=_Flag,
+    section=Section.OUTPUT,
+    is_flag=True,
+    help="Print the result as JSON.",
+)
 
 
 def single_flag(*names: str, default: Any = None, **settings: Any) -> Decorator:
@@ -71,27 +98,20 @@ _LISTS: dict[Any, Any] = {
 }
 
 
-def _flag_of(option: Field[Any]) -> Decorator:
-    text, parser = option.metadata["help"], option.metadata["parser"]
-    if option.default:
-        shown = option.default[0] if isinstance(option.default, tuple) else option.default
-        text += f" [default: {shown}]"
-    names = flag(option.name), option.name
+def _flag_of(name: str, option: Definition) -> Decorator:
+    names, parser = (flag(name), name), option.parser
+    shown: dict[str, Any] = {"cls": _Flag, "section": option.section, "help": option.command_help}
     if parser is parse.switch:
-        return click.option(*names, help=text, is_flag=True, default=None)
-    metavar = option.metadata["metavar"] or _METAVARS.get(parser)
-    if choices := option.metadata["choices"]:
-        metavar = f"[{'|'.join(choices)}]"
-    if parser in _LISTS:
-        callback = _LISTS[parser]
-        return click.option(*names, help=text, metavar=metavar, multiple=True, callback=callback)
-    return single_flag(*names, help=text, metavar=metavar)
+        return click.option(*names, is_flag=True, default=None, **shown)
+    choices = option.choices and f"[{'|'.join(option.choices)}]"
+    shown["metavar"] = choices or option.metavar or _METAVARS.get(parser)
+    return click.option(*names, multiple=True, callback=_LISTS.get(parser, _last), **shown)
 
 
-def option_flags(*groups: type[OptionGroup], only: tuple[str, ...] = ()) -> Decorator:
+def option_flags(*groups: type[OptionGroup], only: Collection[str] = ()) -> Decorator:
     """Add a flag for each option. One that is not given stands for its default."""
-    options = [option for group in groups for option in fields(group)]
-    return stacked(*(_flag_of(option) for option in options if not only or option.name in only))
+    options = definitions(*groups)
+    return stacked(*(_flag_of(name, options[name]) for name in only or options))
 
 
 def stacked(*decorators: Decorator) -> Decorator:

@@ -1,1 +1,1 @@
-"""Runs a job on files. `frames` runs one on a table, and `workflows` several together."""
+"""Runs jobs on files, alone or as a workflow. `frames` runs one on a table."""

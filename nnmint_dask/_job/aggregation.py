@@ -10,7 +10,6 @@ from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.work import Work
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
 from nnmint_dask._publish import staging
@@ -36,7 +35,7 @@ class _Settings:
     lease: str
 
 
-class Aggregation(Work):
+class Aggregation:
     def __init__(self, job: AggregateJob, sources: Sources, runner: Runner) -> None:
         self._job, self._sources, self._runner = job, sources, runner
         self._is_delta, self._reused = job.handling.format == "delta", list[Part]()

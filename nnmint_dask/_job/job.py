@@ -1,14 +1,16 @@
-"""Runs one job from its input to its published output."""
+"""Runs one job from its input to its published output, unless that is finished already."""
 
 import tempfile
 import time
 import uuid
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
+from typing import Any, Protocol
 
-from nnmint_dask._errors import NnmintError, StorageError
-from nnmint_dask._io.files.listing import digest
+from nnmint_dask._errors import InputError, NnmintError, StorageError
+from nnmint_dask._io.files.listing import digest, enclosing_partition
 from nnmint_dask._io.lakehouse.delta_log import require_deltalake
 from nnmint_dask._io.opening import Sources, unused_read_options
 from nnmint_dask._job.export import (
@@ -18,9 +20,7 @@ from nnmint_dask._job.export import (
     withdraw_export,
 )
 from nnmint_dask._job.reconciliation import Reconciliation
-from nnmint_dask._job.reruns import already_finished, earlier_report, what_changed
-from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.work import Work
+from nnmint_dask._job.run_report import RunReport, failure_error
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job, input_fingerprint
 from nnmint_dask._plan.packing import part_rows
@@ -28,14 +28,35 @@ from nnmint_dask._publish import delta, staging
 from nnmint_dask._publish.contents import Contents, part_name
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.lease import Lease
-from nnmint_dask._publish.manifest import Manifest, OutputFile
+from nnmint_dask._publish.manifest import SUCCESS, Manifest, OutputFile, read_manifest
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner, interrupted
 from nnmint_dask._spelling import spell
+from nnmint_dask._storage import storage
 from nnmint_dask._version import __version__
-from nnmint_dask._warnings import collected, collecting, pass_on, refuse
+from nnmint_dask._warnings import (
+    about_the_result,
+    collected,
+    collecting,
+    from_records,
+    pass_on,
+    refuse,
+)
+
+
+class Work(Protocol):
+    """What a job does between opening its sources and publishing its result."""
+
+    def plan(self, scratch: str, choose_part_rows: Callable[[int], int]) -> int:
+        """Return the rows of the result. `choose_part_rows` turns those into a part's."""
+
+    def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt] | None:
+        """Bring every part into `folder`. Return the receipts in order, or None if some failed."""
+
+    def report(self, status: str) -> RunReport:
+        """The job adds the time, the snapshots and the warnings."""
 
 
 @dataclass
@@ -49,6 +70,16 @@ def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextM
     """Return a context manager for the runner. Dry runs need no cluster."""
     is_dry = all(job.handling.dry_run for job in jobs)
     return open_runner(replace(options, scheduler="threads") if is_dry else options)
+
+
+def run_to_the_end(job: FileJob, options: Mapping[str, Any]) -> RunReport:
+    """For the Python functions: run a job in this thread, raise its failures, emit its warnings."""
+    with runner_for([job], ClusterOptions.take(options)) as runner:
+        report = run_job(job, runner)
+    if report.failures:
+        raise failure_error(report)
+    pass_on(from_records(report.warnings))
+    return report
 
 
 @collecting()
@@ -75,7 +106,7 @@ def run_job(job: FileJob, runner: Runner, unpublished: Unpublished | None = None
         with tempfile.TemporaryDirectory() as scratch:
             require_exportable(job, work.plan(scratch, part_rows))
         return _report(job, sources, work.report("planned"), started)
-    if report := already_finished(job, sources, output):
+    if report := _already_finished(job, sources, output):
         output.tidy()
     else:
         require_replaceable(job)
@@ -104,13 +135,13 @@ def _run_leased(
     contents = Contents.of(output.root)
     contents.require_format(output.root, job.handling.format)
     switched = output.complete_switch(contents, lease, runner)
-    if switched and not what_changed(job, sources, switched):
+    if switched and not _what_changed(job, sources, switched):
         finished = Finished(output.root, switched)
         if not (job.handling.overwrite and finished.has_later_commits()):
             finished.warn_of_later_commits()
-            return earlier_report(job, switched, reused_rows=switched.summary["rows"])
+            return _earlier_report(job, switched, reused_rows=switched.summary["rows"])
     # Another run may have finished since the first look.
-    if report := already_finished(job, sources, output):
+    if report := _already_finished(job, sources, output):
         return report
     _require_writable(job, job.handling.overwrite)
 
@@ -199,3 +230,50 @@ def _files(receipts: list[Receipt], format: str) -> tuple[list[OutputFile], list
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
             staged.append(file.name)
     return files, staged
+
+
+def _what_changed(job: FileJob, sources: Sources, manifest: Manifest) -> str | None:
+    """Say how the manifest's run differs from this job, if it does."""
+    if manifest.command != job.command:
+        return f"by `nnmint {manifest.command}`"
+    if manifest.settings_fingerprint != job.settings_fingerprint:
+        names = [k for k, v in job.settings.items() if manifest.settings.get(k, v) != v]
+        return f"with other settings ({', '.join(names)})"
+    if manifest.input_fingerprint != input_fingerprint(sources):
+        return "from other input, or the input has changed since"
+    # The fingerprint leaves out the name of an input that is one partition.
+    before, after = (enclosing_partition(path) for path in (manifest.input, job.inputs[0]))
+    if any(before[c] != after[c] for c in before.keys() & after.keys() & set(job.options.columns)):
+        return "from another partition of the input"
+    return None
+
+
+def _already_finished(job: FileJob, sources: Sources, output: Output) -> RunReport | None:
+    """Return the report of a finished output, unless it is to be overwritten.
+
+    Another job's, or a damaged one, is refused.
+    """
+    is_kept = not job.handling.overwrite and storage.entry(f"{output.root}/{SUCCESS}")
+    if not is_kept or (manifest := read_manifest(output.root)) is None:
+        return None
+    if change := _what_changed(job, sources, manifest):
+        raise InputError(
+            f"{output.root} holds a finished result, made {change}.\n"
+            f"Pass {spell('overwrite', True)} to replace it, or choose another folder."
+        )
+    if not output.is_intact(manifest):
+        raise InputError(
+            f"{output.root} was finished, but files are missing or changed.\n"
+            f"`nnmint verify` names them. Pass {spell('overwrite', True)} to write it again."
+        )
+    return _earlier_report(job, manifest, status="unchanged")
+
+
+def _earlier_report(job: FileJob, manifest: Manifest, **changes: Any) -> RunReport:
+    """Return the report of the run that made `manifest`, with any new kind of warning."""
+    stored = about_the_result(from_records(manifest.summary.get("warnings", ())))
+    warnings = stored + [w for w in collected() if w.code not in {old.code for old in stored}]
+    if job.options.strict:
+        refuse(warnings)
+    changes |= {"output": job.output, "tasks": 0, "warnings": list(map(asdict, warnings))}
+    return RunReport._from_summary(manifest.summary, **changes)

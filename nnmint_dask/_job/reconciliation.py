@@ -1,24 +1,27 @@
 """The work of a job that reconciles."""
 
+import statistics
 from collections.abc import Callable
+from dataclasses import asdict, replace
 
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._io.parquet.lost_types import warn_of_lost_types
-from nnmint_dask._job.execution import Execution, execute, require_within_limits
-from nnmint_dask._job.reports import report_of
+from nnmint_dask._job.execution import Execution, as_tasks, execute, require_within_limits
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._job.task import TaskSettings
-from nnmint_dask._job.work import Work
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
+from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import make_plan
 from nnmint_dask._publish.delta import delta_shape
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.writer import Writer
+from nnmint_dask._runtime.memory import PROCESS_BYTES
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._shards.planning.plan import plan_shards
 
 
-class Reconciliation(Work):
+class Reconciliation:
     def __init__(self, job: Job, sources: Sources, runner: Runner) -> None:
         self._job, self._sources, self._runner = job, sources, runner
         self._execution: Execution | None = None
@@ -49,4 +52,56 @@ class Reconciliation(Work):
         return execution.sharded_receipts + [execution.receipts[p.fingerprint] for p in plan.parts]
 
     def report(self, status: str) -> RunReport:
-        return report_of(self._job, self._plan, self._sharded, status, self._execution)
+        plan, sharded, execution = self._plan, self._sharded, self._execution
+        locations, routes = plan.locations, filter(None, (plan.routes, plan.residual_routes))
+        failures = execution.failures if execution else plan.failures
+        planned = [group.as_planned(problem) for group in sharded for problem in group.problems]
+        tasks = len(as_tasks(plan, plan.parts)) + sum(problem.shards for problem in planned)
+        regrouped = sum(problem.rows for group in sharded for problem in group.problems)
+        regrouped += sum(route.rows_to_split() for route in routes) if plan.parts else 0
+        needs = [part.memory for part in plan.parts] + [group.memory for group in sharded]
+        report = RunReport(
+            status=status,
+            output=self._job.output,
+            groups=len(locations.groups),
+            problems=len(plan.problems.rows),
+            series=int(largest(locations.group_of, locations.series, len(locations.groups)).sum()),
+            rows=int(locations.rows.sum()),
+            largest_problem=int(plan.problems.values.max()),
+            tasks=execution.tasks if execution else tasks,
+            regrouped_rows=regrouped,
+            predicted_memory=PROCESS_BYTES + max(needs, default=0),
+            sharded=list(map(asdict, execution.sharded if execution else planned)),
+            draws=plan.fewest_draws,
+            draws_from=_describe_draws(plan.options),
+            failures=dict(
+                sorted({f.group or "the input": str(f.error) for f in failures[::-1]}.items())
+            ),
+        )
+        if execution is None:
+            return report
+        tally = execution.tally
+        return replace(
+            report,
+            reused_rows=execution.reused_rows,
+            zeros=tally.zeros,
+            optimality=tally.optimality,
+            iterations=tally.iterations,
+            draws=tally.draws,
+            draw_optimality=tally.draw_optimality,
+            unit_drift=tally.unit_drift,
+            floored_variances=tally.floored,
+            imputed_variances=tally.imputed,
+            shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,
+            stage_seconds=tally.stage_seconds,
+        )
+
+
+def _describe_draws(options: TableOptions) -> dict[str, str]:
+    described = {}
+    for value, recipe in zip(options.value, options.recipes, strict=False):
+        columns = ", ".join(options.base_quantile_columns(value))
+        source = f"the {recipe.source}" + (f" ({columns})" if columns else "")
+        is_joined = recipe.dependence != "given"
+        described[value] = source + f", with dependence from the {recipe.dependence}" * is_joined
+    return described

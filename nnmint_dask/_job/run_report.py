@@ -1,8 +1,13 @@
-"""The report of a run, which is also the manifest's summary."""
+"""The report of a run, which is also the manifest's summary, and the error for failed groups."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
+
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._spelling import current_interface
+
+_LISTED_FAILURES = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,3 +49,17 @@ class RunReport:
     def _from_summary(cls, summary: Mapping[str, Any], **changes: Any) -> Self:
         known = {f.name: summary[f.name] for f in fields(cls) if f.name in summary}
         return cls(**known | changes)
+
+
+def failure_error(report: RunReport) -> InputError:
+    causes = [
+        f"- {group}: {cause}".replace("\n", "\n  ") for group, cause in report.failures.items()
+    ]
+    if len(causes) > _LISTED_FAILURES:
+        where = "" if current_interface() == "python" else " (see --json)"
+        causes[_LISTED_FAILURES:] = [f"- and {len(causes) - _LISTED_FAILURES:,} more{where}"]
+    return InputError(
+        f"{counted(len(report.failures), 'group')} failed, so nothing was published in "
+        f"{report.output}. Mend the data and run again: finished work is kept.\n"
+        + "\n".join(causes)
+    )

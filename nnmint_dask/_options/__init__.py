@@ -2,7 +2,14 @@
 
 from nnmint_dask._options.aggregate import AggregateOptions
 from nnmint_dask._options.draws import DrawOptions, Recipe
-from nnmint_dask._options.group import OptionGroup, option_names, warn_unused
+from nnmint_dask._options.group import (
+    Definition,
+    OptionGroup,
+    Section,
+    definitions,
+    option_names,
+    warn_unused,
+)
 from nnmint_dask._options.job import (
     AGGREGATE_OPTIONS,
     JOB_OPTIONS,
@@ -10,11 +17,10 @@ from nnmint_dask._options.job import (
     GroupOutputOptions,
     OutputOptions,
 )
-from nnmint_dask._options.reading import CSV_OPTIONS, ReadOptions
+from nnmint_dask._options.reading import CSV_OPTIONS, Comparison, InputOptions, ReadOptions
 from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS, TableOptions
 from nnmint_dask._options.top_down import TopDownOptions
-from nnmint_dask._options.where import Comparison, InputOptions
 
 __all__ = [
     "AGGREGATE_OPTIONS",
@@ -25,6 +31,7 @@ __all__ = [
     "AggregateOptions",
     "ClusterOptions",
     "Comparison",
+    "Definition",
     "DrawOptions",
     "GroupOutputOptions",
     "InputOptions",
@@ -32,9 +39,11 @@ __all__ = [
     "OutputOptions",
     "ReadOptions",
     "Recipe",
+    "Section",
     "SolverOptions",
     "TableOptions",
     "TopDownOptions",
+    "definitions",
     "option_names",
     "warn_unused",
 ]

@@ -10,7 +10,8 @@ from typing import Any
 
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._options.group import OptionGroup, define
+from nnmint_dask._options.group import OptionGroup, Section, define, definitions
+from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS
 from nnmint_dask._spelling import spell
 
@@ -56,32 +57,52 @@ def day(given: Any) -> str:
 @dataclass(frozen=True, kw_only=True)
 class AggregateOptions(OptionGroup):
     structure: tuple[tuple[str, ...], ...] = define(
-        (), f"The keys: / nests and a comma crosses, as in {_EXAMPLE}.", chains, "KEYS"
+        Section.COLUMNS,
+        (),
+        f'The keys. "/" nests and "," crosses, as in "{_EXAMPLE}".',
+        chains,
+        "KEYS",
     )
     only: tuple[str, ...] = define(
+        Section.OUTPUT,
         (),
-        "Write only this level: total, bottom, store, or region,category. May be repeated.",
+        'Write only this level: "total", "bottom", "store" or "region,category". May be repeated.',
         levels,
         "LEVEL",
+        details="For that, pass a list.",
     )
-    time: str = define("ds", "The time column.", metavar="COLUMN")
-    value: tuple[str, ...] = define(("y",), "The columns to sum.", parse.column_names)
+    time: str = define(Section.COLUMNS, "ds", "The time column.", metavar="COLUMN")
+    value: tuple[str, ...] = define(
+        Section.COLUMNS, ("y",), "The columns to sum.", parse.column_names
+    )
     group: tuple[str, ...] = define(
-        (), "Columns that no level sums over, such as a country.", parse.column_names
+        Section.COLUMNS,
+        (),
+        "Columns that no level sums over, such as a country.",
+        parse.column_names,
     )
     per: tuple[str, ...] = define(
+        Section.PERIODS,
         (),
-        "Sum over whole periods of these kinds, and add the column period.",
+        'Sum over whole periods of these kinds, such as "day,week", and add the column `period`.',
         parse.column_names,
         "day,week,month",
     )
     first_day: str | None = define(
-        None, "Any day on which periods start. [default: Mondays, and January]", day, "DATE"
+        Section.PERIODS,
+        None,
+        "Any day on which periods start.",
+        day,
+        "DATE",
+        unset="Mondays, and January",
     )
     id: str | None = define(
-        None, "Add this column, with an id such as North/*/milk.", metavar="COLUMN"
+        Section.OUTPUT,
+        None,
+        'Add this column, with an id such as "North/*/milk".',
+        metavar="COLUMN",
     )
-    strict: bool = define(False, "Treat warnings as errors.", parse.switch)
+    strict: bool = define(**vars(definitions(SolverOptions)["strict"]))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError
-from nnmint_dask._options.group import define
+from nnmint_dask._options.group import Section, define
 from nnmint_dask._options.top_down import TopDownOptions
 from nnmint_dask._spelling import spell
 
@@ -29,16 +29,34 @@ class DrawOptions(TopDownOptions):
     """Which quantiles are wanted, and how the draws behind them are made."""
 
     quantiles: tuple[float, ...] = define(
-        (), "Add these quantiles of the reconciled draws.", parse.probabilities, "0.1,0.9,..."
+        Section.QUANTILES,
+        (),
+        "Add these quantiles of the reconciled draws, in columns such as `<value>_reconciled_q10`.",
+        parse.probabilities,
+        "0.1,0.9,...",
+        details="They are probabilities, such as [0.1, 0.5, 0.9].",
     )
-    draws: int = define(200, "How many draws to make of each problem.", parse.draws, "N")
-    seed: int = define(0, "Another seed gives other draws.", parse.seed, "N")
-    keep_draws: bool = define(False, "Add the reconciled draws, as a list.", parse.switch)
+    draws: int = define(
+        Section.QUANTILES,
+        200,
+        "How many draws to make of each problem. Residuals alone give one for each period.",
+        parse.draws,
+        "N",
+    )
+    seed: int = define(Section.QUANTILES, 0, "Another seed gives other draws.", parse.seed, "N")
+    keep_draws: bool = define(
+        Section.QUANTILES,
+        False,
+        "Add `<value>_draws`: the reconciled draws, as a list.",
+        parse.switch,
+    )
     dependence: str | None = define(
+        Section.QUANTILES,
         None,
-        "How series move together. [default: given for --sample; else residuals, if there are "
-        "any; else hierarchy]",
+        'How series move together: as the draws are "given", by the ranks of the "residuals", or '
+        'by one factor that is fitted to the "hierarchy".',
         choices=("given", "residuals", "hierarchy"),
+        unset='"given" for a --sample, else "residuals" if there are any, else "hierarchy"',
     )
 
     def __post_init__(self) -> None:

@@ -1,8 +1,10 @@
-"""What every group of options shares: how one is defined, parsed, and found unused."""
+"""What every group of options shares: how one is defined, explained, parsed, and found unused."""
 
 import numbers
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
 from typing import Any, Self
 
 import nnmint_dask._options.parsers as parse
@@ -11,16 +13,62 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
 
-def define(
-    default: Any,
-    help: str,
-    parser: Callable[[Any], Any] = parse.text,
-    metavar: str | None = None,
-    choices: Collection[str] = (),
-) -> Any:
-    """Define an option. `metavar` names its value in the help, where the parser does not."""
-    details = {"help": help, "parser": parser, "metavar": metavar, "choices": choices}
-    return field(default=default, metadata=details)
+class Section(StrEnum):
+    """The headings of a command's help, in order: what a planner needs first, and tuning last."""
+
+    COLUMNS = "What the columns mean"
+    OUTPUT = "Output"
+    PLANS = "Targets, bounds and whole units"
+    GAPS = "Gaps in the input"
+    PERIODS = "Days, weeks and months"
+    METHOD = "How forecasts are adjusted"
+    TOP_DOWN = "Top-down"
+    QUANTILES = "Quantiles"
+    IDS = "Series named by an id"
+    READING = "Reading files"
+    CLUSTER = "Large runs"
+    SOLVER = "Tuning the solver (rarely needed)"
+
+
+@dataclass(frozen=True)
+class Definition:
+    """All that the command, the docstrings and workflow files know of an option.
+
+    Its texts name other options as flags, which a docstring shows as arguments.
+    """
+
+    section: Section
+    default: Any
+    help: str
+    parser: Callable[[Any], Any] = parse.text
+    metavar: str | None = None  # names its value in the help, where the parser does not
+    choices: Collection[str] = ()
+    unset: str = ""  # what a default of None stands for
+    details: str = ""  # follows the help in docstrings
+
+    @property
+    def command_help(self) -> str:
+        default = self.default[0] if self.default and type(self.default) is tuple else self.default
+        shown = self.unset or default
+        return self.help.replace("`", "") + f" [default: {shown}]" * bool(shown)
+
+    @property
+    def python_help(self) -> str:
+        texts = self.help, self.unset and f"None means {self.unset}.", self.details
+        text = " ".join(filter(None, texts))
+        return re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
+
+
+def define(*arguments: Any, **keywords: Any) -> Any:
+    """Return a group's field for the option with this `Definition`."""
+    definition = Definition(*arguments, **keywords)
+    return field(
+        default=definition.default, metadata={"definition": definition, **vars(definition)}
+    )
+
+
+def definitions(*groups: type["OptionGroup"]) -> dict[str, Definition]:
+    return {f.name: f.metadata["definition"] for group in groups for f in fields(group)}
 
 
 def warn_unused(name: str, reason: str) -> None:
@@ -39,21 +87,17 @@ def _shown(given: Any) -> str:
     return type(given).__name__
 
 
-def _parsed(option: Field[Any], given: Any) -> Any:
+def _parsed(name: str, option: Definition, given: Any) -> Any:
     if given is None:
         return option.default
-    choices = option.metadata["choices"]
     try:
-        value = option.metadata["parser"](given)
-    except ValueError as wanted:
-        raise OptionError(
-            f"{spell(option.name)} must be {' or '.join(choices) or wanted}, not {_shown(given)}.",
-            option.name,
-        ) from None
-    if choices and value not in choices:
-        raise OptionError(
-            f"{spell(option.name)} cannot be '{value}'. {suggest(value, choices)}", option.name
-        )
+        value = option.parser(given)
+    except ValueError as error:
+        wanted = " or ".join(option.choices) or error
+        raise OptionError(f"{spell(name)} must be {wanted}, not {_shown(given)}.", name) from None
+    if option.choices and value not in option.choices:
+        remedy = suggest(value, option.choices)
+        raise OptionError(f"{spell(name)} cannot be '{value}'. {remedy}", name)
     return value
 
 
@@ -62,8 +106,8 @@ class OptionGroup:
     """Options that are parsed and checked as they are set. None stands for the default."""
 
     def __post_init__(self) -> None:
-        for option in fields(self):
-            object.__setattr__(self, option.name, _parsed(option, getattr(self, option.name)))
+        for name, option in definitions(type(self)).items():
+            object.__setattr__(self, name, _parsed(name, option, getattr(self, name)))
 
     @classmethod
     def take(cls, given: Mapping[str, Any]) -> Self:

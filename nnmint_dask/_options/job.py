@@ -6,9 +6,9 @@ from typing import Any
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._options.aggregate import AggregateOptions
-from nnmint_dask._options.group import OptionGroup, define
+from nnmint_dask._options.group import OptionGroup, Section, define
+from nnmint_dask._options.reading import InputOptions
 from nnmint_dask._options.table import TableOptions
-from nnmint_dask._options.where import InputOptions
 from nnmint_dask._spelling import spell
 
 
@@ -17,19 +17,35 @@ class ClusterOptions(OptionGroup):
     """Where tasks run. These never change a result."""
 
     scheduler: Any = define(
-        "threads", "threads, processes, or a tcp:// or tls:// address.", parse.scheduler, "WHERE"
+        Section.CLUSTER,
+        "threads",
+        '"threads", "processes", or the tcp:// or tls:// address of a Dask cluster.',
+        parse.scheduler,
+        "WHERE",
+        details='Or a Dask `Client`. With "processes", make the call under '
+        '`if __name__ == "__main__":`.',
     )
     workers: int | None = define(
-        None, "How many tasks run at once. [default: every core or worker thread]", parse.count
+        Section.CLUSTER,
+        None,
+        "How many tasks run at once.",
+        parse.count,
+        unset="every core or worker thread",
     )
     memory_limit: int | None = define(
+        Section.CLUSTER,
         None,
-        "The memory that one worker process may use. [default: what it has]",
+        'The memory that one worker process may use, in bytes or as "4GB".',
         parse.size,
         "SIZE",
+        unset="what it has",
     )
     timeout: float = define(
-        60.0, "How long to wait for a scheduler, or for a usable worker.", parse.positive, "SECONDS"
+        Section.CLUSTER,
+        60.0,
+        "How many seconds to wait for a scheduler, or for a usable worker.",
+        parse.positive,
+        "SECONDS",
     )
 
 
@@ -37,28 +53,38 @@ class ClusterOptions(OptionGroup):
 class OutputOptions(OptionGroup):
     """What a run does with its output folder."""
 
-    overwrite: bool = define(False, "Replace a finished output.", parse.switch)
+    export: str | None = define(
+        Section.OUTPUT, None, "Also write the result as one .csv or .xlsx file.", parse.path
+    )
+    overwrite: bool = define(Section.OUTPUT, False, "Replace a finished output.", parse.switch)
+    dry_run: bool = define(
+        Section.OUTPUT, False, "Report what the run would do, and write nothing.", parse.switch
+    )
     format: str = define(
+        Section.OUTPUT,
         "parquet",
-        "Publish a folder of Parquet files, or a Delta table.",
+        'Publish a folder of "parquet" files, or a "delta" table.',
         choices=("parquet", "delta"),
     )
-    export: str | None = define(
-        None, "Also write the result as one .csv or .xlsx file.", parse.path
-    )
-    dry_run: bool = define(False, "Give the plan, and write nothing.", parse.switch)
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupOutputOptions(OutputOptions):
     """The same, for a run whose groups succeed or fail one by one, and may be sharded."""
 
-    keep_going: bool = define(False, "Finish the good groups, and list the bad ones.", parse.switch)
+    keep_going: bool = define(
+        Section.OUTPUT,
+        False,
+        "Finish the good groups before failing with a list of the bad ones. Nothing is published, "
+        "but the next run reuses the work.",
+        parse.switch,
+    )
     shard_by: str | None = define(
+        Section.CLUSTER,
         None,
-        "Spread each problem over the workers by this key. [default: only one that fits no "
-        "worker, by the key that couples least]",
+        "Spread each problem over the workers by this one of --keys.",
         metavar="KEY",
+        unset="only a problem that fits no worker, by the key that couples least",
     )
 
     def check_sharding(self, options: TableOptions) -> None:
@@ -77,5 +103,6 @@ class GroupOutputOptions(OutputOptions):
             )
 
 
-JOB_OPTIONS = (TableOptions, InputOptions, GroupOutputOptions, ClusterOptions)
-AGGREGATE_OPTIONS = (AggregateOptions, InputOptions, OutputOptions, ClusterOptions)
+# Within a section, the help lists the options in this order.
+JOB_OPTIONS = (GroupOutputOptions, TableOptions, InputOptions, ClusterOptions)
+AGGREGATE_OPTIONS = (OutputOptions, AggregateOptions, InputOptions, ClusterOptions)

@@ -1,19 +1,22 @@
 """The options of one solve."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError
-from nnmint_dask._options.group import OptionGroup, define
+from nnmint_dask._options.group import OptionGroup, Section, define
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS, Method, Solver, Weighting
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
 
+def _meanings(records: Mapping[str, Method | Weighting | Solver]) -> str:
+    return " ".join(f'"{name}" {record.meaning}.' for name, record in records.items())
+
+
 def _by_solver(default: str) -> str:
-    """Return help that lists each solver's value of this attribute."""
-    listed = "; ".join(f"{name}: {getattr(solver, default):g}" for name, solver in SOLVERS.items())
-    return f"[default: {listed}]"
+    return ", ".join(f"{getattr(solver, default):g} for {name}" for name, solver in SOLVERS.items())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,30 +24,51 @@ class SolverOptions(OptionGroup):
     """How one problem is solved."""
 
     weights: str = define(
-        "wls_struct", "The error variances that weigh the base forecasts.", choices=WEIGHTINGS
+        Section.METHOD,
+        "wls_struct",
+        "Which forecasts count as less certain, and so move more (the error covariance). "
+        f"{_meanings(WEIGHTINGS)}",
+        choices=WEIGHTINGS,
     )
-    method: str = define(
-        "nonnegative", "The optimal non-negative forecasts, or a baseline.", choices=METHODS
-    )
-    solver: str = define("bpv", "The non-negative solver.", choices=SOLVERS)
+    method: str = define(Section.METHOD, "nonnegative", _meanings(METHODS), choices=METHODS)
+    solver: str = define(Section.SOLVER, "bpv", _meanings(SOLVERS), choices=SOLVERS)
     start: str = define(
-        "unconstrained", "Where pcg and sgp start.", choices=("base", "unconstrained")
+        Section.SOLVER,
+        "unconstrained",
+        'Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.',
+        choices=("base", "unconstrained"),
     )
     tolerance: float | None = define(
+        Section.SOLVER,
         None,
-        f"The largest relative error accepted. {_by_solver('tolerance')}",
+        "The largest relative error accepted.",
         parse.positive,
         "NUMBER",
+        unset=_by_solver("tolerance"),
     )
     max_iterations: int | None = define(
-        None, f"Fail after this many iterations. {_by_solver('max_iterations')}", parse.count
+        Section.SOLVER,
+        None,
+        "Fail after this many iterations.",
+        parse.count,
+        unset=_by_solver("max_iterations"),
+        details="The failure is a `ConvergenceError`.",
     )
-    clip_base: bool = define(False, "Set negative base forecasts to 0 first.", parse.switch)
+    clip_base: bool = define(
+        Section.METHOD, False, "Set negative base forecasts to 0 first.", parse.switch
+    )
     missing: str = define(
-        "error", "What a bottom series without a forecast gets.", choices=("error", "zero")
+        Section.GAPS,
+        "error",
+        'Whether a bottom series without a forecast is an "error", or gets "zero".',
+        choices=("error", "zero"),
     )
     strict: bool = define(
-        False, "Make warnings errors, before anything is published.", parse.switch
+        Section.OUTPUT,
+        False,
+        "Make warnings errors. A run on files then publishes nothing.",
+        parse.switch,
+        details="`InputError` is raised in place of any `NnmintWarning`.",
     )
 
     @property

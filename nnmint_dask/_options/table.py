@@ -9,7 +9,7 @@ import nnmint_dask._options.parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError
 from nnmint_dask._options.draws import DrawOptions, Recipe
-from nnmint_dask._options.group import define, warn_unused
+from nnmint_dask._options.group import Section, define, warn_unused
 from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
 from nnmint_dask._spelling import spell
 
@@ -22,77 +22,135 @@ class TableOptions(DrawOptions):
     """What a table's columns mean, and how its problems are solved."""
 
     keys: tuple[str, ...] = define(
-        (), "The columns that name a series; null where it sums over one.", parse.column_names
+        Section.COLUMNS,
+        (),
+        "The columns that name a series. A row is null (empty) in the keys that it sums over.",
+        parse.column_names,
     )
     hierarchy: Any = define(
-        None, "In place of --keys: a parent, child list or an S_df table.", parse.hierarchy
+        Section.IDS,
+        None,
+        "In place of --keys: a `parent`, `child` list, or hierarchicalforecast's `S_df`.",
+        parse.hierarchy,
     )
     id: str = define(
-        "unique_id", "The id column that goes with --hierarchy or --id-separator.", metavar="COLUMN"
-    )
-    id_separator: str | None = define(
-        None,
-        "In place of --keys: what separates the levels within an id, as in North/007/milk.",
-        parse.separator,
-        "TEXT",
-    )
-    time: str = define("ds", "The time column.", metavar="COLUMN")
-    value: tuple[str, ...] = define(
-        ("forecast",), "The columns of base forecasts, one per model.", parse.column_names
-    )
-    group: tuple[str, ...] = define(
-        (), "Columns that split the data into independent hierarchies.", parse.column_names
-    )
-    residuals: Any = define(
-        None, "One-step residuals, for estimated weights and for quantiles.", parse.path_or_table
-    )
-    history: Any = define(
-        None, "Past actuals in a column y, for --proportions.", parse.path_or_table
-    )
-    fixed: str | None = define(
-        None, "A column of true or 1: these forecasts come out unchanged.", metavar="COLUMN"
-    )
-    lower: str | None = define(
-        None, "A column with the least that a forecast may become. Null is 0.", metavar="COLUMN"
-    )
-    upper: str | None = define(
-        None, "A column with the most that it may become. Null is no limit.", metavar="COLUMN"
-    )
-    whole_units: bool = define(False, "Add <value>_units: whole numbers that add up.", parse.switch)
-    period: str | None = define(
-        None,
-        "The column with each row's length: day, week, month, '4 weeks' and the like. "
-        "Rows that overlap in time then add up too.",
+        Section.IDS,
+        "unique_id",
+        "The id column, for --hierarchy or --id-separator.",
         metavar="COLUMN",
     )
+    id_separator: str | None = define(
+        Section.IDS,
+        None,
+        'In place of --keys: what separates the levels within an id, as "/" does in '
+        '"North/007/milk".',
+        parse.separator,
+        "TEXT",
+        details='A part that is absent or "*" is summed over.',
+    )
+    time: str = define(Section.COLUMNS, "ds", "The time column.", metavar="COLUMN")
+    value: tuple[str, ...] = define(
+        Section.COLUMNS,
+        ("forecast",),
+        "The columns of base forecasts, one per model. Each is reconciled on its own.",
+        parse.column_names,
+    )
+    group: tuple[str, ...] = define(
+        Section.COLUMNS,
+        (),
+        "Columns that split the data into independent hierarchies, such as a country.",
+        parse.column_names,
+    )
+    residuals: Any = define(
+        Section.METHOD,
+        None,
+        "Past one-step errors, for estimated weights and for quantiles.",
+        parse.path_or_table,
+        details="They have the columns that name a series and a time, and `residual` or "
+        "`<value>_residual`.",
+    )
+    history: Any = define(
+        Section.TOP_DOWN,
+        None,
+        "Past actuals of the bottom series in a column `y`, for --proportions.",
+        parse.path_or_table,
+    )
+    fixed: str | None = define(
+        Section.PLANS,
+        None,
+        "A column that is true, or 1, for forecasts that must come out unchanged.",
+        metavar="COLUMN",
+    )
+    lower: str | None = define(
+        Section.PLANS,
+        None,
+        "A column with the least that each forecast may become. Null means 0. It may be negative.",
+        metavar="COLUMN",
+    )
+    upper: str | None = define(
+        Section.PLANS,
+        None,
+        "A column with the most that each forecast may become. Null means no limit.",
+        metavar="COLUMN",
+    )
+    whole_units: bool = define(
+        Section.PLANS,
+        False,
+        "Add `<value>_units`: whole numbers that add up, close to the reconciled forecasts.",
+        parse.switch,
+    )
+    period: str | None = define(
+        Section.PERIODS,
+        None,
+        'The column with each row\'s length: "hour", "day", "week", "month", "quarter", "year", or '
+        'a number of them, such as "4 weeks". Rows that overlap in time then add up too.',
+        metavar="COLUMN",
+        details="One series needs neither --keys nor --hierarchy.",
+    )
     period_label: str = define(
-        "start", "Whether the time is a period's first or last day.", choices=("start", "end")
+        Section.PERIODS,
+        "start",
+        'Whether the time is a period\'s first day ("start") or its last ("end").',
+        choices=("start", "end"),
     )
     partial: str = define(
+        Section.PERIODS,
         "error",
-        "Whether a period that shorter rows cover only in part is refused, or the rest of it "
-        "gets its share.",
+        'Whether a period that shorter rows cover only in part is an "error", or the rest of it '
+        'gets its share by duration ("prorate").',
         choices=("error", "prorate"),
     )
     childless: str = define(
+        Section.GAPS,
         "error",
-        "What an aggregate with nothing beneath it becomes.",
+        'Whether an aggregate with nothing beneath it is an "error", becomes a bottom series '
+        '("leaf"), or gets "zero".',
         choices=("error", "leaf", "zero"),
     )
     allow_varying: bool = define(
-        False, "Accept series that are in some horizons of a group only.", parse.switch
+        Section.GAPS, False, "Accept series that only some times of a group have.", parse.switch
     )
     total_label: str | tuple[str, ...] | None = define(
-        None, "Read this key value as null, and write it back. May be repeated.", parse.labels
+        Section.COLUMNS,
+        None,
+        'A key value, such as "Total", to read as null and to write back. May be repeated.',
+        parse.labels,
+        details="For that, pass a list.",
     )
     base_quantiles: str | tuple[str, ...] = define(
+        Section.QUANTILES,
         "auto",
-        "The base forecasts' quantile columns. auto knows those of common libraries.",
+        "The base forecasts' own quantiles, from which draws are made: each column with its "
+        'probability, "none", or "auto" for the names that common libraries give them.',
         parse.quantile_columns,
         "auto|none|COLUMN=0.1,...",
+        details="Without any, draws are made from --residuals.",
     )
     sample: str | None = define(
-        None, "The rows are draws, which this column tells apart.", metavar="COLUMN"
+        Section.QUANTILES,
+        None,
+        "If the rows are draws: the column that tells them apart.",
+        metavar="COLUMN",
     )
 
     def __post_init__(self) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._options.group import define, warn_unused
+from nnmint_dask._options.group import Section, define, warn_unused
 from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._spelling import spell
 
@@ -16,16 +16,18 @@ class TopDownOptions(SolverOptions):
     """Which level keeps its forecasts, and how they are split."""
 
     level: tuple[str, ...] | None = define(
+        Section.TOP_DOWN,
         None,
-        "The keys of the level that top-down keeps; with --hierarchy, its depth. "
-        "[default: the total]",
+        'The keys of the level that "top-down" keeps or, with --hierarchy, its depth.',
         parse.level,
         "KEYS",
+        unset="the total",
     )
     proportions: str = define(
+        Section.TOP_DOWN,
         "forecast",
-        "How top-down splits: by the forecasts' shares, the mean of the past shares, or the "
-        "shares of the past sums.",
+        'How "top-down" splits: by the shares of the base forecasts ("forecast"), the mean of the '
+        'shares in --history ("average"), or the shares of its sums ("totals").',
         choices=PROPORTIONS,
     )
 

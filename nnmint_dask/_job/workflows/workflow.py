@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from datetime import date
 from itertools import permutations, product
 from typing import Any
@@ -11,8 +11,14 @@ from typing import Any
 import yaml
 
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._job.workflows.workflow_yaml import Document, KeyedNode, line_of
-from nnmint_dask._options import AGGREGATE_OPTIONS, JOB_OPTIONS, ClusterOptions, option_names
+from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
+from nnmint_dask._options import (
+    AGGREGATE_OPTIONS,
+    JOB_OPTIONS,
+    ClusterOptions,
+    definitions,
+    option_names,
+)
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._plan.job_spec import AggregateJob, FileJob, Job
 from nnmint_dask._storage import storage
@@ -23,11 +29,7 @@ MAX_JOBS = 200  # each has a thread and a lease
 _SECTIONS = ("defaults", "jobs")
 # The keys that a job may have, each with its parser.
 _KEYS: dict[str, Any] = {"name": parse.text, "input": parse.path, "output": parse.path}
-_KEYS |= {
-    o.name: o.metadata["parser"]
-    for group in (*AGGREGATE_OPTIONS, *JOB_OPTIONS)
-    for o in fields(group)
-}
+_KEYS |= {name: o.parser for name, o in definitions(*AGGREGATE_OPTIONS, *JOB_OPTIONS).items()}
 _PLACEHOLDER = re.compile(
     r"""\$\$ | \$(?P<bare>[A-Za-z_]\w*)
     | \$\{ (?P<braced>\w+) (?: :- (?P<default>(?:\{date\}|[^{}])*) )? \}
