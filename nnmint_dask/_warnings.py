@@ -27,6 +27,7 @@ _ABOUT_THE_CALL = (
     "nested-output",
     "unlisted-files",
 )
+_HARMLESS = ("code-page",)  # these say how the input was read, where there is little doubt
 
 
 class NnmintWarning(UserWarning):
@@ -139,8 +140,9 @@ def from_records(records: Iterable[Mapping[str, Any]]) -> list[RunWarning]:
 
 
 def refuse(noticed: Iterable[RunWarning]) -> None:
-    """Raise the warnings as one error, if there are any."""
-    if listed := [f"- {warning}".replace("\n", "\n  ") for warning in merged(noticed)]:
+    """Raise the warnings as one error, if any is not harmless."""
+    serious = [warning for warning in merged(noticed) if warning.code not in _HARMLESS]
+    if listed := [f"- {warning}".replace("\n", "\n  ") for warning in serious]:
         raise InputError(
             f"With {spell('strict', True)}, warnings are errors.\n" + "\n".join(listed)
         )

@@ -4,23 +4,19 @@ The safe loader only composes the document. Constructing it would turn the colum
 and the label `007` into 7, and would keep the last of two equal keys without a word.
 """
 
-import codecs
 import re
 from dataclasses import dataclass
 
 import yaml
 
 from nnmint_dask._errors import OptionError
+from nnmint_dask._io.encoding import CODE_PAGE, encoding_of
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 10
 
 _MERGE = "tag:yaml.org,2002:merge"
 _PLAIN_TAGS = {f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "bool", "seq", "map")}
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),  # first: UTF-16's mark begins it
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 
 @dataclass(frozen=True)
@@ -61,12 +57,13 @@ class Document:
             ) from None
         if len(content) > MAX_BYTES:
             raise OptionError(f"{self.path} is over 1 MiB, the limit for a workflow. Split it.")
-        encoding = next((name for marks, name in _MARKS if content.startswith(marks)), "utf-8-sig")
-        try:
-            return re.sub(r"\r\n?", "\n", content.decode(encoding))
+        encoding = encoding_of(content).name
+        try:  # YAML is Unicode, so a code page is refused
+            text = content.decode("utf-8" if encoding == CODE_PAGE else encoding)
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
             raise self.mistake(line, "This is not UTF-8. Save the file as UTF-8.") from None
+        return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
 
     def _compose(self, text: str) -> yaml.Node:
         try:
