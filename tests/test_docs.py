@@ -17,17 +17,11 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [
     "docs/aggregate.md",
-    "docs/csv.md",
-    "docs/quantile-accuracy.md",
+    "docs/inputs.md",
+    "docs/plans.md",
     "docs/quantiles.md",
     "docs/reference.md",
-    "docs/sharding.md",
-    "docs/spreadsheets.md",
-    "docs/tables.md",
-    "docs/top-down.md",
-    "docs/whole-units.md",
-    pytest.param("docs/choosing.md", marks=pytest.mark.slow),
-    pytest.param("docs/limits.md", marks=pytest.mark.slow),
+    pytest.param("docs/methods.md", marks=pytest.mark.slow),
     pytest.param("docs/migrating.md", marks=pytest.mark.slow),
     pytest.param("docs/periods.md", marks=pytest.mark.slow),
     pytest.param("docs/tutorial.md", marks=pytest.mark.slow),
@@ -80,14 +74,26 @@ def run_python(text, names):
 RUNNERS = {"sh": run_sh, "console": run_console, "python": run_python}
 
 
+def read(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize("page", PAGES)
 def test_examples_give_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks, names = BLOCK.findall((ROOT / page).read_text(encoding="utf-8")), {}
+    blocks, names = BLOCK.findall(read(page)), {}
     assert any(language in RUNNERS for language, _, _ in blocks)
     for language, title, text in blocks:
         if title:
             Path(title).write_text(text, encoding="utf-8")
         elif language in RUNNERS:
             RUNNERS[language](text, names)
+
+
+def test_the_example_of_sharding_gives_what_it_shows(tmp_path, monkeypatch):
+    # The page's other examples start clusters or need Airflow, and have tests of their own.
+    monkeypatch.chdir(tmp_path)
+    blocks = BLOCK.findall(read("docs/operations.md"))
+    (example,) = [text for language, _, text in blocks if language == "console"]
+    run_console(example, {})
