@@ -64,7 +64,8 @@ class Descent:
         if self._limits:
             self.box = Box(self._limits.lower, self._limits.upper, offset, self.softening.soft)
         self._damping = _FIRST_DAMPING * (is_damped and self.softening.share > 0)
-        self.at = begin(self.problem, self.box, allocate(self.problem, self.box), x, exchanged)
+        at = allocate(self.problem, self.box, np.empty(len(offset)), np.empty(len(x)))
+        self.at = begin(self.problem, self.box, at, x, exchanged)
 
     def minimise(self, goal: Goal) -> None:
         self.at, steps = pivot(self.problem, self.box, self, self.at, goal, self.system.budget)

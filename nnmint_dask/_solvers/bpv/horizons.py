@@ -66,17 +66,15 @@ def _solve_rows(
     out: FirstRound,
 ) -> None:
     """`goal.target` is the tolerance, from which each row gets a target of its own."""
-    graph, first, at = problem.graph, problem.graph.n_aggregates, allocate(problem, None)
+    graph, first = problem.graph, problem.graph.n_aggregates
     for row in range(len(bases)):
         base, forecasts, u = bases[row], out.forecasts[row], out.multipliers[row : row + 1]
         small = small_size(base, deviation, ORDINARY)
         target = round_target(problem.precision, base, goal.target * small)
         own = Goal(target, goal.max_steps, goal.nonnegative)
-        at = begin(problem, None, at, base, 1.0)
+        at = begin(problem, None, allocate(problem, None, u[0], forecasts), base, 1.0)
         at, out.steps[row] = compiled_pivot(problem, None, solver, at, own, budget)
-        snap(at.now.x[first:], problem.floor, None, (CANCELLED, base[first:]), forecasts[first:])
-        for a in range(first):
-            u[0, a] = at.u[a]
+        snap(forecasts[first:], problem.floor, None, (CANCELLED, base[first:]))
         if not at.size <= goal.target * small:  # it takes another round, and that certifies it
             out.optimality[row] = np.inf
             continue

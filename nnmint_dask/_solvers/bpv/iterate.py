@@ -70,14 +70,15 @@ class Iterate(NamedTuple):
 
 
 @kernel
-def allocate(problem: Diagonal, box: Box | None) -> Iterate:
-    first, count = problem.graph.n_aggregates, len(problem.variance)
-    now = Place(np.empty(count), np.empty(count, np.uint8))
+def allocate(problem: Diagonal, box: Box | None, u: Floats, x: Floats) -> Iterate:
+    """Return an iterate that keeps its u and x in these arrays."""
+    first, count = len(u), len(x)
+    now = Place(x, np.empty(count, np.uint8))
     # Moving x in place is quicker, but steps within a box can be too vast to take back.
     last = Place(now.x if box is None else np.empty(count), np.empty(count, np.uint8))
     active = np.empty(0 if problem.is_tree else count - first)
     sums = np.empty(first + 1), np.empty(first + 1)
-    return Iterate(np.empty(first), now, last, active, *sums, 0.0, 0.0, 0.0, bool(np.False_))
+    return Iterate(u, now, last, active, *sums, 0.0, 0.0, 0.0, bool(np.False_))
 
 
 @kernel
@@ -102,7 +103,7 @@ def advance(problem: Diagonal, box: Box | None, at: Iterate, step: Step) -> Iter
     at = Iterate(*arrays, 0.0, 0.0, 1.0, bool(np.False_))
     length, slope = at.length, step.slope
     _move(problem, box, at.last.x, step, length, at)
-    count, excess = _compare(problem, box, at.last, at.now)
+    count, excess = _compare(problem, box, at.last, at.now, is_guarded)
     if is_guarded and slope > 0 and step.curvature + excess > (2.0 - _SUFFICIENT) * slope:
         last = _before(problem, at, step) if box is None else at.last
         length = _best_length(problem, box, last, at.now, step)
@@ -201,8 +202,13 @@ def _measure(
 
 
 @kernel
-def _compare(problem: Diagonal, box: Box | None, last: Place, now: Place) -> tuple[int, float]:
-    """Return the number exchanged, and twice what they add to φ beyond its quadratic model."""
+def _compare(
+    problem: Diagonal, box: Box | None, last: Place, now: Place, is_guarded: bool
+) -> tuple[int, float]:
+    """Return the number exchanged, and twice what they add to φ beyond its quadratic model.
+
+    Only a guarded step needs the second.
+    """
     exchanged, excess, variance = 0, 0.0, problem.variance
     for first in range(problem.graph.n_aggregates if box is None else 0, len(variance), _CHUNK):
         after, before = now.side[first : first + _CHUNK], last.side[first : first + _CHUNK]
@@ -210,7 +216,7 @@ def _compare(problem: Diagonal, box: Box | None, last: Place, now: Place) -> tup
         for k in range(len(after)):
             changes += after[k] != before[k]
         exchanged += changes
-        for k in range(len(after) if changes else 0):
+        for k in range(len(after) if changes and is_guarded else 0):
             if after[k] != before[k] and variance[first + k] > 0.0:
                 i = first + k
                 bounds = (problem.floor, np.inf) if box is None else (box.lower[i], box.upper[i])
@@ -249,17 +255,15 @@ def _best_length(problem: Diagonal, box: Box | None, last: Place, now: Place, st
 
 
 @kernel
-def snap(
-    x: Floats, floor: float, limits: Limits | None, noise: tuple[float, Floats], b: Floats
-) -> None:
-    """Set `b` to the bottom series' x, clipped. What is off a bound only by noise is put at it.
+def snap(x: Floats, floor: float, limits: Limits | None, noise: tuple[float, Floats]) -> None:
+    """Clip the bottom series' x in place. What is off a bound only by noise is put at it.
 
     The noise is a share of some sizes.
     """
     (share, sizes), first = noise, 0 if limits is None else len(limits.blank)
     lower, upper = (x, x) if limits is None else (limits.lower[first:], limits.upper[first:])
-    for i in range(len(b)):
+    for i in range(len(x)):
         least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
         margin = share * abs(sizes[i])
         value = x[i] if most - x[i] > margin else most
-        b[i] = value if value - least > margin else least
+        x[i] = value if value - least > margin else least

@@ -80,7 +80,7 @@ def first_round(
             steps += interior.steps
     z = _minimise(descent, Origin(start, start, 0.0), goal)
     bottom, u = descent.at.now.x[first:], descent.at.u
-    snap(bottom, descent.problem.floor, limits, (CANCELLED, start[first:]), bottom)
+    snap(bottom, descent.problem.floor, limits, (CANCELLED, start[first:]))
     descent.steps += steps
     return _candidate(descent, bottom, (u if last is None else u + last)[None], z[None])
 
@@ -123,7 +123,7 @@ def correct(
     reach = _REACH * energy * problem.deviation[first:]
     if system.covariance.factor is None:
         np.minimum(reach, _REACH * np.abs(residual).sum(), out=reach)
-    snap(bottom, 0.0, limits, (_NOISE, reach), bottom)
+    snap(bottom, 0.0, limits, (_NOISE, reach))
     u = np.vstack([last.multipliers, descent.at.u])
     return _candidate(descent, bottom, u, np.vstack([last.factor_multipliers, z]))
 

@@ -159,5 +159,5 @@ class ScreenedStep:
                 self._settle()
         bottom = np.where(self.free, self._x, 0.0)
         if self._goal.nonnegative:
-            snap(bottom, 0.0, None, (CANCELLED, self._bottom_base), bottom)
+            snap(bottom, 0.0, None, (CANCELLED, self._bottom_base))
         return Candidate(bottom, self._u[None], self.count, self._z[None])
