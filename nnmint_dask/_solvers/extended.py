@@ -82,7 +82,7 @@ def column_sum(terms: Floats, column: int) -> tuple[float, float]:
     total = (terms[0, column], 0.0, 0.0)
     for k in range(1, len(terms)):
         total = plus(total, (terms[k, column], 0.0, 0.0))
-    return shortened(total) if len(terms) > 1 else total[:2]
+    return shortened(total)
 
 
 @kernel

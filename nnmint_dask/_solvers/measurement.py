@@ -204,7 +204,8 @@ def measure(
             _add(sums, into[e], sums[a, 0], sums[a, 1], sums[a, 2])
         # The sum should be y + weight·u. `value` is the forecast, or the bound that holds it.
         y, y_low = shifted[a], shifted_low[a] if len(shifted_low) else 0.0
-        value, weight, excess, (u, u_low) = base[a], variance[a], 0.0, column_sum(multipliers, a)
+        value, weight, excess = base[a], variance[a], 0.0
+        u, u_low = column_sum(multipliers, a) if len(multipliers) > 1 else (multipliers[0, a], 0.0)
         if limits is not None:
             lower, upper = limits.lower[a], limits.upper[a]
             if limits.blank[a]:  # any multiplier holds it at a bound

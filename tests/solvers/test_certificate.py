@@ -20,10 +20,20 @@ from tests import oracle
 TRIPLE = Hierarchy.from_summing_matrix([[1, 1], [1, 0], [0, 1]])._structure
 
 
-def check(base, bottom, u, variance=(1, 1, 1), factor=None, z=(), primal=False, structure=TRIPLE):
+def check(
+    base,
+    bottom,
+    u,
+    variance=(1, 1, 1),
+    factor=None,
+    z=(),
+    primal=False,
+    structure=TRIPLE,
+    decimals=False,
+):
     base, bottom, variance = (np.array(a, float) for a in (base, bottom, variance))
     system = System(structure, Covariance(variance, factor))
-    candidate = Candidate(bottom, np.array(u, float, ndmin=2), 0, np.array([z], float))
+    candidate = Candidate(bottom, np.array(u, float, ndmin=2), 0, np.array([z], float), decimals)
     return certify(
         RightHandSide(system, base, True, system.deviation), candidate, primal
     ).optimality
@@ -44,8 +54,16 @@ def test_wrong_answers_fail_with_any_multiplier(u, primal):
     assert check((1e9, 1e9, 0.01), (1e9, 0.0101), u * 1e-5, primal=primal) > 1e-3
 
 
+@pytest.mark.parametrize("u", [-5, -1, 0, 2.5, 3, 148, 1e30])
+def test_more_digits_pass_the_optimum_and_no_other_answer(u):
+    assert (check((2, 8, 0), (5, 0), u, decimals=True) < 1e-15) == (u == 3)
+    assert check((2, 8, 0), (6, 0), u, decimals=True) > 0.1
+    assert check((10, 3, 4), (0, 7), u, decimals=True) > 0.1
+
+
 def test_the_solver_gives_nothing_but_its_answer_and_multipliers():
-    assert Candidate._fields == ("bottom", "multipliers", "iterations", "factor_multipliers")
+    answer = ("bottom", "multipliers", "iterations", "factor_multipliers")
+    assert Candidate._fields == (*answer, "needs_decimals")
     assert list(inspect.signature(certify).parameters) == ["problem", "candidate", "primal"]
 
 
