@@ -1,4 +1,4 @@
-"""The bit mixer behind the identities of rows and the chance in draws."""
+"""The bit mixer behind the identities of rows and the random numbers of draws."""
 
 import numpy as np
 

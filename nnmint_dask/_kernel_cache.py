@@ -1,36 +1,20 @@
-"""numba's cache of compiled kernels, made to survive damaged files and full disks, and shared."""
+"""numba's cache of compiled kernels, made to survive damaged files and full disks, and shared.
+
+`njit(cache=True)` raises if a cached file is cut short or cannot be written, and lets every worker
+compile the same kernel. It also loads more: a tiny run takes 0.86 s of CPU time, against 0.70 s.
+"""
 
 import hashlib
 import pickle
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
+import locket
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
 _PATIENCE = 180.0  # seconds; a process that has been stopped keeps its locks
-_POLL = 0.05
 _InCacheDir: Any = caching.CacheImpl._locator_classes[0]  # its name depends on numba's version
-
-
-@contextmanager
-def _locked(path: str) -> Iterator[None]:
-    """Hold a lock that the system drops when its holder dies. Where there is none, go without."""
-    with ExitStack() as held:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            file = held.enter_context(open(path, "ab"))
-            deadline = time.monotonic() + _PATIENCE
-            while time.monotonic() < deadline:
-                with suppress(BlockingIOError):
-                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    held.callback(fcntl.flock, file, fcntl.LOCK_UN)  # a fork may share the file
-                    break
-                time.sleep(_POLL)
-        yield
 
 
 class _Folder(_InCacheDir):
@@ -79,9 +63,10 @@ class KernelCache(caching.FunctionCache):
         """Return None if it is this process's turn to compile. Others wait until `end_turn`."""
         if (loaded := self._load(sig, target_context)) is not None:
             return loaded
-        with suppress(OSError):
+        lock = locket.lock_file(f"{self._cache_file._index_path}.lock", timeout=_PATIENCE)
+        with suppress(OSError, locket.LockError):  # then it goes without
             self._impl.locator.ensure_cache_path()
-        self._turn.enter_context(_locked(f"{self._cache_file._index_path}.lock"))
+            self._turn.enter_context(lock)
         return self._load(sig, target_context)
 
     def end_turn(self) -> None:

@@ -1,7 +1,9 @@
 """numba's compiler, made to optimise and assemble a kernel once, however deep the calls go.
 
 By itself, numba gives every kernel a wrapper for Python and machine code, and then optimises and
-assembles it again inside each of its callers. That is half of the time spent compiling.
+assembles it again inside each of its callers. With `njit(cache=True)`, the first run after
+installing takes 19 s of CPU time, against 14 s. This and `_kernel_cache` build on numba's private
+classes, so check both before raising its upper bound.
 """
 
 from functools import cached_property

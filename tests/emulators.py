@@ -16,9 +16,7 @@ from pathlib import Path
 
 import pytest
 
-from nnmint_dask._storage.azure import Azure
-from nnmint_dask._storage.gcs import Gcs
-from nnmint_dask._storage.s3 import S3
+from nnmint_dask._storage.buckets import S3, Azure, Gcs
 
 AZURITE = Path(__file__).parents[1] / ".venv/azurite/node_modules/.bin/azurite-blob"
 AZURE_ACCOUNT = "dummyaccount"

@@ -12,7 +12,7 @@ from nnmint_dask._io.lakehouse.delta import open_delta
 from nnmint_dask._io.lakehouse.delta_log import is_delta_table
 from nnmint_dask._io.lakehouse.iceberg_metadata import metadata_file
 from nnmint_dask._io.source import Source
-from nnmint_dask._io.where.matching import EVERY_ROW, Where
+from nnmint_dask._io.where import EVERY_ROW, Where
 from nnmint_dask._options import CSV_OPTIONS, InputOptions, ReadOptions, TableOptions
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import ACTUAL, companion_options, residual_columns

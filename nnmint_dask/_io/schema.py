@@ -9,11 +9,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nnmint_dask._io.field_notes import may_be_text, without_notes
 from nnmint_dask._tables.identity.periods import frequency_of, periods_as_text, periods_from_text
 from nnmint_dask._tables.identity.text import is_text
 
+# What a reader knows of a column beyond its type is kept in the field's metadata.
+OR_TEXT = b"nnmint.or_text"  # its cells chose its type, so it is text if other files disagree
+LOST_TYPE = b"nnmint.lost_type"  # the name of its type in Parquet, which Arrow cannot write
+
+
 CODED = pa.dictionary(pa.int32(), pa.string())
+
+
+def may_be_text(field: pa.Field) -> bool:
+    return OR_TEXT in (field.metadata or {})
+
+
+def _without_notes(field: pa.Field) -> pa.Field:
+    stored = field.metadata or {}
+    kept = {key: value for key, value in stored.items() if key not in (OR_TEXT, LOST_TYPE)}
+    return field if kept == stored else field.with_metadata(kept)
 
 
 class SchemaConflict(Exception):
@@ -147,7 +161,7 @@ class Shape:
     def _declared(self, held: pa.Field) -> pa.Field:
         if held.name not in self.schema.names:
             return held
-        field = without_notes(self.schema.field(held.name)).with_nullable(True)
+        field = _without_notes(self.schema.field(held.name)).with_nullable(True)
         if pa.types.is_dictionary(field.type):  # files may have more labels together than apart
             field = field.with_type(
                 pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered)

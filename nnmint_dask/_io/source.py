@@ -8,7 +8,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
@@ -17,9 +17,12 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.listing import SourceFile, digest
 from nnmint_dask._io.schema import Shape
+from nnmint_dask._io.where import Where
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner, Task, batched
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.columns import require_columns
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 
 BATCH_ROWS = 2**20
@@ -142,3 +145,38 @@ class Source(ABC):
     @abstractmethod
     def read_hierarchy(self, id_column: str) -> IdHierarchy:
         """Read all of it, as a parent, child list or an S_df."""
+
+
+@dataclass(frozen=True)
+class _PickedRows(Fragment):
+    whole: Fragment
+    where: Where
+
+    def batches(self, scanner: Scanner) -> Iterator[pa.Table]:
+        names = list(dict.fromkeys([*scanner.names, *self.where.columns]))
+        for batch in self.whole.batches(replace(scanner, names=names)):
+            if (is_kept := self.where.matches(batch)).any():
+                yield batch.filter(is_kept).select(scanner.names)
+
+
+def pick_rows(dataset: Dataset, where: Where, runner: Runner) -> Dataset:
+    """Narrow a data set to the rows that match. Tasks count them, as plans need to know."""
+    if where.is_optional:
+        where = where.among(dataset.schema.names)
+    if not where.comparisons:
+        return dataset
+    require_columns(dataset.schema, where.columns, spell("where"), dataset.root)
+    tasks = scan_tasks(dataset, where.columns, _count_matches, where)
+    counts = [count for some in runner.gather("picking rows", tasks) for count in some]
+    fragments = [
+        fragment if count == fragment.rows else _PickedRows(fragment.file, count, fragment, where)
+        for fragment, count in zip(dataset.fragments, counts, strict=True)
+        if count
+    ]
+    if not fragments:
+        raise where.no_match(dataset.root)
+    return replace(dataset, fragments=fragments)
+
+
+def _count_matches(fragments: list[Fragment], scanner: Scanner, where: Where) -> list[int]:
+    return [sum(int(where.matches(b).sum()) for b in f.batches(scanner)) for f in fragments]

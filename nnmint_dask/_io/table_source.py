@@ -1,6 +1,7 @@
 """A caller's pandas, Polars, Arrow or Dask table as a `Source`."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,10 @@ import narwhals as nw
 import numpy as np
 import pyarrow as pa
 
+from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
-from nnmint_dask._io.hierarchies import links_of
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner, Source
 from nnmint_dask._io.wide import find_wide
@@ -61,7 +62,7 @@ class TableSource(Source):
     def read_hierarchy(self, id_column: str) -> IdHierarchy:
         given = self._table
         if isinstance(given, Mapping):
-            return read_id_hierarchy(links_of(given), id_column, _NAME)
+            return read_id_hierarchy(_links_of(given), id_column, _NAME)
         # hierarchicalforecast's SMatrix
         if hasattr(given, "row_labels") and hasattr(given, "to_csr"):
             ids, bottom_ids = pa.array(given.row_labels), pa.array(given.col_labels)
@@ -72,6 +73,37 @@ class TableSource(Source):
             links = arrow_table(frame, {*LIST_COLUMNS, *numbers}, _WHERE)
             return read_id_hierarchy(links, id_column, _NAME)
         return _from_summing_frame(frame, id_column)
+
+
+def _links_of(mapping: Mapping[Any, Any]) -> pa.Table:
+    """Return a parent, child list. darts maps each series to its parents, and hts to its children.
+
+    The right way round has one top or, failing that, gives no series two parents.
+    """
+    links = {
+        (str(key), str(other)): None
+        for key, linked in mapping.items()
+        for other in (
+            linked if isinstance(linked, Iterable) and not isinstance(linked, str) else [linked]
+        )
+        if other is not None
+    }
+    if not links or any(isinstance(linked, Mapping) for linked in mapping.values()):
+        raise InputError(
+            "The hierarchy must map each series to a list of its children, or of its parents."
+        )
+    keys, others = (list(side) for side in zip(*links, strict=True))
+    readings = [(keys, others), (others, keys)]
+    topped = [
+        (parents, children) for parents, children in readings if len({*parents} - {*children}) == 1
+    ]
+    trees = [reading for reading in topped or readings if max(Counter(reading[1]).values()) == 1]
+    if len(chosen := topped if len(topped) == 1 else trees) != 1:
+        raise InputError(
+            "The hierarchy's keys could be parents or children, since it has no single top.\n"
+            "Give it as a table with the columns 'parent' and 'child'."
+        )
+    return pa.table([pa.array(ids, pa.string()) for ids in chosen[0]], list(LIST_COLUMNS))
 
 
 def _from_summing_frame(frame: nw.DataFrame[Any], id_column: str) -> IdHierarchy:

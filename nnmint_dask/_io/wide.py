@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._io.csv import KnownColumns, dates
+from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.csv.cells import Cells
 from nnmint_dask._io.csv.numbers import parse_numbers
-from nnmint_dask._io.csv.times import TimeSurvey
+from nnmint_dask._io.csv.times import MONTHS, TimeSurvey, looks_like_date
 from nnmint_dask._io.schema import decoded_type
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.columns import is_number, require_numbers
@@ -21,7 +21,7 @@ from nnmint_dask._warnings import warn
 
 _CELLS_AT_ONCE = 2**18
 _YEAR = r"(?:19|20|21)\d\d"
-_MONTH = rf"(?:{'|'.join(dates.MONTHS)})\.?"
+_MONTH = rf"(?:{'|'.join(MONTHS)})\.?"
 # Periods whose headings stay labels: 2027-01, 2027-W01, 2027Q1, Q1 2027, Jan 2027, Jan-27.
 _PERIOD = re.compile(
     rf"{_YEAR}(?:[-/ ]?[WMQ]|[-/])\d\d?|(?:[WMQ]\d\d?|\d\d?)[-/ ]{_YEAR}"
@@ -100,7 +100,7 @@ def find_wide(
         return None
     known = set(columns.known)
     free = [heading for heading in names if heading not in known]
-    labels = {h: h for h in free if dates.looks_like_date(h) or _PERIOD.fullmatch(h)}
+    labels = {h: h for h in free if looks_like_date(h) or _PERIOD.fullmatch(h)}
     if len(numbered := _numbered(free)) > len(labels):
         labels = numbered
     if not labels:
@@ -141,7 +141,7 @@ def _shape(time: str) -> str:
     def pattern(token: str) -> str:
         if token.isdigit():
             return r"\d{4}" if len(token) == 4 else r"\d{1,3}(?!\d)"
-        return r"[^\W\d]+\d?" if token.lower() in dates.MONTHS else token
+        return r"[^\W\d]+\d?" if token.lower() in MONTHS else token
 
     shape = r"[\W_]*".join(map(pattern, re.findall(r"\d+|[^\W\d_]+", time)))
     return rf"(?<!\d){shape}" if re.search(r"\d{4}", time) else f"^{shape}"

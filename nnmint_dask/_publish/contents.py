@@ -9,11 +9,11 @@ from typing import Self
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._io.files.kinds import is_hidden
 from nnmint_dask._io.lakehouse.delta_log import DELTA_LOG
-from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.manifest import (
     MANIFEST,
     SUCCESS,
     DamagedManifestError,
+    Journal,
     Manifest,
     OutputFile,
     read_manifest,

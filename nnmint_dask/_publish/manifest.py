@@ -1,4 +1,4 @@
-"""`_manifest.json`: what an output holds, and what it was made from."""
+"""The records of an output: `_manifest.json`, and the journal of a switch to a new one."""
 
 import json
 from dataclasses import asdict, dataclass, field, fields
@@ -43,6 +43,8 @@ class ShardedProblem:
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
+    """What an output holds, and what it was made from."""
+
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
     package_version: str
@@ -98,3 +100,27 @@ class Manifest:
 def read_manifest(output: str) -> Manifest | None:
     path = f"{output}/{MANIFEST}"
     return Manifest.decode(storage.read(path), path) if storage.entry(path) else None
+
+
+@dataclass(frozen=True)
+class Journal:
+    """`_staging/switch.json`: the plan of a switch, from which any run can complete it."""
+
+    manifest: Manifest  # of the new result
+    staged: list[str]  # the name within `_staging` of each of its files
+    old: list[str] = field(default_factory=list)  # to remove: an earlier record listed them
+    unlisted: list[str] = field(default_factory=list)  # to set aside: their record is damaged
+
+    def encode(self) -> bytes:
+        return json.dumps(vars(self) | {"manifest": self.manifest.encode().decode()}).encode()
+
+    @classmethod
+    def decode(cls, content: bytes, path: str) -> Self | None:
+        """Return None if it is damaged. One without `old` replaces just the manifest's files."""
+        try:
+            stored = json.loads(content)
+            manifest = Manifest.decode(stored["manifest"].encode(), path)
+            lists = stored["staged"], stored.get("old", []), stored.get("unlisted", [])
+        except (ValueError, KeyError, TypeError, AttributeError, DamagedManifestError):
+            return None
+        return cls(manifest, *lists) if len(lists[0]) == len(manifest.files) else None

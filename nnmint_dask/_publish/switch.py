@@ -10,9 +10,15 @@ import pyarrow.parquet as pq
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._publish import delta, staging
 from nnmint_dask._publish.contents import JOURNAL, SET_ASIDE, STAGING, WORK_FOLDER, Contents
-from nnmint_dask._publish.journal import Journal
 from nnmint_dask._publish.lease import Lease
-from nnmint_dask._publish.manifest import MANIFEST, SUCCESS, Manifest, OutputFile, read_manifest
+from nnmint_dask._publish.manifest import (
+    MANIFEST,
+    SUCCESS,
+    Journal,
+    Manifest,
+    OutputFile,
+    read_manifest,
+)
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from nnmint_dask._warnings import warn

@@ -1,4 +1,8 @@
-"""Files on a local or shared disk. `storage` describes the operations."""
+"""Files on a local or shared disk. `storage` describes the operations.
+
+Neither fsspec nor pyarrow.fs can flush a file or a folder, without which a power cut could leave
+`_SUCCESS` beside empty files.
+"""
 
 import errno
 import os

@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import takewhile
 
@@ -34,24 +33,18 @@ def matches(pattern: str) -> list[str]:
     folder = fixed_folder(pattern).rstrip("/")
     rest = pattern.removeprefix(f"{folder}/")
     if storage.is_url(pattern):
+        from fsspec.utils import glob_translate
+
+        # Within a name, two stars mean what one does. A folder that matches is read whole.
+        rest = re.sub(r"(?<=[^/])\*\*+|\*\*+(?=[^/])", "*", rest).removesuffix("/**")
         paths = {
             p for file in storage.walk(folder) for p in (file.path, *storage.parents(file.path))
         }
         inner = [path.removeprefix(f"{folder}/") for path in paths if path.startswith(f"{folder}/")]
-        found = [name for name in inner if _fits(name.split("/"), rest.split("/"))]
+        found = list(filter(re.compile(glob_translate(rest)).match, inner))
     else:
         found = glob.glob(rest, root_dir=folder or "/", recursive=True)
     return sorted({f"{folder}/{name.replace(os.path.sep, '/').rstrip('/')}" for name in found})
-
-
-def _fits(names: Sequence[str], patterns: Sequence[str]) -> bool:
-    reached = {0}  # how many of the names the patterns so far can stand for
-    for pattern in patterns:
-        if pattern == "**":
-            reached = set(range(min(reached, default=len(names) + 1), len(names) + 1))
-        else:
-            reached = {k + 1 for k in reached if k < len(names) and fnmatchcase(names[k], pattern)}
-    return len(names) in reached
 
 
 def overlap(path: str, read: str) -> bool:

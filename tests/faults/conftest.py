@@ -1,6 +1,6 @@
 import pytest
 
-from nnmint_dask._storage import failures
+from nnmint_dask._storage import storage
 from tests.faults.night import Night
 from tests.faults.processes import Processes
 from tests.faults.script import Script
@@ -8,7 +8,7 @@ from tests.faults.script import Script
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    monkeypatch.setattr(failures, "RETRY_PAUSES", (0,) * len(failures.RETRY_PAUSES))
+    monkeypatch.setattr(storage, "RETRY_PAUSES", (0,) * len(storage.RETRY_PAUSES))
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
 from nnmint_dask._publish.lease import Lease
-from nnmint_dask._storage import failures, storage
+from nnmint_dask._storage import storage
 from tests.emulators import AZURE_ACCOUNT, AZURE_KEY
 from tests.faults.buckets import assert_no_credentials, download, upload
 from tests.faults.night import (
@@ -235,7 +235,7 @@ def test_a_refusal_by_google_is_one_clear_error(night, monkeypatch, status, reas
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(failures, "RETRY_PAUSES", ["a pause would fail"])
+    monkeypatch.setattr(storage, "RETRY_PAUSES", ["a pause would fail"])
     with HTTPServer(("127.0.0.1", 0), Refusing) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"127.0.0.1:{server.server_port}")

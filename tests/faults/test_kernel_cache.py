@@ -7,8 +7,8 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
+import locket
 import pytest
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
@@ -96,11 +96,10 @@ def when_waiting(monkeypatch, action):
     def sleep(seconds):
         if not waits:
             action()
-        waits.append(time.sleep(seconds))
+        waits.append(seconds)
+        time.sleep(seconds)
 
-    monkeypatch.setattr(
-        _kernel_cache, "time", SimpleNamespace(monotonic=time.monotonic, sleep=sleep)
-    )
+    monkeypatch.setattr(locket, "sleep", sleep)
     return waits
 
 
@@ -108,13 +107,13 @@ def when_waiting(monkeypatch, action):
 def test_a_process_waits_for_the_one_that_is_compiling_and_loads_its_kernel(holder, monkeypatch):
     waits = when_waiting(monkeypatch, lambda: holder.stdin.write(b"\n"))
     assert not was_compiled()
-    assert 0 < len(waits) < _kernel_cache._PATIENCE / _kernel_cache._POLL / 2
+    assert 0 < sum(waits) < _kernel_cache._PATIENCE / 2
 
 
 def test_a_killed_process_gives_up_its_turn(holder, monkeypatch):
     waits = when_waiting(monkeypatch, holder.kill)
     assert was_compiled()
-    assert 0 < len(waits) < _kernel_cache._PATIENCE / _kernel_cache._POLL / 2
+    assert 0 < sum(waits) < _kernel_cache._PATIENCE / 2
 
 
 def test_a_stuck_process_is_not_awaited_for_ever(holder, monkeypatch):

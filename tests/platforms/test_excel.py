@@ -10,7 +10,7 @@ import pytest
 import xlsxwriter
 
 from nnmint_dask import InputError, NnmintWarning, reconcile_dataset
-from nnmint_dask._io.csv import archives
+from nnmint_dask._io.csv import text_file
 from nnmint_dask._io.excel import export, reading
 from nnmint_dask._job import reconciliation
 from tests.platforms.support import FIRST, MONDAY, OLS, SECOND, answers, night, reconciled
@@ -141,8 +141,8 @@ def test_the_limits_on_a_workbook(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MAX_CELLS", 20_000)
     with pytest.raises(InputError, match="spans over 20,000 cells"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
-    monkeypatch.setattr(archives, "FREE_BYTES", 0)
-    monkeypatch.setattr(archives, "MAX_EXPANSION", 1)
+    monkeypatch.setattr(text_file, "FREE_BYTES", 0)
+    monkeypatch.setattr(text_file, "MAX_EXPANSION", 1)
     with pytest.raises(InputError, match="times its size"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._io.csv import archives
+from nnmint_dask._io.csv import text_file
 from tests.platforms.support import FIRST, FLAGS, OLS, SECOND, THIRD, answers, night, reconciled
 from tests.support import nnmint
 
@@ -130,7 +130,7 @@ def test_an_archive_that_is_cut_short_or_expands_too_far(tmp_path, ending, monke
     with pytest.raises(InputError, match="cut short or damaged"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
     path.write_bytes(content)
-    monkeypatch.setattr(archives, "FREE_BYTES", 2**16)
+    monkeypatch.setattr(text_file, "FREE_BYTES", 2**16)
     with pytest.raises(InputError, match="over 500 times its size"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
 

@@ -1,4 +1,4 @@
-"""Numbers with either decimal mark, grouped digits, and accountants' signs."""
+"""Numbers, and true and false, as people, accountants and databases spell them."""
 
 from contextlib import suppress
 
@@ -7,10 +7,10 @@ import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import Cells
-from nnmint_dask._io.csv.faults import Cell, shown
+from nnmint_dask._io.csv.text_file import Cell, shown
 from nnmint_dask._spelling import spell
 
-NO_VALUE = pa.array(
+_NO_VALUE = pa.array(
     ["na", "n/a", "n.a.", "<na>", "#n/a", "#na", "#nv", "nan", "-nan", "null", "none", "\\n"]
 )
 
@@ -22,12 +22,16 @@ _SIGN_SPELLINGS = (
     (r"^\((.+)\)$|^(.+)-$|^−(.+)$", r"-\1\2\3"),
 )
 
+# Excel writes the words in its own language, and pandas writes 1.0 where a column has gaps.
+_TRUE = pa.array(["true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero"])
+_FALSE = pa.array(["false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso"])
+
 
 def parse_numbers(text: pa.StringArray, mark: str) -> tuple[pa.DoubleArray, pa.BooleanArray]:
     """Return the values under one decimal mark, and which cells are not numbers under it."""
     values = _plain_numbers(text, mark)
     if values is None:
-        text = pc.if_else(pc.is_in(pc.ascii_lower(text), NO_VALUE), None, text)
+        text = pc.if_else(pc.is_in(pc.ascii_lower(text), _NO_VALUE), None, text)
         values = _plain_numbers(text, mark)
     if values is None:
         values = _formatted_numbers(text, mark)
@@ -115,3 +119,15 @@ class DecimalSurvey:
             )
         remedy = f"Pass {spell('decimal', other)} or leave the option out."
         return cell.fault(self._name, f"{misfit}. {remedy}")
+
+
+def parse_switches(cells: Cells, name: str) -> pa.BooleanArray:
+    words = pc.ascii_lower(cells.values)
+    is_true = pc.is_in(words, _TRUE)
+    is_switch = pc.or_(is_true, pc.is_in(words, _FALSE))
+    is_empty = pc.or_(pc.is_null(words), pc.is_in(words, _NO_VALUE))
+    if cell := cells.first(pc.invert(pc.or_(is_switch, is_empty))):
+        raise cell.fault(
+            name, "is neither true nor false. Write true or false, 1 or 0, or yes or no."
+        )
+    return pc.if_else(is_switch, is_true, None)

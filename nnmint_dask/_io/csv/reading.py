@@ -10,12 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.csv.cells import Cells, read_cells
-from nnmint_dask._io.csv.columns import KnownColumns, name_columns
-from nnmint_dask._io.csv.dialect import Dialect, find_dialect
-from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers
-from nnmint_dask._io.csv.quotes import BackslashEscapes
-from nnmint_dask._io.csv.switches import parse_switches
+from nnmint_dask._io.csv.cells import BackslashEscapes, Cells, read_cells
+from nnmint_dask._io.csv.dialect import Dialect, KnownColumns, find_dialect, name_columns
+from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers, parse_switches
 from nnmint_dask._io.csv.text_file import TextFile
 from nnmint_dask._io.csv.times import Times, TimeSurvey
 from nnmint_dask._options import ReadOptions

@@ -1,22 +1,29 @@
-"""A file's bytes, unpacked and decoded, as blocks of whole lines."""
+"""A file's bytes, unpacked and decoded, as blocks of lines, and how messages point into it."""
 
+import bz2
 import codecs
+import gzip
 import io
 import re
 import unicodedata
+import zipfile
+import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
-from typing import BinaryIO
+from dataclasses import dataclass
+from typing import Any, BinaryIO, cast
+
+import pyarrow as pa
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv.archives import packing_of, unpacked
-from nnmint_dask._io.csv.faults import fault, shown
 from nnmint_dask._io.encoding import CODE_PAGE, encoding_of
-from nnmint_dask._io.files.magic_bytes import PARQUET, READABLE, START_BYTES, format_of
+from nnmint_dask._io.files.kinds import PARQUET, READABLE, START_BYTES, format_of, packing_of
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
 MAX_ROW_CHARACTERS = 16_000_000
+MAX_EXPANSION = 500
+FREE_BYTES = 64 * 2**20  # a file may unpack to this much, however small it is
 
 # Spreadsheets pad with no-break spaces and fixed-width exports with NUL. Joining files leaves
 # byte-order marks in the middle.
@@ -28,6 +35,31 @@ _BEYOND_ASCII = re.compile("[^\0-\x7f\ud800-\udfff]")
 # All but the letters that the Western, Central European and Turkish code pages have in common.
 _DOUBTFUL = re.compile("[^\0-\x7fÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúüŠš€°\xa0]")
 _CELL_END = re.compile(r'[,;\t|"\n]')
+_SHOWN_CHARACTERS = 60
+
+_NO_DATA = re.compile(r"(^|/)(__MACOSX/|\.|readme|licen[cs]e)|/\Z|\.(md|pdf)\Z", re.IGNORECASE)
+_DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, zipfile.BadZipFile, pa.ArrowInvalid)
+
+
+def shown(text: str) -> str:
+    """Quote text from a file, cut short and with control characters spelt out."""
+    return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "...")
+
+
+def fault(name: str, line: int, problem: str) -> InputError:
+    return InputError(f"{name}, line {line}: {problem}")
+
+
+@dataclass(frozen=True, order=True)
+class Cell:
+    """One value and where it stands. Earlier lines sort first."""
+
+    line: int
+    column: str
+    value: str
+
+    def fault(self, name: str, problem: str) -> InputError:
+        return fault(name, self.line, f"{shown(self.value)} in column '{self.column}' {problem}")
 
 
 class TextFile:
@@ -130,7 +162,7 @@ class TextFile:
             if self._packing is None:
                 yield raw
             else:
-                with unpacked(raw, self._packing, self.name) as stream:
+                with _unpacking(raw, self._packing, self.name) as stream:
                     yield stream
 
 
@@ -165,3 +197,74 @@ def _cell_at(text: str, position: int, first_line: int) -> tuple[int, str]:
     after = _CELL_END.split(text[position : position + 30])[0]
     cell = _UNDECODED.sub("\N{REPLACEMENT CHARACTER}", before + after)
     return first_line + text.count("\n", 0, position), cell
+
+
+def require_modest(name: str, packed: int, unpacked: int) -> None:
+    if unpacked > max(FREE_BYTES, MAX_EXPANSION * packed):
+        raise InputError(
+            f"{name} unpacks to over {MAX_EXPANSION} times its size, which is the limit.\n"
+            "If it is sound, unpack it first, or give it as Parquet."
+        )
+
+
+class _Metered(io.RawIOBase):
+    def __init__(self, stream: Any, name: str, packed: int) -> None:
+        self._stream, self._name, self._packed, self._read = stream, name, packed, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = int(self._stream.readinto(buffer))
+        self._read += count
+        require_modest(self._name, self._packed, self._read)
+        return count
+
+
+@contextmanager
+def _unpacking(raw: BinaryIO, packing: str, name: str) -> Iterator[BinaryIO]:
+    """Damage that shows while the stream is read becomes an `InputError`.
+
+    Arrow's own gzip and bzip2 streams would refuse a file that is padded with zeros.
+    """
+    try:
+        yield cast(BinaryIO, _stream(raw, packing, name))
+    except (*_DAMAGE, OSError) as error:
+        # bz2 and Arrow report damage as a bare OSError; the system's own have a number.
+        is_bare = type(error) is OSError and error.errno is None and packing != "gzip"
+        if not is_bare and not isinstance(error, _DAMAGE):
+            raise
+        raise InputError(
+            f"{name} is a {packing} file that is cut short or damaged ({error}). "
+            "Copy or export it again."
+        ) from None
+
+
+def _stream(raw: BinaryIO, packing: str, name: str) -> Any:
+    if packing == "gzip":  # the format itself keeps to about a thousand times
+        return gzip.GzipFile(fileobj=raw, mode="rb")
+    size = raw.seek(0, io.SEEK_END)
+    raw.seek(0)
+    if packing == "zip":
+        return _only_member(zipfile.ZipFile(raw), name, size)
+    stream = bz2.BZ2File(raw) if packing == "bzip2" else pa.CompressedInputStream(raw, "zstd")
+    return io.BufferedReader(_Metered(stream, name, size), 2**16)
+
+
+def _only_member(archive: zipfile.ZipFile, name: str, size: int) -> Any:
+    if "xl/workbook.xml" in archive.namelist():
+        raise InputError(f"{name} is an Excel workbook, not CSV. Name it .xlsx.")
+    members = [member for member in archive.infolist() if not _NO_DATA.search(member.filename)]
+    if len(members) != 1:
+        listed = ", ".join(repr(member.filename) for member in members[:5]) or "none"
+        raise InputError(
+            f"{name} must hold one CSV file, and holds {len(members):,} ({listed}).\n"
+            "Unpack it, and give the files that you want."
+        )
+    require_modest(name, size, members[0].file_size)  # zipfile reads no more than is declared
+    try:
+        return archive.open(members[0])
+    except (RuntimeError, NotImplementedError):
+        raise InputError(
+            f"{name} has a password, or a kind of compression that is not read. Unpack it first."
+        ) from None

@@ -15,11 +15,29 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import dates
 from nnmint_dask._io.csv.cells import Cells
-from nnmint_dask._io.csv.columns import KnownColumns
-from nnmint_dask._io.csv.faults import Cell, shown
+from nnmint_dask._io.csv.dialect import KnownColumns
+from nnmint_dask._io.csv.text_file import Cell, shown
 from nnmint_dask._spelling import spell
+
+DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+MONTHS = {
+    name[:letters]: number for number, name in enumerate(_MONTH_NAMES, 1) for letters in (3, 4, 9)
+}
+_CLOCK = (
+    r"(?:(?:T|,?\s+)(?P<hour>\d\d?)(?::(?P<minute>\d\d))?"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,6})0*)?)?"
+    r"\s*(?P<half>[AP]M)?\s*(?:(?P<utc>Z|UTC|GMT)?(?P<offset>[-+]\d\d(?::?\d\d)?)?))?"
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
+_YEAR = r"(?P<y>\d{4}|\d\d)"
+_DAY = r"(?P<d>\d\d?)(?:st|nd|rd|th)?"
+_MONTH_NAME = rf"(?P<m>{'|'.join(MONTHS)})\.?"
 
 MAX_DISTINCT_TIMES = 500_000
 
@@ -29,6 +47,64 @@ _COMPACT_DATE = re.compile(r"(19|20|21)\d{6}")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _LIKELY_SERIALS = (datetime(1980, 1, 1), datetime(2070, 1, 1))
+
+
+def _spelling(date: str) -> re.Pattern[str]:
+    return re.compile(_WEEKDAY + date + _CLOCK, re.IGNORECASE)
+
+
+_IN_ANY_ORDER = (
+    _spelling(r"(?P<y>\d{4})[-/.年] ?(?P<m>\d\d?)[-/.月] ?(?P<d>\d\d?)[.日]?"),
+    _spelling(rf"{_DAY}\.?[-/ ]?{_MONTH_NAME}[-/, ]*{_YEAR}"),
+    _spelling(rf"{_MONTH_NAME}[-/ ]{_DAY}[-/, ]+{_YEAR}"),
+    _spelling(rf"(?P<y>\d{{4}})[-/ ]{_MONTH_NAME}[-/ ]{_DAY}"),
+)
+_IN_ORDER = {
+    DAY_FIRST: _spelling(rf"(?P<d>\d\d?)[-/.] ?(?P<m>\d\d?)[-/.] ?{_YEAR}"),
+    MONTH_FIRST: _spelling(rf"(?P<m>\d\d?)[-/.] ?(?P<d>\d\d?)[-/.] ?{_YEAR}"),
+    YEAR_FIRST: _spelling(r"(?P<y>\d\d)[-/](?P<m>\d\d)[-/](?P<d>\d\d)"),
+}
+
+
+def looks_like_date(text: str) -> bool:
+    return any(spelling.fullmatch(text) for spelling in (*_IN_ANY_ORDER, *_IN_ORDER.values()))
+
+
+def parse_date(text: str, order: str) -> datetime | None:
+    """Return the moment, or None if the text is not one when its parts are in that order."""
+    for spelling in (*_IN_ANY_ORDER, _IN_ORDER[order]):
+        if parts := spelling.fullmatch(text):
+            with suppress(ValueError):
+                return _moment(parts)
+    return None
+
+
+def format_of(text: str, order: str) -> str:
+    """Return the `date_format` that reads a date of three numbers in that order."""
+    parts = _IN_ORDER[order].fullmatch(text)
+    codes = {"d": "%d", "m": "%m", "y": "%y", "minute": "%M", "second": "%S", "fraction": "%f"}
+    if parts:
+        codes |= {"hour": "%I" if parts["half"] else "%H", "half": "%p", "offset": "%z"}
+        if len(parts["y"]) == 4:
+            codes["y"] = "%Y"
+        for part in sorted(filter(parts.group, codes), key=parts.start, reverse=True):
+            text = text[: parts.start(part)] + codes[part] + text[parts.end(part) :]
+    return text
+
+
+def _moment(parts: re.Match[str]) -> datetime:
+    year = int(parts["y"])
+    if len(parts["y"]) == 2:
+        year += 1900 if year >= 69 else 2000  # as POSIX has it, and so `date_format`
+    month = MONTHS.get(parts["m"].lower()) or int(parts["m"])
+    hour, minute, second = (int(parts[part] or 0) for part in ("hour", "minute", "second"))
+    if parts["half"] and hour <= 12:
+        hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)
+    zone = parts["offset"] or ("Z" if parts["utc"] else "")
+    return datetime.fromisoformat(
+        f"{year:04}-{month:02}-{int(parts['d']):02}"
+        f"T{hour:02}:{minute:02}:{second:02}.{parts['fraction'] or 0}{zone}"
+    )
 
 
 @dataclass(frozen=True)
@@ -77,7 +153,7 @@ class TimeSurvey:
             return self._labels()
         if self._format:
             return self._as_told(self._format)
-        if any(map(dates.looks_like_date, texts)):
+        if any(map(looks_like_date, texts)):
             return self._typed(self._dates())
         if all(map(_is_likely_serial, texts)):
             text = next(iter(texts))
@@ -105,7 +181,7 @@ class TimeSurvey:
                 _serial if date_format == "excel" else partial(_formatted, date_format=date_format)
             )
             # They may be a sheet's date cells, or the option may be meant for another file.
-            iso = {t: dates.parse_date(t, dates.YEAR_FIRST) for t in texts if _ISO_DATE.match(t)}
+            iso = {t: parse_date(t, YEAR_FIRST) for t in texts if _ISO_DATE.match(t)}
             others = {} if any(map(parse, iso)) else iso
             moments = self._read(lambda text: parse(text) or others.get(text))
             if not isinstance(moments, str):
@@ -119,8 +195,8 @@ class TimeSurvey:
     def _dates(self) -> dict[str, datetime]:
         readings: dict[str, dict[str, datetime]] = {}
         misfits = []
-        for order in dates.ORDERS:
-            moments = self._read(partial(dates.parse_date, order=order))
+        for order in ORDERS:
+            moments = self._read(partial(parse_date, order=order))
             if isinstance(moments, str):
                 misfits.append(moments)
             else:
@@ -133,12 +209,11 @@ class TimeSurvey:
         (order, moments), *rivals = readings.items()
         for text, moment in moments.items():
             # Where dates are written with dots, the day comes first.
-            if order == dates.DAY_FIRST and re.match(r"\d\d?\.", text):
+            if order == DAY_FIRST and re.match(r"\d\d?\.", text):
                 continue
             if any(rival[text] != moment for _, rival in rivals):
                 choices = " or ".join(
-                    f"{spell('date_format', dates.format_of(text, order))} "
-                    f"for {reading[text]:%d %B %Y}"
+                    f"{spell('date_format', format_of(text, order))} for {reading[text]:%d %B %Y}"
                     for order, reading in readings.items()
                 )
                 raise self._fault(
@@ -150,8 +225,8 @@ class TimeSurvey:
 
     def _no_order_fits(self, misfits: list[str]) -> InputError:
         text = max(misfits, key=self._first_lines.__getitem__)
-        for order, misfit in zip(dates.ORDERS, misfits, strict=True):
-            if dates.parse_date(text, order):
+        for order, misfit in zip(ORDERS, misfits, strict=True):
+            if parse_date(text, order):
                 return self._fault(
                     text,
                     f"has its day and month in another order than {shown(misfit)} on line "

@@ -16,12 +16,16 @@ from typing import IO, Any, NamedTuple
 
 from nnmint_dask._errors import InputError, suggest
 from nnmint_dask._extras import needing
-from nnmint_dask._io.csv.archives import require_modest
-from nnmint_dask._io.csv.columns import folded
-from nnmint_dask._io.csv.dialect import SAMPLED_LINES, Row
-from nnmint_dask._io.excel.cells import EMPTY, Block, SheetCell, sheet_cell
-from nnmint_dask._io.excel.table import Sheet
-from nnmint_dask._io.files import magic_bytes
+from nnmint_dask._io.csv.dialect import SAMPLED_LINES, Row, folded
+from nnmint_dask._io.csv.text_file import require_modest
+from nnmint_dask._io.excel.table import EMPTY, Block, Sheet, SheetCell, sheet_cell
+from nnmint_dask._io.files.kinds import (
+    OLD_WORKBOOK,
+    READABLE,
+    START_BYTES,
+    format_of,
+    looks_like_csv,
+)
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
@@ -84,14 +88,14 @@ def open_sheet(path: str, choice: SheetChoice, decimal_mark: str) -> Iterator[Sh
 def _require_workbook(book: IO[bytes], path: str) -> None:
     size = book.seek(0, io.SEEK_END)
     book.seek(0)
-    start = book.read(magic_bytes.START_BYTES)
-    if start.startswith(magic_bytes.OLD_WORKBOOK):
+    start = book.read(START_BYTES)
+    if start.startswith(OLD_WORKBOOK):
         raise InputError(f"{path} has a password, or Excel's old format. Save it as plain .xlsx.")
     if not start.startswith(b"PK"):
-        kind = magic_bytes.format_of(start) or ("CSV" if magic_bytes.looks_like_csv(start) else "")
+        kind = format_of(start) or ("CSV" if looks_like_csv(start) else "")
         raise InputError(
             f"{path} is not a workbook{f', but {kind}' if kind else ''}. "
-            f"Rename or convert it.\n{magic_bytes.READABLE}"
+            f"Rename or convert it.\n{READABLE}"
         )
     members = zipfile.ZipFile(book).infolist()
     if not any(member.filename == "[Content_Types].xml" for member in members):

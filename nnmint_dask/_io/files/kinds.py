@@ -1,10 +1,9 @@
-"""Tells which files of a folder are read, and which of the others may hold data."""
+"""A file's kind, by its name or its first bytes, and which files of a folder are read."""
 
 import os
 import re
 from collections.abc import Sequence
 
-from nnmint_dask._io.files.magic_bytes import START_BYTES, looks_like_csv
 from nnmint_dask._storage import storage
 
 _PARQUET = re.compile(r"\.(parquet|parq|pq|pqt)(\.(gzip|gz|snappy|zstd?|brotli|br|lz4))?\Z", re.I)
@@ -24,6 +23,41 @@ _NO_DATA = re.compile(
     )\Z""",
     re.I | re.VERBOSE,
 )
+
+START_BYTES = 1024
+READABLE = (
+    "The formats that are read are Parquet, Delta and Iceberg tables, .xlsx, and CSV in files "
+    "named .csv, .tsv, .txt or .tab, also within .gz, .bz2, .zst or .zip."
+)
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"  # one with a password starts so too
+PARQUET = "a Parquet file"
+
+_PACKINGS = {
+    "gzip": rb"\x1f\x8b",
+    "bzip2": rb"BZh\d(1AY|\x17rE)",
+    "Zstandard": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "zip": rb"PK(\x03\x04|\x05\x06)",
+}
+# Each is a start that no CSV header has. puremagic and filetype know neither Parquet, Feather nor
+# ORC, and take a header that starts with BMW for an image.
+_SIGNATURES = {
+    rb"PAR1\x15": PARQUET,
+    rb"PARE.*\x00": "an encrypted Parquet file",
+    rb"ARROW1\x00|FEA1\x00|\xff\xff\xff\xff": "an Arrow or Feather file",
+    rb"ORC.*\x00": "an ORC file",
+    rb"Obj\x01": "an Avro file",
+    rb"PK\x03\x04": "an Excel workbook or a zip archive",
+    OLD_WORKBOOK: "an Excel workbook",
+    rb"SQLite format 3\x00": "an SQLite database",
+    rb".{8}DUCK.\x00": "a DuckDB database",
+    rb"\x89HDF": "an HDF5 file",
+    rb"\x93NUMPY": "a NumPy file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb'\s*(\[\s*)?\{\s*"[^"]*"\s*:': "JSON",
+    rb"\xfd7zXZ": "an xz archive",
+    rb"\x04\x22\x4d\x18": "an LZ4 archive",
+    **{mark: f"a {kind} archive" for kind, mark in _PACKINGS.items()},
+}
 
 
 def is_hidden(relative: str) -> bool:
@@ -74,3 +108,20 @@ def may_hold_data(file: storage.Entry) -> bool:
     if file.size and file.path.endswith(".txt"):
         return looks_like_csv(storage.read(file.path, 0, min(file.size, START_BYTES)))
     return file.size > 0
+
+
+def format_of(start: bytes) -> str | None:
+    """Return, say, 'an ORC file', or None if the bytes do not tell."""
+    matching = (kind for mark, kind in _SIGNATURES.items() if re.match(mark, start, re.DOTALL))
+    return next(matching, None)
+
+
+def packing_of(start: bytes) -> str | None:
+    """Return the kind of archive, if it is one that CSV is read from."""
+    return next((kind for kind, mark in _PACKINGS.items() if re.match(mark, start)), None)
+
+
+def looks_like_csv(start: bytes) -> bool:
+    """Whether the first two lines hold some delimiter equally often."""
+    lines = start.splitlines()[:2]
+    return len(lines) == 2 and any(0 < lines[0].count(d) == lines[1].count(d) for d in b",;\t|")

@@ -6,10 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.files.copies import COPY_MEMORY, copy_as_parquet, csv_text, is_wide_parquet
+from nnmint_dask._io.files.copies import (
+    COPY_MEMORY,
+    CsvText,
+    copy_as_parquet,
+    csv_text,
+    is_wide_parquet,
+)
 from nnmint_dask._io.files.kinds import is_spreadsheet
 from nnmint_dask._io.files.listing import (
     SourceFile,
@@ -18,11 +25,9 @@ from nnmint_dask._io.files.listing import (
     list_files,
     name_of,
 )
-from nnmint_dask._io.hierarchies import hierarchy_table
 from nnmint_dask._io.parquet.dataset import open_dataset
-from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
-from nnmint_dask._io.where.matching import Where
-from nnmint_dask._io.where.picking import pick_rows
+from nnmint_dask._io.source import Dataset, OnBadFile, Source, pick_rows, refuse_file
+from nnmint_dask._io.where import Where
 from nnmint_dask._options import ReadOptions
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
@@ -31,6 +36,9 @@ from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._warnings import collecting
 
 INPUT = "the input"
+
+_NUMBER = r"^[\d.,]+$"
+_ANY_NUMBER = r"^\s*[-+]?[\d.,]*\d([eE][-+]?\d+)?\s*%?$"
 
 
 class FileSource(Source):
@@ -126,7 +134,7 @@ class FileSource(Source):
                 with csv_text(
                     file, (*LIST_COLUMNS, id_column), self._reading, self._needs_sheet
                 ) as text:
-                    tables.append(hierarchy_table(text, id_column))
+                    tables.append(_hierarchy_table(text, id_column))
                 file.require_unchanged()
         else:
             raise InputError(f"{root} holds both Parquet and CSV files. {remedy}")
@@ -145,3 +153,48 @@ def _parquet_schema(root: str, files: list[SourceFile], keys: Sequence[str]) -> 
         dataset = open_dataset(root, paths, lambda file, error: None, keys=keys)
         return pa.schema(f for f in dataset.schema if f.name not in dataset.partitions)
     return pa.schema([])
+
+
+def _hierarchy_table(text: CsvText, id_column: str) -> pa.Table:
+    reader = text.read(KnownColumns(text=(*LIST_COLUMNS, id_column)))
+    names = reader.schema.names
+    if set(LIST_COLUMNS) <= set(names):
+        table = _links_and_numbers(reader.read_all())
+    elif set(LIST_COLUMNS).isdisjoint(names) and (id_column in names or len(names) > 2):
+        texts = _text_columns(reader, id_column if id_column in names else names[0])
+        matrix = KnownColumns(text=(id_column, *texts), other_numbers=True)
+        table = text.read(matrix).read_all()
+        # pandas writes its row numbers first, under no name.
+        if id_column in names[1:] and table.schema.field(0).type == pa.string():
+            table = table.remove_column(0)
+        elif id_column not in names and set(table[0].to_pylist()) <= {"0", "1", "0.0", "1.0"}:
+            raise InputError(
+                f"The hierarchy {text.name} has no column of ids. Add one, '{id_column}'."
+            )
+    else:
+        table = reader.read_all()  # neither kind: its names are enough for the message
+    return table
+
+
+def _links_and_numbers(texts: pa.Table) -> pa.Table:
+    """Other columns of numbers are kept for the warning that names them, without their values."""
+    table = texts.select(LIST_COLUMNS)
+    for name in texts.column_names:
+        are_numbers = pc.all(pc.match_substring_regex(texts[name], _ANY_NUMBER)).as_py()
+        if are_numbers and name not in (*LIST_COLUMNS, "column_1"):  # pandas' row numbers
+            table = table.append_column(name, pa.nulls(len(table), pa.float64()))
+    return table
+
+
+def _text_columns(matrix: pa.RecordBatchReader, labels: str) -> list[str]:
+    """Return an S_df's column of ids, and those that no id names and that hold no number."""
+    ids: set[str] = set()
+    texts = matrix.schema.names
+    for batch in matrix:
+        ids.update(batch[labels].to_pylist())
+        texts = [
+            name
+            for name in texts
+            if name not in ids and not pc.match_substring_regex(batch[name], _NUMBER).true_count
+        ]
+    return list(dict.fromkeys([labels, *texts]))

@@ -8,9 +8,14 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._io.lakehouse.delta_log import load_table, path_of, using_log
-from nnmint_dask._io.lakehouse.snapshot import Column, DataFile, SnapshotSource, unsupported
-from nnmint_dask._io.lakehouse.structs import inner_fields
-from nnmint_dask._io.where.matching import Range, Where
+from nnmint_dask._io.lakehouse.snapshot import (
+    Column,
+    DataFile,
+    SnapshotSource,
+    inner_fields,
+    unsupported,
+)
+from nnmint_dask._io.where import Range, Where
 
 # Those that change nothing about a data file, and those that are honoured here.
 _READER_FEATURES = {

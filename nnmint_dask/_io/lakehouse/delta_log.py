@@ -12,7 +12,6 @@ import pyarrow as pa
 from nnmint_dask._errors import NnmintError, StorageError
 from nnmint_dask._extras import needing
 from nnmint_dask._storage import storage
-from nnmint_dask._storage.failures import without_secrets
 
 DELTA_LOG = "_delta_log"
 _DECORATION = re.compile(r"\x1b\[\d+m|↳|\n +0: .*", re.DOTALL)  # colours, arrows and a backtrace
@@ -39,7 +38,7 @@ def using_log(action: str, root: str) -> Iterator[None]:
     except NnmintError:
         raise
     except Exception as error:  # it raises plain exceptions too
-        text = _DECORATION.sub(" ", without_secrets(str(error)))
+        text = _DECORATION.sub(" ", storage.without_secrets(str(error)))
         reason = " ".join(text.split()).rstrip(".") or type(error).__name__
         raise StorageError(f"Cannot {action} the Delta table {root}: {reason[:600]}.") from None
 

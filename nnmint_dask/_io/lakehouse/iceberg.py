@@ -3,6 +3,7 @@
 import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,10 @@ from nnmint_dask._io.lakehouse.snapshot import (
     Column,
     DataFile,
     SnapshotSource,
+    inner_fields,
     unsupported,
 )
-from nnmint_dask._io.lakehouse.structs import inner_fields
-from nnmint_dask._io.where.matching import Range, Where
+from nnmint_dask._io.where import Range, Where
 from nnmint_dask._storage import storage
 
 _COMPACT = "Compact the table (rewrite_data_files), or write its current rows as plain Parquet."
@@ -89,9 +90,8 @@ def open_iceberg(metadata_file: str, where: Where) -> SnapshotSource:
         files = _Files(metadata.location, root)
         table = StaticTable(("table",), metadata, metadata_file, files, NoopCatalog("none"))
         columns = _columns(table)
-        tasks = [
-            t for t in table.scan().plan_files() if where.may_match(_Ranges(table, t, columns))
-        ]
+        planned = table.scan().plan_files()
+        tasks = [t for t in planned if where.may_match(partial(_range, table, t, columns))]
         deleted = _deleted_rows(tasks, files, root)
         listed = [_data_file(table, task, columns, files, deleted, root) for task in tasks]
     except NnmintError:
@@ -145,26 +145,21 @@ def _scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
     return pa.scalar(getattr(value, "bytes", value), getattr(kind, "storage_type", kind))
 
 
-class _Ranges:
-    """The range of a column in one file, from its partition or its statistics."""
-
-    def __init__(self, table: StaticTable, task: FileScanTask, columns: list[Column]) -> None:
-        self._table, self._task, self._columns = table, task, columns
-
-    def __call__(self, name: str) -> Range | None:
-        column = next((c for c in self._columns if c.field.name == name), None)
-        if column is None or column.id is None:
-            return None
-        kind, file = column.field.type, self._task.file
-        if column.id in (partition := _identity_partition(self._table, self._task)):
-            return (_scalar(partition[column.id], kind),) * 2
-        ends = [(bounds or {}).get(column.id) for bounds in (file.lower_bounds, file.upper_bounds)]
-        if ends[0] is None or ends[1] is None:
-            return None
-        stored: Any = self._table.schema().find_type(column.id)
-        return _scalar(from_bytes(stored, ends[0]), kind), _scalar(
-            from_bytes(stored, ends[1]), kind
-        )
+def _range(
+    table: StaticTable, task: FileScanTask, columns: list[Column], name: str
+) -> Range | None:
+    """Return the range of a column in one file, from its partition or its statistics."""
+    column = next((c for c in columns if c.field.name == name), None)
+    if column is None or column.id is None:
+        return None
+    kind, file = column.field.type, task.file
+    if column.id in (partition := _identity_partition(table, task)):
+        return (_scalar(partition[column.id], kind),) * 2
+    low, high = ((bounds or {}).get(column.id) for bounds in (file.lower_bounds, file.upper_bounds))
+    if low is None or high is None:
+        return None
+    stored: Any = table.schema().find_type(column.id)
+    return _scalar(from_bytes(stored, low), kind), _scalar(from_bytes(stored, high), kind)
 
 
 def _data_file(

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,12 +12,11 @@ from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.listing import SourceFile, digest
-from nnmint_dask._io.lakehouse.structs import RenamingFragment, inner_fields
 from nnmint_dask._io.parquet.dataset import assemble
 from nnmint_dask._io.parquet.footer import Footer, read_footer
-from nnmint_dask._io.source import Dataset, OnBadFile, Source, refuse_file
-from nnmint_dask._io.where.matching import Where
-from nnmint_dask._io.where.picking import pick_rows
+from nnmint_dask._io.parquet.fragments import ParquetFragment
+from nnmint_dask._io.source import Dataset, OnBadFile, Scanner, Source, pick_rows, refuse_file
+from nnmint_dask._io.where import Where
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
@@ -132,7 +131,7 @@ class SnapshotSource(Source):
         for fragment in footer.fragments:
             own = replace(fragment, constants=constants, stored_as=stored_as)
             if inner_names:
-                own = RenamingFragment(**vars(own), inner_names=inner_names)
+                own = _RenamingFragment(**vars(own), inner_names=inner_names)
             if file.deleted is not None:
                 start, end = np.searchsorted(file.deleted, [first, first + fragment.rows])
                 own = replace(
@@ -165,3 +164,48 @@ def _stored(columns: Sequence[Column], fields: Sequence[pa.Field]) -> list[pa.Fi
 def _has_same_fields(column: Column, inner: Sequence[pa.Field]) -> bool:
     pairs = zip(column.inner, inner, strict=False)
     return len(column.inner) == len(inner) and all(_stored([c], [f])[0] for c, f in pairs)
+
+
+def inner_fields(kind: pa.DataType) -> list[pa.Field]:
+    """Return the fields of structs at any depth, each before those within it."""
+    if pa.types.is_map(kind):
+        return inner_fields(kind.key_type) + inner_fields(kind.item_type)
+    fields = []
+    for own in map(kind.field, range(kind.num_fields)):
+        fields += [own] * pa.types.is_struct(kind) + inner_fields(own.type)
+    return fields
+
+
+def _renamed(kind: pa.DataType, names: Iterator[str]) -> pa.DataType:
+    """`names` are in the order of `inner_fields`."""
+
+    def within(own: pa.Field) -> pa.Field:
+        return own.with_type(_renamed(own.type, names))
+
+    if pa.types.is_struct(kind):
+        return pa.struct([within(own.with_name(next(names))) for own in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(within(kind.key_field), within(kind.item_field))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return (pa.list_ if pa.types.is_list(kind) else pa.large_list)(within(kind.value_field))
+    return kind
+
+
+@dataclass(frozen=True)
+class _RenamingFragment(ParquetFragment):
+    """Arrow casts a struct by its names, so it is read under the file's and then relabelled."""
+
+    inner_names: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
+
+    def batches(self, scanner: Scanner) -> Iterator[pa.Table]:
+        wanted = stored = scanner.shape.schema
+        renamed = [name for name in scanner.names if name in self.inner_names]
+        for name in renamed:
+            kind = _renamed(wanted.field(name).type, iter(self.inner_names[name]))
+            stored = stored.set(stored.get_field_index(name), pa.field(name, kind))
+        for table in super().batches(replace(scanner, shape=replace(scanner.shape, schema=stored))):
+            for name in renamed:
+                kind = wanted.field(name).type
+                column = pa.chunked_array([chunk.view(kind) for chunk in table[name].chunks], kind)
+                table = table.set_column(table.schema.get_field_index(name), name, column)
+            yield table

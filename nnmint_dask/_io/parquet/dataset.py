@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,10 +11,9 @@ import pyarrow as pa
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.parquet.footer import Footer, read_footer
-from nnmint_dask._io.parquet.row_size import row_bytes, varying_columns
-from nnmint_dask._io.schema import SchemaConflict, Shape, is_ordered, merge_schemas
+from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
 from nnmint_dask._io.source import Dataset, OnBadFile, refuse_file
-from nnmint_dask._io.where.matching import EVERY_ROW, Where
+from nnmint_dask._io.where import EVERY_ROW, Where
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.text import is_text
@@ -173,13 +172,14 @@ def assemble(
     coded = {name for name in schema.names if stored[name] < _CODED_BYTES and name not in delta}
     coded.update(partitions, (field.name for field in fields if is_ordered(field)))
     shape = Shape(pa.schema(fields, schema.metadata), frozenset(coded))
-    size = row_bytes(shape, stored, _sample_sizes(shape, footers))
+    size = _row_bytes(shape, stored, _sample_sizes(shape, footers))
     return Dataset(root, shape, partitions, list(fragments), size)
 
 
 def _sample_sizes(shape: Shape, footers: list[Footer]) -> dict[str, float]:
-    """Return the columns' decoded bytes per row: the most in a few fragments."""
-    if not (names := varying_columns(shape)):
+    """Return the decoded bytes per row of columns that vary: the most in a few fragments."""
+    names = [name for name in shape.schema.names if _width(shape.held_type(name)) is None]
+    if not names:
         return {}
     texts = [name for name in names if is_text(shape.held_type(name))]
 
@@ -194,3 +194,24 @@ def _sample_sizes(shape: Shape, footers: list[Footer]) -> dict[str, float]:
             for name, size in fragment.sample_sizes(names, texts).items():
                 sizes[name] = max(sizes[name], size)
     return sizes
+
+
+def _row_bytes(shape: Shape, stored: Mapping[str, float], decoded: Mapping[str, float]) -> float:
+    """Estimate the memory of a row. A footer gives only the size of text as it is encoded.
+
+    `stored` and `decoded` are bytes per row: in the files, and in samples of them.
+    """
+    total = 0.0
+    for name in shape.schema.names:
+        kind = shape.held_type(name)
+        if kind == CODED:
+            total += 4 + stored[name]  # the labels take no more than they do in the files
+        else:
+            total += _width(kind) or 8 + max(stored[name], decoded.get(name, 0))
+    return total
+
+
+def _width(kind: pa.DataType) -> int | None:
+    with suppress(ValueError):
+        return max(int(kind.bit_width) // 8, 8)
+    return None

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.files import magic_bytes
+from nnmint_dask._io.files.kinds import READABLE, START_BYTES, format_of, looks_like_csv
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.periods import frequency_of, period_field
@@ -38,9 +38,7 @@ def open_parquet(
                 raise
             if path == original.path:
                 original.require_unchanged()
-            start = (
-                file.read_at(min(magic_bytes.START_BYTES, file.size()), 0) if file.size() else b""
-            )
+            start = file.read_at(min(START_BYTES, file.size()), 0) if file.size() else b""
             raise InputError(f"{original.path} {_diagnosis(start, error)}") from None
 
 
@@ -57,11 +55,11 @@ def _diagnosis(start: bytes, error: Exception) -> str:
     )
     if start.startswith(b"PAR1") or not start.strip(b"\0"):
         return damaged
-    if kind := magic_bytes.format_of(start):
-        return f"is {kind}, which is not read. Convert it.\n{magic_bytes.READABLE}"
-    if magic_bytes.looks_like_csv(start):
-        return f"is not Parquet, and looks like CSV. If it is, rename it.\n{magic_bytes.READABLE}"
-    return f"{damaged} {magic_bytes.READABLE}"
+    if kind := format_of(start):
+        return f"is {kind}, which is not read. Convert it.\n{READABLE}"
+    if looks_like_csv(start):
+        return f"is not Parquet, and looks like CSV. If it is, rename it.\n{READABLE}"
+    return f"{damaged} {READABLE}"
 
 
 def schema_of(file: pq.ParquetFile) -> pa.Schema:

@@ -15,7 +15,8 @@ from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.parquet.file import open_parquet, schema_of
 from nnmint_dask._io.parquet.fragments import ParquetFragment
 from nnmint_dask._io.parquet.lost_types import with_lost_types
-from nnmint_dask._io.where.matching import EVERY_ROW, Range, Where
+from nnmint_dask._io.schema import decoded_type
+from nnmint_dask._io.where import EVERY_ROW, Range, Where
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._warnings import RunWarning, from_records
 
@@ -86,11 +87,11 @@ def _range(
 ) -> Range | None:
     if name not in schema.names or name not in leaves:
         return None
-    known, kind = row_group.column(leaves.index(name)).statistics, schema.field(name).type
+    known = row_group.column(leaves.index(name)).statistics
     if known is None or not known.has_min_max:
         return None
     with suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
-        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        kind = decoded_type(schema.field(name).type)
         return pa.scalar(known.min, kind), pa.scalar(known.max, kind)
     return None
 

@@ -1,18 +1,21 @@
 """Some row groups of a Parquet file, and how a task reads them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._io.parquet.file import open_parquet
-from nnmint_dask._io.parquet.row_size import decoded_bytes
 from nnmint_dask._io.schema import CODED
 from nnmint_dask._io.source import BATCH_ROWS, Fragment, Scanner
+from nnmint_dask._tables.identity.text import is_text
+
+_SAMPLED_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class ParquetFragment(Fragment):
         if not (stored := self._stored(names, self.constants)):
             return {}
         with self.open([stored[n] for n in texts if n in stored], only_start=True) as file:
-            sizes = decoded_bytes(file, self.row_groups[0], list(stored.values()))
+            sizes = _decoded_bytes(file, self.row_groups[0], list(stored.values()))
         return {name: sizes[column] for name, column in stored.items()}
 
     def _stored(self, names: Sequence[str], constants: Mapping[str, pa.Scalar]) -> dict[str, str]:
@@ -64,3 +67,31 @@ class ParquetFragment(Fragment):
     ) -> AbstractContextManager[pq.ParquetFile]:
         readable = [name for name in coded if name not in self.delta_encoded]
         return open_parquet(self.file, self.path, readable, only_start)
+
+
+def _decoded_bytes(
+    file: pq.ParquetFile, row_group: int, names: Collection[str]
+) -> dict[str, float]:
+    """Return each column's bytes per row, judged from the start of a row group."""
+    batch = next(file.iter_batches(_SAMPLED_ROWS, [row_group], list(names), use_threads=False))
+    about = file.metadata.row_group(row_group)
+    known = {c.path_in_schema: c.statistics for c in map(about.column, range(about.num_columns))}
+    sizes = {}
+    for name in names:
+        nulls = getattr(known.get(name), "null_count", None) or 0
+        sizes[name] = _value_bytes(batch[name], known.get(name)) * (1 - nulls / about.num_rows)
+    return sizes
+
+
+def _value_bytes(values: pa.Array, known: pq.Statistics | None) -> float:
+    """The first rows may be aggregates, so a dictionary and the extreme values have a say too."""
+    samples = [values]
+    if pa.types.is_dictionary(values.type):
+        samples = [values.dictionary, values.dictionary_decode()]
+    kind = samples[0].type
+    if not (is_text(kind) or pa.types.is_binary(kind) or pa.types.is_large_binary(kind)):
+        return float(values.nbytes / len(values))
+    sizes = [pc.mean(pc.binary_length(s.cast(pa.large_binary()))).as_py() or 0 for s in samples]
+    if known is not None and known.has_min_max and known.physical_type == "BYTE_ARRAY":
+        sizes.append(min(len(known.min_raw), len(known.max_raw)))
+    return float(max(sizes))

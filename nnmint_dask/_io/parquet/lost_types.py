@@ -6,7 +6,7 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nnmint_dask._io.field_notes import LOST_TYPE
+from nnmint_dask._io.schema import LOST_TYPE
 from nnmint_dask._warnings import warn
 
 _LOST = ("INTERVAL", "GEOMETRY", "GEOGRAPHY", "BSON")

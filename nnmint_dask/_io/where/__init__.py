@@ -1,1 +1,0 @@
-"""Picks some rows of an input, and skips the files that hold none."""
