@@ -110,9 +110,14 @@ def spread_down(graph: SumGraph, values: Floats) -> Floats:
 
 @kernel
 def least_overlapping(graph: SumGraph, values: Floats) -> Floats:
-    """Return, for each series, the least value of an aggregate that shares a bottom series."""
+    """Return, for each series, the least value of an aggregate that shares a bottom series.
+
+    `values` may go on to the bottom series, for what aggregates outside this graph give them.
+    """
     n_aggregates, start, into = graph.n_aggregates, graph.start, graph.into
-    above, least = values.copy(), np.full(len(start) - 1, np.inf)
+    above, least = values[:n_aggregates].copy(), np.full(len(start) - 1, np.inf)
+    for i in range(n_aggregates, len(values)):
+        least[i] = values[i]
     for e in range(len(graph.part) - 1, -1, -1):
         above[graph.part[e]] = min(above[graph.part[e]], above[into[e]])
     for i in range(n_aggregates, len(least)):

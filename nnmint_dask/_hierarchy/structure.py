@@ -8,7 +8,6 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import (
     SumGraph,
     graph_from_edges,
-    least_overlapping,
     spread_down,
     sum_up,
     tree_parents,
@@ -39,6 +38,7 @@ class Structure(Scope):
         return sum(a.nbytes for a in (*self.graph[1:], self.level, self.parents, self.sizes))
 
     def series_levels(self) -> Integers:
+        """Return every series' level; the bottom is one more level."""
         if self.within is None:
             return self.with_bottom(self._given_levels)
         whole, places = self.within
@@ -54,16 +54,16 @@ class Structure(Scope):
         return np.concatenate([level, np.full(self.n_bottom, level.max(initial=-1) + 1, np.int32)])
 
     def extents(self) -> Floats:
+        """Return how much each series sums: its bottom series, and 1 if it has none."""
         return np.concatenate([np.maximum(self.sizes, 1), np.ones(self.n_bottom)])
 
     def sum_up(self, bottom: Floats) -> Floats:
+        """Return C b."""
         return sum_up(self.graph, bottom)
 
     def spread_down(self, values: Floats) -> Floats:
+        """Return Cᵀu."""
         return spread_down(self.graph, values)
-
-    def least_overlapping(self, values: Floats) -> Floats:
-        return least_overlapping(self.graph, values)
 
     def aggregation_matrix(self) -> Any:
         """Return C as a SciPy array. It is several times the size of the graph."""

@@ -1,16 +1,15 @@
 """Builds the coarse hierarchy of the coupling rows and the classes of the shards' series."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.prepare import ShardClasses
 from nnmint_dask._shards.stored import class_grid
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._spelling import spell
@@ -26,6 +25,15 @@ MAX_CLASSES = 10_000_000  # with periods, times the periods or pieces
 
 # The coarse hierarchy has two more keys. Every class sets the first, and bottom classes both.
 _CLASS, _BOTTOM = "\0class", "\0bottom"
+
+
+@dataclass(frozen=True)
+class ShardClasses:
+    identities: Hashes
+    patterns: Integers
+    labels: dict[str, pa.Array]  # by coupled key
+    has_aggregates: Flags  # periods × classes
+    has_bottom: Flags  # pieces × classes
 
 
 class ClassRegister:

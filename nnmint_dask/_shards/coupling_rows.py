@@ -9,6 +9,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
+from nnmint_dask._shards.stored import is_bounded_below
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._tables.axes import describe_series, is_undated, series_identities
@@ -67,7 +68,7 @@ class CouplingRows:
         bounds = bounds_of(self.table, options).map(np.array)
         base = np.array(numbers_of(self.table[options.value[model]]))
         prepare_bases(base[None], len(base), options, bounds[None].fixed)
-        return base, replace(bounds, nonnegative=options.chosen_method.is_nonnegative)
+        return base, replace(bounds, nonnegative=is_bounded_below(options))
 
     def describe(self, row: int) -> str:
         return describe_in_problem(self.table, row, self.options)

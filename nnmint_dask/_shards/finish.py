@@ -10,9 +10,8 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import StagedFile, require_lease_visible
 from nnmint_dask._publish.writer import Folders, Writer
-from nnmint_dask._shards import scratch
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.stored import Shard, StoredShard, passing_faults
+from nnmint_dask._shards.stored import Shard, StoredShard, is_bounded_below, load, passing_faults
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
@@ -35,6 +34,7 @@ class Written(NamedTuple):
 
 
 def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: Target) -> Written:
+    """`answers` has a path for each value column, or none if the bottom forecasts are kept."""
     require_lease_visible(target.writer.lease)
     stored, options, tally, sums = StoredShard(shard), shard.options, Tally(), []
     with tally.timing("read"):
@@ -43,7 +43,9 @@ def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: 
         structure, added = stored.structure, AddedColumns(options, table.num_rows)
         classes, first = stored.classes(structure), structure.n_aggregates
         for model, name in enumerate(options.reconciled_columns):
-            bottom = scratch.load(answers[model])["answer"] if structure.n_bottom else np.empty(0)
+            bottom = load(answers[model])["answer"] if answers else stored.given(model)[0][first:]
+            if options.chosen_method.is_nonnegative and not is_bounded_below(options):
+                np.maximum(bottom, 0.0, out=bottom)
             forecasts = np.append(np.empty(first), bottom)
             if is_bounded := bool(options.fixed or options.limit_columns):
                 given = *stored.given(model), first

@@ -16,7 +16,7 @@ from nnmint_dask._shards.faults import name_varying_series
 from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._shards.planning.routing import route_forecasts, route_residuals
 from nnmint_dask._shards.problem import ProblemRun, Shared
-from nnmint_dask._shards.weighing.residuals import ResidualNotes
+from nnmint_dask._shards.residuals import ResidualNotes
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, widest

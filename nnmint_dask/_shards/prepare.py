@@ -6,15 +6,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Hashes, Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import require_lease_visible
-from nnmint_dask._shards import scratch
-from nnmint_dask._shards.stored import Shard, class_grid, structure_arrays, value_arrays
-from nnmint_dask._shards.weighing.residuals import ResidualNotes, SomeSeries, read_residuals
-from nnmint_dask._solvers.limits import limits_of
+from nnmint_dask._shards.coarse import ShardClasses
+from nnmint_dask._shards.residuals import ResidualNotes, SomeSeries, read_residuals
+from nnmint_dask._shards.scaling import Extremes, extremes_of
+from nnmint_dask._shards.stored import (
+    Shard,
+    class_grid,
+    is_bounded_below,
+    save,
+    structure_arrays,
+    value_arrays,
+)
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.columns import bounds_of, numbers_of
@@ -37,19 +44,11 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class ShardClasses:
-    identities: Hashes
-    patterns: Integers
-    labels: dict[str, pa.Array]  # by coupled key
-    has_aggregates: Flags  # periods × classes
-    has_bottom: Flags  # pieces × classes
-
-
-@dataclass(frozen=True)
 class Prepared:
     n_values: int
     signature: str  # of what all problems of the group must have in common
     classes: ShardClasses
+    extremes: list[Extremes]  # by value column
     residuals: ResidualNotes | None
     tally: Tally
 
@@ -72,9 +71,9 @@ def prepare_shard(
         catalog, structure, series_rows = horizons.catalog, horizons.structure, horizons.series_rows
         classes = classes_of(catalog, table, series_rows, setting.coupled_keys, options.axes)
         arrays = {"classes": classes.of_series, "patterns": classes.patterns}
-        scratch.save(shard.path("structure"), {**structure_arrays(structure), **arrays})
+        save(shard.path("structure"), {**structure_arrays(structure), **arrays})
         _save_rows(shard, horizons)
-        _save_values(shard, setting, split, horizons)
+        extremes = _save_values(shard, setting, split, horizons)
         if past is not None:
             series = hashlib.sha256(catalog.index.keys.tobytes()).hexdigest()
             path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
@@ -89,7 +88,8 @@ def prepare_shard(
         present = _present(structure, classes.of_series, len(classes.rows))
     tally.outline = horizons.outline
     found = ShardClasses(classes.identities, classes.patterns, labels, *present)
-    return Prepared(structure.n_series, split.series_signature(horizons).hex(), found, known, tally)
+    signature = split.series_signature(horizons).hex()
+    return Prepared(structure.n_series, signature, found, extremes, known, tally)
 
 
 def _present(structure: Structure, of_series: Integers, count: int) -> tuple[Flags, Flags]:
@@ -106,19 +106,22 @@ def _save_rows(shard: Shard, horizons: Horizons) -> None:
         arrays |= {"source": arranged.source, "has_rows": arranged.rows >= 0}
         arrays |= {"hidden": horizons.hidden, "shares": horizons.shares}
         arrays |= {"series_rows": horizons.series_rows}
-    scratch.save(shard.path("rows"), arrays)
+    save(shard.path("rows"), arrays)
 
 
-def _save_values(shard: Shard, setting: Setting, split: ProblemTable, horizons: Horizons) -> None:
+def _save_values(
+    shard: Shard, setting: Setting, split: ProblemTable, horizons: Horizons
+) -> list[Extremes]:
     options, structure, rows = shard.options, horizons.structure, horizons.rows
     bounds = horizons.take_bounds(bounds_of(split.table, options), rows)
-    bounds = replace(bounds, nonnegative=options.chosen_method.is_nonnegative)
+    bounds, extremes = replace(bounds, nonnegative=is_bounded_below(options)), []
     for model, value in enumerate(options.value):
         bases = horizons.take(numbers_of(split.table[value]), rows)
         try:
             prepare_bases(bases, structure.n_aggregates, options, bounds.fixed)
-            limits_of(structure.graph, bases[0], bounds[0])  # for what it refuses
+            extremes.append(extremes_of(structure, bases[0], bounds[0]))
         except SeriesFault as fault:
             where = describe_column(setting.name, value, options.value)
             raise split.worded(fault, where, rows[0]) from None
-        scratch.save(shard.path(f"given-{model}"), value_arrays(bases[0], bounds[0]))
+        save(shard.path(f"given-{model}"), value_arrays(bases[0], bounds[0]))
+    return extremes

@@ -1,47 +1,37 @@
-"""Takes one problem through its stages: prepare the shards, pose, solve in rounds, and write."""
+"""Takes one problem through its stages: prepare the shards, weigh, solve in rounds, and write."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from nnmint_dask._arrays import Floats
 from nnmint_dask._axes import Axes
-from nnmint_dask._calendar.periods import Labels
 from nnmint_dask._errors import ConvergenceError, InputError, SeriesFault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import Receipt, StagedFile
 from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._runtime.tasks import Runner, Task
-from nnmint_dask._shards import scratch
 from nnmint_dask._shards.coarse import ClassRegister
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.faults import word_fault
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
+from nnmint_dask._shards.passes import Passes
 from nnmint_dask._shards.planning.plan import ShardedGroup, WholeProblem
 from nnmint_dask._shards.prepare import Prepared, Setting, prepare_shard
-from nnmint_dask._shards.rounds import Rounds
-from nnmint_dask._shards.stored import Shard, ShardFault
-from nnmint_dask._shards.weighing.conversation import Conversation
-from nnmint_dask._shards.weighing.parties import CouplingParty
-from nnmint_dask._shards.weighing.posing import (
-    PastPeriods,
-    pose,
-    pose_shard,
-    posed_name,
-    sum_by_kind,
-    sum_shard_by_kind,
-)
-from nnmint_dask._shards.weighing.residuals import (
+from nnmint_dask._shards.residuals import (
     ResidualNotes,
     SomeSeries,
-    all_periods,
     check_residuals,
     read_residuals,
+    stored_residuals,
 )
-from nnmint_dask._solvers.coupled.coupling import Coupling
+from nnmint_dask._shards.rounds import Rounds
+from nnmint_dask._shards.scaling import Extremes, Given, Scaling, couple, extremes_of, scaling_for
+from nnmint_dask._shards.stored import Shard, ShardFault, save
+from nnmint_dask._shards.weighing import Weighing, Weights
 from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
 from nnmint_dask._tables.axes import describe_column, describe_series
@@ -79,6 +69,7 @@ class ProblemRun:
         )
         self.tally, self.signatures = Tally(), [""] * len(shards) + [self._coupling.signature]
         self._answers: list[list[str | None]] = []  # by value column and shard
+        self._extremes = [Extremes()] * len(self._options.value)
 
     def prepare(self) -> None:
         """Check the rows, and find the `signatures`."""
@@ -94,10 +85,10 @@ class ProblemRun:
 
         def record(place: int, prepared: Prepared) -> None:
             shard, notes = self._shards[place], prepared.residuals
-            scratch.save(shard.path("numbers"), {"numbers": register.add(prepared.classes)})
+            self._extremes = list(map(Extremes.joined, self._extremes, prepared.extremes))
+            save(shard.path("numbers"), {"numbers": register.add(prepared.classes)})
             self.signatures[shard.number], shared.notes[shard.number] = prepared.signature, notes
-            path = notes.path if notes else ""
-            self._shards[place] = replace(shard, n_values=prepared.n_values, residuals=path)
+            self._shards[place] = replace(shard, n_values=prepared.n_values)
             self.tally.add(prepared.tally, new_groups=False)
 
         tasks = list(map(task, self._shards))
@@ -108,6 +99,7 @@ class ProblemRun:
 
     def solve(self) -> None:
         options, self._coarse = self._options, self._register.coarse()
+        self._passes = Passes(self._label, self._shards, self._runner, self.tally)
         del self._register
         self.tally.outline.add(
             Outline(warnings=self._coarse.warnings + self._shared.group.warnings)
@@ -118,14 +110,7 @@ class ProblemRun:
         if self._shared.past:
             self._read_own_residuals(self._shared.past[-1])
         for model, value in enumerate(options.value):
-            where = describe_column(self._problem.name, value, options.value)
-            if options.period and options.needs_residuals:
-                self._sum_by_kind(model, where)
-            if options.weighting.of_forecasts:  # zeros stay 0, unless some must move
-                with suppress(InputError, ConvergenceError):
-                    self._solve(model, where, keeps_zeros=True)
-            if len(self._answers) == model:
-                self._solve(model, where, keeps_zeros=False)
+            self._solve_column(model, describe_column(self._problem.name, value, options.value))
 
     def write(self, fingerprints: list[str], folders: Folders) -> list[Receipt]:
         """Stage the files, and return a receipt for each shard and for the coupling rows."""
@@ -162,54 +147,43 @@ class ProblemRun:
         own, key = rows.series_rows, shared.group.cuts.key
         series = SomeSeries(rows.hashes[own], rows.patterns[own], len(own), rows.table, own)
         shared.notes[-1] = read_residuals(past, series, key, self._options, path)
-        self._own = replace(self._own, residuals=path)
         with self._wording(shared.group.name):
             check_residuals(self._notes, key, shared.group.name, self._options)
 
-    def _party(
-        self, function: Callable[..., Any], arguments: Any
-    ) -> tuple[CouplingParty, Conversation]:
-        stage = f"{self._label}weighing"
-        talk = Conversation(stage, function, arguments, self._shards, self._runner, self.tally)
-        return CouplingParty(self._own, self._coupling, self._coarse, talk), talk
-
-    def _sum_by_kind(self, model: int, where: str) -> None:
-        stretch, axes = self._coupling.stretch, self._shared.past_axes
-        assert stretch
-        assert axes
-        likes = [next(p for p in stretch.periods if p.kind == kind) for kind in stretch.kinds]
-        past = PastPeriods(likes, all_periods(self._notes, model), axes)
-
-        def arguments(shard: Shard) -> tuple[int, PastPeriods, Labels]:
-            notes = self._shared.notes[shard.number]
-            assert notes
-            return model, past, notes.periods[model]
-
-        party, talk = self._party(sum_shard_by_kind, arguments)
-        with self._wording(where):
-            sum_by_kind(party, *arguments(self._own))
-            talk.results()
-
-    def _solve(self, model: int, where: str, keeps_zeros: bool) -> None:
-        party, talk = self._party(pose_shard, lambda _: (model, keeps_zeros))
+    def _solve_column(self, model: int, where: str) -> None:
         with self._wording(where, self._coupling.describe):
-            given = party.given(model)
+            given = self._coupling.given(model)
+            extremes = self._extremes[model].joined(extremes_of(None, *given))
+        if self._options.chosen_method.keeps_bottom:
+            return
         with self._wording(where, self._describe_series, by_series=True):
-            posed = pose(party, model, keeps_zeros, given)
-            floored, imputed = np.sum([posed.counts, *talk.results()], axis=0).max(axis=0)
-        coarse, options, tally = self._coarse.of_rows, self._options, self.tally
+            weights = self._weigh(model, given[0], extremes)
+        self.tally.floored += weights.floored
+        self.tally.imputed += weights.imputed
+        if self._options.weighting.of_forecasts:  # zeros stay 0, unless some must move
+            with suppress(InputError, ConvergenceError):
+                self._search(scaling_for(model, weights, True, extremes), given, weights, where)
+        if len(self._answers) == model:
+            self._search(scaling_for(model, weights, False, extremes), given, weights, where)
+
+    def _weigh(self, model: int, base: Floats, extremes: Extremes) -> Weights:
+        weighing = Weighing(self._passes, self._coupling, self._coarse, model, base)
+        if self._options.weighting.of_forecasts:
+            return weighing.by_forecasts(extremes.forecast or 1.0)
+        if not self._options.needs_residuals:
+            return weighing.by_structure()
+        assert self._shared.past_axes
+        residuals = stored_residuals(self._notes, model, self._coupling, self._shared.past_axes)
+        return weighing.by_residuals(residuals)
+
+    def _search(self, scaling: Scaling, given: Given, weights: Weights, where: str) -> None:
+        passes, tally = self._passes, self.tally
         with self._wording(where, self._coarse.describe):
-            coupling = Coupling(
-                coarse, posed.base, posed.variance, posed.bounds, posed.totals, posed.scale
-            )
-            stored = model, posed_name(model, keeps_zeros), posed.scale
-            rounds = Rounds(
-                self._label, self._shards, stored, coarse, coupling, self._runner, tally
-            )
-            search = Search(coupling, rounds.run, self._problem.rows, options)
+            coupling = couple(passes, self._coarse.of_rows, scaling, given, weights.variance)
+            rounds = Rounds(passes, scaling, coupling)
+            search = Search(coupling, rounds.run, self._problem.rows, self._options)
             tally.optimality = max(tally.optimality, search.run())
         tally.iterations = max(tally.iterations, search.rounds)
-        tally.floored, tally.imputed = tally.floored + int(floored), tally.imputed + int(imputed)
         self._answers.append(rounds.answers)
 
     def _describe_series(self, series: int) -> str:

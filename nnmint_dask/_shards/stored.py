@@ -1,11 +1,13 @@
 """A shard as tasks get it, and as they restore it from its scratch files."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import NnmintError, SeriesFault
@@ -13,12 +15,38 @@ from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.product import ProductStructure, Timeline
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import TableOptions
-from nnmint_dask._shards import scratch
-from nnmint_dask._shards.scratch import Arrays
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.shard import Classes
+from nnmint_dask._storage import storage
 
-BOUNDS = ("fixed", "lower", "upper")
+Arrays = dict[str, np.ndarray]
+
+_BOUNDS = ("fixed", "lower", "upper")
+
+
+def save(path: str, arrays: Mapping[str, np.ndarray | None]) -> None:
+    """Write one row of Arrow IPC, with a list for each array. Their shapes are its metadata."""
+    given = {name: array for name, array in arrays.items() if array is not None}
+    lists = {
+        name: pa.LargeListArray.from_arrays([0, a.size], a.ravel()) for name, a in given.items()
+    }
+    table = pa.table(lists, metadata={name: json.dumps(a.shape) for name, a in given.items()})
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
+        stream.write_table(table)
+    storage.write(path, sink.getvalue())
+
+
+def load(path: str) -> Arrays:
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    table = pa.ipc.open_stream(storage.read(path), options=options).read_all()
+    return {
+        name: np.array(lists.chunk(0).values).reshape(
+            json.loads(table.schema.metadata[name.encode()])
+        )
+        for name, lists in zip(table.column_names, table.columns, strict=True)
+    }
 
 
 @dataclass(frozen=True)
@@ -31,7 +59,6 @@ class Shard:
     memory: int
     n_values: int = 0  # these are known once it is prepared
     n_classes: int = 0  # of the whole problem
-    residuals: str = ""  # their path, which the problems of a group share if they can
 
     def path(self, name: str) -> str:
         return f"{self.folder}/{self.number}-{name}"
@@ -94,12 +121,12 @@ class StoredShard:
 
     @cached_property
     def arrays(self) -> Arrays:
-        return scratch.load(self.shard.path("structure"))
+        return load(self.shard.path("structure"))
 
     @cached_property
     def rows(self) -> Arrays:
         """Where the series are in the shard's table and, with periods, how cells are given."""
-        return scratch.load(self.shard.path("rows"))
+        return load(self.shard.path("rows"))
 
     @cached_property
     def series(self) -> Structure:
@@ -114,6 +141,11 @@ class StoredShard:
         timeline = Timeline(*(self.arrays[name] for name in Timeline._fields))
         return ProductStructure(self.series, timeline, self.arrays["sums"], self.arrays["cells"])
 
+    @property
+    def levels(self) -> Integers:
+        """The keys that each of the `series` sets, as bits."""
+        return self.arrays["patterns"][self.arrays["classes"]]
+
     def classes(self, structure: Structure) -> Classes:
         """Return those of the `series` or of the `structure`, in the shard's own numbering."""
         return class_grid(structure, self.arrays["classes"], len(self._numbers))
@@ -127,19 +159,27 @@ class StoredShard:
         """Return how many classes the whole problem has, where this shard has `count`."""
         return count // len(self._numbers) * self.shard.n_classes
 
-    def given(self, model: int) -> tuple[Floats, Bounds]:
-        """Return a value column's forecasts and bounds."""
-        return self.values(scratch.load(self.shard.path(f"given-{model}")))
+    def from_classes(self, path: str, structure: Structure) -> Floats:
+        """Return each bottom series' entry of an array by class, which the client has saved."""
+        classes = self.classes(structure)
+        return load(path)["values"][self.places(classes.n_bottom_classes)][classes.of_bottom]
 
-    def values(self, arrays: Arrays) -> tuple[Floats, Bounds]:
-        nonnegative = self.shard.options.chosen_method.is_nonnegative
-        fixed, lower, upper = map(arrays.get, BOUNDS)
-        return arrays["base"], Bounds(fixed, lower, upper, nonnegative)
+    def given(self, model: int, changed: str = "") -> tuple[Floats, Bounds]:
+        """Return a value column's forecasts and bounds, as `changed` if that file has any."""
+        path = self.shard.path
+        arrays = (load(path(changed)) if changed else None) or load(path(f"given-{model}"))
+        fixed, lower, upper = map(arrays.get, _BOUNDS)
+        return arrays["base"], Bounds(fixed, lower, upper, is_bounded_below(self.shard.options))
 
     @cached_property
     def _numbers(self) -> Integers:
-        return scratch.load(self.shard.path("numbers"))["numbers"]
+        return load(self.shard.path("numbers"))["numbers"]
 
 
 def value_arrays(base: Floats, bounds: Bounds) -> dict[str, np.ndarray | None]:
-    return {"base": base} | {name: getattr(bounds, name) for name in BOUNDS}
+    return {"base": base} | {name: getattr(bounds, name) for name in _BOUNDS}
+
+
+def is_bounded_below(options: TableOptions) -> bool:
+    """Whether the solver keeps series from being negative, which `clip` does only afterwards."""
+    return "lower" in options.chosen_method.uses

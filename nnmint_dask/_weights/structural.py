@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nnmint_dask._hierarchy.scope import Scope
+from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._weights.covariance import Covariance
 
 
-def ols(scope: Scope, _residuals: object) -> Covariance:
-    return Covariance(np.ones(scope.n_series))
+def ols(structure: Structure, _residuals: object) -> Covariance:
+    return Covariance(np.ones(structure.n_series))
 
 
-def wls_struct(scope: Scope, _residuals: object) -> Covariance:
+def wls_struct(structure: Structure, _residuals: object) -> Covariance:
     """Each series' variance is the number of bottom series that it sums, times its length."""
-    return Covariance(scope.extents())
+    return Covariance(structure.extents())

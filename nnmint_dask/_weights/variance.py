@@ -1,12 +1,18 @@
-"""Variances estimated from one-step residuals, with the rules for dead and new items."""
+"""Variances estimated from one-step residuals, with the rules for dead and new items.
 
+Each rule takes arrays, so that shards can give it what they pooled of the whole problem.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault
-from nnmint_dask._hierarchy.scope import Scope
+from nnmint_dask._hierarchy.graph import least_overlapping
+from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.covariance import Covariance
@@ -45,61 +51,98 @@ def has_too_few(count: Integers) -> Flags:
     return count < 2
 
 
-def wls_var(scope: Scope, residuals: Residuals) -> Covariance:
+def wls_var(structure: Structure, residuals: Residuals) -> Covariance:
     """Each series' mean squared residual."""
-    return estimate_variances(scope, residuals)[0]
+    return estimate_variances(structure, residuals)[0]
 
 
-def estimate_variances(scope: Scope, residuals: Residuals) -> tuple[Covariance, Flags]:
+def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Covariance, Flags]:
     """Return the diagonal of W, and which series are live: neither dead nor new."""
+    observed, is_new = mean_squares(residuals)
+    if is_new.all():
+        raise all_new_fault()
+    first, size = structure.n_aggregates, structure.extents()
+    clear_negligible(observed, (observed / size).max())
+    clear_too_sure(observed, structure.sum_up(observed[first:]))
+    if (is_live := observed > 0).all():
+        return Covariance(observed), is_live
+    level = (np.arange(structure.n_series) >= first).astype(int)
+    if is_new[:first].any():  # else spare the search for levels of ids
+        level = structure.series_levels()
+    own = Estimates(observed, is_new, size, level, np.unique(level[is_new]).tolist())
+    medians = [float(np.median(sample)) if len(sample) else 0.0 for sample in own.samples()]
+    variance = own.filled(medians, least_overlapping(structure.graph, only_live(observed[:first])))
+    own.raise_sums(variance, structure.sum_up(variance[first:]))
+    floored, imputed = int((~is_live & ~is_new).sum()), int(is_new.sum())
+    return Covariance(variance, floored=floored, imputed=imputed), is_live
+
+
+def all_new_fault() -> SeriesFault:
+    return SeriesFault(
+        "No series has two or more residuals",
+        "Check that the residuals name the same series as the forecasts, "
+        f"or use {spell('weights', 'wls_struct')}.",
+    )
+
+
+def mean_squares(residuals: Residuals) -> tuple[Floats, Flags]:
+    """Return them with 0 for the new items, and which those are."""
     is_new = has_too_few(residuals.count)
-    if not scope.total(~is_new):
-        raise SeriesFault(
-            "No series has two or more residuals",
-            "Check that the residuals name the same series as the forecasts, "
-            f"or use {spell('weights', 'wls_struct')}.",
-        )
     observed = np.where(is_new, 0.0, residuals.sum_of_squares / np.maximum(residuals.count, 1))
     if not np.isfinite(observed).all():
         too_large = np.flatnonzero(~np.isfinite(observed))
         raise SeriesFault("Residuals are too large to square", "Use larger units.", too_large)
-    observed[_is_dead(scope, observed)] = 0.0
-    return _usable_variances(scope, observed, is_new), observed > 0
+    return observed, is_new
 
 
-def _least_variances(scope: Scope, observed: Floats) -> Floats:
-    """Return the least variance that each aggregate may have, given those of its bottom series."""
-    return _SUREST * scope.sum_up(observed[scope.n_aggregates :])
+def clear_negligible(observed: Floats, largest: float) -> None:
+    """Give dead items 0. `largest` is the problem's largest variance per bottom series."""
+    observed[observed < max(_NEGLIGIBLE * largest, np.finfo(float).tiny)] = 0.0
 
 
-def _is_dead(scope: Scope, observed: Floats) -> Flags:
-    negligible = _NEGLIGIBLE * scope.largest(observed / scope.extents())
-    is_dead = observed < max(negligible, np.finfo(float).tiny)
-    least = _least_variances(scope, observed * ~is_dead)
-    is_dead[: len(least)] |= observed[: len(least)] < least
-    return is_dead
+def clear_too_sure(observed: Floats, beneath: Floats) -> None:
+    """Give dead aggregates 0. `beneath` has the summed variances of each one's bottom series."""
+    own = observed[: len(beneath)]
+    own[own < _SUREST * beneath] = 0.0
 
 
-def _usable_variances(scope: Scope, observed: Floats, is_new: Flags) -> Covariance:
-    """Floor the variances of dead items, and give new items one that is typical of their level."""
-    is_live = observed > 0
-    if not scope.total(~is_live):
-        return Covariance(observed)
-    size, level = scope.extents(), (np.arange(scope.n_series) >= scope.n_aggregates).astype(int)
-    if scope.total(is_new[: scope.n_aggregates]):  # else spare the search for levels of ids
-        level = scope.series_levels()
-    needy = scope.union(np.unique(level[is_new]).tolist())
-    samples = [observed[is_live], (observed / size)[is_live] if needy else observed[:0]]
-    typical, per_bottom, *of_peers = scope.medians(
-        samples + [observed[is_live & (level == own)] for own in needy]
-    )
-    # Among small items, the median may be far too large to hold a dead one still.
-    live = np.where(is_live, observed, np.inf)[: scope.n_aggregates]
-    nearby = np.minimum(typical or 1.0, scope.least_overlapping(live))
-    variance = np.where(is_live, observed, _FLOOR * nearby)
-    for own, median in zip(needy, of_peers, strict=True):
-        new = is_new & (level == own)
-        variance[new] = median or (per_bottom or 1.0) * size[new]
-    dead = np.flatnonzero(~is_live[: scope.n_aggregates])
-    variance[dead] = np.maximum(variance[dead], _least_variances(scope, variance)[dead])
-    return Covariance(variance, floored=int((~is_live & ~is_new).sum()), imputed=int(is_new.sum()))
+def only_live(values: Floats) -> Floats:
+    """Make the zeros infinite, so that no search for a least value finds them."""
+    return np.where(values > 0, values, np.inf)
+
+
+class Estimates(NamedTuple):
+    """The variances of some series, aggregates first, before dead and new items get theirs."""
+
+    observed: Floats  # 0 for those
+    is_new: Flags
+    size: Floats  # how much each series sums
+    level: Integers
+    new_levels: list[int]  # those that have new items anywhere in the problem
+
+    def samples(self) -> list[Floats]:
+        """Return the live series' variances: all, all per bottom series, and by new level."""
+        observed, is_live = self.observed, self.observed > 0
+        per_bottom = (observed / self.size)[is_live] if self.new_levels else observed[:0]
+        peers = [observed[is_live & (self.level == level)] for level in self.new_levels]
+        return [observed[is_live], per_bottom, *peers]
+
+    def filled(self, medians: Sequence[float], nearby: Floats) -> Floats:
+        """Floor the variances of dead items, and give new items one that is typical of their level.
+
+        `medians` are those of the whole problem's `samples`, or 0 for an empty one. `nearby` is
+        the least variance of a live aggregate that overlaps each series.
+        """
+        typical, per_bottom, *of_peers = medians
+        # Among small items, the median may be far too large to hold a dead one still.
+        nearby = np.minimum(typical or 1.0, nearby)
+        variance = np.where(self.observed > 0, self.observed, _FLOOR * nearby)
+        for level, median in zip(self.new_levels, of_peers, strict=True):
+            new = self.is_new & (self.level == level)
+            variance[new] = median or (per_bottom or 1.0) * self.size[new]
+        return variance
+
+    def raise_sums(self, variance: Floats, beneath: Floats) -> None:
+        """Keep dead and new aggregates from being far surer than the bottom series `beneath`."""
+        filled = np.flatnonzero(self.observed[: len(beneath)] == 0)
+        variance[filled] = np.maximum(variance[filled], _SUREST * beneath[filled])

@@ -42,14 +42,32 @@ class Coarse(NamedTuple):
     bottom_class: Integers  # of each bottom series
     n_bottom_classes: int
 
+    def placed(self, rows: Any, classes: Floats | float, bottom: Floats | float) -> Any:
+        """Return a value for every series: the coupling rows, and the classes of both kinds."""
+        values, first = np.empty(self.structure.n_series, rows.dtype), self.structure.n_aggregates
+        values[:first], values[first:] = classes, bottom
+        values[self.rows] = rows
+        return values
+
+    def sum_up(self, by_class: Floats) -> Floats:
+        """Return each coupling row's sum over its classes of bottom series."""
+        return self.structure.sum_up(by_class[self.bottom_class])[self.rows]
+
+    def by_class(self, bottom: Floats) -> Floats:
+        """Put the values of the bottom series in the order of their classes."""
+        values = np.zeros((self.n_bottom_classes, *bottom.shape[1:]))
+        values[self.bottom_class] = bottom
+        return values
+
 
 class ClassTotals(NamedTuple):
     """Sums over each class of bottom series. A fixed series has no variance, and two bounds."""
 
+    sizes: Floats  # the shards' `size_sums`, which are not by class
     base: Floats
     variance: Floats
-    lower: Floats | None  # these two are None where there is nothing to meet
-    upper: Floats | None
+    lower: Floats | None = None  # these two are None where there is nothing to meet
+    upper: Floats | None = None
 
 
 class Point(NamedTuple):
@@ -82,16 +100,10 @@ class Coupling:
         totals: ClassTotals,
         scale: Scale,
     ) -> None:
-        self.coarse, structure = coarse, coarse.structure
+        self.coarse, structure, placed = coarse, coarse.structure, coarse.placed
         own = totals.variance[coarse.bottom_class]
         beneath = structure.sum_up(own)
         beneath[beneath == 0] = beneath.max(initial=0.0) or 1.0
-
-        def placed(rows: Any, classes: Floats | float, bottom: Floats | float) -> Any:
-            values = np.empty(structure.n_series, rows.dtype)
-            values[: len(beneath)], values[len(beneath) :] = classes, bottom
-            values[coarse.rows] = rows
-            return values
 
         on_coarse = bounds.map(lambda rows: placed(rows, 0, 0))
         if totals.lower is not None and totals.upper is not None:
@@ -102,19 +114,25 @@ class Coupling:
         bottom = totals.base[coarse.bottom_class]
         system = System(structure, Covariance(placed(variance, beneath, own)))
         side = scaled_side(system, placed(base, structure.sum_up(bottom), bottom), on_coarse, scale)
-        self.side = side = replace(side, is_only_fixed=bounds.lower is bounds.upper is None)
+        # A class whose series are all fixed has no variance, but needs a size to be judged by.
+        deviation = np.where(side.deviation > 0, side.deviation, np.sqrt(beneath.min(initial=1.0)))
+        side = replace(
+            side, deviation=deviation, is_only_fixed=bounds.lower is bounds.upper is None
+        )
 
         assert side.present is not None
         self._kept, first = np.flatnonzero(side.present), side.system.n_aggregates
         place = np.append(np.where(side.present, np.cumsum(side.present) - 1, -1), -1)
         self.of_aggregate_class = place[coarse.of_aggregate_class]
         self.is_class = np.isin(self._kept[:first], coarse.rows, invert=True)
+        sizes = totals.sizes + side.size_sums(np.isin(self._kept, coarse.rows))
+        self.side = side = side.with_sizes(sizes)
         self.beneath, self.variance = beneath[self._kept[:first]], side.system.variance[:first]
         self.limits, self.n_aggregates = side.all_limits, first
         self._lacks_variance = self.limits.blank | (self.variance == 0)
         self.precision = 1 / np.where(self._lacks_variance, self.beneath, self.variance)
         self.natural = 1 / np.maximum(self.precision, 1 / self.beneath)  # a row's own variance
-        self.has_bounds, self.small_size = bool(self.limits.bounded.any()), scale.small_size
+        self.has_bounds, self.small_size = bool(self.limits.bounded.any()), side.small_size
         # An error within a shard shows this many times as large in the coupling rows.
         self.amplification = float(np.sqrt((self.beneath * self.precision).max(initial=1.0)))
 
@@ -140,9 +158,7 @@ class Coupling:
         has_zero = ((lower[:first] == 0) | (upper[:first] == 0)) & (not self.side.nonnegative)
         is_beneath = system.structure.spread_down(1.0 * has_zero) > 0
         columns = *spread(system.graph, multipliers), is_beneath
-        pull = np.zeros((self.coarse.n_bottom_classes, 3))
-        pull[self.coarse.bottom_class] = np.column_stack(columns)
-        return pull
+        return self.coarse.by_class(np.column_stack(columns))
 
     def certify(self, multipliers: Floats, response: Response) -> Point:
         """Add the coupling rows' residuals to the shards', which makes the whole certificate.

@@ -38,8 +38,8 @@ class Scale(NamedTuple):
     """What the whole problem's forecasts say of sizes, in the units that it is solved in."""
 
     exponent: int  # the user's units are 2 to this power times these
-    small_size: float
     largest: float
+    small_size: float = 1.0
     cost: float = np.inf  # Σ 1 / D_i: twice the objective, if every series moves by 1
 
 
@@ -47,7 +47,7 @@ class Scale(NamedTuple):
 class ScaledSide(RightHandSide):
     """Some rows of a problem, whose sizes are judged as the whole problem's are."""
 
-    scale: Scale = Scale(0, 1.0, 1.0)  # noqa: RUF009 (a tuple)
+    scale: Scale = Scale(0, 1.0)  # noqa: RUF009 (a tuple)
 
     @cached_property
     def small_size(self) -> float:
@@ -56,6 +56,18 @@ class ScaledSide(RightHandSide):
     @cached_property
     def largest(self) -> float:
         return self.scale.largest
+
+    def size_sums(self, own: Flags | slice) -> Floats:
+        """Return what these series add to the sums from which `with_sizes` completes the scale."""
+        sizes, deviation = np.abs(self.reachable[own]), self.deviation[own]
+        counts = sizes > DUST * min(self.largest, self.ordinary)
+        inverses = deviation[counts] / sizes[counts]
+        return np.array([len(inverses), inverses.sum(), (1 / deviation**2).sum()])
+
+    def with_sizes(self, sums: Floats) -> "ScaledSide":
+        count, inverse, cost = sums
+        scale = self.scale._replace(small_size=count / inverse if count else 1.0, cost=cost)
+        return replace(self, scale=scale)
 
 
 def scaled_side(system: System, base: Floats, bounds: Bounds, scale: Scale) -> ScaledSide:

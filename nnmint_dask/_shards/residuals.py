@@ -8,17 +8,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._calendar.periods import Labels
+from nnmint_dask._calendar.periods import Labels, Period
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._shards import scratch
+from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.planning.cuts import coded_labels
+from nnmint_dask._shards.stored import load, save
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.period_history import PeriodHistory
 from nnmint_dask._tables.residual_labels import Coverage
 from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._weights.periods import residuals_like
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
 
@@ -57,7 +59,7 @@ def read_residuals(
     )
     coverage.levels = {int(levels[k]): own for k, own in coverage.levels.items()}
     arrays = {f"history-{model}": values for model, (_, values) in enumerate(histories)}
-    scratch.save(path, {"counts": counts, "squares": squares, **arrays})
+    save(path, {"counts": counts, "squares": squares, **arrays})
 
     codes, labels, kept = coded_labels(table, key, options.axes)
     sizes = np.bincount(codes[rows], minlength=kept.max(initial=0) + 1)[kept]
@@ -98,27 +100,52 @@ def check_residuals(
         )
 
 
-def all_periods(notes: Sequence[ResidualNotes], model: int) -> Labels:
-    """Return the periods in which any series of the problem has a residual."""
+class StoredResiduals(NamedTuple):
+    """Those of one value column in a scratch file. The last three are for problems with periods."""
+
+    path: str
+    model: int
+    options: TableOptions
+    axes: Axes  # of their table
+    likes: Sequence[Period] = ()  # one of each kind that the problem forecasts
+    periods: Labels | None = None  # in which any series of the problem has a residual
+    places: Integers | None = None  # of those in the file, or -1
+
+    def sums(self, has_rows: Flags, kind: int | None = None, rank: float = 0) -> Residuals:
+        """With periods, return those for a `kind`, from the source of this `rank`."""
+        if kind is not None:
+            return residuals_like(self.likes[kind], self.history(), has_rows, rank)
+        arrays = load(self.path)
+        return Residuals(arrays["counts"][self.model], arrays["squares"][self.model])
+
+    def history(self) -> PeriodHistory:
+        assert self.periods is not None
+        values, places = load(self.path)[f"history-{self.model}"], np.asarray(self.places)
+
+        def columns(numbers: Integers) -> Floats:
+            found, taken = places[numbers], np.full((len(values), len(numbers)), np.nan)
+            taken[:, found >= 0] = values[:, found[found >= 0]]
+            return taken
+
+        return PeriodHistory(self.periods, np.arange(len(places)), columns, self.options, self.axes)
+
+
+def stored_residuals(
+    notes: Sequence[ResidualNotes], model: int, rows: CouplingRows, axes: Axes
+) -> list[StoredResiduals]:
+    stored = [StoredResiduals(own.path, model, rows.options, axes) for own in notes]
+    if not (stretch := rows.stretch):
+        return stored
+    likes = [next(p for p in stretch.periods if p.kind == kind) for kind in stretch.kinds]
     labels = [own.periods[model] for own in notes]
     pairs = sorted({pair for own in labels for pair in _pairs(own)}, key=str)
     zone = next((own.zone for own in labels if own.zone), None)
-    return Labels([time for time, _ in pairs], [kind for _, kind in pairs], zone)
-
-
-def history_over(
-    periods: Labels, own: Labels, values: Floats, options: TableOptions, axes: Axes
-) -> PeriodHistory:
-    """Spread `values`, which are series × the `own` periods, over all the `periods`."""
-    place = {pair: k for k, pair in enumerate(_pairs(own))}
-    places = np.array([place.get(pair, -1) for pair in _pairs(periods)], np.int64)
-
-    def columns(numbers: Integers) -> Floats:
-        found, taken = places[numbers], np.full((len(values), len(numbers)), np.nan)
-        taken[:, found >= 0] = values[:, found[found >= 0]]
-        return taken
-
-    return PeriodHistory(periods, np.arange(len(places)), columns, options, axes)
+    periods = Labels([time for time, _ in pairs], [kind for _, kind in pairs], zone)
+    for k, own in enumerate(labels):
+        place = {pair: number for number, pair in enumerate(_pairs(own))}
+        places = np.array([place.get(pair, -1) for pair in pairs], np.int64)
+        stored[k] = stored[k]._replace(likes=likes, periods=periods, places=places)
+    return stored
 
 
 def _pairs(labels: Labels) -> list[tuple[str, str | None]]:
