@@ -13,11 +13,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
-from nnmint_dask._tables.axes import (
-    describe_row,
-    problem_identities,
-    series_identities,
-)
+from nnmint_dask._tables.axes import describe_row, problem_identities, series_identities
 from nnmint_dask._tables.columns import numbers_of
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import describe_cells, encoded

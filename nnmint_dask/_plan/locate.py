@@ -1,6 +1,6 @@
 """Finds which problems lie in which fragments, reading only the group and time columns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from nnmint_dask._tables.axes import (
     split_problems,
 )
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.identity.row_sets import RowSets, decoded
+from nnmint_dask._tables.identity.row_sets import RowSets, decoded, split_rows
 
 
 class _BatchProblems(NamedTuple):
@@ -69,6 +69,27 @@ class Locations:
 
     def problems_in(self, fragment: int) -> Integers:
         return self._members[fragment].numbers()
+
+    def group_labels(self, runner: Runner) -> pa.Table:
+        """Return a row for each group, in order. There must be a group column."""
+        return self._labels(self.axes.group, self.groups, runner, "naming groups")
+
+    def problem_labels(self, runner: Runner) -> pa.Table:
+        """Return a row for each problem, in order."""
+        if self.examples is not None:
+            return self.examples
+        return self._labels(self.axes.problem, self.problems, runner, "naming times")
+
+    def _labels(self, names: Sequence[str], index: Index, runner: Runner, stage: str) -> pa.Table:
+        tasks = scan_tasks(self.dataset, names, _distinct_rows, names, self.axes.time)
+        sets = split_rows(pa.concat_tables(runner.gather(stage, tasks)), names, self.axes.time)
+        return sets.examples.take(np.argsort(index.find(sets.hashes)))
+
+
+def _distinct_rows(
+    fragments: list[Fragment], scanner: Scanner, names: Sequence[str], time: str
+) -> pa.Table:
+    return pa.concat_tables(split_rows(b, names, time).examples for b in scanner.batches(fragments))
 
 
 def members_of(owner: Integers, count: int) -> list[Integers]:

@@ -29,6 +29,11 @@ class Packing:
     def n_sets(self) -> int:
         return max(self.set_of_part, default=0) + 1
 
+    @property
+    def readers(self) -> tuple[Integers, Integers, int]:
+        """The group sets as readers of a side table: each group's set, the groups, and a count."""
+        return self.set_of_group, np.arange(len(self.set_of_group)), self.n_sets
+
 
 def largest(owner: Integers, values: Integers, count: int) -> Integers:
     """Return each owner's largest value."""

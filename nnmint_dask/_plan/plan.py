@@ -19,8 +19,8 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, pack
 from nnmint_dask._plan.regroup import Routes
-from nnmint_dask._plan.residuals import ResidualNeeds, plan_history, plan_residuals
-from nnmint_dask._plan.shared_rows import SharedRoutes
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
+from nnmint_dask._plan.shared_rows import SideRoutes, SideTable
 from nnmint_dask._plan.stretches import Problems, join_problems
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
@@ -60,7 +60,7 @@ class Plan:
     parts: list[Part]
     part_rows: int
     routes: Routes  # of the forecasts, by part
-    residual_routes: SharedRoutes | None  # or those of the history, by group set
+    residual_routes: SideRoutes | None  # or those of the history, by group set
     output_partitions: tuple[str, ...]
     hierarchy_token: str
     failures: list[Failure]  # of groups with a bad file or calendar, under keep_going
@@ -105,8 +105,8 @@ def make_plan(
     dataset = opened("input")
     options = _resolved(options, dataset)
     check_forecast_columns(dataset.schema, options, dataset.root)
-    residuals = opened("residuals") if options.uses_residuals else None
-    history = opened("history") if options.needs_history else None
+    role = "residuals" if options.uses_residuals else "history" if options.needs_history else None
+    past = opened(role) if role else None
 
     locations = locate_problems(dataset, options.axes, runner, "finding problems")
     limit = choose_part_rows(int(locations.rows.sum()))
@@ -119,10 +119,9 @@ def make_plan(
     packing = pack(locations, joined, limit, is_bad)
     routes = Routes(locations, packing.part_of, len(packing.set_of_part), dataset.schema.names)
     residual_routes, needs = None, [ResidualNeeds()] * packing.n_sets
-    if residuals:
-        residual_routes, needs = plan_residuals(job, residuals, locations, packing, runner)
-    elif history:
-        residual_routes, needs = plan_history(job, history, locations, packing, runner)
+    if role and past:
+        table = SideTable(role, past, locations, job.options, runner)
+        residual_routes, needs = plan_past(table, *packing.readers, job.settings_fingerprint)
 
     partitions = () if job.handling.format == "delta" else _output_partitions(dataset, options.axes)
     hierarchy = sources.get("hierarchy")

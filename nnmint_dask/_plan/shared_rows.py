@@ -1,30 +1,74 @@
-"""Routes residuals and actuals, which groups share where the table lacks a group column."""
+"""Brings the rows of a side table, such as residuals or actuals, to the tasks that need them.
+
+A *reader* is whatever the forecasts are divided into, such as a part. It gets the table's rows
+`by_group`, at whatever time, or `by_problem`. Groups share rows if the table lacks a group column.
+"""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._io.files.listing import SourceFile
-from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
-from nnmint_dask._plan.locate import Locations
+from nnmint_dask._io.source import Dataset
+from nnmint_dask._options.table import TableOptions
+from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.regroup import RoutedRows, Routes
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._tables.axes import group_identities, problem_identities, split_groups
+from nnmint_dask._tables.axes import group_identities, problem_identities
+from nnmint_dask._tables.columns import companion_options
 
 
-def group_labels(locations: Locations, runner: Runner) -> pa.Table:
-    """Return a row for each group, in the order of their numbers. There must be a group column."""
-    axes = locations.axes
-    tasks = scan_tasks(locations.dataset, axes.group, _distinct_groups, axes)
-    sets = split_groups(pa.concat_tables(runner.gather("naming groups", tasks)), axes)
-    return sets.examples.take(np.argsort(locations.groups.find(sets.hashes)))
+class SideTable:
+    """A table that goes with the `forecasts`. No row is read until its `locations` are needed."""
 
+    def __init__(
+        self, role: str, dataset: Dataset, forecasts: Locations, given: TableOptions, runner: Runner
+    ) -> None:
+        self.role, self.dataset, self.forecasts, self.runner = role, dataset, forecasts, runner
+        self.given = given
+        # These have only the group columns that the table has.
+        self.options = companion_options(dataset.schema, given, dataset.root)
 
-def _distinct_groups(fragments: list[Fragment], scanner: Scanner, axes: Axes) -> pa.Table:
-    return pa.concat_tables(split_groups(b, axes).examples for b in scanner.batches(fragments))
+    @cached_property
+    def locations(self) -> Locations:
+        return locate_problems(self.dataset, self.options.axes, self.runner, f"finding {self.role}")
+
+    @cached_property
+    def group_hashes(self) -> Hashes:
+        """The identity here of each group of forecasts."""
+        return group_hashes_in(self.options.axes, self.forecasts, self.runner)
+
+    @cached_property
+    def same_groups(self) -> Integers:
+        """The number here of each group of forecasts, or -1."""
+        return self.locations.groups.find(self.group_hashes)
+
+    @cached_property
+    def same_problems(self) -> Integers:
+        """The number here of each problem of the forecasts, or -1."""
+        forecasts, problems = self.forecasts, self.locations.problems
+        if forecasts.examples is not None:  # this table may lack the period too
+            return problems.find(problem_identities(forecasts.examples, self.options.axes))
+        # An identity is a sum over columns, so one group's term can be exchanged for another's.
+        exchange = (self.group_hashes - forecasts.groups.keys)[forecasts.group_of]
+        return problems.find(forecasts.problems.keys + exchange)
+
+    def by_group(
+        self, readers: Integers, groups: Integers, count: int, names: Iterable[str]
+    ) -> "SideRoutes":
+        """Give each of the `readers` the columns `names` of the group here that `groups` has."""
+        return SideRoutes(self, self.locations.group_of, readers, groups, count, names)
+
+    def by_problem(
+        self, readers: Integers, problems: Integers, count: int, names: Iterable[str]
+    ) -> "SideRoutes":
+        """The same for single problems, such as the `same_problems`."""
+        return SideRoutes(
+            self, np.arange(len(self.locations.rows)), readers, problems, count, names
+        )
 
 
 def group_hashes_in(axes: Axes, forecasts: Locations, runner: Runner) -> Hashes:
@@ -33,43 +77,36 @@ def group_hashes_in(axes: Axes, forecasts: Locations, runner: Runner) -> Hashes:
         return forecasts.groups.keys
     if not axes.group:
         return np.zeros_like(forecasts.groups.keys)
-    return group_identities(group_labels(forecasts, runner), axes)
+    return group_identities(forecasts.group_labels(runner), axes)
 
 
-def same_problems(other: Locations, forecasts: Locations, groups: Hashes) -> Integers:
-    """Return each forecast problem's number in `other`, or -1, given the `group_hashes_in` it."""
-    if forecasts.examples is not None:  # `other` may lack the period too
-        return other.problems.find(problem_identities(forecasts.examples, other.axes))
-    # An identity is a sum over columns, so one group's term can be exchanged for another's.
-    exchange = (groups - forecasts.groups.keys)[forecasts.group_of]
-    return other.problems.find(forecasts.problems.keys + exchange)
+class SideRoutes(Routes):
+    """Routes on which several of `count` readers may need the same rows.
 
-
-class SharedRoutes(Routes):
-    """Routes on which several readers may need the same rows.
-
-    Readers ask for problems by a tag, such as the number of their group. `tag_of` gives each
-    problem's, and `requests` has a (reader, tag) in each row. Tags with the same readers have one
-    destination.
+    Each of the `readers` asks for the problems with one of the `tags`, unless either is -1.
+    `tag_of` gives each problem's. Tags with the same readers have one destination.
     """
 
     def __init__(
         self,
-        locations: Locations,
+        table: SideTable,
         tag_of: Integers,
-        requests: Integers,
-        n_readers: int,
+        readers: Integers,
+        tags: Integers,
+        count: int,
         names: Iterable[str],
     ) -> None:
+        self.table, pairs = table, np.column_stack([readers, tags])
+        self.requests = np.unique(pairs[(pairs >= 0).all(axis=1)], axis=0)  # (reader, tag)
         readers_of: list[tuple[int, ...]] = [()] * (int(tag_of.max()) + 1)
-        for reader, tag in requests.tolist():
+        for reader, tag in self.requests.tolist():
             readers_of[tag] += (reader,)
-        destinations = {readers: k for k, readers in enumerate(sorted(set(readers_of) - {()}))}
-        by_tag = np.array([destinations.get(readers, -1) for readers in readers_of], np.int32)
-        super().__init__(locations, by_tag[tag_of], len(destinations), names)
-        self._destinations_of: list[list[int]] = [[] for _ in range(n_readers)]
-        for readers, destination in destinations.items():
-            for reader in readers:
+        destinations = {own: k for k, own in enumerate(sorted(set(readers_of) - {()}))}
+        by_tag = np.array([destinations.get(own, -1) for own in readers_of], np.int32)
+        super().__init__(table.locations, by_tag[tag_of], len(destinations), names)
+        self._destinations_of: list[list[int]] = [[] for _ in range(count)]
+        for own, destination in destinations.items():
+            for reader in own:
                 self._destinations_of[reader].append(destination)
 
     def files_of(self, reader: int) -> list[SourceFile]:
@@ -88,9 +125,3 @@ class SharedRoutes(Routes):
         picked = [rows.problems for rows in several if rows.problems is not None]
         problems = np.concatenate(picked) if picked else None
         return RoutedRows(self.scanner, self.locations.axes, places, problems)
-
-
-def distinct_pairs(readers: Integers, tags: Integers) -> Integers:
-    """Return the distinct (reader, tag) pairs, in order, without those that hold a -1."""
-    pairs = np.column_stack([readers, tags])
-    return np.unique(pairs[(pairs >= 0).all(axis=1)], axis=0)

@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._review.checked import Checked, Violation
-from nnmint_dask._review.limits import Limits
-from nnmint_dask._review.reading import OutputHorizons, OutputPart
-from nnmint_dask._review.samples import draws_of_times
+from nnmint_dask._review.reading import FilledBounds, OutputHorizons, OutputPart
 from nnmint_dask._review.units import unit_violations
+from nnmint_dask._review.violations import Checked, Violation, incoherent
 
 _QUANTILE_ROUNDING = 1e-9  # relative to the largest draw
 
@@ -18,10 +16,10 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
     """Yield each kind of fault in the results of one value column, but for optimality."""
     options = horizons.part.options
     values = horizons.reconciled(model)
-    checked = Checked(horizons, options.reconciled_columns[model], values)
+    checked = Checked.of(horizons, options.reconciled_columns[model], values, "forecast")
     yield from checked.not_finite()
-    yield from checked.incoherent(model, options.effective_tolerance)
-    yield from checked.out_of_bounds(Limits.of(horizons))
+    yield from incoherent(checked, horizons, model, options.effective_tolerance)
+    yield from checked.out_of_bounds(horizons.bounds(), options)
     if options.whole_units:
         yield from unit_violations(horizons, model, values)
     if options.chosen_method.keeps_bottom:
@@ -38,7 +36,7 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
         yield from _quantile_violations(horizons, model)
     if options.quantiles and options.sample:
         wanted, largest = np.empty((len(options.quantiles), *values.shape)), np.empty(values.shape)
-        for draws in draws_of_times(horizons):
+        for draws in horizons.draws_of_times():
             wanted[:, draws] = np.quantile(values[draws], options.quantiles, axis=0)[:, None]
             largest[draws] = np.abs(values[draws]).max(axis=0)
         yield from unlike_their_draws(horizons, model, wanted, largest)
@@ -48,7 +46,7 @@ def _kept_bottom(horizons: OutputHorizons, model: int, values: Floats) -> Floats
     """Return the base forecasts as the run took them. A dependence gives draws another order."""
     options, base = horizons.part.options, np.nan_to_num(horizons.base(model))
     if options.sample and options.recipes[model].dependence != "given":
-        for draws in draws_of_times(horizons):
+        for draws in horizons.draws_of_times():
             ranks = values[draws].argsort(axis=0).argsort(axis=0)
             base[draws] = np.take_along_axis(np.sort(base[draws], axis=0), ranks, axis=0)
     return np.maximum(base, 0.0) if options.clip_base else base
@@ -57,28 +55,28 @@ def _kept_bottom(horizons: OutputHorizons, model: int, values: Floats) -> Floats
 def _quantiles(horizons: OutputHorizons, model: int) -> Iterator[Checked]:
     options = horizons.part.options
     for column in options.quantile_columns(options.value[model]):
-        yield Checked(horizons, column, horizons.quantiles([column])[0], "quantile")
+        yield Checked.of(horizons, column, horizons.quantiles([column])[0], "quantile")
 
 
-def _quantile_limits(horizons: OutputHorizons) -> Limits | None:
+def _quantile_bounds(horizons: OutputHorizons) -> FilledBounds | None:
     """Where rows are draws, each may have its own bounds. A quantile keeps the widest."""
-    limits = Limits.of(horizons)
-    if limits is None or not horizons.part.options.sample:
-        return limits
-    lower, upper = map(np.array, limits)
-    for draws in draws_of_times(horizons):
+    bounds = horizons.bounds()
+    if bounds is None or not horizons.part.options.sample:
+        return bounds
+    lower, upper = map(np.array, bounds)
+    for draws in horizons.draws_of_times():
         lower[draws], upper[draws] = lower[draws].min(axis=0), upper[draws].max(axis=0)
-    return Limits(lower, upper)
+    return FilledBounds(lower, upper)
 
 
 def _quantile_violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
-    options, limits, lower = horizons.part.options, _quantile_limits(horizons), None
+    options, bounds, lower = horizons.part.options, _quantile_bounds(horizons), None
     for column in options.base_quantile_columns(options.value[model]):
-        base = Checked(horizons, column, horizons.quantiles([column])[0], "base quantile")
+        base = Checked.of(horizons, column, horizons.quantiles([column])[0], "base quantile")
         yield from base.violation("infinite", np.isinf(base.values))
     for checked in _quantiles(horizons, model):
         yield from checked.not_finite()
-        yield from checked.out_of_bounds(limits)
+        yield from checked.out_of_bounds(bounds, options)
         if lower:
             yield from checked.violation(f"below '{lower.column}'", checked.values < lower.values)
         lower = checked

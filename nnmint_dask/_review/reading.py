@@ -2,21 +2,22 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._calendar.periods import Period
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._publish.finished import ShardedParts
-from nnmint_dask._review.timetable import Timetable
+from nnmint_dask._review.tiles import placed_stretches
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.measurement import add_up
@@ -31,6 +32,26 @@ from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.match_stretches import StretchTable
 from nnmint_dask._tables.reconcile import Companions
 from nnmint_dask._tables.stretch_rows import StretchRows
+
+
+class FilledBounds(NamedTuple):
+    """Lower and upper bounds, with 0 or infinity where none was given."""
+
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, given: Bounds, shape: tuple[int, ...]) -> Self:
+        def filled(values: Floats | None, default: float) -> Floats:
+            if values is None:
+                return np.broadcast_to(default, shape)
+            return np.where(np.isnan(values), default, values)
+
+        return cls(filled(given.lower, 0.0), filled(given.upper, np.inf))
+
+    def are_met_by(self, values: Floats) -> Flags:
+        """Return which of the values lie on one of their bounds."""
+        return np.asarray((values == self.lower) | (values == self.upper))
 
 
 @dataclass(frozen=True)
@@ -61,7 +82,7 @@ class OutputHorizons:
     problems: Integers  # each horizon's, by its number in the part
     rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
-    timetable: Timetable | None = None  # where rows have periods
+    stretches: Sequence[StretchRows] = ()  # whose periods the horizons are, if rows have any
     patterns: Sequence[int] = ()  # with periods and keys: those that each level sets, as bits
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
@@ -70,10 +91,18 @@ class OutputHorizons:
         return self.catalog.structure.n_aggregates
 
     @property
+    def periods(self) -> list[Period]:
+        return [period for arranged in self.stretches for period in arranged.stretch.periods]
+
+    @cached_property
+    def has_hidden_cells(self) -> bool:
+        return any(arranged.is_hidden().any() for arranged in self.stretches)
+
+    @cached_property
     def is_sum(self) -> Flags:
         """The rows that are the sum of others. It broadcasts to horizons × series."""
-        if self.timetable:
-            return self.timetable.is_sum
+        if self.stretches:
+            return np.concatenate([arranged.is_sum() for arranged in self.stretches])
         return np.arange(self.rows.shape[1]) < self.n_aggregates
 
     @cached_property
@@ -88,12 +117,12 @@ class OutputHorizons:
         return is_kept
 
     @cached_property
-    def _has_row(self) -> Flags | None:
-        return None if self.timetable is None or self.rows.min() >= 0 else self.rows >= 0
+    def has_row(self) -> Flags | None:
+        return self.rows >= 0 if self.stretches and self.rows.min() < 0 else None
 
     def masked(self, values: Any, fill: float) -> Any:
         """Return `values`, with `fill` where there is no row."""
-        return values if self._has_row is None else np.where(self._has_row, values, fill)
+        return values if self.has_row is None else np.where(self.has_row, values, fill)
 
     def take(self, column: Any, fill: float = np.nan) -> Any:
         """Arrange an array whose last axis is the part's rows."""
@@ -116,6 +145,23 @@ class OutputHorizons:
         fixed = self.columns.bounds.fixed
         return None if fixed is None else self.take(fixed, False)
 
+    def bounds(self) -> FilledBounds | None:
+        """Return None if the run had neither lower nor upper bounds."""
+        if not self.part.options.limit_columns:
+            return None
+        given = replace(self.columns.bounds, fixed=None)
+        return FilledBounds.of(given.map(self.take), self.rows.shape)
+
+    def draws_of_times(self) -> list[Integers]:
+        """Return, for each time, the horizons that are its draws."""
+        firsts = np.flatnonzero(np.diff(self.problems.astype(int), prepend=-1))  # of each problem
+        lengths = np.diff(firsts, append=len(self.problems))
+        return [
+            firsts[draws] + period
+            for draws in self.part.by_time(self.problems[firsts])
+            for period in range(lengths[draws[0]])
+        ]
+
     def summed_up(self, values: Floats) -> Floats:
         """Return a copy whose aggregates are sums of the bottom series. A NaN spreads upwards."""
         sums = np.array(values, order="C")
@@ -131,7 +177,7 @@ class OutputHorizons:
     def describe_forecast(self, horizon: int, series: int) -> str:
         table, axes, row = self.part.table, self.part.axes, int(self.rows[horizon, series])
         name = describe_series(table, row, axes)
-        if self.timetable is None:
+        if not self.stretches:
             return f"{name} in {self.part.describe_problem(int(self.problems[horizon]))}"
         within = describe_cells(table, row, (*axes.group, *axes.sample), "/")
         return f"{name} in the {self.times[horizon]}" + (f" ({within})" if within else "")
@@ -162,19 +208,19 @@ def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons
         if part.axes.sample:
             _require_like_draws(part, {k: s for own in alike.values() for k, s in own.items()})
         for signature, stretches in alike.items():
-            timetable = Timetable([*stretches.values()])
-            grids = [s.rows for s in stretches.values()]
+            own = list(stretches.values())
+            grids = [arranged.rows for arranged in own]
             if signature not in patterns:
-                patterns[signature] = _patterns(part, timetable.stretches[0])
+                patterns[signature] = _patterns(part, own[0])
             yield OutputHorizons(
                 part,
                 columns,
                 group,
-                timetable.stretches[0].catalog,
+                own[0].catalog,
                 problems=np.repeat(list(stretches), list(map(len, grids))),
                 rows=np.concatenate(grids) if len(grids) > 1 else grids[0],
-                times=list(map(str, timetable.periods)),
-                timetable=timetable,
+                times=[str(period) for arranged in own for period in arranged.stretch.periods],
+                stretches=own,
                 patterns=patterns[signature],
             )
 
@@ -269,3 +315,43 @@ class OutputPart:
             f"Pass {spell('hierarchy')} with the one that the run used. "
             "If this is it, the output changed."
         )
+
+
+def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
+    """Return a part with one horizon for each time, whose forecasts are the means of its draws."""
+    if not all_horizons[0].part.options.sample:
+        return all_horizons
+    by_time = [_first_draws(horizons) for horizons in all_horizons]
+
+    def means(column: Floats) -> Floats:
+        averaged = np.full(len(column), np.nan)
+        for horizons in by_time:
+            for rows in horizons.draw_rows:
+                rows = rows[:, rows[0] >= 0]
+                # About the first draw, so that equal draws give exactly their value.
+                draws = column.take(rows)
+                averaged[rows[0]] = draws[0] + (draws - draws[0]).mean(axis=0)
+        return averaged
+
+    given = all_horizons[0].columns
+    base, reconciled = list(map(means, given.base)), list(map(means, given.reconciled))
+    # A mean lies on the mean of its bounds only if every draw lies on its own.
+    bounds = given.bounds.map(
+        lambda c: c if c.dtype == bool else means(np.where(np.isinf(c), np.nan, c))
+    )
+    columns = replace(given, base=base, reconciled=reconciled, bounds=bounds, base_draws=given.base)
+    return [replace(horizons, columns=columns) for horizons in by_time]
+
+
+def _first_draws(horizons: OutputHorizons) -> OutputHorizons:
+    times = horizons.draws_of_times()
+    first = [int(draws[0]) for draws in times]
+    starting = dict(placed_stretches(horizons.stretches))
+    return replace(
+        horizons,
+        stretches=[starting[horizon] for horizon in first if horizon in starting],
+        problems=horizons.problems[first],
+        rows=horizons.rows[first],
+        times=[horizons.times[draw] for draw in first],
+        draw_rows=[horizons.rows[draws] for draws in times],
+    )

@@ -1,13 +1,15 @@
-"""Adds up rows that lie end to end in time, for many series at once."""
+"""Adds up rows that lie end to end in time, for many series at once, without the solver's graph."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
+from nnmint_dask._tables.stretch_rows import StretchRows
 
 Values = Floats | float
 
@@ -18,7 +20,7 @@ class Tile(NamedTuple):
     values: Values  # NaN for a series that lacks this tile
 
 
-def first_known(one: Values, other: Values) -> Values:
+def _first_known(one: Values, other: Values) -> Values:
     return np.where(np.isnan(one), other, one)
 
 
@@ -26,7 +28,7 @@ class Tiles:
     """Of several ways to fill a time, `choose` picks one. It is offered short tiles first."""
 
     def __init__(
-        self, tiles: Iterable[Tile], choose: Callable[[Values, Values], Values] = first_known
+        self, tiles: Iterable[Tile], choose: Callable[[Values, Values], Values] = _first_known
     ) -> None:
         self._tiles = sorted(tiles, key=lambda tile: (tile.end, tile.end - tile.start))
         self._ends, self._choose = [tile.end for tile in self._tiles], choose
@@ -41,3 +43,49 @@ class Tiles:
             known = reached.get(tile.end)
             reached[tile.end] = total if known is None else self._choose(known, total)
         return reached.get(end, np.nan)
+
+
+def placed_stretches(stretches: Sequence[StretchRows]) -> Iterator[tuple[int, StretchRows]]:
+    """Yield each after the number of its first period among those of all."""
+    return zip(accumulate((len(own.rows) for own in stretches), initial=0), stretches, strict=False)
+
+
+def sums_over_time(stretches: Sequence[StretchRows], values: Floats) -> Floats:
+    """Return each period's sum of the series' shorter rows, or NaN if they leave a gap.
+
+    Values are periods × series, or that for each draw, with NaN where there is no row.
+    """
+    return _totals(stretches, values, _absences, _first_known)
+
+
+def least_over_time(stretches: Sequence[StretchRows], values: Floats) -> Floats:
+    """Return each period's largest sum of shorter rows that do not overlap. Gaps are 0."""
+    return _totals(stretches, values, _zeros, np.fmax)
+
+
+def _totals(
+    stretches: Sequence[StretchRows],
+    values: Floats,
+    fillers: Callable[[StretchRows], Iterator[Tile]],
+    choose: Callable[[Values, Values], Values],
+) -> Floats:
+    totals = np.empty(values.shape)
+    for first, arranged in placed_stretches(stretches):
+        periods = enumerate(arranged.stretch.periods, first)
+        own = [Tile(period.start, period.end, values[..., k, :]) for k, period in periods]
+        tiles = Tiles([*own, *fillers(arranged)], choose)
+        for k, tile in enumerate(own, first):
+            totals[..., k, :] = tiles.total(tile.start, tile.end, without=tile)
+    return totals
+
+
+def _absences(arranged: StretchRows) -> Iterator[Tile]:
+    """A bottom series adds nothing while it does not exist."""
+    aggregates = np.full(arranged.catalog.structure.n_aggregates, np.nan)
+    for (start, end), source in zip(pairwise(arranged.stretch.cuts), arranged.source, strict=True):
+        if (source < 0).any():
+            yield Tile(start, end, np.append(aggregates, np.where(source < 0, 0.0, np.nan)))
+
+
+def _zeros(arranged: StretchRows) -> Iterator[Tile]:
+    return (Tile(start, end, 0.0) for start, end in pairwise(arranged.stretch.cuts))

@@ -9,10 +9,8 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import TableOptions
-from nnmint_dask._review.checked import Checked, Violation, merged_violations
-from nnmint_dask._review.coherence import mismatches_beyond
-from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons, unit_names
+from nnmint_dask._review.violations import Checked, Violation, merged_violations, wrong_sums
 from nnmint_dask._warnings import from_records
 
 _ADMISSIONS = ("units-miss-bound", "units-miss-fraction")  # the warnings' codes
@@ -21,18 +19,17 @@ _ROUNDING = 1e-12  # relative to a forecast
 
 def _checked(horizons: OutputHorizons, model: int) -> Checked:
     column = unit_names(horizons.part.options)[model]
-    return Checked(horizons, column, horizons.units(model), "value")
+    return Checked.of(horizons, column, horizons.units(model), "value")
 
 
 def unit_violations(horizons: OutputHorizons, model: int, forecasts: Floats) -> Iterator[Violation]:
     checked = _checked(horizons, model)
     yield from checked.not_finite()
     units, is_sum = checked.values, horizons.is_sum
-    for mismatch in mismatches_beyond(horizons, units, 0.0):
-        yield from checked.violation(*mismatch)
+    yield from wrong_sums(checked, horizons, 0.0)
     is_off = ((units < np.floor(forecasts)) | (units > np.ceil(forecasts))) & ~is_sum
     yield from checked.violation("not the forecast rounded up or down", is_off, forecasts, "for")
-    if horizons.catalog.structure.is_tree and not horizons.timetable:
+    if horizons.catalog.structure.is_tree and not horizons.stretches:
         # A sum that was held at a value meets its terms only to the tolerance.
         sums, sizes = horizons.summed_up(forecasts), horizons.summed_up(np.abs(forecasts))
         is_far = is_sum & (np.abs(units - sums) > 1 + _ROUNDING * sizes)
@@ -75,14 +72,14 @@ def drifts(horizons: OutputHorizons, model: int) -> Floats:
 
 
 def unkept_bounds(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
-    checked, fixed, limits = _checked(horizons, model), horizons.fixed(), Limits.of(horizons)
+    checked, fixed, bounds = _checked(horizons, model), horizons.fixed(), horizons.bounds()
     if fixed is not None:
         base = horizons.base(model)
         is_lost = fixed & (np.abs(checked.values - base) > 0)
         yield from checked.violation("fixed, yet changed", is_lost, base)
         checked.values[fixed] = np.nan  # so that each counts once
-    if limits:
-        yield from checked.out_of_bounds(limits)
+    if bounds:
+        yield from checked.out_of_bounds(bounds, horizons.part.options)
 
 
 def type_faults(schema: pa.Schema, options: TableOptions) -> list[str]:

@@ -11,8 +11,8 @@ from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, 
 from nnmint_dask._review.compare.planning import Trials, plan_trials
 from nnmint_dask._review.compare.ranking import Ranking, rank, scores_of
 from nnmint_dask._review.compare.trial import Outcome, Trial
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.scratch import scratch_folder
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._warnings import emitting, pass_on
@@ -57,24 +57,20 @@ def _run(
 ) -> dict[Candidate, list[Outcome]]:
     """A candidate that fails in one part is left out altogether, as its run would fail."""
     outcomes = {c: [Outcome() for _ in own.value] for c, own in contest.running.items()}
-    execution, early, added = Execution({}, [], 0), dict[int, Trial](), 0
+    execution = Execution({}, [], 0)
 
     def arrived(number: int, trial: Trial) -> None:
-        """Parts are added in their order, so that the scheduler changes no digit and no reason."""
-        nonlocal added
-        early[number] = trial
-        while added in early:
-            trial, part = early.pop(added), trials.plan.parts[added].fingerprint
-            added += 1
-            execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
-            pass_on(trial.warnings)
-            for candidate, error in trial.left_out.items():
-                contest.leave_out(candidate, error)
-            for candidate, of_part in trial.outcomes.items():
-                for whole, own in zip(outcomes[candidate], of_part, strict=True):
-                    whole.add(own)
+        part = trials.plan.parts[number].fingerprint
+        execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
+        pass_on(trial.warnings)
+        for candidate, error in trial.left_out.items():
+            contest.leave_out(candidate, error)
+        for candidate, of_part in trial.outcomes.items():
+            for whole, own in zip(outcomes[candidate], of_part, strict=True):
+                whole.add(own)
 
-    runner.run("comparing", trials.tasks, arrived)
+    # In order, so that the scheduler changes no digit and no reason.
+    runner.run_in_order("comparing", trials.tasks, arrived)
     check_all_parts(trials.plan, trials.settings, execution, runner, scratch)
     pass_on(execution.tally.warnings)
     return outcomes

@@ -6,25 +6,25 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.opening import known_columns
+from nnmint_dask._io.opening import Sources, known_columns
 from nnmint_dask._job.execution import require_room
 from nnmint_dask._job.task import TableSettings
 from nnmint_dask._options import TableOptions
-from nnmint_dask._plan.job_spec import Job, Sources
+from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest, part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
-from nnmint_dask._plan.residuals import ResidualNeeds, plan_history, plan_residuals
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
+from nnmint_dask._plan.shared_rows import SideTable
 from nnmint_dask._review.compare.candidates import DEFAULT, Contest
-from nnmint_dask._review.compare.foresight import warn_of_foresight
+from nnmint_dask._review.compare.foresight import _warn_of_foresight
 from nnmint_dask._review.compare.trial import Past, TrialInputs, try_candidates
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource, route_actuals
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, predict_memory
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
-_PLANNERS = {"residuals": plan_residuals, "history": plan_history}
 _BYTES_PER_SCORED_ROW = 150  # the index that matches its actual, that actual, and its errors
 _BYTES_PER_SCORED_SERIES = 120  # a second catalog, where ids have their levels named
 
@@ -60,11 +60,17 @@ def plan_trials(
     parts = [replace(part, memory=int(memory[part.number])) for part in plan.parts]
     require_room(plan, parts, runner)
     pasts: dict[str, list[Past]] = {}
-    for role in _PLANNERS:
-        if role in sources:
-            pasts[role] = _route_past(role, job, sources, contest, plan, runner, scratch)
-            needs = [own for _, own in pasts[role]]
-            memory = _memory_with(role, memory, series, needs, contest, runner.memory_limit)
+    for role in (role for role in ("residuals", "history") if role in sources):
+        options = min(contest.using(role).values(), key=lambda own: own.keeps_every_residual)
+        dataset = sources[role].open(known_columns(options), runner, f"{scratch}/{role}")
+        table = SideTable(role, dataset, plan.locations, options, runner)
+        fingerprint = replace(job, options=options).settings_fingerprint
+        routes, by_set = plan_past(table, *plan.packing.readers, fingerprint)
+        _warn_of_foresight(table)
+        rows = routes.deliver(range(len(by_set)), runner, scratch)
+        pasts[role] = [(rows[part.group_set], by_set[part.group_set]) for part in parts]
+        needs = [own for _, own in pasts[role]]
+        memory = _memory_with(role, memory, series, needs, contest, runner.memory_limit)
 
     settings = TableSettings(
         options=plan.options,
@@ -73,31 +79,11 @@ def plan_trials(
     )
     rows, tasks = plan.routes.deliver(range(count), runner, scratch), []
     for k in range(count):
-        residuals, history = (pasts[role][k] if role in pasts else None for role in _PLANNERS)
-        inputs = TrialInputs(rows[k], seen[k], residuals, history)
+        inputs = TrialInputs(rows[k], seen[k], **{role: own[k] for role, own in pasts.items()})
         tasks.append(
             Task(try_candidates, (settings, dict(contest.running), inputs), int(memory[k]))
         )
     return Trials(plan, settings, tasks, assumed)
-
-
-def _route_past(
-    role: str,
-    job: Job,
-    sources: Sources,
-    contest: Contest,
-    plan: Plan,
-    runner: Runner,
-    scratch: str,
-) -> list[Past]:
-    """Return each part's residuals or history."""
-    options = min(contest.using(role).values(), key=lambda own: own.keeps_every_residual)
-    dataset = sources[role].open(known_columns(options), runner, f"{scratch}/{role}")
-    asking = replace(job, options=options)
-    routes, needs = _PLANNERS[role](asking, dataset, plan.locations, plan.packing, runner)
-    warn_of_foresight(role, routes.locations, plan.locations, runner)
-    rows = routes.deliver(range(len(needs)), runner, scratch)
-    return [(rows[part.group_set], needs[part.group_set]) for part in plan.parts]
 
 
 def _memory_with(

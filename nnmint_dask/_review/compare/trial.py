@@ -33,8 +33,8 @@ class TrialInputs:
 
     forecasts: RoutedRows
     actuals: PartActuals
-    residuals: Past | None
-    history: Past | None
+    residuals: Past | None = None
+    history: Past | None = None
 
 
 @dataclass

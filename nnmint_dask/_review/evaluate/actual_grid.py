@@ -1,8 +1,9 @@
-"""Holds a task's actuals by period and bottom series, and sums them over the forecasts' periods."""
+"""Holds a task's actuals by time and bottom series, and sums them for the forecasts."""
 
+import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,112 +13,144 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.labels import are_times, label_order
 from nnmint_dask._calendar.periods import Period
-from nnmint_dask._review.evaluate.absent import Extent, absent_entries
-from nnmint_dask._review.evaluate.actual_periods import Clocks, GroupActuals, PartPeriods
+from nnmint_dask._review.evaluate.actual_times import ActualTimes, Extent, GroupActuals
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._review.tiles import Tile, Tiles
+from nnmint_dask._review.tiles import Tile, Tiles, placed_stretches
 from nnmint_dask._tables.axes import group_identities, problem_identities, series_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.stretch_rows import StretchRows
 
 
 class _Block(NamedTuple):
-    """One group's entries: periods × bottom series."""
+    """Entries for some times × bottom series, and the place of one `OutputHorizons` in them."""
 
-    entries: slice
-    periods: list[Period]
-    width: int
-    clocks: Clocks | None
-    gaps: list[Extent]
+    first: int
+    shape: tuple[int, int]
+    places: Integers  # of its bottom series
+    layers: Integers  # of its times, without periods
+    periods: list[Period]  # of the block's times, with them
+    group: GroupActuals
 
     def of(self, entries: np.ndarray) -> np.ndarray:
-        return entries[self.entries].reshape(len(self.periods), self.width)
+        return entries[self.first : self.first + math.prod(self.shape)].reshape(self.shape)
+
+    @property
+    def own(self) -> tuple[Integers | slice, Integers]:
+        """Picks the entries that those forecasts need."""
+        return slice(None) if self.periods else self.layers[:, None], self.places
 
 
 class ActualGrid:
-    """Has an entry for each period of a group's actuals and each of its bottom series.
+    """Has an entry for each time of a group's actuals and each of its bottom series.
 
     Groups of forecasts that differ only in columns which the actuals lack share theirs.
     """
 
-    def __init__(self, wanted: PartPeriods, all_horizons: list[OutputHorizons], axes: Axes) -> None:
-        self._axes, self._series, self.size = axes, Index(), 0
-        self._blocks: dict[OutputHorizons, tuple[_Block, Integers]] = {}  # with the series' places
+    def __init__(self, times: ActualTimes, all_horizons: list[OutputHorizons], axes: Axes) -> None:
+        self._axes, self._span, self._series, self._problems = axes, times.span, Index(), Index()
+        self._blocks: dict[OutputHorizons, _Block] = {}
         part, sharing = all_horizons[0].part, defaultdict[bytes, list[OutputHorizons]](list)
-        groups = group_identities(part.problems.examples, axes)
+        problems = names = problem_identities(part.problems.examples, axes)
+        # Otherwise no two need the same time, and series that come and go leave no entry empty.
+        if part.axes.period or axes.group != part.axes.group:
+            names = group_identities(part.problems.examples, axes)
         for horizons in all_horizons:
-            sharing[groups[horizons.problems[0]].tobytes()].append(horizons)
-        offsets: dict[bytes, int] = {}  # by problem: what turns a series' number into its entry
-        for group, members in sharing.items():
-            own, first = wanted.groups.get(group, GroupActuals(None)), len(self._series)
+            sharing[names[horizons.problems[0]].tobytes()].append(horizons)
+        size, offsets = 0, list[Integers]()  # by problem: turns a series' number into its entry
+        for name, members in sharing.items():
+            group, known = times.groups.get(name, GroupActuals(None)), len(self._problems)
+            first, salt = len(self._series), _hashes(name)
             places = [
-                self._series.add(h.catalog.index.keys[h.n_aggregates :] + _hashes(group)) - first
+                self._series.add(h.catalog.index.keys[h.n_aggregates :] + salt) - first
                 for h in members
             ]
             # A period may be written in several ways, whose rows are then duplicates.
-            layers = {period: k for k, period in enumerate(sorted(set(own.periods.values())))}
-            width = len(self._series) - first
-            for problem, period in own.periods.items():
-                offsets[problem] = self.size + layers[period] * width - first
-            entries = slice(self.size, self.size + len(layers) * width)
-            block = _Block(entries, list(layers), width, own.clocks, own.gaps)
-            self.size = entries.stop
-            self._blocks.update((h, (block, p)) for h, p in zip(members, places, strict=True))
-        self._problems = Index.of(_hashes(b"".join(offsets)))
-        self._offsets = np.array([*offsets.values(), 0])
+            periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
+            if part.axes.period:
+                self._problems.add(_hashes(b"".join(group.periods)))
+                layer_of = np.array([periods[period] for period in group.periods.values()], int)
+                layers = [layer_of] * len(members)
+            else:
+                layers = [self._problems.add(problems[h.problems]) - known for h in members]
+                layer_of = np.arange(len(self._problems) - known)
+            shape = len(periods) or len(layer_of), len(self._series) - first
+            for horizons, *own in zip(members, places, layers, strict=True):
+                self._blocks[horizons] = _Block(size, shape, own[0], own[1], list(periods), group)
+            offsets.append(size + layer_of * shape[1] - first)
+            size += math.prod(shape)
+        # Each has one more, for the -1 of a row that is not found.
+        self._offsets = np.concatenate([*offsets, [0]])
+        self._salts = _hashes(b"".join([*sharing, bytes(16)])).repeat([*map(len, offsets), 1], 0)
+        self.is_needed = np.zeros(size + 1, bool)
+        for block in self._blocks.values():
+            block.of(self.is_needed)[block.own] = True
+        self.values, self.seen = np.full(size, np.nan), np.zeros(size + 1, np.int32)  # its rows
 
     def find(self, batch: pa.Table) -> Integers:
         """Return each row's entry, or -1."""
-        axes = self._axes
-        series = self._series.find(series_identities(batch, axes) + group_identities(batch, axes))
-        problem = self._problems.find(problem_identities(batch, axes))
+        problem = self._problems.find(problem_identities(batch, self._axes))
+        series = series_identities(batch, self._axes) + self._salts.take(problem, axis=0)
+        series = self._series.find(series)
         return np.where((series >= 0) & (problem >= 0), self._offsets[problem] + series, -1)
 
-    def rows_without(self, seen: Integers) -> Flags:
-        """Mark the part's rows of the bottom series that have no entry that was `seen`."""
+    def rows_without(self) -> Flags:
+        """Mark the part's bottom rows that have no actual or, with periods, none at any time."""
         is_lacking = np.zeros(next(iter(self._blocks)).part.table.num_rows, bool)
-        for horizons, (block, places) in self._blocks.items():
-            lacking = np.flatnonzero(block.of(seen).sum(axis=0)[places] == 0)
-            rows = horizons.rows[:, horizons.n_aggregates + lacking]
-            is_lacking[rows[rows >= 0]] = True
+        for horizons, block in self._blocks.items():
+            seen, rows = block.of(self.seen)[block.own], horizons.rows[:, horizons.n_aggregates :]
+            has_row = seen.any(axis=0) if horizons.stretches else seen > 0
+            is_lacking[rows[(rows >= 0) & ~has_row]] = True
         return is_lacking
 
-    def is_complete(self, horizons: OutputHorizons, seen: Integers) -> bool:
-        """Whether zeros for absent rows would change nothing."""
-        block = self._blocks[horizons][0]
-        return not block.gaps and bool(block.of(seen).all())
+    def has_gaps(self, horizons: OutputHorizons) -> bool:
+        """Whether zeros for absent rows could fill periods."""
+        block = self._blocks[horizons]
+        return bool(block.group.gaps or (block.periods and not block.of(self.seen).all()))
 
-    def tiled(
-        self, horizons: OutputHorizons, values: Floats, seen: Integers | None = None
-    ) -> tuple[Floats, Flags | None]:
-        """Return the bottom series' actuals on the grid and, unless all do, which series exist.
+    def summed(self, horizons: OutputHorizons, takes_zeros: bool) -> Floats:
+        """Return the actual of each forecast. An aggregate has one if all its bottom series do."""
+        block, bottom = self._blocks[horizons], slice(horizons.n_aggregates, None)
+        sums, exists = np.full(horizons.rows.shape, np.nan), None
+        if horizons.stretches:
+            exists = self._tile(horizons, takes_zeros and self.has_gaps(horizons), sums[:, bottom])
+        else:
+            sums[:, bottom] = block.of(self.values)[block.own]
+            if takes_zeros:
+                is_covered = np.array([[_is_in_span(time, self._span)] for time in horizons.times])
+                sums[:, bottom][is_covered & (block.of(self.seen)[block.own] == 0)] = 0.0
+        sums = horizons.summed_up(sums)
+        sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan  # an empty sum
+        if exists is not None:
+            sums[horizons.summed_up(exists.astype(float)) == 0] = np.nan
+        return horizons.masked(sums, np.nan)
 
-        With `seen`, each entry's number of rows, actuals that are absent count as 0.
-        """
-        assert horizons.timetable
-        (block, places), bottom = self._blocks[horizons], slice(horizons.n_aggregates, None)
-        placed = block.clocks.among_actuals if block.clocks else _unchanged
-        entries, tiles = block.of(values), list[Tile]()
-        if seen is not None:
-            entries = np.where(absent_entries(block.periods, block.of(seen) > 0), 0.0, entries)
-            cuts = {placed(cut) for own in horizons.timetable.stretches for cut in own.stretch.cuts}
-            tiles += _zeros_in(block.gaps, sorted(cuts), block.width)
+    def _tile(self, horizons: OutputHorizons, takes_zeros: bool, sums: Floats) -> Flags | None:
+        """Fill the bottom series' `sums` over each period. Unless all do, return which exist."""
+        block, exists = self._blocks[horizons], None
+        (_, width), clocks = block.shape, block.group.clocks
+        placed = clocks.among_actuals if clocks else _unchanged
+        entries, tiles = block.of(self.values), list[Tile]()
+        if takes_zeros:
+            entries = np.where(_absent(block.periods, block.of(self.seen) > 0), 0.0, entries)
+            cuts = {placed(cut) for own in horizons.stretches for cut in own.stretch.cuts}
+            tiles += _zeros_in(block.group.gaps, sorted(cuts), width)
         given = zip(block.periods, entries, strict=True)
         tiles += [Tile(period.start, period.end, own) for period, own in given]
-        sums, exists, usual = np.full(horizons.rows.shape, np.nan), None, Tiles(tiles)
-        for first, arranged in horizons.timetable.placed():
+        usual = Tiles(tiles)
+        for first, arranged in placed_stretches(horizons.stretches):
             stretch, own = arranged.stretch, usual
             if is_varying := (arranged.source < 0).any():
-                own = Tiles(_while_existing(tiles, arranged, placed, places, block.width))
-                exists = np.ones(sums.shape, bool) if exists is None else exists
+                own = Tiles(_while_existing(tiles, arranged, placed, block.places, width))
+                exists = np.ones(horizons.rows.shape, bool) if exists is None else exists
             for k, period in enumerate(stretch.periods):
                 total = own.total(placed(period.start), placed(period.end))
-                sums[first + k, bottom] = np.broadcast_to(total, block.width)[places]
+                sums[first + k] = np.broadcast_to(total, width)[block.places]
                 if is_varying and exists is not None:
                     cells = arranged.source[stretch.first[k] : stretch.end[k]]
-                    exists[first + k, bottom] = (cells >= 0).any(axis=0)
-        return sums, exists
+                    exists[first + k, horizons.n_aggregates :] = (cells >= 0).any(axis=0)
+        return exists
 
 
 def _hashes(identities: bytes) -> Hashes:
@@ -158,3 +191,19 @@ def _while_existing(
                 if start < tile.end and tile.start < end:
                     values[absent] = np.nan
             yield tile._replace(values=values)
+
+
+def _is_in_span(time: str, span: list[str]) -> bool:
+    return time in span or (are_times([*span, time]) and label_order([*span, time]) == [0, 2, 1])
+
+
+def _absent(periods: Sequence[Period], has_row: Flags) -> Flags:
+    """Mark the periods × series that no row overlaps. A week's row speaks for its days too."""
+    is_overlapped = has_row.copy()
+    for one, period in enumerate(periods):
+        for other in range(one + 1, len(periods)):
+            if periods[other].start >= period.end:
+                break
+            is_overlapped[one] |= has_row[other]
+            is_overlapped[other] |= has_row[one]
+    return ~is_overlapped

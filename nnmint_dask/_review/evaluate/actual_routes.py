@@ -1,40 +1,27 @@
 """Brings actuals to the task that holds their forecasts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nnmint_dask._arrays import Hashes
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ReadOptions, TableOptions
-from nnmint_dask._plan.locate import Locations, locate_problems
-from nnmint_dask._plan.shared_rows import (
-    SharedRoutes,
-    distinct_pairs,
-    group_hashes_in,
-    group_labels,
-    same_problems,
+from nnmint_dask._plan.locate import Locations
+from nnmint_dask._plan.shared_rows import SideTable
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod, find_times
+from nnmint_dask._review.evaluate.actuals import (
+    ABSENT_ACTUALS,
+    OTHER_KEYS,
+    PartActuals,
+    warn_of_near_matches,
 )
-from nnmint_dask._review.evaluate.absent import ABSENT_ACTUALS, span_of
-from nnmint_dask._review.evaluate.actual_periods import (
-    AssumedPeriod,
-    PartPeriods,
-    find_periods,
-    problem_labels,
-)
-from nnmint_dask._review.evaluate.actuals import OTHER_KEYS, PartActuals, warn_of_near_matches
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.axes import (
-    describe_problem,
-    time_labels,
-)
-from nnmint_dask._tables.columns import companion_options, require_numbers
-from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.axes import describe_problem
+from nnmint_dask._tables.columns import require_numbers
 from nnmint_dask._warnings import collected
 
 
@@ -70,41 +57,29 @@ def route_actuals(
         more_numbers=None,
     )
     dataset = given.open(columns, runner, scratch)
-    narrowed = companion_options(dataset.schema, options, root)
+    table = SideTable("actuals", dataset, plan.locations, options, runner)
     require_numbers(dataset.schema, [source.column], spell("actual"), root)
-
-    actuals = locate_problems(dataset, narrowed.axes, runner, "finding actuals")
-    forecasts = plan.locations
-    groups = group_hashes_in(actuals.axes, forecasts, runner)
-    _check_groups(actuals, groups, plan)
-    parts, assumed, span = range(plan.count), None, list[str]()
+    _check_groups(table)
     takes_zeros = source.absent == "zero"
-    periods: Sequence[PartPeriods | None] = [None] * len(parts)
-    if options.period:
-        periods, requests, assumed = find_periods(actuals, groups, plan)
-    else:
-        requests = distinct_pairs(plan.part_of_problem, same_problems(actuals, forecasts, groups))
-        if takes_zeros:
-            span = span_of(time_labels(problem_labels(actuals, runner), actuals.axes))
-    if not len(requests):
-        raise _no_common_problem(actuals, plan, assumed)
-    names = [*actuals.axes.row, source.column]
-    routes = SharedRoutes(actuals, np.arange(len(actuals.problems)), requests, len(parts), names)
-    rows = routes.deliver(parts, runner, scratch)
+    times, (readers, problems), assumed = find_times(table, plan, takes_zeros)
+    names = [*table.options.axes.row, source.column]
+    routes = table.by_problem(readers, problems, plan.count, names)
+    if not len(routes.requests):
+        raise _no_common_problem(table.locations, plan, assumed)
     return [
-        PartActuals(root, source.column, rows[k], narrowed, periods[k], takes_zeros, span)
-        for k in parts
+        PartActuals(root, source.column, rows, table.options, times[k], takes_zeros)
+        for k, rows in routes.deliver(range(plan.count), runner, scratch).items()
     ], assumed
 
 
-def _check_groups(actuals: Locations, groups: Hashes, plan: LocatedParts) -> None:
-    """Warn of `groups` of forecasts that the actuals spell otherwise."""
-    is_lacking = actuals.groups.find(groups) < 0
-    is_stray = Index.of(groups).find(actuals.groups.keys) < 0
+def _check_groups(actuals: SideTable) -> None:
+    """Warn of groups of forecasts that the actuals spell otherwise."""
+    is_lacking = actuals.same_groups < 0
+    is_stray = ~np.isin(np.arange(len(actuals.locations.groups)), actuals.same_groups)
     if is_lacking.any() and is_stray.any():
-        lacking = group_labels(plan.locations, plan.runner).filter(is_lacking)
-        strays = group_labels(actuals, plan.runner).filter(is_stray)
-        warn_of_near_matches(lacking, strays, actuals.axes.group, "Groups")
+        lacking = actuals.forecasts.group_labels(actuals.runner).filter(is_lacking)
+        strays = actuals.locations.group_labels(actuals.runner).filter(is_stray)
+        warn_of_near_matches(lacking, strays, actuals.options.group, "Groups")
 
 
 def _no_common_problem(

@@ -5,12 +5,12 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._draws.marginals import QuantileCurves
 from nnmint_dask._options import TableOptions
-from nnmint_dask._review.evaluate.residuals import PartResiduals
+from nnmint_dask._review.evaluate.residuals import QuantilesOf
 from nnmint_dask._review.reading import OutputHorizons
 
 
 def base_quantiles(
-    horizons: OutputHorizons, model: int, residuals: PartResiduals | None
+    horizons: OutputHorizons, model: int, residuals: QuantilesOf | None
 ) -> Floats | None:
     """Return probabilities × horizons × series, with NaN for a series that has none."""
     options = horizons.part.options
@@ -27,7 +27,7 @@ def base_quantiles(
         quantiles = curves.at(options.quantiles)
         quantiles[curves.lacking] = np.nan
         return quantiles.T.reshape(-1, *base.shape)
-    return residuals.quantiles(horizons, model).around(base) if residuals else None
+    return residuals(horizons, model).around(base) if residuals else None
 
 
 def describe_base(options: TableOptions, model: int, has_residuals: bool) -> str | None:

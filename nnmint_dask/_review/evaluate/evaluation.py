@@ -3,8 +3,8 @@
 from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.accuracy import Scores
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.base_quantiles import describe_base
 from nnmint_dask._review.evaluate.quantile_scores import QuantileScorer
 from nnmint_dask._review.evaluate.residuals import open_residuals

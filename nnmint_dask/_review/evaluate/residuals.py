@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,15 +14,13 @@ from nnmint_dask._io.opening import known_columns, open_sources
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions, warn_unused
 from nnmint_dask._plan.job_spec import input_fingerprint
-from nnmint_dask._plan.locate import locate_problems
-from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._plan.shared_rows import SharedRoutes, distinct_pairs, group_hashes_in
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
+from nnmint_dask._plan.shared_rows import SideTable
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.columns import companion_options, residual_columns
 from nnmint_dask._tables.distributions import past_of
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._warnings import collecting, warn
@@ -74,44 +72,18 @@ def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
     return None
 
 
-@dataclass(frozen=True)
-class RoutedResiduals:
-    """Where the residuals of one part's groups are."""
-
-    name: str
-    token: str  # names them and the run's settings
-    rows: RoutedRows
-    series: int  # about
-    periods: int
-
-    def memory(self, options: TableOptions) -> int:
-        return self.series * self.periods * _BYTES_PER_RESIDUAL * (len(options.value) + _COPIES)
-
-
-def route_residuals(source: Source, plan: ReviewPlan, scratch: str) -> list[RoutedResiduals]:
+def route_residuals(source: Source, plan: ReviewPlan, scratch: str) -> list["PartResiduals"]:
     """Find each part's residuals, and regroup in `scratch` those that cannot be read in place."""
-    runner, forecasts, parts = plan.runner, plan.locations, range(len(plan.parts))
+    runner, forecasts, count = plan.runner, plan.locations, len(plan.parts)
     runner.require_visible([source.files[0].path])
     dataset = source.open(known_columns(plan.options), runner, scratch)
-    options = companion_options(dataset.schema, plan.options, dataset.root)
-    names = sum(residual_columns(dataset.schema, options, dataset.root), options.axes.row)
-    past = locate_problems(dataset, options.axes, runner, "finding residuals")
-    past_group = past.groups.find(group_hashes_in(past.axes, forecasts, runner))
-    requests = distinct_pairs(plan.part_of_problem, past_group[forecasts.group_of])
-    routes = SharedRoutes(past, past.group_of, requests, len(parts), names)
-    delivered = routes.deliver(parts, runner, scratch)
-
-    readers, groups = requests.T
-    periods = largest(readers, np.bincount(past.group_of)[groups], len(parts))
-    widest = largest(past.group_of, past.rows, len(past.groups))
-    series = np.bincount(readers, widest[groups], len(parts))
+    table = SideTable("residuals", dataset, forecasts, plan.options, runner)
     hierarchy = plan.parts[0].hierarchy  # which gives the series their order
     settings = plan.finished.manifest.settings_fingerprint
     token = digest(source.token, settings, hierarchy.token if hierarchy else "")
-    return [
-        RoutedResiduals(source.name, token, delivered[k], int(series[k]), int(periods[k]))
-        for k in parts
-    ]
+    routes, needs = plan_past(table, plan.part_of_problem, forecasts.group_of, count, token)
+    rows = routes.deliver(range(count), runner, scratch)
+    return [PartResiduals(source.name, token, rows[k], needs[k], plan.options) for k in rows]
 
 
 class _ResidualQuantiles:
@@ -138,31 +110,52 @@ class _ResidualQuantiles:
         return quantiles
 
 
+QuantilesOf = Callable[[OutputHorizons, int], _ResidualQuantiles]  # by value column
+
+
+@dataclass(frozen=True)
 class PartResiduals:
-    """A task's residuals. They are read only for groups whose quantiles the worker has not kept."""
+    """A part's residuals. They are read only for groups whose quantiles the worker has not kept."""
 
-    def __init__(self, routed: RoutedResiduals, options: TableOptions) -> None:
-        sizes = max(routed.series, 1), max(routed.periods, 1)
-        self._routed = routed
-        self._store: Callable[[], ResidualStore] = cache(
-            lambda: ResidualStore(routed.rows.batches(), options, *sizes)
-        )
+    name: str
+    token: str  # names them and the run's settings
+    rows: RoutedRows
+    needs: ResidualNeeds
+    options: TableOptions
 
-    def quantiles(self, horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
+    @property
+    def memory(self) -> int:
+        values = self.needs.series * self.needs.periods
+        return values * _BYTES_PER_RESIDUAL * (len(self.options.value) + _COPIES)
+
+    def _read(self) -> ResidualStore:
+        sizes = max(self.needs.series, 1), max(self.needs.periods, 1)
+        return ResidualStore(self.rows.batches(), self.options, *sizes)
+
+    def opened(self) -> QuantilesOf:
+        """For one task, which reads the rows once at most."""
+        return partial(self._kept_quantiles, cache(self._read))
+
+    def _kept_quantiles(
+        self, read: Callable[[], ResidualStore], horizons: OutputHorizons, model: int
+    ) -> _ResidualQuantiles:
         part = horizons.part
         series = part.signatures[horizons.problems[0]].tobytes()
-        key = (self._routed.token, horizons.group.tobytes(), series, model)
+        key = (self.token, horizons.group.tobytes(), series, model)
         try:
-            return CACHES.residuals.get(key, lambda: self._quantiles(horizons, model))
+            return CACHES.residuals.get(key, lambda: _quantiles(read, horizons, model))
         except SeriesFault as fault:
-            where = part.describe_group(horizons.problems) or self._routed.name
+            where = part.describe_group(horizons.problems) or self.name
             raise part.worded(fault, where, horizons.rows[0]) from None
 
-    def _quantiles(self, horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
-        options, catalog = horizons.part.options, horizons.catalog
-        series, recipe = (catalog, horizons.part.table, horizons.rows[0]), options.recipes[model]
-        with collecting():  # the run gave these warnings
-            store = self._store()
-            next(store.matched(*series))  # it refuses residuals of other series
-            past = past_of(*store.history(*series, model), catalog, horizons.group, recipe, options)
-        return _ResidualQuantiles(past.residuals, options.quantiles)
+
+def _quantiles(
+    read: Callable[[], ResidualStore], horizons: OutputHorizons, model: int
+) -> _ResidualQuantiles:
+    options, catalog = horizons.part.options, horizons.catalog
+    series, recipe = (catalog, horizons.part.table, horizons.rows[0]), options.recipes[model]
+    with collecting():  # the run gave these warnings
+        store = read()
+        next(store.matched(*series))  # it refuses residuals of other series
+        past = past_of(*store.history(*series, model), catalog, horizons.group, recipe, options)
+    return _ResidualQuantiles(past.residuals, options.quantiles)

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._review.evaluate.accuracy import Scores, error_terms
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.quantile_scores import QuantileScorer, QuantileScores
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons

@@ -6,17 +6,16 @@ from typing import Protocol, Self, TypeVar
 
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._review.evaluate.actual_periods import AssumedPeriod
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource, route_actuals
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.actuals import PartActuals
 from nnmint_dask._review.evaluate.base_quantiles import base_quantiles
-from nnmint_dask._review.evaluate.residuals import PartResiduals, RoutedResiduals, route_residuals
+from nnmint_dask._review.evaluate.residuals import PartResiduals, route_residuals
 from nnmint_dask._review.evaluate.scoring import Comparison
 from nnmint_dask._review.evaluate.scratch import scratch_folder
 from nnmint_dask._review.guarantees import read_checked
 from nnmint_dask._review.planning import ReviewPlan
-from nnmint_dask._review.reading import OutputHorizons, OutputPart
-from nnmint_dask._review.samples import once_per_time
+from nnmint_dask._review.reading import OutputHorizons, OutputPart, once_per_time
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._warnings import RunWarning, collecting, pass_on
 
@@ -49,7 +48,7 @@ def summarise(
     assumed = None
     with ExitStack() as stack:
         routed: Sequence[PartActuals | None] = [None] * len(plan.parts)
-        past: Sequence[RoutedResiduals | None] = [None] * len(plan.parts)
+        past: Sequence[PartResiduals | None] = [None] * len(plan.parts)
         if actuals:
             folder = scratch_folder(plan.finished.root, actuals.scratch, cluster, plan.runner)
             scratch = stack.enter_context(folder)
@@ -58,8 +57,7 @@ def summarise(
                 past = route_residuals(residuals, plan, f"{scratch}/residuals")
         tasks = []
         for part, rows, own in zip(plan.parts, routed, past, strict=True):
-            memory = part.memory + (own.memory(part.options) if own else 0)
-            memory += rows.memory if rows else 0
+            memory = sum(read.memory for read in (part, rows, own) if read)
             tasks.append(Task(_summarise_part, (part, rows, own, factories), memory))
         plan.runner.run(stage, tasks, arrived)
     pass_on(warnings)
@@ -69,11 +67,11 @@ def summarise(
 def _summarise_part(
     part: OutputPart,
     actuals: PartActuals | None,
-    routed: RoutedResiduals | None,
+    routed: PartResiduals | None,
     factories: Sequence[Callable[[], S]],
 ) -> tuple[list[S], list[RunWarning]]:
     all_horizons, summaries = once_per_time(read_checked(part)), [make() for make in factories]
-    residuals = PartResiduals(routed, part.options) if routed else None
+    residuals = routed.opened() if routed else None
     with collecting() as warnings:
         seen = actuals.summed(all_horizons) if actuals else [None] * len(all_horizons)
     for horizons, actual in zip(all_horizons, seen, strict=True):

@@ -38,8 +38,7 @@ class LevelTimeSums:
         for level, time in np.argwhere(sizes.T).tolist():
             self._place(names[level], level)
             self._add((names[level], horizons.times[time]), sums[time * n_levels + level])
-        if horizons.timetable:
-            self.periods.update(zip(horizons.times, horizons.timetable.periods, strict=True))
+        self.periods.update(zip(horizons.times, horizons.periods, strict=False))
 
     def add(self, other: "LevelTimeSums") -> None:
         for level, depth in other.depths.items():

@@ -7,7 +7,6 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.evaluate.sums import LevelTimeSums
-from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.report.top_series import TopSeries
 
@@ -43,14 +42,14 @@ class Binding:
         base, is_fixed = np.where(np.isnan(base), base_sums, base), _is_fixed(horizons)
         self.n_fixed += int(is_fixed.sum())
         self.fixed.record(horizons, model, np.fmax(abs(reconciled), _LEAST_SCORE) * is_fixed, base)
-        if (limits := Limits.of(horizons)) is None:
+        if (bounds := horizons.bounds()) is None:
             return
         distance = np.nan_to_num(np.abs(reconciled - base))
-        has_lower = np.isfinite(limits.lower) & (limits.lower != 0) & ~is_fixed
-        has_upper = np.isfinite(limits.upper) & ~is_fixed
+        has_lower = np.isfinite(bounds.lower) & (bounds.lower != 0) & ~is_fixed
+        has_upper = np.isfinite(bounds.upper) & ~is_fixed
         near = _ROUNDING * np.abs(reconciled)
-        at_lower = has_lower & (reconciled <= limits.lower + near)
-        at_upper = has_upper & (reconciled >= limits.upper - near)
+        at_lower = has_lower & (reconciled <= bounds.lower + near)
+        at_upper = has_upper & (reconciled >= bounds.upper - near)
         moved = distance * (at_lower | at_upper)
         self.counts.add_terms(horizons, [has_lower, at_lower, has_upper, at_upper, moved])
         scores = np.maximum(distance, _LEAST_SCORE)

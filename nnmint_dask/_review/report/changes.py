@@ -15,6 +15,7 @@ from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.report.binding import Binding
 from nnmint_dask._review.report.rounding import Rounding
 from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
+from nnmint_dask._review.tiles import sums_over_time
 
 _LISTED_SERIES = 8
 
@@ -110,10 +111,10 @@ def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple
 def _base_sums(horizons: OutputHorizons, base: Floats) -> tuple[Floats, Floats | None]:
     """Sum the base forecasts of the bottom series, and of each series' shorter periods."""
     terms, over_time = np.where(np.isnan(base), 0.0, base), None
-    if horizons.timetable:
+    if horizons.stretches:
         # A sum without a forecast is no term of another sum, but its parts are.
         terms = horizons.masked(np.where(horizons.is_sum, base, terms), np.nan)
-        over_time = horizons.timetable.summed(terms)
+        over_time = sums_over_time(horizons.stretches, terms)
         terms = np.where(np.isnan(terms), over_time, terms)
     return horizons.summed_up(terms), over_time
 

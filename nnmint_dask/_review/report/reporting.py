@@ -13,11 +13,10 @@ from nnmint_dask._review.evaluate.evaluation import accuracies
 from nnmint_dask._review.evaluate.residuals import open_residuals
 from nnmint_dask._review.evaluate.summaries import summarise
 from nnmint_dask._review.planning import ReviewPlan, plan_review
-from nnmint_dask._review.reading import OutputPart
+from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._review.report.changes import Changes
 from nnmint_dask._review.report.page import MAX_VALUES, SIGNATURE, render_page
 from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
-from nnmint_dask._review.samples import once_per_time
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +11,10 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.parquet.fragments import ParquetFragment
 from nnmint_dask._plan.packing import largest
-from nnmint_dask._review.checked import Checked, Violation
 from nnmint_dask._review.guarantees import unlike_their_draws
-from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
+from nnmint_dask._review.violations import Checked, Violation, incoherent
 from nnmint_dask._tables.columns import is_number, numbers_of, require_columns
 
 _WINDOW_VALUES = 2**25  # the draws that one reading keeps
@@ -60,16 +60,21 @@ def draw_violations(
         if first:
             _read_window(part, column, first, window)
         for horizons in all_horizons:
-            lengths, limits = horizons.take(lists.lengths, 0), Limits.of(horizons)
+            lengths, bounds = horizons.take(lists.lengths, 0), horizons.bounds()
             end = min(first + len(window), int(lengths.max()))
             for start in range(first, end, step := max(_STEP_VALUES // lengths.size, 1)):
                 draws = np.arange(start, min(start + step, end))
                 values = horizons.take(window[draws[0] - first : draws[-1] - first + 1])
                 is_there = draws[:, None, None] < lengths
-                checked = Checked(horizons, column, values, "draw", start)
+                describe = partial(_describe_draw, horizons, start)
+                checked = Checked(column, values, describe, horizons.has_row, "draw")
                 yield from checked.not_finite(is_there)
-                yield from checked.incoherent(model, tolerance, is_there)
-                yield from checked.out_of_bounds(limits)
+                yield from incoherent(checked, horizons, model, tolerance, is_there)
+                yield from checked.out_of_bounds(bounds, part.options)
+
+
+def _describe_draw(horizons: OutputHorizons, first: int, draw: int, *place: int) -> str:
+    return f"{horizons.describe_forecast(*place)}, at index {first + draw}"
 
 
 @dataclass(frozen=True)
@@ -100,7 +105,7 @@ class _Lists:
             horizons.problems, lengths.max(axis=1).astype(int), horizons.problems.max() + 1
         )
         longest = by_problem[horizons.problems, None].astype(float)
-        checked = Checked(horizons, column, lengths, "list")
+        checked = Checked.of(horizons, column, lengths, "list")
         yield from checked.violation("without draws", lengths == 0)
         is_short = (lengths > 0) & (lengths < longest)
         yield from checked.violation("with too few draws", is_short, longest)

@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._arrays import Floats, Hashes, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.source import Fragment
 from nnmint_dask._publish.contents import part_number
-from nnmint_dask._review.checked import CheckedValues, Violation, merged_violations
-from nnmint_dask._review.coherence import ROUNDING
 from nnmint_dask._review.guarantees import violations
-from nnmint_dask._review.limits import Limits
 from nnmint_dask._review.planning import ReviewPlan
-from nnmint_dask._review.reading import OutputHorizons, OutputPart, horizons_of
+from nnmint_dask._review.reading import FilledBounds, OutputHorizons, OutputPart, horizons_of
+from nnmint_dask._review.tiles import sums_over_time
+from nnmint_dask._review.violations import ROUNDING, Checked, Violation, merged_violations
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, plain_sums
@@ -96,8 +95,8 @@ def _check_shard(part: OutputPart, keys: tuple[str, ...], calendar: pa.Table | N
 def _bottom(horizons: OutputHorizons, model: int) -> Floats:
     """Return periods × bottom series, with NaN where a prorated share would be needed."""
     values = horizons.reconciled(model)
-    if horizons.timetable:
-        summed = horizons.timetable.summed(values)
+    if horizons.stretches:
+        summed = sums_over_time(horizons.stretches, values)
         values = np.where(np.isnan(summed), values, summed)
     return np.ascontiguousarray(values[:, horizons.n_aggregates :])
 
@@ -148,31 +147,20 @@ class _Classes:
         return found
 
 
-class _CheckedRows(CheckedValues):
-    def __init__(self, column: str, values: Floats, rows: CouplingRows) -> None:
-        super().__init__(column, values)
-        self.rows = rows
-
-    def _masked(self, is_bad: Flags) -> Flags:
-        return is_bad
-
-    def _describe(self, at: tuple[int, ...]) -> str:
-        return f"{self.rows.describe(at[0])} in {self.rows.name}"
-
-
 def _coupling_violations(rows: CouplingRows, model: int, beneath: Floats) -> Iterator[Violation]:
     options, table, name = rows.options, rows.table, rows.options.reconciled_columns[model]
     values, base = np.array(numbers_of(table[name])), numbers_of(table[options.value[model]])
-    checked, bounds = _CheckedRows(name, values, rows), bounds_of(table, options)
+    checked = Checked(name, values, lambda row: f"{rows.describe(row)} in {rows.name}")
+    bounds = bounds_of(table, options)
     yield from checked.not_finite()
-    limits, is_held = Limits.filled(bounds, values.shape), np.zeros(len(values), bool)
+    filled, is_held = FilledBounds.of(bounds, values.shape), np.zeros(len(values), bool)
     if options.chosen_method.is_nonnegative:
-        yield from checked.beyond(limits)
+        yield from checked.out_of_bounds(filled, options)
     if bounds.fixed is not None:
         yield from checked.violation("fixed, yet changed", bounds.fixed & (values != base), base)
         is_held |= bounds.fixed
     if options.limit_columns:
-        is_held |= limits.are_met_by(values)
+        is_held |= filled.are_met_by(values)
     if options.partial == "prorate" and (options.fixed or options.limit_columns):
         is_held[:] = True  # the terms of a sum may be held sums themselves
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.

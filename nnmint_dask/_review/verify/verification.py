@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
-from nnmint_dask._review.checked import Violation, merged_violations
 from nnmint_dask._review.guarantees import violations
 from nnmint_dask._review.planning import plan_review
 from nnmint_dask._review.reading import OutputPart
@@ -14,6 +13,7 @@ from nnmint_dask._review.verify.history import history_faults
 from nnmint_dask._review.verify.integrity import check_files
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._review.verify.shards import check_sharded
+from nnmint_dask._review.violations import Violation, merged_violations
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums

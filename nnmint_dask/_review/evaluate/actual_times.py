@@ -1,28 +1,26 @@
-"""Reads the times of actuals as periods, and finds those that lie within the forecasts' own."""
+"""Finds the actuals that each part needs: those of its times, or within its periods."""
 
 from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, time
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._axes import Axes
+from nnmint_dask._arrays import Integers
 from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.labels import time_named
+from nnmint_dask._calendar.labels import are_times, label_order, time_named
 from nnmint_dask._calendar.periods import Clock, Labels, Period, kind_of_spacing
 from nnmint_dask._errors import SeriesFault
-from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
-from nnmint_dask._plan.locate import Locations, members_of
-from nnmint_dask._plan.shared_rows import distinct_pairs
-from nnmint_dask._review.evaluate.absent import Extent, gaps_between
+from nnmint_dask._plan.locate import members_of
+from nnmint_dask._plan.shared_rows import SideTable
 from nnmint_dask._review.planning import LocatedParts
-from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._tables.axes import is_undated, split_problems, split_times
+from nnmint_dask._tables.axes import is_undated, split_times, time_labels
 from nnmint_dask._tables.periods import GroupPeriods, group_periods, labels_of
+
+Extent = tuple[datetime, datetime]
 
 
 class AssumedPeriod(NamedTuple):
@@ -57,11 +55,15 @@ class GroupActuals:
 
 
 @dataclass
-class PartPeriods:
+class ActualTimes:
+    """What a part knows of its actuals' times before it reads them."""
+
+    span: list[str]  # without periods: the times within which absent rows count as 0
     groups: dict[bytes, GroupActuals] = field(default_factory=dict)  # by the actuals' identity
 
     @property
     def values(self) -> int:
+        """With periods, which may be far more than the forecasts."""
         return sum(len(group.periods) * group.series for group in self.groups.values())
 
 
@@ -74,46 +76,30 @@ class _Calendar(NamedTuple):
     is_local: bool  # whether they are dates, or times without a zone
 
 
-def find_periods(
-    actuals: Locations, groups: Hashes, plan: LocatedParts
-) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
-    """Return each part's periods, the pairs of a part and a problem of `actuals`, and any guess.
-
-    `groups` has the identity among the actuals of each group of forecasts.
-    """
+def find_times(
+    table: SideTable, plan: LocatedParts, takes_zeros: bool
+) -> tuple[list[ActualTimes], Integers, AssumedPeriod | None]:
+    """Return each part's times, a row of parts over one of the actuals' problems, and any guess."""
     located = plan.locations
-    assert located.examples is not None
+    if located.examples is None:  # each forecast needs the one actual of its own time
+        labels = table.locations.problem_labels(plan.runner) if takes_zeros else None
+        span = [] if labels is None else _span_of(time_labels(labels, table.options.axes))
+        requests = np.stack([plan.part_of_problem, table.same_problems])
+        return [ActualTimes(span)] * plan.count, requests, None
     forecasts = group_periods(located.examples, located.rows, plan.options)
     for group in forecasts:
         if group.fault:
             raise plan.error(f"{group.fault.what.rstrip(',')}.")
-    examples = problem_labels(actuals, plan.runner)
     try:
-        return _find(actuals, examples, groups, forecasts, plan)
+        return _find_periods(table, forecasts, plan)
     except SeriesFault as fault:
-        raise fault.worded(f"the actuals {actuals.dataset.root}", str) from None
+        raise fault.worded(f"the actuals {table.dataset.root}", str) from None
 
 
-def problem_labels(actuals: Locations, runner: Runner) -> pa.Table:
-    """Return a row for each problem, in the order of their numbers."""
-    if actuals.examples is not None:
-        return actuals.examples
-    tasks = scan_tasks(actuals.dataset, actuals.axes.problem, _distinct_problems, actuals.axes)
-    sets = split_problems(pa.concat_tables(runner.gather("dating actuals", tasks)), actuals.axes)
-    return sets.examples.take(np.argsort(actuals.problems.find(sets.hashes)))
-
-
-def _distinct_problems(fragments: list[Fragment], scanner: Scanner, axes: Axes) -> pa.Table:
-    return pa.concat_tables(split_problems(b, axes).examples for b in scanner.batches(fragments))
-
-
-def _find(
-    actuals: Locations,
-    examples: pa.Table,
-    groups: Hashes,
-    forecasts: list[GroupPeriods],
-    plan: LocatedParts,
-) -> tuple[list[PartPeriods], Integers, AssumedPeriod | None]:
+def _find_periods(
+    table: SideTable, forecasts: list[GroupPeriods], plan: LocatedParts
+) -> tuple[list[ActualTimes], Integers, AssumedPeriod | None]:
+    actuals, examples = table.locations, table.locations.problem_labels(plan.runner)
     whens, located = split_times(examples, actuals.axes), plan.locations
     when_of = np.empty(len(examples), np.int64)
     when_of[whens.rows] = np.repeat(np.arange(len(whens)), whens.sizes)
@@ -127,15 +113,15 @@ def _find(
 
     dated = np.where(is_undated(examples, actuals.axes), -1, actuals.group_of)
     # The last has no members, for the -1 of a group that has no actuals.
-    members, numbers = members_of(dated, len(actuals.groups) + 1), actuals.groups.find(groups)
+    members, numbers = members_of(dated, len(actuals.groups) + 1), table.same_groups
     times = {number: when_of[members[number]].tobytes() for number in numbers.tolist()}
     # Most groups have the same times.
     calendars = {own: calendar_of(own) for own in dict.fromkeys(times.values())}
     gaps = _gaps(calendars)
-    parts, pairs = [PartPeriods() for _ in range(plan.count)], list[tuple[int, int]]()
+    parts, pairs = [ActualTimes([]) for _ in range(plan.count)], list[tuple[int, int]]()
     for group in forecasts:
         place = located.group_of[group.rows[0]]
-        number, identity = numbers[place], groups[place].tobytes()
+        number, identity = numbers[place], table.group_hashes[place].tobytes()
         problems, calendar, clocks = members[number], calendars[times[number]], None
         if calendar.is_local or not _has_offsets(group.labels):
             clocks = Clocks(Clock(group.labels.zone, ()), calendar.clock)
@@ -150,7 +136,7 @@ def _find(
                     problem = int(problems[calendar.places[k]])
                     own.periods[actuals.problems.keys[problem].tobytes()] = calendar.periods[k]
                     pairs.append((part, problem))
-    return parts, distinct_pairs(*np.array(pairs, np.int64).reshape(-1, 2).T), assumed
+    return parts, np.array(pairs, np.int64).reshape(-1, 2).T, assumed
 
 
 def _gaps(calendars: dict[bytes, _Calendar]) -> dict[bytes, list[Extent]]:
@@ -158,7 +144,7 @@ def _gaps(calendars: dict[bytes, _Calendar]) -> dict[bytes, list[Extent]]:
     if not (periods := [period for own in calendars.values() for period in own.periods]):
         return {key: [] for key in calendars}
     span = min(period.start for period in periods), max(period.end for period in periods)
-    return {key: gaps_between(own.periods, span) for key, own in calendars.items()}
+    return {key: _gaps_between(own.periods, span) for key, own in calendars.items()}
 
 
 def _assumed(labels: Labels, forecasts: list[GroupPeriods]) -> AssumedPeriod:
@@ -197,3 +183,21 @@ def _extents_by_part(group: GroupPeriods, part_of_problem: Integers) -> dict[int
 def _within(calendar: _Calendar, start: datetime, end: datetime) -> list[int]:
     first, last = (bisect_left(calendar.periods, t, key=lambda p: p.start) for t in (start, end))
     return [k for k in range(first, last) if calendar.periods[k].end <= end]
+
+
+def _span_of(times: Iterable[str]) -> list[str]:
+    """Return the first and the last time. Labels that have no order all stay."""
+    labels = list(set(filter(None, times)))
+    if not are_times(labels):
+        return labels
+    order = label_order(labels)
+    return [labels[order[0]], labels[order[-1]]]
+
+
+def _gaps_between(periods: Sequence[Period], span: Extent) -> list[Extent]:
+    """Return the parts of `span` that lie in none of the periods, which are in order of start."""
+    gaps, reached = [], span[0]
+    for period in periods:
+        gaps.append((reached, period.start))
+        reached = max(reached, period.end)
+    return [(start, end) for start, end in (*gaps, (reached, span[1])) if start < end]
