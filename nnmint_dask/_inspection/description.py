@@ -1,17 +1,20 @@
-"""An inspection's findings in words, and the command that they call for."""
+"""What an inspection finds, in words too, and the command that it calls for."""
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
 from nnmint_dask._errors import counted
-from nnmint_dask._inspection.findings import Findings
 from nnmint_dask._io.files.listing import name_of
-from nnmint_dask._options import InputOptions, option_names
+from nnmint_dask._options import InputOptions, TableOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text
+from nnmint_dask._warnings import RunWarning
 
+UNKNOWN_HIERARCHY = "HIERARCHY"  # stands in the command until the user names the table
+VARYING_CAUTION = "Check for a lost file first: the flag is for series that really come and go."
 _LISTED_LEVELS = 40
 _ROLES = (
     "keys",
@@ -27,6 +30,36 @@ _ROLES = (
 _LIMITS = ("lower", "upper")
 _PERIODS = ("period", "period_label", "partial")
 _LISTED_PERIODS = 10  # kinds, or stretches
+
+
+@dataclass(frozen=True)
+class Fault:
+    text: str
+    flags: tuple[str, ...] = ()  # none if only a change to the data helps
+
+
+@dataclass
+class Findings:
+    inputs: tuple[str, ...]  # as the user wrote them
+    files: int
+    rows: int
+    schema: pa.Schema
+    nulls: dict[str, int]  # of the columns that were read
+    options: TableOptions
+    reading: InputOptions
+    horizons: int
+    time_range: tuple[str, str] | None
+    groups: int
+    problems: int
+    base_quantiles: dict[str, float]  # the columns that the command draws from
+    checked_problems: int = 0
+    levels_of: str = ""  # the problem whose levels are listed
+    levels: list[tuple[str, int]] = field(default_factory=list)
+    kinds: list[tuple[str, ...]] = field(default_factory=list)  # of period, as lines of a table
+    stretches: list[tuple[str, ...]] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # about the roles that were guessed
+    warnings: list[RunWarning] = field(default_factory=list)
 
 
 def describe(findings: Findings) -> str:

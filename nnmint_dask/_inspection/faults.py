@@ -1,23 +1,31 @@
-"""Lists what `reconcile` would refuse: from a scan of all rows, and some whole problems."""
+"""Lists what `reconcile` would refuse: in the calendars, in all rows, and in some problems."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Integers
+from nnmint_dask._calendar.kinds import Kind
+from nnmint_dask._calendar.periods import Period, describe_extent
 from nnmint_dask._errors import InputError, counted
-from nnmint_dask._inspection.calendars import examine_calendars
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Fault, Findings
-from nnmint_dask._inspection.limits import bound_faults
+from nnmint_dask._inspection.bounds import bound_faults
+from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
 from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
-from nnmint_dask._inspection.stretches import examine_stretches
-from nnmint_dask._inspection.structure import empty_bottom_fault, examine, varying_fault
+from nnmint_dask._inspection.structure import empty_bottom_fault, examine, with_remedies
 from nnmint_dask._io.opening import load_hierarchy
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._plan.packing import largest
+from nnmint_dask._review.formats import counted_periods
+from nnmint_dask._tables.axes import is_undated
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks, describe_marks
+from nnmint_dask._tables.periods import GroupPeriods, check_calendar, group_periods, number_problems
 
 SAMPLED_ROWS = 2_500_000
 SAMPLED_PROBLEMS = 2_000
@@ -31,8 +39,7 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     faults += bound_faults(locations.dataset, options)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
     hierarchy = load_hierarchy(options.hierarchy, options, findings.reading) if is_known else None
-    calendars = examine_calendars(locations, findings) if options.period else None
-    problem_of = calendars.stretch_of if calendars else np.arange(len(locations.problems))
+    mended, problem_of, shortest = examine_calendars(locations, findings)
     is_placed = problem_of >= 0
     sizes = np.bincount(problem_of[is_placed], locations.rows[is_placed]).astype(np.int64)
     group_of = largest(problem_of[is_placed], locations.group_of[is_placed], len(sizes))
@@ -41,18 +48,15 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     findings.checked_problems, is_sample = len(chosen), len(chosen) < len(sizes)
     if is_sample and is_known and any(scanned.nulls[value] for value in options.value):
         # A longer period without a forecast is simply the sum.
-        among = Index.of(locations.problems.keys[calendars.is_piece]) if calendars else None
-        count, first = empty_bottom_rows(locations.dataset, options, hierarchy, among)
+        count, first = empty_bottom_rows(locations.dataset, options, hierarchy, shortest)
         faults += [empty_bottom_fault(count, first)] if count else []
     if len(chosen):
         located, limit = np.flatnonzero(np.isin(problem_of, chosen)), int(sizes[chosen].sum())
-        table = rows_of(locations, located, options.axes, options.columns, limit)
-        if calendars:
-            outlines = examine_stretches(table, hierarchy, calendars, findings)
-        else:
-            outlines = examine(table, hierarchy, findings)
-    if is_sample and len(uneven) and not scanned.nulls[options.time] and not calendars:
-        faults.append(varying_fault("The horizons of a group differ in their number of rows."))
+        table = rows_of(locations, located, options.columns, limit)
+        outlines = examine(table, hierarchy, mended, findings)
+    if is_sample and len(uneven) and not scanned.nulls[options.time] and not options.period:
+        what = "The horizons of a group differ in their number of rows."
+        faults.append(Fault(f"{what} {VARYING_CAUTION}", ("--allow-varying",)))
     # The first fault that calls for a flag speaks for the others.
     flags = [fault.flags for fault in faults]
     faults[:] = [f for k, f in enumerate(faults) if not f.flags or f.flags not in flags[:k]]
@@ -119,3 +123,70 @@ def _sampled_problems(rows: Integers, suspects: Integers) -> Integers:
     order = np.array(list(dict.fromkeys(wanted))[:SAMPLED_PROBLEMS])
     order = order[rows[order] <= LARGEST_EXAMINED]
     return order[: max(1, int((np.cumsum(rows[order]) <= SAMPLED_ROWS).sum()))]
+
+
+class Calendars(NamedTuple):
+    """The arrays go by located problem, which is one period of a group."""
+
+    options: TableOptions | None  # with the flags that the calendars need; None if none helps
+    problem_of: Integers  # the one that it is solved in, or -1
+    shortest: Index | None = None  # with periods: those within which no other starts or ends
+
+
+def examine_calendars(locations: Locations, findings: Findings) -> Calendars:
+    """Add the faults, kinds and stretches to `findings`."""
+    if locations.examples is None:
+        return Calendars(findings.options, np.arange(len(locations.problems)))
+    dated = np.flatnonzero(~is_undated(locations.examples, locations.axes))
+    examples, rows = locations.examples.take(dated), locations.rows[dated]
+
+    def check(options: TableOptions) -> list[GroupPeriods]:
+        groups = group_periods(examples, rows, options)
+        for group in groups:
+            if error := check_calendar(group, examples, locations.series[dated], options):
+                raise error
+        return groups
+
+    sound, options = with_remedies(check, findings.options, findings.faults)
+    groups = group_periods(examples, rows, options) if sound is None else sound
+    stretch_of, is_piece = np.full(len(locations.rows), -1), np.zeros(len(locations.rows), bool)
+    stretch_of[dated] = number_problems(groups)
+    for group in groups:
+        pieces = {
+            stretch.periods[k]
+            for stretch in group.stretches
+            for k in np.flatnonzero(stretch.end - stretch.first == 1).tolist()
+        }
+        is_piece[dated[group.rows]] = [period in pieces for period in group.periods] or False
+    findings.problems = int(stretch_of.max()) + 1
+    findings.kinds, findings.stretches = _kinds(groups, rows), _stretches(groups)
+    shortest = Index.of(locations.problems.keys[is_piece])
+    return Calendars(None if sound is None else options, stretch_of, shortest)
+
+
+def _kinds(groups: Sequence[GroupPeriods], rows: Integers) -> list[tuple[str, ...]]:
+    kinds = defaultdict[Kind, Counter[Period]](Counter)
+    for group in groups:
+        for period, count in zip(group.periods, rows[group.rows].tolist(), strict=False):
+            kinds[period.kind][period] += count
+    return [
+        (
+            str(kind),
+            counted(len(periods), "period"),
+            describe_extent(min(p.start for p in periods), max(p.end for p in periods)),
+            counted(periods.total(), "row"),
+        )
+        for kind, periods in sorted(kinds.items(), key=lambda item: item[0])
+    ]
+
+
+def _stretches(groups: Sequence[GroupPeriods]) -> list[tuple[str, ...]]:
+    """Groups that have the same stretch list it once."""
+    distinct = {stretch for group in groups for stretch in group.stretches}
+    listed = []
+    for stretch in sorted(distinct, key=lambda s: (s.cuts[0], s.cuts[-1], len(s.periods))):
+        counts = Counter(period.kind for period in stretch.periods)
+        listed.append(
+            (str(stretch), ", ".join(counted_periods(counts[k], str(k)) for k in stretch.kinds))
+        )
+    return list(dict.fromkeys(listed))

@@ -1,17 +1,26 @@
-"""Guesses the time and value columns from the first rows of an input."""
+"""Guesses the columns of times, periods and values from the first rows of an input."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from nnmint_dask._calendar.kinds import kind_named
 from nnmint_dask._errors import InputError
+from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.files.kinds import is_spreadsheet
+from nnmint_dask._io.source import Dataset, Source
+from nnmint_dask._io.wide import find_wide
+from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.columns import is_number, numbers_of
 from nnmint_dask._tables.identity.labels import encoded
 from nnmint_dask._tables.identity.text import as_text
 
+_HEAD_ROWS = 100_000
 ID_NAMES = ("unique_id", "series_id", "id")
 SAMPLE_NAMES = (
     "sample",
@@ -62,6 +71,43 @@ _ORIGIN = re.compile(
 )
 _DATE = r"^(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})([T ].*)?$"
 _NUMBER = r"(?i)^([-+($€£]*[\d.,][\d.,'\s\x{a0}\x{202f}]*(e[-+]?\d+)?[-)]?|-?inf|nan?|null|#?n/a)$"
+_USUAL = re.compile(r"period|freq|gra(in|nularity)|resolution|interval|bucket|length", re.I)
+_DISTANCE = re.compile(r"horizon|lead|lag|step|ahead", re.I)  # '2 days' is then no length
+_MOST_NAMES = 1_000
+
+
+def head_and_time(
+    source: Source,
+    name: str,
+    taken: list[str],
+    given: dict[str, Any],
+    date_format: str | None,
+    doubts: list[str],
+) -> tuple[pa.Table, str]:
+    """A wide table is shown as the long one that it stands for, and `given` gets its value."""
+    columns = KnownColumns(text=tuple(taken), keys=tuple(given.get("keys", ())))
+    head, time, no_time = source.head(columns)[:_HEAD_ROWS], given.get("time"), None
+    try:
+        time = time or guess_time(head, taken, name, doubts)
+    except InputError as error:
+        time, no_time = TableOptions.time, error
+    value = given.get("value") or TableOptions.value
+    wide = find_wide(
+        head.column_names, replace(columns, time=time, cells=value[0]), date_format, name
+    )
+    if wide is None and no_time:
+        raise no_time
+    if wide is None:
+        return head, time
+    given["value"] = value
+    doubts.append(
+        f"The columns from '{wide.headings[0]}' to '{wide.headings[-1]}' are read as times."
+    )
+    times, cells = wide.labels.take(np.zeros(len(head), int)), head[wide.headings[0]]
+    cells = cells if is_spreadsheet(source.files[0].path) else cells.cast(pa.float64(), safe=False)
+    return head.drop_columns(wide.headings).append_column(time, times).append_column(
+        wide.value, cells
+    ), time
 
 
 def is_stored_index(name: str) -> bool:
@@ -189,3 +235,39 @@ def has_fractions(column: pa.ChunkedArray, is_csv: bool) -> bool:
         return bool(pc.any(pc.match_substring_regex(column, r"[.,]\d*[1-9]")).as_py())
     numbers = numbers_of(column)
     return bool((np.modf(numbers)[0] ** 2 > 0).any())
+
+
+def possible_periods(head: pa.Table, labels: Sequence[str]) -> list[str]:
+    """Return the columns whose first rows name a kind of period."""
+    return [
+        name
+        for name in labels
+        if (_USUAL.search(name) or not _DISTANCE.search(name))
+        and any(kind_named(text) for text in _texts(head[name]) if text)
+    ]
+
+
+def guess_period(
+    dataset: Dataset, head: pa.Table, labels: Sequence[str], doubts: list[str]
+) -> str | None:
+    """Return the column that names two kinds or more. With one, times need no calendar."""
+    for name in sorted(possible_periods(head, labels), key=lambda name: not _USUAL.search(name)):
+        is_usual = bool(_USUAL.search(name))
+        texts: set[str | None] = set()
+        for batch in dataset.batches([name]):
+            texts.update(_texts(batch[name]))
+        kinds = {kind_named(text or "") for text in texts}
+        # Under another name, nulls and other words make it a key, such as a contract's term.
+        if len(kinds - {None}) < 2 or (None in kinds and not is_usual):
+            continue
+        if not is_usual:
+            doubts.append(
+                f"'{name}' is taken for the length of each row's period. If it is a label, "
+                "pass it in --keys or --group."
+            )
+        return name
+    return None
+
+
+def _texts(column: pa.ChunkedArray) -> list[str | None]:
+    return as_text(pc.unique(encoded(column.combine_chunks()))[:_MOST_NAMES]).to_pylist()

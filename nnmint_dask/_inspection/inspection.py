@@ -9,13 +9,20 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._inspection import faults, guesses, limits, spread
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
-from nnmint_dask._inspection.head import head_and_time
-from nnmint_dask._inspection.period_column import guess_period, possible_periods
-from nnmint_dask._inspection.roles import Sample, guess_roles
+from nnmint_dask._inspection import faults, guesses
+from nnmint_dask._inspection.bounds import doubts_about, likely_bounds
+from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, Findings
+from nnmint_dask._inspection.guesses import guess_period, head_and_time, possible_periods
+from nnmint_dask._inspection.quantiles import (
+    Quantile,
+    chosen_quantiles,
+    drawn_quantiles,
+    point_forecasts,
+    quantile_columns,
+    with_quantiles,
+)
+from nnmint_dask._inspection.roles import Sample, confirmed_marks, guess_roles, suspected_marks
 from nnmint_dask._inspection.scan import rows_of, scan
-from nnmint_dask._inspection.sums import confirmed_marks, suspected_marks
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet
 from nnmint_dask._io.files.listing import name_of
@@ -48,7 +55,7 @@ def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> F
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
     taken = [column for columns in roles.values() for column in columns]
-    given["base_quantiles"], named = spread.chosen_quantiles(options.get("base_quantiles"))
+    given["base_quantiles"], named = chosen_quantiles(options.get("base_quantiles"))
     given |= {name: options[name] for name in (*_CHOICES, "id_separator") if options.get(name)}
     roles[flag("base_quantiles")] = list(named)
 
@@ -57,12 +64,12 @@ def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> F
     for role, columns in roles.items():
         require_columns(head.schema, columns, role, input)
     is_text = is_spreadsheet(source.files[0].path)
-    quantiles = spread.quantile_columns(head, [*taken, time], is_text)
-    quantiles |= {name: spread.Quantile(None, p) for name, p in named.items()}
-    points = spread.point_forecasts(quantiles, head.column_names)
+    quantiles = quantile_columns(head, [*taken, time], is_text)
+    quantiles |= {name: Quantile(None, p) for name, p in named.items()}
+    points = point_forecasts(quantiles, head.column_names)
     medians = [name for name, quantile in quantiles.items() if quantile == (None, 0.5)]
     known = [*points, *medians]
-    likely = limits.likely_bounds(head, [*taken, time, *known], is_text)
+    likely = likely_bounds(head, [*taken, time, *known], is_text)
     unused = [name for columns in likely.values() for name in columns]
     no_values = [*taken, time, *(name for name in quantiles if name not in known)]
     measures, whole = guesses.guess_measures(head, [*no_values, *unused], known, is_text)
@@ -72,7 +79,7 @@ def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> F
     given |= {"time": time, "value": values}
     for option, columns in likely.items():
         if option not in given:
-            doubts += limits.doubts_about(option, [name for name in columns if name not in values])
+            doubts += doubts_about(option, [name for name in columns if name not in values])
     bounds = [given[option] for option in likely if option in given]
     numbers = (*values, *quantiles, *bounds)
     others = [name for name in head.column_names if name not in (time, *numbers)]
@@ -127,7 +134,7 @@ def _inspect(
     )
     times = locate_problems(dataset, by_time.axes, runner, "finding times")
     fullest = _fullest(times)
-    sample = rows_of(times, fullest, by_time.axes, [*by_time.axes.when, *labels, values[0]], limit)
+    sample = rows_of(times, fullest, [*by_time.axes.when, *labels, values[0]], limit)
     is_whole = len(sample) == times.rows[fullest].sum()
     guess = partial(
         guess_roles, Sample(sample, is_whole, labels, dataset.partitions), scanned, given
@@ -137,7 +144,7 @@ def _inspect(
         options = guess(confirmed_marks(suspected, sample, options))
     del sample, guess
     doubts: list[str] = []
-    options = spread.with_quantiles(options, quantiles, dataset.schema.names, doubts)
+    options = with_quantiles(options, quantiles, dataset.schema.names, doubts)
 
     locations = times
     if options.group:
@@ -154,7 +161,7 @@ def _inspect(
         time_range=scanned.time_range,
         groups=len(locations.groups),
         problems=len(locations.problems),
-        base_quantiles=spread.base_quantiles(options, dataset.schema.names),
+        base_quantiles=drawn_quantiles(options, dataset.schema.names),
         doubts=doubts,
     )
     outlines = faults.add_faults(findings, locations, scanned)

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._axes import Axes
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
@@ -62,9 +61,7 @@ def _ends(values: pa.Array) -> pa.Array:
     return values.take(pa.concat_arrays([order[:1], order[-1:]]))
 
 
-def rows_of(
-    locations: Locations, problems: Integers, axes: Axes, names: Sequence[str], limit: int
-) -> pa.Table:
+def rows_of(locations: Locations, problems: Integers, names: Sequence[str], limit: int) -> pa.Table:
     """Return the rows of some problems, `limit` at most."""
     dataset, wanted = locations.dataset, Index.of(locations.problems.keys[problems])
     fragments = [
@@ -74,7 +71,7 @@ def rows_of(
     ]
     kept, rows = [], 0
     for batch in dataset.scanner(names).batches(fragments):
-        is_wanted = wanted.find(problem_identities(batch, axes)) >= 0
+        is_wanted = wanted.find(problem_identities(batch, locations.axes)) >= 0
         kept.append(batch if is_wanted.all() else batch.filter(is_wanted))
         if (rows := rows + len(kept[-1])) >= limit:
             break

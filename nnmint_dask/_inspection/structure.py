@@ -1,18 +1,21 @@
-"""Finds the levels of some whole problems, and the faults in their structure."""
+"""Runs the checks of `reconcile` on some whole problems, and finds the flags that they need."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._errors import NnmintError, SeriesFault, counted
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
-from nnmint_dask._inspection.limits import sum_faults
+from nnmint_dask._errors import InputError, NnmintError, counted
+from nnmint_dask._inspection.bounds import sum_faults
+from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.parsers import MAX_DRAWS
+from nnmint_dask._spelling import flag, spell
 from nnmint_dask._tables.axes import describe_row, draw_identities, is_undated, series_identities
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import duplicates_fault
@@ -20,8 +23,52 @@ from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows, is_null
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.layouts.layout import AbsentSeries
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.match_stretches import split_table
+from nnmint_dask._warnings import collecting, pass_on
+
+T = TypeVar("T")
+
+
+class _Remedy(NamedTuple):
+    option: str
+    value: Any
+    effect: str
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return (flag(self.option),) if self.value is True else (flag(self.option), self.value)
+
+
+_REMEDIES = (
+    _Remedy("period_label", "end", "The dates look like period ends."),
+    _Remedy(
+        "partial", "prorate", "Check for a lost file first: the flag gives that time its share."
+    ),
+    _Remedy("allow_varying", True, VARYING_CAUTION),
+)
+
+
+def with_remedies(
+    check: Callable[[TableOptions], T], options: TableOptions, faults: list[Fault]
+) -> tuple[T | None, TableOptions]:
+    """Return what the check gives, or None if no flag helps, and the options with the flags."""
+    while True:
+        try:
+            with collecting() as warnings:  # those of a failed trial may not hold with the flag
+                result = check(options)
+        except NnmintError as error:
+            what, _, advice = str(error).rpartition("\n")
+            untried = (r for r in _REMEDIES if getattr(options, r.option) != r.value)
+            remedy = next((r for r in untried if spell(r.option, r.value) in advice), None)
+            if remedy is None:
+                faults.append(Fault(str(error).replace("\n", " ")))
+                return None, options
+            faults.append(Fault(f"{what} {remedy.effect}", remedy.flags))
+            options = replace(options, **{remedy.option: remedy.value})
+        else:
+            pass_on(warnings)
+            return result, options
 
 
 def empty_bottom_fault(count: int, first: str) -> Fault:
@@ -29,84 +76,79 @@ def empty_bottom_fault(count: int, first: str) -> Fault:
     return Fault(f"{what} no forecast, first {first}. The flag takes 0.", ("--missing", "zero"))
 
 
-def varying_fault(what: str) -> Fault:
-    return Fault(f"{what} {VARYING_CAUTION}", ("--allow-varying",))
-
-
-def usable_rows(table: pa.Table, findings: Findings) -> pa.Table:
-    """Drop the rows without a time or a draw, and the duplicates, for which it adds a fault."""
-    options = findings.options
-    table = table.filter(~is_undated(table, options.axes))
-    for column in options.axes.sample:
-        table = table.filter(~is_null(hash_rows(table, [column])))
-    return _without_duplicates(table, options, findings.faults) if len(table) else table
-
-
-def examine(table: pa.Table, hierarchy: IdHierarchy | None, findings: Findings) -> list[Outline]:
+def examine(
+    table: pa.Table, hierarchy: IdHierarchy | None, options: TableOptions | None, findings: Findings
+) -> list[Outline]:
     """Add levels and faults to `findings`, and return an outline for each set of series.
 
+    `options` have the flags that the calendars need, and are None if no flag mends those.
     Each check works on what the last one left, so that one fault does not hide the next.
     """
-    options, faults = findings.options, findings.faults
-    if len(table := usable_rows(table, findings)) == 0:
+    axes, faults = findings.options.axes, findings.faults
+    table = table.filter(~is_undated(table, axes))
+    for column in axes.sample:
+        table = table.filter(~is_null(hash_rows(table, [column])))
+    table = _without_duplicates(table, findings.options, faults) if len(table) else table
+    if not len(table) or options is None:
         return []
-    split = ProblemTable(table, options, Cache(), hierarchy)
-    if options.sample and (of_draws := fault_of_draws(split)):
-        faults.append(of_draws)
-        return []
-    try:
+
+    def match(options: TableOptions) -> tuple[ProblemTable, list[Horizons]]:
+        split, found = split_table(table, options, Cache(), hierarchy), list[Horizons]()
         for _, problems in split.groups():
-            split.check_same_series(problems)
-    except NnmintError as error:
-        faults.append(varying_fault(_without_remedy(error)))
-    if options.hierarchy == UNKNOWN_HIERARCHY:
-        return []
+            _check_draws(split, problems)
+            if options.hierarchy != UNKNOWN_HIERARCHY:
+                found += split.horizons(problems)
+            elif not (options.allow_varying or options.period):
+                split.check_same_series(problems)
+        return split, found
 
-    kinds = Index()  # of sets of series
-    kind_of = kinds.add(split.signatures)
-    examples = [split.problems[k] for k in first_rows(kind_of, len(kinds)).tolist()]
+    # An aggregate with nothing beneath is dealt with last, since it may be a bottom series.
+    matched, options = with_remedies(match, replace(options, childless="zero"), faults)
+    if matched is None or options.hierarchy == UNKNOWN_HIERARCHY:
+        return []
+    if not all(alike.structure.sizes.all() for alike in matched[1]):
+        matched = _with_leaves(match, options, faults) or matched
+    split, found = matched
+    # A longer row without a forecast is simply the sum, unless a cell takes its share of it.
+    is_bottom = np.zeros(len(table), bool)
+    for alike in found:
+        is_bottom[alike.rows[:, alike.structure.n_aggregates :]] = True
+    if len(empty := np.flatnonzero(is_bottom & lacks_forecast(table, options))):
+        faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], axes)))
+    faults += sum_faults(split, found)
+    largest = max(found, key=lambda alike: alike.rows.shape[1])
+    findings.levels_of = split.describe_problem(int(largest.problems[0]))
+    findings.levels = _levels_of(largest.catalog) if axes.series else []
+    return [alike.outline for alike in found]
+
+
+def _check_draws(split: ProblemTable, problems: Integers) -> None:
+    for places in split.by_time(problems) if split.axes.sample else ():
+        if len(places) > MAX_DRAWS:
+            raise InputError(
+                f"There are {len(places):,} draws, and the limit is {MAX_DRAWS:,}.\n"
+                "Keep fewer, or check --sample."
+            )
+        if not split.axes.period:
+            split.check_same_series(problems[places], "Every draw needs a row for each series.")
+
+
+def _with_leaves(
+    match: Callable[[TableOptions], T], options: TableOptions, faults: list[Fault]
+) -> T | None:
+    """Add the fault of aggregates with nothing beneath, and match them as bottom series."""
+    what, further = "", list[Fault]()
     try:
-        catalogs = _catalogs(split, examples, faults)
-    except SeriesFault as fault:
-        faults.append(Fault(str(split.worded(fault, "")).replace("\n", " ")))
-        return []
-
-    is_empty, empty = lacks_forecast(table, options), list[int]()
-    for problem, kind in enumerate(kind_of):
-        rows, catalog = split.problems[problem], catalogs[kind]
-        rows = rows[is_empty[rows]]
-        is_bottom = catalog.index.find(split.hashes[rows]) >= catalog.structure.n_aggregates
-        empty += rows[is_bottom].tolist()
-    if empty:
-        faults.append(empty_bottom_fault(len(empty), describe_row(table, empty[0], options.axes)))
-    faults += sum_faults(split, _arranged(split, catalogs, kind_of))
-    largest = int(np.argmax(split.problems.sizes))
-    findings.levels_of = split.describe_problem(largest)
-    findings.levels = levels_of(catalogs[kind_of[largest]])
-    return [catalog.outline for catalog in catalogs]
-
-
-def _arranged(split: ProblemTable, catalogs: list[Catalog], kinds: Integers) -> Iterator[Horizons]:
-    for kind, catalog in enumerate(catalogs):
-        own = np.flatnonzero(kinds == kind)
-        yield Horizons(catalog, b"", own, catalog.arrange(split.hashes, split.problems, own))
-
-
-def fault_of_draws(split: ProblemTable) -> Fault | None:
-    for _, problems in split.groups():
-        for places in split.by_time(problems):
-            if len(places) > MAX_DRAWS:
-                what = f"There are {len(places):,} draws, and the limit is {MAX_DRAWS:,}."
-                return Fault(f"{what} Keep fewer, or check --sample.")
-            try:
-                split.check_same_series(problems[places], "Every draw needs a row for each series.")
-            except NnmintError as error:
-                return Fault(str(error).replace("\n", " "))
-    return None
-
-
-def _without_remedy(error: NnmintError) -> str:
-    return str(error).rpartition("\n")[0]
+        match(replace(options, childless="error"))
+    except NnmintError as error:
+        what = str(error).rpartition("\n")[0]
+    matched, _ = with_remedies(match, replace(options, childless="leaf"), further)
+    if matched is None:  # giving such rows 0 would discard their forecasts, so that is not offered
+        faults.append(Fault(f"{what} Add the bottom series, or drop such rows."))
+    else:
+        effect = "The flag takes such rows as bottom series."
+        faults += [Fault(f"{what} {effect}", ("--childless", "leaf")), *further]
+    return matched
 
 
 def _without_duplicates(table: pa.Table, options: TableOptions, faults: list[Fault]) -> pa.Table:
@@ -121,32 +163,7 @@ def _without_duplicates(table: pa.Table, options: TableOptions, faults: list[Fau
     return table.take(first_rows(numbers, len(index)))
 
 
-def _catalogs(
-    split: ProblemTable, examples: list[Integers], faults: list[Fault], allow_varying: bool = False
-) -> list[Catalog]:
-    """Return the catalogs of some problems' rows, and add a fault for each flag that they need."""
-
-    def build(childless: str) -> list[Catalog]:
-        return [split.layout.catalog(rows, childless, allow_varying) for rows in examples]
-
-    try:
-        return build("error")
-    except SeriesFault as fault:
-        if isinstance(fault, AbsentSeries) and not allow_varying:
-            faults.append(varying_fault(f"{fault.what}."))
-            return _catalogs(split, examples, faults, allow_varying=True)
-        catalogs, what = build("zero"), _without_remedy(split.worded(fault, ""))
-    try:
-        catalogs = build("leaf")
-    except SeriesFault:  # giving such rows 0 would discard their forecasts, so that is not offered
-        faults.append(Fault(f"{what} Add the bottom series, or drop such rows."))
-    else:
-        effect = "The flag takes such rows as bottom series."
-        faults.append(Fault(f"{what} {effect}", ("--childless", "leaf")))
-    return catalogs
-
-
-def levels_of(catalog: Catalog) -> list[tuple[str, int]]:
+def _levels_of(catalog: Catalog) -> list[tuple[str, int]]:
     sizes, counts = Counter[str](), np.bincount(catalog.level, minlength=len(catalog.level_names))
     for name, count in zip(catalog.level_names, counts.tolist(), strict=True):
         sizes[name] += count

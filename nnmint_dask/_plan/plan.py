@@ -17,11 +17,10 @@ from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
-from nnmint_dask._plan.packing import Packing, pack
+from nnmint_dask._plan.packing import Packing, Problems, join_problems, pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
 from nnmint_dask._plan.shared_rows import SideRoutes, SideTable
-from nnmint_dask._plan.stretches import Problems, join_problems
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities

@@ -1,6 +1,9 @@
-"""Divides a finished output among tasks."""
+"""Divides a finished output among tasks, and gives them a folder for scratch files."""
 
-from collections.abc import Callable
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,10 +14,10 @@ from nnmint_dask._errors import InputError, NnmintError, OptionError
 from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.source import Dataset, Fragment, Source
-from nnmint_dask._options import TableOptions
+from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._plan.locate import Locations, locate_problems
-from nnmint_dask._plan.packing import largest
-from nnmint_dask._plan.stretches import join_problems
+from nnmint_dask._plan.packing import join_problems, largest
+from nnmint_dask._publish.contents import STAGING
 from nnmint_dask._publish.finished import Finished, ShardedParts
 from nnmint_dask._review.reading import OutputPart, quantile_names
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for
@@ -179,4 +182,44 @@ def _open_hierarchy(finished: Finished, override: str | None) -> Source | None:
         raise InputError(
             f"{finished.root} was reconciled with the hierarchy {root}, which is gone.\n"
             f"Pass {spell('hierarchy')} with its new path."
+        ) from None
+
+
+@contextmanager
+def scratch_folder(
+    output: str | None, chosen: str | None, cluster: ClusterOptions, runner: Runner
+) -> Iterator[str]:
+    """`output` is the finished output that is being read, if there is one."""
+    is_local = cluster.scheduler in ("threads", "processes")
+    if chosen is not None or (output is None and not is_local):
+        parent = storage.resolve(tempfile.gettempdir() if chosen is None else chosen)
+        # The underscore hides it from readers, should it lie within a data set.
+        folder = f"{parent}/_nnmint-{uuid.uuid4().hex}"
+        try:
+            _require_shared(folder, runner)
+            yield folder
+        finally:
+            storage.remove_tree(folder)
+    elif is_local:
+        with tempfile.TemporaryDirectory(prefix="nnmint-", ignore_cleanup_errors=True) as folder:
+            yield folder
+    else:
+        # The output is the only storage that workers are known to share. The name has the form
+        # of a run's staging folder, so the next run clears what a killed command leaves.
+        folder = f"{output}/{STAGING}/{uuid.uuid4().hex}"
+        try:
+            yield folder
+        finally:
+            storage.remove_tree(folder)
+            storage.remove_if_empty(f"{output}/{STAGING}")
+
+
+def _require_shared(folder: str, runner: Runner) -> None:
+    storage.write(f"{folder}/probe", b"")
+    try:
+        runner.require_visible([f"{folder}/probe"])
+    except NnmintError as error:
+        raise NnmintError(
+            f"{str(error).splitlines()[0]}\nPass {spell('scratch')} with a folder that every "
+            "worker has at the same path as the client: a shared disk, or a bucket."
         ) from None

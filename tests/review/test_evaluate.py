@@ -8,7 +8,7 @@ import pytest
 
 from nnmint_dask._io.parquet import footer
 from nnmint_dask._review import planning
-from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._review.evaluate.sums import in_time_order
 from nnmint_dask._storage import storage
 from tests.review.outputs import (
     CROSSED,

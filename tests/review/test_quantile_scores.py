@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import norm
 
 from nnmint_dask._review import planning
-from nnmint_dask._review.evaluate.intervals import intervals_of, shown_intervals
+from nnmint_dask._review.evaluate.scores import intervals_of, shown_intervals
 from tests.review.outputs import (
     CROSSED,
     KEYS,

@@ -1,21 +1,40 @@
-"""Runs the comparison, from the input to a ranking of each value column."""
+"""Runs the comparison: divides the forecasts as a run would, and tries every candidate on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from nnmint_dask._io.opening import Sources, resolve_paths
-from nnmint_dask._job.execution import Execution, check_all_parts
+import numpy as np
+
+from nnmint_dask._arrays import Integers
+from nnmint_dask._errors import InputError, counted
+from nnmint_dask._io.opening import Sources, known_columns, resolve_paths
+from nnmint_dask._job.execution import Execution, check_all_parts, require_room
+from nnmint_dask._job.task import TableSettings
 from nnmint_dask._options import ClusterOptions, GroupOutputOptions, InputOptions, TableOptions
 from nnmint_dask._plan.job_spec import Job, with_absolute_paths
+from nnmint_dask._plan.packing import largest, part_rows
+from nnmint_dask._plan.plan import Plan, make_plan
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
+from nnmint_dask._plan.shared_rows import SideTable
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
-from nnmint_dask._review.compare.planning import Trials, plan_trials
 from nnmint_dask._review.compare.ranking import Ranking, rank, scores_of
-from nnmint_dask._review.compare.trial import Outcome, Trial
-from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
+from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
+from nnmint_dask._review.evaluate.actual_routes import (
+    ActualsSource,
+    no_common_series,
+    route_actuals,
+)
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
-from nnmint_dask._review.evaluate.scratch import scratch_folder
-from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._warnings import emitting, pass_on
+from nnmint_dask._review.evaluate.actuals import PartActuals
+from nnmint_dask._review.planning import LocatedParts, scratch_folder
+from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, predict_memory
+from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._spelling import spell
+from nnmint_dask._warnings import emitting, pass_on, warn
+from nnmint_dask._weights.shrinkage import MAX_PERIODS
+
+_BYTES_PER_SCORED_ROW = 150  # the index that matches its actual, that actual, and its errors
+_BYTES_PER_SCORED_SERIES = 120  # a second catalog, where ids have their levels named
 
 
 @dataclass(frozen=True)
@@ -38,39 +57,126 @@ def compare_methods(
     options = TableOptions.take(with_absolute_paths(vars(given)))
     contest = Contest(options)
     job = Job(resolve_paths(inputs), "", options, reading, GroupOutputOptions())
-    sources = job.open_sources()
+    sources, default, rankings = job.open_sources(), contest.running[DEFAULT], {}
     with emitting(strict=False), scratch_folder(None, actuals.scratch, cluster, runner) as scratch:
-        contest.running[DEFAULT].warn_of_unused_options()
-        trials = plan_trials(job, sources, contest, actuals, runner, scratch)
-        outcomes, rankings = _run(trials, contest, runner, scratch), {}
+        default.warn_of_unused_options()
+        runner.require_visible([source.files[0].path for source in sources.values()])
+        plan = make_plan(replace(job, options=default), sources, runner, scratch, part_rows)
+        where = plan.locations, plan.packing.part_of, len(plan.parts)
+        located = LocatedParts(plan.options, *where, runner)
+        seen, assumed = route_actuals(actuals, located, f"{scratch}/actuals")
+        outcomes = _Trials(job, sources, plan, contest, runner, scratch).run(seen)
         for model, column in enumerate(options.value):
             own = {candidate: outcomes[candidate][model] for candidate in contest.running}
             counts = scores_of(next(iter(own.values())), options).overall
             if counts.without_actual == counts.forecasts:
-                raise no_common_series(actuals.path, options, trials.assumed)
+                raise no_common_series(actuals.path, options, assumed)
             rankings[column] = rank(column, own, options)
-    return Compared(rankings, contest.left_out, trials.assumed, sources)
+    return Compared(rankings, contest.left_out, assumed, sources)
 
 
-def _run(
-    trials: Trials, contest: Contest, runner: Runner, scratch: str
-) -> dict[Candidate, list[Outcome]]:
-    """A candidate that fails in one part is left out altogether, as its run would fail."""
-    outcomes = {c: [Outcome() for _ in own.value] for c, own in contest.running.items()}
-    execution = Execution({}, [], 0)
+@dataclass(frozen=True)
+class _Trials:
+    """Candidates that fit no worker, or fail in one part, are left out of `contest` altogether."""
 
-    def arrived(number: int, trial: Trial) -> None:
-        part = trials.plan.parts[number].fingerprint
-        execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
-        pass_on(trial.warnings)
-        for candidate, error in trial.left_out.items():
-            contest.leave_out(candidate, error)
-        for candidate, of_part in trial.outcomes.items():
-            for whole, own in zip(outcomes[candidate], of_part, strict=True):
-                whole.add(own)
+    job: Job
+    sources: Sources
+    plan: Plan
+    contest: Contest
+    runner: Runner
+    scratch: str
 
-    # In order, so that the scheduler changes no digit and no reason.
-    runner.run_in_order("comparing", trials.tasks, arrived)
-    check_all_parts(trials.plan, trials.settings, execution, runner, scratch)
-    pass_on(execution.tally.warnings)
-    return outcomes
+    def run(self, seen: list[PartActuals]) -> dict[Candidate, list[Outcome]]:
+        plan, contest, execution = self.plan, self.contest, Execution({}, [], 0)
+        hierarchy, token = self.sources.get("hierarchy"), plan.hierarchy_token
+        settings = TableSettings(options=plan.options, hierarchy=hierarchy, hierarchy_token=token)
+        tasks = self._tasks(settings, seen)
+        outcomes = {c: [Outcome() for _ in own.value] for c, own in contest.running.items()}
+
+        def arrived(number: int, trial: Trial) -> None:
+            part = plan.parts[number].fingerprint
+            execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
+            pass_on(trial.warnings)
+            for candidate, error in trial.left_out.items():
+                contest.leave_out(candidate, error)
+            for candidate, of_part in trial.outcomes.items():
+                for whole, own in zip(outcomes[candidate], of_part, strict=True):
+                    whole.add(own)
+
+        # In order, so that the scheduler changes no digit and no reason.
+        self.runner.run_in_order("comparing", tasks, arrived)
+        check_all_parts(plan, settings, execution, self.runner, self.scratch)
+        pass_on(execution.tally.warnings)
+        return outcomes
+
+    def _tasks(self, settings: TableSettings, seen: list[PartActuals]) -> list[Task]:
+        plan, count = self.plan, len(self.plan.parts)
+        series = largest(plan.packing.part_of, plan.locations.series, count)
+        memory: Integers = np.array([p.memory + p.rows * _BYTES_PER_SCORED_ROW for p in plan.parts])
+        memory += series * _BYTES_PER_SCORED_SERIES + np.array([own.memory for own in seen])
+        parts = [replace(part, memory=int(memory[part.number])) for part in plan.parts]
+        require_room(plan, parts, self.runner)
+        pasts = {
+            role: self._past(role) for role in ("residuals", "history") if role in self.sources
+        }
+        for role, own in pasts.items():
+            memory = self._memory_with(role, memory, series, [needs for _, needs in own])
+        running, tasks = dict(self.contest.running), []
+        for k, rows in plan.routes.deliver(range(count), self.runner, self.scratch).items():
+            inputs = TrialInputs(rows, seen[k], **{role: own[k] for role, own in pasts.items()})
+            tasks.append(Task(try_candidates, (settings, running, inputs), int(memory[k])))
+        return tasks
+
+    def _past(self, role: str) -> list[Past]:
+        """Return each part's residuals or history."""
+        plan, runner, scratch = self.plan, self.runner, self.scratch
+        options = min(self.contest.using(role).values(), key=lambda own: own.keeps_every_residual)
+        dataset = self.sources[role].open(known_columns(options), runner, f"{scratch}/{role}")
+        table = SideTable(role, dataset, plan.locations, options, runner)
+        fingerprint = replace(self.job, options=options).settings_fingerprint
+        routes, needs = plan_past(table, *plan.packing.readers, fingerprint)
+        _warn_of_foresight(table)
+        rows = routes.deliver(range(len(needs)), runner, scratch)
+        return [(rows[part.group_set], needs[part.group_set]) for part in plan.parts]
+
+    def _memory_with(
+        self, role: str, memory: Integers, series: Integers, needs: list[ResidualNeeds]
+    ) -> Integers:
+        """Add to each part's `memory` the most that a candidate takes for this side table."""
+        contest, most, periods = self.contest, memory, max(own.periods for own in needs)
+        sizes = list(zip(series.tolist(), needs, strict=True))
+        plain = np.array([_predicted(contest.running[DEFAULT], *size) for size in sizes])
+        for candidate, options in contest.using(role).items():
+            kept = replace(options, allow_varying=True)  # for which, as here, caches keep the past
+            total = memory - plain + [_predicted(kept, *size) for size in sizes]
+            if options.weighting.residuals == "every period" and periods > MAX_PERIODS:
+                why = f"There are {periods:,} periods of residuals, and the limit is "
+                why += f"{MAX_PERIODS:,}."
+                contest.leave_out(candidate, InputError(f"{why}\nPass the latest ones."))
+            elif (peak := int(total.max())) > largest_task(self.runner.memory_limit):
+                why = f"With the {role}, a task needs {format_bytes(peak)}, which no worker allows."
+                remedy = f"Give workers {format_bytes(limit_for(peak))} or more."
+                contest.leave_out(candidate, InputError(f"{why}\n{remedy}"))
+            else:
+                most = np.maximum(most, total)
+        return most
+
+
+def _predicted(options: TableOptions, series: int, past: ResidualNeeds) -> int:
+    own = {"series": series, "periods": past.periods, "past_series": past.series}
+    return predict_memory(options, rows=0, row_bytes=0, values=0, grid=0, draws=0, **own)
+
+
+def _warn_of_foresight(past: SideTable) -> None:
+    """Warn of residuals or history that give away what the forecasts are scored on."""
+    role, found, own = past.role, past.same_problems, past.options.group
+    if shared := int((found >= 0).sum()):
+        remedy = "Keep only its rows from before the forecasts."
+        if lacking := [f"'{name}'" for name in past.forecasts.axes.group if name not in own]:
+            remedy += f" To give each origin its own, add {' and '.join(lacking)}."
+        warn(
+            "foresight",
+            f"{spell(role)} has times that are forecast, which flatters the methods that use it",
+            example=f"{shared:,} of {counted(len(found), 'time')}",
+            remedy=remedy,
+        )

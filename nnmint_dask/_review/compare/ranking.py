@@ -7,8 +7,8 @@ from nnmint_dask._errors import InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review.compare.candidates import Candidate
 from nnmint_dask._review.compare.trial import Outcome
-from nnmint_dask._review.evaluate.accuracy import Scores
-from nnmint_dask._review.evaluate.scoring import Breakdown
+from nnmint_dask._review.evaluate.scores import Scores
+from nnmint_dask._review.evaluate.sums import Breakdown
 
 _DIGITS = 7  # scores that agree this far are a tie, which the earlier candidate wins
 

@@ -14,9 +14,9 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, LeftOut
-from nnmint_dask._review.evaluate.accuracy import error_terms
 from nnmint_dask._review.evaluate.actuals import PartActuals
-from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.evaluate.scores import error_terms
+from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons, horizons_of, split_by_level
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.reconcile import Companions, reconcile_table
@@ -38,15 +38,11 @@ class TrialInputs:
 
 
 @dataclass
-class Outcome:
+class Outcome(Additive):
     """What a candidate made of one value column."""
 
     errors: LevelTimeSums = field(default_factory=LevelTimeSums)
     negatives: int = 0
-
-    def add(self, other: "Outcome") -> None:
-        self.errors.add(other.errors)
-        self.negatives += other.negatives
 
 
 @dataclass

@@ -1,28 +1,230 @@
-"""Matches a task's actuals to its forecasts, and sums them."""
+"""Matches a task's actuals to its forecasts, by time and bottom series, and sums them."""
 
-from collections.abc import Sequence
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
+from nnmint_dask._axes import Axes
+from nnmint_dask._calendar.labels import are_times, label_order
+from nnmint_dask._calendar.periods import Period
 from nnmint_dask._errors import InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._review.evaluate.actual_grid import ActualGrid
-from nnmint_dask._review.evaluate.actual_times import ActualTimes
+from nnmint_dask._review.evaluate.actual_times import ActualTimes, Extent, GroupActuals
 from nnmint_dask._review.reading import OutputHorizons
+from nnmint_dask._review.tiles import Tile, Tiles, placed_stretches
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.axes import describe_problem, describe_series
+from nnmint_dask._tables.axes import (
+    describe_problem,
+    describe_series,
+    group_identities,
+    problem_identities,
+    series_identities,
+)
 from nnmint_dask._tables.columns import numbers_of, sharing_note
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.stretch_rows import StretchRows
 from nnmint_dask._warnings import warn
 
 OTHER_KEYS, ABSENT_ACTUALS = "actual-keys", "absent-actuals"  # the warnings' codes
 _BYTES_PER_ACTUAL = 32  # its value, also with zeros, its count, and a running sum
+
+
+class _Block(NamedTuple):
+    """Entries for some times × bottom series, and the place of one `OutputHorizons` in them."""
+
+    first: int
+    shape: tuple[int, int]
+    places: Integers  # of its bottom series
+    layers: Integers  # of its times, without periods
+    periods: list[Period]  # of the block's times, with them
+    group: GroupActuals
+
+    def of(self, entries: np.ndarray) -> np.ndarray:
+        return entries[self.first : self.first + math.prod(self.shape)].reshape(self.shape)
+
+    @property
+    def own(self) -> tuple[Integers | slice, Integers]:
+        """Picks the entries that those forecasts need."""
+        return slice(None) if self.periods else self.layers[:, None], self.places
+
+
+class ActualGrid:
+    """Has an entry for each time of a group's actuals and each of its bottom series.
+
+    Groups of forecasts that differ only in columns which the actuals lack share theirs.
+    """
+
+    def __init__(self, times: ActualTimes, all_horizons: list[OutputHorizons], axes: Axes) -> None:
+        self._axes, self._span, self._series, self._problems = axes, times.span, Index(), Index()
+        self._blocks: dict[OutputHorizons, _Block] = {}
+        part, sharing = all_horizons[0].part, defaultdict[bytes, list[OutputHorizons]](list)
+        problems = names = problem_identities(part.problems.examples, axes)
+        # Otherwise no two need the same time, and series that come and go leave no entry empty.
+        if part.axes.period or axes.group != part.axes.group:
+            names = group_identities(part.problems.examples, axes)
+        for horizons in all_horizons:
+            sharing[names[horizons.problems[0]].tobytes()].append(horizons)
+        size, offsets = 0, list[Integers]()  # by problem: turns a series' number into its entry
+        for name, members in sharing.items():
+            group, known = times.groups.get(name, GroupActuals(None)), len(self._problems)
+            first, salt = len(self._series), _hashes(name)
+            places = [
+                self._series.add(h.catalog.index.keys[h.n_aggregates :] + salt) - first
+                for h in members
+            ]
+            # A period may be written in several ways, whose rows are then duplicates.
+            periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
+            if part.axes.period:
+                self._problems.add(_hashes(b"".join(group.periods)))
+                layer_of = np.array([periods[period] for period in group.periods.values()], int)
+                layers = [layer_of] * len(members)
+            else:
+                layers = [self._problems.add(problems[h.problems]) - known for h in members]
+                layer_of = np.arange(len(self._problems) - known)
+            shape = len(periods) or len(layer_of), len(self._series) - first
+            for horizons, *own in zip(members, places, layers, strict=True):
+                self._blocks[horizons] = _Block(size, shape, own[0], own[1], list(periods), group)
+            offsets.append(size + layer_of * shape[1] - first)
+            size += math.prod(shape)
+        # Each has one more, for the -1 of a row that is not found.
+        self._offsets = np.concatenate([*offsets, [0]])
+        self._salts = _hashes(b"".join([*sharing, bytes(16)])).repeat([*map(len, offsets), 1], 0)
+        self.is_needed = np.zeros(size + 1, bool)
+        for block in self._blocks.values():
+            block.of(self.is_needed)[block.own] = True
+        self.values, self.seen = np.full(size, np.nan), np.zeros(size + 1, np.int32)  # its rows
+
+    def find(self, batch: pa.Table) -> Integers:
+        """Return each row's entry, or -1."""
+        problem = self._problems.find(problem_identities(batch, self._axes))
+        salted = series_identities(batch, self._axes) + self._salts.take(problem, axis=0)
+        series = self._series.find(salted)
+        return np.where((series >= 0) & (problem >= 0), self._offsets[problem] + series, -1)
+
+    def rows_without(self) -> Flags:
+        """Mark the part's bottom rows that have no actual or, with periods, none at any time."""
+        is_lacking = np.zeros(next(iter(self._blocks)).part.table.num_rows, bool)
+        for horizons, block in self._blocks.items():
+            seen, rows = block.of(self.seen)[block.own], horizons.rows[:, horizons.n_aggregates :]
+            has_row = seen.any(axis=0) if horizons.stretches else seen > 0
+            is_lacking[rows[(rows >= 0) & ~has_row]] = True
+        return is_lacking
+
+    def has_gaps(self, horizons: OutputHorizons) -> bool:
+        """Whether zeros for absent rows could fill periods."""
+        block = self._blocks[horizons]
+        return bool(block.group.gaps or (block.periods and not block.of(self.seen).all()))
+
+    def summed(self, horizons: OutputHorizons, takes_zeros: bool) -> Floats:
+        """Return the actual of each forecast. An aggregate has one if all its bottom series do."""
+        block, bottom = self._blocks[horizons], slice(horizons.n_aggregates, None)
+        sums, exists = np.full(horizons.rows.shape, np.nan), None
+        if horizons.stretches:
+            exists = self._tile(horizons, takes_zeros and self.has_gaps(horizons), sums[:, bottom])
+        else:
+            sums[:, bottom] = block.of(self.values)[block.own]
+            if takes_zeros:
+                is_covered = np.array([[_is_in_span(time, self._span)] for time in horizons.times])
+                sums[:, bottom][is_covered & (block.of(self.seen)[block.own] == 0)] = 0.0
+        sums = horizons.summed_up(sums)
+        sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan  # an empty sum
+        if exists is not None:
+            sums[horizons.summed_up(exists.astype(float)) == 0] = np.nan
+        return horizons.masked(sums, np.nan)
+
+    def _tile(self, horizons: OutputHorizons, takes_zeros: bool, sums: Floats) -> Flags | None:
+        """Fill the bottom series' `sums` over each period. Unless all do, return which exist."""
+        block, exists = self._blocks[horizons], None
+        (_, width), clocks = block.shape, block.group.clocks
+        placed = clocks.among_actuals if clocks else _unchanged
+        entries, tiles = block.of(self.values), list[Tile]()
+        if takes_zeros:
+            entries = np.where(_absent(block.periods, block.of(self.seen) > 0), 0.0, entries)
+            cuts = {placed(cut) for own in horizons.stretches for cut in own.stretch.cuts}
+            tiles += _zeros_in(block.group.gaps, sorted(cuts), width)
+        given = zip(block.periods, entries, strict=True)
+        tiles += [Tile(period.start, period.end, own) for period, own in given]
+        usual = Tiles(tiles)
+        for first, arranged in placed_stretches(horizons.stretches):
+            stretch, own = arranged.stretch, usual
+            if is_varying := (arranged.source < 0).any():
+                own = Tiles(_while_existing(tiles, arranged, placed, block.places, width))
+                exists = np.ones(horizons.rows.shape, bool) if exists is None else exists
+            for k, period in enumerate(stretch.periods):
+                total = own.total(placed(period.start), placed(period.end))
+                sums[first + k] = np.broadcast_to(total, width)[block.places]
+                if is_varying and exists is not None:
+                    cells = arranged.source[stretch.first[k] : stretch.end[k]]
+                    exists[first + k, horizons.n_aggregates :] = (cells >= 0).any(axis=0)
+        return exists
+
+
+def _hashes(identities: bytes) -> Hashes:
+    return np.frombuffer(identities, np.uint64).reshape(-1, 2).copy()
+
+
+def _unchanged(cut: datetime) -> datetime:
+    return cut
+
+
+def _zeros_in(gaps: list[Extent], cuts: list[datetime], width: int) -> Iterator[Tile]:
+    """Tiles are never split, so a gap gets one for each piece of the forecasts' time."""
+    zeros = np.zeros(width)
+    for start, end in gaps:
+        inner = cuts[bisect_right(cuts, start) : bisect_left(cuts, end)]
+        yield from (Tile(*piece, zeros) for piece in pairwise([start, *inner, end]))
+
+
+def _while_existing(
+    tiles: list[Tile],
+    arranged: StretchRows,
+    placed: Callable[[datetime], datetime],
+    places: Integers,
+    width: int,
+) -> Iterator[Tile]:
+    """A forecast leaves out the time in which a series does not exist, so its actual does too."""
+    cuts, absences = list(map(placed, arranged.stretch.cuts)), []
+    for (start, end), source in zip(pairwise(cuts), arranged.source, strict=True):
+        if len(absent := places[source < 0]):
+            zeros = np.full(width, np.nan)
+            zeros[absent] = 0.0
+            absences.append((start, end, absent))
+            yield Tile(start, end, zeros)
+    for tile in tiles:
+        if cuts[0] <= tile.start and tile.end <= cuts[-1]:
+            values = np.array(tile.values)
+            for start, end, absent in absences:
+                if start < tile.end and tile.start < end:
+                    values[absent] = np.nan
+            yield tile._replace(values=values)
+
+
+def _is_in_span(time: str, span: list[str]) -> bool:
+    return time in span or (are_times([*span, time]) and label_order([*span, time]) == [0, 2, 1])
+
+
+def _absent(periods: Sequence[Period], has_row: Flags) -> Flags:
+    """Mark the periods × series that no row overlaps. A week's row speaks for its days too."""
+    is_overlapped = has_row.copy()
+    for one, period in enumerate(periods):
+        for other in range(one + 1, len(periods)):
+            if periods[other].start >= period.end:
+                break
+            is_overlapped[one] |= has_row[other]
+            is_overlapped[other] |= has_row[one]
+    return ~is_overlapped
 
 
 @dataclass(frozen=True)

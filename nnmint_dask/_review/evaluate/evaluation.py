@@ -1,18 +1,41 @@
-"""`nnmint evaluate`: scores a finished output against actuals."""
+"""`nnmint evaluate`: summarises each part of an output in a task, and scores the sums."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from copy import deepcopy
+from typing import TypeVar
 
 from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.evaluate.accuracy import Scores
-from nnmint_dask._review.evaluate.actual_routes import ActualsSource, no_common_series
+from nnmint_dask._review.evaluate.actual_routes import (
+    ActualsSource,
+    no_common_series,
+    route_actuals,
+)
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
-from nnmint_dask._review.evaluate.base_quantiles import describe_base
-from nnmint_dask._review.evaluate.quantile_scores import QuantileScorer
-from nnmint_dask._review.evaluate.residuals import open_residuals
-from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy, ScoreSums
-from nnmint_dask._review.evaluate.summaries import summarise
-from nnmint_dask._review.planning import plan_review
-from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._warnings import emitting
+from nnmint_dask._review.evaluate.actuals import PartActuals
+from nnmint_dask._review.evaluate.base_quantiles import (
+    PartResiduals,
+    base_quantiles,
+    describe_base,
+    open_residuals,
+    route_residuals,
+)
+from nnmint_dask._review.evaluate.scores import QuantileScorer, Scores
+from nnmint_dask._review.evaluate.sums import (
+    Accuracy,
+    Breakdown,
+    Comparison,
+    QuantileAccuracy,
+    ScoreSums,
+)
+from nnmint_dask._review.guarantees import read_checked
+from nnmint_dask._review.planning import ReviewPlan, plan_review, scratch_folder
+from nnmint_dask._review.reading import OutputPart, once_per_time
+from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._warnings import RunWarning, collecting, emitting, pass_on
+
+S = TypeVar("S", bound=ScoreSums)
 
 
 def evaluate_output(
@@ -25,15 +48,13 @@ def evaluate_output(
 ) -> dict[str, Accuracy]:
     """Return the accuracy of each value column."""
     plan = plan_review(finished, hierarchy, runner)
-    factories = [ScoreSums] * len(plan.options.value)
+    empty = [ScoreSums() for _ in plan.options.value]
     with emitting(strict=False):
-        past = open_residuals(plan, residuals)
-        summed, assumed = summarise(plan, factories, actuals, past, cluster, "scoring")
-        return accuracies(summed, actuals, assumed, plan.options, past is not None)
+        return summarise(plan, empty, actuals, residuals, cluster, "scoring")[1]
 
 
-def accuracies(
-    summed: list[ScoreSums],
+def _accuracies(
+    summed: Sequence[ScoreSums],
     actuals: ActualsSource,
     assumed: AssumedPeriod | None,
     options: TableOptions,
@@ -55,3 +76,59 @@ def accuracies(
             )
         scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample), assumed)
     return scored
+
+
+def summarise(
+    plan: ReviewPlan,
+    empty: list[S],
+    actuals: ActualsSource | None,
+    residuals: str | None,
+    cluster: ClusterOptions,
+    stage: str,
+) -> tuple[list[S], dict[str, Accuracy]]:
+    """Fill copies of the `empty` summaries of the first value columns, and score those columns."""
+    summaries, warnings, past, assumed = deepcopy(empty), list[RunWarning](), None, None
+
+    def arrived(_: int, result: tuple[list[S], list[RunWarning]]) -> None:
+        for whole, of_part in zip(summaries, result[0], strict=True):
+            whole.add(of_part)
+        warnings.extend(result[1])
+
+    with ExitStack() as stack:
+        inputs: list[Sequence[OutputPart | PartActuals | PartResiduals]] = [plan.parts]
+        if actuals:
+            past = open_residuals(plan, residuals)
+            folder = scratch_folder(plan.finished.root, actuals.scratch, cluster, plan.runner)
+            scratch = stack.enter_context(folder)
+            routed, assumed = route_actuals(actuals, plan.located(), scratch)
+            inputs.append(routed)
+            if past:
+                inputs.append(route_residuals(past, plan, f"{scratch}/residuals"))
+        tasks = [
+            Task(_summarise_part, (empty, *of_part), sum(one.memory for one in of_part))
+            for of_part in zip(*inputs, strict=True)
+        ]
+        plan.runner.run(stage, tasks, arrived)
+    pass_on(warnings)
+    if not actuals:
+        return summaries, {}
+    return summaries, _accuracies(summaries, actuals, assumed, plan.options, past is not None)
+
+
+def _summarise_part(
+    empty: list[S],
+    part: OutputPart,
+    actuals: PartActuals | None = None,
+    routed: PartResiduals | None = None,
+) -> tuple[list[S], list[RunWarning]]:
+    all_horizons, summaries = once_per_time(read_checked(part)), deepcopy(empty)
+    residuals = routed.opened() if routed else None
+    with collecting() as warnings:
+        seen = actuals.summed(all_horizons) if actuals else [None] * len(all_horizons)
+    for horizons, actual in zip(all_horizons, seen, strict=True):
+        for model, summary in enumerate(summaries):
+            against = None
+            if actual is not None:
+                against = Comparison(actual, base_quantiles(horizons, model, residuals))
+            summary.record(horizons, model, against)
+    return summaries, warnings

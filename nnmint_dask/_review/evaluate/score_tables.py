@@ -5,10 +5,15 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 from nnmint_dask._errors import counted
-from nnmint_dask._review.evaluate.accuracy import Counts, Measure, Scores
-from nnmint_dask._review.evaluate.intervals import shown_intervals
-from nnmint_dask._review.evaluate.quantile_scores import Coverage, QuantileScores
-from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown, QuantileAccuracy
+from nnmint_dask._review.evaluate.scores import (
+    Counts,
+    Coverage,
+    Measure,
+    QuantileScores,
+    Scores,
+    shown_intervals,
+)
+from nnmint_dask._review.evaluate.sums import Accuracy, Breakdown, QuantileAccuracy
 from nnmint_dask._review.formats import amount, percent, share, shortened
 
 S = TypeVar("S", bound=Counts)

@@ -1,16 +1,22 @@
-"""Sums by level and time, in a form that adds up across tasks."""
+"""Sums by level and time, which add up across tasks, and the scores that they give."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._calendar.periods import Period
 from nnmint_dask._options import TableOptions
-from nnmint_dask._review.evaluate.times import in_time_order
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
+from nnmint_dask._review.evaluate.scores import QuantileScorer, QuantileScores, Scores, error_terms
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._tables.layouts.keys import name_levels
+
+S = TypeVar("S")
 
 
 @dataclass
@@ -101,3 +107,108 @@ class LevelTimeSums:
         for cell, sums in self.cells.items():
             margin[cell[axis]] = margin[cell[axis]] + sums
         return margin
+
+
+class Additive:
+    """A summary that adds up across tasks, because each of its fields does."""
+
+    def add(self, other: Self) -> None:
+        for name, theirs in vars(other).items():
+            if isinstance(theirs, int):
+                setattr(self, name, getattr(self, name) + theirs)
+            else:
+                getattr(self, name).add(theirs)
+
+
+def in_time_order(times: Iterable[str]) -> list[str]:
+    distinct = sorted(set(times))
+    for order in (int, float, _instant):
+        try:
+            return sorted(distinct, key=order)
+        except ValueError:
+            continue
+    return distinct
+
+
+def _instant(text: str) -> tuple[str, float]:
+    """Text order is right for ISO times, but for the hour that repeats when clocks go back."""
+    moment = datetime.fromisoformat(text)
+    return text[:10], moment.timestamp() if moment.tzinfo else -math.inf
+
+
+class Comparison(NamedTuple):
+    """What a column's reconciled forecasts are held against."""
+
+    actual: Floats  # horizons × series
+    base_quantiles: Floats | None  # probabilities × horizons × series, if there are any
+
+
+@dataclass
+class ScoreSums(Additive):
+    errors: LevelTimeSums = field(default_factory=LevelTimeSums)
+    quantiles: LevelTimeSums = field(default_factory=LevelTimeSums)
+
+    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+        if against is None:
+            return
+        terms = error_terms(horizons.base(model), horizons.reconciled(model), against.actual)
+        self.errors.add_terms(horizons, terms)
+        if (options := horizons.part.options).quantiles:
+            reconciled = horizons.quantiles(options.quantile_columns(options.value[model]))
+            scorer = QuantileScorer(options.quantiles)
+            terms = scorer.terms(against.base_quantiles, reconciled, against.actual)
+            self.quantiles.add_terms(horizons, terms)
+
+
+@dataclass(frozen=True)
+class Breakdown(Generic[S]):
+    """Levels run from the top down, and horizons by time. Figures by level pool all kinds."""
+
+    overall: S
+    by_level: dict[str, S]
+    by_horizon: dict[str, S]
+    by_level_and_horizon: dict[str, dict[str, S]]
+    by_kind: dict[str, "Breakdown[S]"]  # of period, where rows have periods
+
+    @classmethod
+    def of(cls, sums: LevelTimeSums, score: Callable[[Floats], S]) -> "Breakdown[S]":
+        by_kind = {kind: cls._of(own, score, {}) for kind, own in sums.by_kind().items()}
+        return cls._of(sums, score, by_kind)
+
+    @classmethod
+    def _of(
+        cls, sums: LevelTimeSums, score: Callable[[Floats], S], by_kind: dict[str, "Breakdown[S]"]
+    ) -> "Breakdown[S]":
+        cells, times = sums.cells, sums.times
+        return cls(
+            score(sums.overall()),
+            {level: score(own) for level, own in sums.by_level().items()},
+            {time: score(own) for time, own in sums.by_time().items()},
+            {
+                level: {t: score(cells[level, t]) for t in times if (level, t) in cells}
+                for level in sums.levels
+            },
+            by_kind,
+        )
+
+    @property
+    def kinds(self) -> dict[str, "Breakdown[S]"]:
+        """What may be shown as one: each kind or, without periods, everything under ''."""
+        return self.by_kind or {"": self}
+
+
+@dataclass(frozen=True)
+class QuantileAccuracy:
+    probabilities: tuple[float, ...]
+    base: str | None  # what the base quantiles are, in words
+    scores: Breakdown[QuantileScores]
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The scores of one value column."""
+
+    points: Breakdown[Scores]
+    quantiles: QuantileAccuracy | None
+    is_of_means: bool  # of the draws, which stand for the point forecasts
+    assumed: AssumedPeriod | None  # of actuals without a period column

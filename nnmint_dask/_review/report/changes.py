@@ -1,4 +1,4 @@
-"""What reconciliation did to one value column, as a summary that adds up across tasks."""
+"""What reconciliation, bounds and rounding did to a value column, in sums over tasks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,16 +8,175 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._review.evaluate.intervals import shown_intervals
-from nnmint_dask._review.evaluate.scoring import Comparison, ScoreSums
-from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.evaluate.scores import shown_intervals
+from nnmint_dask._review.evaluate.sums import Additive, Comparison, LevelTimeSums, ScoreSums
+from nnmint_dask._review.guarantees import drifts, unkept_bounds
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._review.report.binding import Binding
-from nnmint_dask._review.report.rounding import Rounding
-from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
 from nnmint_dask._review.tiles import sums_over_time
 
+_LISTED_BOUNDS = 12  # series, for each side
+_ROUNDING = 1e-9  # relative; a sum that is held at its bound may lie just within it
+_LEAST_SCORE = np.finfo(float).tiny  # lists a series that did not move, or has no base
 _LISTED_SERIES = 8
+
+
+@dataclass(frozen=True)
+class RankedSeries:
+    """A series, at the time when it scored highest."""
+
+    score: float
+    identity: tuple[bytes, bytes]  # its group's, and its own within the group
+    name: str
+    time: str
+    base: float
+    reconciled: float
+    has_base: bool  # if not, `base` stands in for it
+
+
+@dataclass
+class TopSeries:
+    """The `places` series with the highest scores so far, best first."""
+
+    places: int
+    best: list[RankedSeries] = field(default_factory=list)
+
+    def record(
+        self, horizons: OutputHorizons, model: int, scores: Floats, base: Floats | None = None
+    ) -> None:
+        """Rank each series by its highest score over the horizons. Only positive scores count.
+
+        `base` has the base forecasts to show, if they are not the output's.
+        """
+        scores = horizons.masked(scores, 0.0)
+        peaks = scores.max(axis=0)
+        cutoff = self.best[-1].score if len(self.best) == self.places else 0.0
+        above = np.flatnonzero(peaks > cutoff)
+        if len(above) > self.places:
+            above = above[np.argpartition(peaks[above], -self.places)[-self.places :]]
+        if len(above):
+            self._keep([_ranked(horizons, model, k, scores, base) for k in above.tolist()])
+
+    def add(self, other: "TopSeries") -> None:
+        self._keep(other.best)
+
+    def _keep(self, others: list[RankedSeries]) -> None:
+        # Ties go by name, so that the order in which tasks end changes nothing.
+        ordered = sorted([*self.best, *others], key=lambda one: (-one.score, one.name, one.time))
+        distinct: dict[tuple[bytes, bytes], RankedSeries] = {}
+        for ranked in ordered:
+            distinct.setdefault(ranked.identity, ranked)
+        self.best = list(distinct.values())[: self.places]
+
+
+def _ranked(
+    horizons: OutputHorizons, model: int, series: int, scores: Floats, base: Floats | None
+) -> RankedSeries:
+    horizon = int(scores[:, series].argmax())
+    row = horizons.rows[horizon, series]
+    own = float(horizons.columns.base[model][row])
+    return RankedSeries(
+        score=float(scores[horizon, series]),
+        identity=(horizons.group.tobytes(), horizons.catalog.index.keys[series].tobytes()),
+        name=_name(horizons, series),
+        time=horizons.times[horizon],
+        base=own if base is None else float(base[horizon, series]),
+        reconciled=float(horizons.columns.reconciled[model][row]),
+        has_base=not np.isnan(own),
+    )
+
+
+def _name(horizons: OutputHorizons, series: int) -> str:
+    """Return, say, 'country DE · store 007 · item-12'. A label may say what it is by itself."""
+    options = horizons.part.options
+
+    def worded(column: str, label: str) -> str:
+        is_clear = label.casefold().startswith(column.casefold()) or column == options.id
+        return label if is_clear else f"{column} {label}"
+
+    group = [worded(*cell) for cell in horizons.labels(series, options.axes.group).items()]
+    keys = [
+        worded(column, label)
+        for column, label in horizons.labels(series, options.axes.series).items()
+        if label not in options.axes.total_labels
+    ]
+    return " · ".join([*group, *(keys or ["total"])])
+
+
+class BoundCounts(NamedTuple):
+    """Sums over some forecasts."""
+
+    lower: float
+    at_lower: float
+    upper: float
+    at_upper: float
+    moved: float  # |reconciled − base| of those that bind
+
+
+@dataclass
+class Binding(Additive):
+    counts: LevelTimeSums = field(default_factory=LevelTimeSums)
+    at_lower: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_BOUNDS))
+    at_upper: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_BOUNDS))
+    fixed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_BOUNDS))
+    n_fixed: int = 0
+
+    def record(self, horizons: OutputHorizons, model: int, base_sums: Floats) -> None:
+        """`base_sums` stand in for the base forecasts that are null."""
+        options = horizons.part.options
+        if not (options.fixed or options.limit_columns):
+            return
+        base, reconciled = horizons.base(model), horizons.reconciled(model)
+        base, is_fixed = np.where(np.isnan(base), base_sums, base), _is_fixed(horizons)
+        self.n_fixed += int(is_fixed.sum())
+        self.fixed.record(horizons, model, np.fmax(abs(reconciled), _LEAST_SCORE) * is_fixed, base)
+        if (bounds := horizons.bounds()) is None:
+            return
+        distance = np.nan_to_num(np.abs(reconciled - base))
+        has_lower = np.isfinite(bounds.lower) & (bounds.lower != 0) & ~is_fixed
+        has_upper = np.isfinite(bounds.upper) & ~is_fixed
+        near = _ROUNDING * np.abs(reconciled)
+        at_lower = has_lower & (reconciled <= bounds.lower + near)
+        at_upper = has_upper & (reconciled >= bounds.upper - near)
+        moved = distance * (at_lower | at_upper)
+        self.counts.add_terms(horizons, [has_lower, at_lower, has_upper, at_upper, moved])
+        scores = np.maximum(distance, _LEAST_SCORE)
+        self.at_lower.record(horizons, model, scores * at_lower, base)
+        self.at_upper.record(horizons, model, scores * at_upper, base)
+
+
+def _is_fixed(horizons: OutputHorizons) -> Flags:
+    """Mark the rows that `fixed` marks, and those whose two bounds are equal."""
+    given, is_fixed = horizons.columns.bounds, np.zeros(horizons.rows.shape, bool)
+    if given.fixed is not None:
+        is_fixed |= horizons.take(given.fixed, False)
+    if given.lower is not None and given.upper is not None:
+        is_fixed |= horizons.take(given.lower) == horizons.take(given.upper)
+    return is_fixed
+
+
+class DriftSums(NamedTuple):
+    """Sums over some forecasts."""
+
+    forecasts: float
+    drift: float  # |units − reconciled|
+    beyond_one: float
+    reconciled: float
+    units: float
+
+
+@dataclass
+class Rounding(Additive):
+    sums: LevelTimeSums = field(default_factory=LevelTimeSums)
+    worst: TopSeries = field(default_factory=lambda: TopSeries(1))
+    unkept: int = 0  # fixed values and bounds
+
+    def record(self, horizons: OutputHorizons, model: int) -> None:
+        if not horizons.part.options.whole_units:
+            return
+        drift, values = drifts(horizons, model), (horizons.reconciled(model), horizons.units(model))
+        self.sums.add_terms(horizons, [np.ones(drift.shape), drift, drift > 1, *values])
+        self.worst.record(horizons, model, drift)
+        self.unkept += sum(violation.count for violation in unkept_bounds(horizons, model))
 
 
 class Movement(NamedTuple):
@@ -45,19 +204,44 @@ class TracePoint(NamedTuple):
 
 
 @dataclass
-class Changes:
-    traced: list[RankedSeries]  # the series that are drawn over time
+class Traces:
+    """The series that are drawn over time."""
+
+    series: list[RankedSeries]
+    points: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `series`
+
+    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+        for place, (group, within) in enumerate(one.identity for one in self.series):
+            if group != horizons.group.tobytes():
+                continue
+            identity = np.frombuffer(within, np.uint64).reshape(1, 2).copy()
+            if (series := int(horizons.catalog.index.find(identity)[0])) < 0:
+                continue
+            columns, rows = horizons.columns, horizons.rows[:, series]
+            base, reconciled = columns.base[model][rows], columns.reconciled[model][rows]
+            seen = np.full(len(rows), np.nan) if against is None else against.actual[:, series]
+            points = map(TracePoint, base, reconciled, seen, _bands(horizons, model, series))
+            timed = compress(zip(horizons.times, points, strict=True), rows >= 0)
+            self.points.setdefault(place, {}).update(timed)
+
+    def add(self, other: "Traces") -> None:
+        for place, points in other.points.items():
+            self.points.setdefault(place, {}).update(points)
+
+
+@dataclass(kw_only=True)
+class Changes(ScoreSums):
+    traces: Traces
     movement: LevelTimeSums = field(default_factory=LevelTimeSums)
-    scores: ScoreSums = field(default_factory=ScoreSums)
     aggregates: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     bottom: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     zeroed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     binding: Binding = field(default_factory=Binding)
     rounding: Rounding = field(default_factory=Rounding)
-    traces: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `traced`
 
     def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
-        self.scores.record(horizons, model, against)
+        super().record(horizons, model, against)
+        self.traces.record(horizons, model, against)
         base, reconciled = horizons.base(model), horizons.reconciled(model)
         is_aggregate = np.arange(base.shape[1]) < horizons.n_aggregates
         sums = _base_sums(horizons, base)
@@ -68,33 +252,6 @@ class Changes:
         self.aggregates.record(horizons, model, distance * is_aggregate)
         self.bottom.record(horizons, model, distance * ~is_aggregate)
         self.zeroed.record(horizons, model, distance * (reconciled == 0))
-        for place, series in self._traced_in(horizons):
-            seen = np.full(len(base), np.nan) if against is None else against.actual[:, series]
-            bands = _bands(horizons, model, series)
-            points = map(TracePoint, base[:, series], reconciled[:, series], seen, bands)
-            timed = compress(
-                zip(horizons.times, points, strict=True), horizons.rows[:, series] >= 0
-            )
-            self.traces.setdefault(place, {}).update(timed)
-
-    def _traced_in(self, horizons: OutputHorizons) -> Iterator[tuple[int, int]]:
-        """Yield the place in `traced`, and the number here, of each series that is in both."""
-        for place, (group, within) in enumerate(one.identity for one in self.traced):
-            if group == horizons.group.tobytes():
-                identity = np.frombuffer(within, np.uint64).reshape(1, 2).copy()
-                if (series := int(horizons.catalog.index.find(identity)[0])) >= 0:
-                    yield place, series
-
-    def add(self, other: "Changes") -> None:
-        self.movement.add(other.movement)
-        self.scores.add(other.scores)
-        self.aggregates.add(other.aggregates.best)
-        self.bottom.add(other.bottom.best)
-        self.zeroed.add(other.zeroed.best)
-        self.binding.add(other.binding)
-        self.rounding.add(other.rounding)
-        for place, points in other.traces.items():
-            self.traces.setdefault(place, {}).update(points)
 
 
 def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple[float, float]]]:

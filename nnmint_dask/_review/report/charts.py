@@ -12,7 +12,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from nnmint_dask._review.evaluate.quantile_scores import Coverage
+from nnmint_dask._review.evaluate.scores import Coverage
 from nnmint_dask._review.formats import shortened
 
 MAX_POINTS, MAX_FAN_POINTS = 200, 120

@@ -14,16 +14,11 @@ from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review import formats
-from nnmint_dask._review.evaluate.accuracy import Scores
-from nnmint_dask._review.evaluate.intervals import shown_intervals
-from nnmint_dask._review.evaluate.quantile_scores import QuantileScores
-from nnmint_dask._review.evaluate.scoring import Accuracy, Breakdown
-from nnmint_dask._review.evaluate.sums import LevelTimeSums
+from nnmint_dask._review.evaluate.scores import QuantileScores, Scores, shown_intervals
+from nnmint_dask._review.evaluate.sums import Accuracy, Breakdown, LevelTimeSums
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.report import charts
-from nnmint_dask._review.report.binding import BoundCounts
-from nnmint_dask._review.report.changes import Changes, Movement, TracePoint
-from nnmint_dask._review.report.rounding import DriftSums
+from nnmint_dask._review.report.changes import BoundCounts, Changes, DriftSums, Movement, TracePoint
 from nnmint_dask._warnings import collected, from_records
 
 SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
@@ -143,7 +138,7 @@ def _kind(
     # Within a kind, a period's start is label enough.
     starts = {time: describe_time(period.start) for time, period in movement.periods.items()}
     labels = {time: starts.get(time, time) for time in movement.times}
-    traced = ((one.name, changes.traces[k]) for k, one in enumerate(changes.traced))
+    traced = ((one.name, changes.traces.points[k]) for k, one in enumerate(changes.traces.series))
     points = accuracy.points.kinds[name] if accuracy else None
     quantiles = coverage_chart = None
     if accuracy and accuracy.quantiles:

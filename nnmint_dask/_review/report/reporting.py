@@ -1,7 +1,6 @@
 """`nnmint report`: summarises a finished output, and writes the page."""
 
 import os
-from functools import partial
 
 import numpy as np
 
@@ -9,14 +8,11 @@ from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource
-from nnmint_dask._review.evaluate.evaluation import accuracies
-from nnmint_dask._review.evaluate.residuals import open_residuals
-from nnmint_dask._review.evaluate.summaries import summarise
+from nnmint_dask._review.evaluate.evaluation import summarise
 from nnmint_dask._review.planning import ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, once_per_time
-from nnmint_dask._review.report.changes import Changes
+from nnmint_dask._review.report.changes import Changes, RankedSeries, TopSeries, Traces
 from nnmint_dask._review.report.page import MAX_VALUES, SIGNATURE, render_page
-from nnmint_dask._review.report.top_series import RankedSeries, TopSeries
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._storage import storage
 
@@ -36,11 +32,8 @@ def write_report(
     target = storage.resolve(target)
     _require_replaceable(target, finished.root)
     plan = plan_review(finished, hierarchy, runner)
-    factories = [partial(Changes, traced) for traced in _largest_series(plan)]
-    past = open_residuals(plan, residuals) if actuals else None
-    changes, assumed = summarise(plan, factories, actuals, past, cluster, "summarising")
-    summed = [of_column.scores for of_column in changes]
-    scores = accuracies(summed, actuals, assumed, plan.options, past is not None) if actuals else {}
+    empty = [Changes(traces=Traces(series)) for series in _largest_series(plan)]
+    changes, scores = summarise(plan, empty, actuals, residuals, cluster, "summarising")
     page = render_page(plan, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())
@@ -71,7 +64,7 @@ def _largest_series(plan: ReviewPlan) -> list[list[RankedSeries]]:
     tasks = [Task(_rank_part, (p, models), p.memory) for p in plan.parts_with_every_group()]
     for result in plan.runner.gather("finding the largest series", tasks):
         for whole, of_part in zip(largest, result, strict=True):
-            whole.add(of_part.best)
+            whole.add(of_part)
     shown = _TRACED_WITH_PERIODS if plan.options.period else _TRACED_SERIES
     return [top.best[:shown] for top in largest]
 

@@ -1,16 +1,20 @@
-"""Checks an output's files against its manifest."""
+"""Checks an output's files against its manifest, and that the sums of `aggregate` are finite."""
 
 import hashlib
+from collections import Counter
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import counted
 from nnmint_dask._io.files.kinds import is_hidden
+from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import SUCCESS, OutputFile
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.columns import numbers_of
 
 _BYTES_PER_TASK = 128 * 2**20
 _CHUNK_BYTES = 16 * 2**20
@@ -69,3 +73,17 @@ def _content_fault(path: str, file: OutputFile) -> str | None:
     if rows != file.rows:
         return f"{file.path} has {counted(rows, 'row')}, and the manifest says {file.rows:,}."
     return None
+
+
+def history_faults(finished: Finished, runner: Runner) -> list[str]:
+    tasks = scan_tasks(finished.dataset(), finished.manifest.settings["value"], _not_finite)
+    counts = sum(runner.gather("checking sums", tasks), Counter[str]())
+    return [f"'{name}' is not finite in {counted(n, 'row')}." for name, n in counts.items()]
+
+
+def _not_finite(fragments: list[Fragment], scanner: Scanner) -> Counter[str]:
+    counts = Counter[str]()
+    for batch in scanner.batches(fragments):
+        for name in batch.column_names:
+            counts[name] += int((~np.isfinite(numbers_of(batch[name]))).sum())
+    return counts

@@ -5,12 +5,10 @@ from dataclasses import dataclass, field, replace
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
-from nnmint_dask._review.guarantees import violations
+from nnmint_dask._review.guarantees import UnitFindings, type_faults, violations
 from nnmint_dask._review.planning import plan_review
 from nnmint_dask._review.reading import OutputPart
-from nnmint_dask._review.units import UnitFindings, type_faults
-from nnmint_dask._review.verify.history import history_faults
-from nnmint_dask._review.verify.integrity import check_files
+from nnmint_dask._review.verify.integrity import check_files, history_faults
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._review.verify.shards import check_sharded
 from nnmint_dask._review.violations import Violation, merged_violations

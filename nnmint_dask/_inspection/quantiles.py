@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from nnmint_dask._errors import OptionError
-from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
+from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import has_fractions, holds_numbers, listed
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.quantile_names import find_quantile_columns, probability_named
@@ -89,10 +89,10 @@ def with_quantiles(
 
 def _asking_for_its_own(options: TableOptions, names: Sequence[str]) -> TableOptions:
     """With the base quantiles' probabilities, the two can be compared afterwards."""
-    return replace(options, quantiles=(0.5, *base_quantiles(options, names).values()))
+    return replace(options, quantiles=(0.5, *drawn_quantiles(options, names).values()))
 
 
-def base_quantiles(options: TableOptions, names: Sequence[str]) -> dict[str, float]:
+def drawn_quantiles(options: TableOptions, names: Sequence[str]) -> dict[str, float]:
     """Return the probability of each of these columns that a run draws from."""
     resolved = options.resolved(names)
     return {c: p for v in options.value for c, p in resolved.base_quantile_columns(v).items()}
