@@ -1,25 +1,33 @@
-"""The rows that sum over the key, which couple the shards. The client holds them."""
+"""The rows that sum over the key, which couple the shards, and their coarse hierarchy.
 
-from dataclasses import replace
+The client holds both. That hierarchy's other series are the classes of the shards' series.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import NnmintError, SeriesFault
+from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._options import TableOptions
-from nnmint_dask._shards.stored import is_bounded_below
+from nnmint_dask._shards.stored import class_grid, is_bounded_below
 from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.methods import prepare_bases
+from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, is_undated, series_identities
 from nnmint_dask._tables.checks import duplicates_fault, undated_fault
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.layouts.catalog import Outline
-from nnmint_dask._tables.layouts.keys import KeyLayout
-from nnmint_dask._tables.match_shard import key_patterns, keys_of, periods_of_rows
+from nnmint_dask._tables.layouts.keys import KeyLayout, childless_fault
+from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy
+from nnmint_dask._tables.match_shard import key_patterns, key_texts, keys_of, periods_of_rows
+from nnmint_dask._tables.stretch_rows import timeline_of, uncovered_fault
 
 
 class CouplingRows:
@@ -82,3 +90,137 @@ def describe_in_problem(table: pa.Table, row: int, options: TableOptions) -> str
     axes = options.axes
     when = f" ({describe_cells(table, row, [*axes.period, axes.time])})" if axes.period else ""
     return describe_series(table, row, axes) + when
+
+
+MAX_CLASSES = 10_000_000  # with periods, times the periods or pieces
+
+# The coarse hierarchy has two more keys. Every class sets the first, and bottom classes both.
+_CLASS, _BOTTOM = "\0class", "\0bottom"
+
+
+@dataclass(frozen=True)
+class ShardClasses:
+    identities: Hashes
+    patterns: Integers
+    labels: dict[str, pa.Array]  # by coupled key
+    has_aggregates: Flags  # periods × classes
+    has_bottom: Flags  # pieces × classes
+
+
+class ClassRegister:
+    """Numbers the classes of all shards, and then builds the coarse hierarchy."""
+
+    def __init__(self, rows: CouplingRows) -> None:
+        self._rows, self._index, stretch = rows, Index(), rows.stretch
+        self._layers = (len(stretch.periods), stretch.n_pieces) if stretch else (1, 1)
+        self._patterns: list[Integers] = [np.empty(0, np.int64)]
+        self._labels = {key: [pa.array([], pa.large_string())] for key in rows.keys}
+        self._present: list[Flags] = [np.zeros((count, 0), bool) for count in self._layers]
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def add(self, classes: ShardClasses) -> Integers:
+        """Return the number of each of a shard's classes."""
+        known, numbers = len(self), self._index.add(classes.identities)
+        if len(self) * max(self._layers) > MAX_CLASSES:
+            raise self._rows.worded(
+                SeriesFault(
+                    f"The coupling rows tell over {MAX_CLASSES:,} classes of series apart, which "
+                    "is the limit,",
+                    f"Name a key with more values as {spell('shard_by')}.",
+                )
+            )
+        if len(new := np.flatnonzero(numbers >= known)):
+            self._patterns.append(classes.patterns[new])
+            for key, labels in self._labels.items():
+                labels.append(classes.labels[key].take(new))
+        for k, own in enumerate((classes.has_aggregates, classes.has_bottom)):
+            if (room := self._present[k].shape[1]) < len(self):
+                self._present[k] = np.pad(self._present[k], ((0, 0), (0, 2 * len(self) - room)))
+            self._present[k][:, numbers] |= own
+        return numbers
+
+    def coarse(self) -> "CoarseHierarchy":
+        present = (own[:, : len(self)] for own in self._present)
+        labels = {key: pa.concat_arrays(own) for key, own in self._labels.items()}
+        return CoarseHierarchy(self._rows, labels, np.concatenate(self._patterns), *present)
+
+
+class CoarseHierarchy:
+    """`of_series` has no axis of time, and `of_rows` has. Without periods they are alike."""
+
+    def __init__(
+        self,
+        rows: CouplingRows,
+        labels: dict[str, pa.Array],
+        patterns: Integers,
+        has_aggregates: Flags,
+        has_bottom: Flags,
+    ) -> None:
+        self._rows, options, count = rows, rows.options, len(rows.series_rows)
+        is_bottom = patterns == (1 << len(options.keys)) - 1
+        own = key_texts(rows.table.select(rows.keys).take(rows.series_rows), rows.keys)
+        columns = {key: pa.concat_arrays([own[key], labels[key]]) for key in rows.keys}
+        for key, is_set in ((_CLASS, np.ones(len(patterns), bool)), (_BOTTOM, is_bottom)):
+            is_null = np.append(np.ones(count, bool), ~is_set)
+            columns[key] = pa.array([key]).take(pa.array(0 * is_null, mask=is_null))
+        self._table, axes = pa.table(columns), replace(options.axes, series=tuple(columns))
+        hashes, index = series_identities(self._table, axes), Index()
+        distinct = first_rows(index.add(hashes), len(index)).astype(np.uint32)
+        try:
+            catalog = KeyLayout(self._table, axes, hashes).catalog(distinct, "zero", True)
+        except SeriesFault as fault:
+            raise rows.worded(SeriesFault(fault.what, fault.remedy)) from None
+        self.warnings = catalog.warnings  # on the keys that the coupling rows set
+        series, self._places = catalog.structure, catalog.index.find(hashes).astype(np.int64)
+        of_rows, of_classes = np.split(self._places, [count])
+        class_of = np.zeros(series.n_series, np.int64)
+        class_of[of_classes] = np.arange(len(patterns))
+        aggregates = np.where(is_bottom, -1, of_classes)
+        bottom = class_of[series.n_aggregates :]
+        self.of_series = Coarse(series, of_rows, aggregates, bottom, len(patterns))
+        self.of_rows = self.of_series._replace(rows=of_rows[rows.series])
+        self._series_of = np.arange(series.n_series)
+        if rows.stretch:
+            self._add_time(rows.stretch, of_classes, class_of, has_aggregates, has_bottom)
+        empty = np.flatnonzero(self.of_rows.structure.sizes[self.of_rows.rows] == 0)
+        if len(empty) and options.childless != "zero":
+            misspelt = respelling(self._table, rows.keys, rows.series[empty], distinct)
+            remedy = subtotal_remedy(rows.table, rows.keys, empty) or misspelt
+            raise rows.worded(childless_fault(empty, remedy))
+
+    def _add_time(
+        self,
+        stretch: Stretch,
+        of_classes: Integers,
+        class_of: Integers,
+        has_aggregates: Flags,
+        has_bottom: Flags,
+    ) -> None:
+        rows, series, own = self._rows, self.of_series.structure, self.of_rows.rows
+        for piece in np.flatnonzero(~has_bottom.any(axis=1))[:1].tolist():
+            raise rows.worded(uncovered_fault(stretch, piece))
+        sums = np.zeros((len(stretch.periods), series.n_series), bool)
+        periods, classes = np.nonzero(has_aggregates)
+        sums[rows.period, own] = sums[periods, of_classes[classes]] = True
+        cells = np.ascontiguousarray(has_bottom[:, class_of[series.n_aggregates :]])
+        product = ProductStructure(series, timeline_of(stretch), sums, cells)
+        place = product.on_grid(np.arange(product.n_aggregates), -1)
+        aggregates = np.where(has_aggregates, place[:, of_classes], -1).ravel()
+        grid = class_grid(product, class_of, len(of_classes))
+        self.of_rows = Coarse(
+            product, place[rows.period, own], aggregates, grid.of_bottom, grid.n_bottom_classes
+        )
+        self._series_of = np.append(
+            product.of_sums(self._series_of),
+            product.of_cells(self._series_of[series.n_aggregates :]),
+        )
+
+    def describe(self, node: int) -> str:
+        """Name a series of `of_rows`: a coupling row, or a class."""
+        for row in np.flatnonzero(self.of_rows.rows == node).tolist():
+            return self._rows.describe(row)
+        row = int(np.argmax(self._places == self._series_of[node]))
+        within = describe_cells(self._table, row, self._rows.keys)
+        return "the bottom series" + f" of {within}" * bool(within) + ", in all"

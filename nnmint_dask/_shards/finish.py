@@ -60,9 +60,14 @@ def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: 
 
 
 def write_coupling_rows(
-    rows: CouplingRows, coarse: Coarse, sums: Sequence[Floats], target: Target, tally: Tally
+    table: pa.Table,
+    rows: CouplingRows,
+    coarse: Coarse,
+    sums: Sequence[Floats],
+    target: Target,
+    tally: Tally,
 ) -> list[StagedFile]:
-    """`sums` are those of all shards."""
+    """`table` has the rows as they were read, and `sums` are those of all shards."""
     options, count = rows.options, len(rows.table)
     added, structure = AddedColumns(options, count), coarse.structure
     for model, name in enumerate(options.reconciled_columns if count else ()):
@@ -71,7 +76,7 @@ def write_coupling_rows(
         add_up_finite(structure, forecasts)
         put_at_bounds(values := forecasts[coarse.rows], *rows.given(model), count)
         added.numbers[name][:] = values
-    return _staged(rows.table, added, target, tally) if count else []
+    return _staged(table, added, target, tally) if count else []
 
 
 def _staged(table: pa.Table, added: AddedColumns, target: Target, tally: Tally) -> list[StagedFile]:

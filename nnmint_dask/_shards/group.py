@@ -1,23 +1,36 @@
-"""Reconciles the problems of a sharded group in turn, each on all the workers."""
+"""Splits a group's rows among its shards, and reconciles its problems one after another."""
 
 import uuid
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+import pyarrow as pa
+
+from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._axes import Axes
+from nnmint_dask._errors import NnmintError, SeriesFault, counted
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Plan
-from nnmint_dask._plan.regroup import RoutedRows
+from nnmint_dask._plan.regroup import RoutedRows, Routes, Spilled, split_dataset
+from nnmint_dask._plan.shared_rows import group_hashes_in
 from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt, write_receipts
 from nnmint_dask._publish.writer import Writer
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
-from nnmint_dask._shards.faults import name_varying_series
+from nnmint_dask._shards.key_values import Cuts, fragments_of
 from nnmint_dask._shards.planning.plan import ShardedGroup
-from nnmint_dask._shards.planning.routing import route_forecasts, route_residuals
 from nnmint_dask._shards.problem import ProblemRun, Shared
 from nnmint_dask._shards.residuals import ResidualNotes
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.axes import describe_series, series_identities, split_problems
+from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.layouts.misspelling import respelling
+from nnmint_dask._tables.match import varying_remedy
+from nnmint_dask._tables.match_shard import IdParts, key_patterns
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, widest
 
@@ -59,16 +72,16 @@ class GroupRun:
 
     @cached_property
     def _rows(self) -> list[list[RoutedRows]]:
-        return route_forecasts(self._plan, self.group, self._runner, self._folder)
+        return _route_forecasts(self._plan, self.group, self._runner, self._folder)
 
     @cached_property
     def _shared(self) -> Shared:
         plan, routes = self._plan, self._plan.residual_routes
-        past = route_residuals(plan, self.group, self._runner, self._folder)
+        past = _route_residuals(plan, self.group, self._runner, self._folder)
         where = self._writer, self._runner, self._folder
         axes = routes.locations.axes if routes else None
         notes: list[ResidualNotes | None] = [None] * (self.group.cuts.count + 1)
-        return Shared(self.group, plan.options, *where, past, axes, notes)
+        return Shared(self.group, self.group.ids.keyed(plan.options), *where, past, axes, notes)
 
     def _solve(self, number: int, first: list[str] | None) -> list[Receipt]:
         group, problem, folder = self.group, self.group.problems[number], f"{self._folder}/{number}"
@@ -91,5 +104,100 @@ class GroupRun:
             return
         shard = next(k for k, signature in enumerate(own) if signature != first[k])
         pair = [(self.group.problems[k].name, self._rows[k][shard]) for k in (0, number)]
-        task = Task(name_varying_series, (self._plan.options, *pair), self.group.memory)
+        task = Task(
+            _name_varying_series, (self._plan.options, self.group.ids, *pair), self.group.memory
+        )
         raise self._runner.gather("comparing horizons", [task])[0]
+
+
+@dataclass(frozen=True)
+class _ShardRouter:
+    """Each reader has a destination for every shard, and then one for the coupling rows."""
+
+    axes: Axes
+    ids: IdParts
+    cuts: Cuts
+    problems: Hashes
+    reader_of: Integers  # by problem
+
+    @property
+    def count(self) -> int:
+        return (int(self.reader_of.max(initial=0)) + 1) * (self.cuts.count + 1)
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * self.count
+
+    def destinations(self, batch: pa.Table) -> Integers:
+        sets = split_problems(batch, self.axes)
+        found = self.cuts.shards_of(self.ids.added(batch), self.axes)
+        first = np.append(self.reader_of * (self.cuts.count + 1), self.count).astype(np.uint32)
+        first = first[Index.of(np.array(self.problems)).find(sets.hashes)]
+        found[sets.rows if len(sets) > 1 else slice(None)] += np.repeat(first, sets.sizes)
+        return np.minimum(found, self.count, out=found)
+
+
+def _route_forecasts(
+    plan: Plan, group: ShardedGroup, runner: Runner, scratch: str
+) -> list[list[RoutedRows]]:
+    """Return, for each problem, the rows of every shard and then the coupling rows."""
+    identities = [problem.identities for problem in group.problems]
+    reader_of = np.repeat(np.arange(len(identities)), list(map(len, identities)))
+    router = _ShardRouter(
+        plan.locations.axes, group.ids, group.cuts, np.concatenate(identities), reader_of
+    )
+    return _route(plan.routes, group.number, router, runner, scratch)
+
+
+def _route_residuals(
+    plan: Plan, group: ShardedGroup, runner: Runner, scratch: str
+) -> list[RoutedRows] | None:
+    """Return the same for the group's residuals, if the run has any."""
+    if plan.residual_routes is None:
+        return None
+    past = plan.residual_routes.locations
+    own = int(past.groups.find(group_hashes_in(past.axes, plan.locations, runner))[group.number])
+    periods = past.problems.keys[past.group_of == own]
+    router = _ShardRouter(
+        past.axes, group.ids, group.cuts, periods, np.zeros(len(periods), np.int64)
+    )
+    return _route(plan.residual_routes, own, router, runner, scratch)[0]
+
+
+def _route(
+    routes: Routes, group: int, router: _ShardRouter, runner: Runner, scratch: str
+) -> list[list[RoutedRows]]:
+    locations, places = routes.locations, defaultdict[int, list[Spilled]](list)
+    fragments, width = fragments_of(group, locations), router.cuts.count + 1
+    for destination, _, place in split_dataset(
+        locations.dataset, fragments, routes.scanner, router, runner, scratch
+    ):
+        places[destination].append(place)
+    rows = [RoutedRows(routes.scanner, locations.axes, [*places[k]]) for k in range(router.count)]
+    return [rows[first : first + width] for first in range(0, len(rows), width)]
+
+
+def _name_varying_series(
+    options: TableOptions, ids: IdParts, *problems: tuple[str, RoutedRows]
+) -> NnmintError:
+    """Say how one shard differs between two problems, which have these names."""
+    axes = ids.keyed(options).axes
+
+    def series_of(rows: RoutedRows) -> pa.Table:
+        table = ids.added(rows.read()).select(axes.series)
+        if options.period:  # only the bottom series must agree
+            table = table.filter(key_patterns(table, axes) == (1 << len(axes.series)) - 1)
+        return table
+
+    pair = [(name, series_of(rows)) for name, rows in problems]
+    for (having, one), (lacking, other) in (pair, pair[::-1]):
+        hashes = series_identities(one, axes)
+        lost = np.flatnonzero(Index.of(series_identities(other, axes)).find(hashes) < 0)
+        if len(lost := lost[np.unique(Index().add(hashes[lost]), return_index=True)[1]]):
+            what = f"of {having} {'has' if len(lost) == 1 else 'have'} no row"
+            what = f"{counted(len(lost), 'series', 'series')}, or more, {what}"
+            both, others = pa.concat_tables([one, other]), len(one) + np.arange(len(other))
+            remedy = respelling(both, axes.series, lost, others) or varying_remedy()
+            fault = SeriesFault(what, remedy, lost)
+            return fault.worded(lacking, lambda row: describe_series(one, row, axes))  # noqa: B023
+    raise AssertionError("The shard's signatures differ, but its series do not.")

@@ -11,7 +11,7 @@ from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import require_lease_visible
-from nnmint_dask._shards.coarse import ShardClasses
+from nnmint_dask._shards.coupling_rows import ShardClasses
 from nnmint_dask._shards.residuals import ResidualNotes, SomeSeries, read_residuals
 from nnmint_dask._shards.scaling import Extremes, extremes_of
 from nnmint_dask._shards.stored import (
@@ -64,7 +64,7 @@ def prepare_shard(
     require_lease_visible(setting.lease)
     options, tally = shard.options, Tally()
     with tally.timing("read"):
-        table = rows.read().combine_chunks()
+        table = shard.ids.added(rows.read()).combine_chunks()
     with tally.timing("prepare"):
         split = match_shard(table, options, setting.calendar)
         (horizons,) = split.horizons(np.zeros(1, np.int64))
@@ -81,7 +81,7 @@ def prepare_shard(
                 patterns = classes.patterns[classes.of_series]
                 first = catalog.structure.n_aggregates
                 own = SomeSeries(catalog.index.keys, patterns, first, table, series_rows)
-                known = read_residuals(past, own, setting.key, options, path)
+                known = read_residuals(past, own, setting.key, shard, path)
         labels = key_texts(
             table.select(setting.coupled_keys).take(classes.rows), setting.coupled_keys
         )

@@ -8,15 +8,13 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._axes import Axes
-from nnmint_dask._errors import ConvergenceError, InputError, SeriesFault
+from nnmint_dask._errors import ConvergenceError, InputError, NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import Receipt, StagedFile
 from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._runtime.tasks import Runner, Task
-from nnmint_dask._shards.coarse import ClassRegister
-from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.faults import word_fault
+from nnmint_dask._shards.coupling_rows import ClassRegister, CouplingRows, describe_in_problem
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
 from nnmint_dask._shards.passes import Passes
 from nnmint_dask._shards.planning.plan import ShardedGroup, WholeProblem
@@ -30,7 +28,7 @@ from nnmint_dask._shards.residuals import (
 )
 from nnmint_dask._shards.rounds import Rounds
 from nnmint_dask._shards.scaling import Extremes, Given, Scaling, couple, extremes_of, scaling_for
-from nnmint_dask._shards.stored import Shard, ShardFault, save
+from nnmint_dask._shards.stored import Shard, ShardFault, StoredShard, save
 from nnmint_dask._shards.weighing import Weighing, Weights
 from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
@@ -61,11 +59,13 @@ class ProblemRun:
         self, shared: Shared, problem: WholeProblem, rows: list[RoutedRows], label: str, folder: str
     ) -> None:
         self._shared, self._problem, self._rows, self._label = shared, problem, rows, label
-        self._options, self._runner, memory = shared.options, shared.runner, shared.group.memory
-        *shards, self._own = (Shard(k, folder, self._options, memory) for k in range(len(rows)))
+        self._options, self._runner, group = shared.options, shared.runner, shared.group
+        common = folder, self._options, group.ids, group.memory
+        *shards, self._own = (Shard(k, *common) for k in range(len(rows)))
         self._shards = [shard for shard in shards if rows[shard.number].places]
+        self._table = rows[-1].read()
         self._coupling = CouplingRows(
-            rows[-1].read(), problem.name, problem.calendar, self._options
+            group.ids.added(self._table), problem.name, problem.calendar, self._options
         )
         self.tally, self.signatures = Tally(), [""] * len(shards) + [self._coupling.signature]
         self._answers: list[list[str | None]] = []  # by value column and shard
@@ -133,7 +133,9 @@ class ProblemRun:
         tasks = [task(place, shard) for place, shard in enumerate(self._shards)]
         with self._wording(self._problem.name):
             self._runner.run_in_order(f"{self._label}writing shards", tasks, record)
-            files[-1] = write_coupling_rows(self._coupling, coarse, sums, targets[-1], self.tally)
+            files[-1] = write_coupling_rows(
+                self._table, self._coupling, coarse, sums, targets[-1], self.tally
+            )
         tallies = [*(Tally() for _ in self._rows[1:]), self.tally]
         return list(map(Receipt, fingerprints, files, self.signatures, tallies))
 
@@ -146,7 +148,7 @@ class ProblemRun:
         rows, shared, path = self._coupling, self._shared, self._own.path("residuals")
         own, key = rows.series_rows, shared.group.cuts.key
         series = SomeSeries(rows.hashes[own], rows.patterns[own], len(own), rows.table, own)
-        shared.notes[-1] = read_residuals(past, series, key, self._options, path)
+        shared.notes[-1] = read_residuals(past, series, key, self._own, path)
         with self._wording(shared.group.name):
             check_residuals(self._notes, key, shared.group.name, self._options)
 
@@ -202,5 +204,17 @@ class ProblemRun:
         except ShardFault as passed:
             shard = next(shard for shard in self._shards if shard.number == passed.shard)
             arguments = shard, self._rows[shard.number], passed, where, by_series
-            task = Task(word_fault, arguments, shard.memory)
+            task = Task(_word_fault, arguments, shard.memory)
             raise self._runner.gather("naming series", [task])[0] from None
+
+
+def _word_fault(
+    shard: Shard, rows: RoutedRows, passed: ShardFault, where: str, by_series: bool
+) -> NnmintError:
+    """With `by_series`, the fault's series have no axis of time."""
+    stored, table, options = StoredShard(shard).rows, shard.ids.added(rows.read()), shard.options
+    if by_series and options.period:
+        own = stored["series_rows"]
+        return passed.fault.worded(where, lambda i: describe_series(table, own[i], options.axes))
+    own = stored["rows"]
+    return passed.fault.worded(where, lambda i: describe_in_problem(table, own[i], options))

@@ -14,8 +14,8 @@ from nnmint_dask._calendar.periods import Labels, Period
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.planning.cuts import coded_labels
-from nnmint_dask._shards.stored import load, save
+from nnmint_dask._shards.key_values import coded_labels
+from nnmint_dask._shards.stored import Shard, load, save
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.period_history import PeriodHistory
 from nnmint_dask._tables.residual_labels import Coverage
@@ -49,10 +49,11 @@ class ResidualNotes:
 
 
 def read_residuals(
-    past: RoutedRows, series: SomeSeries, key: str, options: TableOptions, path: str
+    past: RoutedRows, series: SomeSeries, key: str, shard: Shard, path: str
 ) -> ResidualNotes:
     identities, patterns, n_aggregates, table, rows = series
-    store = ResidualStore(past.batches(), options, len(rows))
+    options = shard.options
+    store = ResidualStore(map(shard.ids.added, past.batches()), options, len(rows))
     levels, level = _levels(patterns)
     counts, squares, histories, coverage = store.of_shard(
         identities, level, n_aggregates, table, rows

@@ -18,6 +18,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.shard import Classes
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.match_shard import IdParts
 
 Arrays = dict[str, np.ndarray]
 
@@ -55,7 +56,8 @@ class Shard:
 
     number: int
     folder: str
-    options: TableOptions
+    options: TableOptions  # with the parts of ids as keys
+    ids: IdParts
     memory: int
     n_values: int = 0  # these are known once it is prepared
     n_classes: int = 0  # of the whole problem

@@ -15,8 +15,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import least_overlapping
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._shards.coarse import CoarseHierarchy
-from nnmint_dask._shards.coupling_rows import CouplingRows
+from nnmint_dask._shards.coupling_rows import CoarseHierarchy, CouplingRows
 from nnmint_dask._shards.passes import Passes, Share, by_class
 from nnmint_dask._shards.residuals import StoredResiduals
 from nnmint_dask._shards.stored import StoredShard, load, save

@@ -3,12 +3,13 @@
 Series of one level that agree on the keys which the coupling rows set are one *class*.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
@@ -21,9 +22,61 @@ from nnmint_dask._tables.identity.labels import hash_labels, hash_rows
 from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.delimited import SUMMED_PART
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.match_stretches import StretchTable
 from nnmint_dask._tables.periods import GroupPeriods, group_periods
+
+
+@dataclass(frozen=True)
+class IdParts:
+    """Shards take the parts of ids as keys, which are added to each table as it is read.
+
+    A shard alone could not tell how many parts a bottom series has. With keys, `depth` is 0.
+    """
+
+    id: str
+    separator: str | None
+    depth: int = 0
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return tuple(f"part {k + 1}" for k in range(self.depth))
+
+    def keyed(self, options: TableOptions) -> TableOptions:
+        return replace(options, keys=self.keys, id_separator=None) if self.depth else options
+
+    def columns(self, keys: Iterable[str]) -> tuple[str, ...]:
+        """Return the columns to read for these keys."""
+        return (self.id,) if self.separator else tuple(keys)
+
+    def counts(self, table: pa.Table) -> Integers:
+        """Return the number of parts in each row's id."""
+        assert self.separator
+        return count_parts(table[self.id], self.separator)
+
+    def added(self, table: pa.Table) -> pa.Table:
+        if not (self.separator and self.depth):
+            return table
+        columns = dict(zip(table.column_names, table.columns, strict=True))
+        return pa.table(columns | split_ids(table[self.id], self.separator, self.depth))
+
+
+def count_parts(ids: pa.ChunkedArray, separator: str) -> Integers:
+    texts = as_text(ids.combine_chunks()).fill_null("")
+    return np.asarray(pc.count_substring(texts, separator)) + 1
+
+
+def split_ids(ids: pa.ChunkedArray, separator: str, depth: int) -> dict[str, pa.Array]:
+    """Return a key for each of `depth` parts. The last keeps whatever is left of an id."""
+    texts = as_text(ids.combine_chunks()).fill_null("")
+    parts = pc.split_pattern(texts, separator, max_splits=depth - 1)
+    counts, starts = pc.list_value_length(parts).to_numpy(), parts.offsets.to_numpy()[:-1]
+    is_summed = pc.is_in(parts.values, pa.array(["", SUMMED_PART], texts.type))
+    labels = pc.if_else(is_summed, None, parts.values)
+    return {
+        f"part {k + 1}": labels.take(pa.array(starts + k, mask=counts <= k)) for k in range(depth)
+    }
 
 
 class _ShardOfStretch(StretchTable):

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._errors import NnmintError
+from nnmint_dask._errors import InputError, NnmintError, counted
 from nnmint_dask._hierarchy.structure import MAX_SERIES
 from nnmint_dask._io.files.listing import digest
+from nnmint_dask._options import MAX_KEYS
 from nnmint_dask._plan.locate import members_of
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish.manifest import ShardedProblem
@@ -22,11 +23,11 @@ from nnmint_dask._runtime.memory import (
     task_allowance,
 )
 from nnmint_dask._runtime.tasks import Runner, batched
-from nnmint_dask._shards.planning.census import MAX_KEY_VALUES, Census, TooManyValues
-from nnmint_dask._shards.planning.cuts import Cuts
+from nnmint_dask._shards.key_values import MAX_KEY_VALUES, Cuts, KeyCounts, TooManyValues
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem
 from nnmint_dask._tables.layouts.misspelling import twin_warnings
+from nnmint_dask._tables.match_shard import IdParts
 from nnmint_dask._tables.periods import group_periods
 from nnmint_dask._tables.stretch_rows import MAX_GRID
 from nnmint_dask._warnings import RunWarning
@@ -56,6 +57,7 @@ class ShardedGroup:
 
     number: int
     name: str
+    ids: IdParts
     cuts: Cuts
     problems: list[WholeProblem]
     memory: int  # the predicted peak of its largest task
@@ -91,19 +93,27 @@ def plan_shards(plan: Plan, key: str | None, runner: Runner) -> tuple[Plan, list
 
 def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> ShardedGroup:
     locations, axes = plan.locations, plan.options.axes
-    census = Census.of(group, locations, runner)
     located = np.flatnonzero(locations.group_of == group)
-    keys = (given,) if given else axes.series
-    by_located, examples = census.coupling_rows(keys)
     numbers, problem_of = np.unique(plan.problems.of_located[located], return_inverse=True)
     members = members_of(problem_of, len(numbers))
+    ids = IdParts(plan.options.id, plan.options.id_separator)
+    if ids.separator:
+        depths = KeyCounts(group, locations, ids, runner).depths()
+        ids = _with_depth(
+            ids, {int(depths[own].max()) for own in members}, given, plan.options.columns
+        )
+    counts, keys = (
+        KeyCounts(group, locations, ids, runner),
+        (given,) if given else ids.keys or axes.series,
+    )
+    by_located, examples = counts.coupling_rows(keys)
     coupling = np.array([by_located[own].sum(axis=0) for own in members])
     parts = [plan.parts[plan.packing.part_of[located[own[0]]]] for own in members]
     name = describe_group(examples, 0, axes)
 
     rows = plan.problems.rows[numbers]
     need = _memory_of(plan, int(numbers[rows.argmax()]), parts[0])
-    chooser = _Chooser(census, need, int(rows.max()), int(rows.sum()), runner.memory_limit)
+    chooser = _Chooser(counts, need, int(rows.max()), int(rows.sum()), runner.memory_limit)
     cuts, memory, labels = chooser.choose(
         dict(zip(keys, coupling.max(axis=0).tolist(), strict=True)), name
     )
@@ -119,9 +129,33 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
             named, locations.problems.keys[located[own]], calendar, *sizes, parts[k]
         )
 
-    warnings = twin_warnings((cuts.key, *pair) for pair in census.stray_twins(cuts.key, labels))
+    warnings = twin_warnings((cuts.key, *pair) for pair in counts.stray_twins(cuts.key, labels))
     problems = [whole(*own) for own in enumerate(members)]
-    return ShardedGroup(group, name, cuts, problems, memory, warnings)
+    return ShardedGroup(group, name, ids, cuts, problems, memory, warnings)
+
+
+def _with_depth(ids: IdParts, depths: set[int], key: str | None, used: tuple[str, ...]) -> IdParts:
+    """`depths` are the most parts of an id in each problem, and `used` the columns with a role."""
+    ids = replace(ids, depth=max(depths))
+    if ids.depth > MAX_KEYS:
+        raise InputError(
+            f"An id has over {MAX_KEYS} parts, which is the limit.\nCheck {spell('id_separator')}."
+        )
+    if len(depths) > 1:
+        raise InputError(
+            f"Ids have up to {ids.depth} parts in one problem and only {min(depths)} in another "
+            "of its group, so they cannot be sharded alike.\n"
+            "Check for a lost file, or reconcile those times in separate runs."
+        )
+    if key and key not in ids.keys:
+        raise InputError(
+            f"{spell('shard_by')} is '{key}', but no id has more than "
+            f"{counted(ids.depth, 'part')}.\n"
+            f"Name an earlier part, or check {spell('id_separator')}."
+        )
+    for name in sorted(set(ids.keys) & set(used))[:1]:
+        raise InputError(f"The column '{name}' has the name of a part of the ids.\nRename it.")
+    return ids
 
 
 def _memory_of(plan: Plan, problem: int, part: Part) -> Callable[[int], int]:
@@ -151,7 +185,7 @@ def _memory_of(plan: Plan, problem: int, part: Part) -> Callable[[int], int]:
 
 @dataclass(frozen=True)
 class _Chooser:
-    census: Census
+    counts: KeyCounts
     need: Callable[[int], int]
     rows: int  # of the largest problem
     all_rows: int  # of the group
@@ -170,15 +204,14 @@ class _Chooser:
                 )
                 reasons.append(f"- {key}: {reason}.")
                 continue
-            by_length = pa.types.is_integer(self.census.dataset.schema.field(key).type)
             try:
-                labels, counts = self.census.values(key, by_length)
+                labels, counts = self.counts.values(key)
             except TooManyValues:
                 reasons.append(
                     f"- {key}: it has over {MAX_KEY_VALUES:,} values, which is the limit."
                 )
                 continue
-            cuts, memory, heaviest = self._cut(key, by_length, labels, counts)
+            cuts, memory, heaviest = self._cut(key, labels, counts)
             if memory <= task_allowance(self.limit):
                 return cuts, memory, labels
             if memory <= largest_task(self.limit):
@@ -195,10 +228,9 @@ class _Chooser:
             f"{spell('group')}."
         )
 
-    def _cut(
-        self, key: str, by_length: bool, labels: pa.Array, counts: Integers
-    ) -> tuple[Cuts, int, str]:
+    def _cut(self, key: str, labels: pa.Array, counts: Integers) -> tuple[Cuts, int, str]:
         """Also return the value with the most rows."""
+        by_length = self.counts.is_whole_number(key)
         if not len(labels):
             return Cuts(key, ("",), by_length), self.need(self.rows), ""
         sizes = np.ceil(counts * (self.rows / self.all_rows)).astype(np.int64)

@@ -20,8 +20,7 @@ from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.conflicts import MET, rounding_advice
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
-from nnmint_dask._solvers.coupled.model import Model
-from nnmint_dask._solvers.coupled.secants import Secants
+from nnmint_dask._solvers.coupled.model import Model, Secants
 from nnmint_dask._solvers.coupled.shard import Response
 from nnmint_dask._solvers.extended import plus
 from nnmint_dask._spelling import spell
