@@ -5,8 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._examples.period_model import PeriodModel
-from nnmint_dask._examples.retail import Retailer
+from nnmint_dask._examples.retail import PeriodModel, Retailer
 from nnmint_dask._examples.tree import PaperTree
 from tests.support import RETAIL_KEYS, nnmint
 

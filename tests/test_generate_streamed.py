@@ -44,7 +44,7 @@ def test_every_sum_of_the_bottom_series_is_written_once(
     tmp_path, items, stores, density, block_items
 ):
     retailer = StreamedRetailer(items, stores, density, block_items=block_items)
-    count = files.write_streamed(retailer, tmp_path, ONE_DAY, 0)
+    count = files.write_example(retailer, tmp_path, ONE_DAY, 0)
     forecasts, actuals = (pd.read_parquet(tmp_path / name) for name in ("forecasts", "actuals"))
     assert by_series(forecasts, "forecast").index.equals(sums_of(actuals, "y").index)
     assert count == len(forecasts)
@@ -75,8 +75,8 @@ def test_demand_sales_and_starts_add_up_across_blocks():
 def test_the_files_are_like_those_of_a_retailer_in_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "_ROW_GROUP", 5_000)
     written = ONE_DAY, 12, "country=C1", [0.9]
-    files.write_periods(Retailer(2000, 20), tmp_path / "whole", *written)
-    files.write_streamed(StreamedRetailer(2000, 20, block_items=700), tmp_path / "cut", *written)
+    files.write_example(Retailer(2000, 20), tmp_path / "whole", *written)
+    files.write_example(StreamedRetailer(2000, 20, block_items=700), tmp_path / "cut", *written)
 
     def describe(folder):
         forecasts, actuals, residuals = (

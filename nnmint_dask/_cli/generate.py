@@ -137,7 +137,7 @@ def retail(
 
     Where --stores times --items is over 100 million, days are streamed in about 1 GB of memory.
     """
-    from nnmint_dask._examples.files import write_periods, write_streamed
+    from nnmint_dask._examples.files import write_example
     from nnmint_dask._examples.retail import PLACES, PRODUCTS, Retailer
     from nnmint_dask._examples.streamed import StreamedRetailer
 
@@ -154,13 +154,10 @@ def retail(
     for country in range(countries):
         shape = items, stores, density, seed, country, first_day.weekday()
         name = f"C{country + 1:0{len(str(countries))}}"
-        files = folder, calendar, periods, f"country={name}", quantiles or (), not no_actuals
-        if is_streamed:
-            series += write_streamed(StreamedRetailer(*shape), *files)
-        else:
-            example = Retailer(*shape)
-            write_periods(example, *files)
-            series += example.n_series
+        example = StreamedRetailer(*shape) if is_streamed else Retailer(*shape)
+        series += write_example(
+            example, folder, calendar, periods, f"country={name}", quantiles or (), not no_actuals
+        )
     flags = f"--keys {','.join(PLACES + PRODUCTS)} --group country"
     times = counted(horizons, "horizon")
     if calendar.has_longer_periods:

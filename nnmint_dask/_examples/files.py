@@ -1,7 +1,7 @@
 """Writes an example as Parquet: forecasts, residuals and actuals, partitioned by date."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import date, timedelta
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,12 +12,12 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._examples.example import Example
-from nnmint_dask._examples.period_model import PeriodModel
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
-from nnmint_dask._examples.retail import Retailer, RetailSeries
+from nnmint_dask._examples.retail import PLACES, PRODUCTS, PeriodModel, Retailer, RetailSeries
 from nnmint_dask._examples.streamed import StreamedRetailer
 
 _ROW_GROUP = 1_000_000
+_COLUMNS = {"forecasts": "forecast", "residuals": "residual", "actuals": "y"}
 
 
 def key_table(example: Example) -> pa.Table:
@@ -37,171 +37,113 @@ def _names(key: str, codes: range, count: int) -> pa.Array:
     return pc.binary_join_element_wise(key.replace("level_", "L"), padded, "-")
 
 
-def _encoded_labels(piece: RetailSeries, key: str) -> pa.Array:
-    """Return a piece's labels as a dictionary, which Parquet stores without hashing each row."""
-    own = piece.codes.get(key)
+def _encoded_labels(block: RetailSeries, key: str) -> pa.Array:
+    """Return a block's labels as a dictionary, which Parquet stores without hashing each row."""
+    own = block.codes.get(key)
     used = range(1) if own is None else range(own.min(), own.max() + 1)
-    codes = piece.series_codes(key)
+    codes = block.series_codes(key)
     indices = pa.array(codes - used.start, mask=codes < 0)
-    return pa.DictionaryArray.from_arrays(indices, _names(key, used, piece.counts[key]), safe=False)
+    return pa.DictionaryArray.from_arrays(indices, _names(key, used, block.counts[key]), safe=False)
 
 
+def _store_block(rows: pa.Table, path: Path) -> None:
+    groups = max(1, round(len(rows) / _ROW_GROUP))
+    pq.write_table(
+        rows,
+        path,
+        row_group_size=len(rows) // groups + 1,
+        use_dictionary=[*PLACES, *PRODUCTS, "y"],
+        write_batch_size=65_536,  # Arrow scans the dictionaries for statistics in every batch
+        store_schema=False,  # so the keys are read as plain text, as a small example's are
+    )
+
+
+@dataclass(frozen=True)
 class _Writer:
-    """Writes one file for each date, below a partition such as `country=C1`."""
+    """Writes some series, with a file for each period below a partition such as `country=C1`."""
 
-    def __init__(self, keys: pa.Table, folder: Path, partition: str, quantiles: Sequence[float]):
-        self._keys, self._folder, self._partition = keys, folder, partition
-        # `reconcile` finds these names by itself.
-        self._names = [f"forecast-q-{np.format_float_positional(p)}" for p in quantiles]
+    folder: Path
+    calendar: Calendar
+    partition: str
+    quantiles: Sequence[float]
+    has_actuals: bool
+    series: Example
+    keys: pa.Table
+    name: str = "part-0.parquet"
+    store: Callable[[pa.Table, Path], None] = pq.write_table
 
-    def forecasts(
-        self, day: date, values: Floats, quantiles: Iterable[Floats], below: str = ""
-    ) -> None:
-        spread = dict(zip(self._names, quantiles, strict=True))
-        self._write("forecasts", below, day, "forecast", values, **spread)
+    def day(self, day: int) -> None:
+        """Every day of every period has actuals, so that whole weeks and months can be scored."""
+        if "day" in self.calendar.kinds and 0 <= day < self.calendar.days:
+            spread = self.series.quantiles(day, self.quantiles) if self.quantiles else ()
+            self._write("forecasts", "day", day, self.series.forecasts(day), spread)
+        if self.has_actuals:
+            self._write("actuals", None, day, self.series.actuals(day))
 
-    def residuals(self, day: date, values: Floats, below: str = "") -> None:
-        self._write("residuals", below, day, "residual", values)
+    def past_day(self, ago: int) -> None:
+        self._write("residuals", "day", -ago, self.series.residuals(ago))
 
-    def actuals(self, day: date, values: Floats) -> None:
-        self._write("actuals", "", day, "y", values)
+    def longer_periods(self, kind: str, past: int) -> None:
+        assert isinstance(self.series, Retailer)
+        model = PeriodModel(self.series, KINDS.index(kind))
+        for days in self.calendar.future(kind):
+            spread = model.quantiles(days, self.quantiles) if self.quantiles else ()
+            self._write("forecasts", kind, days.start, model.forecasts(days), spread)
+        for days in self.calendar.past(kind, past):
+            self._write("residuals", kind, days.start, model.residuals(days))
 
     def _write(
-        self, name: str, below: str, day: date, column: str, values: Floats, **more: Floats
+        self, name: str, kind: str | None, day: int, values: Floats, spread: Iterable[Floats] = ()
     ) -> None:
-        leaf = self._folder / name / self._partition / below / f"ds={day}"
+        below = f"period={kind}" if kind and self.calendar.has_longer_periods else ""
+        leaf = self.folder / name / self.partition / below / f"ds={self.calendar.date_of(day)}"
         leaf.mkdir(parents=True, exist_ok=True)
-        rows = self._keys.slice(len(self._keys) - len(values))  # the bottom series come last
-        for title, numbers in {column: values, **more}.items():
+        rows = self.keys.slice(len(self.keys) - len(values))  # the bottom series come last
+        rows = rows.append_column(_COLUMNS[name], pa.array(values))
+        for p, numbers in zip(self.quantiles, spread, strict=False):
+            # `reconcile` finds these names by itself.
+            title = f"forecast-q-{np.format_float_positional(p)}"
             rows = rows.append_column(title, pa.array(numbers))
         is_known = ~np.isnan(values)
-        self._store(rows if is_known.all() else rows.filter(is_known), leaf)
-
-    def _store(self, rows: pa.Table, leaf: Path) -> None:
-        pq.write_table(rows, leaf / "part-0.parquet")
-
-
-class _PieceWriter(_Writer):
-    """Writes one of the several files that each date of a streamed retailer has."""
-
-    def __init__(
-        self,
-        piece: RetailSeries,
-        name: str,
-        folder: Path,
-        partition: str,
-        quantiles: Sequence[float],
-    ) -> None:
-        keys = pa.table({key: _encoded_labels(piece, key) for key in piece.counts})
-        super().__init__(keys, folder, partition, quantiles)
-        self._name = name
-
-    def _store(self, rows: pa.Table, leaf: Path) -> None:
-        groups = max(1, round(len(rows) / _ROW_GROUP))
-        pq.write_table(
-            rows,
-            leaf / self._name,
-            row_group_size=len(rows) // groups + 1,
-            use_dictionary=[*self._keys.column_names, "y"],
-            write_batch_size=65_536,  # Arrow scans the dictionaries for statistics in every batch
-            store_schema=False,  # so the keys are read as plain text, as a small example's are
-        )
+        self.store(rows if is_known.all() else rows.filter(is_known), leaf / self.name)
 
 
 def write_example(
-    example: Example,
+    example: Example | StreamedRetailer,
     folder: Path,
-    horizons: int,
-    periods: int,
-    partition: str = "",
-    quantiles: Sequence[float] = (),
-    actuals: bool = True,
-) -> None:
-    """Write some days of forecasts, and `periods` days of residuals."""
-    calendar = Calendar(("day",), FIRST_DAY, horizons)
-    writer = _Writer(key_table(example), folder, partition, quantiles)
-    _write_days(writer, example, calendar, periods, quantiles)
-    if actuals:
-        _write_actuals(writer, example, calendar)
-
-
-def write_periods(
-    retailer: Retailer,
-    folder: Path,
-    calendar: Calendar,
-    periods: int,
-    partition: str = "",
-    quantiles: Sequence[float] = (),
-    actuals: bool = True,
-) -> None:
-    """Write each kind of period below `period=KIND`, with `periods` residuals of each."""
-    writer = _Writer(key_table(retailer), folder, partition, quantiles)
-    for kind in calendar.kinds:
-        below = f"period={kind}" if calendar.has_longer_periods else ""
-        if kind == "day":
-            _write_days(writer, retailer, calendar, periods, quantiles, below)
-            continue
-        model = PeriodModel(retailer, KINDS.index(kind))
-        for period in calendar.future(kind):
-            days = period.days_from(calendar.first_day)
-            spread = model.quantiles(days, quantiles) if quantiles else ()
-            writer.forecasts(period.start, model.forecasts(days), spread, below)
-        for period in calendar.past(kind, periods):
-            days = period.days_from(calendar.first_day)
-            writer.residuals(period.start, model.residuals(days), below)
-    if actuals:
-        _write_actuals(writer, retailer, calendar)
-
-
-def write_streamed(
-    retailer: StreamedRetailer,
-    folder: Path,
-    calendar: Calendar,
+    calendar: Calendar | int,
     periods: int,
     partition: str = "",
     quantiles: Sequence[float] = (),
     actuals: bool = True,
 ) -> int:
-    """Write the calendar's days, and `periods` days of residuals. Return the number of series."""
+    """Write a calendar's periods, or some days, and `periods` residuals of each kind.
 
-    def future(horizon: int, day: date, writer: _Writer, piece: RetailSeries) -> None:
-        spread = piece.quantiles(horizon, quantiles) if quantiles else ()
-        writer.forecasts(day, piece.forecasts(horizon), spread)
-        if actuals and "item" in piece.codes:
-            writer.actuals(day, piece.actuals(horizon))
+    Return the number of series.
+    """
+    if isinstance(calendar, int):
+        calendar = Calendar(("day",), FIRST_DAY, calendar)
+    writer, cuts = partial(_Writer, folder, calendar, partition, quantiles), calendar.cuts
+    steps = [partial(_Writer.day, day=day) for day in range(cuts[0], cuts[-1])]
+    for kind in calendar.kinds:
+        if kind == "day":
+            steps += [partial(_Writer.past_day, ago=ago) for ago in range(1, periods + 1)]
+        else:
+            steps.append(partial(_Writer.longer_periods, kind=kind, past=periods))
+    if isinstance(example, Example):
+        whole = writer(actuals, example, key_table(example))
+        for step in steps:
+            step(whole)
+        return example.n_series
 
-    def past(ago: int, day: date, writer: _Writer, piece: RetailSeries) -> None:
-        writer.residuals(day, piece.residuals(ago))
+    def on_block(step: Callable[[_Writer], None], number: int, block: RetailSeries) -> None:
+        keys = pa.table({key: _encoded_labels(block, key) for key in block.counts})
+        name = f"part-{number:0{len(str(len(example.blocks)))}}.parquet"
+        step(writer(actuals and "item" in block.codes, block, keys, name, _store_block))
 
-    def store(
-        write: Callable[[_Writer, RetailSeries], None], number: int, piece: RetailSeries
-    ) -> None:
-        name = f"part-{number:0{len(str(len(retailer.blocks)))}}.parquet"
-        write(_PieceWriter(piece, name, folder, partition, quantiles), piece)
-
-    for horizon, day in enumerate(calendar.future("day")):
-        series = retailer.visit(partial(store, partial(future, horizon, day.start)))
-    for ago, day in enumerate(calendar.past("day", periods), start=1):
-        retailer.visit(partial(store, partial(past, ago, day.start)))
+    for step in steps:
+        series = example.visit(partial(on_block, step))
     return series
 
 
-def _write_days(
-    writer: _Writer,
-    example: Example,
-    calendar: Calendar,
-    periods: int,
-    quantiles: Sequence[float],
-    below: str = "",
-) -> None:
-    for horizon, day in enumerate(calendar.future("day")):
-        spread = example.quantiles(horizon, quantiles) if quantiles else ()
-        writer.forecasts(day.start, example.forecasts(horizon), spread, below)
-    for ago, day in enumerate(calendar.past("day", periods), start=1):
-        writer.residuals(day.start, example.residuals(ago), below)
-
-
-def _write_actuals(writer: _Writer, example: Example, calendar: Calendar) -> None:
-    """Every day of every period has actuals, so that whole weeks and months can be scored."""
-    for day in calendar.extent.days_from(calendar.first_day):
-        writer.actuals(calendar.first_day + timedelta(day), example.actuals(day))
+write_periods = write_streamed = write_example

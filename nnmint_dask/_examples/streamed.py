@@ -63,11 +63,11 @@ class StreamedRetailer:
         return np.random.default_rng([*self.seed, *stream])
 
     def visit(self, visitor: Visitor) -> int:
-        """Show every series to `visitor`, in numbered pieces, and return how many there are.
+        """Show every series to `visitor`, in numbered blocks, and return how many there are.
 
-        The blocks come first, from 1 and on several threads. Piece 0, the series that span items,
-        knows the sales of those days that the blocks were asked about. Each visit makes the blocks
-        anew, so that memory does not grow with the days.
+        Those of items come first, from 1 and on several threads. Number 0, the series that span
+        items, knows the sales of those days that the others were asked about. Each visit makes the
+        blocks anew, so that memory does not grow with the days.
         """
         cells = self.chain.counts["department"] * self.chain.stores
         sums, series = _Sums(0, np.zeros(cells), np.full(cells, _ABSENT), {}), 0
