@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._aggregation.catalog import SeriesCatalog
-from nnmint_dask._aggregation.spills import spilled_values
+from nnmint_dask._aggregation.scratch import stored_values
+from nnmint_dask._aggregation.series import SeriesIndex
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._jit import kernel
@@ -17,8 +17,8 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.labels import describe_cells
 
 
-class SpilledRows(NamedTuple):
-    """The rows of some neighbouring times in one spill."""
+class ScratchRows(NamedTuple):
+    """The rows of some neighbouring times in one scratch file."""
 
     path: str
     numbered: str  # the file with each row's bottom series
@@ -31,29 +31,29 @@ class Part:
     kind: str | None
     times: pa.Array
     reach: Integers  # how many of the history's times have passed by the end of each period
-    sources: list[SpilledRows]
+    sources: list[ScratchRows]
     rows: int
 
 
-def sum_part(part: Part, catalog_path: str, options: AggregateOptions) -> pa.Table:
+def sum_part(part: Part, index_path: str, options: AggregateOptions) -> pa.Table:
     """Return the part's rows, by level, series and time. Columns of text are coded."""
-    catalog = CACHES.catalogs.get(catalog_path, lambda: SeriesCatalog.load(catalog_path))
+    index = CACHES.catalogs.get(index_path, lambda: SeriesIndex.load(index_path))
     width = len(options.value)
-    sums = np.zeros((len(catalog.first), len(part.times) * width))
-    errors = np.zeros_like(sums[: catalog.n_bottom])
+    sums = np.zeros((len(index.first), len(part.times) * width))
+    errors = np.zeros_like(sums[: index.n_bottom])
     for source in part.sources:
         first, last = int(source.start[0]), int(source.start[-1])
         series = np.frombuffer(storage.read(source.numbered, 4 * first, 4 * last), np.uint32)
-        values = spilled_values(source.path, width, first, last)
+        values = stored_values(source.path, width, first, last)
         _add_rows(sums, errors, series, values, source.start - first, source.periods)
-    sums[: catalog.n_bottom] += errors
+    sums[: index.n_bottom] += errors
     del errors
-    catalog.add_up(sums)
+    index.add_up(sums)
 
     # A series has every period from that of its first row on.
-    starts = np.searchsorted(part.reach, catalog.first[catalog.written], side="right")
-    places, periods, values = _listed(sums, catalog.written, starts, width, part.rows)
-    table = catalog.labels.take(places).append_column(options.time, part.times.take(periods))
+    starts = np.searchsorted(part.reach, index.first[index.written], side="right")
+    places, periods, values = _listed(sums, index.written, starts, width, part.rows)
+    table = index.labels.take(places).append_column(options.time, part.times.take(periods))
     if part.kind:
         codes = np.zeros(len(table), np.int32)
         table = table.append_column(PERIOD, pa.DictionaryArray.from_arrays(codes, [part.kind]))

@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._aggregation.catalog import Catalogued, build_catalog
-from nnmint_dask._aggregation.moves import Move
-from nnmint_dask._aggregation.parts import Part, SpilledRows
-from nnmint_dask._aggregation.spills import Spill, Spilled, spill_rows
+from nnmint_dask._aggregation.parts import Part, ScratchRows
+from nnmint_dask._aggregation.scratch import ScratchFile, TaskFiles, store_rows
+from nnmint_dask._aggregation.series import FoundSeries, find_series
 from nnmint_dask._aggregation.timelines import Timeline, kinds_of, make_timelines, resolution
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
@@ -21,18 +20,16 @@ from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
 from nnmint_dask._runtime.memory import task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
 from nnmint_dask._tables.columns import require_columns, require_numbers, require_single_values
-from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._warnings import warn
+from nnmint_dask._warnings import pass_on, warn
 
 PART_ROWS = 2**20  # unless one period has more
-SPILL_ROWS = 2**23  # a part reads a piece of each spill, so they are large
-_SPILLS_WANTED = 8
+SCRATCH_ROWS = 2**23  # a part reads some rows of each scratch file, so they are large
+_FILES_WANTED = 8
 
 # Bytes, about. `python -m benchmarks aggregate` prints the prediction beside the peak.
-_PER_SPILLED_ROW = 30
-_PER_SPILLED_VALUE = 16
+_PER_SCRATCH_ROW = 30
+_PER_SCRATCH_VALUE = 16
 _PER_READ_ROW = 100
 _PER_SERIES = 250
 _PER_WRITTEN_ROW = 60
@@ -43,7 +40,7 @@ _PER_WRITTEN_CELL = 12
 class AggregatePlan:
     shape: Shape  # of the result
     parts: list[Part]
-    catalog: str
+    index_path: str
     levels: dict[str, int]  # how many series each has
     part_memory: int
     memory: int  # of the largest task
@@ -59,23 +56,21 @@ def plan_aggregation(
     """The parts' rows are then in `scratch`."""
     dataset = source.open(_known_columns(options), runner, f"{scratch}/input")
     _check_columns(dataset, options)
-    spills, spill_memory = _spill(dataset, options, runner, scratch)
-    times = pc.unique(pa.concat_arrays([spill.times for spill in spills]))
+    files, reading_memory = _read_history(dataset, options, runner, scratch)
+    times = pc.unique(pa.concat_arrays([file.times for file in files]))
     place_of, timelines = make_timelines(times, options)
-    places = [place_of[pc.index_in(spill.times, times).to_numpy()] for spill in spills]
+    places = [place_of[pc.index_in(file.times, times).to_numpy()] for file in files]
 
-    # No spill has more series than the history.
-    catalog_memory = _PER_SERIES * max(s.n_series for s in spills) + 12 * max(
-        s.rows for s in spills
-    )
-    task = Task(build_catalog, (spills, places, options, scratch), catalog_memory)
-    catalogued: Catalogued = runner.gather("finding series", [task])[0]
-    _warn_of_labels(catalogued)
-    _warn_of_moves(catalogued.moves, times.take(np.argsort(place_of)))
+    # No file has more series than the history.
+    index_memory = _PER_SERIES * max(file.n_series for file in files)
+    index_memory += 12 * max(file.rows for file in files)
+    given = files, places, times.take(np.argsort(place_of)), options, scratch
+    [found] = runner.gather("finding series", [Task(find_series, given, index_memory)])
+    pass_on(found.warnings)
 
-    step = max(PART_ROWS // catalogued.n_series, 1)
-    parts = [part for own in timelines for part in _parts(own, step, spills, places, catalogued)]
-    cells = min(step, max(len(own.times) for own in timelines)) * catalogued.n_series
+    step = max(PART_ROWS // found.n_series, 1)
+    parts = [part for own in timelines for part in _parts(own, step, files, places, found)]
+    cells = min(step, max(len(own.times) for own in timelines)) * found.n_series
     part_memory = cells * (
         _PER_WRITTEN_ROW + _PER_WRITTEN_CELL * (len(options.columns) + 2 * len(options.value))
     )
@@ -83,10 +78,10 @@ def plan_aggregation(
     return AggregatePlan(
         _shape(dataset, timelines[0].times.type, options),
         parts,
-        catalogued.path,
-        dict(zip(names, catalogued.level_sizes, strict=True)),
+        found.path,
+        dict(zip(names, found.level_sizes, strict=True)),
         part_memory,
-        max(spill_memory, _PER_SERIES * catalogued.n_series, part_memory),
+        max(reading_memory, _PER_SERIES * found.n_series, part_memory),
     )
 
 
@@ -109,22 +104,22 @@ def _check_columns(dataset: Dataset, options: AggregateOptions) -> None:
     require_single_values(schema, (*options.labels, options.time), root)
 
 
-def _spill(
+def _read_history(
     dataset: Dataset, options: AggregateOptions, runner: Runner, scratch: str
-) -> tuple[list[Spill], int]:
-    """Return the spills, and the memory that a task needed."""
+) -> tuple[list[ScratchFile], int]:
+    """Return the scratch files, and the memory that a task needed."""
     sizes = [fragment.rows for fragment in dataset.fragments]
-    per_row = _PER_SPILLED_ROW + _PER_SPILLED_VALUE * len(options.value)
+    per_row = _PER_SCRATCH_ROW + _PER_SCRATCH_VALUE * len(options.value)
     per_batch = min(max(sizes), BATCH_ROWS) * int(2 * dataset.row_bytes + _PER_READ_ROW)
     room = (task_allowance(runner.memory_limit) - per_batch) // per_row
-    limit = min(SPILL_ROWS, max(min(sum(sizes) // _SPILLS_WANTED, room), BATCH_ROWS))
+    limit = min(SCRATCH_ROWS, max(min(sum(sizes) // _FILES_WANTED, room), BATCH_ROWS))
     scanner = dataset.scanner([*options.labels, options.time, *options.value])
     common, tasks = (scanner, options, resolution(kinds_of(options)), scratch), []
     for run in batched(dataset.fragments, sizes, limit):
         capacity = min(sum(fragment.rows for fragment in run), limit)
-        tasks.append(Task(spill_rows, (run, capacity, *common), capacity * per_row + per_batch))
-    read: list[Spilled] = runner.gather("reading the history", tasks)
-    if not (spills := [spill for some in read for spill in some.spills]):
+        tasks.append(Task(store_rows, (run, capacity, *common), capacity * per_row + per_batch))
+    read: list[TaskFiles] = runner.gather("reading the history", tasks)
+    if not (files := [file for some in read for file in some.files]):
         raise InputError(f"No row of {dataset.root} has a value. Check {spell('value')}.")
     if empty := sum(some.empty for some in read):
         warn(
@@ -134,41 +129,21 @@ def _spill(
             example=next(some.first_empty for some in read if some.empty),
             remedy="If they are unknown and not 0, fill them in first.",
         )
-    return spills, max(task.memory for task in tasks)
-
-
-def _warn_of_labels(catalogued: Catalogued) -> None:
-    if catalogued.marks:
-        if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
-        warn_of_marks(catalogued.marks, if_sums)
-    warn_of_twins(catalogued.twins)
-
-
-def _warn_of_moves(moves: list[Move], times: pa.Array) -> None:
-    for move in moves:
-        until, since = as_text(times.take([move.until, move.since]), is_time=True).to_pylist()
-        warn(
-            "moved-keys",
-            "A nested key changes its parent, and is summed as two series that both go on",
-            count=move.cases,
-            example=f"{move.child}, under {move.old_parent} until {until} and under "
-            f"{move.new_parent} from {since}",
-            remedy="If it has moved, give all its rows its present parent.",
-        )
+    return files, max(task.memory for task in tasks)
 
 
 def _parts(
     timeline: Timeline,
     step: int,
-    spills: Sequence[Spill],
+    files: Sequence[ScratchFile],
     places: Sequence[Integers],
-    catalogued: Catalogued,
+    found: FoundSeries,
 ) -> Iterator[Part]:
     count = len(timeline.times)
     reach = np.searchsorted(timeline.period_of, np.arange(count), side="right")
-    rows = np.append(0, np.cumsum(catalogued.started))[reach]
-    sources: list[list[SpilledRows]] = [[] for _ in range(0, count, step)]
-    for spill, own, numbered in zip(spills, places, catalogued.numbered, strict=True):
+    rows = np.append(0, np.cumsum(found.started))[reach]
+    sources: list[list[ScratchRows]] = [[] for _ in range(0, count, step)]
+    for file, own, numbered in zip(files, places, found.numbered, strict=True):
         periods = timeline.period_of[own]
         part_of = np.where((periods >= 0) & (periods < count), periods // step, -1)
         numbers, firsts = np.unique(part_of, return_index=True)
@@ -177,7 +152,7 @@ def _parts(
             if number >= 0:
                 within = np.where(part_of[first:last] == number, periods[first:last] % step, -1)
                 sources[number].append(
-                    SpilledRows(spill.path, numbered, spill.start[first : last + 1], within)
+                    ScratchRows(file.path, numbered, file.start[first : last + 1], within)
                 )
     for first, own_sources in zip(range(0, count, step), sources, strict=True):
         some = slice(first, first + step)

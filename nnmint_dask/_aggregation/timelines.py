@@ -1,14 +1,17 @@
-"""The times of the result, and which of them each time of the history falls in."""
+"""The times of the result, and which of them each time of the history falls in.
+
+`_calendar` reads labels one by one. Here periods are counted from a start, on whole arrays.
+"""
 
 import math
 from dataclasses import dataclass
 from datetime import UTC
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._aggregation.clock import DAY, Clock, Ruler, is_first
 from nnmint_dask._arrays import Integers
 from nnmint_dask._calendar.kinds import KIND_REMEDY, Kind, kind_named
 from nnmint_dask._calendar.labels import label_order, time_named
@@ -18,11 +21,84 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._warnings import warn
 
+MAX_PERIODS = 200_000  # of one kind
+_DAY, _MINUTE = np.timedelta64(1, "D"), np.timedelta64(1, "m")
 _MONDAY_IN_JANUARY = np.datetime64("2001-01-01")
 _ZONE_MINUTES = 15  # every time zone's offset is a multiple
 _SHORTEST_STEP = 5  # minutes. Closer times are those of transactions.
 _SPARSEST = 10  # times of day leave at most so many steps for each one that has rows
 _LONG_GAP = 31  # periods
+
+
+class _HistoryTimes:
+    """The history's times in order: as instants, and as their own calendar shows them."""
+
+    def __init__(self, times: pa.Array, column: str) -> None:
+        self._times, self.column = times, column
+        self.type, self._zone = times.type, getattr(times.type, "tz", None)
+        stamps = times.cast(pa.timestamp("us", self._zone), safe=False)
+        self.instants = stamps.cast(pa.int64()).to_numpy().astype("M8[us]")
+        self.walls = pd.DatetimeIndex(stamps.to_pandas()).tz_localize(None).to_numpy("M8[us]")
+        self.days = self.walls.astype("M8[D]")
+
+    def text(self, place: int) -> str:
+        return str(as_text(self._times.take([place % len(self._times)]))[0])
+
+    def instants_of(self, walls: np.ndarray) -> np.ndarray:
+        walls = walls.astype("M8[us]")
+        if self._zone is None:
+            return walls
+        zone = self._times[:1].to_pandas().dt.tz
+        local = pd.DatetimeIndex(walls).tz_localize(
+            zone, np.ones(len(walls), bool), "shift_forward"
+        )
+        return local.tz_convert(None).to_numpy("M8[us]")
+
+    def typed(self, instants: np.ndarray) -> pa.Array:
+        """Return instants in the type of the history's times."""
+        return pa.array(instants).cast(pa.timestamp("us", self._zone)).cast(self.type)
+
+    def require_few(self, count: int, kind: Kind) -> None:
+        if count > MAX_PERIODS:
+            raise InputError(
+                f"'{self.column}' runs from {self.text(0)} to {self.text(-1)}, which is {count:,} "
+                f"periods ({kind}). The limit is {MAX_PERIODS:,}.\nCheck for a stray date, or pass "
+                f"longer periods as {spell('per')}."
+            )
+
+    def step(self) -> Kind:
+        """Return a day, unless the days that have rows are whole weeks or months apart."""
+        days = np.unique(self.days)
+        if len(days) > 1 and (_is_first(days).all() or _is_first(days + _DAY).all()):
+            months = int(np.gcd.reduce(np.diff(days.astype("M8[M]")).astype(int)))
+            return Kind("month", next(count for count in (12, 6, 3, 1) if months % count == 0))
+        gap = int(np.gcd.reduce(np.diff(days).astype(int))) if len(days) > 1 else 1
+        return Kind("day", 1 if gap % 7 else gap if len(days) > 2 else 7)
+
+
+def _is_first(days: np.ndarray) -> np.ndarray:
+    return np.asarray(days == days.astype("M8[M]"))
+
+
+@dataclass(frozen=True)
+class _Ruler:
+    """Numbers the periods of one kind. Period 0 starts at `zero`."""
+
+    kind: Kind
+    zero: np.datetime64
+
+    def number(self, times: np.ndarray) -> Integers:
+        """`times` are days or, for minutes, instants."""
+        if self.kind.unit == "minute":
+            return np.asarray((times - self.zero) // (self.kind.count * _MINUTE))
+        unit = "M8[M]" if self.kind.unit == "month" else "M8[D]"
+        return (times.astype(unit) - self.zero.astype(unit)).astype(np.int64) // self.kind.count
+
+    def start(self, numbers: Integers) -> np.ndarray:
+        steps = numbers * self.kind.count
+        if self.kind.unit == "month":
+            return np.asarray((self.zero.astype("M8[M]") + steps).astype("M8[D]"))
+        return np.asarray(self.zero + steps * (_MINUTE if self.kind.unit == "minute" else _DAY))
 
 
 @dataclass(frozen=True)
@@ -54,15 +130,15 @@ def make_timelines(times: pa.Array, options: AggregateOptions) -> tuple[Integers
     if (moments := _moments(times, kinds)) is None:
         return _as_they_are(times, options)
     order = pc.sort_indices(moments).to_numpy()
-    clock = Clock(moments.take(order), options.time)
-    timelines = _periods(clock, kinds, options) if kinds else [_own_steps(clock)]
+    history = _HistoryTimes(moments.take(order), options.time)
+    timelines = _periods(history, kinds, options) if kinds else [_own_steps(history)]
     gaps = np.diff(timelines[0].period_of) - 1
     if gaps.max(initial=0) > _LONG_GAP:
         warn(
             "time-gap",
             "No series has a row for a long time, which counts as zeros",
-            example=f"between {clock.text(int(gaps.argmax()))} and "
-            f"{clock.text(int(gaps.argmax()) + 1)}",
+            example=f"between {history.text(int(gaps.argmax()))} and "
+            f"{history.text(int(gaps.argmax()) + 1)}",
             remedy=f"Check for a lost file or a stray date. {spell('where')} leaves some times "
             "out.",
         )
@@ -109,82 +185,86 @@ def _as_they_are(times: pa.Array, options: AggregateOptions) -> tuple[Integers, 
     return np.argsort(order), [Timeline(None, ordered, np.arange(len(times)))]
 
 
-def _own_steps(clock: Clock) -> Timeline:
+def _own_steps(history: _HistoryTimes) -> Timeline:
     """Return every time at the history's own pace, with rows or without."""
-    times_of_day = clock.walls - clock.days
+    times_of_day = history.walls - history.days
     if (times_of_day != times_of_day[0]).any():
-        return _steps_within_days(clock)
-    ruler = Ruler(clock.step(), clock.days[0])
-    period_of = ruler.number(clock.days)
-    clock.require_few(period_of[-1] + 1, ruler.kind)
+        return _steps_within_days(history)
+    ruler = _Ruler(history.step(), history.days[0])
+    period_of = ruler.number(history.days)
+    history.require_few(period_of[-1] + 1, ruler.kind)
     days = ruler.start(np.arange(period_of[-1] + 1))
-    if ruler.kind.unit == "month" and not is_first(clock.days).all():
-        days = (days.astype("M8[M]") + 1).astype("M8[D]") - DAY
-    return Timeline(None, clock.typed(clock.instants_of(days + times_of_day[0])), period_of)
+    if ruler.kind.unit == "month" and not _is_first(history.days).all():
+        days = (days.astype("M8[M]") + 1).astype("M8[D]") - _DAY
+    return Timeline(None, history.typed(history.instants_of(days + times_of_day[0])), period_of)
 
 
-def _steps_within_days(clock: Clock) -> Timeline:
-    gap = int(np.gcd.reduce(np.diff(clock.instants).astype(np.int64)))
+def _steps_within_days(history: _HistoryTimes) -> Timeline:
+    gap = int(np.gcd.reduce(np.diff(history.instants).astype(np.int64)))
     minutes, rest = divmod(gap, 60 * 10**6)
     if not rest and minutes >= _SHORTEST_STEP and 1_440 % minutes == 0:
-        ruler = Ruler(Kind("minute", minutes), clock.instants[0])
-        period_of = ruler.number(clock.instants)
+        ruler = _Ruler(Kind("minute", minutes), history.instants[0])
+        period_of = ruler.number(history.instants)
         if period_of[-1] < _SPARSEST * len(period_of):
-            clock.require_few(period_of[-1] + 1, ruler.kind)
-            return Timeline(None, clock.typed(ruler.start(np.arange(period_of[-1] + 1))), period_of)
+            history.require_few(period_of[-1] + 1, ruler.kind)
+            return Timeline(
+                None, history.typed(ruler.start(np.arange(period_of[-1] + 1))), period_of
+            )
     raise InputError(
-        f"'{clock.column}' has times of day at no regular pace, such as {clock.text(0)} and "
-        f"{clock.text(1)}.\nSay what to sum them over, as with {spell('per', 'day')}."
+        f"'{history.column}' has times of day at no regular pace, such as {history.text(0)} and "
+        f"{history.text(1)}.\nSay what to sum them over, as with {spell('per', 'day')}."
     )
 
 
-def _periods(clock: Clock, kinds: list[Kind], options: AggregateOptions) -> list[Timeline]:
+def _periods(
+    history: _HistoryTimes, kinds: list[Kind], options: AggregateOptions
+) -> list[Timeline]:
     """Each row stands for its whole day or, if the rows are so far apart, its week or month."""
-    step = clock.step() if len(np.unique(clock.days)) > 2 else Kind("day", 1)
-    own = Ruler(step, clock.days[0])
-    span = own.start(own.number(clock.days[[0, -1]]) + np.arange(2))
-    zero = clock.days[0] if step.unit == "day" and step.count > 1 else _MONDAY_IN_JANUARY
+    step = history.step() if len(np.unique(history.days)) > 2 else Kind("day", 1)
+    own = _Ruler(step, history.days[0])
+    span = own.start(own.number(history.days[[0, -1]]) + np.arange(2))
+    zero = history.days[0] if step.unit == "day" and step.count > 1 else _MONDAY_IN_JANUARY
     zero = np.datetime64(options.first_day) if options.first_day else zero
     names = {kind_named(name): name for name in reversed(options.per)}  # as they were typed
-    timelines, is_used = [], np.zeros(len(clock.days), bool)
+    timelines, is_used = [], np.zeros(len(history.days), bool)
     for kind in kinds:
-        ruler, times, ends = Ruler(kind, zero), clock.days, span
-        _require_nesting(ruler, names[kind], own, clock)
+        ruler, times, ends = _Ruler(kind, zero), history.days, span
+        _require_nesting(ruler, names[kind], own, history)
         if kind.unit == "minute":
-            times, ends = clock.instants, clock.instants_of(span)
-            ruler = Ruler(kind, ends[0])
+            times, ends = history.instants, history.instants_of(span)
+            ruler = _Ruler(kind, ends[0])
             if kinds[-1].unit == "minute":  # no whole day has to be filled
-                shortest = Ruler(kinds[0], ends[0])
+                shortest = _Ruler(kinds[0], ends[0])
                 ends = shortest.start(shortest.number(times[[0, -1]]) + np.arange(2))
         first, last = numbers = ruler.number(ends)
         first += ruler.start(numbers)[0] != ends[0]
-        clock.require_few(last - first, kind)
+        history.require_few(last - first, kind)
         if last <= first:
             raise InputError(
-                f"The history, from {clock.text(0)} to {clock.text(-1)}, has no whole "
+                f"The history, from {history.text(0)} to {history.text(-1)}, has no whole "
                 f"{names[kind]}.\nDrop that from {spell('per')}, or say where periods start with "
                 f"{spell('first_day')}."
             )
         starts, period_of = ruler.start(np.arange(first, last)), ruler.number(times) - first
-        starts = starts if kind.unit == "minute" else clock.instants_of(starts)
-        timelines.append(Timeline(names[kind], clock.typed(starts), period_of))
+        starts = starts if kind.unit == "minute" else history.instants_of(starts)
+        timelines.append(Timeline(names[kind], history.typed(starts), period_of))
         is_used |= (period_of >= 0) & (period_of < len(starts))
     if not is_used.all():
         warn(
             "partial-periods",
             "Days at the start or the end of the history lie in no whole period, and were left out",
-            count=len(np.unique(clock.days[~is_used])),
-            example=str(clock.days[~is_used][0]),
+            count=len(np.unique(history.days[~is_used])),
+            example=str(history.days[~is_used][0]),
             remedy=f"To keep them, add a shorter kind to {spell('per')}.",
         )
     return timelines
 
 
-def _require_nesting(ruler: Ruler, name: str, own: Ruler, clock: Clock) -> None:
+def _require_nesting(ruler: _Ruler, name: str, own: _Ruler, history: _HistoryTimes) -> None:
     """Refuse periods that would cut those of the history's rows."""
     kind, step = ruler.kind, own.kind
     if step == Kind("day", 1):
-        fits = kind.unit != "minute" or pa.types.is_timestamp(clock.type)
+        fits = kind.unit != "minute" or pa.types.is_timestamp(history.type)
     else:
         edges = ruler.start(np.arange(1)) if kind.unit == step.unit else None
         fits = (
@@ -194,7 +274,7 @@ def _require_nesting(ruler: Ruler, name: str, own: Ruler, clock: Clock) -> None:
         )
     if not fits:
         raise InputError(
-            f"The history has a row for each {step}, from {clock.text(0)}, and such rows do not "
+            f"The history has a row for each {step}, from {history.text(0)}, and such rows do not "
             f"add up to each {name}.\nDrop that from {spell('per')}, check {spell('first_day')}, "
             "or give a finer history."
         )

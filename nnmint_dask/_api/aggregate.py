@@ -116,7 +116,9 @@ def _aggregate_table(
     source = TableSource(frame.to_native(), _NAME, date_format)
     with tempfile.TemporaryDirectory(prefix="nnmint-") as scratch, open_runner(cluster) as runner:
         plan = plan_aggregation(source, options, runner, scratch)
-        tasks = [Task(sum_part, (p, plan.catalog, options), plan.part_memory) for p in plan.parts]
+        tasks = [
+            Task(sum_part, (p, plan.index_path, options), plan.part_memory) for p in plan.parts
+        ]
         tables = [table.cast(plan.shape.schema) for table in runner.gather("summing", tasks)]
     whole = pa.concat_tables(tables)
     result = nw.from_arrow(whole, backend=frame.implementation)

@@ -1,7 +1,7 @@
 """The work of a job that aggregates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 from nnmint_dask._aggregation.parts import Part, sum_part
 from nnmint_dask._aggregation.plan import plan_aggregation
@@ -21,18 +21,6 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collected, refuse
-
-
-@dataclass(frozen=True)
-class _Settings:
-    """What is the same for every task."""
-
-    options: AggregateOptions
-    catalog: str
-    shape: Shape
-    is_delta: bool
-    staging: str
-    lease: str
 
 
 class Aggregation:
@@ -66,9 +54,9 @@ class Aggregation:
         parts = {digest(whole, p.kind, str(p.times[0]), len(p.times)): p for p in plan.parts}
         receipts = staging.reusable(folder, parts, self._runner)
         self._reused = [parts[fingerprint] for fingerprint in receipts]
-        settings = _Settings(job.options, plan.catalog, self._shape, self._is_delta, folder, lease)
+        write = partial(_write_part, job.options, plan.index_path, self._shape, self._is_delta)
         tasks = [
-            Task(write_part, (settings, part, fingerprint), plan.part_memory)
+            Task(write, (folder, lease, part, fingerprint), plan.part_memory)
             for fingerprint, part in parts.items()
             if fingerprint not in receipts
         ]
@@ -89,12 +77,21 @@ class Aggregation:
         )
 
 
-def write_part(settings: _Settings, part: Part, fingerprint: str) -> Receipt:
-    staging.require_lease_visible(settings.lease)
-    table = sum_part(part, settings.catalog, settings.options)
-    table = in_delta_types(table, settings.shape) if settings.is_delta else table
-    content = settings.shape.parquet_bytes(table, ())
-    file = staging.stage_file(settings.staging, fingerprint, content, len(table))
+def _write_part(
+    options: AggregateOptions,
+    index_path: str,
+    shape: Shape,
+    is_delta: bool,
+    folder: str,
+    lease: str,
+    part: Part,
+    fingerprint: str,
+) -> Receipt:
+    staging.require_lease_visible(lease)
+    table = sum_part(part, index_path, options)
+    table = in_delta_types(table, shape) if is_delta else table
+    content = shape.parquet_bytes(table, ())
+    file = staging.stage_file(folder, fingerprint, content, len(table))
     receipt = Receipt(fingerprint, [file], "", Tally())
-    staging.write_receipts(settings.staging, [receipt])
+    staging.write_receipts(folder, [receipt])
     return receipt

@@ -10,12 +10,11 @@ from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import FileJob
 from nnmint_dask._runtime.progress import Progress
-from nnmint_dask._runtime.tasks import Runner
 
 _WAKE_SECONDS = 0.2  # a signal that another thread receives does not end the main one's wait
 _GRACE_SECONDS = 3.0  # in which running tasks may still finish, so that their work is kept
 
-_Run = Future[RunReport | Exception]
+_Run = Future[RunReport]
 
 log = logging.getLogger("nnmint_dask")
 
@@ -33,7 +32,7 @@ def run_many(
         try:
             for job, display in zip(jobs, progress, strict=True):
                 view, own = runner.reporting_to(display), Unpublished()
-                runs[pool.submit(copy_context().run, _report_or_error, job, view, own)] = own
+                runs[pool.submit(copy_context().run, run_job, job, view, own)] = own
             while wait(runs, _WAKE_SECONDS).not_done:
                 pass
         except KeyboardInterrupt:
@@ -43,7 +42,7 @@ def run_many(
             raise
         finally:
             pool.shutdown(wait=not runner.stopping.is_set())
-    return [run.result() for run in runs]
+    return list(map(_report_or_error, runs))
 
 
 def _end(runs: dict[_Run, Unpublished]) -> None:
@@ -52,14 +51,9 @@ def _end(runs: dict[_Run, Unpublished]) -> None:
     for run, unpublished in runs.items():
         if (lease := unpublished.lease) and not run.done():
             lease.withdraw()
-        elif isinstance(report := run.result(), RunReport) and report.status == "done":
+        elif isinstance(report := _report_or_error(run), RunReport) and report.status == "done":
             log.warning("%s is published, and whole.", report.output)
 
 
-def _report_or_error(
-    job: FileJob, runner: Runner, unpublished: Unpublished
-) -> RunReport | Exception:
-    try:
-        return run_job(job, runner, unpublished)
-    except Exception as error:
-        return error
+def _report_or_error(run: _Run) -> RunReport | Exception:
+    return error if isinstance(error := run.exception(), Exception) else run.result()

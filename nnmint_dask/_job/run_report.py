@@ -17,7 +17,7 @@ class RunReport:
     status: str  # "done", "unchanged" (it was finished already), "planned" (a dry run) or "failed"
     output: str
     groups: int = 0
-    problems: int = 0  # one per group and time, or stretch of periods that overlap
+    problems: int = 0  # one per group and time, or periods that overlap
     series: int = 0  # the sum, over groups, of their largest problem
     rows: int = 0
     largest_problem: int = 0  # in series, or with periods in values

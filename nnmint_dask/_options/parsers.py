@@ -155,6 +155,7 @@ def positive(given: Any) -> float:
 
 
 def size(given: Any) -> int:
+    """Dask has a parser too, but importing it would take a tenth of a second."""
     match = re.fullmatch(r"(\d+\.?\d*)\s*([kmgt]i?)?b?", str(given).strip().lower())
     if not match or float(match[1]) == 0:
         raise ValueError("a size, such as 4GB or 512MiB")

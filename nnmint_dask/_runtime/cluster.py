@@ -5,9 +5,9 @@ import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from contextvars import copy_context
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,8 +17,7 @@ from distributed import Client, KilledWorker, get_worker
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._runtime.connection import connected
-from nnmint_dask._runtime.health import Worker, Workers, worker_memory
+from nnmint_dask._runtime.connection import Worker, Workers, connected, worker_memory
 from nnmint_dask._runtime.memory import task_allowance
 from nnmint_dask._runtime.progress import QUIET_SECONDS, log
 from nnmint_dask._runtime.tasks import (
@@ -78,18 +77,14 @@ class _Backlog:
         self.resize(0)
 
 
-class _Cluster:
-    """The connection that jobs share, opened on first use: a finished output needs no cluster."""
+class ClusterRunner(Runner):
+    """Jobs share its connection, which opens on first use: a finished output needs no cluster."""
 
     def __init__(self, options: ClusterOptions) -> None:
         self.options, self.stopping = options, threading.Event()
         self.slots = threading.Semaphore(options.workers or 2**30)
         self._stack, self._first_use = ExitStack(), threading.Lock()
         self._opened: Future[Workers] = Future()
-
-    @property
-    def is_open(self) -> bool:
-        return self._opened.done() and not self._opened.exception()
 
     @property
     def workers(self) -> Workers:
@@ -126,34 +121,17 @@ class _Cluster:
         except BaseException as error:
             self._opened.set_exception(error)
 
-
-def _await_first_workers(workers: Workers) -> None:
-    """Return once a worker is usable, and each of those present has answered or been named."""
-    present = set(workers.current())
-    with closing(_Backlog(workers.client, f"starting-{uuid.uuid4().hex}")) as backlog:
-        for known in workers.watch():
-            is_settled = all(w.memory or w.fault for a, w in known.items() if a in present)
-            if is_settled and any(worker.is_usable for worker in known.values()):
-                return
-            backlog.resize(1)
-            time.sleep(_WAKE_SECONDS)
-
-
-class ClusterRunner(Runner):
-    def __init__(self, cluster: _Cluster) -> None:
-        self._cluster, self.stopping = cluster, cluster.stopping
-
     @property
     def memory_limit(self) -> int:
-        return self._cluster.workers.memory_limit
+        return self.workers.memory_limit
 
     def worker_threads(self) -> list[int]:
-        workers, most = self._cluster.workers.current().values(), self._cluster.options.workers
+        workers, most = self.workers.current().values(), self.options.workers
         threads = [worker.threads for worker in workers if worker.is_usable] or [1]
         return [min(n, max((most or 2**30) // len(threads), 1)) for n in threads]
 
     def require_visible(self, paths: Sequence[str]) -> None:
-        workers, timeout = self._cluster.workers, self._cluster.options.timeout
+        workers, timeout = self.workers, self.options.timeout
         usable = [address for address, worker in workers.current().items() if worker.is_usable]
         asked = {address: workers.ask(address, _first_unseen, paths) for address in usable}
         deadline = time.monotonic() + timeout
@@ -172,12 +150,25 @@ class ClusterRunner(Runner):
                 return  # each task says so too if it cannot see its files
 
     def _describe_work(self) -> str:
-        return self._cluster.workers.describe() if self._cluster.is_open else "connecting"
+        is_open = self._opened.done() and not self._opened.exception()
+        return self.workers.describe() if is_open else "connecting"
 
     def _run(self, name: str, tasks: Sequence[Task], on_result: OnResult) -> None:
         need = min(max(task.memory for task in tasks), task_allowance(self.memory_limit))
-        with closing(_Stage(self._cluster, name, tasks, need)) as stage:
+        with closing(_Stage(self, name, tasks, need)) as stage:
             stage.run(on_result)
+
+
+def _await_first_workers(workers: Workers) -> None:
+    """Return once a worker is usable, and each of those present has answered or been named."""
+    present = set(workers.current())
+    with closing(_Backlog(workers.client, f"starting-{uuid.uuid4().hex}")) as backlog:
+        for known in workers.watch():
+            is_settled = all(w.memory or w.fault for a, w in known.items() if a in present)
+            if is_settled and any(worker.is_usable for worker in known.values()):
+                return
+            backlog.resize(1)
+            time.sleep(_WAKE_SECONDS)
 
 
 class _Attempt(NamedTuple):
@@ -192,7 +183,7 @@ class _Stage:
     is not cancelled, since the task itself may be what pauses or silences each worker for a while.
     """
 
-    def __init__(self, cluster: _Cluster, name: str, tasks: Sequence[Task], need: int) -> None:
+    def __init__(self, cluster: ClusterRunner, name: str, tasks: Sequence[Task], need: int) -> None:
         self._cluster, self._workers = cluster, cluster.workers
         self._name, self._tasks, self._need = name, tasks, need
         self._waiting = list(reversed(range(len(tasks))))
@@ -305,9 +296,3 @@ class _Stage:
         self._stranded.pop(future, None)
         if self._running.pop(future, None):
             self._cluster.slots.release()
-
-
-@contextmanager
-def open_cluster(options: ClusterOptions) -> Iterator[ClusterRunner]:
-    with closing(_Cluster(options)) as cluster:
-        yield ClusterRunner(cluster)

@@ -21,9 +21,9 @@ _CGROUP_LIMITS = {
 # Bytes, fitted to the peaks that `python -m benchmarks memory` measures.
 _PER_ROW = 40  # identities, row numbers, and the encoded file
 _PER_ROW_AND_VALUE = 32
-_PER_SERIES = 200  # the catalog, and the solver's vectors
+_PER_SERIES = 200  # the series index, and the solver's vectors
 _PER_SERIES_AND_KEY = 8
-_PER_STRETCH_VALUE = 60  # its links, and the solver's vectors
+_PER_OVERLAP_VALUE = 60  # its links, and the solver's vectors
 _PER_GRID_PLACE = 20
 _PER_RESIDUAL_SERIES = 100
 _PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
@@ -38,7 +38,7 @@ _COPIES_OF_HISTORY = 3  # the residuals as read, as the weights get them, and as
 _COPIES_OF_KEPT_DRAWS = 2.4  # the column, its encoded pages, and the file
 _PER_SERIES_AND_QUANTILE = 32
 _PER_SERIES_AND_THREAD = 20 * LANES  # the vectors of a block, mostly those of its aggregates
-_PER_THREAD = 8 * 2**20  # slabs
+_PER_THREAD = 8 * 2**20  # chunks of series, with all their draws
 _PER_PERIOD_AND_THREAD = 2_000 * LANES  # L-BFGS keeps two vectors of each round
 
 
@@ -63,7 +63,7 @@ def predict_memory(
     need = rows * (2 * row_bytes + _PER_ROW + _PER_ROW_AND_VALUE * models)
     need += series * (_PER_SERIES + _PER_SERIES_AND_KEY * len(options.axes.series))
     if options.period:
-        need += values * _PER_STRETCH_VALUE + grid * _PER_GRID_PLACE
+        need += values * _PER_OVERLAP_VALUE + grid * _PER_GRID_PLACE
     factor = 0
     if options.uses_residuals or options.needs_history:
         need += past_series * _PER_RESIDUAL_SERIES * models

@@ -1,9 +1,9 @@
 """Opens a runner: local threads here, or a cluster through `cluster.py`."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing
 from itertools import islice
 from typing import Any
 
@@ -15,12 +15,20 @@ from nnmint_dask._runtime.worker import CACHES, activity
 
 
 class ThreadRunner(Runner):
-    """Runs tasks in their order, because neighbours share cached work. It opens no socket."""
+    """Runs tasks in their order, because neighbours share cached work.
 
-    def __init__(self, options: ClusterOptions, pool: ThreadPoolExecutor) -> None:
-        self._pool, self._threads = pool, options.workers or machine_cores()
+    It opens no socket, and spares a run on one machine the import of Dask.
+    """
+
+    def __init__(self, options: ClusterOptions) -> None:
+        self._threads = options.workers or machine_cores()
+        self._pool = ThreadPoolExecutor(self._threads, "nnmint")
         self._memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=not self.stopping.is_set())  # an abandoned task may take minutes
+        CACHES.clear()
 
     @property
     def memory_limit(self) -> int:
@@ -50,18 +58,9 @@ class ThreadRunner(Runner):
             wait([future for future in running if not future.cancel()])
 
 
-@contextmanager
-def open_runner(options: ClusterOptions) -> Iterator[Runner]:
-    if options.scheduler != "threads":
-        from nnmint_dask._runtime.cluster import open_cluster  # distributed is slow to import
+def open_runner(options: ClusterOptions) -> AbstractContextManager[Runner]:
+    if options.scheduler == "threads":
+        return closing(ThreadRunner(options))
+    from nnmint_dask._runtime.cluster import ClusterRunner  # distributed is slow to import
 
-        with open_cluster(options) as runner:
-            yield runner
-        return
-    pool = ThreadPoolExecutor(options.workers or machine_cores(), "nnmint")
-    threads = ThreadRunner(options, pool)
-    try:
-        yield threads
-    finally:
-        pool.shutdown(wait=not threads.stopping.is_set())  # an abandoned task may take minutes
-        CACHES.clear()
+    return closing(ClusterRunner(options))

@@ -10,25 +10,37 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._aggregation.moves import Lifetimes, Move, find_moves
-from nnmint_dask._aggregation.spills import Spill, table_bytes
+from nnmint_dask._aggregation.scratch import ScratchFile, table_bytes
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import AggregateOptions
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
+from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
 from nnmint_dask._tables.identity.index import Index, first_rows
+from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.near_matches import first_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, project, rank_keys, sort_order
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._tables.layouts.delimited import SUMMED_PART
 from nnmint_dask._tables.layouts.marks import is_mark
+from nnmint_dask._warnings import RunWarning, collecting, warn
 
 _NEVER = np.iinfo(np.int32).max
 _ESCAPES = {"%": "%25", "/": "%2F"}  # in this order
+# Among many shared names, as items under stores are, a few sell too seldom to overlap.
+_SHARED_PER_MOVE = 5
+
+
+class _Lifetimes(NamedTuple):
+    """Each series' first and last row, by their places among the history's times."""
+
+    first: Integers
+    last: Integers
 
 
 @dataclass(frozen=True, eq=False)
-class SeriesCatalog:
+class SeriesIndex:
     """The bottom series come first, whether they are written or not, and then coarser levels."""
 
     n_bottom: int
@@ -63,61 +75,69 @@ class SeriesCatalog:
         _add_up(sums, self.parts, self.wholes)
 
 
-class Catalogued(NamedTuple):
-    """What the client needs to know of a catalog."""
+class FoundSeries(NamedTuple):
+    """What the client needs to know of a `SeriesIndex`."""
 
     path: str
-    numbered: list[str]  # for each spill, a file with each row's place among the bottom series
-    n_series: int  # in the catalog
+    numbered: list[str]  # for each scratch file, one with each row's place among the bottom series
+    n_series: int  # in the index
     level_sizes: list[int]
     started: Integers  # how many of the written series have their first row at each time
-    marks: list[tuple[str, str]]  # keys, and values of theirs that look as if they marked sums
-    twins: list[tuple[str, str, str]]  # keys, and two values of each that are spelt nearly alike
-    moves: list[Move]
+    warnings: list[RunWarning]
 
 
-def build_catalog(
-    spills: Sequence[Spill], places: Sequence[Integers], options: AggregateOptions, scratch: str
-) -> Catalogued:
-    """`places` gives each spill's times their places among those of the history."""
-    index, tables = Index(), []
-    for spill in spills:
-        known = len(index)
-        if (is_new := index.add(spill.identities()) >= known).any():
-            tables.append(spill.labels().filter(is_new))
+def find_series(
+    files: Sequence[ScratchFile],
+    places: Sequence[Integers],
+    times: pa.Array,
+    options: AggregateOptions,
+    scratch: str,
+) -> FoundSeries:
+    """`places` gives each file's times their places among the history's `times`."""
+    known_series, tables = Index(), []
+    for file in files:
+        known = len(known_series)
+        if (is_new := known_series.add(file.identities()) >= known).any():
+            tables.append(file.labels().filter(is_new))
     bottom = pa.concat_tables(tables).combine_chunks()
     ranks, distinct = rank_keys(bottom, options.labels, ())
     order = sort_order(ranks, np.arange(len(bottom), dtype=np.uint32), np.zeros(len(bottom), int))
     number = np.argsort(order).astype(np.uint32)
 
-    lives = Lifetimes(np.full(len(bottom), _NEVER, np.int32), np.zeros(len(bottom), np.int32))
+    lives = _Lifetimes(np.full(len(bottom), _NEVER, np.int32), np.zeros(len(bottom), np.int32))
     path = f"{scratch}/series-{uuid.uuid4().hex}"
-    numbered = [f"{path}-{k}" for k in range(len(spills))]
-    for spill, own, target in zip(spills, places, numbered, strict=True):
-        series = number[index.find(spill.identities())][spill.series()]
-        _note_lifetimes(lives.first, lives.last, series, spill.start, own)
+    numbered = [f"{path}-{k}" for k in range(len(files))]
+    for file, own, target in zip(files, places, numbered, strict=True):
+        series = number[known_series.find(file.identities())][file.series()]
+        _note_lifetimes(lives.first, lives.last, series, file.start, own)
         storage.write(target, pa.py_buffer(series))
 
     rows = order.astype(np.uint32)
-    moves = list(find_moves(bottom, ranks, rows, lives, options))
-    catalog, sizes = _with_levels(bottom, ranks, rows, lives.first, options)
-    catalog.save(path)
-    started = np.bincount(catalog.first[catalog.written], minlength=max(map(max, places)) + 1)
-    pairs = zip(options.labels, distinct, strict=True)
-    marks = [
-        (key, mark) for key, own in pairs for mark in own.filter(is_mark(own, key)).to_pylist()
+    with collecting() as warnings:
+        _warn_of_labels(dict(zip(options.labels, distinct, strict=True)))
+        _warn_of_moves(bottom, ranks, rows, lives, times, options)
+    index, sizes = _with_levels(bottom, ranks, rows, lives.first, options)
+    index.save(path)
+    started = np.bincount(index.first[index.written], minlength=len(times))
+    return FoundSeries(path, numbered, len(index.first), sizes, started, warnings)
+
+
+def _warn_of_labels(distinct: dict[str, pa.Array]) -> None:
+    """Name the keys' values that look like total labels, or are spelt nearly alike."""
+    totals = [
+        (key, label)
+        for key, own in distinct.items()
+        for label in own.filter(is_mark(own, key)).to_pylist()
     ]
-    twins = [
-        (key, *pair)
-        for key, own in zip(options.labels, distinct, strict=True)
-        for pair in first_twins(own)
-    ]
-    return Catalogued(path, numbered, len(catalog.first), sizes, started, marks, twins, moves)
+    if totals:
+        if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
+        warn_of_marks(totals, if_sums)
+    warn_of_twins([(key, *pair) for key, own in distinct.items() for pair in first_twins(own)])
 
 
 def _with_levels(
     bottom: pa.Table, ranks: KeyRanks, order: Integers, first: Integers, options: AggregateOptions
-) -> tuple[SeriesCatalog, list[int]]:
+) -> tuple[SeriesIndex, list[int]]:
     """Sum each level from the smallest finer one. A level is a pattern: its keys, as bits."""
     names, every = options.labels, (1 << len(options.labels)) - 1
     patterns = [
@@ -154,7 +174,7 @@ def _with_levels(
         } | labels
     links = np.concatenate(parts), np.concatenate(wholes)
     whole = np.concatenate(list(firsts.values()))
-    return SeriesCatalog(len(order), *links, whole, written, pa.table(labels)), sizes
+    return SeriesIndex(len(order), *links, whole, written, pa.table(labels)), sizes
 
 
 def _coded(labels: pa.Array) -> pa.Array:
@@ -195,3 +215,52 @@ def _add_up(sums: Floats, parts: Integers, wholes: Integers) -> None:
         part, whole = sums[parts[link]], sums[wholes[link]]
         for k in range(len(part)):
             whole[k] += part[k]
+
+
+def _warn_of_moves(
+    bottom: pa.Table,
+    ranks: KeyRanks,
+    rows: Integers,
+    lives: _Lifetimes,
+    times: pa.Array,
+    options: AggregateOptions,
+) -> None:
+    """Find values of nested keys that move to another parent, as a store does to another region.
+
+    `rows` are those of `bottom` in the order of their labels, which is that of `lives`.
+    """
+
+    def numbered(some: Integers, keys: tuple[str, ...]) -> tuple[Integers, int]:
+        pattern, index = sum(1 << options.labels.index(k) for k in (*options.group, *keys)), Index()
+        return index.add(project(ranks, some, pattern)), len(index)
+
+    nested = [(chain[:k], chain[k]) for chain in options.structure for k in range(1, len(chain))]
+    for above, key in nested:
+        place_of, count = numbered(rows, (*above, key))  # a place is a value under one parent
+        examples = rows[first_rows(place_of, count)]
+        value_of, n_values = numbered(examples, (key,))
+        if n_values == count:
+            continue
+        first, last = np.full(count, lives.first.max()), np.full(count, lives.last.min())
+        np.minimum.at(first, place_of, lives.first)
+        np.maximum.at(last, place_of, lives.last)
+        order = np.lexsort((first, value_of))
+        is_pair = np.diff(value_of[order]) == 0
+        old, new = order[:-1][is_pair], order[1:][is_pair]
+        # A name that two parents have at one time stands for different things, such as store 1.
+        shared = np.unique(value_of[old[last[old] >= first[new]]])
+        is_move = ~np.isin(value_of[old], shared)
+        cases = len(np.unique(value_of[old[is_move]]))
+        if len(shared) < _SHARED_PER_MOVE * cases:
+            before, after = old[is_move][0], new[is_move][0]
+            child = describe_cells(bottom, examples[before], (*options.group, key))
+            one, other = (describe_cells(bottom, examples[k], above) for k in (before, after))
+            ends = times.take([last[before], first[after]])
+            until, since = as_text(ends, is_time=True).to_pylist()
+            warn(
+                "moved-keys",
+                "A nested key changes its parent, and is summed as two series that both go on",
+                count=cases,
+                example=f"{child}, under {one} until {until} and under {other} from {since}",
+                remedy="If it has moved, give all its rows its present parent.",
+            )

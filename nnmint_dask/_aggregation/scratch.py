@@ -1,4 +1,7 @@
-"""Reads the history once. Each task leaves its rows in a scratch file, as numbers in time order."""
+"""Reads the history once. Each task leaves its rows in a scratch file, as numbers in time order.
+
+The numbers are bare, so that a part fetches just its own times, as one range of bytes.
+"""
 
 import uuid
 from collections.abc import Iterator
@@ -26,8 +29,8 @@ _LARGEST_WHOLE = 2**53
 
 
 @dataclass(frozen=True)
-class Spill:
-    """A scratch file. It holds each row's values, then its series, then the series' labels."""
+class ScratchFile:
+    """It holds each row's values, then its series, then the series' labels."""
 
     path: str
     times: pa.Array  # distinct
@@ -57,22 +60,22 @@ class Spill:
         return (8 * self.n_values + 4) * self.rows
 
 
-def spilled_values(path: str, n_values: int, first: int, last: int) -> Floats:
+def stored_values(path: str, n_values: int, first: int, last: int) -> Floats:
     content = storage.read(path, 8 * n_values * first, 8 * n_values * last)
     return np.frombuffer(content, np.float64).reshape(-1, n_values)
 
 
 @dataclass
-class Spilled:
+class TaskFiles:
     """What a task has read."""
 
-    spills: list[Spill] = field(default_factory=list)
+    files: list[ScratchFile] = field(default_factory=list)
     empty: int = 0  # values that are null
     first_empty: str = ""
 
 
 class _Pending:
-    """The rows of the next spill."""
+    """The rows of the next file."""
 
     def __init__(self, capacity: int, n_values: int) -> None:
         self.index, self.labels, self.times = Index(), list[pa.Table](), list[pa.Array]()
@@ -88,7 +91,7 @@ class _Pending:
             _require_labels(new, options, path)
             self.labels.append(new.select(options.labels))
 
-    def write(self, scratch: str) -> Spill:
+    def write(self, scratch: str) -> ScratchFile:
         times, codes = _coded_in_order(pa.chunked_array(self.times))
         start, order = group_by(codes, np.arange(self.count, dtype=np.uint32), len(times))
         path = f"{scratch}/rows-{uuid.uuid4().hex}"
@@ -102,33 +105,35 @@ class _Pending:
             file.write(memoryview(table_bytes(pa.concat_tables(self.labels))))
         is_used = np.diff(start) > 0  # a dictionary may have labels that no row uses
         start = np.append(start[:-1][is_used], self.count).astype(np.int64)
-        return Spill(path, times.filter(is_used), start, self.values.shape[1], len(self.index))
+        return ScratchFile(
+            path, times.filter(is_used), start, self.values.shape[1], len(self.index)
+        )
 
 
-def spill_rows(
+def store_rows(
     fragments: list[Fragment],
     capacity: int,
     scanner: Scanner,
     options: AggregateOptions,
     minutes: int,
     scratch: str,
-) -> Spilled:
-    """Write spills of up to `capacity` rows. Timestamps are cut to `minutes`, unless that is 0."""
-    spilled, pending = Spilled(), _Pending(capacity, len(options.value))
+) -> TaskFiles:
+    """Write files of up to `capacity` rows. Timestamps are cut to `minutes`, unless that is 0."""
+    stored, pending = TaskFiles(), _Pending(capacity, len(options.value))
     for path, batch in _batches(fragments, scanner, capacity):
         values = _values(batch, options, path)
         if (is_empty := np.isnan(values)).any():
             row, is_kept = int(is_empty.any(axis=1).argmax()), ~is_empty.all(axis=1)
-            spilled.first_empty = spilled.first_empty or _describe(batch, row, options, path)
-            spilled.empty += int(is_empty.sum())
+            stored.first_empty = stored.first_empty or _describe(batch, row, options, path)
+            stored.empty += int(is_empty.sum())
             batch, values = batch.filter(is_kept), np.where(is_empty, 0.0, values)[is_kept]
         if pending.count + len(batch) > capacity:
-            spilled.spills.append(pending.write(scratch))
+            stored.files.append(pending.write(scratch))
             pending = _Pending(capacity, len(options.value))
         pending.add(batch, values, options, path)
         pending.times += _times(batch, options, minutes, path).chunks
-    spilled.spills += [pending.write(scratch)] if pending.count else []
-    return spilled
+    stored.files += [pending.write(scratch)] if pending.count else []
+    return stored
 
 
 def _batches(
