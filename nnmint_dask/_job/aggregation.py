@@ -1,20 +1,19 @@
 """The work of a job that aggregates."""
 
 from collections.abc import Callable
-from functools import partial
 
 from nnmint_dask._aggregation.parts import Part, sum_part
 from nnmint_dask._aggregation.plan import plan_aggregation
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import Sources
-from nnmint_dask._io.schema import Shape
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.delta import delta_shape, in_delta_types
 from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._publish.writer import Writer
 from nnmint_dask._runtime.memory import PROCESS_BYTES, format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
@@ -54,9 +53,13 @@ class Aggregation:
         parts = {digest(whole, p.kind, str(p.times[0]), len(p.times)): p for p in plan.parts}
         receipts = staging.reusable(folder, parts, self._runner)
         self._reused = [parts[fingerprint] for fingerprint in receipts]
-        write = partial(_write_part, job.options, plan.index_path, self._shape, self._is_delta)
+        writer = Writer(folder, lease, self._shape, (), self._is_delta)
         tasks = [
-            Task(write, (folder, lease, part, fingerprint), plan.part_memory)
+            Task(
+                _write_part,
+                (writer, job.options, plan.index_path, part, fingerprint),
+                plan.part_memory,
+            )
             for fingerprint, part in parts.items()
             if fingerprint not in receipts
         ]
@@ -78,20 +81,13 @@ class Aggregation:
 
 
 def _write_part(
-    options: AggregateOptions,
-    index_path: str,
-    shape: Shape,
-    is_delta: bool,
-    folder: str,
-    lease: str,
-    part: Part,
-    fingerprint: str,
+    writer: Writer, options: AggregateOptions, index_path: str, part: Part, fingerprint: str
 ) -> Receipt:
-    staging.require_lease_visible(lease)
+    staging.require_lease_visible(writer.lease)
     table = sum_part(part, index_path, options)
-    table = in_delta_types(table, shape) if is_delta else table
-    content = shape.parquet_bytes(table, ())
-    file = staging.stage_file(folder, fingerprint, content, len(table))
+    table = in_delta_types(table, writer.shape) if writer.is_delta else table
+    content = writer.shape.parquet_bytes(table, ())
+    file = staging.stage_file(writer.staging, fingerprint, content, len(table))
     receipt = Receipt(fingerprint, [file], "", Tally())
-    staging.write_receipts(folder, [receipt])
+    staging.write_receipts(writer.staging, [receipt])
     return receipt
