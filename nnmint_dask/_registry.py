@@ -33,7 +33,7 @@ class Method:
     keeps_level: bool = False  # then it takes level, proportions and history, and a `SplitSystem`
     # Whether it gives the solver's answer as it is, so that draws may be solved side by side.
     is_optimum: bool = False
-    can_shard: bool = False  # then `is_nonnegative` is all that shards need to know of it
+    can_shard: bool = False  # then shards need only `uses`, `is_nonnegative` and `keeps_bottom`
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Weighting:
     residuals: Literal["none", "variances", "every period"] = "none"
     # Where W follows the base forecasts, this gives each problem's in place of `covariance`.
     of_forecasts: Callable[..., Any] | None = None  # (Structure, base) -> Covariance
-    can_shard: bool = False  # its W is diagonal, and any `Scope` will do for the structure
+    can_shard: bool = False  # its W is diagonal, and `_shards/weighing.py` has passes for it
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,14 @@ METHODS = {
         _lazy("_solvers.methods:clip"),
         uses=_LEAST_SQUARES,
         is_nonnegative=True,
+        can_shard=True,
     ),
     "bottom-up": Method(
         "keeps the bottom forecasts",
         "Reconciliation kept the bottom forecasts, and replaced every total with their sum.",
         _lazy("_solvers.methods:bottom_up"),
         keeps_bottom=True,
+        can_shard=True,
     ),
     "top-down": Method(
         "keeps those of one level",

@@ -14,8 +14,6 @@ from tests.support import long_table, nnmint
     [
         "--weights mint_shrink --residuals r",
         "--weights mint_cov --residuals r",
-        "--method clip",
-        "--method bottom-up",
         "--method top-down",
         "--solver pcg",
         "--childless leaf",
