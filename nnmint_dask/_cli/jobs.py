@@ -117,7 +117,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -
 def _run(jobs: Mapping[str, "FileJob"], cluster: ClusterOptions) -> list[RunReport | Exception]:
     """Run jobs together. The lines of each one's progress start with its key."""
     from nnmint_dask._cli.display import showing_progress
-    from nnmint_dask._job.run_many import run_many
+    from nnmint_dask._job.job import run_many
 
     about_flags = taken()
     warned = [replace(job, warnings=job.warnings + about_flags) for job in jobs.values()]

@@ -1,10 +1,13 @@
-"""Runs one job from its input to its published output, unless that is finished already."""
+"""Runs jobs from their input to their published output: one alone, or several on one runner."""
 
+import logging
 import tempfile
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, suppress
+from contextvars import copy_context
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Protocol
@@ -32,7 +35,7 @@ from nnmint_dask._publish.manifest import SUCCESS, Manifest, OutputFile, read_ma
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Runner, interrupted
+from nnmint_dask._runtime.tasks import Progress, Runner, interrupted
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._version import __version__
@@ -44,6 +47,13 @@ from nnmint_dask._warnings import (
     pass_on,
     refuse,
 )
+
+_WAKE_SECONDS = 0.2  # a signal that another thread receives does not end the main one's wait
+_GRACE_SECONDS = 3.0  # in which running tasks may still finish, so that their work is kept
+
+_Run = Future[RunReport]
+
+log = logging.getLogger("nnmint_dask")
 
 
 class Work(Protocol):
@@ -60,13 +70,13 @@ class Work(Protocol):
 
 
 @dataclass
-class Unpublished:
+class _Unpublished:
     """A job's lease until it begins to publish. Withdrawing it abandons the job."""
 
     lease: Lease | None = None
 
 
-def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextManager[Runner]:
+def _runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextManager[Runner]:
     """Return a context manager for the runner. Dry runs need no cluster."""
     is_dry = all(job.handling.dry_run for job in jobs)
     return open_runner(replace(options, scheduler="threads") if is_dry else options)
@@ -74,7 +84,7 @@ def runner_for(jobs: list[FileJob], options: ClusterOptions) -> AbstractContextM
 
 def run_to_the_end(job: FileJob, options: Mapping[str, Any]) -> RunReport:
     """For the Python functions: run a job in this thread, raise its failures, emit its warnings."""
-    with runner_for([job], ClusterOptions.take(options)) as runner:
+    with _runner_for([job], ClusterOptions.take(options)) as runner:
         report = run_job(job, runner)
     if report.failures:
         raise failure_error(report)
@@ -83,13 +93,13 @@ def run_to_the_end(job: FileJob, options: Mapping[str, Any]) -> RunReport:
 
 
 @collecting()
-def run_job(job: FileJob, runner: Runner, unpublished: Unpublished | None = None) -> RunReport:
+def run_job(job: FileJob, runner: Runner, unpublished: _Unpublished | None = None) -> RunReport:
     """Plan, stage, publish and export, unless the output is finished already.
 
     Under `keep_going`, bad groups are in the report. Every other failure is raised.
     """
     pass_on(job.warnings)
-    started, unpublished = time.perf_counter(), unpublished or Unpublished()
+    started, unpublished = time.perf_counter(), unpublished or _Unpublished()
     require_exportable(job, rows=0)
     if job.handling.format == "delta":
         require_deltalake(spell("format", "delta"))
@@ -128,7 +138,7 @@ def _run_leased(
     output: Output,
     runner: Runner,
     lease: Lease,
-    unpublished: Unpublished,
+    unpublished: _Unpublished,
     started: float,
 ) -> RunReport:
     """Finish an interrupted switch. Unless that is the result wanted, solve and publish."""
@@ -277,3 +287,43 @@ def _earlier_report(job: FileJob, manifest: Manifest, **changes: Any) -> RunRepo
         refuse(warnings)
     changes |= {"output": job.output, "tasks": 0, "warnings": list(map(asdict, warnings))}
     return RunReport._from_summary(manifest.summary, **changes)
+
+
+def run_many(
+    jobs: Sequence[FileJob], cluster: ClusterOptions, progress: Sequence[Progress]
+) -> list[RunReport | Exception]:
+    """Run each job in a thread. Return its report, or the error that ended it and no other job.
+
+    An interruption is raised once every job has released its lease. A job that is already
+    publishing finishes first. One that is deep in a solve is abandoned: its thread lives on.
+    """
+    pool, runs = ThreadPoolExecutor(len(jobs), "job"), dict[_Run, _Unpublished]()
+    with _runner_for(list(jobs), cluster) as runner:
+        try:
+            for job, display in zip(jobs, progress, strict=True):
+                view, own = runner.reporting_to(display), _Unpublished()
+                runs[pool.submit(copy_context().run, run_job, job, view, own)] = own
+            while wait(runs, _WAKE_SECONDS).not_done:
+                pass
+        except KeyboardInterrupt:
+            runner.stopping.set()
+            log.warning("Stopping. Interrupt again to end at once.")
+            _end(runs)
+            raise
+        finally:
+            pool.shutdown(wait=not runner.stopping.is_set())
+    return list(map(_report_or_error, runs))
+
+
+def _end(runs: dict[_Run, _Unpublished]) -> None:
+    """Nothing can stop a thread inside a kernel, but without its lease it publishes nothing."""
+    wait(runs, _GRACE_SECONDS)
+    for run, unpublished in runs.items():
+        if (lease := unpublished.lease) and not run.done():
+            lease.withdraw()
+        elif isinstance(report := _report_or_error(run), RunReport) and report.status == "done":
+            log.warning("%s is published, and whole.", report.output)
+
+
+def _report_or_error(run: _Run) -> RunReport | Exception:
+    return error if isinstance(error := run.exception(), Exception) else run.result()

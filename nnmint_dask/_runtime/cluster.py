@@ -19,13 +19,14 @@ from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.connection import Worker, Workers, connected, worker_memory
 from nnmint_dask._runtime.memory import task_allowance
-from nnmint_dask._runtime.progress import QUIET_SECONDS, log
 from nnmint_dask._runtime.tasks import (
+    QUIET_SECONDS,
     Call,
     OnResult,
     Runner,
     Task,
     interrupted,
+    log,
     run_call,
     unpack,
 )

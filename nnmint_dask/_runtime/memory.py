@@ -1,4 +1,4 @@
-"""Predicts the memory of a task, and what a worker can give."""
+"""Predicts the memory of a task, and finds what a worker can give."""
 
 from collections.abc import Iterator
 from contextlib import suppress

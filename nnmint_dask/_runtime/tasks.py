@@ -1,5 +1,6 @@
 """Tasks, how a worker runs one, and what every runner of them does."""
 
+import logging
 import threading
 import time
 import uuid
@@ -11,7 +12,6 @@ from typing import Any, Self, TypeVar
 
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._runtime.memory import task_allowance
-from nnmint_dask._runtime.progress import QUIET_SECONDS, Progress, log
 from nnmint_dask._runtime.worker import admitted
 from nnmint_dask._spelling import current_interface, speaking_as
 from nnmint_dask._storage import storage
@@ -19,6 +19,19 @@ from nnmint_dask._version import __version__
 
 Item = TypeVar("Item")
 OnResult = Callable[[int, Any], None]
+
+QUIET_SECONDS = 30.0  # a wait that lasts longer is logged
+
+log = logging.getLogger("nnmint_dask.progress")
+
+
+class Progress:
+    """Hears where a run is, and shows nothing. The command has subclasses that do."""
+
+    prefix = ""  # names the job in the log
+
+    def update(self, stage: str, done: int, total: int) -> None:
+        """Called with 0 done as a stage starts, then as each of its tasks ends."""
 
 
 @dataclass(frozen=True)

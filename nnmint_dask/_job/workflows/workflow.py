@@ -1,4 +1,9 @@
-"""A workflow file: jobs that run together, and the cluster that they share."""
+"""A workflow file: jobs that run together, and the cluster that they share.
+
+PyYAML only composes the document, so every scalar stays text and every entry knows its line.
+Constructing it would turn the column `no` into False and the label `007` into 7, and would keep the
+last of two equal keys without a word.
+"""
 
 import os
 import re
@@ -11,7 +16,7 @@ from typing import Any
 import yaml
 
 from nnmint_dask._errors import OptionError, suggest
-from nnmint_dask._job.workflow_yaml import Document, KeyedNode, line_of
+from nnmint_dask._io.encoding import CODE_PAGE, encoding_of
 from nnmint_dask._options import (
     AGGREGATE_OPTIONS,
     JOB_OPTIONS,
@@ -25,7 +30,11 @@ from nnmint_dask._storage import storage
 from nnmint_dask._storage.patterns import overlap
 
 MAX_JOBS = 200  # each has a thread and a lease
+MAX_BYTES = 2**20
+MAX_DEPTH = 10
 
+_MERGE = "tag:yaml.org,2002:merge"
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{t}" for t in ("str", "int", "float", "bool", "seq", "map")}
 _SECTIONS = ("defaults", "jobs")
 # The keys that a job may have, each with its parser.
 _KEYS: dict[str, Any] = {"name": parse.text, "input": parse.path, "output": parse.path}
@@ -39,15 +48,126 @@ _PLACEHOLDER = re.compile(
 
 
 @dataclass(frozen=True)
-class Workflow:
-    jobs: dict[str, FileJob]  # by name
-    cluster: ClusterOptions
+class _Setting:
+    value: Any  # a node, until it is read
+    line: int  # of its key
+
+
+def _line_of(node: yaml.Node) -> int:
+    return node.start_mark.line + 1
+
+
+class _Document:
+    """A YAML file as a tree of nodes. Its errors name the file and the line."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._entries: dict[yaml.Node, dict[str, _Setting]] = {}
+        self._lines: list[str] = []  # none yet, should reading fail
+        self._lines = self._read().split("\n")
+        self.root = self._compose("\n".join(self._lines))
+
+    def _written_on(self, line: int) -> str:
+        return "".join(self._lines[line - 1 : line])
+
+    def mistake(self, line: int, message: str) -> OptionError:
+        if "\N{NO-BREAK SPACE}" in self._written_on(line):
+            message += "\nThe line has a no-break space, which YAML takes for a letter. Retype it."
+        return OptionError(f"{self.path}, line {line}: {message}")
+
+    def _read(self) -> str:
+        try:
+            with open(self.path, "rb") as file:
+                content = file.read(MAX_BYTES + 1)
+        except OSError as error:
+            raise OptionError(
+                f"Cannot read the workflow {self.path}: {error.strerror}. Name a local YAML file."
+            ) from None
+        if len(content) > MAX_BYTES:
+            raise OptionError(f"{self.path} is over 1 MiB, the limit for a workflow. Split it.")
+        encoding = encoding_of(content).name
+        try:  # YAML is Unicode, so a code page is refused
+            text = content.decode("utf-8" if encoding == CODE_PAGE else encoding)
+        except UnicodeDecodeError as error:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise self.mistake(line, "This is not UTF-8. Save the file as UTF-8.") from None
+        return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+
+    def _compose(self, text: str) -> yaml.Node:
+        try:
+            self._require_plain(text)
+            root = yaml.compose(text, yaml.SafeLoader)
+        except yaml.reader.ReaderError as error:
+            raise self.mistake(
+                text.count("\n", 0, error.position) + 1,
+                f"YAML forbids the character U+{error.character:04X}. Save the file as UTF-8 text.",
+            ) from None
+        except yaml.MarkedYAMLError as error:
+            raise self._syntax_mistake(error) from None
+        if root is None:
+            raise self.mistake(1, "The file is empty. A workflow has `jobs:`, a list of jobs.")
+        return root
+
+    def _require_plain(self, text: str) -> None:
+        """Check with the parser, which unlike the composer does not recurse."""
+        depth = 0
+        for event in yaml.parse(text, yaml.SafeLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            line = event.start_mark.line + 1 if event.start_mark else 1
+            if depth > MAX_DEPTH:
+                raise self.mistake(line, f"This is nested more than {MAX_DEPTH} levels deep.")
+            if (tag := getattr(event, "tag", None)) and tag not in _PLAIN_TAGS:
+                raise self.mistake(line, f"The tag {tag} has no meaning here. Remove or quote it.")
+
+    def _syntax_mistake(self, error: yaml.MarkedYAMLError) -> OptionError:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        message = f"This is not valid YAML: {error.problem}"
+        if error.context and error.context_mark and error.context_mark.line + 1 != line:
+            message += f" ({error.context} from line {error.context_mark.line + 1})"
+        written = self._written_on(line)
+        if ":\N{NO-BREAK SPACE}" in self._written_on(line - 1):  # it joins the two lines
+            line, remedy = line - 1, "Put a plain space after the colon."
+        elif "\t" in written:
+            remedy = "Use spaces, not tabs."
+        elif "{date}" in written or "${" in written or "%" in written:
+            remedy = "Put the value in single quotes."
+        else:
+            remedy = "Check the indentation, brackets and quotes."
+        return self.mistake(line, f"{message}.\n{remedy}")
+
+    def entries(self, node: yaml.Node, what: str, depth: int = 0) -> dict[str, _Setting]:
+        """Return a mapping's entries, with those that it merges by `<<`."""
+        if not isinstance(node, yaml.MappingNode):
+            raise self.mistake(_line_of(node), f"{what} must be lines of `name: value`.")
+        if depth > MAX_DEPTH:
+            raise self.mistake(_line_of(node), f"`<<` is nested more than {MAX_DEPTH} levels deep.")
+        if node in self._entries:  # aliases of aliases would otherwise multiply the work
+            return self._entries[node]
+        written: dict[str, _Setting] = {}
+        merged: dict[str, _Setting] = {}
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise self.mistake(_line_of(key), "A name must be a word, not a list or a mapping.")
+            if key.tag == _MERGE:
+                for source in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                    merged = self.entries(source, "What `<<` merges", depth + 1) | merged
+            elif key.value in written:
+                raise self.mistake(
+                    _line_of(key),
+                    f"'{key.value}' is already set on line {written[key.value].line}. "
+                    "Remove one, or start a new job with `- `.",
+                )
+            else:
+                written[key.value] = _Setting(value, _line_of(key))
+        self._entries[node] = merged | written
+        return self._entries[node]
 
 
 @dataclass(frozen=True)
-class _Setting:
-    value: Any
-    line: int
+class Workflow:
+    jobs: dict[str, FileJob]  # by name
+    cluster: ClusterOptions
 
 
 @dataclass(frozen=True)
@@ -65,7 +185,7 @@ class _ListedJob:
 
 def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflow:
     """Read and check a workflow. `overrides` are options that replace the file's, in every job."""
-    document = Document(path)
+    document = _Document(path)
     sections = document.entries(document.root, "A workflow")
     for name, entry in sections.items():
         if name not in _SECTIONS:
@@ -74,46 +194,47 @@ def read_workflow(path: str, day: date, overrides: Mapping[str, Any]) -> Workflo
             raise document.mistake(entry.line, f"There is no section '{name}'. {remedy}")
 
     defaults = {}
-    if "defaults" in sections and sections["defaults"].node.value:
-        defaults = _settings(document, sections["defaults"].node, "`defaults:`", day)
+    if "defaults" in sections and (node := sections["defaults"].value).value:
+        defaults = _settings(document, node, "`defaults:`", day)
     listed = []
     for number, node in enumerate(_job_nodes(document, sections.get("jobs")), 1):
         settings = _with_defaults(document, _settings(document, node, "A job", day), defaults)
-        job = _job(document, line_of(node), settings, overrides)
+        job = _job(document, _line_of(node), settings, overrides)
         name = ("name" in settings and settings["name"].value) or f"job {number}"
-        listed.append(_ListedJob(name, job, line_of(node), settings))
+        listed.append(_ListedJob(name, job, _line_of(node), settings))
     for name in (name for name in defaults if not any(name in one.settings for one in listed)):
         raise document.mistake(defaults[name].line, f"No job has a use for `{name}`. Drop it.")
     _require_apart(document, listed)
     return Workflow({one.name: one.job for one in listed}, _cluster(document, listed, overrides))
 
 
-def _job_nodes(document: Document, jobs: KeyedNode | None) -> list[yaml.Node]:
-    if jobs is None or not isinstance(jobs.node, yaml.SequenceNode) or not jobs.node.value:
+def _job_nodes(document: _Document, jobs: _Setting | None) -> list[yaml.Node]:
+    nodes = jobs.value.value if jobs and isinstance(jobs.value, yaml.SequenceNode) else []
+    if not nodes:
         raise document.mistake(
             jobs.line if jobs else 1,
             "A workflow needs `jobs:`, a list of one job or more. Start each with `- `.",
         )
-    if len(jobs.node.value) > MAX_JOBS:
+    if len(nodes) > MAX_JOBS:
         raise document.mistake(
-            line_of(jobs.node.value[MAX_JOBS]),
+            _line_of(nodes[MAX_JOBS]),
             f"A workflow has at most {MAX_JOBS} jobs. Split it, or use `group`.",
         )
-    return jobs.node.value
+    return nodes
 
 
-def _settings(document: Document, node: yaml.Node, what: str, day: date) -> dict[str, _Setting]:
+def _settings(document: _Document, node: yaml.Node, what: str, day: date) -> dict[str, _Setting]:
     settings = {}
     for name, entry in document.entries(node, what).items():
         try:
-            settings[name] = _Setting(_value(name, entry.node, day), entry.line)
+            settings[name] = _Setting(_value(name, entry.value, day), entry.line)
         except OptionError as error:
             raise document.mistake(entry.line, str(error)) from None
     return settings
 
 
 def _with_defaults(
-    document: Document, own: dict[str, _Setting], defaults: dict[str, _Setting]
+    document: _Document, own: dict[str, _Setting], defaults: dict[str, _Setting]
 ) -> dict[str, _Setting]:
     """A job with a `structure` aggregates. It takes those of the defaults that it has a use for."""
     structure = (defaults | own).get("structure")
@@ -212,7 +333,7 @@ def _expanded(path: str, day: date) -> str:
 
 
 def _job(
-    document: Document, line: int, settings: dict[str, _Setting], overrides: Mapping[str, Any]
+    document: _Document, line: int, settings: dict[str, _Setting], overrides: Mapping[str, Any]
 ) -> FileJob:
     given = {name: s.value for name, s in settings.items() if s.value is not None} | dict(overrides)
     for name in ("input", "output"):
@@ -231,7 +352,7 @@ def _writes(job: FileJob) -> dict[str, str]:
     return {"output": job.output} | ({"export": job.handling.export} if job.handling.export else {})
 
 
-def _require_apart(document: Document, listed: list[_ListedJob]) -> None:
+def _require_apart(document: _Document, listed: list[_ListedJob]) -> None:
     """Refuse two jobs of one name, and a job that writes where another reads or writes."""
     for one, other in permutations(listed[::-1], 2):
         if one.name == other.name:
@@ -251,7 +372,7 @@ def _require_apart(document: Document, listed: list[_ListedJob]) -> None:
 
 
 def _cluster(
-    document: Document, listed: list[_ListedJob], overrides: Mapping[str, Any]
+    document: _Document, listed: list[_ListedJob], overrides: Mapping[str, Any]
 ) -> ClusterOptions:
     """Return the options of the one cluster, on which the jobs must agree."""
     for one in listed:
