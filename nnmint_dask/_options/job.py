@@ -8,7 +8,7 @@ from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._options.aggregate import AggregateOptions
 from nnmint_dask._options.group import OptionGroup, Section, define
 from nnmint_dask._options.reading import InputOptions
-from nnmint_dask._options.table import TableOptions
+from nnmint_dask._options.table import MAX_KEYS, TableOptions
 from nnmint_dask._spelling import spell
 
 
@@ -82,7 +82,8 @@ class GroupOutputOptions(OutputOptions):
     shard_by: str | None = define(
         Section.CLUSTER,
         None,
-        "Spread each problem over the workers by this one of --keys.",
+        "Spread each problem over the workers by this one of --keys or, with --id-separator, by a "
+        'part of the ids, such as "part 2".',
         metavar="KEY",
         unset="only a problem that fits no worker, by the key that couples least",
     )
@@ -95,10 +96,13 @@ class GroupOutputOptions(OutputOptions):
                 f"{spell('shard_by')} does not combine with {obstacle}. Drop one of them.",
                 "shard_by",
             )
-        if self.shard_by not in options.keys:
+        keys, named = options.keys, f"one of {spell('keys')}"
+        if options.id_separator:
+            keys, named = tuple(f"part {k + 1}" for k in range(MAX_KEYS)), "a part of the ids"
+        if self.shard_by not in keys:
             raise OptionError(
-                f"{spell('shard_by')} must be one of {spell('keys')}, not '{self.shard_by}'. "
-                f"{suggest(self.shard_by, options.keys)}",
+                f"{spell('shard_by')} must be {named}, not '{self.shard_by}'. "
+                f"{suggest(self.shard_by, keys)}",
                 "shard_by",
             )
 

@@ -315,7 +315,7 @@ class TableOptions(DrawOptions):
         """An option that needs each problem on one worker, as the user writes it."""
         if self.hierarchy is not None:
             return spell("hierarchy")
-        for name in ("id_separator", "quantiles", "keep_draws", "sample", "whole_units"):
+        for name in ("quantiles", "keep_draws", "sample", "whole_units"):
             if getattr(self, name):
                 return spell(name)
         for name, is_able in (
@@ -326,7 +326,8 @@ class TableOptions(DrawOptions):
         ):
             if not is_able:
                 return spell(name, getattr(self, name))
-        return None if self.keys else f"a single series, without {spell('keys')}"
+        has_keys = self.keys or self.id_separator
+        return None if has_keys else f"a single series, without {spell('keys')}"
 
     @property
     def has_ids(self) -> bool:

@@ -1,4 +1,4 @@
-"""Counts the usable cores as Dask does, which takes a tenth of a second to import."""
+"""Counts the usable cores."""
 
 import math
 import os
@@ -14,7 +14,10 @@ _VERSION_1 = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 
 @cache
 def machine_cores() -> int:
-    """Return the cores that this process may run on, or fewer if a container allows fewer."""
+    """Return the cores that this process may run on, or fewer if a container allows fewer.
+
+    Dask counts them alike, but takes a tenth of a second to import.
+    """
     process = psutil.Process()
     cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
     places = [[_CGROUPS / tree / n for n in _VERSION_1] for tree in ("cpuacct,cpu", "cpu,cpuacct")]

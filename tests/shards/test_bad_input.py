@@ -22,7 +22,6 @@ from tests.support import long_table, nnmint
         "--sample draw",
         "--whole-units",
         "--hierarchy links",
-        "--id-separator /",
     ],
 )
 def test_what_it_cannot_do_is_refused_by_name_before_any_input_is_read(flags):
