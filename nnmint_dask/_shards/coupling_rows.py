@@ -81,6 +81,9 @@ class CouplingRows:
     def describe(self, row: int) -> str:
         return describe_in_problem(self.table, row, self.options)
 
+    def describe_series(self, series: int) -> str:
+        return describe_series(self.table, self.series_rows[series], self.options.axes)
+
     def worded(self, fault: SeriesFault) -> NnmintError:
         return fault.worded(self.name, self.describe)
 

@@ -11,7 +11,7 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import StagedFile, require_lease_visible
 from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._shards.coupling_rows import CouplingRows
-from nnmint_dask._shards.stored import Shard, StoredShard, is_bounded_below, load, passing_faults
+from nnmint_dask._shards.stored import StoredShard, is_bounded_below, load
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
@@ -28,18 +28,19 @@ class Target(NamedTuple):
 
 class Written(NamedTuple):
     files: list[StagedFile]
-    tally: Tally
     places: Integers  # of its classes of bottom series
     sums: list[Floats]  # by value column
 
 
-def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: Target) -> Written:
+def write_shard(
+    stored: StoredShard, rows: RoutedRows, answers: Sequence[str], target: Target
+) -> Written:
     """`answers` has a path for each value column, or none if the bottom forecasts are kept."""
     require_lease_visible(target.writer.lease)
-    stored, options, tally, sums = StoredShard(shard), shard.options, Tally(), []
+    options, tally, sums = stored.shard.options, stored.tally, []
     with tally.timing("read"):
         table = rows.read()
-    with tally.timing("write"), passing_faults(shard):
+    with tally.timing("write"):
         structure, added = stored.structure, AddedColumns(options, table.num_rows)
         classes, first = stored.classes(structure), structure.n_aggregates
         for model, name in enumerate(options.reconciled_columns):
@@ -56,7 +57,7 @@ def write_shard(shard: Shard, rows: RoutedRows, answers: Sequence[str], target: 
             added.put(name, stored.rows["rows"], forecasts, stored.rows.get("shown"))
             sums.append(plain_sums(classes.of_bottom, classes.n_bottom_classes, forecasts[first:]))
         files = _staged(table, added, target, tally)
-    return Written(files, tally, stored.places(classes.n_bottom_classes), sums)
+    return Written(files, stored.places(classes.n_bottom_classes), sums)
 
 
 def write_coupling_rows(

@@ -1,7 +1,6 @@
 """Splits a group's rows among its shards, and reconciles its problems one after another."""
 
 import uuid
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Plan
-from nnmint_dask._plan.regroup import RoutedRows, Routes, Spilled, split_dataset
+from nnmint_dask._plan.regroup import RoutedRows, Routes, split_dataset
 from nnmint_dask._plan.shared_rows import group_hashes_in
 from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt, write_receipts
@@ -24,7 +23,6 @@ from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._shards.key_values import Cuts, fragments_of
 from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._shards.problem import ProblemRun, Shared
-from nnmint_dask._shards.residuals import ResidualNotes
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series, series_identities, split_problems
 from nnmint_dask._tables.identity.index import Index
@@ -72,16 +70,33 @@ class GroupRun:
 
     @cached_property
     def _rows(self) -> list[list[RoutedRows]]:
-        return _route_forecasts(self._plan, self.group, self._runner, self._folder)
+        """For each problem, the rows of every shard and then the coupling rows."""
+        identities = [problem.identities for problem in self.group.problems]
+        return self._route(self._plan.routes, self.group.number, identities)
 
     @cached_property
     def _shared(self) -> Shared:
-        plan, routes = self._plan, self._plan.residual_routes
-        past = _route_residuals(plan, self.group, self._runner, self._folder)
-        where = self._writer, self._runner, self._folder
-        axes = routes.locations.axes if routes else None
-        notes: list[ResidualNotes | None] = [None] * (self.group.cuts.count + 1)
-        return Shared(self.group, self.group.ids.keyed(plan.options), *where, past, axes, notes)
+        plan, group, past = self._plan, self.group, None
+        if routes := plan.residual_routes:
+            own = routes.locations
+            numbers = own.groups.find(group_hashes_in(own.axes, plan.locations, self._runner))
+            number = int(numbers[group.number])
+            (past,) = self._route(routes, number, [own.problems.keys[own.group_of == number]])
+        options = group.ids.keyed(plan.options)
+        return Shared(group, options, self._writer, self._runner, self._folder, past)
+
+    def _route(self, routes: Routes, group: int, readers: list[Hashes]) -> list[list[RoutedRows]]:
+        """Split a group's rows by shard, for each of the `readers`, which lists its problems."""
+        locations, cuts = routes.locations, self.group.cuts
+        reader_of = np.repeat(np.arange(len(readers)), list(map(len, readers)))
+        router = _ShardRouter(
+            locations.axes, self.group.ids, cuts, np.concatenate(readers), reader_of
+        )
+        rows = [RoutedRows(routes.scanner, locations.axes) for _ in range(router.count)]
+        source = locations.dataset, fragments_of(group, locations), routes.scanner
+        for destination, _, place in split_dataset(*source, router, self._runner, self._folder):
+            rows[destination].places.append(place)
+        return [rows[k : k + cuts.count + 1] for k in range(0, len(rows), cuts.count + 1)]
 
     def _solve(self, number: int, first: list[str] | None) -> list[Receipt]:
         group, problem, folder = self.group, self.group.problems[number], f"{self._folder}/{number}"
@@ -135,46 +150,6 @@ class _ShardRouter:
         first = first[Index.of(np.array(self.problems)).find(sets.hashes)]
         found[sets.rows if len(sets) > 1 else slice(None)] += np.repeat(first, sets.sizes)
         return np.minimum(found, self.count, out=found)
-
-
-def _route_forecasts(
-    plan: Plan, group: ShardedGroup, runner: Runner, scratch: str
-) -> list[list[RoutedRows]]:
-    """Return, for each problem, the rows of every shard and then the coupling rows."""
-    identities = [problem.identities for problem in group.problems]
-    reader_of = np.repeat(np.arange(len(identities)), list(map(len, identities)))
-    router = _ShardRouter(
-        plan.locations.axes, group.ids, group.cuts, np.concatenate(identities), reader_of
-    )
-    return _route(plan.routes, group.number, router, runner, scratch)
-
-
-def _route_residuals(
-    plan: Plan, group: ShardedGroup, runner: Runner, scratch: str
-) -> list[RoutedRows] | None:
-    """Return the same for the group's residuals, if the run has any."""
-    if plan.residual_routes is None:
-        return None
-    past = plan.residual_routes.locations
-    own = int(past.groups.find(group_hashes_in(past.axes, plan.locations, runner))[group.number])
-    periods = past.problems.keys[past.group_of == own]
-    router = _ShardRouter(
-        past.axes, group.ids, group.cuts, periods, np.zeros(len(periods), np.int64)
-    )
-    return _route(plan.residual_routes, own, router, runner, scratch)[0]
-
-
-def _route(
-    routes: Routes, group: int, router: _ShardRouter, runner: Runner, scratch: str
-) -> list[list[RoutedRows]]:
-    locations, places = routes.locations, defaultdict[int, list[Spilled]](list)
-    fragments, width = fragments_of(group, locations), router.cuts.count + 1
-    for destination, _, place in split_dataset(
-        locations.dataset, fragments, routes.scanner, router, runner, scratch
-    ):
-        places[destination].append(place)
-    rows = [RoutedRows(routes.scanner, locations.axes, [*places[k]]) for k in range(router.count)]
-    return [rows[first : first + width] for first in range(0, len(rows), width)]
 
 
 def _name_varying_series(

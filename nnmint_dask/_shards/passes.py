@@ -1,17 +1,22 @@
 """Passes over the shards of a problem: each runs a task, and the client combines the results."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
-from nnmint_dask._shards.stored import Shard, StoredShard, passing_faults, save
+from nnmint_dask._shards.coupling_rows import describe_in_problem
+from nnmint_dask._shards.stored import Shard, StoredShard, save
+from nnmint_dask._tables.axes import describe_series
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting
 
@@ -44,57 +49,100 @@ def by_class(
     return Share(own, combine, stored.places(count), stored.whole_count(count))
 
 
-def _run(function: Callable[..., Any], shard: Shard, timer: str, *more: Any) -> tuple[Any, Tally]:
-    tally = Tally()
+class _ShardFault(NnmintError):
+    """A shard's number and the fields of its `SeriesFault`, for which the task had no labels."""
+
+
+def _run(function: Callable[..., Any], shard: Shard, *arguments: Any) -> tuple[Any, Tally]:
+    stored = StoredShard(shard)
+    try:
+        with serial_blas():
+            return function(stored, *arguments), stored.tally
+    except SeriesFault as fault:
+        raise _ShardFault(shard.number, vars(fault)) from None
+
+
+def _weigh(stored: StoredShard, function: Callable[..., Any], *arguments: Any) -> Any:
     # The client applies the same rules to the coupling rows, and gives their warnings.
-    with tally.timing(timer), passing_faults(shard), serial_blas(), collecting():
-        result = function(StoredShard(shard), *more)
-    return result, tally
+    with stored.tally.timing("prepare"), collecting():
+        return function(stored, *arguments)
 
 
-@dataclass(frozen=True)
+def _worded(
+    shard: Shard, rows: RoutedRows, fields: dict[str, Any], where: str, by_series: bool
+) -> NnmintError:
+    stored, table, options = StoredShard(shard).rows, shard.ids.added(rows.read()), shard.options
+    vars(fault := SeriesFault("", "")).update(fields)
+    if by_series and options.period:
+        own = stored["series_rows"]
+        return fault.worded(where, lambda i: describe_series(table, own[i], options.axes))
+    return fault.worded(where, lambda i: describe_in_problem(table, stored["rows"][i], options))
+
+
+@dataclass
 class Passes:
     """`label` starts the names of the stages. Results are taken in the order of the shards."""
 
     label: str
-    shards: Sequence[Shard]
+    shards: list[Shard]  # those that have rows
+    rows: Sequence[RoutedRows]  # by the shards' numbers
     runner: Runner
     tally: Tally
 
     def map(
         self,
         stage: str,
-        timer: str,
         function: Callable[..., Any],
-        arguments: Sequence[tuple[Any, ...]],
-        record: Callable[[int, Any], None],
+        arguments: Callable[[Shard], tuple[Any, ...]],
+        record: Callable[[Shard, Any], None],
     ) -> None:
         """Call `function` with each stored shard and its own `arguments`."""
-        tasks = [
-            Task(_run, (function, shard, timer, *own), shard.memory)
-            for shard, own in zip(self.shards, arguments, strict=True)
-        ]
+        shards = self.shards
+        tasks = [Task(_run, (function, shard, *arguments(shard)), shard.memory) for shard in shards]
 
-        def timed(place: int, outcome: tuple[Any, Tally]) -> None:
-            record(place, outcome[0])
+        def counted(place: int, outcome: tuple[Any, Tally]) -> None:
+            record(shards[place], outcome[0])
             self.tally.add(outcome[1], new_groups=False)
 
-        self.runner.run_in_order(self.label + stage, tasks, timed)
+        self.runner.run_in_order(self.label + stage, tasks, counted)
 
     def reduce(
-        self, function: Callable[..., Sequence[Share]], *arguments: Any, each: Sequence[Any] = ()
+        self,
+        function: Callable[..., Sequence[Share]],
+        *arguments: Any,
+        each: Mapping[int, Any] | None = None,
     ) -> list[Any]:
-        """Join the shares that `function` returns. `each` has a last argument for every shard."""
+        """Join the shares that `function` returns. `each` has a last argument, by shard number."""
         results: dict[int, Any] = {}
 
-        def record(_: int, shares: Sequence[Share]) -> None:
+        def given(shard: Shard) -> tuple[Any, ...]:
+            return (function, *arguments, each[shard.number]) if each else (function, *arguments)
+
+        def record(_: Shard, shares: Sequence[Share]) -> None:
             results.update({k: share.joined(results.get(k)) for k, share in enumerate(shares)})
 
-        own = [(*arguments, *each[k : k + 1]) for k in range(len(self.shards))]
-        self.map("weighing", "prepare", function, own, record)
+        self.map("weighing", _weigh, given, record)
         return list(results.values())
 
     def send(self, by_class: Floats) -> str:
         """Save an array that is too large to go with every task, and return its path."""
         save(path := f"{self.shards[0].folder}/classes-{uuid.uuid4().hex}", {"values": by_class})
         return path
+
+    @contextmanager
+    def wording(
+        self, where: str, describe: Callable[[int], str] = str, by_series: bool = False
+    ) -> Iterator[None]:
+        """Word the client's faults with `describe`, and have a task word those of a shard.
+
+        With `by_series`, the faults' series have no axis of time.
+        """
+        try:
+            yield
+        except SeriesFault as fault:
+            raise fault.worded(where, describe) from None
+        except _ShardFault as passed:
+            number, fields = passed.args
+            shard = next(shard for shard in self.shards if shard.number == number)
+            task = Task(_worded, (shard, self.rows[number], fields, where, by_series), shard.memory)
+            raise self.runner.gather("naming series", [task])[0] from None

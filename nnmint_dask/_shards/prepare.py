@@ -16,6 +16,7 @@ from nnmint_dask._shards.residuals import ResidualNotes, SomeSeries, read_residu
 from nnmint_dask._shards.scaling import Extremes, extremes_of
 from nnmint_dask._shards.stored import (
     Shard,
+    StoredShard,
     class_grid,
     is_bounded_below,
     save,
@@ -28,7 +29,6 @@ from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.match_shard import classes_of, key_texts, match_shard
 from nnmint_dask._tables.match_stretches import Stretches
-from nnmint_dask._tables.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,10 @@ class Prepared:
     classes: ShardClasses
     extremes: list[Extremes]  # by value column
     residuals: ResidualNotes | None
-    tally: Tally
 
 
 def prepare_shard(
-    shard: Shard,
+    stored: StoredShard,
     setting: Setting,
     rows: RoutedRows,
     past: RoutedRows | None,
@@ -62,14 +61,16 @@ def prepare_shard(
 ) -> Prepared:
     """`known` are the notes on the residuals of this shard of an earlier problem."""
     require_lease_visible(setting.lease)
-    options, tally = shard.options, Tally()
+    shard, options, tally = stored.shard, stored.shard.options, stored.tally
     with tally.timing("read"):
         table = shard.ids.added(rows.read()).combine_chunks()
     with tally.timing("prepare"):
         split = match_shard(table, options, setting.calendar)
         (horizons,) = split.horizons(np.zeros(1, np.int64))
         catalog, structure, series_rows = horizons.catalog, horizons.structure, horizons.series_rows
-        classes = classes_of(catalog, table, series_rows, setting.coupled_keys, options.axes)
+        classes = classes_of(
+            catalog, table, series_rows, keys := setting.coupled_keys, options.axes
+        )
         arrays = {"classes": classes.of_series, "patterns": classes.patterns}
         save(shard.path("structure"), {**structure_arrays(structure), **arrays})
         _save_rows(shard, horizons)
@@ -82,14 +83,12 @@ def prepare_shard(
                 first = catalog.structure.n_aggregates
                 own = SomeSeries(catalog.index.keys, patterns, first, table, series_rows)
                 known = read_residuals(past, own, setting.key, shard, path)
-        labels = key_texts(
-            table.select(setting.coupled_keys).take(classes.rows), setting.coupled_keys
-        )
+        labels = key_texts(table.select(keys).take(classes.rows), keys)
         present = _present(structure, classes.of_series, len(classes.rows))
     tally.outline = horizons.outline
     found = ShardClasses(classes.identities, classes.patterns, labels, *present)
     signature = split.series_signature(horizons).hex()
-    return Prepared(structure.n_series, signature, found, extremes, known, tally)
+    return Prepared(structure.n_series, signature, found, extremes, known)
 
 
 def _present(structure: Structure, of_series: Integers, count: int) -> tuple[Flags, Flags]:

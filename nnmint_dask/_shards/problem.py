@@ -1,20 +1,18 @@
 """Takes one problem through its stages: prepare the shards, weigh, solve in rounds, and write."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats
-from nnmint_dask._axes import Axes
-from nnmint_dask._errors import ConvergenceError, InputError, NnmintError, SeriesFault
+from nnmint_dask._errors import ConvergenceError, InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import Receipt, StagedFile
 from nnmint_dask._publish.writer import Folders, Writer
-from nnmint_dask._runtime.tasks import Runner, Task
-from nnmint_dask._shards.coupling_rows import ClassRegister, CouplingRows, describe_in_problem
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._shards.coupling_rows import ClassRegister, CouplingRows
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
 from nnmint_dask._shards.passes import Passes
 from nnmint_dask._shards.planning.plan import ShardedGroup, WholeProblem
@@ -28,11 +26,11 @@ from nnmint_dask._shards.residuals import (
 )
 from nnmint_dask._shards.rounds import Rounds
 from nnmint_dask._shards.scaling import Extremes, Given, Scaling, couple, extremes_of, scaling_for
-from nnmint_dask._shards.stored import Shard, ShardFault, StoredShard, save
+from nnmint_dask._shards.stored import COUPLING, Shard, save
 from nnmint_dask._shards.weighing import Weighing, Weights
 from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
-from nnmint_dask._tables.axes import describe_column, describe_series
+from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.tally import Tally
@@ -40,16 +38,15 @@ from nnmint_dask._tables.tally import Tally
 
 @dataclass(frozen=True)
 class Shared:
-    """What the problems of a group share. Lists have the shards, and then the coupling rows."""
+    """What the problems of a group share."""
 
     group: ShardedGroup
     options: TableOptions
     writer: Writer
     runner: Runner
     folder: str
-    past: list[RoutedRows] | None
-    past_axes: Axes | None
-    notes: list[ResidualNotes | None]  # on the residuals that were read last
+    past: list[RoutedRows] | None  # the residuals of each shard, and then of the coupling rows
+    notes: dict[int, ResidualNotes] = field(default_factory=dict)  # on those that were read last
 
 
 class ProblemRun:
@@ -58,163 +55,121 @@ class ProblemRun:
     def __init__(
         self, shared: Shared, problem: WholeProblem, rows: list[RoutedRows], label: str, folder: str
     ) -> None:
-        self._shared, self._problem, self._rows, self._label = shared, problem, rows, label
-        self._options, self._runner, group = shared.options, shared.runner, shared.group
-        common = folder, self._options, group.ids, group.memory
-        *shards, self._own = (Shard(k, *common) for k in range(len(rows)))
-        self._shards = [shard for shard in shards if rows[shard.number].places]
-        self._table = rows[-1].read()
-        self._coupling = CouplingRows(
-            group.ids.added(self._table), problem.name, problem.calendar, self._options
-        )
-        self.tally, self.signatures = Tally(), [""] * len(shards) + [self._coupling.signature]
-        self._answers: list[list[str | None]] = []  # by value column and shard
-        self._extremes = [Extremes()] * len(self._options.value)
+        self._shared, self._problem, self._options = shared, problem, shared.options
+        self.tally, ids = Tally(), shared.group.ids
+        self._own = Shard(COUPLING, folder, shared.options, ids, shared.group.memory)
+        shards = [replace(self._own, number=k) for k, own in enumerate(rows[:-1]) if own.places]
+        self._passes = Passes(label, shards, rows, shared.runner, self.tally)
+        self._table = rows[COUPLING].read()
+        named = problem.name, problem.calendar
+        self._coupling = CouplingRows(ids.added(self._table), *named, shared.options)
+        self.signatures = [""] * (len(rows) - 1) + [self._coupling.signature]
+        self._extremes = [Extremes()] * len(shared.options.value)
+        self._answers: list[dict[int, str | None]] = []  # by value column and shard
 
     def prepare(self) -> None:
         """Check the rows, and find the `signatures`."""
-        shared, problem, register = self._shared, self._problem, ClassRegister(self._coupling)
+        shared, problem, passes = self._shared, self._problem, self._passes
         coupled = shared.group.cuts.key, self._coupling.keys, problem.calendar
         setting = Setting(problem.name, *coupled, shared.writer.lease, shared.folder)
+        register, shards = ClassRegister(self._coupling), []
 
-        def task(shard: Shard) -> Task:
+        def arguments(shard: Shard) -> tuple[Any, ...]:
             k = shard.number
-            past = shared.past[k] if shared.past else None
-            arguments = shard, setting, self._rows[k], past, shared.notes[k]
-            return Task(prepare_shard, arguments, shard.memory)
+            return setting, passes.rows[k], shared.past and shared.past[k], shared.notes.get(k)
 
-        def record(place: int, prepared: Prepared) -> None:
-            shard, notes = self._shards[place], prepared.residuals
-            self._extremes = list(map(Extremes.joined, self._extremes, prepared.extremes))
+        def record(shard: Shard, prepared: Prepared) -> None:
             save(shard.path("numbers"), {"numbers": register.add(prepared.classes)})
-            self.signatures[shard.number], shared.notes[shard.number] = prepared.signature, notes
-            self._shards[place] = replace(shard, n_values=prepared.n_values)
-            self.tally.add(prepared.tally, new_groups=False)
+            shards.append(replace(shard, n_values=prepared.n_values))
+            self._extremes = list(map(Extremes.joined, self._extremes, prepared.extremes))
+            self.signatures[shard.number] = prepared.signature
+            if prepared.residuals:
+                shared.notes[shard.number] = prepared.residuals
 
-        tasks = list(map(task, self._shards))
-        self._runner.run_in_order(f"{self._label}preparing shards", tasks, record)
-        self._shards = [replace(shard, n_classes=len(register)) for shard in self._shards]
+        passes.map("preparing shards", prepare_shard, arguments, record)
+        passes.shards = [replace(shard, n_classes=len(register)) for shard in shards]
         self.tally.outline.add(self._coupling.outline)
         self._register = register
 
     def solve(self) -> None:
-        options, self._coarse = self._options, self._register.coarse()
-        self._passes = Passes(self._label, self._shards, self._runner, self.tally)
-        del self._register
-        self.tally.outline.add(
-            Outline(warnings=self._coarse.warnings + self._shared.group.warnings)
+        values, group, self._coarse = (
+            self._options.value,
+            self._shared.group,
+            self._register.coarse(),
         )
+        del self._register
+        self.tally.outline.add(Outline(warnings=self._coarse.warnings + group.warnings))
         if not self.tally.outline.has_bottom:
-            warn_of_no_bottom(self._shared.group.name)
+            warn_of_no_bottom(group.name)
             return
-        if self._shared.past:
-            self._read_own_residuals(self._shared.past[-1])
-        for model, value in enumerate(options.value):
-            self._solve_column(model, describe_column(self._problem.name, value, options.value))
+        notes = self._checked_residuals(self._shared.past[COUPLING]) if self._shared.past else {}
+        for model, value in enumerate(values):
+            self._solve_column(model, notes, describe_column(self._problem.name, value, values))
 
     def write(self, fingerprints: list[str], folders: Folders) -> list[Receipt]:
-        """Stage the files, and return a receipt for each shard and for the coupling rows."""
-        writer, coarse, models = self._shared.writer, self._coarse.of_rows, self._options.value
+        """Stage the files, and return the metadata of each shard and of the coupling rows."""
+        writer, coarse, passes = self._shared.writer, self._coarse.of_rows, self._passes
         targets = [Target(writer, folders, fingerprint) for fingerprint in fingerprints]
-        sums = [np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS))) for _ in models]
+        sums = [np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS))) for _ in self._options.value]
         files: list[list[StagedFile]] = [[] for _ in targets]
 
-        def record(place: int, written: Written) -> None:
-            files[self._shards[place].number] = written.files
+        def arguments(shard: Shard) -> tuple[Any, ...]:
+            k = shard.number
+            return passes.rows[k], [own[k] for own in self._answers], targets[k]
+
+        def record(shard: Shard, written: Written) -> None:
+            files[shard.number] = written.files
             for total, own in zip(sums, written.sums, strict=True):
                 add_bottom_sums(total, written.places, own)
-            self.tally.add(written.tally, new_groups=False)
 
-        def task(place: int, shard: Shard) -> Task:
-            answers = [own[place] for own in self._answers]
-            arguments = shard, self._rows[shard.number], answers, targets[shard.number]
-            return Task(write_shard, arguments, shard.memory)
-
-        tasks = [task(place, shard) for place, shard in enumerate(self._shards)]
-        with self._wording(self._problem.name):
-            self._runner.run_in_order(f"{self._label}writing shards", tasks, record)
-            files[-1] = write_coupling_rows(
-                self._table, self._coupling, coarse, sums, targets[-1], self.tally
+        with passes.wording(self._problem.name):
+            passes.map("writing shards", write_shard, arguments, record)
+            files[COUPLING] = write_coupling_rows(
+                self._table, self._coupling, coarse, sums, targets[COUPLING], self.tally
             )
-        tallies = [*(Tally() for _ in self._rows[1:]), self.tally]
+        tallies = [*(Tally() for _ in targets[1:]), self.tally]
         return list(map(Receipt, fingerprints, files, self.signatures, tallies))
 
-    @property
-    def _notes(self) -> list[ResidualNotes]:
-        numbers = [shard.number for shard in (*self._shards, self._own)]
-        return [notes for k in numbers if (notes := self._shared.notes[k])]
-
-    def _read_own_residuals(self, past: RoutedRows) -> None:
-        rows, shared, path = self._coupling, self._shared, self._own.path("residuals")
+    def _checked_residuals(self, past: RoutedRows) -> dict[int, ResidualNotes]:
+        """Read those of the coupling rows, and return the notes on all of this problem's."""
+        rows, shared = self._coupling, self._shared
         own, key = rows.series_rows, shared.group.cuts.key
         series = SomeSeries(rows.hashes[own], rows.patterns[own], len(own), rows.table, own)
-        shared.notes[-1] = read_residuals(past, series, key, self._own, path)
-        with self._wording(shared.group.name):
-            check_residuals(self._notes, key, shared.group.name, self._options)
+        notes = {shard.number: shared.notes[shard.number] for shard in self._passes.shards}
+        notes[COUPLING] = read_residuals(past, series, key, self._own, self._own.path("residuals"))
+        with self._passes.wording(shared.group.name):
+            check_residuals(notes.values(), key, shared.group.name, self._options)
+        return notes
 
-    def _solve_column(self, model: int, where: str) -> None:
-        with self._wording(where, self._coupling.describe):
-            given = self._coupling.given(model)
+    def _solve_column(self, model: int, notes: dict[int, ResidualNotes], where: str) -> None:
+        options, passes, rows = self._options, self._passes, self._coupling
+        with passes.wording(where, rows.describe):
+            given = rows.given(model)
             extremes = self._extremes[model].joined(extremes_of(None, *given))
-        if self._options.chosen_method.keeps_bottom:
+        if options.chosen_method.keeps_bottom:
             return
-        with self._wording(where, self._describe_series, by_series=True):
-            weights = self._weigh(model, given[0], extremes)
+        weighing, past = Weighing(passes, rows, self._coarse, model, given[0]), self._shared.past
+        with passes.wording(where, rows.describe_series, by_series=True):
+            if options.weighting.of_forecasts:
+                weights = weighing.by_forecasts(extremes.forecast or 1.0)
+            elif past and options.needs_residuals:
+                weights = weighing.by_residuals(stored_residuals(notes, model, rows, past[0].axes))
+            else:
+                weights = weighing.by_structure()
         self.tally.floored += weights.floored
         self.tally.imputed += weights.imputed
-        if self._options.weighting.of_forecasts:  # zeros stay 0, unless some must move
+        if options.weighting.of_forecasts:  # zeros stay 0, unless some must move
             with suppress(InputError, ConvergenceError):
                 self._search(scaling_for(model, weights, True, extremes), given, weights, where)
         if len(self._answers) == model:
             self._search(scaling_for(model, weights, False, extremes), given, weights, where)
 
-    def _weigh(self, model: int, base: Floats, extremes: Extremes) -> Weights:
-        weighing = Weighing(self._passes, self._coupling, self._coarse, model, base)
-        if self._options.weighting.of_forecasts:
-            return weighing.by_forecasts(extremes.forecast or 1.0)
-        if not self._options.needs_residuals:
-            return weighing.by_structure()
-        assert self._shared.past_axes
-        residuals = stored_residuals(self._notes, model, self._coupling, self._shared.past_axes)
-        return weighing.by_residuals(residuals)
-
     def _search(self, scaling: Scaling, given: Given, weights: Weights, where: str) -> None:
         passes, tally = self._passes, self.tally
-        with self._wording(where, self._coarse.describe):
+        with passes.wording(where, self._coarse.describe):
             coupling = couple(passes, self._coarse.of_rows, scaling, given, weights.variance)
             rounds = Rounds(passes, scaling, coupling)
             search = Search(coupling, rounds.run, self._problem.rows, self._options)
             tally.optimality = max(tally.optimality, search.run())
         tally.iterations = max(tally.iterations, search.rounds)
         self._answers.append(rounds.answers)
-
-    def _describe_series(self, series: int) -> str:
-        rows = self._coupling
-        return describe_series(rows.table, rows.series_rows[series], self._options.axes)
-
-    @contextmanager
-    def _wording(
-        self, where: str, describe: Callable[[int], str] = str, by_series: bool = False
-    ) -> Iterator[None]:
-        """Word the client's faults with `describe`, and have a task word those of a shard."""
-        try:
-            yield
-        except SeriesFault as fault:
-            raise fault.worded(where, describe) from None
-        except ShardFault as passed:
-            shard = next(shard for shard in self._shards if shard.number == passed.shard)
-            arguments = shard, self._rows[shard.number], passed, where, by_series
-            task = Task(_word_fault, arguments, shard.memory)
-            raise self._runner.gather("naming series", [task])[0] from None
-
-
-def _word_fault(
-    shard: Shard, rows: RoutedRows, passed: ShardFault, where: str, by_series: bool
-) -> NnmintError:
-    """With `by_series`, the fault's series have no axis of time."""
-    stored, table, options = StoredShard(shard).rows, shard.ids.added(rows.read()), shard.options
-    if by_series and options.period:
-        own = stored["series_rows"]
-        return passed.fault.worded(where, lambda i: describe_series(table, own[i], options.axes))
-    own = stored["rows"]
-    return passed.fault.worded(where, lambda i: describe_in_problem(table, own[i], options))

@@ -1,6 +1,6 @@
 """Reads the residuals of a shard or of the coupling rows, and checks those of the whole problem."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ def _levels(patterns: Integers) -> tuple[Integers, Integers]:
 
 
 def check_residuals(
-    notes: Sequence[ResidualNotes], key: str, group: str, options: TableOptions
+    notes: Collection[ResidualNotes], key: str, group: str, options: TableOptions
 ) -> None:
     """Warn, or raise a `SeriesFault` that names no series."""
     coverage = Coverage()
@@ -132,17 +132,17 @@ class StoredResiduals(NamedTuple):
 
 
 def stored_residuals(
-    notes: Sequence[ResidualNotes], model: int, rows: CouplingRows, axes: Axes
-) -> list[StoredResiduals]:
-    stored = [StoredResiduals(own.path, model, rows.options, axes) for own in notes]
+    notes: Mapping[int, ResidualNotes], model: int, rows: CouplingRows, axes: Axes
+) -> dict[int, StoredResiduals]:
+    stored = {k: StoredResiduals(own.path, model, rows.options, axes) for k, own in notes.items()}
     if not (stretch := rows.stretch):
         return stored
     likes = [next(p for p in stretch.periods if p.kind == kind) for kind in stretch.kinds]
-    labels = [own.periods[model] for own in notes]
-    pairs = sorted({pair for own in labels for pair in _pairs(own)}, key=str)
-    zone = next((own.zone for own in labels if own.zone), None)
+    labels = {k: own.periods[model] for k, own in notes.items()}
+    pairs = sorted({pair for own in labels.values() for pair in _pairs(own)}, key=str)
+    zone = next((own.zone for own in labels.values() if own.zone), None)
     periods = Labels([time for time, _ in pairs], [kind for _, kind in pairs], zone)
-    for k, own in enumerate(labels):
+    for k, own in labels.items():
         place = {pair: number for number, pair in enumerate(_pairs(own))}
         places = np.array([place.get(pair, -1) for pair in pairs], np.int64)
         stored[k] = stored[k]._replace(likes=likes, periods=periods, places=places)

@@ -1,7 +1,8 @@
 """The rounds of one value column: the client's search, and a shard's task in each."""
 
 import uuid
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,17 +39,14 @@ def _solve_shard(
     allowed: float,
     last: str | None,
 ) -> _Reply:
-    shard, side, classes = stored.shard, scaling.side(stored), stored.classes(stored.structure)
-    places = stored.places(classes.n_bottom_classes), stored.places(classes.n_aggregate_classes)
-    own = load(pull)["values"][places[0]]
-    start = None if last is None else load(last)["multipliers"]
-    response, bottom, multipliers = respond(side, classes, own, allowed, start, shard.options)
-    return _Reply(
-        response,
-        *places,
-        _saved(shard, "multipliers", multipliers),
-        _saved(shard, "answer", side.in_user_units(bottom) if keeps_answer else None),
-    )
+    with stored.tally.timing("solve"):
+        shard, side, classes = stored.shard, scaling.side(stored), stored.classes(stored.structure)
+        places = stored.places(classes.n_bottom_classes), stored.places(classes.n_aggregate_classes)
+        own = load(pull)["values"][places[0]]
+        start = None if last is None else load(last)["multipliers"]
+        response, bottom, multipliers = respond(side, classes, own, allowed, start, shard.options)
+        answer = _saved(shard, "answer", side.in_user_units(bottom) if keeps_answer else None)
+        return _Reply(response, *places, _saved(shard, "multipliers", multipliers), answer)
 
 
 def _saved(shard: Shard, name: str, values: Floats | None) -> str | None:
@@ -64,37 +62,38 @@ class Rounds:
     def __init__(self, passes: Passes, scaling: Scaling, coupling: Coupling) -> None:
         self._passes, self._coupling = passes, coupling
         self._scaling = scaling._replace(scale=coupling.side.scale)
-        self._multipliers: list[str | None] = [None] * len(passes.shards)
-        self.answers: list[str | None] = [None] * len(passes.shards)
+        self._multipliers: dict[int, str | None] = {}  # by shard number, as are the answers
+        self.answers: dict[int, str | None] = {}
 
     def run(self, round: Round) -> Response:
-        shards, coarse = self._passes.shards, self._coupling.coarse
-        path = self._passes.send(self._coupling.pull(round.multipliers))
-        request, values = (self._scaling, path, round.may_be_last), sum(s.n_values for s in shards)
-        arguments = [
-            (*request, round.allowed * (shard.n_values / values) ** 0.5, last)
-            for shard, last in zip(shards, self._multipliers, strict=True)
-        ]
+        passes, coarse = self._passes, self._coupling.coarse
+        path = passes.send(self._coupling.pull(round.multipliers))
+        values = sum(shard.n_values for shard in passes.shards)
         bottom = np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS)))
         aggregates = np.zeros((len(coarse.of_aggregate_class), len(AGGREGATE_SUMS)))
-        figures, outdated = np.empty((len(shards), 3)), [path, *self._multipliers]
-        self._remove(self.answers)
+        figures, outdated = [], [path, *self._multipliers.values()]
+        self._remove(self.answers.values())
 
-        def record(number: int, reply: _Reply) -> None:
+        def arguments(shard: Shard) -> tuple[Any, ...]:
+            allowed = round.allowed * (shard.n_values / values) ** 0.5
+            last = self._multipliers.get(shard.number)
+            return self._scaling, path, round.may_be_last, allowed, last
+
+        def record(shard: Shard, reply: _Reply) -> None:
             add_bottom_sums(bottom, reply.bottom_places, reply.response.bottom_sums)
             aggregates[reply.aggregate_places] += reply.response.aggregate_sums
-            figures[number] = reply.response[2:]
-            self._multipliers[number], self.answers[number] = reply.multipliers, reply.answer
+            figures.append(reply.response[2:])
+            self._multipliers[shard.number] = reply.multipliers
+            self.answers[shard.number] = reply.answer
 
         reached = f", optimality {round.optimality:.1e}" if round.optimality < np.inf else ""
-        self._passes.map(f"round {round.number}{reached}", "solve", _solve_shard, arguments, record)
+        passes.map(f"round {round.number}{reached}", _solve_shard, arguments, record)
         self._remove(outdated)
-        energy, distance, miss = figures.T
+        energy, distance, miss = np.array(figures).T
         return Response(
             bottom, aggregates, float(np.linalg.norm(energy)), distance.max(), miss.max()
         )
 
-    def _remove(self, paths: list[str | None]) -> None:
-        storage.for_each_file(
-            storage.remove, list(filter(None, paths)), self._passes.shards[0].folder
-        )
+    def _remove(self, paths: Iterable[str | None]) -> None:
+        folder = self._passes.shards[0].folder
+        storage.for_each_file(storage.remove, list(filter(None, paths)), folder)

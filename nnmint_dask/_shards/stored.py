@@ -1,8 +1,7 @@
 """A shard as tasks get it, and as they restore it from its scratch files."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.product import ProductStructure, Timeline
 from nnmint_dask._hierarchy.structure import Structure
@@ -19,8 +17,11 @@ from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.shard import Classes
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.match_shard import IdParts
+from nnmint_dask._tables.tally import Tally
 
 Arrays = dict[str, np.ndarray]
+
+COUPLING = -1  # the coupling rows' number, since they come last in lists by shard
 
 _BOUNDS = ("fixed", "lower", "upper")
 
@@ -28,10 +29,9 @@ _BOUNDS = ("fixed", "lower", "upper")
 def save(path: str, arrays: Mapping[str, np.ndarray | None]) -> None:
     """Write one row of Arrow IPC, with a list for each array. Their shapes are its metadata."""
     given = {name: array for name, array in arrays.items() if array is not None}
-    lists = {
-        name: pa.LargeListArray.from_arrays([0, a.size], a.ravel()) for name, a in given.items()
-    }
-    table = pa.table(lists, metadata={name: json.dumps(a.shape) for name, a in given.items()})
+    lists = [pa.LargeListArray.from_arrays([0, own.size], own.ravel()) for own in given.values()]
+    shapes = json.dumps([own.shape for own in given.values()])
+    table = pa.table(lists, list(given), metadata={"shapes": shapes})
     sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
@@ -42,12 +42,8 @@ def save(path: str, arrays: Mapping[str, np.ndarray | None]) -> None:
 def load(path: str) -> Arrays:
     options = pa.ipc.IpcReadOptions(use_threads=False)
     table = pa.ipc.open_stream(storage.read(path), options=options).read_all()
-    return {
-        name: np.array(lists.chunk(0).values).reshape(
-            json.loads(table.schema.metadata[name.encode()])
-        )
-        for name, lists in zip(table.column_names, table.columns, strict=True)
-    }
+    shapes = zip(table.column_names, json.loads(table.schema.metadata[b"shapes"]), strict=True)
+    return {name: np.array(table[name][0].values).reshape(shape) for name, shape in shapes}
 
 
 @dataclass(frozen=True)
@@ -64,29 +60,6 @@ class Shard:
 
     def path(self, name: str) -> str:
         return f"{self.folder}/{self.number}-{name}"
-
-
-class ShardFault(NnmintError):
-    """A `SeriesFault` on its way to the client, from a task that has no labels to word it with."""
-
-    shard: int
-    fields: dict[str, object]
-
-    @property
-    def fault(self) -> SeriesFault:
-        fault = SeriesFault("", "")
-        vars(fault).update(self.fields)
-        return fault
-
-
-@contextmanager
-def passing_faults(shard: Shard) -> Iterator[None]:
-    try:
-        yield
-    except SeriesFault as fault:
-        error = ShardFault(fault.what)
-        error.shard, error.fields = shard.number, vars(fault)
-        raise error from None
 
 
 def class_grid(structure: Structure, of_series: Integers, count: int) -> Classes:
@@ -116,10 +89,10 @@ def structure_arrays(structure: Structure) -> Arrays:
 
 
 class StoredShard:
-    """Each file is read when it is first needed."""
+    """A shard within one task. Each file is read when it is first needed."""
 
     def __init__(self, shard: Shard) -> None:
-        self.shard = shard
+        self.shard, self.tally = shard, Tally()
 
     @cached_property
     def arrays(self) -> Arrays:

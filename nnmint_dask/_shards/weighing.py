@@ -4,7 +4,7 @@ Passes gather what those rules need of the whole problem: largest values, median
 minima by class. Each shard then stores its own variances.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._shards.coupling_rows import CoarseHierarchy, CouplingRows
 from nnmint_dask._shards.passes import Passes, Share, by_class
 from nnmint_dask._shards.residuals import StoredResiduals
-from nnmint_dask._shards.stored import StoredShard, load, save
+from nnmint_dask._shards.stored import COUPLING, StoredShard, load, save
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._tables.stretch_rows import timeline_of
 from nnmint_dask._weights.covariance import Covariance
@@ -77,8 +77,8 @@ class Weighing:
         rule.raise_sums(variance, coarse.sum_up(sums))
         return Weights(file, variance)
 
-    def by_residuals(self, residuals: Sequence[StoredResiduals]) -> Weights:
-        """`residuals` are those of each shard, and then of the coupling rows."""
+    def by_residuals(self, residuals: Mapping[int, StoredResiduals]) -> Weights:
+        """`residuals` are by shard number."""
         rows, count = self.rows, len(self.rows.series_rows)
         if not rows.stretch:
             weights = self._estimate(residuals, None, np.ones(count, bool))
@@ -86,7 +86,7 @@ class Weighing:
         kind_of, kinds = timeline_of(rows.stretch).kind[rows.period], range(len(rows.stretch.kinds))
         has_rows = [np.bincount(rows.series[kind_of == k], minlength=count) > 0 for k in kinds]
         weighed, ranks = self.passes.reduce(_survey_kinds, self.model, each=residuals)
-        ranks = np.minimum(ranks, _ranks(residuals[-1], has_rows))
+        ranks = np.minimum(ranks, _ranks(residuals[COUPLING], has_rows))
         variance, by_kind = np.ones(len(kind_of)), {}
         for k in np.union1d(weighed, kind_of[~np.isnan(self.base)]).tolist():
             by_kind[k] = weights = self._estimate(residuals, _Kind(k, ranks[k]), has_rows[k])
@@ -97,12 +97,12 @@ class Weighing:
         return Weights(file, variance, *counts.tolist())
 
     def _estimate(
-        self, residuals: Sequence[StoredResiduals], kind: _Kind | None, has_rows: Flags
+        self, residuals: Mapping[int, StoredResiduals], kind: _Kind | None, has_rows: Flags
     ) -> Weights:
         """Return the variances of the series, with periods for one kind."""
         passes, coarse, rows = self.passes, self.coarse.of_series, self.rows
         name = f"{self.model}-{kind.number if kind else 'all'}"
-        observed, is_new = mean_squares(residuals[-1].sums(has_rows, *kind or ()))
+        observed, is_new = mean_squares(residuals[COUPLING].sums(has_rows, *kind or ()))
         largest, sizes, new_levels, n_known, imputed = passes.reduce(
             _observe, name, kind, each=residuals
         )
