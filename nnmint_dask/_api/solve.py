@@ -7,9 +7,14 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nnmint_dask._api.array_draws import ArrayDrawer, checked_quantiles
-from nnmint_dask._api.array_split import split_system
-from nnmint_dask._api.arrays import bounds_like, by_series, gather, scatter, system_of
+from nnmint_dask._api.arrays import (
+    ArrayProblems,
+    bounds_like,
+    by_series,
+    checked_quantiles,
+    split_system,
+    system_of,
+)
 from nnmint_dask._api.keywords import (
     Dependence,
     MethodName,
@@ -28,11 +33,10 @@ from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._options import DrawOptions, Recipe, warn_unused
 from nnmint_dask._options import parsers as parse
-from nnmint_dask._solvers.methods import reconcile_horizons
+from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._solvers.system import System
-from nnmint_dask._solvers.top_down import fill_unused
 from nnmint_dask._spelling import spell
-from nnmint_dask._warnings import emitting
+from nnmint_dask._warnings import emitting, pass_on
 
 
 @dataclass(frozen=True)
@@ -197,37 +201,26 @@ def _solve(
     if is_sample:
         require_few_draws(base.shape[-1], "base")
     held = bounds_like(base, settings, **bounds)
-    shape, rows, where = base.shape[:-1] if is_sample else base.shape, hierarchy._rows, ""
+    problems = ArrayProblems(hierarchy, settings, recipe, base, held, base_quantiles)
     try:
         system: System
         if settings.chosen_method.keeps_level:
             system = split_system(hierarchy, settings, history)
         else:
             system = system_of(hierarchy, settings, weights, residuals)
-        drawer = recipe and ArrayDrawer(hierarchy, system, settings, recipe, residuals, shape)
-        if not is_sample:
-            where = "horizon {}" if base.ndim == 2 else ""
-            by_horizon = held.map(lambda values: values.reshape(len(base), -1).T.take(rows, axis=1))
-            columns = gather(base.reshape(len(base), -1), rows)
-            fill_unused(system, columns)
-            forecasts, iterations, optimality = reconcile_horizons(
-                system, columns, settings, by_horizon
-            )
-            reconciled = scatter(forecasts, rows).reshape(shape)
+        past = problems.past(residuals)
     except SeriesFault as fault:
-        raise fault.worded(where.format(fault.horizon), lambda i: f"row {rows[i]}") from None
-    if not drawer:
-        return Solution(reconciled, iterations, optimality, system.covariance.shrinkage)
-    drawn = drawer.draw(base, held, base_quantiles)
-    if is_sample:
-        assert drawn.draws is not None
-        reconciled, iterations, optimality = drawn.draws, drawn.iterations, drawn.optimality
+        raise fault.worded("", lambda i: f"row {hierarchy._rows[i]}") from None
+    pass_on(problems.reconcile(system, past, machine_cores() if recipe else 1))
+    of_draws = problems.draws, problems.draw_iterations, problems.draw_optimality
+    reconciled, iterations, optimality = problems.solved or of_draws
+    assert reconciled is not None
     return Solution(
-        reconciled,
+        reconciled.reshape(base.shape),
         iterations,
         optimality,
         system.covariance.shrinkage,
-        quantiles=drawn.quantiles[..., order] if order else None,
-        draws=drawn.draws,
-        draw_optimality=drawn.optimality,
+        quantiles=problems.quantiles[..., order].reshape(*problems.shape, -1) if order else None,
+        draws=None if problems.draws is None else problems.draws.reshape(*problems.shape, -1),
+        draw_optimality=problems.draw_optimality if recipe else None,
     )

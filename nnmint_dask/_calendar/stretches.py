@@ -3,6 +3,7 @@
 from calendar import monthrange
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -66,7 +67,7 @@ class Stretch:
         lengths = [_length(*ends, shortest.unit) for ends in pairwise(self.cuts)]
         return np.array(lengths) / shortest.count
 
-    @property
+    @cached_property
     def shape(self) -> bytes:
         """What two stretches have in common if the same sums and weights serve them."""
         kinds = repr([(period.kind, period.phase) for period in self.periods]).encode()

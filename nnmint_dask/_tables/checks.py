@@ -28,6 +28,12 @@ def undated_fault(count: int, axes: Axes, rows: Sequence[int] | Integers = ()) -
     return SeriesFault(what, "Give each row a time, or drop it.", rows)
 
 
+def varying_remedy() -> str:
+    return (
+        f"Check for a lost file. If series really come and go, pass {spell('allow_varying', True)}."
+    )
+
+
 def duplicates_fault(
     table: pa.Table, rows: Integers, numbers: Integers, options: TableOptions
 ) -> SeriesFault | None:

@@ -1,21 +1,17 @@
-"""Draws and quantiles for the problems of a table: its columns in, and added columns out."""
+"""The problems of a table's value columns: its columns in, and added columns out."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
-from nnmint_dask._calendar.labels import Pace, are_times
-from nnmint_dask._draws.chance import series_streams, stream
-from nnmint_dask._draws.distribution import Distribution, Drawer, Setting, require_few_draws
-from nnmint_dask._draws.past import LatestResiduals
-from nnmint_dask._errors import SeriesFault
-from nnmint_dask._options import Recipe, TableOptions
+from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._draws.distribution import Distribution, Setting, require_few_draws
+from nnmint_dask._errors import NnmintError, SeriesFault
+from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bounds import Bounds
-from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.methods import Reconciled
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import (
@@ -24,162 +20,132 @@ from nnmint_dask._tables.axes import (
     describe_row,
     problem_identities,
 )
-from nnmint_dask._tables.columns import numbers_of
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_stretches import Stretches
-from nnmint_dask._tables.period_history import PeriodHistory
-from nnmint_dask._tables.period_paths import residual_paths
+from nnmint_dask._tables.residuals import series_of
+from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems, past_for_draws
 from nnmint_dask._tables.tally import Tally
-from nnmint_dask._warnings import collecting, warn, widest
+from nnmint_dask._units.limits import Limits
+from nnmint_dask._units.rounding import round_to_units
+from nnmint_dask._warnings import RunWarning, warn
 
-_TIME_REMEDY = "Write the times of residuals and forecasts alike, as dates or as numbers."
-
-
-@dataclass(frozen=True)
-class Past:
-    """What one group's draws of one value column take from its residuals."""
-
-    residuals: LatestResiduals
-    pace: Pace
-    n_new: int  # series
-
-
-def past_of(
-    history: Floats,
-    labels: list[str],
-    catalog: Catalog,
-    group: Hashes,
-    recipe: Recipe,
-    options: TableOptions,
-) -> Past:
-    """`history` is series × periods with NaN for a gap, and `labels` are its times, in order."""
-    if len(labels) > options.draws and not are_times(labels):
-        warn(
-            "unordered-periods",
-            "The times of the residuals are text, so those last in text order count as the latest",
-            example=f"'{labels[-1]}'",
-            remedy=_TIME_REMEDY,
-        )
-    streams = _streams(catalog.identities, group, options)
-    n_aggregates, level = catalog.structure.n_aggregates, _lending_levels(catalog, options)
-    latest = LatestResiduals(history, n_aggregates, level, streams, recipe, options)
-    return Past(latest, Pace(labels), latest.n_new)
+_MISSED_WHOLE = (
+    "units-miss-bound",
+    "No whole units were found that keep every whole fixed value and bound",
+    "Where levels cross there may be none. Free or loosen one of those that overlap.",
+)
+_MISSED_FRACTION = (
+    "units-miss-fraction",
+    "Whole units miss fixed values or bounds that are not whole",
+    "Make them whole: round lower bounds up, and upper bounds down.",
+)
 
 
-def past_over_time(
-    history: PeriodHistory,
-    stretches: Stretches,
-    group: Hashes,
-    recipe: Recipe,
-    options: TableOptions,
-) -> Past:
-    """A `SeriesFault` names no series."""
-    catalog, n_aggregates = stretches.catalog, stretches.product.n_aggregates
-    streams = _streams(catalog.identities, group, options)
-    paths, labels = residual_paths(history, stretches, streams, recipe, options)
-    series = stretches.by_layer(np.arange(len(streams), dtype=np.int32), np.int32(0))
-    n_new = len(np.unique(series[np.isnan(paths[:, 0])]))
-    lending = _lending_levels(catalog, options).astype(np.int32)
-    level = stretches.by_layer(lending, lending.max() + 1)
-    streams = _streams(stretches.identities(), group, options)
-    latest = LatestResiduals(paths, n_aggregates, level, streams, recipe, options)
-    return Past(latest, Pace(labels), n_new)
+class Columns:
+    """The numbers of a table, each read once for all its groups, and the columns that it gains."""
 
-
-def _lending_levels(catalog: Catalog, options: TableOptions) -> Integers:
-    """A catalog of ids knows only their depths, which crossed levels share."""
-    return catalog.level if options.hierarchy is None else catalog.structure.series_levels()
-
-
-def _streams(identities: Integers, group: Hashes, options: TableOptions) -> Integers:
-    return series_streams(identities, stream(options.seed, int(group[0])))
-
-
-class TableDrawer:
-    """Fills in one value column's quantiles and draws and, where rows are draws, its results."""
-
-    def __init__(
-        self,
-        split: ProblemTable,
-        model: int,
-        base: Floats,
-        bounds: Bounds,
-        added: AddedColumns,
-        threads: int,
-    ) -> None:
-        self._split, self._options, self._model = split, split.options, model
-        self._value, self._recipe = split.options.value[model], split.options.recipes[model]
-        self._base, self._bounds, self._added, self._threads = base, bounds, added, threads
-        self._probabilities = split.options.base_quantile_columns(self._value)
-        self._identities = problem_identities(split.problems.examples, split.axes)[:, 0]
-        self._times = split.start_labels()
+    def __init__(self, split: ProblemTable) -> None:
+        self.split, table, options = split, split.table, split.options
+        self.bases = [numbers_of(table[value]) for value in options.value]
+        self.bounds, self.recipes = bounds_of(table, options), options.recipes
+        self.added = AddedColumns(options, table.num_rows)
 
     @cached_property
-    def _base_quantiles(self) -> list[Floats]:
-        return [numbers_of(self._split.table[name]) for name in self._probabilities]
+    def base_quantiles(self) -> list[dict[float, Floats]]:
+        table, options = self.split.table, self.split.options
+        named = map(options.base_quantile_columns, options.value)
+        return [{p: numbers_of(table[name]) for name, p in own.items()} for own in named]
 
-    def draw(self, system: System, past: Past | None, horizons: Horizons) -> Tally:
-        """Return the counts and warnings of these problems."""
-        identities, residuals = horizons.identities(), past.residuals if past else None
-        drawer = Drawer(system, self._options, self._recipe, identities, residuals, self._threads)
-        total, examples, axes = Tally(), self._split.problems.examples, self._split.axes
-        for places in self._split.by_time(horizons.problems):
-            problems, rows = horizons.problems[places], horizons.rows[places]
-            if axes.sample:
-                where = describe_problem(examples, int(problems[0]), axes)
-                require_few_draws(len(problems), where)
-            with collecting() as warnings, self._worded(problems, rows):
-                setting = self._setting(int(problems[0]), rows[0], past)
-                distribution = self._distribution(drawer, horizons, rows, setting)
-                tally = self._store(distribution, rows, horizons.is_shown)
-                del distribution  # before the next one's draws are made
-            tally.warnings = widest(warnings)
-            total.add(tally, new_groups=False)
-        return total
+    @cached_property
+    def identities(self) -> Integers:
+        """A word for each problem."""
+        return problem_identities(self.split.problems.examples, self.split.axes)[:, 0]
 
-    def _setting(self, problem: int, rows: Integers, past: Past | None) -> Setting:
-        horizon = past.pace.horizon(self._times[problem]) if past else 0
-        if horizon is None and self._options.keep_draws:
+    @cached_property
+    def start_labels(self) -> list[str]:
+        return self.split.start_labels()
+
+
+class ColumnProblems(Problems):
+    """Some horizons of one value column. Their counts go to `tally`."""
+
+    options: TableOptions
+
+    def __init__(self, columns: Columns, horizons: Horizons, model: int, tally: Tally) -> None:
+        self._columns, self._horizons, self._model, self._tally = columns, horizons, model, tally
+        self._split, self._added, self.options = columns.split, columns.added, columns.split.options
+        self._value = self.options.value[model]
+        self.recipe = columns.recipes[model] if columns.recipes else None
+
+    @cached_property
+    def _times(self) -> list[Integers]:
+        """The places of each time's problems."""
+        return list(self._split.by_time(self._horizons.problems))
+
+    def count_times(self) -> int:
+        return len(self._times)
+
+    def identities(self) -> Integers:
+        cells, of_series = self._horizons.cells, self._horizons.catalog.identities
+        return cells.identities(of_series) if cells else of_series
+
+    def given(self, time: int | None = None) -> tuple[Floats, Bounds]:
+        horizons, columns = self._horizons, self._columns
+        rows = horizons.rows if time is None else horizons.rows[self._times[time]]
+        bases = horizons.take(columns.bases[self._model], rows)
+        return bases, horizons.take_bounds(columns.bounds, rows)
+
+    def base_quantiles(self, time: int) -> dict[float, Floats]:
+        horizons, columns = self._horizons, self._columns.base_quantiles[self._model]
+        return {p: horizons.take(column, horizons.rows[time]) for p, column in columns.items()}
+
+    def setting(self, time: int, past: Past | None) -> Setting:
+        split, places = self._split, self._times[time]
+        problem, rows = int(self._horizons.problems[places[0]]), self._horizons.rows[places[0]]
+        if self.is_sample:
+            where = describe_problem(split.problems.examples, problem, split.axes)
+            require_few_draws(len(places), where)
+        label = self._columns.start_labels[problem]
+        horizon = past.pace.horizon(label) if past and past.pace else 0
+        if horizon is None and self.options.keep_draws:
             warn(
                 "unordered-periods",
                 f"A time does not follow on from those of the residuals, so the draws of "
                 f"{spell('keep_draws')} do not form paths over time",
-                example=f"'{self._times[problem]}'",
-                remedy=_TIME_REMEDY,
+                example=f"'{label}'",
+                remedy=TIME_REMEDY,
             )
-        table, axes = self._split.table, self._split.axes
         return Setting(
-            int(self._identities[problem]),
+            int(self._columns.identities[problem]),
             horizon or 0,
-            lambda series: describe_row(table, int(rows[series]), axes),
+            lambda series: describe_row(split.table, int(rows[series]), split.axes),
         )
 
-    def _distribution(
-        self, drawer: Drawer, horizons: Horizons, rows: Integers, setting: Setting
-    ) -> Distribution:
-        bases = horizons.take(self._base, rows)
-        bounds = horizons.take_bounds(self._bounds, rows)
-        if self._recipe.source == "sample":
-            return drawer.of_samples(bases, bounds, setting)
-        columns = [horizons.take(column, rows[0]) for column in self._base_quantiles]
-        return drawer.of_forecasts(
-            bases[0],
-            bounds[0],
-            setting,
-            np.column_stack(columns) if columns else None,
-            list(self._probabilities.values()),
-        )
+    def worded(self, fault: SeriesFault, time: int = 0, draw: int = 0) -> NnmintError:
+        place = self._times[time][draw]
+        return self._split.worded(fault, self._describe(place), self._horizons.rows[place])
 
-    def _store(self, distribution: Distribution, rows: Integers, shown: Flags | None) -> Tally:
-        options, added, draws = self._options, self._added, distribution.draws
+    def _describe(self, place: int) -> str:
+        problem = self._split.describe_problem(int(self._horizons.problems[place]))
+        return describe_column(problem, self._value, self.options.value)
+
+    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None:
+        horizons, name = self._horizons, self.options.reconciled_columns[self._model]
+        self._added.put(name, horizons.rows, solved.forecasts, horizons.is_shown)
+        self._tally.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
+        if units_column := self.options.units_column(self._value):
+            self._round(units_column, solved.forecasts, bounds)
+
+    def keep_drawn(self, time: int, distribution: Distribution) -> None:
+        options, added, draws = self.options, self._added, distribution.draws
+        rows, shown = self._horizons.rows[self._times[time]], self._horizons.is_shown
         for k, name in enumerate(options.quantile_columns(self._value)):
             quantiles = np.broadcast_to(distribution.quantiles[:, k], rows.shape).copy()
             added.put(name, rows, quantiles, shown)
         if kept := options.draws_column(self._value):
             added.put_draws(kept, rows[0], draws, shown)
-        tally = Tally(draws=draws.count, draw_optimality=distribution.optimality)
-        if self._recipe.source == "sample":
+        self._tally.add_drawn(draws.count, distribution.optimality)
+        if self.is_sample:
             name = options.reconciled_columns[self._model]
 
             def put(series: slice) -> None:
@@ -187,15 +153,48 @@ class TableDrawer:
                 added.put(name, rows[:, series].T[kept], draws.take(series)[kept])
 
             draws.each_slab(put)
-            tally.optimality, tally.iterations = distribution.optimality, distribution.iterations
-        return tally
+            self._tally.add_solved(distribution.optimality, distribution.iterations)
 
-    @contextmanager
-    def _worded(self, problems: Integers, rows: Integers) -> Iterator[None]:
-        try:
-            yield
-        except SeriesFault as fault:
-            is_sample = self._recipe.source == "sample"
-            where = self._split.describe_problem(int(problems[fault.horizon if is_sample else 0]))
-            where = describe_column(where, self._value, self._options.value)
-            raise self._split.worded(fault, where, rows[0]) from None
+    def _round(self, name: str, forecasts: Floats, bounds: Bounds) -> None:
+        horizons, shown, prorated = self._horizons, self._horizons.is_shown, None
+        if shown is not None:  # a row that is split into hidden cells is the finest that users see
+            prorated = shown & np.isin(horizons.rows[0], horizons.rows[0, ~shown])
+        for time, (rows, reconciled) in enumerate(zip(horizons.rows, forecasts, strict=True)):
+            limits = _limits(bounds[time], reconciled)
+            try:
+                units, drift = round_to_units(horizons.structure, reconciled, limits, prorated)
+            except SeriesFault as fault:
+                raise self.worded(fault, time) from None
+            self._added.put(name, rows, units, shown)
+            if shown is not None:
+                drift = float(np.abs(units - reconciled)[shown].max())
+            self._tally.add_units(drift, list(self._misses(time, units, limits)) if limits else [])
+
+    def _misses(self, time: int, units: Integers, limits: Limits) -> Iterator[RunWarning]:
+        missed = np.flatnonzero(limits.passed_by(units))
+        passed = np.clip(units[missed], limits.lower[missed], limits.upper[missed])
+        is_whole = passed == np.floor(passed)
+        kinds = (_MISSED_WHOLE, is_whole), (_MISSED_FRACTION, ~is_whole)
+        for (code, message, remedy), chosen in kinds:
+            if count := int(chosen.sum()):
+                series, limit, where = missed[chosen][0], passed[chosen][0], self._describe(time)
+                example = self._split.describe_series(self._horizons.rows[time, series])
+                example += f"{' in ' if where else ''}{where} ({units[series]:,} for {limit:,.15g})"
+                yield RunWarning(code, message, count, example, remedy)
+
+
+def _limits(bounds: Bounds, forecasts: Floats) -> Limits | None:
+    if bounds.is_plain:
+        return None
+    lower = np.full(len(forecasts), 0.0 if bounds.has_limits else -np.inf)
+    upper = np.full(len(forecasts), np.inf)
+    for limit, given in ((lower, bounds.lower), (upper, bounds.upper)):
+        if given is not None:
+            np.copyto(limit, given, where=~np.isnan(given))
+        if bounds.fixed is not None:
+            np.copyto(limit, forecasts, where=bounds.fixed)
+    return Limits(lower, upper)
+
+
+def past_of(own: Any, catalog: Any, group: Hashes, recipe: Any, options: TableOptions) -> Past:
+    return past_for_draws(own, series_of(catalog, group, options), recipe, options)

@@ -5,12 +5,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Integers
+from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.periods import Labels, Period, require_days_in_step
@@ -25,6 +26,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, is_undated, split_groups, split_problems
 from nnmint_dask._tables.checks import undated_fault
+from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text, cast_to_text
 from nnmint_dask._warnings import warn
 
@@ -54,7 +56,56 @@ class GroupPeriods:
     periods: Sequence[Period] = ()  # by row
     stretches: Sequence[Stretch] = ()
     stretch_of: Integers | None = None  # by row
+    layer: Integers | None = None  # by row: its period's place in its stretch
     fault: SeriesFault | None = None  # which leaves the others empty
+
+
+class Calendars:
+    """The periods of all groups. Arrays are by example, each of which stands for `sizes` rows.
+
+    If the rows are only some series of a problem, `whole` has a row for each of its periods.
+    """
+
+    def __init__(
+        self,
+        examples: pa.Table,
+        sizes: Integers,
+        options: TableOptions,
+        whole: pa.Table | None = None,
+    ) -> None:
+        if whole is not None:
+            examples, sizes = decoded(examples), np.append(sizes, np.ones(len(whole), np.int64))
+            examples = pa.concat_tables([examples, whole.cast(examples.schema)])
+        self._examples, self._sizes, self._options = examples, sizes, options
+        self.groups = group_periods(examples, sizes, options)
+        self.stretch_of = number_problems(self.groups)
+        self.stretches: dict[int, Stretch] = {}  # which a group with a fault lacks
+        self._group_of, self.layer = np.zeros((2, len(examples)), np.int32)
+        for number, group in enumerate(self.groups):
+            self._group_of[group.rows] = number
+            self.layer[group.rows] = 0 if group.layer is None else group.layer
+            self.stretches |= enumerate(group.stretches, int(self.stretch_of[group.rows].min()))
+
+    def group(self, example: int) -> GroupPeriods:
+        return self.groups[self._group_of[example]]
+
+    def check(self, group: GroupPeriods) -> None:
+        """Raise or warn of what only all the periods of a group show."""
+        if error := check_calendar(group, self._examples, self._series, self._options):
+            raise error
+
+    def is_piece(self) -> Flags:
+        """Return the examples whose period no other one cuts. No group may have a fault."""
+        own = zip(map(self.stretches.__getitem__, self.stretch_of), self.layer, strict=True)
+        return np.array([stretch.end[k] - stretch.first[k] == 1 for stretch, k in own])
+
+    @cached_property
+    def _series(self) -> Integers:
+        """The sizes, with 0 for all but one draw of each period."""
+        sets, kept = split_problems(self._examples, self._options.axes), np.zeros_like(self._sizes)
+        one = sets.rows[sets.start[:-1]]
+        kept[one] = self._sizes[one]
+        return kept
 
 
 def group_periods(examples: pa.Table, sizes: Integers, options: TableOptions) -> list[GroupPeriods]:
@@ -81,17 +132,12 @@ def _read(rows: Integers, labels: Labels, options: TableOptions) -> GroupPeriods
     try:
         periods = labels.periods(options.period_label)
         require_days_in_step(periods)
-        return GroupPeriods(rows, labels, periods, stretches_of(periods), number_stretches(periods))
+        stretches = stretches_of(periods)
+        place = {period: k for own in stretches for k, period in enumerate(own.periods)}
+        layer = np.array([place[period] for period in periods])
+        return GroupPeriods(rows, labels, periods, stretches, number_stretches(periods), layer)
     except SeriesFault as fault:
         return GroupPeriods(rows, labels, fault=fault)
-
-
-def of_one_draw(examples: pa.Table, sizes: Integers, axes: Axes) -> Integers:
-    """Return the `sizes` with 0 for all but one draw of each period."""
-    sets, kept = split_problems(examples, axes), np.zeros_like(sizes)
-    one = sets.rows[sets.start[:-1]]
-    kept[one] = sizes[one]
-    return kept
 
 
 def check_calendar(

@@ -1,6 +1,6 @@
 """Reconciles every problem of an Arrow table."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import TypeVar
@@ -8,34 +8,25 @@ from typing import TypeVar
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._arrays import Floats, Hashes, Integers
 from nnmint_dask._errors import NnmintError, SeriesFault
+from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._options import TableOptions
-from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
-from nnmint_dask._solvers.top_down import SplitSystem, fill_unused
+from nnmint_dask._solvers.top_down import SplitSystem
 from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.axes import describe_column, describe_series, split_groups
+from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import warn_of_no_bottom
-from nnmint_dask._tables.columns import bounds_of, numbers_of
-from nnmint_dask._tables.distributions import TableDrawer
-from nnmint_dask._tables.history import HistoryStore
+from nnmint_dask._tables.distributions import ColumnProblems, Columns
+from nnmint_dask._tables.history import HistoryStore, split_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.levels import split_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_stretches import Stretches, split_table
-from nnmint_dask._tables.residuals import ResidualStore
-from nnmint_dask._tables.systems import (
-    Systems,
-    estimated_systems,
-    structural_systems,
-    systems_over_time,
-    weighed_kinds,
-)
+from nnmint_dask._tables.match_stretches import split_table
+from nnmint_dask._tables.residuals import ResidualStore, series_of
+from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
 from nnmint_dask._tables.tally import Tally
-from nnmint_dask._tables.whole_units import put_whole_units
-from nnmint_dask._warnings import RunWarning, collecting, merged
+from nnmint_dask._warnings import RunWarning, collecting, merged, widest
 
 Store = TypeVar("Store")
 
@@ -93,6 +84,26 @@ class ReconciledTable:
     draw_warnings: list[RunWarning] = field(default_factory=list)  # which differ by horizon
 
 
+@dataclass(frozen=True)
+class _Systems:
+    """A structure with its covariance, and the residuals for draws, for each value column."""
+
+    by_value: list[System]
+    warnings: list[RunWarning]  # kept, since a cached value is not built again
+    pasts: dict[int, Past] = field(default_factory=dict)
+
+    @property
+    def imputed(self) -> int:
+        """The new items, whose variances or draws come from other series."""
+        drawn = {model: past.n_new for model, past in self.pasts.items()}
+        return sum(drawn.get(k, s.covariance.imputed) for k, s in enumerate(self.by_value))
+
+    @property
+    def nbytes(self) -> int:
+        own = sum(s.covariance.nbytes + s.structure.nbytes for s in set(self.by_value))
+        return own + sum(past.residuals.nbytes for past in self.pasts.values())
+
+
 def reconcile_table(
     table: pa.Table,
     options: TableOptions,
@@ -108,14 +119,15 @@ def reconcile_table(
     tally's warnings, and checks its outline once that is whole. Unless the table `is_whole`, the
     caller has checked the calendars too.
     """
-    result = ReconciledTable(AddedColumns(options, table.num_rows), Tally())
-    with result.tally.timing("prepare"):
+    tally = Tally()
+    with tally.timing("prepare"):
         split = companions.problem_table(table, options, caches)
-        solver = _GroupSolver(split, companions, caches, result, threads)
+        solver = _GroupSolver(Columns(split), companions, caches, tally, threads)
+    result = solver.result
     for group, problems in split.groups():
         try:
             if is_whole:
-                split.check_calendars(problems)
+                split.check_calendar(problems)
             solver.solve(group, problems)
         except NnmintError as error:
             if not keep_going:
@@ -130,21 +142,11 @@ class _GroupSolver:
     """Solves a table one group at a time, and writes into `result`."""
 
     def __init__(
-        self,
-        split: ProblemTable,
-        companions: Companions,
-        caches: Caches,
-        result: ReconciledTable,
-        threads: int,
+        self, columns: Columns, companions: Companions, caches: Caches, tally: Tally, threads: int
     ) -> None:
-        self.split, self.options, self.companions = split, split.options, companions
-        self.caches, self.result = caches, result
-        self.bases = [numbers_of(split.table[value]) for value in self.options.value]
-        self.bounds = bounds_of(split.table, self.options)
-        self.drawers = [
-            TableDrawer(split, model, base, self.bounds, result.added, threads)
-            for model, base in enumerate(self.bases if self.options.recipes else ())
-        ]
+        self.columns, self.split, self.options = columns, columns.split, columns.split.options
+        self.companions, self.caches, self.threads = companions, caches, threads
+        self.result = ReconciledTable(columns.added, tally)
         self.store = self._kept(companions.residuals, companions.residuals_token)
         self.history = self._kept(companions.history, companions.history_token)
 
@@ -167,88 +169,101 @@ class _GroupSolver:
                 if (horizons := next(remaining, None)) is None:
                     break
                 systems = self._systems(group, horizons)
-            with total.timing("solve"), collecting() as warnings:
-                for model, system in enumerate(() if self.options.sample else systems.by_value):
-                    self._solve(system, horizons, model)
-                if horizons.structure.n_bottom == 0:
-                    warn_of_no_bottom(self.split.describe_group(problems))
             covariances = [system.covariance for system in systems.by_value]
             counts = Tally(
                 outline=horizons.outline,
                 floored=sum(c.floored for c in covariances),
                 imputed=systems.imputed,
                 shrinkages=[c.shrinkage for c in covariances if c.shrinkage is not None],
-                warnings=merged(systems.warnings + warnings),
             )
+            of_draws = []
+            with collecting() as warnings:
+                for model, system in enumerate(systems.by_value):
+                    own = ColumnProblems(self.columns, horizons, model, counts)
+                    past = systems.pasts.get(model)
+                    of_draws += own.reconcile(system, past, self.threads, total.timing)
+                if horizons.structure.n_bottom == 0:
+                    warn_of_no_bottom(self.split.describe_group(problems))
+            counts.warnings = merged(systems.warnings + warnings) + of_draws
             of_group.add(counts, new_groups=False)
-            for model, drawer in enumerate(self.drawers):
-                with total.timing("draw"):
-                    drawn = drawer.draw(systems.by_value[model], systems.pasts.get(model), horizons)
-                of_group.add(drawn, new_groups=False)
-                self.result.draw_warnings += drawn.warnings
-            self.result.signature = self.split.series_signature(horizons).hex()
+            self.result.draw_warnings += of_draws
+            self.result.signature = self.split.lasting_series(horizons.problems[0]).hex()
         total.add(of_group)
         if warnings := of_group.warnings + of_group.outline.warnings:
             self.result.warned.append((self.split.identities(problems), warnings))
 
-    def _systems(self, group: Hashes, horizons: Horizons) -> Systems:
+    def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
         """Groups with the same series share them, unless they use residuals or history."""
-        options, companions, table = self.options, self.companions, self.split.table
-        key = (horizons.signature, options.childless, companions.hierarchy_token, options.axes)
-        weighing = (options.weighting, options.value)
+        options, companions, cells = self.options, self.companions, horizons.cells
+        key: list[object] = [horizons.signature, options.childless, companions.hierarchy_token]
+        key += options.axes, options.value
         if options.chosen_method.keeps_level:
-            past = (companions.history_token, group.tobytes()) if options.needs_history else None
-            splitting = (options.level, options.proportions, len(options.value), past)
-            return self._built((key, splitting), partial(self._split_systems, horizons), horizons)
-        if not options.uses_residuals:
-            return self.caches.systems.get(
-                (key, weighing), lambda: structural_systems(horizons, options)
-            )
-        kinds = weighed_kinds(horizons, self.bases) if isinstance(horizons, Stretches) else ()
+            key += options.level, options.proportions
+            key += (companions.history_token, group.tobytes()) if options.needs_history else ()
+            build = partial(self._split_systems, horizons)
+        elif options.uses_residuals:
+            bases, recipes = self.columns.bases, tuple(self.columns.recipes)
+            kinds = _weighed_kinds(cells, horizons.rows, bases) if cells else ((),) * len(bases)
+            key += options.weighting, companions.residuals_token, group.tobytes(), recipes, kinds
+            build = partial(self._estimated_systems, group, horizons, kinds)
+        else:
+            key.append(options.weighting)
+            build = partial(self._structural_systems, horizons)
+        try:
+            return self.caches.systems.get(tuple(key), build)
+        except SeriesFault as fault:  # which names the catalog's series
+            where, rows = self.split.describe_group(horizons.problems), horizons.series_rows
+            raise fault.worded(
+                where, lambda i: describe_series(self.split.table, rows[i], options.axes)
+            ) from None
 
-        def estimated() -> Systems:
-            assert self.store is not None
-            if isinstance(horizons, Stretches):
-                return systems_over_time(self.store(), table, horizons, kinds, group, options)
-            return estimated_systems(self.store(), table, horizons, group, options)
+    def _structural_systems(self, horizons: Horizons) -> _Systems:
+        return _Systems([weighted(horizons.structure, self.options)] * len(self.options.value), [])
 
-        residuals = (companions.residuals_token, group.tobytes(), tuple(options.recipes), kinds)
-        return self._built((key, weighing, residuals), estimated, horizons)
+    def _estimated_systems(
+        self, group: Hashes, horizons: Horizons, kinds: Sequence[Sequence[int]]
+    ) -> _Systems:
+        assert self.store is not None
+        options, catalog, cells, store = (
+            self.options,
+            horizons.catalog,
+            horizons.cells,
+            self.store(),
+        )
+        with collecting() as warnings:
+            residuals = store.of(catalog, self.split.table, horizons.series_rows)
+            systems = [
+                weighted(horizons.structure, options, own, cells, own_kinds)
+                for own, own_kinds in zip(residuals, kinds, strict=True)
+            ]
+            pasts = {
+                model: past_for_draws(
+                    residuals[model], series_of(catalog, group, options), recipe, options, cells
+                )
+                for model, recipe in enumerate(options.recipes)
+                if recipe.uses_residuals
+            }
+        return _Systems(systems, widest(warnings) if cells else warnings, pasts)
 
-    def _split_systems(self, horizons: Horizons) -> Systems:
+    def _split_systems(self, horizons: Horizons) -> _Systems:
         options, series = self.options, (horizons.catalog, self.split.table, horizons.series_rows)
-        split = split_of(*series, options, self.companions.ids(options, self.caches))
+        split = split_of(*series, options, self.split.hierarchy)
         with collecting() as warnings:
             if options.needs_history:
                 assert self.history is not None
                 split = self.history().shared_out(split, *series)
-        return Systems([SplitSystem(horizons.structure, split)] * len(options.value), warnings)
+        return _Systems([SplitSystem(horizons.structure, split)] * len(options.value), warnings)
 
-    def _built(self, key: Hashable, build: Callable[[], Systems], horizons: Horizons) -> Systems:
-        table, options = self.split.table, self.options
-        try:
-            return self.caches.systems.get(key, build)
-        except SeriesFault as fault:
-            where, rows = self.split.describe_group(horizons.problems), horizons.series_rows
-            raise fault.worded(
-                where, lambda i: describe_series(table, rows[i], options.axes)
-            ) from None
 
-    def _solve(self, system: System, horizons: Horizons, model: int) -> None:
-        rows, options, tally = horizons.rows, self.options, self.result.tally
-        bounds = horizons.take_bounds(self.bounds, rows)
-        try:
-            bases = horizons.take(self.bases[model], rows)
-            fill_unused(system, bases)
-            solved = reconcile_horizons(system, bases, options, bounds)
-        except SeriesFault as fault:
-            where = self.split.describe_problem(int(horizons.problems[fault.horizon]))
-            where = describe_column(where, options.value[model], options.value)
-            raise self.split.worded(fault, where, rows[fault.horizon]) from None
-        name = options.reconciled_columns[model]
-        self.result.added.put(name, rows, solved.forecasts, horizons.is_shown)
-        tally.optimality = max(tally.optimality, float(solved.optimality.max()))
-        tally.iterations = max(tally.iterations, int(solved.iterations.max()))
-        if options.whole_units:
-            given = bounds, solved.forecasts
-            put_whole_units(self.split, horizons, model, *given, self.result.added, tally)
+def _weighed_kinds(
+    cells: Cells, rows: Integers, bases: Sequence[Floats]
+) -> tuple[tuple[int, ...], ...]:
+    """Return, for each value column, the kinds of period that give a forecast or a cell."""
+    product, kind = cells.product, cells.product.timeline.kind
+    sources = np.flatnonzero(np.bincount(product.of_cells(cells.source)))
+    if not (is_open := ~np.isin(kind, kind[sources])).any():
+        return (tuple(np.unique(kind).tolist()),) * len(bases)
+    places = np.flatnonzero(product.of_sums(is_open[:, None]))
+    kinds, rows = product.of_sums(kind.astype(np.int32)[:, None])[places], rows[:, places]
+    given = (kinds[~np.isnan(base[rows]).all(axis=0)] for base in bases)
+    return tuple(tuple(np.union1d(kind[sources], own).tolist()) for own in given)

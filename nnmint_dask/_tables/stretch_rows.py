@@ -8,11 +8,12 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import SeriesFault, counted
-from nnmint_dask._hierarchy.product import Timeline
+from nnmint_dask._hierarchy.cells import Cells
+from nnmint_dask._hierarchy.product import ProductStructure, Timeline
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
+from nnmint_dask._tables.checks import varying_remedy
 from nnmint_dask._tables.layouts.catalog import Catalog
-from nnmint_dask._tables.match import varying_remedy
 
 MAX_GRID = 500_000_000  # periods, or pieces, times series
 
@@ -71,6 +72,22 @@ class StretchRows:
     def any_rows(self) -> Integers:
         """Return a row of each series."""
         return np.asarray(self.rows.max(axis=0))
+
+    def product(self) -> ProductStructure:
+        timeline = timeline_of(self.stretch)
+        return ProductStructure(self.catalog.structure, timeline, self.is_sum(), self.source >= 0)
+
+    def cells(self, product: ProductStructure) -> Cells:
+        stretch, is_hidden, seconds = self.stretch, self.is_hidden(), self.stretch.seconds
+        piece, period = np.nonzero(is_hidden)[0], self.source[is_hidden]
+        shares = np.diff(seconds)[piece] / (seconds[stretch.end] - seconds[stretch.first])[period]
+        hidden = product.n_aggregates + np.flatnonzero(product.of_cells(is_hidden))
+        return Cells(stretch, product, self.rows, self.source, hidden, shares)
+
+    def in_order_of(self, product: ProductStructure) -> Integers:
+        """Return the row of each of its series. A hidden cell has the one that it shares."""
+        cells = np.take_along_axis(self.rows[:, product.series.n_aggregates :], self.source, axis=0)
+        return np.concatenate([product.of_sums(self.rows), product.of_cells(cells)]).view(np.uint32)
 
 
 def timeline_of(stretch: Stretch) -> Timeline:

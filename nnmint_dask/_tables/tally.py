@@ -40,10 +40,8 @@ class Tally:
         """Add other groups or, without `new_groups`, more horizons of this tally's one group."""
         self.outline.add(other.outline)
         self.zeros += other.zeros
-        self.optimality = max(self.optimality, other.optimality)
-        self.iterations = max(self.iterations, other.iterations)
-        self.draws = min(filter(None, (self.draws, other.draws)), default=0)
-        self.draw_optimality = max(self.draw_optimality, other.draw_optimality)
+        self.add_solved(other.optimality, other.iterations)
+        self.add_drawn(other.draws, other.draw_optimality)
         if other.unit_drift is not None:
             self.add_units(other.unit_drift, other.unit_warnings)
         for stage, seconds in other.stage_seconds.items():
@@ -58,6 +56,14 @@ class Tally:
             self.imputed = max(self.imputed, other.imputed)
             self.shrinkages = self.shrinkages or other.shrinkages
             self.warnings = widest(self.warnings + other.warnings)
+
+    def add_solved(self, optimality: float, iterations: int) -> None:
+        self.optimality = max(self.optimality, optimality)
+        self.iterations = max(self.iterations, iterations)
+
+    def add_drawn(self, draws: int, optimality: float) -> None:
+        self.draws = min(filter(None, (self.draws, draws)), default=0)
+        self.draw_optimality = max(self.draw_optimality, optimality)
 
     def add_units(self, drift: float, warnings: list[RunWarning]) -> None:
         self.unit_drift = max(self.unit_drift or 0.0, drift)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nnmint_dask import Hierarchy, reconcile, reconcile_dataset, solve
-from nnmint_dask._api import array_draws
+from nnmint_dask._api import solve as solving
 from nnmint_dask._draws import draws
 from nnmint_dask._plan import packing
 from tests.draws.support import KEYS, S, kept_draws, shop, shop_tables, with_interval
@@ -138,7 +138,7 @@ def test_threads_that_share_a_problem_change_no_bit(weights, dependence, monkeyp
     monkeypatch.setattr(draws, "_SLAB_VALUES", 2 * 70)
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr(array_draws, "machine_cores", lambda threads=threads: threads)
+        monkeypatch.setattr(solving, "machine_cores", lambda threads=threads: threads)
         found.append(solve(Hierarchy.from_summing_matrix(S), base, keep_draws=True, **options))
     assert_array_equal(found[0].draws, found[1].draws)
     assert_array_equal(found[0].quantiles, found[1].quantiles)

@@ -3,8 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals as nw
@@ -28,20 +27,15 @@ from nnmint_dask._io.opening import (
     load_history,
     load_residuals,
 )
-from nnmint_dask._job.frames.dask_stretches import SummarisedStretches
-from nnmint_dask._job.frames.dask_summary import ProblemSummary, combine, summarise
+from nnmint_dask._job.frames.dask_checks import Summary, check_summary, combine, summarise
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import draw_identities, problem_identities
-from nnmint_dask._tables.cache import Cache
-from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.match_stretches import split_table
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
 from nnmint_dask._warnings import (
@@ -162,9 +156,7 @@ def _as_arrow(partition: Any, options: TableOptions) -> pa.Table:
     return forecast_table(in_memory(partition, "the table"), options)
 
 
-def _summarise(
-    partition: Any, call: _Sealed, hierarchy: IdHierarchy | None
-) -> ProblemSummary | None:
+def _summarise(partition: Any, call: _Sealed, hierarchy: IdHierarchy | None) -> Summary | None:
     if len(partition) == 0:
         return None
     options = call.value.options
@@ -172,46 +164,19 @@ def _summarise(
 
 
 def _check_all_partitions(
-    summary: ProblemSummary | None, frame: _Sealed, sealed: _Sealed, hierarchy: IdHierarchy | None
+    summary: Summary | None, frame: _Sealed, sealed: _Sealed, hierarchy: IdHierarchy | None
 ) -> _Sealed:
     """Make the checks that no single partition can. Solving waits for what this returns."""
     call: _Caller = sealed.value
-    options = call.options
-    require_rows(0 if summary is None else len(summary.problems))
-    assert summary is not None
+
+    def read(periods: Hashes) -> pa.Table:
+        rows = frame.value.map_partitions(_rows_of, periods, call.options, meta=frame.value._meta)
+        return _as_arrow(rows.compute(), call.options)
+
     with collecting() as raised:
-        stretches = SummarisedStretches(summary, options) if options.period else None
-        summary = stretches.pieces if stretches else summary
-        examine = partial(_examine, frame.value, stretches, options, hierarchy)
-        faulty = summary.undated
-        if len(faulty) == 0 and not options.allow_varying:
-            faulty = summary.differing_pair()
-        if len(faulty):
-            examine(faulty)  # raises, and names the series
-        outline, examples = summary.outline, summary.examples()
-        if outline.needs_whole_problems:
-            outline = examine(examples)
-        outline.has_aggregates |= bool(stretches and stretches.are_long)
-        check_whole_input(replace(outline, warnings=[]), options)  # which solving gives
+        checked = check_summary(summary, read, call.options, hierarchy)
     call.emit(raised)
-    return _Sealed((call, Index.of(examples), stretches))
-
-
-def _examine(
-    frame: Any,
-    stretches: SummarisedStretches | None,
-    options: TableOptions,
-    hierarchy: IdHierarchy | None,
-    problems: Hashes,
-) -> Outline:
-    """Read some problems again, whole. Only an input that is in doubt pays for this."""
-    problems = stretches.whole(problems) if stretches else problems
-    rows = frame.map_partitions(_rows_of, problems, options, meta=frame._meta).compute()
-    split, outline = split_table(_as_arrow(rows, options), options, Cache(), hierarchy), Outline()
-    for _, members in split.groups():
-        for horizons in split.horizons(members):
-            outline.add(horizons.outline)
-    return outline
+    return _Sealed((call, checked))
 
 
 def _labels(partition: Any, options: TableOptions) -> pa.Table:
@@ -222,13 +187,14 @@ def _with_problems(partition: Any, options: TableOptions, checked: _Sealed | Non
     labels, axes = _labels(partition, options), options.axes
     if checked is None:
         return partition.assign(**{_PROBLEM: problem_identities(labels, axes)[:, 0]})
-    stretches = checked.value[2].numbers(draw_identities(labels, axes))
-    return partition.assign(**{_PROBLEM: stretches.astype(np.uint64)})
+    periods, problem_of, _ = checked.value[1]
+    problems = problem_of[periods.find(draw_identities(labels, axes))]
+    return partition.assign(**{_PROBLEM: problems.astype(np.uint64)})
 
 
-def _rows_of(partition: Any, problems: Hashes, options: TableOptions) -> Any:
+def _rows_of(partition: Any, periods: Hashes, options: TableOptions) -> Any:
     own = draw_identities(_labels(partition, options), options.axes)
-    return partition[Index.of(problems).find(own) >= 0]
+    return partition[Index.of(periods).find(own) >= 0]
 
 
 def _with_columns(partition: Any, added: AddedColumns) -> Any:
@@ -243,7 +209,7 @@ def _reconcile_partition(
     residuals: ResidualStore | None,
     history: HistoryStore | None,
 ) -> Any:
-    call, examples, _ = checked.value
+    call, (_, _, examples) = checked.value
     options = call.options
     added = AddedColumns(options, 0)
     if len(partition):

@@ -1,13 +1,22 @@
-"""Reconciles a table that is in memory, or hands a Dask table on."""
+"""Reconciles a table that is in memory, or hands a Dask table on.
 
-from dataclasses import replace
+It may have a column for each time, or for each series as darts and hts have them.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
+import numpy as np
+import pyarrow as pa
 
+from nnmint_dask._errors import InputError
 from nnmint_dask._io.frames import (
+    arrow_column,
+    arrow_table,
     column_names,
     forecast_table,
+    in_memory,
     is_dask,
     is_path,
     native_column,
@@ -15,18 +24,21 @@ from nnmint_dask._io.frames import (
 )
 from nnmint_dask._io.opening import (
     companions_of,
+    known_columns,
     load_hierarchy,
     load_history,
     load_residuals,
     unused_read_options,
 )
-from nnmint_dask._job.frames.wide_frames import long_companion, melted
+from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.reconcile import Caches, reconcile_table
 from nnmint_dask._warnings import pass_on
+
+_WHERE = "the table"
 
 
 def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> Any:
@@ -81,3 +93,78 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     # Without the clone, pandas 2 would carry later edits of the result over to the input.
     result = eager.clone().with_columns(added)
     return (result.lazy() if isinstance(given_frame, nw.LazyFrame) else result).to_native()
+
+
+@dataclass(frozen=True)
+class MeltedFrame:
+    """A row for each cell of a wide table, heading after heading."""
+
+    table: pa.Table
+    headings: list[str]
+    value: str
+
+    def by_heading(self, added: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        """Give each heading its part of the added columns: `F1_reconciled` and so on."""
+        rows = len(self.table) // len(self.headings)
+        columns = {
+            heading + name.removeprefix(self.value): values[k * rows : (k + 1) * rows]
+            for k, heading in enumerate(self.headings)
+            for name, values in added.items()
+        }
+        for name in sorted(columns.keys() & set(names)):
+            raise InputError(f"There is already a column '{name}' in {_WHERE}. Drop or rename it.")
+        return columns
+
+
+def melted(
+    frame: nw.DataFrame[Any], options: TableOptions, date_format: str | None
+) -> MeltedFrame | None:
+    """Return None for a table that is not wide."""
+    if options.value[0] in frame.columns or len(options.value) > 1:
+        return None
+    names = arrow_table(frame[:0], options.columns, _WHERE).column_names
+    if options.has_ids and options.id not in names:
+        return _melted_series(frame, options, options.value[0], _WHERE)
+    if (wide := find_wide(names, known_columns(options), date_format, _WHERE)) is None:
+        return None
+    return _melted(arrow_table(frame, {*options.columns, *wide.columns}, _WHERE), wide, _WHERE)
+
+
+def long_companion(given: Any, options: TableOptions, value: str, where: str) -> Any:
+    """Return residuals or a history with a column for each series as a long table."""
+    if given is None or is_path(given) or is_dask(given) or not options.has_ids:
+        return given
+    frame = in_memory(given, where)
+    names = arrow_table(frame[:0], options.columns, where).column_names
+    wide = (
+        None if {options.id, value} & set(names) else _melted_series(frame, options, value, where)
+    )
+    return frame.to_native() if wide is None else wide.table
+
+
+def _melted_series(
+    frame: nw.DataFrame[Any], options: TableOptions, value: str, where: str
+) -> MeltedFrame | None:
+    """Each column of numbers that has no role is a series. The index may give the times."""
+    ids = [
+        str(n) for n, kind in frame.schema.items() if kind.is_numeric() and n not in options.columns
+    ]
+    if len(ids) < 2:
+        return None
+    table = arrow_table(frame, {*options.columns, *ids}, where)
+    if options.time not in table.column_names:
+        table = table.append_column(options.time, _times(frame, where))
+    return _melted(table, Wide(ids, pa.array(ids), options.id, value), where)
+
+
+def _times(frame: nw.DataFrame[Any], where: str) -> pa.Array:
+    index = nw.maybe_get_index(frame)
+    if index is None or index.nlevels > 1:
+        return pa.array(np.arange(len(frame)))
+    return arrow_column(nw.from_native(index.to_series(), series_only=True), where)
+
+
+def _melted(table: pa.Table, wide: Wide, where: str) -> MeltedFrame:
+    return MeltedFrame(
+        pa.concat_tables(wide.melted(table, where)).combine_chunks(), wide.headings, wide.value
+    )

@@ -45,7 +45,7 @@ class Index:
 
     def find(self, hashes: Hashes) -> Integers:
         """Return each identity's number, or -1."""
-        return _find(self.slots, self.keys, hashes)
+        return find_all(self.slots, self.keys, hashes)
 
     def _reserve(self, capacity: int) -> None:
         known = self.keys
@@ -97,7 +97,7 @@ def _add(
 
 
 @kernel
-def _find(slots: Integers, keys: Hashes, hashes: Hashes) -> Integers:
+def find_all(slots: Integers, keys: Hashes, hashes: Hashes) -> Integers:
     numbers, last = np.empty(len(hashes), np.int32), -1
     mask, in_order = np.uint64(len(slots) - 1), True
     for first in range(0, len(hashes), _AT_ONCE):

@@ -27,6 +27,11 @@ class RowSets:
     def __getitem__(self, number: int) -> Integers:
         return self.rows[self.start[number] : self.start[number + 1]]
 
+    def rows_of(self, numbers: Integers) -> Integers:
+        """Return the rows of these sets, one set after the other."""
+        sets = [self[k] for k in numbers.tolist()] or [self.rows[:0]]
+        return sets[0] if len(sets) == 1 else np.concatenate(sets)
+
     @property
     def sizes(self) -> Integers:
         return np.diff(self.start).astype(np.int64)

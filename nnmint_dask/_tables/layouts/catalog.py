@@ -7,10 +7,12 @@ import numpy as np
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
-from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.identity.index import Index, find_all
 from nnmint_dask._tables.identity.row_sets import RowSets
 from nnmint_dask._tables.layouts.marks import Marks
 from nnmint_dask._warnings import RunWarning, widest
+
+_AT_ONCE = 2**14  # rows, whose identities stay within the cache
 
 
 @dataclass
@@ -61,23 +63,44 @@ class Catalog:
     def nbytes(self) -> int:
         return self.structure.nbytes + self.index.nbytes + self.level.nbytes
 
-    def arrange(self, hashes: Hashes, problems: RowSets, chosen: Integers) -> Integers:
-        """Return the table's row for each of the `chosen` problems and each series.
+    def arrange(
+        self,
+        hashes: Hashes,
+        sets: RowSets,
+        chosen: Integers,
+        layers: Integers | None = None,
+        n_layers: int = 0,
+    ) -> Integers:
+        """Return layers × series: the rows of the `chosen` sets, and all bits set for no row.
 
-        Those problems must hold exactly this catalog's series.
+        Each set is a layer of its own, unless `layers` says otherwise. Its series must be ours.
         """
-        if len(problems) == 1:
-            series, rows = self.index.find(hashes), problems.rows
-        else:
-            rows = np.concatenate([problems[k] for k in chosen.tolist()])
-            series = self.index.find(hashes.take(rows, axis=0))
-        return _invert(series.view(np.uint32).reshape(len(chosen), -1), rows)
+        if layers is None:
+            layers, n_layers = np.arange(len(chosen), dtype=np.int32), len(chosen)
+        grid, index = np.full((n_layers, len(self.index)), -1, np.int32).view(np.uint32), self.index
+        own = sets.start, sets.rows, chosen.astype(np.uint32, copy=False), layers
+        _arrange(index.slots, index.keys, hashes, *own, grid)
+        return grid
 
 
 @kernel
-def _invert(series: Integers, rows: Integers) -> Integers:
-    arranged = np.empty(series.shape, np.uint32)
-    for h in range(len(series)):
-        for i in range(series.shape[1]):
-            arranged[h, series[h, i]] = rows[h * series.shape[1] + i]
-    return arranged
+def _arrange(
+    slots: Integers,
+    keys: Hashes,
+    hashes: Hashes,
+    start: Integers,
+    rows: Integers,
+    chosen: Integers,
+    layers: Integers,
+    grid: Integers,
+) -> None:
+    some = np.empty((min(len(rows), _AT_ONCE), 2), np.uint64)
+    for k in range(len(chosen)):
+        layer, members = grid[layers[k]], rows[start[chosen[k]] : start[chosen[k] + 1]]
+        for first in range(0, len(members), _AT_ONCE):
+            own = members[first : first + _AT_ONCE]
+            for i in range(len(own)):
+                some[i, 0], some[i, 1] = hashes[own[i], 0], hashes[own[i], 1]
+            series = find_all(slots, keys, some[: len(own)])
+            for i in range(len(own)):
+                layer[series[i]] = own[i]

@@ -118,8 +118,11 @@ class IdLayout(Layout):
     hierarchy: IdHierarchy
 
     def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        hashes = self.hashes.take(rows, axis=0)
-        series = self.hierarchy.catalog.index.find(hashes)
+        hashes, whole = self.hashes.take(rows, axis=0), self.hierarchy.catalog
+        series = whole.index.find(hashes)
+        if self.axes.period:  # from which whole levels may be absent
+            n_bottom = np.count_nonzero(series >= whole.structure.n_aggregates)
+            allow_varying = allow_varying or n_bottom == whole.structure.n_bottom
         catalog = self.hierarchy.catalog_of(series, rows, allow_varying)
         if childless != "zero" and not catalog.structure.sizes.all():
             empty = np.flatnonzero(catalog.structure.sizes == 0)
@@ -130,11 +133,6 @@ class IdLayout(Layout):
                 rows[np.isin(catalog.index.find(hashes), empty)],
             )
         return catalog
-
-    def catalog_over_time(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        whole = self.hierarchy.catalog
-        n_bottom = (whole.index.find(self.hashes[rows]) >= whole.structure.n_aggregates).sum()
-        return self.catalog(rows, childless, allow_varying or n_bottom == whole.structure.n_bottom)
 
     def is_bottom(self) -> Flags:
         whole = self.hierarchy.catalog

@@ -38,10 +38,6 @@ class Layout(ABC):
         Raises `DuplicateRows`, or a `SeriesFault` that names rows of the table.
         """
 
-    def catalog_over_time(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        """The same for the series of a stretch, from which whole levels may be absent."""
-        return self.catalog(rows, childless, allow_varying)
-
     @abstractmethod
     def is_bottom(self) -> Flags:
         """Return the rows that are bottom series, whatever other rows their problem has."""
