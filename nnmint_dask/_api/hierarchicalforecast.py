@@ -12,6 +12,7 @@ from nnmint_dask._api.keywords import (
     Start,
     WeightingName,
     checking_keywords,
+    documenting,
 )
 from nnmint_dask._api.solve import solve
 from nnmint_dask._arrays import Floats
@@ -24,6 +25,7 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting
 
 
+@documenting(SolverOptions)
 class NonNegativeMinT:
     """Exact non-negative MinT, for `HierarchicalReconciliation(reconcilers=[...])`.
 
@@ -41,27 +43,13 @@ class NonNegativeMinT:
     - "conformal" is refused.
 
     Args:
-        method: "nonnegative" is the optimum without negative forecasts. The baselines are
-            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up), "bottom-up" and "top-down" (from the top, by the forecasts' shares, and
-            without intervals). As for `MinTrace`, it may name the weights instead. None means
-            "nonnegative".
+        method: {help} That is the top, split by the forecasts' shares and without intervals. As for
+            `MinTrace`, it may name the weights instead. None means "nonnegative".
         nonnegative: Accepted as for `MinTrace`, but only True. For plain MinT, pass
             method="unconstrained".
-        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
-            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
-            "mint_cov" (the sample covariance) are estimated from the actuals and fitted values in
-            `Y_df`. "wls_forecast" takes each base forecast's size. None means "wls_struct", unless
-            `method` names the weights.
-        clip_base: Set negative base forecasts to 0 first.
+        weights: {help} The residuals come from the actuals and fitted values in `Y_df`. None means
+            "wls_struct", unless `method` names the weights.
         draws: How many draws the intervals rest on. "bootstrap" has at most one for each period.
-        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
-        strict: Raise `InputError` in place of any `NnmintWarning`.
-        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
-            gradient projection ("sgp").
-        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
-        tolerance: The largest relative error accepted. None takes the solver's default.
-        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
     """
 
     # hierarchicalforecast reads these two, `insample`, `_init_params`, `fitted` and `sampler`.

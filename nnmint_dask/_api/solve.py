@@ -25,6 +25,7 @@ from nnmint_dask._api.keywords import (
     Start,
     WeightingName,
     checking_keywords,
+    documenting,
 )
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._draws.distribution import require_few_draws
@@ -59,6 +60,7 @@ class _Array(Protocol):
     def __array__(self) -> Any: ...
 
 
+@documenting(DrawOptions)
 @checking_keywords()
 def solve(
     hierarchy: Hierarchy,
@@ -95,25 +97,15 @@ def solve(
     Args:
         hierarchy: From `Hierarchy.from_summing_matrix(S)`.
         base: The base forecasts, shaped (series,) or (series, horizons). NaN means no forecast.
-        weights: The error covariance. "ols" weighs all series alike, and "wls_struct" by the number
-            of bottom series summed. "wls_var" (variances), "mint_shrink" (a shrunk covariance) and
-            "mint_cov" (the sample covariance) are estimated from `residuals`. "wls_forecast" takes
-            each base forecast's size, so that series move in proportion to it. An array gives one
-            error variance per series.
+        weights: {help} An array gives one error variance per series.
         residuals: One-step errors, series × periods, oldest first, with NaN where missing.
         fixed: True for forecasts that must come out unchanged: one per series, or shaped like
             `base`.
         lower: The least that each reconciled forecast may be: one number, one per series, or shaped
             like `base`. NaN means 0. It may be negative.
         upper: The most that each may be, likewise. NaN means no limit.
-        method: "nonnegative" is the optimum without negative forecasts. The baselines are
-            "unconstrained" (plain MinT), "clip" (the same, with negative bottom forecasts set to 0
-            and summed up), "bottom-up" and "top-down".
-        clip_base: Set negative base forecasts to 0 first.
         level: The depth that "top-down" keeps. None is 0, the top. Of rows of S that are equal, the
             first is the higher.
-        proportions: How "top-down" splits: by the shares of the base forecasts ("forecast"), the
-            mean of the shares in `history` ("average"), or the shares of its sums ("totals").
         history: Past actuals, series × periods, with NaN for a gap. Only the bottom rows are used.
         quantiles: Probabilities, such as [0.1, 0.5, 0.9]. The solution's `quantiles` are those of
             the reconciled draws, in this order.
@@ -122,19 +114,8 @@ def solve(
             `residuals`.
         sample: True if `base` holds draws, along one more axis at the end. The solution's
             `quantiles` take the place of that axis.
-        dependence: How series move together: as the draws are "given", by the ranks of the
-            "residuals", or by one factor that is fitted to the "hierarchy". None means "given" for
-            a `sample`, else "residuals" if there are any, else "hierarchy".
         draws: How many draws to make of each horizon. Residuals alone give one for each period.
-        seed: Another seed gives other draws.
         keep_draws: Return the reconciled draws too.
-        missing: Whether a bottom series without a forecast is an "error", or gets "zero".
-        strict: Raise `InputError` in place of any `NnmintWarning`.
-        solver: Block principal pivoting ("bpv"), projected conjugate gradients ("pcg") or scaled
-            gradient projection ("sgp").
-        start: Whether "pcg" and "sgp" start from the "unconstrained" or the "base" forecasts.
-        tolerance: The largest relative error accepted. None takes the solver's default.
-        max_iterations: Raise `ConvergenceError` after this many. None takes the solver's default.
     """
     options = dict(locals())
     if not isinstance(hierarchy, Hierarchy):

@@ -15,7 +15,6 @@ from nnmint_dask._solvers.top_down import MAX_SUMMAND, Split, require_history, s
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
     describe_row,
-    is_summed_over,
 )
 from nnmint_dask._tables.columns import (
     ACTUAL,
@@ -113,12 +112,8 @@ def split_of(
     if options.id_separator:
         return split_at_depth(structure, series_depths(structure), options.depth)
     labels = table.select(options.keys)
-    levels, firsts = np.unique(catalog.level, return_index=True)
-    examples, by_level = labels.take(rows[firsts]), np.zeros(levels[-1] + 1, np.int64)
-    for k, key in enumerate(options.keys):
-        by_level[levels] |= (~is_summed_over(examples, key, options.axes)).astype(np.int64) << k
-    patterns = by_level[catalog.level]
-    is_kept = _named(labels, rows, patterns, by_level[levels].tolist(), options)
+    patterns = np.array(catalog.patterns, np.int64)[catalog.level]
+    is_kept = _named(labels, rows, patterns, list(catalog.patterns), options)
     parents = key_parents(structure.graph, patterns)
     name = spell("level", ",".join(options.level)) if options.level else "the total"
     return Split.of(structure, is_kept, parents if len(parents) else None, name)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._calendar.labels import label_order
 from nnmint_dask._calendar.stretches import Stretch
-from nnmint_dask._errors import NnmintError, SeriesFault, counted
+from nnmint_dask._errors import InputError, NnmintError, SeriesFault, counted
 from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import group_by
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
@@ -130,7 +130,7 @@ class ProblemTable:
         self._is_undated = is_undated(self._periods.examples, self.axes)
         # Problem k has the periods `members[start[k]:start[k + 1]]`.
         self._start: Integers = np.arange(len(self._periods) + 1, dtype=np.uint32)
-        self._members = self._start[:-1]
+        self._members: Integers = self._start[:-1]
         self._is_whole = calendar is None
         if options.period:
             self._calendars = Calendars(
@@ -317,10 +317,11 @@ class ProblemTable:
                 self.check_same_series(pair, "Every draw needs a row for each series.")
                 for problem in pair.tolist():  # which names the row, if a cell lacks one
                     self._by_period(problem, self._catalog(problem))
-                raise SeriesFault(
-                    "A draw has other rows, or other null forecasts, than the first",
-                    "Every draw needs a row for each series and period.",
-                ).worded(self.describe_problem(int(pair[1])), str)
+                first, second = map(self.describe_problem, pair.tolist())
+                raise InputError(
+                    f"The draw {second} has other rows than {first}, or other null forecasts.\n"
+                    "Every draw needs a row for each series and period."
+                )
 
     def _lasting_rows(self, problem: int) -> Integers:
         if self.options.period:

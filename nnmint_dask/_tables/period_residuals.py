@@ -6,7 +6,6 @@ Each draw runs through consecutive periods of the shortest kind. A longer row ta
 over that path or, where it has enough residuals of its own kind, those in the order of the sums.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,23 +14,20 @@ from functools import cache
 
 import numpy as np
 
-from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.periods import Labels, Period, kind_of_spacing
-from nnmint_dask._calendar.tiling import tiles, whole_periods
 from nnmint_dask._draws.chance import ranked_like, series_streams
 from nnmint_dask._draws.past import MIN_PERIODS, fill_gaps
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import sum_up
-from nnmint_dask._hierarchy.scope import Scope
 from nnmint_dask._options import DrawOptions, Recipe, SolverOptions, TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.covariance import Covariance
-from nnmint_dask._weights.periods import over_time
-from nnmint_dask._weights.variance import Residuals, has_too_few
+from nnmint_dask._weights.periods import is_new, over_time, residuals_like
 
 _LONG = 0.25  # of the residuals. Paths go round them, which takes that share of a sum's variance.
 
@@ -90,7 +86,7 @@ def covariance_over_time(
     for k in kinds:
         has_rows = (cells.rows[kind_of == k] >= 0).any(axis=0)
         like = cells.stretch.periods[int(np.argmax(kind_of == k))]
-        residuals = residuals_like(like, past, has_rows, series)
+        residuals = residuals_like(like, past, has_rows)
         try:
             estimate = options.weighting.covariance(series, residuals)
         except SeriesFault as fault:
@@ -98,64 +94,6 @@ def covariance_over_time(
             raise
         by_kind[k] = replace(estimate, imputed=estimate.imputed - int((~has_rows).sum()))
     return over_time(cells.product, by_kind, cells.source, cells.hidden, cells.shares)
-
-
-def residuals_like(like: Period, past: PeriodHistory, has_rows: Flags, scope: Scope) -> Residuals:
-    """Return those for periods of one kind, of the series that have such rows."""
-    history = _usable(past, like, has_rows, scope)
-    is_known = ~np.isnan(history)
-    history[~is_known] = 0.0
-    squares = np.einsum("it,it->i", history, history)
-    history = np.compress(is_known.any(axis=0), history, axis=1)
-    return Residuals(is_known.sum(axis=1), squares, history)
-
-
-def is_new(history: Floats) -> Flags:
-    return has_too_few((~np.isnan(history)).sum(axis=1))
-
-
-def _usable(past: PeriodHistory, like: Period, has_rows: Flags, scope: Scope) -> Floats:
-    """Return series × periods for the series that have rows of this kind, with NaN for a gap."""
-    history = _own_or_summed(past, like, has_rows, scope)
-    if scope.total(~is_new(history)):
-        return history
-    length = like.kind.minutes
-    for other in sorted(past.kinds, key=lambda kind: abs(math.log(kind.minutes / length))):
-        history = past.values(other) * math.sqrt(length / other.minutes)
-        history[~has_rows] = np.nan
-        if scope.total(~is_new(history)):
-            _warn_of_scaling(like.kind, other)
-            return history
-    raise SeriesFault(
-        f"No series with a row for the period '{like.kind}' has two or more residuals of one kind",
-        "Check that the residuals name the same series as the forecasts, "
-        f"or use {spell('weights', 'wls_struct')}.",
-    )
-
-
-def _own_or_summed(past: PeriodHistory, like: Period, has_rows: Flags, scope: Scope) -> Floats:
-    windows, history = past.periods(like.kind), past.values(like.kind)
-    for shorter in (kind for kind in reversed(past.kinds) if kind < like.kind):
-        if not scope.total(lacking := is_new(history) & has_rows):
-            break
-        if not scope.total(has_rows & ~lacking):  # then its own periods are of no use
-            windows = whole_periods(like, past.periods(shorter))
-            history = np.full((len(history), len(windows)), np.nan)
-        values = past.values(shorter)
-        for k, filling in enumerate(tiles(windows, past.periods(shorter))):
-            history[lacking, k] = values[:, filling].sum(axis=1)[lacking] if filling else np.nan
-    history[~has_rows] = np.nan
-    return history
-
-
-def _warn_of_scaling(kind: Kind, other: Kind) -> None:
-    warn(
-        "scaled-variances",
-        f"The residuals give fewer than two whole periods of the kind '{kind}', so its variances "
-        "are another kind's, scaled by length",
-        example=f"from '{other}', times {kind.minutes / other.minutes:.3g}",
-        remedy="Give residuals of that kind, or a longer history of shorter periods.",
-    )
 
 
 def residual_paths(

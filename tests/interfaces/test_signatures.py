@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 from typing import Literal, get_args, get_origin, get_type_hints
 
@@ -28,6 +27,7 @@ from nnmint_dask._options import (
     ReadOptions,
     SolverOptions,
     TableOptions,
+    definitions,
 )
 from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
 from tests.support import triple
@@ -51,7 +51,7 @@ every_function = pytest.mark.parametrize("function", PARAMETERS, ids=lambda f: f
 
 
 def options_of(function):
-    return {option.name: option for group in PARAMETERS[function][0] for option in fields(group)}
+    return definitions(*PARAMETERS[function][0])
 
 
 def literals(annotation):
@@ -73,7 +73,7 @@ def test_names_and_defaults_are_those_of_the_options(function):
 @every_function
 def test_choices_are_those_of_the_options_and_the_registry(function):
     hints = get_type_hints(function.__init__ if inspect.isclass(function) else function)
-    choices = {name: set(o.metadata["choices"]) for name, o in options_of(function).items()}
+    choices = {name: set(o.choices) for name, o in options_of(function).items()}
     registered = {"method": set(METHODS), "weights": set(WEIGHTINGS), "solver": set(SOLVERS)}
     assert function is aggregate or {name: choices[name] for name in registered} == registered
     if function is NonNegativeMinT:
@@ -87,7 +87,7 @@ def test_the_docstring_explains_every_parameter_and_choice(function):
     entries = dict(re.findall(r"^    (\w+): (.+(?:\n {8}.+)*)", arguments, re.M))
     assert list(entries) == list(inspect.signature(function).parameters)
     for name, option in options_of(function).items():
-        assert [c for c in option.metadata["choices"] if f'"{c}"' not in entries[name]] == []
+        assert [c for c in option.choices if f'"{c}"' not in entries[name]] == []
 
 
 @every_function

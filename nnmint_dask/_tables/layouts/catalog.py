@@ -44,6 +44,7 @@ class Catalog:
     index: Index  # numbers the series as the structure does
     level: Integers  # of each series, as a place in `level_names`
     level_names: tuple[str, ...]  # from the top down
+    patterns: tuple[int, ...] = ()  # with keys: those that each level sets, as bits
     marks: Marks = field(default_factory=Marks)
     warnings: list[RunWarning] = field(default_factory=list)  # on how the hierarchy was written
 

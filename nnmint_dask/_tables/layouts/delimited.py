@@ -56,16 +56,29 @@ class DelimitedLayout(Layout):
         return Outline(has_bottom=True, marks=Marks(summed=list(self.axes.series)))
 
     def _as_keys(self, rows: Integers) -> KeyLayout:
-        ids = as_text(self.table[self.axes.series[0]].take(rows).combine_chunks())
-        parts = pc.split_pattern(ids.fill_null(""), self.axes.id_separator, max_splits=MAX_KEYS)
-        counts = pc.list_value_length(parts).to_numpy()
+        ids, separator = self.table[self.axes.series[0]].take(rows), self.axes.id_separator
+        assert separator is not None
+        counts = count_parts(ids, separator)
         if (depth := int(counts.max(initial=1))) > MAX_KEYS:
             what = f"An id has over {MAX_KEYS} parts, which is the limit,"
             raise SeriesFault(what, f"Check {spell('id_separator')}.", rows[[counts.argmax()]])
-        starts, names = parts.offsets.to_numpy()[:-1], [f"part {k + 1}" for k in range(depth)]
-        labels = parts.values
-        is_summed = pc.is_in(labels, pa.array(["", SUMMED_PART], labels.type))
-        labels = pc.if_else(is_summed, None, labels)
-        columns = [labels.take(pa.array(starts + k, mask=counts <= k)) for k in range(depth)]
-        table, axes = pa.table(columns, names), replace(self.axes, series=tuple(names))
+        table = pa.table(split_ids(ids, separator, depth))
+        axes = replace(self.axes, series=tuple(table.column_names))
         return KeyLayout(table, axes, series_identities(table, axes))
+
+
+def count_parts(ids: pa.ChunkedArray, separator: str) -> Integers:
+    texts = as_text(ids.combine_chunks()).fill_null("")
+    return np.asarray(pc.count_substring(texts, separator)) + 1
+
+
+def split_ids(ids: pa.ChunkedArray, separator: str, depth: int) -> dict[str, pa.Array]:
+    """Return a key for each of `depth` parts. The last keeps whatever is left of an id."""
+    texts = as_text(ids.combine_chunks()).fill_null("")
+    parts = pc.split_pattern(texts, separator, max_splits=depth - 1)
+    counts, starts = pc.list_value_length(parts).to_numpy(), parts.offsets.to_numpy()[:-1]
+    is_summed = pc.is_in(parts.values, pa.array(["", SUMMED_PART], texts.type))
+    labels = pc.if_else(is_summed, None, parts.values)
+    return {
+        f"part {k + 1}": labels.take(pa.array(starts + k, mask=counts <= k)) for k in range(depth)
+    }

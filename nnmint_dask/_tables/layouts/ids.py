@@ -16,7 +16,7 @@ from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
 from nnmint_dask._tables.identity.near_matches import plain_spelling
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
-from nnmint_dask._tables.layouts.layout import AbsentSeries, DuplicateRows, Layout
+from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class IdHierarchy:
             "Add the rows, with a null forecast for an aggregate that has none, "
             f"or pass {spell('allow_varying', True)} to leave absent ids out."
         )
-        raise AbsentSeries(
+        raise SeriesFault(
             f"{counted(len(absent), 'id')} of the hierarchy ({listed_ids(self.ids, absent)}) "
             f"{'has' if len(absent) == 1 else 'have'} no row",
             "Add the rows of at least one bottom series." if allow_varying else remedy,

@@ -124,7 +124,8 @@ def _catalog(
     edges = _edges(keys, index.slots, index.keys, rows, level, np.array(levels), n_aggregates)
     graph = graph_from_edges(n_aggregates, len(rows), *edges)
     structure = Structure(graph, level[:n_aggregates])
-    return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels[::-1], names))
+    levels = levels[::-1]
+    return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels, names), levels)
 
 
 def childless_fault(rows: Integers, remedy: str = "") -> SeriesFault:

@@ -8,16 +8,11 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._errors import SeriesFault
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 
 
 class DuplicateRows(Exception):
     """Two rows name the same series."""
-
-
-class AbsentSeries(SeriesFault):
-    """The hierarchy has series for which a problem has no row."""
 
 
 @dataclass(eq=False)
