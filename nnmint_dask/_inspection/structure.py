@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -30,23 +30,11 @@ from nnmint_dask._warnings import collecting, pass_on
 T = TypeVar("T")
 
 
-class _Remedy(NamedTuple):
-    option: str
-    value: Any
-    effect: str
-
-    @property
-    def flags(self) -> tuple[str, ...]:
-        return (flag(self.option),) if self.value is True else (flag(self.option), self.value)
-
-
-_REMEDIES = (
-    _Remedy("period_label", "end", "The dates look like period ends."),
-    _Remedy(
-        "partial", "prorate", "Check for a lost file first: the flag gives that time its share."
-    ),
-    _Remedy("allow_varying", True, VARYING_CAUTION),
-)
+_REMEDIES: dict[tuple[str, Any], str] = {  # an option with its value, and what to say of it
+    ("period_label", "end"): "The dates look like period ends.",
+    ("partial", "prorate"): "Check for a lost file first: the flag gives that time its share.",
+    ("allow_varying", True): VARYING_CAUTION,
+}
 
 
 def with_remedies(
@@ -59,13 +47,14 @@ def with_remedies(
                 result = check(options)
         except NnmintError as error:
             what, _, advice = str(error).rpartition("\n")
-            untried = (r for r in _REMEDIES if getattr(options, r.option) != r.value)
-            remedy = next((r for r in untried if spell(r.option, r.value) in advice), None)
-            if remedy is None:
+            untried = [(n, v) for n, v in _REMEDIES if getattr(options, n) != v]
+            if not (advised := [remedy for remedy in untried if spell(*remedy) in advice]):
                 faults.append(Fault(str(error).replace("\n", " ")))
                 return None, options
-            faults.append(Fault(f"{what} {remedy.effect}", remedy.flags))
-            options = replace(options, **{remedy.option: remedy.value})
+            name, value = advised[0]
+            flags = (flag(name),) if value is True else (flag(name), value)
+            faults.append(Fault(f"{what} {_REMEDIES[name, value]}", flags))
+            options = replace(options, **{name: value})
         else:
             pass_on(warnings)
             return result, options

@@ -28,7 +28,7 @@ _OTHER_FORMAT = (
 )
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
 
-_COMPANIONS = ("residuals", "hierarchy", "history")
+_SIDE_INPUTS = ("residuals", "hierarchy", "history")
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ class FileJob(ABC):
             {
                 k: v
                 for k, v in self.settings.items()
-                if k not in _COMPANIONS and v != defaults.get(k)
+                if k not in _SIDE_INPUTS and v != defaults.get(k)
             }
         )
 
@@ -132,7 +132,7 @@ class Job(FileJob):
 
     @property
     def reads(self) -> dict[str, tuple[str, ...]]:
-        paths = {role: getattr(self.options, role) for role in _COMPANIONS}
+        paths = {role: getattr(self.options, role) for role in _SIDE_INPUTS}
         return super().reads | {role: (path,) for role, path in paths.items() if path is not None}
 
     @property
@@ -180,7 +180,7 @@ class AggregateJob(FileJob):
 
 def with_absolute_paths(options: Mapping[str, Any]) -> dict[str, Any]:
     given = dict(options)
-    for name in (*_COMPANIONS, "export"):
+    for name in (*_SIDE_INPUTS, "export"):
         if given.get(name) is not None:
             try:
                 given[name] = storage.resolve(given[name])

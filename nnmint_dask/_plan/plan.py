@@ -20,7 +20,7 @@ from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, Problems, join_problems, pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
-from nnmint_dask._plan.shared_rows import SideRoutes, SideTable
+from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities
@@ -119,7 +119,7 @@ def make_plan(
     routes = Routes(locations, packing.part_of, len(packing.set_of_part), dataset.schema.names)
     residual_routes, needs = None, [ResidualNeeds()] * packing.n_sets
     if role and past:
-        table = SideTable(role, past, locations, job.options, runner)
+        table = SideDataset(role, past, locations, job.options, runner)
         residual_routes, needs = plan_past(table, *packing.readers, job.settings_fingerprint)
 
     partitions = () if job.handling.format == "delta" else _output_partitions(dataset, options.axes)

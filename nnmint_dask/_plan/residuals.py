@@ -12,7 +12,7 @@ from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
 from nnmint_dask._plan.locate import members_of
 from nnmint_dask._plan.packing import largest
-from nnmint_dask._plan.shared_rows import SideRoutes, SideTable
+from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.columns import residual_columns, residuals_in
@@ -30,7 +30,7 @@ class ResidualNeeds(NamedTuple):
 
 
 def plan_past(
-    table: SideTable, readers: Integers, groups: Integers, count: int, settings: str
+    table: SideDataset, readers: Integers, groups: Integers, count: int, settings: str
 ) -> tuple[SideRoutes, list[ResidualNeeds]]:
     """Route residuals or history to `count` readers, and return what each of them reads.
 
@@ -58,7 +58,7 @@ def plan_past(
     return routes, needs
 
 
-def _require_few_periods(table: SideTable, groups: Integers, used: list[tuple[str, ...]]) -> None:
+def _require_few_periods(table: SideDataset, groups: Integers, used: list[tuple[str, ...]]) -> None:
     """Refuse too many periods, before any memory is set aside or advised for them."""
     past, options, groups = table.locations, table.options, groups[groups >= 0]
 

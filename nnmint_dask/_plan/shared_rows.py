@@ -21,7 +21,7 @@ from nnmint_dask._tables.axes import group_identities, problem_identities
 from nnmint_dask._tables.columns import companion_options
 
 
-class SideTable:
+class SideDataset:
     """A table that goes with the `forecasts`. No row is read until its `locations` are needed."""
 
     def __init__(
@@ -89,7 +89,7 @@ class SideRoutes(Routes):
 
     def __init__(
         self,
-        table: SideTable,
+        table: SideDataset,
         tag_of: Integers,
         readers: Integers,
         tags: Integers,

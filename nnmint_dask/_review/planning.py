@@ -19,7 +19,7 @@ from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.packing import join_problems, largest
 from nnmint_dask._publish.contents import STAGING
 from nnmint_dask._publish.finished import Finished, ShardedParts
-from nnmint_dask._review.reading import OutputPart, quantile_names
+from nnmint_dask._review.reading import OutputPart, quantile_names, unit_names
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
@@ -96,7 +96,7 @@ def plan_review(
     dataset = finished.dataset()
     schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
     numbers = (*options.value, *options.reconciled_columns, *quantile_names(options))
-    units = [column for value in options.value if (column := options.units_column(value))]
+    units = unit_names(options)
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_numbers(schema, units, spell("whole_units"), finished.root)

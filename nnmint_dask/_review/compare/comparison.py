@@ -1,6 +1,10 @@
-"""Runs the comparison: divides the forecasts as a run would, and tries every candidate on them."""
+"""Tries every candidate on each part of the forecasts, and ranks them.
+
+The score is the mean over levels of their RMSE relative to the base's.
+"""
 
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
@@ -14,10 +18,9 @@ from nnmint_dask._plan.job_spec import Job, with_absolute_paths
 from nnmint_dask._plan.packing import largest, part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
-from nnmint_dask._plan.shared_rows import SideTable
+from nnmint_dask._plan.shared_rows import SideDataset
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
-from nnmint_dask._review.compare.ranking import Ranking, rank, scores_of
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
 from nnmint_dask._review.evaluate.actual_routes import (
     ActualsSource,
@@ -26,6 +29,8 @@ from nnmint_dask._review.evaluate.actual_routes import (
 )
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.actuals import PartActuals
+from nnmint_dask._review.evaluate.scores import Scores
+from nnmint_dask._review.evaluate.sums import Breakdown
 from nnmint_dask._review.planning import LocatedParts, scratch_folder
 from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, predict_memory
 from nnmint_dask._runtime.tasks import Runner, Task
@@ -33,8 +38,63 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting, pass_on, warn
 from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
+_DIGITS = 7  # scores that agree this far are a tie, which the earlier candidate wins
 _BYTES_PER_SCORED_ROW = 150  # the index that matches its actual, that actual, and its errors
 _BYTES_PER_SCORED_SERIES = 120  # a second catalog, where ids have their levels named
+
+
+@dataclass(frozen=True)
+class Standing:
+    candidate: Candidate
+    by_level: dict[str, float]  # RMSE over the base's, from the top down
+    negatives: int
+
+    @property
+    def score(self) -> float:
+        return fmean(self.by_level.values())
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Of one value column. All candidates are scored on the same rows."""
+
+    standings: list[Standing]  # the best first
+    base: dict[str, Scores]  # by level
+    overall: Scores
+
+    @property
+    def unscored(self) -> list[str]:
+        """The levels at which nothing was compared, or the base made no error."""
+        return [level for level in self.base if level not in self.standings[0].by_level]
+
+
+def _scores_of(outcome: Outcome, options: TableOptions) -> Breakdown[Scores]:
+    return Breakdown.of(outcome.errors.named(options), Scores.of)
+
+
+def _rank(column: str, outcomes: dict[Candidate, Outcome], options: TableOptions) -> Ranking:
+    standings = []
+    for candidate, outcome in outcomes.items():
+        scores = _scores_of(outcome, options)
+        levels = {
+            f"{level}, per {kind}" if kind else level: own
+            for kind, of_kind in scores.kinds.items()
+            for level, own in of_kind.by_level.items()
+        }
+        ratios = {
+            level: own.rmse.reconciled / own.rmse.base
+            for level, own in levels.items()
+            if own.rmse.base and own.rmse.reconciled is not None
+        }
+        if not ratios:
+            raise InputError(
+                f"The base forecasts in '{column}' have no error to compare with: where there are "
+                "actuals, they equal them, are null, or are too large to square.\n"
+                "Give forecasts that were made before the actuals were known."
+            )
+        standings.append(Standing(candidate, ratios, outcome.negatives))
+    standings.sort(key=lambda standing: round(standing.score, _DIGITS))
+    return Ranking(standings, levels, scores.overall)
 
 
 @dataclass(frozen=True)
@@ -68,10 +128,10 @@ def compare_methods(
         outcomes = _Trials(job, sources, plan, contest, runner, scratch).run(seen)
         for model, column in enumerate(options.value):
             own = {candidate: outcomes[candidate][model] for candidate in contest.running}
-            counts = scores_of(next(iter(own.values())), options).overall
+            counts = _scores_of(next(iter(own.values())), options).overall
             if counts.without_actual == counts.forecasts:
                 raise no_common_series(actuals.path, options, assumed)
-            rankings[column] = rank(column, own, options)
+            rankings[column] = _rank(column, own, options)
     return Compared(rankings, contest.left_out, assumed, sources)
 
 
@@ -132,7 +192,7 @@ class _Trials:
         plan, runner, scratch = self.plan, self.runner, self.scratch
         options = min(self.contest.using(role).values(), key=lambda own: own.keeps_every_residual)
         dataset = self.sources[role].open(known_columns(options), runner, f"{scratch}/{role}")
-        table = SideTable(role, dataset, plan.locations, options, runner)
+        table = SideDataset(role, dataset, plan.locations, options, runner)
         fingerprint = replace(self.job, options=options).settings_fingerprint
         routes, needs = plan_past(table, *plan.packing.readers, fingerprint)
         _warn_of_foresight(table)
@@ -167,7 +227,7 @@ def _predicted(options: TableOptions, series: int, past: ResidualNeeds) -> int:
     return predict_memory(options, rows=0, row_bytes=0, values=0, grid=0, draws=0, **own)
 
 
-def _warn_of_foresight(past: SideTable) -> None:
+def _warn_of_foresight(past: SideDataset) -> None:
     """Warn of residuals or history that give away what the forecasts are scored on."""
     role, found, own = past.role, past.same_problems, past.options.group
     if shared := int((found >= 0).sum()):

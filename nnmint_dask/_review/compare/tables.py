@@ -7,8 +7,7 @@ from typing import Any
 from nnmint_dask._errors import counted
 from nnmint_dask._review.compare.advice import Request, command_for
 from nnmint_dask._review.compare.candidates import LeftOut
-from nnmint_dask._review.compare.comparison import Compared
-from nnmint_dask._review.compare.ranking import Ranking
+from nnmint_dask._review.compare.comparison import Compared, Ranking
 from nnmint_dask._review.evaluate.score_tables import aligned, describe_counts
 from nnmint_dask._review.evaluate.scores import Counts
 from nnmint_dask._review.formats import shortened

@@ -9,7 +9,7 @@ from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._plan.locate import Locations
-from nnmint_dask._plan.shared_rows import SideTable
+from nnmint_dask._plan.shared_rows import SideDataset
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod, find_times
 from nnmint_dask._review.evaluate.actuals import (
     ABSENT_ACTUALS,
@@ -57,7 +57,7 @@ def route_actuals(
         more_numbers=None,
     )
     dataset = given.open(columns, runner, scratch)
-    table = SideTable("actuals", dataset, plan.locations, options, runner)
+    table = SideDataset("actuals", dataset, plan.locations, options, runner)
     require_numbers(dataset.schema, [source.column], spell("actual"), root)
     _check_groups(table)
     takes_zeros = source.absent == "zero"
@@ -72,7 +72,7 @@ def route_actuals(
     ], assumed
 
 
-def _check_groups(actuals: SideTable) -> None:
+def _check_groups(actuals: SideDataset) -> None:
     """Warn of groups of forecasts that the actuals spell otherwise."""
     is_lacking = actuals.same_groups < 0
     is_stray = ~np.isin(np.arange(len(actuals.locations.groups)), actuals.same_groups)

@@ -15,7 +15,7 @@ from nnmint_dask._calendar.labels import are_times, label_order, time_named
 from nnmint_dask._calendar.periods import Clock, Labels, Period, kind_of_spacing
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._plan.locate import members_of
-from nnmint_dask._plan.shared_rows import SideTable
+from nnmint_dask._plan.shared_rows import SideDataset
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._tables.axes import is_undated, split_times, time_labels
 from nnmint_dask._tables.periods import GroupPeriods, group_periods, labels_of
@@ -77,7 +77,7 @@ class _Calendar(NamedTuple):
 
 
 def find_times(
-    table: SideTable, plan: LocatedParts, takes_zeros: bool
+    table: SideDataset, plan: LocatedParts, takes_zeros: bool
 ) -> tuple[list[ActualTimes], Integers, AssumedPeriod | None]:
     """Return each part's times, a row of parts over one of the actuals' problems, and any guess."""
     located = plan.locations
@@ -97,7 +97,7 @@ def find_times(
 
 
 def _find_periods(
-    table: SideTable, forecasts: list[GroupPeriods], plan: LocatedParts
+    table: SideDataset, forecasts: list[GroupPeriods], plan: LocatedParts
 ) -> tuple[list[ActualTimes], Integers, AssumedPeriod | None]:
     actuals, examples = table.locations, table.locations.problem_labels(plan.runner)
     whens, located = split_times(examples, actuals.axes), plan.locations

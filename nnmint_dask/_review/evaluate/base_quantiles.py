@@ -20,7 +20,7 @@ from nnmint_dask._options import TableOptions, warn_unused
 from nnmint_dask._plan.job_spec import input_fingerprint
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
-from nnmint_dask._plan.shared_rows import SideTable
+from nnmint_dask._plan.shared_rows import SideDataset
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._runtime.worker import CACHES
@@ -81,7 +81,7 @@ def route_residuals(source: Source, plan: ReviewPlan, scratch: str) -> list["Par
     runner, forecasts, count = plan.runner, plan.locations, len(plan.parts)
     runner.require_visible([source.files[0].path])
     dataset = source.open(known_columns(plan.options), runner, scratch)
-    table = SideTable("residuals", dataset, forecasts, plan.options, runner)
+    table = SideDataset("residuals", dataset, forecasts, plan.options, runner)
     hierarchy = plan.parts[0].hierarchy  # which gives the series their order
     settings = plan.finished.manifest.settings_fingerprint
     token = digest(source.token, settings, hierarchy.token if hierarchy else "")

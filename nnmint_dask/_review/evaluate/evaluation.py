@@ -53,31 +53,6 @@ def evaluate_output(
         return summarise(plan, empty, actuals, residuals, cluster, "scoring")[1]
 
 
-def _accuracies(
-    summed: Sequence[ScoreSums],
-    actuals: ActualsSource,
-    assumed: AssumedPeriod | None,
-    options: TableOptions,
-    has_residuals: bool,
-) -> dict[str, Accuracy]:
-    """`summed` may cover only the first few value columns."""
-    scored = {}
-    for model, sums in enumerate(summed):
-        points, quantiles = Breakdown.of(sums.errors.named(options), Scores.of), None
-        if points.overall.without_actual == points.overall.forecasts:
-            raise no_common_series(actuals.path, options, assumed)
-        if options.quantiles:
-            quantiles = QuantileAccuracy(
-                options.quantiles,
-                describe_base(options, model, has_residuals),
-                Breakdown.of(
-                    sums.quantiles.named(options), QuantileScorer(options.quantiles).scores
-                ),
-            )
-        scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample), assumed)
-    return scored
-
-
 def summarise(
     plan: ReviewPlan,
     empty: list[S],
@@ -132,3 +107,28 @@ def _summarise_part(
                 against = Comparison(actual, base_quantiles(horizons, model, residuals))
             summary.record(horizons, model, against)
     return summaries, warnings
+
+
+def _accuracies(
+    summed: Sequence[ScoreSums],
+    actuals: ActualsSource,
+    assumed: AssumedPeriod | None,
+    options: TableOptions,
+    has_residuals: bool,
+) -> dict[str, Accuracy]:
+    """`summed` may cover only the first few value columns."""
+    scored = {}
+    for model, sums in enumerate(summed):
+        points, quantiles = Breakdown.of(sums.errors.named(options), Scores.of), None
+        if points.overall.without_actual == points.overall.forecasts:
+            raise no_common_series(actuals.path, options, assumed)
+        if options.quantiles:
+            quantiles = QuantileAccuracy(
+                options.quantiles,
+                describe_base(options, model, has_residuals),
+                Breakdown.of(
+                    sums.quantiles.named(options), QuantileScorer(options.quantiles).scores
+                ),
+            )
+        scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample), assumed)
+    return scored

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 
+import pyarrow as pa
+
 from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
-from nnmint_dask._review.guarantees import UnitFindings, type_faults, violations
-from nnmint_dask._review.planning import plan_review
-from nnmint_dask._review.reading import OutputPart
+from nnmint_dask._review.guarantees import drifts, unkept_bounds, violations
+from nnmint_dask._review.planning import ReviewPlan, plan_review
+from nnmint_dask._review.reading import OutputPart, unit_names
 from nnmint_dask._review.verify.integrity import check_files, history_faults
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
 from nnmint_dask._review.verify.shards import check_sharded
@@ -16,20 +18,25 @@ from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums
 from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._warnings import from_records
 
 _LISTED_FAULTS = 20  # of each of the two steps
+_ADMISSIONS = ("units-miss-bound", "units-miss-fraction")  # the warnings' codes
 
 
 @dataclass
 class _Findings:
     violated: list[Violation] = field(default_factory=list)
     marks: Marks = field(default_factory=Marks)
-    units: UnitFindings = field(default_factory=UnitFindings)
+    # Of whole units, which only the run's report can judge:
+    drift: float = 0.0
+    unkept: list[Violation] = field(default_factory=list)
 
     def add(self, other: "_Findings") -> None:
         self.violated = merged_violations(self.violated + other.violated)
         self.marks.add(other.marks)
-        self.units.add(other.units)
+        self.drift = max(self.drift, other.drift)
+        self.unkept = merged_violations(self.unkept + other.unkept)
 
 
 def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> None:
@@ -88,18 +95,38 @@ def _forecast_faults(
     if faults and (source := parts[0].hierarchy):
         option = spell("hierarchy")
         faults.append(f"If {source.name} has changed since the run, pass {option} with the old.")
-    faults += type_faults(plan.dataset.schema, plan.options)
-    return faults + found.units.faults(finished.manifest.summary)
+    return faults + _unit_faults(found, plan)
+
+
+def _unit_faults(found: _Findings, plan: ReviewPlan) -> list[str]:
+    """Return the wrong types, and what is worse than the run's summary admits."""
+    summary, faults = plan.finished.manifest.summary, []
+    for name in unit_names(plan.options):
+        if (kind := plan.dataset.schema.field(name).type) != pa.int64():
+            faults.append(f"The column '{name}' holds {kind}, not int64.")
+    warnings = from_records(summary.get("warnings", ()))
+    admitted = sum(warning.count for warning in warnings if warning.code in _ADMISSIONS)
+    if sum(violation.count for violation in found.unkept) > admitted:
+        faults += map(str, found.unkept)
+    if found.drift > (reported := summary.get("unit_drift") or 0.0) + 1e-9:
+        faults.append(
+            f"Whole units are up to {found.drift:.10g} from their forecasts, and the run "
+            f"reported {reported:.10g}."
+        )
+    return faults
 
 
 def _check_part(part: OutputPart, draw_tolerance: float) -> _Findings:
-    violated, marks, units = list[Violation](), Marks(), UnitFindings()
-    all_horizons, models = part.read(), range(len(part.options.value))
+    found, all_horizons, models = _Findings(), part.read(), range(len(part.options.value))
     for horizons in all_horizons:
-        marks.add(horizons.catalog.marks)
+        found.marks.add(horizons.catalog.marks)
         for model in models:
-            violated += violations(horizons, model)
-            units.record(horizons, model)
+            found.violated += violations(horizons, model)
+            if part.options.whole_units:
+                found.drift = max(found.drift, float(drifts(horizons, model).max()))
+                found.unkept += unkept_bounds(horizons, model)
     for model in models:
-        violated += merged_violations(draw_violations(part, all_horizons, model, draw_tolerance))
-    return _Findings(merged_violations(violated), marks, units)
+        of_draws = draw_violations(part, all_horizons, model, draw_tolerance)
+        found.violated += merged_violations(of_draws)
+    found.violated, found.unkept = map(merged_violations, (found.violated, found.unkept))
+    return found
