@@ -207,6 +207,14 @@ def test_no_flag_discards_forecasts(series):
     assert "--childless zero" not in text
 
 
+def test_a_misspelt_series_does_not_come_and_go():
+    table = triple([[10, 9], [3, 3], [4, 4]])
+    table.loc[table.index[-1], "item"] = "b"
+    text = inspected(saved(table))
+    assert "The input has both item='B' and 'b'." in text
+    assert "--allow-varying" not in command(text)
+
+
 def test_ids_need_a_hierarchy():
     table = long_table(["unique_id"], [("Total",), ("A",), ("B",)], [10.5, 3, 4], "ETS")
     saved(table.assign(**{"Naive": 2.0, "ETS-lo-80": 0.5}))

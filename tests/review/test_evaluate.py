@@ -8,7 +8,6 @@ import pytest
 
 from nnmint_dask._io.parquet import footer
 from nnmint_dask._review import planning
-from nnmint_dask._review.evaluate.sums import in_time_order
 from nnmint_dask._storage import storage
 from tests.review.outputs import (
     CROSSED,
@@ -148,9 +147,30 @@ def test_integer_horizons_sort_as_numbers(tmp_path):
     assert list(found["forecast"]["by_horizon"]) == ["9", "10", "100"]
 
 
-def test_the_hour_that_repeats_keeps_its_order():
+def test_the_hour_that_repeats_keeps_its_order(tmp_path):
     times = ["2027-10-31", "2027-10-31 02:30:00+0200", "2027-10-31 02:00:00+0100", "2027-11-01"]
-    assert in_time_order(reversed(times)) == times
+    utc = ["2027-10-31 23:00", "2027-10-31 01:00", "2027-10-31 00:30", "2027-10-30 22:00"]
+
+    def timed(frame):
+        instants = pd.to_datetime(utc, utc=True).tz_convert("Europe/Berlin")
+        return pd.concat([frame.assign(ds=instant) for instant in instants])
+
+    output = reconciled(tmp_path, timed(triple([9, 3, 4])), "--keys", "item")
+    found = evaluated(output, saved(timed(triple([0, 1, 2], "y")), tmp_path / "y.parquet"))
+    assert list(found["forecast"]["by_horizon"]) == times
+
+
+def test_origins_with_other_series_and_times_share_their_actuals(tmp_path):
+    early = triple([[7, 7], [3, 3], [4, 4]]).assign(origin="early")
+    late = long_table(["item"], [(None,), ("A",), ("C",)], [[0, 9, 9], [0, 4, 4], [0, 5, 5]])
+    late = late[late.forecast > 0].assign(origin="late")
+    output = reconciled(tmp_path, pd.concat([early, late]), "--keys", "item", "--group", "origin")
+    # Nothing forecasts B on the last day or C on the first, so those rows do not count.
+    sold = [[3, 3, 3], [4, 4, np.inf], [np.inf, 5, 5]]
+    actuals = long_table(["item"], [("A",), ("B",), ("C",)], sold, "y")
+    found = evaluated(output, saved(actuals, tmp_path / "y.parquet"))["forecast"]
+    assert found["overall"]["compared"] == 12
+    assert found["by_level"]["total"]["bias"]["base"] == 0.5
 
 
 def test_total_label_and_ragged_leaves(tmp_path):
