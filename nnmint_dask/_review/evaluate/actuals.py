@@ -1,13 +1,12 @@
 """Matches a task's actuals to its forecasts, by time and bottom series, and sums them."""
 
-import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -44,74 +43,75 @@ _BYTES_PER_ACTUAL = 32  # its value, also with zeros, its count, and a running s
 class _Block(NamedTuple):
     """Entries for some times × bottom series, and the place of one `OutputHorizons` in them."""
 
-    first: int
+    entries: slice
     shape: tuple[int, int]
     places: Integers  # of its bottom series
-    layers: Integers  # of its times, without periods
-    periods: list[Period]  # of the block's times, with them
+    own: Any  # picks the times × series that it needs
+    periods: list[Period]  # of the block's times, where rows have any
     group: GroupActuals
 
     def of(self, entries: np.ndarray) -> np.ndarray:
-        return entries[self.first : self.first + math.prod(self.shape)].reshape(self.shape)
-
-    @property
-    def own(self) -> tuple[Integers | slice, Integers]:
-        """Picks the entries that those forecasts need."""
-        return slice(None) if self.periods else self.layers[:, None], self.places
+        return entries[self.entries].reshape(self.shape)
 
 
 class ActualGrid:
     """Has an entry for each time of a group's actuals and each of its bottom series.
 
     Groups of forecasts that differ only in columns which the actuals lack share theirs.
+    `seen` counts each entry's rows.
     """
 
     def __init__(self, times: ActualTimes, all_horizons: list[OutputHorizons], axes: Axes) -> None:
-        self._axes, self._span, self._series, self._problems = axes, times.span, Index(), Index()
+        self._axes, self._times, self._series, self._problems = axes, times, Index(), Index()
         self._blocks: dict[OutputHorizons, _Block] = {}
         part, sharing = all_horizons[0].part, defaultdict[bytes, list[OutputHorizons]](list)
-        problems = names = problem_identities(part.problems.examples, axes)
+        self._identities = names = problem_identities(part.problems.examples, axes)
         # Otherwise no two need the same time, and series that come and go leave no entry empty.
         if part.axes.period or axes.group != part.axes.group:
             names = group_identities(part.problems.examples, axes)
         for horizons in all_horizons:
             sharing[names[horizons.problems[0]].tobytes()].append(horizons)
-        size, offsets = 0, list[Integers]()  # by problem: turns a series' number into its entry
-        for name, members in sharing.items():
-            group, known = times.groups.get(name, GroupActuals(None)), len(self._problems)
-            first, salt = len(self._series), _hashes(name)
-            places = [
-                self._series.add(h.catalog.index.keys[h.n_aggregates :] + salt) - first
-                for h in members
-            ]
-            # A period may be written in several ways, whose rows are then duplicates.
-            periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
-            if part.axes.period:
-                self._problems.add(_hashes(b"".join(group.periods)))
-                layer_of = np.array([periods[period] for period in group.periods.values()], int)
-                layers = [layer_of] * len(members)
-            else:
-                layers = [self._problems.add(problems[h.problems]) - known for h in members]
-                layer_of = np.arange(len(self._problems) - known)
-            shape = len(periods) or len(layer_of), len(self._series) - first
-            for horizons, *own in zip(members, places, layers, strict=True):
-                self._blocks[horizons] = _Block(size, shape, own[0], own[1], list(periods), group)
-            offsets.append(size + layer_of * shape[1] - first)
-            size += math.prod(shape)
-        # Each has one more, for the -1 of a row that is not found.
+        self._size = 0
+        offsets = [self._add_block(name, members) for name, members in sharing.items()]
+        # By problem, and then for the -1 of a row that has none, whose name no block has.
         self._offsets = np.concatenate([*offsets, [0]])
-        self._salts = _hashes(b"".join([*sharing, bytes(16)])).repeat([*map(len, offsets), 1], 0)
-        self.is_needed = np.zeros(size + 1, bool)
+        self._names = _hashes(b"".join([*sharing, b"\xff" * 16])).repeat([*map(len, offsets), 1], 0)
+        self.values, self.seen = np.full(self._size, np.nan), np.zeros(self._size, np.int32)
+        self.is_needed = np.zeros(self._size + 1, bool)
         for block in self._blocks.values():
             block.of(self.is_needed)[block.own] = True
-        self.values, self.seen = np.full(size, np.nan), np.zeros(size + 1, np.int32)  # its rows
+
+    def _add_block(self, name: bytes, members: list[OutputHorizons]) -> Integers:
+        """Return, for each of the block's problems, what turns a series' number into its entry."""
+        group = self._times.groups.get(name) or GroupActuals(None)
+        first, known = len(self._series), len(self._problems)
+        bottoms = (h.catalog.index.keys[h.n_aggregates :] + _hashes(name) for h in members)
+        places = [self._series.add(bottom) - first for bottom in bottoms]
+        # A period may be written in several ways, whose rows are then duplicates.
+        periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
+        if members[0].stretches:
+            self._problems.add(_hashes(b"".join(group.periods)))
+            layers = np.array([periods[period] for period in group.periods.values()], int)
+            needed = [np.arange(len(periods))] * len(members)
+        else:
+            needed = [self._problems.add(self._identities[h.problems]) - known for h in members]
+            layers = np.arange(len(self._problems) - known)
+        count, width = len(periods) or len(layers), len(self._series) - first
+        entries = slice(self._size, self._size + count * width)
+        for horizons, times, series in zip(members, needed, places, strict=True):
+            own = np.ix_(times, series) if len(members) > 1 else ...
+            block = _Block(entries, (count, width), series, own, list(periods), group)
+            self._blocks[horizons] = block
+        self._size = entries.stop
+        return layers * width + (entries.start - first)
 
     def find(self, batch: pa.Table) -> Integers:
         """Return each row's entry, or -1."""
         problem = self._problems.find(problem_identities(batch, self._axes))
-        salted = series_identities(batch, self._axes) + self._salts.take(problem, axis=0)
-        series = self._series.find(salted)
-        return np.where((series >= 0) & (problem >= 0), self._offsets[problem] + series, -1)
+        identities = series_identities(batch, self._axes)
+        identities += self._names.take(problem, axis=0)
+        series = self._series.find(identities)
+        return np.where(series >= 0, self._offsets.take(problem) + series, -1)
 
     def rows_without(self) -> Flags:
         """Mark the part's bottom rows that have no actual or, with periods, none at any time."""
@@ -136,7 +136,9 @@ class ActualGrid:
         else:
             sums[:, bottom] = block.of(self.values)[block.own]
             if takes_zeros:
-                is_covered = np.array([[_is_in_span(time, self._span)] for time in horizons.times])
+                is_covered = np.array(
+                    [[_is_in_span(time, self._times.span)] for time in horizons.times]
+                )
                 sums[:, bottom][is_covered & (block.of(self.seen)[block.own] == 0)] = 0.0
         sums = horizons.summed_up(sums)
         sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan  # an empty sum
