@@ -1,8 +1,8 @@
-"""A hierarchy over series and time, whose own series are the rows of one stretch.
+"""A hierarchy over series and time, whose own series are the rows of overlapping periods.
 
-Time is cut into pieces, and a period covers some in a row. A cell is a bottom series in one piece.
-The cells are the bottom of this structure, and every other row is an aggregate of them. Its graph
-has a few links for each row: S_series ⊗ S_time is never built.
+Time is cut into intervals, and a period covers some in a row. A cell is a bottom series in one
+interval. The cells are the bottom of this hierarchy, and every other row is an aggregate of them.
+Its graph has a few links for each row: S_series ⊗ S_time is never built.
 """
 
 from typing import NamedTuple
@@ -20,16 +20,16 @@ _MAX_LINKS = 2_000_000_000
 
 
 class Timeline(NamedTuple):
-    """Period k covers the pieces from first[k] up to end[k]. They are in order of their ends."""
+    """Period k covers the intervals from first[k] up to end[k]. They are in order of their ends."""
 
     first: Integers
     end: Integers
-    lengths: Floats  # of the pieces
+    lengths: Floats  # of the intervals
     kind: Integers  # of each period, from 0 for the shortest
 
 
 class ProductStructure(Structure):
-    """`sums` marks the aggregates among periods × series, and `cells` is pieces × bottom series.
+    """`sums` marks the aggregates among periods × series, and `cells` is intervals × bottom series.
 
     The cells are in that order. The aggregates are by period, and within one the bottom series
     come first, since each must follow its parts.
@@ -67,7 +67,7 @@ class ProductStructure(Structure):
         return np.roll(grid, self.series.n_bottom, axis=1)[self._in_order]
 
     def of_cells(self, grid: np.ndarray) -> np.ndarray:
-        """Return the cells' entries of an array that broadcasts to pieces × bottom series."""
+        """Return the cells' entries of an array that broadcasts to intervals × bottom series."""
         return np.broadcast_to(grid, self.cells.shape)[self.cells]
 
     def on_grid(self, values: np.ndarray, fill: float) -> np.ndarray:
@@ -107,12 +107,12 @@ def _require_fewer(count: int, limit: int, noun: str) -> None:
 
 
 def _periods_over(timeline: Timeline) -> tuple[Integers, Integers]:
-    """Return the periods over each piece p, as `periods[start[p]:start[p + 1]]`."""
+    """Return the periods over each interval p, as `periods[start[p]:start[p + 1]]`."""
     counts = timeline.end - timeline.first
     periods = np.repeat(np.arange(len(counts)), counts)
-    pieces = np.arange(len(periods)) - np.repeat(np.cumsum(counts) - timeline.end, counts)
-    order = np.argsort(pieces, kind="stable")
-    return np.searchsorted(pieces[order], np.arange(len(timeline.lengths) + 1)), periods[order]
+    intervals = np.arange(len(periods)) - np.repeat(np.cumsum(counts) - timeline.end, counts)
+    order = np.argsort(intervals, kind="stable")
+    return np.searchsorted(intervals[order], np.arange(len(timeline.lengths) + 1)), periods[order]
 
 
 @kernel
@@ -133,16 +133,18 @@ def _link(
     waiting = np.empty(n_aggregates + 1, np.int64)  # series without a row, which links pass through
     n_links, node = 0, 0
     for layer in range(n_periods + len(cells)):
-        piece = layer - n_periods
-        for turn in range(n_series if piece < 0 else n_series - n_aggregates):
+        interval = layer - n_periods
+        for turn in range(n_series if interval < 0 else n_series - n_aggregates):
             s = turn + n_aggregates - n_series * (turn + n_aggregates >= n_series)
-            if not (place[layer, s] >= 0 if piece < 0 else cells[piece, turn]):
+            if not (place[layer, s] >= 0 if interval < 0 else cells[interval, turn]):
                 continue
-            first, end = (0, 1) if piece < 0 else (over_start[piece], over_start[piece + 1])
+            first, end = (
+                (0, 1) if interval < 0 else (over_start[interval], over_start[interval + 1])
+            )
             for j in range(first, end):
-                k = layer if piece < 0 else over[j]
+                k = layer if interval < 0 else over[j]
                 waiting[0], n_waiting = s, 1
-                if piece >= 0 and place[k, s] >= 0:  # the series' own longer row
+                if interval >= 0 and place[k, s] >= 0:  # the series' own longer row
                     if len(into):
                         into[n_links] = place[k, s]
                     n_links, n_waiting = n_links + 1, 0

@@ -43,7 +43,7 @@ class CouplingRows:
         self.series = (index := Index()).add(self.hashes)  # of each row
         self.series_rows = first_rows(self.series, len(index))
         self.stretch: Stretch | None = None
-        self.period: Integers = np.zeros(len(table), np.int64)  # of each row, within the stretch
+        self.period: Integers = np.zeros(len(table), np.int64)  # of each row, among the problem's
         if calendar is not None:
             self.stretch, self.period = periods_of_rows(table, calendar, options)
         if len(table):
@@ -95,7 +95,7 @@ def describe_in_problem(table: pa.Table, row: int, options: TableOptions) -> str
     return describe_series(table, row, axes) + when
 
 
-MAX_CLASSES = 10_000_000  # with periods, times the periods or pieces
+MAX_CLASSES = 10_000_000  # with periods, times the periods or intervals
 
 # The coarse hierarchy has two more keys. Every class sets the first, and bottom classes both.
 _CLASS, _BOTTOM = "\0class", "\0bottom"
@@ -107,7 +107,7 @@ class ShardClasses:
     patterns: Integers
     labels: dict[str, pa.Array]  # by coupled key
     has_aggregates: Flags  # periods × classes
-    has_bottom: Flags  # pieces × classes
+    has_bottom: Flags  # intervals × classes
 
 
 class ClassRegister:
@@ -202,8 +202,8 @@ class CoarseHierarchy:
         has_bottom: Flags,
     ) -> None:
         rows, series, own = self._rows, self.of_series.structure, self.of_rows.rows
-        for piece in np.flatnonzero(~has_bottom.any(axis=1))[:1].tolist():
-            raise rows.worded(uncovered_fault(stretch, piece))
+        for interval in np.flatnonzero(~has_bottom.any(axis=1))[:1].tolist():
+            raise rows.worded(uncovered_fault(stretch, interval))
         sums = np.zeros((len(stretch.periods), series.n_series), bool)
         periods, classes = np.nonzero(has_aggregates)
         sums[rows.period, own] = sums[periods, of_classes[classes]] = True

@@ -59,7 +59,7 @@ class _Problems(NamedTuple):
 
 
 class KeyCounts:
-    """Counts the rows of one group, in the fragments that hold them."""
+    """Counts the rows of one group, in the row groups that hold them."""
 
     def __init__(self, group: int, locations: Locations, ids: IdParts, runner: Runner) -> None:
         fragments = [locations.dataset.fragments[k] for k in fragments_of(group, locations)]

@@ -1,7 +1,7 @@
 """Passes over the shards of a problem: each runs a task, and the client combines the results."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._shards.coupling_rows import describe_in_problem
 from nnmint_dask._shards.stored import Shard, StoredShard, save
+from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting
@@ -128,6 +129,9 @@ class Passes:
         """Save an array that is too large to go with every task, and return its path."""
         save(path := f"{self.shards[0].folder}/classes-{uuid.uuid4().hex}", {"values": by_class})
         return path
+
+    def remove(self, paths: Iterable[str | None]) -> None:
+        storage.for_each_file(storage.remove, list(filter(None, paths)), self.shards[0].folder)
 
     @contextmanager
     def wording(

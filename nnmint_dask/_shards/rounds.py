@@ -1,7 +1,6 @@
 """The rounds of one value column: the client's search, and a shard's task in each."""
 
 import uuid
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +18,6 @@ from nnmint_dask._solvers.coupled.shard import (
     add_bottom_sums,
     respond,
 )
-from nnmint_dask._storage import storage
 
 
 class _Reply(NamedTuple):
@@ -72,7 +70,7 @@ class Rounds:
         bottom = np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS)))
         aggregates = np.zeros((len(coarse.of_aggregate_class), len(AGGREGATE_SUMS)))
         figures, outdated = [], [path, *self._multipliers.values()]
-        self._remove(self.answers.values())
+        passes.remove(self.answers.values())
 
         def arguments(shard: Shard) -> tuple[Any, ...]:
             allowed = round.allowed * (shard.n_values / values) ** 0.5
@@ -88,12 +86,8 @@ class Rounds:
 
         reached = f", optimality {round.optimality:.1e}" if round.optimality < np.inf else ""
         passes.map(f"round {round.number}{reached}", _solve_shard, arguments, record)
-        self._remove(outdated)
+        passes.remove(outdated)
         energy, distance, miss = np.array(figures).T
         return Response(
             bottom, aggregates, float(np.linalg.norm(energy)), distance.max(), miss.max()
         )
-
-    def _remove(self, paths: Iterable[str | None]) -> None:
-        folder = self._passes.shards[0].folder
-        storage.for_each_file(storage.remove, list(filter(None, paths)), folder)

@@ -67,15 +67,15 @@ def class_grid(structure: Structure, of_series: Integers, count: int) -> Classes
     if not isinstance(structure, ProductStructure):
         first = structure.n_aggregates
         return Classes(of_series[:first], of_series[first:], count, count)
-    periods, pieces = (
+    periods, intervals = (
         count * np.arange(len(layers), dtype=of_series.dtype)[:, None]
         for layers in (structure.sums, structure.cells)
     )
     return Classes(
         structure.of_sums(periods + of_series),
-        structure.of_cells(pieces + of_series[structure.series.n_aggregates :]),
+        structure.of_cells(intervals + of_series[structure.series.n_aggregates :]),
         count * len(periods),
-        count * len(pieces),
+        count * len(intervals),
     )
 
 

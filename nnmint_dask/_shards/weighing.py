@@ -111,6 +111,7 @@ class Weighing:
         size, level = _extents(coarse, sizes), rows.patterns[rows.series_rows]
         clear_negligible(observed, largest := (observed / size).max(initial=largest))
         sums, least, n_live, count = passes.reduce(_clear_dead, name, largest)
+        passes.remove(shard.path(f"observed-{name}") for shard in passes.shards)
         clear_too_sure(observed, coarse.sum_up(sums))
         if n_live == count and observed.all():
             return Weights(f"live-{name}", observed)
@@ -120,6 +121,7 @@ class Weighing:
         medians = _medians(own.samples(), partial(passes.reduce, _count_digits, name, levels))
         nearby, above = self._least_live(coarse, observed, least)
         (sums,) = passes.reduce(_fill, name, levels, medians, above)
+        passes.remove(shard.path(f"live-{name}") for shard in passes.shards)
         own.raise_sums(variance := own.filled(medians, nearby), coarse.sum_up(sums))
         floored = n_known - n_live + ((observed == 0) & ~is_new).sum()
         imputed += (is_new & has_rows).sum()

@@ -80,7 +80,7 @@ def split_ids(ids: pa.ChunkedArray, separator: str, depth: int) -> dict[str, pa.
 
 
 class _ShardOfStretch(StretchTable):
-    """It has the periods and pieces of the whole problem, whichever it has rows for."""
+    """It has the periods and intervals of the whole problem, whichever it has rows for."""
 
     _is_whole = False
 

@@ -116,6 +116,16 @@ def test_a_contradiction_within_a_shard_names_its_series():
         answer(table, shard_by="item", lower="least", upper="most")
 
 
+def test_sums_without_a_forecast_do_not_shift_the_names_of_a_contradiction():
+    keys, items = ["store", "shelf", "item"], [("x", "a"), ("x", "b"), ("y", "c"), ("y", "d")]
+    series = [("s1", *own) for own in (("x", None), ("y", None), *items)] + [(None, None, None)]
+    table = long_table(keys, series, [np.nan, 2, 1, 1, 1, 1, 4]).assign(least=np.nan, most=np.nan)
+    table.loc[1, "most"], table.loc[4, "least"] = 1, 5
+    named = r"store=s1 shelf=y \(at most 1\); store=s1 shelf=y item=c \(at least 5\)"
+    with pytest.raises(InputError, match=named):
+        answer(table, keys=keys, shard_by="store", lower="least", upper="most")
+
+
 def test_too_few_rounds_are_an_error_and_no_result():
     with pytest.raises(
         ConvergenceError, match=r"after 2 rounds, short of(.|\n)*Raise `max_iterations`"

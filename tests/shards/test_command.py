@@ -148,6 +148,18 @@ def test_a_key_that_no_row_sums_over_needs_no_coupling():
     assert report.sharded[0]["coupling_rows"] == 0
 
 
+def test_a_closed_store_stays_at_zero_under_wls_forecast_and_costs_no_rounds():
+    table = shop().assign(forecast=lambda t: t["forecast"].abs() + 1)
+    table.loc[at(table, "s2", None), "forecast"] = 0.0
+    output, report = run(table, shard_by="item", weights="wls_forecast")
+    found, is_open = output["forecast_reconciled"].to_numpy(), (table["store"] != "s2").to_numpy()
+    base, S = table["forecast"].to_numpy()[is_open], SHOP_S[is_open]
+    expected = oracle.nonnegative(S[:, ~SHOP_S[~is_open].any(axis=0)], np.diag(base), base)
+    assert not found[~is_open].any()
+    assert_allclose(found[is_open], expected, atol=1e-8)
+    assert report.sharded[0]["rounds"] <= 15
+
+
 def test_a_shard_may_be_empty_at_some_time():
     table = shop(days=2)
     table = table[(table["item"] != "a") | (table["ds"] == table["ds"].min())]

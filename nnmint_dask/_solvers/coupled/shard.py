@@ -77,7 +77,7 @@ def scaled_side(system: System, base: Floats, bounds: Bounds, scale: Scale) -> S
 
 
 class Classes(NamedTuple):
-    """The class of each of a shard's series. With periods, a class is in one period or piece."""
+    """The class of each of a shard's series. With periods, a class is in one period or interval."""
 
     of_aggregates: Integers
     of_bottom: Integers
@@ -116,6 +116,8 @@ def respond(
         certificate, _ = bpv(side, options, first)
     except SeriesFault as fault:
         if fault.kind is not ConvergenceError or not pull[:, 0].any():
+            assert side.present is not None
+            fault.series = np.flatnonzero(side.present)[np.asarray(fault.series, int)]
             raise
         return _no_answer(classes), side.base[system.n_aggregates :], None  # a shorter step may do
     if pull[:, 2].any():
