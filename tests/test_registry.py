@@ -88,9 +88,10 @@ def test_one_edit_reaches_the_help_the_docstrings_and_workflows(tmp_path):
     assert "--slack N The slack in --time. [default: 2]" in gaps
     assert "[even|ols|" in shown
     assert '"even" is quite fair.' in shown
-    shown = printed("-c", "import nnmint_dask; help(nnmint_dask.reconcile_dataset)")
+    weighing = "reconcile_dataset, reconcile, solve, NonNegativeMinT"
+    shown = printed("-c", f"from nnmint_dask import *\nfor f in {weighing}: print(f.__doc__)")
     assert "slack: The slack in `time`." in shown
-    assert '"even" is quite fair.' in shown
+    assert shown.count('"even" is quite fair.') == 4
     assert "`slack` must be a whole number" in printed("-m", "nnmint_dask", "submit", "night.yaml")
 
 
