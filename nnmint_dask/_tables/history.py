@@ -49,6 +49,7 @@ class HistoryStore(SideTable):
     """Past actuals. For `average` it holds every value, and for `totals` their sums."""
 
     role, sums_squares = "history", False
+    columns_in = staticmethod(history_columns)
 
     def __init__(
         self, batches: Iterable[pa.Table], options: TableOptions, series: int = 1, periods: int = 1

@@ -182,7 +182,8 @@ class ProblemTable:
             if self.options.period:
                 yield from self._over_time(alike, catalog, signature)
             else:
-                rows = catalog.arrange(self.hashes, self._periods, alike)
+                layers = np.arange(len(alike), dtype=np.int32)
+                rows = catalog.arrange(self.hashes, self._periods, alike, layers, len(alike))
                 yield Horizons(catalog, signature, alike, rows)
 
     def stretch_rows(self, problems: Integers) -> Iterator[tuple[int, StretchRows]]:

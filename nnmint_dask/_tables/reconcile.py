@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +28,10 @@ from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, widest
 
-Store = TypeVar("Store")
+
+def store_type(options: TableOptions) -> type[ResidualStore | HistoryStore]:
+    """No run uses both, since top-down has neither weights nor draws."""
+    return HistoryStore if options.needs_history else ResidualStore
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Companions:
 
     hierarchy: Callable[[], IdHierarchy] | None = None
     hierarchy_token: str = ""
-    residuals: Callable[[], ResidualStore] | None = None
+    residuals: Callable[[], Any] | None = None  # or the history: whichever `store_type` gives
     residuals_token: str = ""
     history: Callable[[], HistoryStore] | None = None
     history_token: str = ""
@@ -147,14 +150,14 @@ class _GroupSolver:
         self.columns, self.split, self.options = columns, columns.split, columns.split.options
         self.companions, self.caches, self.threads = companions, caches, threads
         self.result = ReconciledTable(columns.added, tally)
-        self.store = self._kept(companions.residuals, companions.residuals_token)
-        self.history = self._kept(companions.history, companions.history_token)
+        self.store = self._kept(companions.residuals or companions.history)
 
-    def _kept(self, read: Callable[[], Store] | None, token: str) -> Callable[[], Store] | None:
+    def _kept(self, read: Any) -> Callable[[], Any]:
         """A store is as large as the weights. It is kept only where other horizons need it."""
         split, caches = self.split, self.caches
+        token = self.companions.residuals_token + self.companions.history_token
         if read is None:
-            return None
+            return lambda: None
         if self.options.allow_varying:
             return lambda: caches.residuals.get(token, read)
         sharing = split.problems
@@ -199,7 +202,11 @@ class _GroupSolver:
         key += options.axes, options.value
         if options.chosen_method.keeps_level:
             key += options.level, options.proportions
-            key += (companions.history_token, group.tobytes()) if options.needs_history else ()
+            key += (
+                (companions.residuals_token + companions.history_token, group.tobytes())
+                if options.needs_history
+                else ()
+            )
             build = partial(self._split_systems, horizons)
         elif options.uses_residuals:
             bases, recipes = self.columns.bases, tuple(self.columns.recipes)
@@ -223,7 +230,6 @@ class _GroupSolver:
     def _estimated_systems(
         self, group: Hashes, horizons: Horizons, kinds: Sequence[Sequence[int]]
     ) -> _Systems:
-        assert self.store is not None
         options, catalog, cells, store = (
             self.options,
             horizons.catalog,
@@ -250,8 +256,7 @@ class _GroupSolver:
         split = split_of(*series, options, self.split.hierarchy)
         with collecting() as warnings:
             if options.needs_history:
-                assert self.history is not None
-                split = self.history().shared_out(split, *series)
+                split = self.store().shared_out(split, *series)
         return _Systems([SplitSystem(horizons.structure, split)] * len(options.value), warnings)
 
 

@@ -17,7 +17,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem, describe_series, time_labels
-from nnmint_dask._tables.columns import residual_columns, residuals_in
+from nnmint_dask._tables.columns import companion_options, residual_columns, residuals_in
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text
@@ -127,6 +127,11 @@ class ResidualStore(SideTable):
         self._observed: dict[bytes, list[set[int]]] = {}  # by group and value: periods with data
         columns, keeps_values = len(options.value), options.keeps_every_residual
         super().__init__(batches, options, series, periods, columns, keeps_values)
+
+    @staticmethod
+    def columns_in(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
+        options = companion_options(schema, options, where)
+        return sum(residual_columns(schema, options, where), options.axes.row)
 
     def of(self, catalog: Catalog, table: pa.Table, rows: Integers) -> list[SeriesResiduals]:
         """Return one group's residuals for each value column, in the catalog's order.

@@ -67,6 +67,11 @@ class SideTable(ABC):
         arrays = self._count, self._sums, self._seen, self._values
         return sum(held.nbytes for held in (self._series, *self._labels, *arrays))
 
+    @staticmethod
+    @abstractmethod
+    def columns_in(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
+        """Check the table's columns, and return those to read."""
+
     @abstractmethod
     def _read(self, batch: Batch, options: TableOptions) -> None:
         """Check the batch's columns of values, and `_keep` each."""

@@ -69,15 +69,13 @@ class Catalog:
         hashes: Hashes,
         sets: RowSets,
         chosen: Integers,
-        layers: Integers | None = None,
-        n_layers: int = 0,
+        layers: Integers,
+        n_layers: int,
     ) -> Integers:
         """Return layers × series: the rows of the `chosen` sets, and all bits set for no row.
 
-        Each set is a layer of its own, unless `layers` says otherwise. Its series must be ours.
+        Each set goes to its place in `layers`. All its series must be in this catalog.
         """
-        if layers is None:
-            layers, n_layers = np.arange(len(chosen), dtype=np.int32), len(chosen)
         grid, index = np.full((n_layers, len(self.index)), -1, np.int32).view(np.uint32), self.index
         own = sets.start, sets.rows, chosen.astype(np.uint32, copy=False), layers
         _arrange(index.slots, index.keys, hashes, *own, grid)

@@ -16,6 +16,7 @@ from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
 from nnmint_dask._tables.identity.near_matches import plain_spelling
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
+from nnmint_dask._tables.layouts.keys import childless_fault
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 
 
@@ -126,11 +127,10 @@ class IdLayout(Layout):
         catalog = self.hierarchy.catalog_of(series, rows, allow_varying)
         if childless != "zero" and not catalog.structure.sizes.all():
             empty = np.flatnonzero(catalog.structure.sizes == 0)
-            raise SeriesFault(
-                f"{counted(len(empty), 'aggregate has', 'aggregates have')} nothing beneath",
+            raise childless_fault(
+                rows[np.isin(catalog.index.find(hashes), empty)],
                 "Add the bottom series, drop such rows, "
                 f"or pass {spell('childless', 'zero')} to give them 0.",
-                rows[np.isin(catalog.index.find(hashes), empty)],
             )
         return catalog
 
