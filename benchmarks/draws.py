@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import inputs
 from benchmarks.measure import TOLERANCE, Bench
 from nnmint_dask import Hierarchy
-from nnmint_dask._api.array_draws import ArrayDrawer
-from nnmint_dask._api.arrays import system_of
+from nnmint_dask._api.arrays import ArrayProblems, system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import DrawOptions
 from nnmint_dask._options.draws import DRAW_TOLERANCE
@@ -58,10 +57,12 @@ def _compare(
         assert recipe is not None
         points = [point() for _ in range(bench.repeats)]
         started = time.perf_counter()
-        drawer = ArrayDrawer(hierarchy, system, options, recipe, residuals, base.shape, threads=1)
-        drawn = drawer.draw(base, NO_BOUNDS, spread if has_quantiles else {})
+        drawn = ArrayProblems(
+            hierarchy, options, recipe, base, NO_BOUNDS, spread if has_quantiles else {}
+        )
+        drawn.draw(system, drawn.past(residuals), threads=1)
         seconds = time.perf_counter() - started
-        _require_optimal(drawn.optimality.max(), DRAW_TOLERANCE)
+        _require_optimal(drawn.draw_optimality.max(), DRAW_TOLERANCE)
         each = statistics.median(points + [point() for _ in range(bench.repeats)])
         count = options.draws if has_quantiles else residuals.shape[1]
         detail = f"{count} draws in {seconds:.1f} s, against {each * 1e3:,.0f} ms"

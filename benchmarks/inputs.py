@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from benchmarks.measure import Bench
 from nnmint_dask._examples.example import Example
-from nnmint_dask._examples.files import key_table, write_example, write_periods, write_streamed
+from nnmint_dask._examples.files import key_table, write_example
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.streamed import StreamedRetailer
@@ -57,7 +57,7 @@ def streamed_files(bench: Bench, stores: int, items: int) -> Path:
     def write(to: Path) -> None:
         example = StreamedRetailer(items, stores, 0.8, 0)
         calendar = Calendar(("day",), FIRST_DAY, 1)
-        write_streamed(example, to, calendar, 0, actuals=False)
+        write_example(example, to, calendar, 0, actuals=False)
 
     return stored(bench, f"streamed-{stores}-{items}", write)
 
@@ -76,7 +76,7 @@ def straddled_months(bench: Bench) -> Path:
 
     def write(to: Path) -> None:
         example = Retailer(bench.size(3_049, 20), bench.size(10, 4), density=1)
-        write_periods(example, to, calendar, periods)
+        write_example(example, to, calendar, periods)
 
     return stored(bench, "straddled-months", write)
 
@@ -85,7 +85,7 @@ def days_and_weeks(bench: Bench) -> Path:
     """Return the crossed million over 28 days and their 4 weeks."""
     calendar = Calendar(("day", "week"), FIRST_DAY, 28)
     return stored(
-        bench, "days-and-weeks", lambda to: write_periods(retailer(bench), to, calendar, 8)
+        bench, "days-and-weeks", lambda to: write_example(retailer(bench), to, calendar, 8)
     )
 
 

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from benchmarks import inputs
 from benchmarks.measure import Bench, Run, gigabytes
-from nnmint_dask._examples.files import write_periods
+from nnmint_dask._examples.files import write_example
 from nnmint_dask._examples.periods import KINDS, Calendar
 from nnmint_dask._examples.retail import Retailer
 
@@ -53,7 +53,7 @@ def _with_capacities(bench: Bench, items: int) -> Path:
 
     def write(to: Path) -> None:
         calendar = Calendar(KINDS, date(2027, 3, 15), 28)
-        write_periods(Retailer(items, 10, density=1), to, calendar, 0, actuals=False)
+        write_example(Retailer(items, 10, density=1), to, calendar, 0, actuals=False)
         for path in to.glob("forecasts/*/*/*.parquet"):
             table = pq.ParquetFile(path).read()
             is_store = pc.and_(pc.is_null(table["category"]), "period=week" in path.parts)

@@ -144,6 +144,3 @@ def write_example(
     for step in steps:
         series = example.visit(partial(on_block, step))
     return series
-
-
-write_periods = write_streamed = write_example

@@ -28,7 +28,7 @@ def usable_variances(S, observed, is_new):
 
 
 def covariance(S, weights, residuals):
-    """Return W as docs/reference.md defines it. Only bottom series, the last rows, may be new."""
+    """Return W as docs/methods.md defines it. Only bottom series, the last rows, may be new."""
     m = len(S)
     if weights in ("ols", "wls_struct"):
         return precise(np.diag(S.sum(axis=1) if weights == "wls_struct" else np.ones(m)))
