@@ -57,7 +57,9 @@ def open_sources(
     where = Where(reading.comparisons)
     wheres = {"input": where, "hierarchy": EVERY_ROW}
     return {
-        role: open_source(path, f"the {role}", reading, wheres.get(role, where.for_companions(own)))
+        role: open_source(
+            path, f"the {role}", reading, wheres.get(role, where.for_side_inputs(own))
+        )
         for role, path in paths.items()
     }
 
@@ -76,7 +78,7 @@ def known_columns(options: TableOptions, role: str = "input") -> KnownColumns:
     """Return the columns that forecasts, residuals or actuals may have."""
     cells = {"input": options.value[0], "residuals": "residual"}.get(role, ACTUAL)
     others = ("residual", ACTUAL, *(f"{value}_residual" for value in options.value))
-    named, limits = set(options.columns), options.limit_columns.values()
+    named, bounds = set(options.columns), options.limit_columns.values()
     quantiles = (name for value in options.value for name in options.base_quantile_columns(value))
     return KnownColumns(
         text=(
@@ -89,7 +91,7 @@ def known_columns(options: TableOptions, role: str = "input") -> KnownColumns:
         numbers=(
             *options.value,
             *quantiles,
-            *limits,
+            *bounds,
             *(name for name in others if name not in named),
         ),
         keys=options.keys,

@@ -45,7 +45,7 @@ class Where:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(comparison.column for comparison in self.comparisons))
 
-    def for_companions(self, roles: Collection[str]) -> "Where":
+    def for_side_inputs(self, roles: Collection[str]) -> "Where":
         """Residuals may come from the same run as the forecasts, but have other times."""
         return Where(tuple(c for c in self.comparisons if c.column not in roles), True)
 

@@ -69,7 +69,7 @@ class Finished:
     def bundle_of(self, path: str) -> str | ShardedParts:
         """Name the files that together hold whole problems.
 
-        Partitions by time or period cut a stretch into several files, which have the same name.
+        Partitions by time or period cut overlapping periods into files that have the same name.
         """
         if self._sharded and (number := part_number(path)) <= self._sharded[-1].last_part:
             return self._sharded[bisect_left(self._sharded, number, key=attrgetter("last_part"))]

@@ -31,10 +31,19 @@ def test_keys_stay_text_and_the_export_runs_no_formula(tmp_path):
 
 def test_the_summary_names_a_code_page(tmp_path):
     (tmp_path / "in.csv").write_text(day("2027-01-04").replace("NA", "Köln"), encoding="cp1252")
-    result = nnmint("reconcile", tmp_path / "in.csv", tmp_path / "out", "--keys", "item")
+    result = nnmint(
+        "reconcile", tmp_path / "in.csv", tmp_path / "out", "--keys", "item", "--strict"
+    )
     assert result.exit_code == 0, result.output
     assert "is read as cp1252: 'Köln' in" in result.output
     assert "Köln" in set(read_sorted(tmp_path / "out", ["item"])["item"])
+
+
+def test_strict_refuses_letters_that_depend_on_the_code_page(tmp_path):
+    (tmp_path / "in.csv").write_text(day("2027-01-04").replace("NA", "Plzeň"), encoding="cp1250")
+    command = ("reconcile", tmp_path / "in.csv", tmp_path / "out", "--keys", "item", "--strict")
+    assert "may be the wrong ones: 'Plzeò' in" in nnmint(*command).stderr
+    assert nnmint(*command, "--encoding", "cp1250").exit_code == 0
 
 
 @pytest.mark.parametrize(

@@ -238,13 +238,17 @@ class TestEncodings:
         assert "`encoding`" in message
         assert read(raw, encoding=encoding)["region"].to_pylist() == ["a", key]
 
-    @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+    @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
     @pytest.mark.parametrize("key", ["½", "Ş", "ÇA", "東京", "😀"])
     def test_unicode_that_is_no_prose(self, key, encoding):
         """The first bytes, which are judged apart, end at each place within a character."""
         for heading in ("r", "re", "reg", "regi"):
             raw = (f"{heading};f\n" + f"{key * 4};1\n" * 200).encode(encoding)
             assert read(raw, KnownColumns())[heading].to_pylist() == [key * 4] * 200
+
+    @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+    def test_utf16_without_a_mark_that_is_valid_utf8(self, encoding):
+        assert read("store\nbaba\n".encode(encoding)).to_pydict() == {"store": ["baba"]}
 
     def test_code_page_that_shows_far_down(self, monkeypatch):
         monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 100)

@@ -180,12 +180,16 @@ def _declared_encoding(start: bytes, option: str | None) -> str | None:
         ) from None
     whole = _WHOLE_CHARACTERS.match(start)
     found, is_marked = encoding_of(whole[0] if whole else start)
-    is_wide = found.startswith("utf-16")
-    if option is None or is_marked:
-        return found if is_wide or is_marked else None
-    if codecs.lookup(option).name == "utf-16":  # which leaves the order of bytes open
-        return found if is_wide else "utf-16-le"
-    return option
+    if is_marked:
+        return found
+    if option is not None and codecs.lookup(option).name != "utf-16":
+        return option
+    # UTF-16 without a mark shows in the zero half of each ASCII character. It is often valid UTF-8
+    # too, which charset-normalizer then takes it for.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if option is not None or abs(even - odd) > len(start) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def _bytes_of(text: str) -> bytes:
