@@ -13,7 +13,7 @@ import pytest
 
 from nnmint_dask import reconcile_dataset
 from nnmint_dask._io.parquet import passthrough, thrift
-from nnmint_dask._io.parquet.chunks import ChunkedFile, footer_size
+from nnmint_dask._io.parquet.passthrough import ChunkedFile, footer_size
 
 ITEMS = 300
 USUAL_THRESHOLD = passthrough._ROWS_PER_FOOTER_BYTE

@@ -70,10 +70,13 @@ def test_a_pattern_picks_files_and_their_folders_give_columns(tmp_path, pattern)
 
 
 @pytest.mark.thorough
-def test_a_pattern_in_a_bucket(tmp_path, cloud):
+@pytest.mark.parametrize("pattern", ["**/f.csv", "count**=[DF]?/**/f**.csv/**"])
+def test_a_pattern_in_a_bucket(tmp_path, cloud, pattern):
     for name in ("in/country=DE/f.csv", "in/country=FR/deep/f.csv", "in/country=FR/old.csv"):
         cloud.pipe_file(f"{cloud.root}/{name}", CSV)
-    result = reconciled(f"{cloud.root}/in/**/f.csv", tmp_path / "out", ["country"], group="country")
+    result = reconciled(
+        f"{cloud.root}/in/{pattern}", tmp_path / "out", ["country"], group="country"
+    )
     assert result == answers(FIRST, FIRST)
 
 
