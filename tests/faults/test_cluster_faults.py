@@ -12,9 +12,8 @@ from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._job.job import run_job
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._plan.job_spec import Job
-from nnmint_dask._runtime.progress import Progress
 from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Task
+from nnmint_dask._runtime.tasks import Progress, Task
 from tests import oracle
 from tests.emulators import free_port
 from tests.faults.night import ONCE_EACH, OPTIONS
