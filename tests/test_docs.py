@@ -1,4 +1,4 @@
-"""Runs the examples of the docs, page by page, in an empty folder.
+"""Runs the examples of the docs, page by page, in an empty folder, and checks their links.
 
 A `python` block is run, as a doctest if it has prompts. An `sh` block must succeed. In a `console`
 block, each `$ command` must print what follows it, where `...` stands for anything, and must
@@ -29,6 +29,7 @@ PAGES = [
 
 BLOCK = re.compile(r'^```(\w*)(?: title="(.+?)")?\n(.*?)^```$', re.M | re.S)
 COMMAND = re.compile(r"^\$ ((?:[^\n]*\\\n)*[^\n]*)\n((?:(?!\$ )[^\n]*\n)*)", re.M)
+LINK = re.compile(r"\]\((?!https?:)([^#)]*)#?([^)]*)\)")
 PROGRESS = re.compile(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d (?:.* tasks|Compiling kernels.*)\n", re.M)
 LENIENT = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
@@ -97,3 +98,18 @@ def test_the_example_of_sharding_gives_what_it_shows(tmp_path, monkeypatch):
     blocks = BLOCK.findall(read("docs/operations.md"))
     (example,) = [text for language, _, text in blocks if language == "console"]
     run_console(example, {})
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", BLOCK.sub("", read(page)), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = []
+    for page in [ROOT / "README.md", ROOT / "cluster/README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in LINK.findall(BLOCK.sub("", read(page))):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
