@@ -18,13 +18,14 @@ from nnmint_dask._review.tiles import sums_over_time
 from nnmint_dask._review.violations import ROUNDING, Checked, Violation, merged_violations
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._shards.coupling_rows import CouplingRows
+from nnmint_dask._shards.key_values import id_parts_of
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, plain_sums
 from nnmint_dask._solvers.negligible import negligible_beside
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.layouts.marks import Marks
-from nnmint_dask._tables.match_shard import key_texts, keys_of, match_shard
+from nnmint_dask._tables.match_shard import IdParts, key_texts, keys_of, match_shard
 
 # Sums have an axis of value columns, one of periods, one of classes, and then these.
 _VALUE, _LOST, _MAGNITUDE, _COUNT = range(4)
@@ -50,7 +51,9 @@ def check_sharded(plan: ReviewPlan, number: int) -> tuple[list[Violation], Marks
     by_part: dict[int, list[Fragment]] = {}
     for fragment in part.fragments:
         by_part.setdefault(part_number(fragment.file.path), []).append(fragment)
-    table = part.scanner.read(by_part.pop(part.sharded.last_part, []))
+    ids = id_parts_of(options, part.scanner, by_part.values(), plan.runner)
+    options = ids.keyed(options)
+    table = ids.added(part.scanner.read(by_part.pop(part.sharded.last_part, [])))
     try:
         rows = CouplingRows(table, part.sharded.problem.name, calendar, options)
     except InputError as error:
@@ -58,9 +61,9 @@ def check_sharded(plan: ReviewPlan, number: int) -> tuple[list[Violation], Marks
 
     tasks, per_row = [], part.memory / part.rows
     for fragments in by_part.values():
-        shard = replace(part, fragments=fragments)
+        shard = replace(part, fragments=fragments, options=options)
         memory = int(shard.rows * per_row)
-        tasks.append(Task(_check_shard, (shard, rows.keys, calendar), memory))
+        tasks.append(Task(_check_shard, (shard, ids, rows.keys, calendar), memory))
     found, classes = list[Violation](), _Classes(rows)
     marks = rows.outline.marks
 
@@ -75,8 +78,10 @@ def check_sharded(plan: ReviewPlan, number: int) -> tuple[list[Violation], Marks
     return found, marks
 
 
-def _check_shard(part: OutputPart, keys: tuple[str, ...], calendar: pa.Table | None) -> _Summed:
-    options, table = part.options, part.scanner.read(part.fragments).combine_chunks()
+def _check_shard(
+    part: OutputPart, ids: IdParts, keys: tuple[str, ...], calendar: pa.Table | None
+) -> _Summed:
+    options, table = part.options, ids.added(part.scanner.read(part.fragments)).combine_chunks()
     try:
         horizons, *others = horizons_of(match_shard(table, options, calendar), solved=True)
         if others or (calendar is None and len(horizons.rows) > 1):
