@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +24,7 @@ from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks, describe_marks
-from nnmint_dask._tables.periods import GroupPeriods, check_calendar, group_periods, number_problems
+from nnmint_dask._tables.periods import Calendars, GroupPeriods
 
 SAMPLED_ROWS = 2_500_000
 SAMPLED_PROBLEMS = 2_000
@@ -39,7 +38,7 @@ def add_faults(findings: Findings, locations: Locations, scanned: Scan) -> list[
     faults += bound_faults(locations.dataset, options)
     is_known = options.hierarchy != UNKNOWN_HIERARCHY
     hierarchy = load_hierarchy(options.hierarchy, options, findings.reading) if is_known else None
-    mended, problem_of, shortest = examine_calendars(locations, findings)
+    mended, problem_of, shortest = _examine_calendars(locations, findings)
     is_placed = problem_of >= 0
     sizes = np.bincount(problem_of[is_placed], locations.rows[is_placed]).astype(np.int64)
     group_of = largest(problem_of[is_placed], locations.group_of[is_placed], len(sizes))
@@ -125,43 +124,41 @@ def _sampled_problems(rows: Integers, suspects: Integers) -> Integers:
     return order[: max(1, int((np.cumsum(rows[order]) <= SAMPLED_ROWS).sum()))]
 
 
-class Calendars(NamedTuple):
-    """The arrays go by located problem, which is one period of a group."""
+def _examine_calendars(
+    locations: Locations, findings: Findings
+) -> tuple[TableOptions | None, Integers, Index | None]:
+    """Add the faults, kinds and overlaps to `findings`.
 
-    options: TableOptions | None  # with the flags that the calendars need; None if none helps
-    problem_of: Integers  # the one that it is solved in, or -1
-    shortest: Index | None = None  # with periods: those within which no other starts or ends
-
-
-def examine_calendars(locations: Locations, findings: Findings) -> Calendars:
-    """Add the faults, kinds and stretches to `findings`."""
+    Return the options with the flags that mend those faults, if any do, the problem that each
+    period is solved in, or -1, and the periods that no other one cuts, unless that is all.
+    """
     if locations.examples is None:
-        return Calendars(findings.options, np.arange(len(locations.problems)))
+        return findings.options, np.arange(len(locations.problems)), None
     dated = np.flatnonzero(~is_undated(locations.examples, locations.axes))
-    examples, rows = locations.examples.take(dated), locations.rows[dated]
+    examples, rows = locations.examples.take(dated), locations.series[dated]
 
-    def check(options: TableOptions) -> list[GroupPeriods]:
-        groups = group_periods(examples, rows, options)
-        for group in groups:
-            if error := check_calendar(group, examples, locations.series[dated], options):
-                raise error
-        return groups
+    def check(options: TableOptions) -> Calendars:
+        calendars = Calendars(examples, rows, options)
+        for group in calendars.groups:
+            calendars.check(group)
+        return calendars
 
     sound, options = with_remedies(check, findings.options, findings.faults)
-    groups = group_periods(examples, rows, options) if sound is None else sound
-    stretch_of, is_piece = np.full(len(locations.rows), -1), np.zeros(len(locations.rows), bool)
-    stretch_of[dated] = number_problems(groups)
-    for group in groups:
-        pieces = {
-            stretch.periods[k]
-            for stretch in group.stretches
-            for k in np.flatnonzero(stretch.end - stretch.first == 1).tolist()
-        }
-        is_piece[dated[group.rows]] = [period in pieces for period in group.periods] or False
-    findings.problems = int(stretch_of.max()) + 1
-    findings.kinds, findings.stretches = _kinds(groups, rows), _stretches(groups)
-    shortest = Index.of(locations.problems.keys[is_piece])
-    return Calendars(None if sound is None else options, stretch_of, shortest)
+    calendars = sound or Calendars(examples, rows, options)
+    problem_of = np.full(len(locations.rows), -1)
+    problem_of[dated] = calendars.stretch_of
+    findings.problems = int(problem_of.max()) + 1
+    findings.kinds = _kinds(calendars.groups, locations.rows[dated])
+    findings.stretches = _stretches(calendars.groups)
+    is_uncut = np.zeros(len(dated), bool)
+    for k, (number, layer) in enumerate(zip(calendars.stretch_of, calendars.layer, strict=True)):
+        if stretch := calendars.stretches.get(number):
+            is_uncut[k] = stretch.end[layer] - stretch.first[layer] == 1
+    return (
+        options if sound else None,
+        problem_of,
+        Index.of(locations.problems.keys[dated[is_uncut]]),
+    )
 
 
 def _kinds(groups: Sequence[GroupPeriods], rows: Integers) -> list[tuple[str, ...]]:

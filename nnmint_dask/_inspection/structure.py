@@ -24,7 +24,6 @@ from nnmint_dask._tables.identity.labels import hash_rows, is_null
 from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_stretches import split_table
 from nnmint_dask._warnings import collecting, pass_on
 
 T = TypeVar("T")
@@ -82,7 +81,7 @@ def examine(
         return []
 
     def match(options: TableOptions) -> tuple[ProblemTable, list[Horizons]]:
-        split, found = split_table(table, options, Cache(), hierarchy), list[Horizons]()
+        split, found = ProblemTable(table, options, Cache(), hierarchy), list[Horizons]()
         for _, problems in split.groups():
             _check_draws(split, problems)
             if options.hierarchy != UNKNOWN_HIERARCHY:

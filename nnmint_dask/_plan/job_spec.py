@@ -29,6 +29,8 @@ _OTHER_FORMAT = (
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
 
 _SIDE_INPUTS = ("residuals", "hierarchy", "history")
+# Releases counted these in the fingerprint even when they had their defaults.
+_ALWAYS_COUNTED = ("keys", "value", "group", "structure", "only", "per")
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,8 @@ class FileJob(ABC):
         So a later version with more options still recognises a finished output.
         """
         groups = (self.options, self.reading, self.handling)
-        defaults = {f.name: f.default for group in groups for f in fields(group)}
-        defaults["quantiles"] = []  # as JSON has it; the first release counted its empty lists
+        usual = (f for group in groups for f in fields(group) if f.name not in _ALWAYS_COUNTED)
+        defaults = json.loads(json.dumps({f.name: f.default for f in usual}))
         return digest(
             {
                 k: v

@@ -14,11 +14,12 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._calendar.periods import Period
 from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations, members_of
 from nnmint_dask._runtime.tasks import batched
 from nnmint_dask._tables.axes import describe_group
-from nnmint_dask._tables.periods import GroupPeriods, check_calendar, group_periods, number_problems
+from nnmint_dask._tables.periods import Calendars, GroupPeriods
 from nnmint_dask._tables.reconcile import Failure
 
 MAX_PART_ROWS = 2**19  # unless one problem is larger
@@ -44,15 +45,17 @@ def join_problems(locations: Locations, options: TableOptions, keep_going: bool)
     examples, rows, series = locations.examples, locations.rows, locations.series
     if examples is None:
         return Problems(np.arange(len(rows)), locations.group_of, rows, series, 0 * rows, {})
-    groups, failures = group_periods(examples, rows, options), {}
-    number = number_problems(groups)
+    calendars, failures = Calendars(examples, rows, options), {}
+    number = calendars.stretch_of
     group_of, widest, layers, hidden = np.zeros((4, number.max() + 1), np.int64)
     group_of[number] = locations.group_of
     np.maximum.at(widest, number, series)
-    for group in groups:
-        if error := check_calendar(group, examples, series, options):
+    for group in calendars.groups:
+        try:
+            calendars.check(group)
+        except NnmintError as error:
             if not keep_going:
-                raise error
+                raise
             name = describe_group(examples, int(group.rows[0]), options.axes)
             failures[int(locations.group_of[group.rows[0]])] = Failure(name, error)
         sizes = _series_by_period(group, series) if options.partial == "prorate" else None

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,14 +22,12 @@ from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.axes import describe_series, is_summed_over, time_labels
+from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import bounds_of, numbers_of
-from nnmint_dask._tables.identity.index import first_rows
+from nnmint_dask._tables.history import split_of
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.catalog import Catalog
-from nnmint_dask._tables.levels import split_of
 from nnmint_dask._tables.match import ProblemTable
-from nnmint_dask._tables.match_stretches import StretchTable
 from nnmint_dask._tables.reconcile import Companions
 from nnmint_dask._tables.stretch_rows import StretchRows
 
@@ -83,7 +81,6 @@ class OutputHorizons:
     rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
     stretches: Sequence[StretchRows] = ()  # whose periods the horizons are, if rows have any
-    patterns: Sequence[int] = ()  # with periods and keys: those that each level sets, as bits
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
@@ -189,60 +186,28 @@ def _add_up_each(graph: SumGraph, rows: Floats) -> None:
         add_up(graph, rows[k])
 
 
-def _by_time(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
+def _alike(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
+    """Yield the problems of each group that have the same series."""
     labels = time_labels(part.problems.examples, part.axes)
     for group, problems in part.groups():
-        for own in part.horizons(problems):
-            times = [labels[problem] for problem in own.problems.tolist()]
-            yield OutputHorizons(part, columns, group, own.catalog, own.problems, own.rows, times)
-
-
-def _by_period(part: StretchTable, columns: _Columns) -> Iterator[OutputHorizons]:
-    patterns: dict[bytes, list[int]] = {}
-    for group, problems in part.groups():
+        found = partial(OutputHorizons, part, columns, group)
+        if not part.options.period:  # each problem is one period
+            for own in part.horizons(problems):
+                times = [labels[problem] for problem in own.problems.tolist()]
+                yield found(own.catalog, own.problems, own.rows, times)
+            continue
         # A cache may have dropped a catalog meanwhile, so the series say which are the same.
         alike: dict[bytes, dict[int, StretchRows]] = {}
         series = cache(lambda catalog: hashlib.sha256(catalog.index.keys.tobytes()).digest())
         for problem, arranged in part.stretch_rows(problems):
             alike.setdefault(series(arranged.catalog), {})[problem] = arranged
-        if part.axes.sample:
-            _require_like_draws(part, {k: s for own in alike.values() for k, s in own.items()})
-        for signature, stretches in alike.items():
-            own = list(stretches.values())
-            grids = [arranged.rows for arranged in own]
-            if signature not in patterns:
-                patterns[signature] = _patterns(part, own[0])
-            yield OutputHorizons(
-                part,
-                columns,
-                group,
-                own[0].catalog,
-                problems=np.repeat(list(stretches), list(map(len, grids))),
-                rows=np.concatenate(grids) if len(grids) > 1 else grids[0],
-                times=[str(period) for arranged in own for period in arranged.stretch.periods],
-                stretches=own,
-                patterns=patterns[signature],
-            )
-
-
-def _patterns(part: StretchTable, arranged: StretchRows) -> list[int]:
-    if not (keys := part.options.keys):
-        return []
-    catalog = arranged.catalog
-    rows = arranged.rows[:, first_rows(catalog.level, len(catalog.level_names))].max(axis=0)
-    examples = pa.concat_tables(part.table.slice(row, 1) for row in rows.tolist())
-    is_set = np.array([~is_summed_over(examples, key, part.axes) for key in keys])
-    return [sum(1 << k for k in np.flatnonzero(own).tolist()) for own in is_set.T]
-
-
-def _require_like_draws(part: StretchTable, stretches: dict[int, StretchRows]) -> None:
-    problems = np.array(list(stretches))
-    for places in part.by_time(problems):
-        first, *others = problems[places].tolist()
-        for other in others:
-            if not np.array_equal(stretches[first].rows < 0, stretches[other].rows < 0):
-                one, another = map(part.describe_problem, (other, first))
-                raise InputError(f"{one} has other rows than {another}.")
+        for members in alike.values():
+            stretches = list(members.values())
+            grids = [arranged.rows for arranged in stretches]
+            numbers = np.repeat(list(members), list(map(len, grids)))
+            rows = np.concatenate(grids) if len(grids) > 1 else grids[0]
+            times = [str(period) for arranged in stretches for period in arranged.stretch.periods]
+            yield found(stretches[0].catalog, numbers, rows, times, stretches)
 
 
 def quantile_names(options: TableOptions) -> list[str]:
@@ -274,9 +239,7 @@ def horizons_of(part: ProblemTable, *, solved: bool) -> list[OutputHorizons]:
         bounds=bounds_of(table, options),
         quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
     )
-    if isinstance(part, StretchTable):
-        return list(_by_period(part, columns))
-    return list(_by_time(part, columns))
+    return list(_alike(part, columns))
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ class ActualGrid:
         if members[0].stretches:
             self._problems.add(_hashes(b"".join(group.periods)))
             layers = np.array([periods[period] for period in group.periods.values()], int)
-            needed = [np.arange(len(periods))] * len(members)
+            needed: list[Integers] = [np.arange(len(periods))] * len(members)
         else:
             needed = [self._problems.add(self._identities[h.problems]) - known for h in members]
             layers = np.arange(len(self._problems) - known)

@@ -5,7 +5,7 @@ An output does not hold those of residuals, so they are read again.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.distributions import past_of
-from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.residuals import ResidualStore, series_of
+from nnmint_dask._tables.sequence import past_for_draws
 from nnmint_dask._warnings import collecting, warn
 
 _BYTES_PER_RESIDUAL = 8  # in the store, for each value column
@@ -132,37 +132,29 @@ class PartResiduals:
         values = self.needs.series * self.needs.periods
         return values * _BYTES_PER_RESIDUAL * (len(self.options.value) + _COPIES)
 
-    def _read(self) -> ResidualStore:
-        sizes = max(self.needs.series, 1), max(self.needs.periods, 1)
-        return ResidualStore(self.rows.batches(), self.options, *sizes)
-
     def opened(self) -> QuantilesOf:
         """For one task, which reads the rows once at most."""
-        return partial(self._kept_quantiles, cache(self._read))
+        options, sizes = self.options, (max(self.needs.series, 1), max(self.needs.periods, 1))
+        store = cache(lambda: ResidualStore(self.rows.batches(), options, *sizes))
 
-    def _kept_quantiles(
-        self, read: Callable[[], ResidualStore], horizons: OutputHorizons, model: int
-    ) -> _ResidualQuantiles:
-        part = horizons.part
-        series = part.signatures[horizons.problems[0]].tobytes()
-        key = (self.token, horizons.group.tobytes(), series, model)
-        try:
-            return CACHES.residuals.get(key, lambda: _quantiles(read, horizons, model))
-        except SeriesFault as fault:
-            where = part.describe_group(horizons.problems) or self.name
-            raise part.worded(fault, where, horizons.rows[0]) from None
+        def computed(horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
+            part, catalog, rows = horizons.part, horizons.catalog, horizons.rows[0]
+            series = series_of(catalog, horizons.group, options)
+            try:
+                with collecting():  # the run gave these warnings
+                    own = store().of(catalog, part.table, rows)[model]
+                    past = past_for_draws(own, series, options.recipes[model], options)
+            except SeriesFault as fault:
+                where = part.describe_group(horizons.problems) or self.name
+                raise part.worded(fault, where, rows) from None
+            return _ResidualQuantiles(past.residuals, options.quantiles)
 
+        def kept(horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
+            series = horizons.part.signatures[horizons.problems[0]].tobytes()
+            key = (self.token, horizons.group.tobytes(), series, model)
+            return CACHES.residuals.get(key, lambda: computed(horizons, model))
 
-def _quantiles(
-    read: Callable[[], ResidualStore], horizons: OutputHorizons, model: int
-) -> _ResidualQuantiles:
-    options, catalog = horizons.part.options, horizons.catalog
-    series, recipe = (catalog, horizons.part.table, horizons.rows[0]), options.recipes[model]
-    with collecting():  # the run gave these warnings
-        store = read()
-        next(store.matched(*series))  # it refuses residuals of other series
-        past = past_of(*store.history(*series, model), catalog, horizons.group, recipe, options)
-    return _ResidualQuantiles(past.residuals, options.quantiles)
+        return kept
 
 
 def base_quantiles(

@@ -34,7 +34,8 @@ class LevelTimeSums:
     def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
         level_of, names = horizons.catalog.level, horizons.catalog.level_names
-        names = tuple(map(str, horizons.patterns)) or names
+        if horizons.stretches and horizons.part.options.keys:
+            names = tuple(map(str, horizons.catalog.patterns))
         n_times, n_levels = len(horizons.times), len(names)
         count = n_times * n_levels
         # One more cell takes the places that have no row.
