@@ -17,10 +17,8 @@ from nnmint_dask._publish.staging import Receipt, require_lease_visible, write_r
 from nnmint_dask._publish.writer import Folders, Writer
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.axes import draw_identities
-from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table
-from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table, store_type
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting
 
@@ -51,14 +49,7 @@ class TableSettings:
         if residuals is None or needs is None:
             return Companions(read, self.hierarchy_token)
         sizes = max(needs.series, 1), max(needs.periods, 1)
-        if self.options.needs_history:
-            return Companions(
-                read,
-                self.hierarchy_token,
-                history=lambda: HistoryStore(residuals.batches(), self.options, *sizes),
-                history_token=needs.token,
-            )
-        gather = lambda: ResidualStore(residuals.batches(), self.options, *sizes)  # noqa: E731
+        gather = lambda: store_type(self.options)(residuals.batches(), self.options, *sizes)  # noqa: E731
         return Companions(read, self.hierarchy_token, gather, needs.token)
 
 

@@ -62,9 +62,7 @@ class Definition:
 def define(*arguments: Any, **keywords: Any) -> Any:
     """Return a group's field for the option with this `Definition`."""
     definition = Definition(*arguments, **keywords)
-    return field(
-        default=definition.default, metadata={"definition": definition, **vars(definition)}
-    )
+    return field(default=definition.default, metadata={"definition": definition})
 
 
 def definitions(*groups: type["OptionGroup"]) -> dict[str, Definition]:
