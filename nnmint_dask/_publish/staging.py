@@ -17,8 +17,8 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import from_records
 
-_WARNINGS = ("warnings", "unit_warnings")  # a tally's
-
+_WARNINGS = ("warnings", "unit_warnings")  # fields of a part's statistics
+_METADATA = ".receipt"  # the ending of a file of part metadata
 _CHECKED_PER_TASK = 256 * 2**20
 
 
@@ -61,14 +61,14 @@ def require_lease_visible(lease: str) -> None:
         )
 
 
-def write_receipts(staging: str, receipts: list[Receipt]) -> None:
+def write_receipts(staging: str, parts: list[Receipt]) -> None:
     """Record that these parts are finished."""
-    if receipts:
-        content = json.dumps([asdict(receipt) for receipt in receipts])
-        storage.write(f"{staging}/{uuid.uuid4().hex}.receipt", content.encode())
+    if parts:
+        content = json.dumps([asdict(part) for part in parts])
+        storage.write(f"{staging}/{uuid.uuid4().hex}{_METADATA}", content.encode())
 
 
-def _read_receipts(path: str) -> list[Receipt]:
+def _read_part_metadata(path: str) -> list[Receipt]:
     try:
         return [
             Receipt(
@@ -109,14 +109,12 @@ def intact(files: Mapping[str, StagedFile | OutputFile], runner: Runner) -> set[
 
 
 def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
-    """Return the receipts of these parts, where an earlier run left their files intact."""
-    paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(".receipt")]
-    stored = storage.for_each_file(_read_receipts, paths, staging)
-    receipts = [r for some in stored for r in some if r.fingerprint in fingerprints]
-    sound = intact({f"{staging}/{f.name}": f for r in receipts for f in r.files}, runner)
-    return {
-        r.fingerprint: r for r in receipts if all(f"{staging}/{f.name}" in sound for f in r.files)
-    }
+    """Return the metadata of these parts, where an earlier run left their files intact."""
+    paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(_METADATA)]
+    stored = storage.for_each_file(_read_part_metadata, paths, staging)
+    parts = [r for some in stored for r in some if r.fingerprint in fingerprints]
+    sound = intact({f"{staging}/{f.name}": f for r in parts for f in r.files}, runner)
+    return {r.fingerprint: r for r in parts if all(f"{staging}/{f.name}" in sound for f in r.files)}
 
 
 def lasting_part_rows(staging: str, proposed: int) -> int:
@@ -130,5 +128,5 @@ def lasting_part_rows(staging: str, proposed: int) -> int:
 
 def tidy(staging: str, lease: Lease) -> None:
     """Remove scratch files, and the whole folder if it holds no finished work."""
-    has_work = any(e.path.endswith(".receipt") for e in storage.walk(staging, recursive=False))
+    has_work = any(e.path.endswith(_METADATA) for e in storage.walk(staging, recursive=False))
     lease.clear([f"{staging}/scratch" if has_work else staging])
