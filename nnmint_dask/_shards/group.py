@@ -25,9 +25,9 @@ from nnmint_dask._shards.planning.plan import ShardedGroup
 from nnmint_dask._shards.problem import ProblemRun, Shared
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series, series_identities, split_problems
+from nnmint_dask._tables.checks import varying_remedy
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.misspelling import respelling
-from nnmint_dask._tables.match import varying_remedy
 from nnmint_dask._tables.match_shard import IdParts, key_patterns
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import collecting, widest

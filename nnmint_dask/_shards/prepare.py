@@ -24,18 +24,15 @@ from nnmint_dask._shards.stored import (
     value_arrays,
 )
 from nnmint_dask._solvers.methods import prepare_bases
-from nnmint_dask._tables.axes import describe_column
-from nnmint_dask._tables.columns import bounds_of, numbers_of
+from nnmint_dask._tables.distributions import ColumnProblems, Columns
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.match_shard import classes_of, key_texts, match_shard
-from nnmint_dask._tables.match_stretches import Stretches
 
 
 @dataclass(frozen=True)
 class Setting:
     """What the shards of one problem are prepared with."""
 
-    name: str
     key: str
     coupled_keys: tuple[str, ...]  # those that the coupling rows set
     calendar: pa.Table | None
@@ -74,20 +71,19 @@ def prepare_shard(
         arrays = {"classes": classes.of_series, "patterns": classes.patterns}
         save(shard.path("structure"), {**structure_arrays(structure), **arrays})
         _save_rows(shard, horizons)
-        extremes = _save_values(shard, setting, split, horizons)
+        extremes = _save_values(stored, split, horizons)
         if past is not None:
             series = hashlib.sha256(catalog.index.keys.tobytes()).hexdigest()
             path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
             if known is None or known.path != path:
-                patterns = classes.patterns[classes.of_series]
-                first = catalog.structure.n_aggregates
-                own = SomeSeries(catalog.index.keys, patterns, first, table, series_rows)
+                levels, first = (catalog.patterns, catalog.level), catalog.structure.n_aggregates
+                own = SomeSeries(catalog.index.keys, *levels, first, table, series_rows)
                 known = read_residuals(past, own, setting.key, shard, path)
         labels = key_texts(table.select(keys).take(classes.rows), keys)
         present = _present(structure, classes.of_series, len(classes.rows))
     tally.outline = horizons.outline
     found = ShardClasses(classes.identities, classes.patterns, labels, *present)
-    signature = split.series_signature(horizons).hex()
+    signature = split.lasting_series(0).hex()
     return Prepared(structure.n_series, signature, found, extremes, known)
 
 
@@ -100,27 +96,23 @@ def _present(structure: Structure, of_series: Integers, count: int) -> tuple[Fla
 
 def _save_rows(shard: Shard, horizons: Horizons) -> None:
     arrays = {"rows": horizons.rows[0], "shown": horizons.is_shown}
-    if isinstance(horizons, Stretches):
-        arranged = horizons.arranged
-        arrays |= {"source": arranged.source, "has_rows": arranged.rows >= 0}
-        arrays |= {"hidden": horizons.hidden, "shares": horizons.shares}
+    if cells := horizons.cells:
+        arrays |= {"source": cells.source, "has_rows": cells.rows >= 0}
+        arrays |= {"hidden": cells.hidden, "shares": cells.shares}
         arrays |= {"series_rows": horizons.series_rows}
     save(shard.path("rows"), arrays)
 
 
-def _save_values(
-    shard: Shard, setting: Setting, split: ProblemTable, horizons: Horizons
-) -> list[Extremes]:
-    options, structure, rows = shard.options, horizons.structure, horizons.rows
-    bounds = horizons.take_bounds(bounds_of(split.table, options), rows)
-    bounds, extremes = replace(bounds, nonnegative=is_bounded_below(options)), []
-    for model, value in enumerate(options.value):
-        bases = horizons.take(numbers_of(split.table[value]), rows)
+def _save_values(stored: StoredShard, split: ProblemTable, horizons: Horizons) -> list[Extremes]:
+    options, structure, columns, extremes = split.options, horizons.structure, Columns(split), []
+    for model in range(len(options.value)):
+        problems = ColumnProblems(columns, horizons, model, stored.tally)
+        bases, bounds = problems.given()
+        given = bases[0], replace(bounds[0], nonnegative=is_bounded_below(options))
         try:
             prepare_bases(bases, structure.n_aggregates, options, bounds.fixed)
-            extremes.append(extremes_of(structure, bases[0], bounds[0]))
+            extremes.append(extremes_of(structure, *given))
         except SeriesFault as fault:
-            where = describe_column(setting.name, value, options.value)
-            raise split.worded(fault, where, rows[0]) from None
-        save(shard.path(f"given-{model}"), value_arrays(bases[0], bounds[0]))
+            raise problems.worded(fault, 0) from None
+        save(stored.shard.path(f"given-{model}"), value_arrays(*given))
     return extremes

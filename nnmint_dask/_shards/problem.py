@@ -71,7 +71,7 @@ class ProblemRun:
         """Check the rows, and find the `signatures`."""
         shared, problem, passes = self._shared, self._problem, self._passes
         coupled = shared.group.cuts.key, self._coupling.keys, problem.calendar
-        setting = Setting(problem.name, *coupled, shared.writer.lease, shared.folder)
+        setting = Setting(*coupled, shared.writer.lease, shared.folder)
         register, shards = ClassRegister(self._coupling), []
 
         def arguments(shard: Shard) -> tuple[Any, ...]:
@@ -134,7 +134,8 @@ class ProblemRun:
         """Read those of the coupling rows, and return the notes on all of this problem's."""
         rows, shared = self._coupling, self._shared
         own, key = rows.series_rows, shared.group.cuts.key
-        series = SomeSeries(rows.hashes[own], rows.patterns[own], len(own), rows.table, own)
+        patterns, level = np.unique(rows.patterns[own], return_inverse=True)
+        series = SomeSeries(rows.hashes[own], patterns.tolist(), level, len(own), rows.table, own)
         notes = {shard.number: shared.notes[shard.number] for shard in self._passes.shards}
         notes[COUPLING] = read_residuals(past, series, key, self._own, self._own.path("residuals"))
         with self._passes.wording(shared.group.name):

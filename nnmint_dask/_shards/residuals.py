@@ -17,9 +17,8 @@ from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.key_values import coded_labels
 from nnmint_dask._shards.stored import Shard, load, save
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
-from nnmint_dask._tables.period_history import PeriodHistory
-from nnmint_dask._tables.residual_labels import Coverage
-from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.period_residuals import PeriodHistory
+from nnmint_dask._tables.residuals import Coverage, ResidualStore
 from nnmint_dask._weights.periods import residuals_like
 from nnmint_dask._weights.variance import Residuals, warn_of_zero_residuals
 
@@ -28,7 +27,8 @@ class SomeSeries(NamedTuple):
     """Those of a shard or of the coupling rows, aggregates first."""
 
     identities: Hashes
-    patterns: Integers  # the keys that each sets
+    patterns: Sequence[int]  # the keys that each level sets
+    level: Integers
     n_aggregates: int
     table: pa.Table
     rows: Integers  # one of each in `table`
@@ -51,14 +51,13 @@ class ResidualNotes:
 def read_residuals(
     past: RoutedRows, series: SomeSeries, key: str, shard: Shard, path: str
 ) -> ResidualNotes:
-    identities, patterns, n_aggregates, table, rows = series
+    identities, patterns, level, n_aggregates, table, rows = series
     options = shard.options
     store = ResidualStore(map(shard.ids.added, past.batches()), options, len(rows))
-    levels, level = _levels(patterns)
     counts, squares, histories, coverage = store.of_shard(
         identities, level, n_aggregates, table, rows
     )
-    coverage.levels = {int(levels[k]): own for k, own in coverage.levels.items()}
+    coverage.levels = {patterns[k]: own for k, own in coverage.levels.items()}
     arrays = {f"history-{model}": values for model, (_, values) in enumerate(histories)}
     save(path, {"counts": counts, "squares": squares, **arrays})
 
@@ -70,11 +69,6 @@ def read_residuals(
     unused = given.filter(pc.invert(pc.is_in(given, own["value"].combine_chunks())))
     sums = counts.sum(axis=1), squares.sum(axis=1)
     return ResidualNotes(path, coverage, *sums, [own for own, _ in histories], lacking, unused)
-
-
-def _levels(patterns: Integers) -> tuple[Integers, Integers]:
-    levels = np.unique(patterns[np.flatnonzero(np.diff(patterns, prepend=-1))])
-    return levels, np.searchsorted(levels, patterns)
 
 
 def check_residuals(
