@@ -100,7 +100,7 @@ class SeriesClasses(NamedTuple):
 def classes_of(
     catalog: Catalog, table: pa.Table, rows: Integers, keys: Sequence[str], axes: Axes
 ) -> SeriesClasses:
-    """`rows` are those of the indexed series in `table`, and `keys` those that the coupling rows set."""
+    """Return the periods of a sound `calendar`, which overlap, and each row's place among them."""
     patterns = np.array(catalog.patterns, np.int64)
     hashes = hash_rows(table, keys, axes.total_labels).take(rows, axis=0)
     hashes += hash_labels(pa.array(patterns).cast(pa.string()), "").take(catalog.level, axis=0)

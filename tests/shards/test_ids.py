@@ -43,7 +43,7 @@ def test_with_periods_they_give_the_oracles_answer():
 
 def test_a_shard_of_short_ids_alone_has_no_bottom_series():
     table = with_ids(pd.concat([shop(), long_table(KEYS, [("s9", None)], [4])], ignore_index=True))
-    with pytest.raises(InputError, match="1 aggregate has nothing beneath.*=s9"):
+    with pytest.raises(InputError, match=r"1 aggregate has nothing beneath.*=s9"):
         answer(table, shard_by="part 1", **IDS)
     found = answer(table, shard_by="part 1", childless="zero", **IDS)
     assert found[-1] == 0
