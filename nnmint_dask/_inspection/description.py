@@ -27,9 +27,9 @@ _ROLES = (
     "sample",
     "base_quantiles",
 )
-_LIMITS = ("lower", "upper")
+_BOUNDS = ("lower", "upper")
 _PERIODS = ("period", "period_label", "partial")
-_LISTED_PERIODS = 10  # kinds, or stretches
+_LISTED_PERIODS = 10  # kinds, or overlaps
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Findings:
     levels_of: str = ""  # the problem whose levels are listed
     levels: list[tuple[str, int]] = field(default_factory=list)
     kinds: list[tuple[str, ...]] = field(default_factory=list)  # of period, as lines of a table
-    stretches: list[tuple[str, ...]] = field(default_factory=list)
+    overlaps: list[tuple[str, ...]] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # about the roles that were guessed
     warnings: list[RunWarning] = field(default_factory=list)
@@ -76,7 +76,7 @@ def describe(findings: Findings) -> str:
     ]
     lines += _listing("Kinds of period", findings.kinds, _LISTED_PERIODS)
     title = "Stretches of periods that overlap, each solved as one"
-    lines += _listing(title, findings.stretches, _LISTED_PERIODS)
+    lines += _listing(title, findings.overlaps, _LISTED_PERIODS)
     if findings.levels:
         width = len(f"{findings.levels[-1][1]:,}")
         levels = [(name, f"{n:>{width},}") for name, n in findings.levels]
@@ -129,7 +129,7 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 
 def _command(findings: Findings) -> list[str]:
-    names = (*_ROLES, *_LIMITS, *(_PERIODS if findings.options.period else ()), "quantiles")
+    names = (*_ROLES, *_BOUNDS, *(_PERIODS if findings.options.period else ()), "quantiles")
     flags = flags_for(findings.options, names) + flags_for(
         findings.reading, option_names(InputOptions)
     )

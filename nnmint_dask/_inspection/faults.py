@@ -89,7 +89,9 @@ def _column_faults(findings: Findings, scanned: Scan) -> list[Fault]:
         remedy = f"For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df."
         faults.append(Fault(f"{what} {remedy} If they are like North/007, pass --id-separator."))
     for label in options.axes.total_labels:
-        what = describe_marks([(key, label) for key in options.keys if label in scanned.marks[key]])
+        what = describe_marks(
+            [(key, label) for key in options.keys if label in scanned.total_labels[key]]
+        )
         effect = "The flag reads it as null. If it is an ordinary value, pass its key as --group."
         faults.append(Fault(f"{what} seems to mark sums. {effect}", ("--total-label", label)))
     return faults
@@ -98,9 +100,11 @@ def _column_faults(findings: Findings, scanned: Scan) -> list[Fault]:
 def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> None:
     """Make the checks that `reconcile` ends with. The scan speaks for rows not examined."""
     options, labels = findings.options, set(findings.options.axes.total_labels)
-    summed = [key for key in options.keys if scanned.nulls[key] or scanned.marks[key] & labels]
+    summed = [
+        key for key in options.keys if scanned.nulls[key] or scanned.total_labels[key] & labels
+    ]
     marks = Marks(
-        summed, {k: dict.fromkeys(scanned.marks[k] - labels, False) for k in options.keys}
+        summed, {k: dict.fromkeys(scanned.total_labels[k] - labels, False) for k in options.keys}
     )
     is_partial = not outlines or findings.checked_problems < findings.problems
     may_sum = bool(summed or options.period) or not options.keys
@@ -149,16 +153,10 @@ def _examine_calendars(
     problem_of[dated] = calendars.stretch_of
     findings.problems = int(problem_of.max()) + 1
     findings.kinds = _kinds(calendars.groups, locations.rows[dated])
-    findings.stretches = _stretches(calendars.groups)
-    is_uncut = np.zeros(len(dated), bool)
-    for k, (number, layer) in enumerate(zip(calendars.stretch_of, calendars.layer, strict=True)):
-        if stretch := calendars.stretches.get(number):
-            is_uncut[k] = stretch.end[layer] - stretch.first[layer] == 1
-    return (
-        options if sound else None,
-        problem_of,
-        Index.of(locations.problems.keys[dated[is_uncut]]),
-    )
+    findings.overlaps = _overlaps(calendars.groups)
+    has_fault = any(group.fault for group in calendars.groups)
+    uncut = dated[:0] if has_fault else dated[np.flatnonzero(calendars.is_piece())]
+    return options if sound else None, problem_of, Index.of(locations.problems.keys[uncut])
 
 
 def _kinds(groups: Sequence[GroupPeriods], rows: Integers) -> list[tuple[str, ...]]:
@@ -177,13 +175,13 @@ def _kinds(groups: Sequence[GroupPeriods], rows: Integers) -> list[tuple[str, ..
     ]
 
 
-def _stretches(groups: Sequence[GroupPeriods]) -> list[tuple[str, ...]]:
-    """Groups that have the same stretch list it once."""
-    distinct = {stretch for group in groups for stretch in group.stretches}
+def _overlaps(groups: Sequence[GroupPeriods]) -> list[tuple[str, ...]]:
+    """Groups that have the same overlap list it once."""
+    distinct = {overlap for group in groups for overlap in group.stretches}
     listed = []
-    for stretch in sorted(distinct, key=lambda s: (s.cuts[0], s.cuts[-1], len(s.periods))):
-        counts = Counter(period.kind for period in stretch.periods)
+    for overlap in sorted(distinct, key=lambda s: (s.cuts[0], s.cuts[-1], len(s.periods))):
+        counts = Counter(period.kind for period in overlap.periods)
         listed.append(
-            (str(stretch), ", ".join(counted_periods(counts[k], str(k)) for k in stretch.kinds))
+            (str(overlap), ", ".join(counted_periods(counts[k], str(k)) for k in overlap.kinds))
         )
     return list(dict.fromkeys(listed))

@@ -21,7 +21,7 @@ from nnmint_dask._inspection.quantiles import (
     quantile_columns,
     with_quantiles,
 )
-from nnmint_dask._inspection.roles import Sample, confirmed_marks, guess_roles, suspected_marks
+from nnmint_dask._inspection.roles import Sample, confirmed_totals, guess_roles, suspected_totals
 from nnmint_dask._inspection.scan import rows_of, scan
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet
@@ -139,9 +139,9 @@ def _inspect(
     guess = partial(
         guess_roles, Sample(sample, is_whole, labels, dataset.partitions), scanned, given
     )
-    options = guess(suspected := suspected_marks(scanned, given.get("group", ())))
+    options = guess(suspected := suspected_totals(scanned, given.get("group", ())))
     if is_whole and options.axes.total_labels:
-        options = guess(confirmed_marks(suspected, sample, options))
+        options = guess(confirmed_totals(suspected, sample, options))
     del sample, guess
     doubts: list[str] = []
     options = with_quantiles(options, quantiles, dataset.schema.names, doubts)

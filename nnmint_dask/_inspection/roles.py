@@ -35,15 +35,15 @@ class Sample(NamedTuple):
 
 
 def guess_roles(
-    one_time: Sample, scanned: Scan, given: Mapping[str, Any], marked: Mapping[str, set[str]]
+    one_time: Sample, scanned: Scan, given: Mapping[str, Any], totals: Mapping[str, set[str]]
 ) -> TableOptions:
     """Complete the `given` options.
 
-    A key is null, or holds one of its `marked` values, where it is summed over. A group never is.
+    A key is null, or holds one of its `totals` labels, where it is summed over. A group never is.
     A column is neither if the others tell the rows apart without it.
     """
     (sample, is_whole, labels, partitions), chosen = one_time, dict(given)
-    summed = [c for c in labels if scanned.nulls[c] or marked.get(c)]
+    summed = [c for c in labels if scanned.nulls[c] or totals.get(c)]
     taken = [*given.get("keys", ()), *given.get("group", ())]
     unsummed = [name for name in labels if name not in (*taken, *summed, given.get("id"))]
     draw = given.get("sample") or column_named(unsummed, SAMPLE_NAMES)
@@ -96,7 +96,7 @@ def guess_roles(
     chosen["group"] = [name for name in group if name not in needless]
     if not is_by_id and not is_single:
         chosen["keys"] = [name for name in series if name not in needless] or series
-        chosen["total_label"] = [label for key in chosen["keys"] for label in marked.get(key, ())]
+        chosen["total_label"] = [label for key in chosen["keys"] for label in totals.get(key, ())]
     return TableOptions(**chosen)
 
 
@@ -121,28 +121,28 @@ def _needless(sample: pa.Table, columns: Sequence[str], optional: Sequence[str])
     return needless
 
 
-def suspected_marks(scanned: Scan, group: Sequence[str]) -> dict[str, set[str]]:
-    """Return, by column, the values that look like marks where there is no null to mark a sum."""
-    suspects = scanned.marks.items()
+def suspected_totals(scanned: Scan, group: Sequence[str]) -> dict[str, set[str]]:
+    """Return, by column, the likely total labels where there is no null to mark a sum."""
+    suspects = scanned.total_labels.items()
     return {c: labels for c, labels in suspects if not scanned.nulls[c] and c not in group}
 
 
-def confirmed_marks(
+def confirmed_totals(
     suspected: Mapping[str, set[str]], sample: pa.Table, options: TableOptions
 ) -> dict[str, set[str]]:
     """Keep those that could be sums in `sample`, which has all the rows of a time or period."""
     columns = [*options.keys, *options.group, *options.axes.sample, *options.axes.period]
     finder = MarkFinder(*rank_keys(sample, columns, ()), columns)
-    marks = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
+    found = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
 
     def could_be_sum(key: str, label: str) -> bool:
-        if not marks.could_be_sum.get(key, {}).get(label, True):
+        if not found.could_be_sum.get(key, {}).get(label, True):
             return False
-        if label.lower() not in _OFTEN_ORDINARY or not marks.summed:
+        if label.lower() not in _OFTEN_ORDINARY or not found.summed:
             return True
         sizes = np.abs(numbers_of(sample[options.value[0]]))
-        is_marked = np.asarray(pc.equal(as_text(sample[key].combine_chunks()), label))
+        has_label = np.asarray(pc.equal(as_text(sample[key].combine_chunks()), label))
         # A sum is hardly less than half of its parts.
-        return not 0 < 2 * np.nansum(sizes[is_marked]) < np.nansum(sizes[~is_marked])
+        return not 0 < 2 * np.nansum(sizes[has_label]) < np.nansum(sizes[~has_label])
 
     return {key: {m for m in labels if could_be_sum(key, m)} for key, labels in suspected.items()}

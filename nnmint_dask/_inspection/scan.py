@@ -27,7 +27,8 @@ class Scan:
     """What one pass over every row counts, before the roles of the labels are known."""
 
     nulls: Counter[str] = field(default_factory=Counter)  # NaN included
-    marks: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))  # by column
+    # By column: the values that look as if they stood for a sum.
+    total_labels: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     infinite: Counter[str] = field(default_factory=Counter)
     first_infinite: dict[str, str] = field(default_factory=dict)  # the row, by column
     time_range: tuple[str, str] | None = None
@@ -43,7 +44,7 @@ def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[st
             )
             scanned.nulls[name] += int(missing)
         for name in labels:
-            scanned.marks[name].update(marks_of(batch[name], name))
+            scanned.total_labels[name].update(marks_of(batch[name], name))
         for name in values:
             rows = np.flatnonzero(np.isinf(numbers_of(batch[name])))
             if len(rows) and not scanned.infinite[name]:

@@ -59,9 +59,9 @@ def join_problems(locations: Locations, options: TableOptions, keep_going: bool)
             name = describe_group(examples, int(group.rows[0]), options.axes)
             failures[int(locations.group_of[group.rows[0]])] = Failure(name, error)
         sizes = _series_by_period(group, series) if options.partial == "prorate" else None
-        for k, stretch in enumerate(group.stretches, int(number[group.rows].min())):
-            layers[k] = max(len(stretch.periods), stretch.n_pieces)
-            hidden[k] = _hidden_cells(stretch, sizes) if sizes else 0
+        for k, overlap in enumerate(group.stretches, int(number[group.rows].min())):
+            layers[k] = max(len(overlap.periods), overlap.n_pieces)
+            hidden[k] = _hidden_cells(overlap, sizes) if sizes else 0
     rows, values = (np.bincount(number, counts).astype(np.int64) for counts in (rows, series))
     return Problems(number, group_of, rows, values + hidden, layers * widest, failures)
 
@@ -73,10 +73,10 @@ def _series_by_period(group: GroupPeriods, series: Integers) -> Counter[Period]:
     return sizes
 
 
-def _hidden_cells(stretch: Stretch, sizes: Counter[Period]) -> int:
-    """Count the rows that each piece has fewer than the fullest period over it. No key is read."""
-    own, most = np.zeros((2, stretch.n_pieces), np.int64)
-    for period, first, end in zip(stretch.periods, stretch.first, stretch.end, strict=True):
+def _hidden_cells(overlap: Stretch, sizes: Counter[Period]) -> int:
+    """Count the rows that each interval lacks of the fullest period over it. No key is read."""
+    own, most = np.zeros((2, overlap.n_pieces), np.int64)
+    for period, first, end in zip(overlap.periods, overlap.first, overlap.end, strict=True):
         most[first:end] = np.maximum(most[first:end], sizes[period])
         if end - first == 1:
             own[first] = max(own[first], sizes[period])

@@ -37,7 +37,7 @@ class _Direct(NamedTuple):
     is_shared: bool  # it holds other destinations' rows too
 
 
-class Spilled(NamedTuple):
+class _ScratchSlice(NamedTuple):
     """A slice of a scratch file, in bytes."""
 
     path: str
@@ -51,13 +51,13 @@ class RoutedRows:
 
     scanner: Scanner
     axes: Axes
-    places: list[_Direct | Spilled] = field(default_factory=list)
+    places: list[_Direct | _ScratchSlice] = field(default_factory=list)
     problems: Hashes | None = None  # picks its rows out of shared fragments
 
     def batches(self) -> Iterator[pa.Table]:
         wanted = None if self.problems is None else Index.of(np.array(self.problems))
         for place in self.places:
-            if isinstance(place, Spilled):
+            if isinstance(place, _ScratchSlice):
                 yield pa.ipc.open_stream(storage.read(*place)).read_all()
                 continue
             for batch in place.fragment.batches(self.scanner):
@@ -174,7 +174,7 @@ def split_dataset(
     router: Router,
     runner: Runner,
     scratch: str,
-) -> Iterator[tuple[int, int, Spilled]]:
+) -> Iterator[tuple[int, int, _ScratchSlice]]:
     """Split the fragments with these `numbers`. Yield each destination, fragment and slice.
 
     Slices come in the order of the input.
@@ -191,7 +191,7 @@ def split_dataset(
     ]
     for path, slices in runner.gather("regrouping", tasks):
         for destination, fragment, start, end in slices.tolist():
-            yield destination, fragment, Spilled(path, start, end)
+            yield destination, fragment, _ScratchSlice(path, start, end)
 
 
 class Routes:
@@ -225,14 +225,14 @@ class Routes:
         """Return the rows of the `wanted` destinations, after splitting fragments for them."""
         needed = sorted({k for destination in wanted for k in self._fragments_of[destination]})
         crowded = [k for k in needed if self._readers[k] > _MAX_READERS]
-        spilled = self._split(crowded, wanted, runner, scratch) if crowded else {}
+        slices = self._split(crowded, wanted, runner, scratch) if crowded else {}
         problems_of = members_of(self._destination_of, len(self._fragments_of))
         delivered = {}
         for destination in wanted:
             rows = delivered[destination] = RoutedRows(self.scanner, self.locations.axes)
             for k in self._fragments_of[destination]:
                 if self._readers[k] > _MAX_READERS:
-                    rows.places += spilled.pop((destination, k))
+                    rows.places += slices.pop((destination, k))
                 else:
                     rows.places.append(_Direct(self._fragments[k], self._readers[k] > 1))
             if any(isinstance(place, _Direct) and place.is_shared for place in rows.places):
@@ -241,7 +241,7 @@ class Routes:
 
     def _split(
         self, numbers: list[int], wanted: Sequence[int], runner: Runner, scratch: str
-    ) -> dict[tuple[int, int], list[Spilled]]:
+    ) -> dict[tuple[int, int], list[_ScratchSlice]]:
         """Split these fragments, and return the slices by (destination, fragment)."""
         is_wanted = np.isin(self._destination_of, wanted)
         routes = np.empty(int(is_wanted.sum()), _ROUTE)
@@ -252,9 +252,9 @@ class Routes:
         router = _ProblemRouter(
             self.locations.axes, routes_path, len(routes), len(self._fragments_of)
         )
-        spilled: dict[tuple[int, int], list[Spilled]] = defaultdict(list)
+        slices: dict[tuple[int, int], list[_ScratchSlice]] = defaultdict(list)
         for destination, fragment, place in split_dataset(
             self.locations.dataset, numbers, self.scanner, router, runner, scratch
         ):
-            spilled[destination, fragment].append(place)
-        return spilled
+            slices[destination, fragment].append(place)
+        return slices

@@ -148,10 +148,10 @@ def _memory_with_periods(plan: ReviewPlan, read_bytes: float) -> list[int]:
     locations, count = plan.locations, len(plan.parts)
     with collecting():  # the run gave these warnings, and tasks name the faults
         joined = join_problems(locations, plan.options, keep_going=True)
-    stretches, n_stretches = joined.of_located, len(joined.rows)
-    part_of = largest(stretches, plan.part_of_problem, n_stretches)
-    draws = largest(stretches, locations.rows // locations.series, n_stretches)
-    widest = largest(stretches, locations.series, n_stretches)
+    problem_of, n_problems = joined.of_located, len(joined.rows)
+    part_of = largest(problem_of, plan.part_of_problem, n_problems)
+    draws = largest(problem_of, locations.rows // locations.series, n_problems)
+    widest = largest(problem_of, locations.series, n_problems)
     quantiles = _BYTES_PER_QUANTILE * len(quantile_names(plan.options))
     need = joined.rows * (2 * read_bytes + _BYTES_PER_PERIOD_ROW) + widest * _BYTES_PER_SERIES
     need += joined.grid * draws * (_BYTES_PER_GRID_PLACE + quantiles)

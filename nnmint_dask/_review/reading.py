@@ -17,7 +17,7 @@ from nnmint_dask._io.source import Fragment, Scanner, Source
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._publish.finished import ShardedParts
-from nnmint_dask._review.tiles import placed_stretches
+from nnmint_dask._review.tiles import placed_overlaps
 from nnmint_dask._runtime.worker import CACHES
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.measurement import add_up
@@ -80,7 +80,7 @@ class OutputHorizons:
     problems: Integers  # each horizon's, by its number in the part
     rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
-    stretches: Sequence[StretchRows] = ()  # whose periods the horizons are, if rows have any
+    overlaps: Sequence[StretchRows] = ()  # whose periods the horizons are, if rows have any
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
@@ -89,17 +89,17 @@ class OutputHorizons:
 
     @property
     def periods(self) -> list[Period]:
-        return [period for arranged in self.stretches for period in arranged.stretch.periods]
+        return [period for arranged in self.overlaps for period in arranged.stretch.periods]
 
     @cached_property
     def has_hidden_cells(self) -> bool:
-        return any(arranged.is_hidden().any() for arranged in self.stretches)
+        return any(arranged.is_hidden().any() for arranged in self.overlaps)
 
     @cached_property
     def is_sum(self) -> Flags:
         """The rows that are the sum of others. It broadcasts to horizons × series."""
-        if self.stretches:
-            return np.concatenate([arranged.is_sum() for arranged in self.stretches])
+        if self.overlaps:
+            return np.concatenate([arranged.is_sum() for arranged in self.overlaps])
         return np.arange(self.rows.shape[1]) < self.n_aggregates
 
     @cached_property
@@ -115,7 +115,7 @@ class OutputHorizons:
 
     @cached_property
     def has_row(self) -> Flags | None:
-        return self.rows >= 0 if self.stretches and self.rows.min() < 0 else None
+        return self.rows >= 0 if self.overlaps and self.rows.min() < 0 else None
 
     def masked(self, values: Any, fill: float) -> Any:
         """Return `values`, with `fill` where there is no row."""
@@ -174,7 +174,7 @@ class OutputHorizons:
     def describe_forecast(self, horizon: int, series: int) -> str:
         table, axes, row = self.part.table, self.part.axes, int(self.rows[horizon, series])
         name = describe_series(table, row, axes)
-        if not self.stretches:
+        if not self.overlaps:
             return f"{name} in {self.part.describe_problem(int(self.problems[horizon]))}"
         within = describe_cells(table, row, (*axes.group, *axes.sample), "/")
         return f"{name} in the {self.times[horizon]}" + (f" ({within})" if within else "")
@@ -202,12 +202,12 @@ def _alike(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
         for problem, arranged in part.stretch_rows(problems):
             alike.setdefault(series(arranged.catalog), {})[problem] = arranged
         for members in alike.values():
-            stretches = list(members.values())
-            grids = [arranged.rows for arranged in stretches]
+            overlaps = list(members.values())
+            grids = [arranged.rows for arranged in overlaps]
             numbers = np.repeat(list(members), list(map(len, grids)))
             rows = np.concatenate(grids) if len(grids) > 1 else grids[0]
-            times = [str(period) for arranged in stretches for period in arranged.stretch.periods]
-            yield found(stretches[0].catalog, numbers, rows, times, stretches)
+            times = [str(period) for arranged in overlaps for period in arranged.stretch.periods]
+            yield found(overlaps[0].catalog, numbers, rows, times, overlaps)
 
 
 def quantile_names(options: TableOptions) -> list[str]:
@@ -222,11 +222,11 @@ def unit_names(options: TableOptions) -> list[str]:
 
 def split_by_level(table: pa.Table, options: TableOptions, source: Source | None) -> ProblemTable:
     """Split rows into problems. A hierarchy of ids, in `source`, gets levels to show results by."""
-    companions = Companions()
+    side_inputs = Companions()
     if source is not None:
         token = f"{source.token} by level"
-        companions = Companions(lambda: source.read_hierarchy(options.id).by_level(), token)
-    return companions.problem_table(table, options, CACHES)
+        side_inputs = Companions(lambda: source.read_hierarchy(options.id).by_level(), token)
+    return side_inputs.problem_table(table, options, CACHES)
 
 
 def horizons_of(part: ProblemTable, *, solved: bool) -> list[OutputHorizons]:
@@ -309,10 +309,10 @@ def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
 def _first_draws(horizons: OutputHorizons) -> OutputHorizons:
     times = horizons.draws_of_times()
     first = [int(draws[0]) for draws in times]
-    starting = dict(placed_stretches(horizons.stretches))
+    starting = dict(placed_overlaps(horizons.overlaps))
     return replace(
         horizons,
-        stretches=[starting[horizon] for horizon in first if horizon in starting],
+        overlaps=[starting[horizon] for horizon in first if horizon in starting],
         problems=horizons.problems[first],
         rows=horizons.rows[first],
         times=[horizons.times[draw] for draw in first],

@@ -45,32 +45,32 @@ class Tiles:
         return reached.get(end, np.nan)
 
 
-def placed_stretches(stretches: Sequence[StretchRows]) -> Iterator[tuple[int, StretchRows]]:
+def placed_overlaps(overlaps: Sequence[StretchRows]) -> Iterator[tuple[int, StretchRows]]:
     """Yield each after the number of its first period among those of all."""
-    return zip(accumulate((len(own.rows) for own in stretches), initial=0), stretches, strict=False)
+    return zip(accumulate((len(own.rows) for own in overlaps), initial=0), overlaps, strict=False)
 
 
-def sums_over_time(stretches: Sequence[StretchRows], values: Floats) -> Floats:
+def sums_over_time(overlaps: Sequence[StretchRows], values: Floats) -> Floats:
     """Return each period's sum of the series' shorter rows, or NaN if they leave a gap.
 
     Values are periods × series, or that for each draw, with NaN where there is no row.
     """
-    return _totals(stretches, values, _absences, _first_known)
+    return _totals(overlaps, values, _absences, _first_known)
 
 
-def least_over_time(stretches: Sequence[StretchRows], values: Floats) -> Floats:
+def least_over_time(overlaps: Sequence[StretchRows], values: Floats) -> Floats:
     """Return each period's largest sum of shorter rows that do not overlap. Gaps are 0."""
-    return _totals(stretches, values, _zeros, np.fmax)
+    return _totals(overlaps, values, _zeros, np.fmax)
 
 
 def _totals(
-    stretches: Sequence[StretchRows],
+    overlaps: Sequence[StretchRows],
     values: Floats,
     fillers: Callable[[StretchRows], Iterator[Tile]],
     choose: Callable[[Values, Values], Values],
 ) -> Floats:
     totals = np.empty(values.shape)
-    for first, arranged in placed_stretches(stretches):
+    for first, arranged in placed_overlaps(overlaps):
         periods = enumerate(arranged.stretch.periods, first)
         own = [Tile(period.start, period.end, values[..., k, :]) for k, period in periods]
         tiles = Tiles([*own, *fillers(arranged)], choose)

@@ -111,8 +111,8 @@ def wrong_sums(
         is_off = np.abs(values - sums) > allowance
         return checked.violation(f"not the sum of the {terms}", is_off, sums)
 
-    if horizons.stretches:
-        filled = sums_over_time(horizons.stretches, values)
+    if horizons.overlaps:
+        filled = sums_over_time(horizons.overlaps, values)
         yield from unequal("shorter periods", filled)
         has_gaps = np.isnan(filled)
         np.copyto(filled, values, where=~np.isnan(values))
@@ -138,7 +138,7 @@ def _has_no_negatives(horizons: OutputHorizons) -> bool:
 
 def _at_least(horizons: OutputHorizons, values: Floats) -> Floats:
     """Return each row's own value or, if more, a sum of rows within it that do not overlap."""
-    own = np.fmax(values, least_over_time(horizons.stretches, values))
+    own = np.fmax(values, least_over_time(horizons.overlaps, values))
     return np.fmax(own, horizons.summed_up(own), out=own)
 
 
@@ -154,15 +154,15 @@ def _of_children(horizons: OutputHorizons, values: Floats) -> Floats:
 
 def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: float) -> Floats:
     """Return how far each value may be from a sum."""
-    stretches, sizes = horizons.stretches, np.abs(values)
-    magnitudes = _at_least(horizons, sizes) if stretches else horizons.summed_up(sizes)
+    overlaps, sizes = horizons.overlaps, np.abs(values)
+    magnitudes = _at_least(horizons, sizes) if overlaps else horizons.summed_up(sizes)
     fixed, bounds = horizons.fixed(), horizons.bounds()
     if fixed is None and bounds is None:
         return ROUNDING * magnitudes
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
     slack, base = np.zeros(values.shape), np.nan_to_num(np.abs(horizons.base(model)))
     # Each of its terms may also have had a bound that was solved as 0.
-    negligible = negligible_beside(base.max(axis=None if stretches else 1, keepdims=True))
+    negligible = negligible_beside(base.max(axis=None if overlaps else 1, keepdims=True))
     negligible = negligible * horizons.summed_up(np.ones(base.shape))
     if bounds:
         own = tolerance * np.fmax(sizes, magnitudes) + negligible
@@ -172,7 +172,7 @@ def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: 
         largest = base[:, horizons.n_aggregates :].max(axis=1, keepdims=True).clip(max=ORDINARY)
         own = tolerance * np.fmax(base, magnitudes) + np.maximum(ROUNDING * largest, negligible)
         np.copyto(slack, own, where=fixed)
-    if stretches:  # here the terms of a sum may be held sums themselves
+    if overlaps:  # here the terms of a sum may be held sums themselves
         slack *= horizons.is_sum
         terms = _at_least(horizons, slack)
         if horizons.has_hidden_cells:

@@ -31,7 +31,7 @@ def is_tea(rows):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("source", ["in.parquet", "in.csv", "partitioned"])
-def test_kinds_and_stretches(source):
+def test_kinds_and_overlaps(source):
     rows = plan().assign(ds=lambda rows: rows.ds.dt.date)
     rows.to_csv("in.csv", index=False)
     rows.to_parquet("partitioned", partition_cols=["period", "ds"])

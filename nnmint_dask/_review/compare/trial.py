@@ -66,12 +66,12 @@ def try_candidates(
         all_horizons = horizons_of(part, solved=False)
     with collecting() as trial.warnings:
         seen = list(zip(all_horizons, inputs.actuals.summed(all_horizons), strict=True))
-    companions_for = _companions(settings, candidates, inputs)
+    side_inputs_for = _side_inputs(settings, candidates, inputs)
     with serial_blas():
         for candidate, options in candidates.items():
             try:
                 trial.outcomes[candidate] = _try(
-                    table, options, companions_for(options), seen, trial
+                    table, options, side_inputs_for(options), seen, trial
                 )
             except (InputError, ConvergenceError) as error:
                 if candidate == DEFAULT and isinstance(error, InputError):
@@ -83,12 +83,12 @@ def try_candidates(
 def _try(
     table: pa.Table,
     options: TableOptions,
-    companions: Companions,
+    side_inputs: Companions,
     seen: list[tuple[OutputHorizons, Floats]],
     trial: Trial,
 ) -> list[Outcome]:
     with collecting() as warnings:
-        solved = reconcile_table(table, options, companions, CACHES)
+        solved = reconcile_table(table, options, side_inputs, CACHES)
     solved.tally.warnings = merged(solved.tally.warnings + warnings)
     trial.tally.add(solved.tally, new_groups=False)
     trial.signature, outcomes = solved.signature, []
@@ -102,7 +102,7 @@ def _try(
     return outcomes
 
 
-def _companions(
+def _side_inputs(
     settings: TableSettings, candidates: dict[Candidate, TableOptions], inputs: TrialInputs
 ) -> Callable[[TableOptions], Companions]:
     """All weightings share one reading of the residuals, which the worker's next task may too."""
@@ -119,11 +119,11 @@ def _companions(
 
         shared = replace(shared, residuals=cache(store))
 
-    def companions_for(options: TableOptions) -> Companions:
+    def side_inputs_for(options: TableOptions) -> Companions:
         if not options.needs_history:
             return shared
         assert inputs.history
         own = replace(settings, options=options).companions(*inputs.history)
         return replace(own, history_token=f"{own.history_token} {options.proportions}")
 
-    return companions_for
+    return side_inputs_for

@@ -20,7 +20,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._review.evaluate.actual_times import ActualTimes, Extent, GroupActuals
 from nnmint_dask._review.reading import OutputHorizons
-from nnmint_dask._review.tiles import Tile, Tiles, placed_stretches
+from nnmint_dask._review.tiles import Tile, Tiles, placed_overlaps
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
     describe_problem,
@@ -89,7 +89,7 @@ class ActualGrid:
         places = [self._series.add(bottom) - first for bottom in bottoms]
         # A period may be written in several ways, whose rows are then duplicates.
         periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
-        if members[0].stretches:
+        if members[0].overlaps:
             self._problems.add(_hashes(b"".join(group.periods)))
             layers = np.array([periods[period] for period in group.periods.values()], int)
             needed: list[Integers] = [np.arange(len(periods))] * len(members)
@@ -118,7 +118,7 @@ class ActualGrid:
         is_lacking = np.zeros(next(iter(self._blocks)).part.table.num_rows, bool)
         for horizons, block in self._blocks.items():
             seen, rows = block.of(self.seen)[block.own], horizons.rows[:, horizons.n_aggregates :]
-            has_row = seen.any(axis=0) if horizons.stretches else seen > 0
+            has_row = seen.any(axis=0) if horizons.overlaps else seen > 0
             is_lacking[rows[(rows >= 0) & ~has_row]] = True
         return is_lacking
 
@@ -131,7 +131,7 @@ class ActualGrid:
         """Return the actual of each forecast. An aggregate has one if all its bottom series do."""
         block, bottom = self._blocks[horizons], slice(horizons.n_aggregates, None)
         sums, exists = np.full(horizons.rows.shape, np.nan), None
-        if horizons.stretches:
+        if horizons.overlaps:
             exists = self._tile(horizons, takes_zeros and self.has_gaps(horizons), sums[:, bottom])
         else:
             sums[:, bottom] = block.of(self.values)[block.own]
@@ -154,21 +154,21 @@ class ActualGrid:
         entries, tiles = block.of(self.values), list[Tile]()
         if takes_zeros:
             entries = np.where(_absent(block.periods, block.of(self.seen) > 0), 0.0, entries)
-            cuts = {placed(cut) for own in horizons.stretches for cut in own.stretch.cuts}
+            cuts = {placed(cut) for own in horizons.overlaps for cut in own.stretch.cuts}
             tiles += _zeros_in(block.group.gaps, sorted(cuts), width)
         given = zip(block.periods, entries, strict=True)
         tiles += [Tile(period.start, period.end, own) for period, own in given]
         usual = Tiles(tiles)
-        for first, arranged in placed_stretches(horizons.stretches):
-            stretch, own = arranged.stretch, usual
+        for first, arranged in placed_overlaps(horizons.overlaps):
+            overlap, own = arranged.stretch, usual
             if is_varying := (arranged.source < 0).any():
                 own = Tiles(_while_existing(tiles, arranged, placed, block.places, width))
                 exists = np.ones(horizons.rows.shape, bool) if exists is None else exists
-            for k, period in enumerate(stretch.periods):
+            for k, period in enumerate(overlap.periods):
                 total = own.total(placed(period.start), placed(period.end))
                 sums[first + k] = np.broadcast_to(total, width)[block.places]
                 if is_varying and exists is not None:
-                    cells = arranged.source[stretch.first[k] : stretch.end[k]]
+                    cells = arranged.source[overlap.first[k] : overlap.end[k]]
                     exists[first + k, horizons.n_aggregates :] = (cells >= 0).any(axis=0)
         return exists
 
@@ -182,11 +182,11 @@ def _unchanged(cut: datetime) -> datetime:
 
 
 def _zeros_in(gaps: list[Extent], cuts: list[datetime], width: int) -> Iterator[Tile]:
-    """Tiles are never split, so a gap gets one for each piece of the forecasts' time."""
+    """Tiles are never split, so a gap gets one for each interval of the forecasts' time."""
     zeros = np.zeros(width)
     for start, end in gaps:
         inner = cuts[bisect_right(cuts, start) : bisect_left(cuts, end)]
-        yield from (Tile(*piece, zeros) for piece in pairwise([start, *inner, end]))
+        yield from (Tile(*interval, zeros) for interval in pairwise([start, *inner, end]))
 
 
 def _while_existing(

@@ -23,8 +23,8 @@ S = TypeVar("S")
 class LevelTimeSums:
     """Each cell holds one sum per term. Levels of different groups meet by name.
 
-    A level's name depends on which others there are, and stretches differ in those. So their
-    levels go by their `patterns`, until `named` has seen them all.
+    A level's name depends on which others there are, and overlaps differ in those. So their
+    levels go by the keys that they set, until `named` has seen them all.
     """
 
     cells: dict[tuple[str, str], Floats] = field(default_factory=dict)
@@ -34,7 +34,7 @@ class LevelTimeSums:
     def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
         level_of, names = horizons.catalog.level, horizons.catalog.level_names
-        if horizons.stretches and horizons.part.options.keys:
+        if horizons.overlaps and horizons.part.options.keys:
             names = tuple(map(str, horizons.catalog.patterns))
         n_times, n_levels = len(horizons.times), len(names)
         count = n_times * n_levels

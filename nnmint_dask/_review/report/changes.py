@@ -268,10 +268,10 @@ def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple
 def _base_sums(horizons: OutputHorizons, base: Floats) -> tuple[Floats, Floats | None]:
     """Sum the base forecasts of the bottom series, and of each series' shorter periods."""
     terms, over_time = np.where(np.isnan(base), 0.0, base), None
-    if horizons.stretches:
+    if horizons.overlaps:
         # A sum without a forecast is no term of another sum, but its parts are.
         terms = horizons.masked(np.where(horizons.is_sum, base, terms), np.nan)
-        over_time = sums_over_time(horizons.stretches, terms)
+        over_time = sums_over_time(horizons.overlaps, terms)
         terms = np.where(np.isnan(terms), over_time, terms)
     return horizons.summed_up(terms), over_time
 

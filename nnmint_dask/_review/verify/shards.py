@@ -100,8 +100,8 @@ def _check_shard(
 def _bottom(horizons: OutputHorizons, model: int) -> Floats:
     """Return periods × bottom series, with NaN where a prorated share would be needed."""
     values = horizons.reconciled(model)
-    if horizons.stretches:
-        summed = sums_over_time(horizons.stretches, values)
+    if horizons.overlaps:
+        summed = sums_over_time(horizons.overlaps, values)
         values = np.where(np.isnan(summed), values, summed)
     return np.ascontiguousarray(values[:, horizons.n_aggregates :])
 
