@@ -19,7 +19,7 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, Problems, join_problems, pack
 from nnmint_dask._plan.regroup import Routes
-from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
+from nnmint_dask._plan.residuals import ResidualNeeds, plan_past, require_few_periods
 from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
 from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
@@ -121,6 +121,8 @@ def make_plan(
     if role and past:
         table = SideDataset(role, past, locations, job.options, runner)
         residual_routes, needs = plan_past(table, *packing.readers, job.settings_fingerprint)
+        if role == "residuals":
+            require_few_periods(residual_routes)
 
     partitions = () if job.handling.format == "delta" else _output_partitions(dataset, options.axes)
     hierarchy = sources.get("hierarchy")

@@ -16,8 +16,8 @@ from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.columns import residual_columns, residuals_in
-from nnmint_dask._tables.history import history_columns
 from nnmint_dask._tables.identity.index import Index
+from nnmint_dask._tables.reconcile import store_type
 from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
 
@@ -37,13 +37,8 @@ def plan_past(
     Each of the `readers` needs the past of one of the forecasts' `groups`. `settings` is a
     fingerprint of the options.
     """
-    schema, root, options = table.dataset.schema, table.dataset.root, table.options
-    if table.role == "history":
-        names = history_columns(schema, table.given, root)
-    else:
-        used = residual_columns(schema, options, root)
-        names = sum(used, options.axes.row)
-        _require_few_periods(table, table.same_groups[groups[readers >= 0]], used)
+    dataset = table.dataset
+    names = store_type(table.given).columns_in(dataset.schema, table.given, dataset.root)
     routes = table.by_group(readers, table.same_groups[groups], count, names)
     past, (asking, asked) = table.locations, routes.requests.T
     periods = largest(asking, np.bincount(past.group_of)[asked], count)
@@ -58,9 +53,9 @@ def plan_past(
     return routes, needs
 
 
-def _require_few_periods(table: SideDataset, groups: Integers, used: list[tuple[str, ...]]) -> None:
-    """Refuse too many periods, before any memory is set aside or advised for them."""
-    past, options, groups = table.locations, table.options, groups[groups >= 0]
+def require_few_periods(routes: SideRoutes) -> None:
+    """Refuse too many periods of residuals, before any memory is set aside or advised for them."""
+    past, options, groups = routes.locations, routes.table.options, routes.requests[:, 1]
 
     def longest(group_of: Integers) -> int:
         return int(np.bincount(group_of, minlength=len(past.groups))[groups].max(initial=0))
@@ -68,8 +63,9 @@ def _require_few_periods(table: SideDataset, groups: Integers, used: list[tuple[
     if options.weighting.residuals != "every period" or longest(past.group_of) <= MAX_PERIODS:
         return
     # A period whose residuals are all null does not count, and only the values can tell.
+    used = residual_columns(past.dataset.schema, options, past.dataset.root)
     tasks = scan_tasks(past.dataset, sum(used, past.axes.problem), _filled_periods, past.axes, used)
-    filled = table.runner.gather("counting periods", tasks)
+    filled = routes.table.runner.gather("counting periods", tasks)
     periods = longest(past.group_of[np.unique(past.problems.find(np.concatenate(filled)))])
     if periods > MAX_PERIODS:
         raise InputError(

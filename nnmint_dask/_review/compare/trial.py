@@ -124,6 +124,6 @@ def _side_inputs(
             return shared
         assert inputs.history
         own = replace(settings, options=options).companions(*inputs.history)
-        return replace(own, history_token=f"{own.history_token} {options.proportions}")
+        return replace(own, residuals_token=f"{own.residuals_token} {options.proportions}")
 
     return side_inputs_for
