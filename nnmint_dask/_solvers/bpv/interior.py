@@ -25,6 +25,8 @@ from nnmint_dask._solvers.problem import RightHandSide
 _MAX_STEPS = 100
 _INSIDE = 0.99  # the share of the way to the nearest bound that a step may go
 _SHORT = 0.3  # steps this short are a sign of conflict
+# One this short shows that the start was too low. A higher one loses digits, so it comes second.
+_JAMMED, _HEADROOM = 3e-3, 1e4
 _ACCURACY = 1e-4  # of a step
 _SETTLED = 1e-5  # of each series, relative to its size
 _SOFTNESS = 1e-13  # relative; keeps fixed aggregates that depend on each other apart
@@ -50,24 +52,28 @@ class Interior:
         self._series, self._sign = np.concatenate(sides), np.repeat([1.0, -1.0], [*map(len, sides)])
         if self._factor is not None:
             self._solver = factor_solver(descent.solver, system, blank)
+        self._bounds, self.steps = np.append(lower[sides[0]], upper[sides[1]]), 0
+        variance, now = system.variance, descent.at.now.x.clip(lower, upper)
+        moved = (now - start.clip(lower, upper)) ** 2 / np.where(variance > 0, variance, np.inf)
+        # The largest cost that pivoting has met.
+        self._cost = max(float(moved.max()), descent.at.size**2, problem.small_size**2)
+
+    def _begin(self, cost: float) -> None:
+        """Start with every s λ at `cost`."""
+        system, start, (lower, upper, _) = self._system, self._start, self._problem.all_limits
         self._u, self._x = np.zeros((2, system.n_aggregates)), start.copy()
         self._z = np.zeros((2, 0 if self._factor is None else self._factor.shape[1]))
         self._moved = np.zeros(len(start))  # Uz
-        self.steps = 0
-
-        # Every s λ starts at the largest cost that pivoting has met.
-        variance, now = system.variance, descent.at.now.x.clip(lower, upper)
-        moved = (now - start.clip(lower, upper)) ** 2 / np.where(variance > 0, variance, np.inf)
-        cost = max(float(moved.max()), descent.at.size**2, problem.small_size**2)
-        margin = np.minimum(np.sqrt(cost * variance), 0.5 * (upper - lower))
+        margin = np.minimum(np.sqrt(cost * system.variance), 0.5 * (upper - lower))
         self._values = start.clip(lower + margin, upper - margin)
-        bounds = np.append(lower[sides[0]], upper[sides[1]])
-        slack = self._sign * (self._values[self._series] - bounds)
+        slack = self._sign * (self._values[self._series] - self._bounds)
         self._slack = np.maximum(slack, margin[self._series])
         self._dual = cost / self._slack
 
     def solve(self, max_steps: int, is_conflict: Callable[[Floats], bool]) -> Candidate | None:
         """Return None if it does not settle. Where bounds conflict, u grows along the proof."""
+        may_restart = True
+        self._begin(self._cost)
         while not self._is_settled():
             if self.steps >= min(max_steps, _MAX_STEPS) or not len(self._slack):
                 return None
@@ -76,6 +82,9 @@ class Interior:
                 self._take(step, length := _INSIDE * self._longest(step))
             if not np.isfinite(self._x).all() or (length < _SHORT and is_conflict(step.u)):
                 return None
+            if may_restart and length < _JAMMED:
+                may_restart = False
+                self._begin(_HEADROOM * self._cost)
         return self._candidate()
 
     def _predict_and_correct(self) -> _Direction:
