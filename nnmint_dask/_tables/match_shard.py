@@ -100,7 +100,7 @@ class SeriesClasses(NamedTuple):
 def classes_of(
     catalog: Catalog, table: pa.Table, rows: Integers, keys: Sequence[str], axes: Axes
 ) -> SeriesClasses:
-    """Return the periods of a sound `calendar`, which overlap, and each row's place among them."""
+    """`rows` has one in `table` for each series, and `keys` are those that coupling rows set."""
     patterns = np.array(catalog.patterns, np.int64)
     hashes = hash_rows(table, keys, axes.total_labels).take(rows, axis=0)
     hashes += hash_labels(pa.array(patterns).cast(pa.string()), "").take(catalog.level, axis=0)
