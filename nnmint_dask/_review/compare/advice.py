@@ -1,4 +1,4 @@
-"""The command that reconciles an input in the way that was found best."""
+"""What a comparison advises: its tables, its JSON, and the command for each candidate."""
 
 import re
 import shlex
