@@ -198,7 +198,7 @@ class ArrayProblems(Problems):
         self._rows = hierarchy._rows
         self.shape = base.shape[:-1] if self.is_sample else base.shape  # of point forecasts
         by_time = len(base), self.count_times(), -1
-        self._bases, self._bounds = base.reshape(by_time), bounds.map(lambda v: v.reshape(by_time))
+        self._bases, self._bounds = base.reshape(by_time), bounds
         self._spread = {p: self._like_base(p, q) for p, q in base_quantiles.items()}
         self.solved: Reconciled | None = None
         self.draws: Floats | None = None
@@ -229,13 +229,13 @@ class ArrayProblems(Problems):
         return self._rows.astype(np.uint64)
 
     def given(self, time: int | None = None) -> tuple[Floats, Bounds]:
-        rows = self._rows
+        rows, shape = self._rows, self._bases.shape
         if time is None:
-            bounds = self._bounds.map(lambda values: values[..., 0].T.take(rows, axis=1))
+            bounds = self._bounds.map(lambda values: values.reshape(shape[:2]).T.take(rows, axis=1))
             return _gather(self._bases[..., 0], rows), bounds
 
         def take(values: Any) -> Any:
-            return np.ascontiguousarray(values[rows, time].T)
+            return np.ascontiguousarray(values.reshape(shape)[rows, time].T)
 
         return take(self._bases), self._bounds.map(take)
 

@@ -14,11 +14,10 @@ from nnmint_dask._io.source import Source
 from nnmint_dask._io.where import EVERY_ROW, Where
 from nnmint_dask._options import CSV_OPTIONS, InputOptions, ReadOptions, TableOptions
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.columns import ACTUAL, companion_options, residual_columns
-from nnmint_dask._tables.history import HistoryStore, history_columns
+from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.reconcile import Companions
-from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.reconcile import store_type
+from nnmint_dask._tables.side_table import SideTable
 
 Sources = dict[str, Source]  # by role: the input, the residuals, the hierarchy or the history
 
@@ -101,40 +100,18 @@ def known_columns(options: TableOptions, role: str = "input") -> KnownColumns:
     )
 
 
-def load_residuals(given: Any, options: TableOptions, reading: ReadOptions) -> ResidualStore | None:
+def load_past(given: Any, options: TableOptions, reading: ReadOptions) -> SideTable | None:
+    """Read the residuals or the history, whichever the options use."""
     if given is None:
         return None
-    with open_source(given, "the residuals", reading).open_locally(
-        known_columns(options, "residuals")
-    ) as dataset:
-        narrowed = companion_options(dataset.schema, options, dataset.root)
-        used = residual_columns(dataset.schema, narrowed, dataset.root)
-        return ResidualStore(dataset.batches(sum(used, narrowed.axes.row)), options)
-
-
-def load_history(given: Any, options: TableOptions, reading: ReadOptions) -> HistoryStore | None:
-    if given is None:
-        return None
-    with open_source(given, "the history", reading).open_locally(
-        known_columns(options, "history")
-    ) as dataset:
-        names = history_columns(dataset.schema, options, dataset.root)
-        return HistoryStore(dataset.batches(names), options)
+    kind = store_type(options)
+    source = open_source(given, f"the {kind.role}", reading)
+    with source.open_locally(known_columns(options, kind.role)) as dataset:
+        names = kind.columns_in(dataset.schema, options, dataset.root)
+        return kind(dataset.batches(names), options)
 
 
 def load_hierarchy(given: Any, options: TableOptions, reading: ReadOptions) -> IdHierarchy | None:
     if given is None:
         return None
     return open_source(given, "the hierarchy", reading).read_hierarchy(options.id)
-
-
-def companions_of(
-    hierarchy: IdHierarchy | None,
-    residuals: ResidualStore | None,
-    history: HistoryStore | None = None,
-) -> Companions:
-    return Companions(
-        hierarchy=None if hierarchy is None else lambda: hierarchy,
-        residuals=None if residuals is None else lambda: residuals,
-        history=None if history is None else lambda: history,
-    )

@@ -19,10 +19,6 @@ def group_identities(table: pa.Table, axes: Axes) -> Hashes:
     return hash_rows(table, axes.group)
 
 
-def time_identities(table: pa.Table, axes: Axes) -> Hashes:
-    return hash_rows(table, axes.when, time=axes.time)
-
-
 def problem_identities(table: pa.Table, axes: Axes) -> Hashes:
     return hash_rows(table, axes.problem, time=axes.time)
 
@@ -34,10 +30,6 @@ def draw_identities(table: pa.Table, axes: Axes) -> Hashes:
 def series_identities(table: pa.Table, axes: Axes) -> Hashes:
     """Return what identifies each row's series within its group."""
     return hash_rows(table, axes.series, axes.total_labels)
-
-
-def row_identities(table: pa.Table, axes: Axes) -> Hashes:
-    return series_identities(table, axes) + problem_identities(table, axes)
 
 
 def is_undated(table: pa.Table, axes: Axes) -> Flags:

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from nnmint_dask._arrays import Floats, Hashes, Integers
+from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._draws.distribution import Distribution, Setting, require_few_draws
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
@@ -22,8 +21,7 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.residuals import series_of
-from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems, past_for_draws
+from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._units.limits import Limits
 from nnmint_dask._units.rounding import round_to_units
@@ -194,7 +192,3 @@ def _limits(bounds: Bounds, forecasts: Floats) -> Limits | None:
         if bounds.fixed is not None:
             np.copyto(limit, forecasts, where=bounds.fixed)
     return Limits(lower, upper)
-
-
-def past_of(own: Any, catalog: Any, group: Hashes, recipe: Any, options: TableOptions) -> Past:
-    return past_for_draws(own, series_of(catalog, group, options), recipe, options)

@@ -292,12 +292,13 @@ class ProblemTable:
 
     def _checked(self, problems: Integers) -> Iterator[tuple[Integers, Catalog]]:
         """Yield a group's problems that have the same rows, with their catalog."""
+        fault = None
         if self.options.period:
             fault = self._calendars.group(self._periods_of(problems[0])[0]).fault
             problems = problems[np.argsort(self._stretch_of[problems], kind="stable")]
-        else:
-            undated = self._periods.rows_of(problems[self._is_undated[problems]][:1])
-            fault = undated_fault(len(undated), self.axes, undated) if len(undated) else None
+        elif len(undated := problems[self._is_undated[problems]]):
+            rows = self.problems[undated[0]]
+            fault = undated_fault(len(rows), self.axes, rows)
         if fault:
             raise self.worded(fault, self.describe_group(problems))
         kinds = self._alike(problems)
@@ -340,7 +341,8 @@ class ProblemTable:
 
     def _cache_key(self, *content: Hashable) -> Hashable:
         options = self.options
-        return content, self.axes, options.childless, options.allow_varying, self._token
+        matching = self.axes.series, options.period, options.childless, options.allow_varying
+        return content, matching, self._token
 
     def _catalog(self, problem: int) -> Catalog:
         """Return the catalog of the series that have a row in any of a problem's periods."""
@@ -431,6 +433,3 @@ class ProblemTable:
                 childless = childless_fault(np.flatnonzero(cells.product.sizes == 0), remedy)
                 raise self.worded(childless, self.describe_group(own), flat[0])
             yield Horizons(catalog, signature, own, flat, cells)
-
-    def series_signature(self, horizons: Horizons) -> bytes:
-        return self.lasting_series(horizons.problems[0])

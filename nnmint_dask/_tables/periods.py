@@ -21,7 +21,7 @@ from nnmint_dask._calendar.stretches import (
     other_label_advice,
     stretches_of,
 )
-from nnmint_dask._errors import NnmintError, SeriesFault, counted
+from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, is_undated, split_groups, split_problems
@@ -55,8 +55,8 @@ class GroupPeriods:
     labels: Labels
     periods: Sequence[Period] = ()  # by row
     stretches: Sequence[Stretch] = ()
-    stretch_of: Integers | None = None  # by row
-    layer: Integers | None = None  # by row: its period's place in its stretch
+    stretch_of: Integers | int = 0  # by row
+    layer: Integers | int = 0  # by row: its period's place in its stretch
     fault: SeriesFault | None = None  # which leaves the others empty
 
 
@@ -78,26 +78,41 @@ class Calendars:
             examples = pa.concat_tables([examples, whole.cast(examples.schema)])
         self._examples, self._sizes, self._options = examples, sizes, options
         self.groups = group_periods(examples, sizes, options)
-        self.stretch_of = number_problems(self.groups)
-        self.stretches: dict[int, Stretch] = {}  # which a group with a fault lacks
-        self._group_of, self.layer = np.zeros((2, len(examples)), np.int32)
+        self.stretches: dict[int, Stretch] = {}  # a group with a fault has one number, and none
+        self._group_of, self.stretch_of, self.layer = np.zeros((3, len(examples)), np.int32)
+        count = 0
         for number, group in enumerate(self.groups):
-            self._group_of[group.rows] = number
-            self.layer[group.rows] = 0 if group.layer is None else group.layer
-            self.stretches |= enumerate(group.stretches, int(self.stretch_of[group.rows].min()))
+            self._group_of[group.rows], self.layer[group.rows] = number, group.layer
+            self.stretch_of[group.rows] = count + group.stretch_of
+            self.stretches |= enumerate(group.stretches, count)
+            count += max(len(group.stretches), 1)
 
     def group(self, example: int) -> GroupPeriods:
         return self.groups[self._group_of[example]]
 
     def check(self, group: GroupPeriods) -> None:
         """Raise or warn of what only all the periods of a group show."""
-        if error := check_calendar(group, self._examples, self._series, self._options):
-            raise error
+        options = self._options
+        where = describe_group(self._examples, int(group.rows[0]), options.axes)
+        if group.fault:
+            raise group.fault.worded(where, str)
+        if partial := [(s, piece) for s in group.stretches for piece in s.unmatched().tolist()]:
+            advice = other_label_advice(group.labels, options.period_label, group.stretches)
+            stretch, piece = partial[0]
+            period = stretch.periods[stretch.over(piece)[0]]
+            if options.partial == "error":
+                raise stretch.partial_fault(period, piece, advice=advice).worded(where, str)
+            if advice:
+                other = spell("period_label")
+                message = f"Periods are prorated that would fit with the other {other}"
+                warn("period-ends", message, example=f"the {period}{_within(where)}", remedy=advice)
+        if not options.allow_varying:
+            _warn_of_uneven(group.periods, self._series[group.rows], where)
 
     def is_piece(self) -> Flags:
-        """Return the examples whose period no other one cuts. No group may have a fault."""
-        own = zip(map(self.stretches.__getitem__, self.stretch_of), self.layer, strict=True)
-        return np.array([stretch.end[k] - stretch.first[k] == 1 for stretch, k in own])
+        """Return the examples whose period no other one cuts, in groups without a fault."""
+        own = zip(map(self.stretches.get, self.stretch_of), self.layer, strict=True)
+        return np.array([bool(one and one.end[k] - one.first[k] == 1) for one, k in own], bool)
 
     @cached_property
     def _series(self) -> Integers:
@@ -140,27 +155,6 @@ def _read(rows: Integers, labels: Labels, options: TableOptions) -> GroupPeriods
         return GroupPeriods(rows, labels, fault=fault)
 
 
-def check_calendar(
-    group: GroupPeriods, examples: pa.Table, series: Integers, options: TableOptions
-) -> NnmintError | None:
-    """Return the error in a whole group's periods, or warn. `series` counts each example's."""
-    where = describe_group(examples, int(group.rows[0]), options.axes)
-    if group.fault:
-        return group.fault.worded(where, str)
-    if partial := [(s, piece) for s in group.stretches for piece in s.unmatched().tolist()]:
-        advice = other_label_advice(group.labels, options.period_label, group.stretches)
-        stretch, piece = partial[0]
-        period = stretch.periods[stretch.over(piece)[0]]
-        if options.partial == "error":
-            return stretch.partial_fault(period, piece, advice=advice).worded(where, str)
-        if advice:
-            message = f"Periods are prorated that would fit with the other {spell('period_label')}"
-            warn("period-ends", message, example=f"the {period}{_within(where)}", remedy=advice)
-    if not options.allow_varying:
-        _warn_of_uneven(group.periods, series[group.rows], where)
-    return None
-
-
 def _within(where: str) -> str:
     return f" in {where}" if where else ""
 
@@ -181,12 +175,3 @@ def _warn_of_uneven(periods: Sequence[Period], series: Integers, where: str) -> 
             f"{most[first.kind]:,}",
             remedy=f"Check for a lost file. If that is meant, pass {spell('allow_varying', True)}.",
         )
-
-
-def number_problems(groups: Sequence[GroupPeriods]) -> Integers:
-    """Return each row's stretch among those of all groups. A group with a fault has only one."""
-    numbers, count = np.empty(sum(len(group.rows) for group in groups), np.int32), 0
-    for group in groups:
-        numbers[group.rows] = count if group.stretch_of is None else count + group.stretch_of
-        count += max(len(group.stretches), 1)
-    return numbers

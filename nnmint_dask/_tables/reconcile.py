@@ -22,9 +22,9 @@ from nnmint_dask._tables.distributions import ColumnProblems, Columns
 from nnmint_dask._tables.history import HistoryStore, split_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_stretches import split_table
 from nnmint_dask._tables.residuals import ResidualStore, series_of
 from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
+from nnmint_dask._tables.side_table import SideTable
 from nnmint_dask._tables.tally import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged, widest
 
@@ -54,18 +54,19 @@ class Companions:
 
     hierarchy: Callable[[], IdHierarchy] | None = None
     hierarchy_token: str = ""
-    residuals: Callable[[], Any] | None = None  # or the history: whichever `store_type` gives
+    residuals: Callable[[], Any] | None = None  # or the history, as `store_type` says
     residuals_token: str = ""
-    history: Callable[[], HistoryStore] | None = None
     history_token: str = ""
 
-    def ids(self, options: TableOptions, caches: Caches) -> IdHierarchy | None:
-        key = self.hierarchy_token, options.id
-        return caches.hierarchies.get(key, self.hierarchy) if self.hierarchy else None
+    @classmethod
+    def of(cls, hierarchy: IdHierarchy | None, past: SideTable | None) -> "Companions":
+        """For tables that have been read already."""
+        return cls(None if hierarchy is None else lambda: hierarchy, residuals=lambda: past)
 
     def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
-        hierarchy = self.ids(options, caches)
-        return split_table(table, options, caches.catalogs, hierarchy, self.hierarchy_token)
+        key = self.hierarchy_token, options.id
+        hierarchy = caches.hierarchies.get(key, self.hierarchy) if self.hierarchy else None
+        return ProblemTable(table, options, caches.catalogs, hierarchy, self.hierarchy_token)
 
 
 @dataclass(frozen=True)
@@ -150,14 +151,12 @@ class _GroupSolver:
         self.columns, self.split, self.options = columns, columns.split, columns.split.options
         self.companions, self.caches, self.threads = companions, caches, threads
         self.result = ReconciledTable(columns.added, tally)
-        self.store = self._kept(companions.residuals or companions.history)
+        self.store = self._kept(companions.residuals or (lambda: None))
 
-    def _kept(self, read: Any) -> Callable[[], Any]:
+    def _kept(self, read: Callable[[], Any]) -> Callable[[], Any]:
         """A store is as large as the weights. It is kept only where other horizons need it."""
         split, caches = self.split, self.caches
         token = self.companions.residuals_token + self.companions.history_token
-        if read is None:
-            return lambda: None
         if self.options.allow_varying:
             return lambda: caches.residuals.get(token, read)
         sharing = split.problems

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -224,12 +224,6 @@ class ResidualStore(SideTable):
         where = describe_problem(table, row, self._axes)
         series = describe_series(table, row, self._axes)
         return f"A residual {what}{' in ' if where else ''}{where}: {series}"
-
-    def matched(self, *series: Any) -> Any:
-        return iter(self.of(*series))
-
-    def history(self, catalog: Catalog, table: pa.Table, rows: Integers, model: int) -> tuple[Any]:
-        return (self.of(catalog, table, rows)[model],)
 
 
 def series_of(catalog: Catalog, group: Hashes, options: TableOptions) -> Series:

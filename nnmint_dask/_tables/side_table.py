@@ -131,6 +131,7 @@ class SideTable(ABC):
         hashes = series_identities(table, axes)
         hashes += groups.hashes if len(groups) == 1 else group_identities(table, axes)
         series = self._series.add(hashes)
+        del hashes
         if len(self._series) > n_series:
             new = first_rows(series, len(self._series))[n_series:]
             self._labels.append(_compact(copy_rows(table.select(axes.group_and_series), new)))

@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables import axes
 from nnmint_dask._tables.cache import Cache
+from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
 from nnmint_dask._tables.match import ProblemTable
 
@@ -29,9 +30,8 @@ IDS = TableOptions(hierarchy=LINKS, group="shop")
 
 def test_identities_add_up_and_ignore_how_a_time_is_written():
     respelt = TABLE.set_column(1, "ds", pa.array(["2027-01-04T00:00:00"] * 4))
-    parts = (axes.group_identities, axes.time_identities, axes.series_identities)
-    summed = sum(identities(respelt, KEYS.axes) for identities in parts)
-    assert_array_equal(axes.row_identities(TABLE, KEYS.axes), summed)
+    summed = axes.problem_identities(TABLE, KEYS.axes) + axes.series_identities(TABLE, KEYS.axes)
+    assert_array_equal(hash_rows(respelt, KEYS.axes.row, ("All",), "ds"), summed)
     assert len(np.unique(summed, axis=0)) == 4
 
 

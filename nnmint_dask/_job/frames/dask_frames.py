@@ -20,24 +20,17 @@ from nnmint_dask._io.frames import (
     is_path,
     native_column,
 )
-from nnmint_dask._io.opening import (
-    companions_of,
-    known_columns,
-    load_hierarchy,
-    load_history,
-    load_residuals,
-)
+from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past
 from nnmint_dask._job.frames.dask_checks import Summary, check_summary, combine, summarise
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import draw_identities, problem_identities
-from nnmint_dask._tables.history import HistoryStore
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.reconcile import Caches, reconcile_table
-from nnmint_dask._tables.residuals import ResidualStore
+from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table
+from nnmint_dask._tables.side_table import SideTable
 from nnmint_dask._warnings import (
     NnmintWarning,
     RunWarning,
@@ -89,20 +82,15 @@ def _sent_to_client(message: str) -> bool:
 
 
 def reconcile_lazily(
-    frame: Any,
-    options: TableOptions,
-    reading: ReadOptions,
-    hierarchy: Any,
-    residuals: Any,
-    history: Any,
+    frame: Any, options: TableOptions, reading: ReadOptions, hierarchy: Any, past: Any
 ) -> Any:
+    """`past` is the residuals or the history."""
     if frame.index.name in set(options.columns) - set(frame.columns):
         frame = frame.reset_index()
     _as_arrow(frame._meta, options)
     call = _Sealed(_Caller(options, reading, *caller()[1:]))
     ids = _companion(load_hierarchy, hierarchy, call)
-    store = _companion(load_residuals, _narrowed(residuals, options), call)
-    past = _companion(load_history, _narrowed(history, options), call)
+    store = _companion(load_past, _narrowed(past, options), call)
 
     # The summary is taken before the shuffle, so that no partition waits in memory for it.
     labels = frame[[c for c in frame.columns if str(c) in options.columns]].to_delayed()
@@ -121,7 +109,7 @@ def reconcile_lazily(
             _PROBLEM
         )
         frame = frame.drop(columns=_PROBLEM)
-    return frame.map_partitions(_reconcile_partition, checked, ids, store, past, meta=meta)
+    return frame.map_partitions(_reconcile_partition, checked, ids, store, meta=meta)
 
 
 def _narrowed(given: Any, options: TableOptions) -> Any:
@@ -203,18 +191,14 @@ def _with_columns(partition: Any, added: AddedColumns) -> Any:
 
 
 def _reconcile_partition(
-    partition: Any,
-    checked: _Sealed,
-    hierarchy: IdHierarchy | None,
-    residuals: ResidualStore | None,
-    history: HistoryStore | None,
+    partition: Any, checked: _Sealed, hierarchy: IdHierarchy | None, past: SideTable | None
 ) -> Any:
     call, (_, _, examples) = checked.value
     options = call.options
     added = AddedColumns(options, 0)
     if len(partition):
         table = _as_arrow(partition, options)
-        companions = companions_of(hierarchy, residuals, history)
+        companions = Companions.of(hierarchy, past)
         with serial_blas():
             solved = reconcile_table(table, options, companions, Caches())
         added = solved.added

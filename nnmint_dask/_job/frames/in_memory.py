@@ -22,20 +22,13 @@ from nnmint_dask._io.frames import (
     native_column,
     wrapped,
 )
-from nnmint_dask._io.opening import (
-    companions_of,
-    known_columns,
-    load_hierarchy,
-    load_history,
-    load_residuals,
-    unused_read_options,
-)
+from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past, unused_read_options
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.cores import machine_cores
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
-from nnmint_dask._tables.reconcile import Caches, reconcile_table
+from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table
 from nnmint_dask._warnings import pass_on
 
 _WHERE = "the table"
@@ -47,7 +40,8 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     given.warn_of_unused_options()
     hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
     history = given.history if given.needs_history else None
-    if not any(map(is_path, (hierarchy, residuals, history))):
+    past = residuals if history is None else history
+    if not (is_path(hierarchy) or is_path(past)):
         unused = unused_read_options([])
         if given.value[0] not in column_names(frame):  # a wide table's headings may be dates
             del unused["date_format"]
@@ -63,20 +57,16 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     if is_dask(frame):
         from nnmint_dask._job.frames.dask_frames import reconcile_lazily  # slow to import
 
-        return reconcile_lazily(frame, settings, reading, hierarchy, residuals, history)
+        return reconcile_lazily(frame, settings, reading, hierarchy, past)
 
     given_frame = wrapped(frame, "the table")
     eager = given_frame.collect() if isinstance(given_frame, nw.LazyFrame) else given_frame
-    wide = melted(eager, settings, reading.date_format)
+    wide = _wide_table(eager, settings, reading.date_format)
     table = forecast_table(nw.from_native(wide.table) if wide else eager, settings)
     require_rows(table.num_rows)
-    companions = companions_of(
-        load_hierarchy(hierarchy, settings, reading),
-        load_residuals(
-            long_companion(residuals, settings, "residual", "the residuals"), settings, reading
-        ),
-        load_history(long_companion(history, settings, ACTUAL, "the history"), settings, reading),
-    )
+    ids = load_hierarchy(hierarchy, settings, reading)
+    names = ("residual", "the residuals") if history is None else (ACTUAL, "the history")
+    companions = Companions.of(ids, load_past(_as_long(past, settings, *names), settings, reading))
     solved = reconcile_table(
         table, settings, companions, Caches(), threads=machine_cores(), is_whole=True
     )
@@ -96,7 +86,7 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
 
 
 @dataclass(frozen=True)
-class MeltedFrame:
+class _MeltedFrame:
     """A row for each cell of a wide table, heading after heading."""
 
     table: pa.Table
@@ -116,9 +106,9 @@ class MeltedFrame:
         return columns
 
 
-def melted(
+def _wide_table(
     frame: nw.DataFrame[Any], options: TableOptions, date_format: str | None
-) -> MeltedFrame | None:
+) -> _MeltedFrame | None:
     """Return None for a table that is not wide."""
     if options.value[0] in frame.columns or len(options.value) > 1:
         return None
@@ -130,7 +120,7 @@ def melted(
     return _melted(arrow_table(frame, {*options.columns, *wide.columns}, _WHERE), wide, _WHERE)
 
 
-def long_companion(given: Any, options: TableOptions, value: str, where: str) -> Any:
+def _as_long(given: Any, options: TableOptions, value: str, where: str) -> Any:
     """Return residuals or a history with a column for each series as a long table."""
     if given is None or is_path(given) or is_dask(given) or not options.has_ids:
         return given
@@ -144,7 +134,7 @@ def long_companion(given: Any, options: TableOptions, value: str, where: str) ->
 
 def _melted_series(
     frame: nw.DataFrame[Any], options: TableOptions, value: str, where: str
-) -> MeltedFrame | None:
+) -> _MeltedFrame | None:
     """Each column of numbers that has no role is a series. The index may give the times."""
     ids = [
         str(n) for n, kind in frame.schema.items() if kind.is_numeric() and n not in options.columns
@@ -164,7 +154,7 @@ def _times(frame: nw.DataFrame[Any], where: str) -> pa.Array:
     return arrow_column(nw.from_native(index.to_series(), series_only=True), where)
 
 
-def _melted(table: pa.Table, wide: Wide, where: str) -> MeltedFrame:
-    return MeltedFrame(
+def _melted(table: pa.Table, wide: Wide, where: str) -> _MeltedFrame:
+    return _MeltedFrame(
         pa.concat_tables(wide.melted(table, where)).combine_chunks(), wide.headings, wide.value
     )
