@@ -33,28 +33,26 @@ _BLOCK = 2**20  # values that are copied at a time
 _LISTED_LEVELS = 12
 
 
-def history_columns(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
-    """Check the history's columns, and return those to read."""
-    labels = companion_options(schema, options, where).axes.row
-    if ACTUAL in labels:
-        raise InputError(
-            f"The column '{ACTUAL}' in {where} cannot hold both the actuals and labels. "
-            "Rename the labels, in the forecasts too."
-        )
-    require_numbers(schema, [ACTUAL], f"the past actuals of {spell('history')}", where)
-    return (*labels, ACTUAL)
-
-
 class HistoryStore(SideTable):
     """Past actuals. For `average` it holds every value, and for `totals` their sums."""
 
     role, sums_squares = "history", False
-    columns_in = staticmethod(history_columns)
 
     def __init__(
         self, batches: Iterable[pa.Table], options: TableOptions, series: int = 1, periods: int = 1
     ) -> None:
         super().__init__(batches, options, series, periods, 1, options.proportions == "average")
+
+    @staticmethod
+    def columns_in(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
+        labels = companion_options(schema, options, where).axes.row
+        if ACTUAL in labels:
+            raise InputError(
+                f"The column '{ACTUAL}' in {where} cannot hold both the actuals and labels. "
+                "Rename the labels, in the forecasts too."
+            )
+        require_numbers(schema, [ACTUAL], f"the past actuals of {spell('history')}", where)
+        return (*labels, ACTUAL)
 
     def shared_out(self, split: Split, catalog: Catalog, table: pa.Table, rows: Integers) -> Split:
         """Return the split by one group's history.

@@ -56,7 +56,6 @@ class Companions:
     hierarchy_token: str = ""
     residuals: Callable[[], Any] | None = None  # or the history, as `store_type` says
     residuals_token: str = ""
-    history_token: str = ""
 
     @classmethod
     def of(cls, hierarchy: IdHierarchy | None, past: SideTable | None) -> "Companions":
@@ -156,7 +155,7 @@ class _GroupSolver:
     def _kept(self, read: Callable[[], Any]) -> Callable[[], Any]:
         """A store is as large as the weights. It is kept only where other horizons need it."""
         split, caches = self.split, self.caches
-        token = self.companions.residuals_token + self.companions.history_token
+        token = self.companions.residuals_token
         if self.options.allow_varying:
             return lambda: caches.residuals.get(token, read)
         sharing = split.problems
@@ -201,11 +200,7 @@ class _GroupSolver:
         key += options.axes, options.value
         if options.chosen_method.keeps_level:
             key += options.level, options.proportions
-            key += (
-                (companions.residuals_token + companions.history_token, group.tobytes())
-                if options.needs_history
-                else ()
-            )
+            key += (companions.residuals_token, group.tobytes()) if options.needs_history else ()
             build = partial(self._split_systems, horizons)
         elif options.uses_residuals:
             bases, recipes = self.columns.bases, tuple(self.columns.recipes)
