@@ -10,6 +10,7 @@ from tests.soak.shards import check_shards
     [
         pytest.param(48, id="bounded rows without a forecast"),
         pytest.param(473, id="a quarter under wls_struct"),
+        pytest.param(175, id="only a cent is free beneath a fixed billion"),
         pytest.param(83, id="a quarter under wls_forecast", marks=pytest.mark.thorough),
         pytest.param(223, id="zeros that must move", marks=pytest.mark.thorough),
         pytest.param(29, id="at the last digit of the shards", marks=pytest.mark.thorough),

@@ -17,6 +17,7 @@ from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.bpv.conflicts import simple_fractions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.coupled.shard import (
+    FREE_VARIANCE,
     HIGH,
     LOW,
     MAGNITUDE,
@@ -30,6 +31,7 @@ from nnmint_dask._solvers.measurement import ProblemArrays, measure, spread
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 
+_LEAST_FREE = 1e-26  # of the variance beneath a row; with less, all its series are held
 _FAR = 10.0  # times the largest forecast; no series of a sensible plan moves as far
 
 
@@ -204,6 +206,16 @@ class Coupling:
     def size(self, residual: Floats) -> float:
         """Return that of a residual, in deviations."""
         return float(np.sqrt(residual**2 @ self.precision))
+
+    def strain(self, point: Point) -> float:
+        """Return how far the free series must still move to meet the held rows, in their sizes.
+
+        A miss of the last digit of a billion may be much, if only a cent is free to make it up.
+        """
+        free = point.response.bottom_sums[self.coarse.bottom_class, FREE_VARIANCE]
+        free = self.side.system.structure.sum_up(free)
+        own = point.held & (free > _LEAST_FREE * self.beneath)
+        return float(np.sqrt(point.residual[own] ** 2 @ (1 / free[own]))) / self.small_size
 
     def entering(self, point: Point, step: Floats) -> Floats:
         """Return the residuals' jump as `step` puts rows without a forecast at a bound."""

@@ -150,7 +150,9 @@ class Search:
     def _distance(self, point: Point) -> float:
         """Return how many times too far from the aim it is."""
         size = self._coupling.size(point.residual) / self._coupling.small_size
-        return max(max(point.error, size) / self._aim, point.miss / MET)
+        return max(
+            max(point.error, size, self._coupling.strain(point)) / self._aim, point.miss / MET
+        )
 
     def _rank(self, point: Point) -> tuple[bool, float]:
         if self._is_accepted(point):
