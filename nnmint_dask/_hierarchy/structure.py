@@ -12,12 +12,11 @@ from nnmint_dask._hierarchy.graph import (
     sum_up,
     tree_parents,
 )
-from nnmint_dask._hierarchy.scope import Scope
 
 MAX_SERIES = 200_000_000  # in one problem; keeps every index within 32 bits
 
 
-class Structure(Scope):
+class Structure:
     """The graph of sums and each aggregate's level. Aggregates of one level are disjoint."""
 
     # If it is part of a larger one, whose levels it keeps: that, and its series' places there.

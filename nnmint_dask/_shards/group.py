@@ -14,7 +14,6 @@ from nnmint_dask._errors import NnmintError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._plan.regroup import RoutedRows, Routes, split_dataset
-from nnmint_dask._plan.shared_rows import group_hashes_in
 from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt, write_receipts
 from nnmint_dask._publish.writer import Writer
@@ -78,9 +77,7 @@ class GroupRun:
     def _shared(self) -> Shared:
         plan, group, past = self._plan, self.group, None
         if routes := plan.residual_routes:
-            own = routes.locations
-            numbers = own.groups.find(group_hashes_in(own.axes, plan.locations, self._runner))
-            number = int(numbers[group.number])
+            own, number = routes.locations, int(routes.table.same_groups[group.number])
             (past,) = self._route(routes, number, [own.problems.keys[own.group_of == number]])
         options = group.ids.keyed(plan.options)
         return Shared(group, options, self._writer, self._runner, self._folder, past)

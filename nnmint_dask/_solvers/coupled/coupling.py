@@ -212,6 +212,8 @@ class Coupling:
 
         A miss of the last digit of a billion may be much, if only a cent is free to make it up.
         """
+        if not point.held.any():
+            return 0.0
         free = point.response.bottom_sums[self.coarse.bottom_class, FREE_VARIANCE]
         free = self.side.system.structure.sum_up(free)
         own = point.held & (free > _LEAST_FREE * self.beneath)
