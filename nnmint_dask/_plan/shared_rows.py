@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 
 from nnmint_dask._arrays import Hashes, Integers
-from nnmint_dask._axes import Axes
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options.table import TableOptions
@@ -39,7 +38,12 @@ class SideDataset:
     @cached_property
     def group_hashes(self) -> Hashes:
         """The identity here of each group of forecasts."""
-        return group_hashes_in(self.options.axes, self.forecasts, self.runner)
+        axes, forecasts = self.options.axes, self.forecasts
+        if axes.group == forecasts.axes.group:
+            return forecasts.groups.keys
+        if not axes.group:
+            return np.zeros_like(forecasts.groups.keys)
+        return group_identities(forecasts.group_labels(self.runner), axes)
 
     @cached_property
     def same_groups(self) -> Integers:
@@ -69,15 +73,6 @@ class SideDataset:
         return SideRoutes(
             self, np.arange(len(self.locations.rows)), readers, problems, count, names
         )
-
-
-def group_hashes_in(axes: Axes, forecasts: Locations, runner: Runner) -> Hashes:
-    """Return the hash that each group of `forecasts` has in a table with these `axes`."""
-    if axes.group == forecasts.axes.group:
-        return forecasts.groups.keys
-    if not axes.group:
-        return np.zeros_like(forecasts.groups.keys)
-    return group_identities(forecasts.group_labels(runner), axes)
 
 
 class SideRoutes(Routes):
