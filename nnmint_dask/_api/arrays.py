@@ -79,8 +79,8 @@ def bounds_like(
             settings.check_bound(name)
     bounds = Bounds(
         None if fixed is None else _fixed_mask(fixed, base),
-        None if lower is None else _limits("lower", lower, base),
-        None if upper is None else _limits("upper", upper, base),
+        None if lower is None else _bound("lower", lower, base),
+        None if upper is None else _bound("upper", upper, base),
     )
     return bounds.map(
         lambda v: np.broadcast_to(v.reshape((*v.shape, 1, 1, 1)[: base.ndim]), base.shape)
@@ -91,15 +91,15 @@ def _goes_with(shape: tuple[int, ...], base: Floats) -> bool:
     return shape in (*(base.shape[: k + 1] for k in range(base.ndim)), (*base.shape, 1))
 
 
-def _limits(name: str, given: Any, base: Floats) -> Floats:
-    limits = _numbers(name, given)
-    if limits.ndim and not _goes_with(limits.shape, base):
+def _bound(name: str, given: Any, base: Floats) -> Floats:
+    bound = _numbers(name, given)
+    if bound.ndim and not _goes_with(bound.shape, base):
         raise OptionError(
-            f"{name} has shape {limits.shape}. It must be one number, one per series, or shaped "
+            f"{name} has shape {bound.shape}. It must be one number, one per series, or shaped "
             f"like base: {base.shape}.",
             name,
         )
-    return limits
+    return bound
 
 
 def _fixed_mask(fixed: Any, base: Floats) -> Flags:

@@ -1,4 +1,7 @@
-"""Joins the periods that overlap into stretches, and cuts a stretch into its pieces."""
+"""An *overlap* is a set of periods that overlap, directly or through others.
+
+Their starts and ends cut it into *intervals*.
+"""
 
 from calendar import monthrange
 from collections.abc import Iterable, Sequence
@@ -20,11 +23,11 @@ from nnmint_dask._calendar.periods import (
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._spelling import spell
 
-MAX_COVERINGS = 5_000_000  # pairs of a period and a piece within it, in one stretch
+MAX_COVERINGS = 5_000_000  # pairs of a period and an interval within it, in one overlap
 
 
 def number_stretches(periods: Sequence[Period]) -> Integers:
-    """Return each period's stretch. They are numbered in order of time."""
+    """Return each period's overlap. They are numbered in order of time."""
     numbers, count, end = np.empty(len(periods), np.int32), 0, None
     for k in sorted(range(len(periods)), key=lambda k: periods[k].start):
         if end is not None and periods[k].start >= end:
@@ -34,7 +37,7 @@ def number_stretches(periods: Sequence[Period]) -> Integers:
 
 
 class Stretch:
-    """Periods that overlap, in order of their ends. Period k has the pieces first[k] to end[k]."""
+    """Its periods are in order of their ends. Period k has the intervals first[k] to end[k]."""
 
     def __init__(self, periods: Iterable[Period]) -> None:
         self.periods = sorted(set(periods), key=lambda p: (p.end, p.end - p.start, p.kind))
@@ -48,7 +51,7 @@ class Stretch:
         if (coverings := int((self.end - self.first).sum())) > MAX_COVERINGS:
             raise SeriesFault(
                 f"The periods from {self} overlap too much: together they cover {coverings:,} "
-                f"pieces of time, and the limit is {MAX_COVERINGS:,},",
+                f"intervals, and the limit is {MAX_COVERINGS:,},",
                 "Keep fewer periods that overlap.",
             )
 
@@ -62,32 +65,32 @@ class Stretch:
 
     @property
     def lengths(self) -> Floats:
-        """Each piece's length in periods of the shortest kind, so that each of those has 1."""
+        """Each interval's length in periods of the shortest kind, so that each of those has 1."""
         shortest = self.kinds[0]
         lengths = [_length(*ends, shortest.unit) for ends in pairwise(self.cuts)]
         return np.array(lengths) / shortest.count
 
     @cached_property
     def shape(self) -> bytes:
-        """What two stretches have in common if the same sums and weights serve them."""
+        """What two overlaps have in common if the same sums and weights serve them."""
         kinds = repr([(period.kind, period.phase) for period in self.periods]).encode()
         return kinds + b"".join(
             a.tobytes() for a in (self.first, self.end, self.seconds, self.lengths)
         )
 
     def single_pieces(self) -> Integers:
-        """Return the periods that are one piece."""
+        """Return the periods that are one interval."""
         return np.flatnonzero(self.end - self.first == 1)
 
     def unmatched(self) -> Integers:
-        """Return the pieces that are no period."""
+        """Return the intervals that are no period."""
         return np.setdiff1d(np.arange(self.n_pieces), self.first[self.single_pieces()])
 
     def describe_piece(self, piece: int) -> str:
         return describe_extent(self.cuts[piece], self.cuts[piece + 1])
 
     def over(self, piece: int) -> list[int]:
-        """Return the periods that cover a piece, the shortest first."""
+        """Return the periods that cover an interval, the shortest first."""
         over = np.flatnonzero((self.first <= piece) & (piece < self.end)).tolist()
         return sorted(over, key=lambda k: self.periods[k].end - self.periods[k].start)
 

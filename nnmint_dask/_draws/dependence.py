@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._draws.chance import (
+from nnmint_dask._draws.draws import Draws
+from nnmint_dask._draws.marginals import Marginals
+from nnmint_dask._draws.past import DrawnResiduals
+from nnmint_dask._draws.random import (
     normal_noise,
     ranked_like,
     series_streams,
     shuffled_scores,
     stream,
 )
-from nnmint_dask._draws.draws import Draws
-from nnmint_dask._draws.marginals import Marginals
-from nnmint_dask._draws.past import DrawnResiduals
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._hierarchy.structure import Structure
@@ -53,7 +53,7 @@ def join_by_hierarchy(
     With ρ, the bottom series' sum varies as much as the total.
     """
     variances = np.empty(structure.n_series)
-    draws.each_slab(lambda series: np.copyto(variances[series], marginals.variances(series)))
+    draws.each_chunk(lambda series: np.copyto(variances[series], marginals.variances(series)))
     variances[: structure.n_aggregates][marginals.lacking[: structure.n_aggregates]] = np.nan
     guide: Callable[[slice], Floats]
     if isinstance(structure, ProductStructure):
@@ -86,15 +86,15 @@ def _join(
 
     def put_aggregates(series: slice) -> None:
         sums = draws.take(series) if needs_sums else None
-        slab = ordered(series, sums)
+        chunk = ordered(series, sums)
         if sums is not None and (unknown := marginals.lacking[series]).any():
-            slab[unknown] += sums[unknown] - np.median(sums[unknown], axis=1, keepdims=True)
-        draws.put(series, slab)
+            chunk[unknown] += sums[unknown] - np.median(sums[unknown], axis=1, keepdims=True)
+        draws.put(series, chunk)
 
-    draws.each_slab(lambda series: draws.put(series, ordered(series, None)), n_aggregates)
+    draws.each_chunk(lambda series: draws.put(series, ordered(series, None)), n_aggregates)
     if needs_sums:
         draws.share(lambda block: add_up(structure.graph, block), list(draws.blocks))
-    draws.each_slab(put_aggregates, 0, n_aggregates)
+    draws.each_chunk(put_aggregates, 0, n_aggregates)
 
 
 def _correlation(structure: Structure, variances: Floats) -> float:
@@ -136,7 +136,8 @@ def _correlation_between(observed: float, apart: float, together: float) -> floa
 class _CellGuide:
     """Normal numbers that give cells their ranks. An aggregate's `variances` may be NaN.
 
-    Two cells have the correlation ρ_series if their series differ, times ρ_time if their pieces do.
+    Two cells have the correlation ρ_series if their series differ, times ρ_time if their
+    intervals do.
     """
 
     def __init__(
@@ -171,7 +172,7 @@ class _CellGuide:
 
 
 def _over_time(product: ProductStructure, rows: Floats, cells: Floats) -> float:
-    """Fit the shortest rows that have several pieces: the bottom series', or else all others'."""
+    """Fit the shortest rows of several intervals: the bottom series', or else all others'."""
     (first, end, _, kind), n_aggregates = product.timeline, product.series.n_aggregates
     pieces = np.hstack([np.full((len(cells), n_aggregates), np.nan), cells])
     for k in np.flatnonzero(end - first == 1).tolist():

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.dependence import (
     join_as_given,
     join_by_hierarchy,
@@ -17,6 +16,7 @@ from nnmint_dask._draws.dependence import (
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._draws.marginals import AddedResiduals, Marginals, QuantileCurves, Samples
 from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
+from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import DrawOptions, Recipe
 from nnmint_dask._options.parsers import MAX_DRAWS
@@ -38,7 +38,7 @@ class Distribution(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """Where one problem stands, which is all that its chance depends on besides the seed."""
+    """Where one problem stands, which is all that its draws depend on besides the seed."""
 
     identity: int  # of its group and time
     horizon: int  # the periods between the last residual and its time
@@ -125,8 +125,8 @@ class Drawer:
         draws.make_room()
 
         def solve(first: int) -> tuple[float, int]:
-            lanes = range(first, min(first + LANES, draws.count))
-            return solver.reconcile(draws.blocks[first // LANES], lanes)
+            numbers = range(first, min(first + LANES, draws.count))
+            return solver.reconcile(draws.blocks[first // LANES], numbers)
 
         optimality, iterations = zip(*draws.share(solve, range(0, draws.count, LANES)), strict=True)
         quantiles = _quantiles(draws, options.quantiles)
@@ -164,13 +164,13 @@ def _quantiles(draws: Draws, probabilities: Sequence[float]) -> Floats:
     above = np.minimum(below + 1, draws.count - 1)
 
     def summarise(series: slice) -> None:
-        slab = draws.take(series)
-        slab.sort(axis=1)
-        low, high = slab[:, below], slab[:, above]
+        chunk = draws.take(series)
+        chunk.sort(axis=1)
+        low, high = chunk[:, below], chunk[:, above]
         np.minimum(low + share * (high - low), high, out=quantiles[series])  # so they stay ordered
 
     if probabilities:
-        draws.each_slab(summarise)
+        draws.each_chunk(summarise)
     return quantiles
 
 

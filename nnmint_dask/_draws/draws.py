@@ -14,15 +14,15 @@ from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
 
 Item = TypeVar("Item")
 
-_SLAB_VALUES = 2**16  # so that a slab and its sort keys stay within the cache
+_CHUNK_VALUES = 2**16  # so that a chunk and its sort keys stay within the cache
 _SHARED_VALUES = 2**19  # for fewer, starting threads costs more than it saves
 _LARGE_VALUES = 2**24
 
 
 class Draws:
-    """Draw k of series i is `blocks[k // LANES, i, k % LANES]`. Spare lanes repeat the last draw.
+    """Draw k of series i is `blocks[k // LANES, i, k % LANES]`. Spare places repeat the last draw.
 
-    They are written and read a slab at a time: some series, each with a row of all its draws.
+    They are written and read a chunk at a time: some series, each with a row of all its draws.
     """
 
     def __init__(self, n_series: int, count: int, threads: int = 1) -> None:
@@ -36,13 +36,13 @@ class Draws:
         if self.n_series * self.count > _LARGE_VALUES:
             trim()
 
-    def put(self, series: slice, slab: Floats) -> None:
-        _put(self.blocks, series.start, np.ascontiguousarray(slab))
+    def put(self, series: slice, chunk: Floats) -> None:
+        _put(self.blocks, series.start, np.ascontiguousarray(chunk))
 
     def take(self, series: slice) -> Floats:
-        slab = np.empty((series.stop - series.start, self.count))
-        _take(self.blocks, series.start, slab)
-        return slab
+        chunk = np.empty((series.stop - series.start, self.count))
+        _take(self.blocks, series.start, chunk)
+        return chunk
 
     def copy_to(self, out: Floats, rows: Integers, shown: Flags | None = None) -> None:
         """Write the draws of each series, or of those `shown`, to its row of `out`."""
@@ -51,11 +51,11 @@ class Draws:
             kept = slice(None) if shown is None else shown[series]
             out[rows[series][kept]] = self.take(series)[kept]
 
-        self.each_slab(copy)
+        self.each_chunk(copy)
 
-    def each_slab(self, work: Callable[[slice], Any], first: int = 0, end: int = -1) -> None:
+    def each_chunk(self, work: Callable[[slice], Any], first: int = 0, end: int = -1) -> None:
         """Call `work` on the series from `first` up to `end`, or all of them."""
-        self.share(work, slabs(first, self.n_series if end < 0 else end, self.count))
+        self.share(work, chunks(first, self.n_series if end < 0 else end, self.count))
 
     def share(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
         """Return `work` of each item. The items do not depend on the threads, so no result does."""
@@ -69,25 +69,25 @@ class Draws:
             pool.shutdown(cancel_futures=True)
 
 
-def slabs(first: int, end: int, count: int) -> list[slice]:
-    step = max(_SLAB_VALUES // count, 1)
+def chunks(first: int, end: int, count: int) -> list[slice]:
+    step = max(_CHUNK_VALUES // count, 1)
     return [slice(start, min(start + step, end)) for start in range(first, end, step)]
 
 
 @kernel
-def _put(blocks: Floats, first: int, slab: Floats) -> None:
-    last = slab.shape[1] - 1
+def _put(blocks: Floats, first: int, chunk: Floats) -> None:
+    last = chunk.shape[1] - 1
     for b in range(len(blocks)):
         block = blocks[b, first:]
-        for i in range(len(slab)):
-            for lane in range(LANES):
-                block[i, lane] = slab[i, np.uint64(min(b * LANES + lane, last))]
+        for i in range(len(chunk)):
+            for place in range(LANES):
+                block[i, place] = chunk[i, np.uint64(min(b * LANES + place, last))]
 
 
 @kernel
-def _take(blocks: Floats, first: int, slab: Floats) -> None:
+def _take(blocks: Floats, first: int, chunk: Floats) -> None:
     for b in range(len(blocks)):
         block, start = blocks[b, first:], np.uint64(b * LANES)
-        for i in range(len(slab)):
-            for lane in range(np.uint64(min(LANES, slab.shape[1] - b * LANES))):
-                slab[i, start + lane] = block[i, lane]
+        for i in range(len(chunk)):
+            for place in range(np.uint64(min(LANES, chunk.shape[1] - b * LANES))):
+                chunk[i, start + place] = block[i, place]

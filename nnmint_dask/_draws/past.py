@@ -6,8 +6,8 @@ from math import isqrt
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._draws.chance import random_word, ranked_like
-from nnmint_dask._draws.draws import slabs
+from nnmint_dask._draws.draws import chunks
+from nnmint_dask._draws.random import random_word, ranked_like
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import DrawOptions, Recipe
@@ -66,10 +66,10 @@ class DrawnResiduals:
 
     def values(self, series: slice) -> Floats:
         """Return series × draws."""
-        slab = self._latest.values[series].take(self._periods, axis=1).astype(float, copy=False)
+        chunk = self._latest.values[series].take(self._periods, axis=1).astype(float, copy=False)
         for new, values in self.borrowed(series):
-            slab[new - series.start] = values
-        return slab
+            chunk[new - series.start] = values
+        return chunk
 
     def borrowed(self, series: slice) -> Iterator[tuple[Integers, Floats | Integers]]:
         """Yield the new items among these series, a level at a time, with their values."""
@@ -119,7 +119,7 @@ def fill_gaps(history: Floats, first: int, streams: Integers) -> Flags:
 def _ranks(residuals: Floats, streams: Integers) -> Integers:
     n_periods = residuals.shape[1]
     ranks = np.empty(residuals.shape, np.min_scalar_type(n_periods - 1))
-    for series in slabs(0, len(residuals), n_periods):
+    for series in chunks(0, len(residuals), n_periods):
         counting = np.tile(np.arange(float(n_periods)), (len(residuals[series]), 1))
         ranks[series] = ranked_like(counting, residuals[series], streams[series])
     return ranks

@@ -17,7 +17,7 @@ class Cells:
     stretch: Stretch
     product: ProductStructure
     rows: Integers  # periods × series: the table's row, or -1
-    source: Integers  # pieces × bottom series: the period whose row gives the cell, or -1 for none
+    source: Integers  # intervals × bottom series: the period whose row gives the cell, or -1
     hidden: Integers  # places in `product`
     shares: Floats  # by hidden cell
 
@@ -29,7 +29,7 @@ class Cells:
         return shown if len(self.hidden) else None
 
     def by_layer(self, of_series: Integers, stride: np.integer) -> Integers:
-        """Return each row's entry of `of_series`, plus `stride` times its period or piece."""
+        """Return each row's entry of `of_series`, plus `stride` times its period or interval."""
         product, n_periods = self.product, len(self.product.sums)
         layers = np.arange(n_periods + len(product.cells), dtype=of_series.dtype)[:, None] * stride
         cells = layers[n_periods:] + of_series[product.series.n_aggregates :]

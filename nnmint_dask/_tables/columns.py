@@ -43,7 +43,7 @@ def flags_of(column: pa.ChunkedArray) -> Flags:
 
 
 def bounds_of(table: pa.Table, options: TableOptions) -> Bounds:
-    """Return the columns of fixed rows and of limits, in the order of the table's rows."""
+    """Return the columns of fixed rows and of bounds, in the order of the table's rows."""
     return Bounds(
         flags_of(table[options.fixed]) if options.fixed else None,
         numbers_of(table[options.lower]) if options.lower else None,
@@ -123,17 +123,17 @@ def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> T
     """
     names = {name.strip().casefold() for name in schema.names}  # a misspelt column is not absent
     group = tuple(c for c in options.group if c.strip().casefold() in names)
-    companion = replace(options, group=group, sample=None, quantiles=(), keep_draws=False)
+    narrowed = replace(options, group=group, sample=None, quantiles=(), keep_draws=False)
     if options.period and options.period.strip().casefold() not in names:
         # Not by `replace`, which refuses one series without a period.
-        object.__setattr__(companion, "period", None)
-    require_labels(schema, companion, where)
-    return companion
+        object.__setattr__(narrowed, "period", None)
+    require_labels(schema, narrowed, where)
+    return narrowed
 
 
-def sharing_note(companion: TableOptions, options: TableOptions) -> str:
-    """Return the remedy for repeated rows in a table with the `companion_options` `companion`."""
-    lacking = " and ".join(f"'{name}'" for name in options.group if name not in companion.group)
+def sharing_note(narrowed: TableOptions, options: TableOptions) -> str:
+    """Return the remedy for repeated rows in a table with the `companion_options` `narrowed`."""
+    lacking = " and ".join(f"'{name}'" for name in options.group if name not in narrowed.group)
     return f" If the rows belong to different groups, add {lacking}." if lacking else ""
 
 

@@ -65,12 +65,17 @@ class Columns:
 
 
 class ColumnProblems(Problems):
-    """Some horizons of one value column. Their counts go to `tally`."""
+    """Some horizons of one value column. Their counts go to `statistics`."""
 
     options: TableOptions
 
-    def __init__(self, columns: Columns, horizons: Horizons, model: int, tally: Tally) -> None:
-        self._columns, self._horizons, self._model, self._tally = columns, horizons, model, tally
+    def __init__(self, columns: Columns, horizons: Horizons, model: int, statistics: Tally) -> None:
+        self._columns, self._horizons, self._model, self._statistics = (
+            columns,
+            horizons,
+            model,
+            statistics,
+        )
         self._split, self._added, self.options = columns.split, columns.added, columns.split.options
         self._value = self.options.value[model]
         self.recipe = columns.recipes[model] if columns.recipes else None
@@ -130,7 +135,7 @@ class ColumnProblems(Problems):
     def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None:
         horizons, name = self._horizons, self.options.reconciled_columns[self._model]
         self._added.put(name, horizons.rows, solved.forecasts, horizons.is_shown)
-        self._tally.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
+        self._statistics.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
         if units_column := self.options.units_column(self._value):
             self._round(units_column, solved.forecasts, bounds)
 
@@ -142,7 +147,7 @@ class ColumnProblems(Problems):
             added.put(name, rows, quantiles, shown)
         if kept := options.draws_column(self._value):
             added.put_draws(kept, rows[0], draws, shown)
-        self._tally.add_drawn(draws.count, distribution.optimality)
+        self._statistics.add_drawn(draws.count, distribution.optimality)
         if self.is_sample:
             name = options.reconciled_columns[self._model]
 
@@ -150,8 +155,8 @@ class ColumnProblems(Problems):
                 kept = slice(None) if shown is None else shown[series]
                 added.put(name, rows[:, series].T[kept], draws.take(series)[kept])
 
-            draws.each_slab(put)
-            self._tally.add_solved(distribution.optimality, distribution.iterations)
+            draws.each_chunk(put)
+            self._statistics.add_solved(distribution.optimality, distribution.iterations)
 
     def _round(self, name: str, forecasts: Floats, bounds: Bounds) -> None:
         horizons, shown, prorated = self._horizons, self._horizons.is_shown, None
@@ -166,7 +171,9 @@ class ColumnProblems(Problems):
             self._added.put(name, rows, units, shown)
             if shown is not None:
                 drift = float(np.abs(units - reconciled)[shown].max())
-            self._tally.add_units(drift, list(self._misses(time, units, limits)) if limits else [])
+            self._statistics.add_units(
+                drift, list(self._misses(time, units, limits)) if limits else []
+            )
 
     def _misses(self, time: int, units: Integers, limits: Limits) -> Iterator[RunWarning]:
         missed = np.flatnonzero(limits.passed_by(units))

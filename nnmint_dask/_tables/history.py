@@ -57,7 +57,7 @@ class HistoryStore(SideTable):
     def shared_out(self, split: Split, catalog: Catalog, table: pa.Table, rows: Integers) -> Split:
         """Return the split by one group's history.
 
-        `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
+        `rows` are the indexed series in `table`. A `SeriesFault` names places in them.
         """
         labels, first = table.select(self._axes.group_and_series), catalog.structure.n_aggregates
         _, series = self._find(catalog.index.keys, table, rows)
@@ -101,7 +101,7 @@ def split_of(
 ) -> Split:
     """Return the split by forecasts. Its `level` has the series that keep theirs.
 
-    `rows` are the catalog's series in `table`, and a `SeriesFault` names places in them.
+    `rows` are the indexed series in `table`, and a `SeriesFault` names places in them.
     """
     structure = catalog.structure
     if hierarchy is not None:

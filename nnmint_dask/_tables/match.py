@@ -76,7 +76,7 @@ class Horizons:
 
     @property
     def series_rows(self) -> Integers:
-        """A row of each of the catalog's series."""
+        """A row of each of the indexed series."""
         return self.cells.rows.max(axis=0) if self.cells else self.rows[0]
 
     @property
@@ -148,7 +148,7 @@ class ProblemTable:
         start, order = group_by(problem_of.view(np.uint32), self._members, count)
         self._start, self._members, own = start, order, order[start[:-1]]
         self._stretch_of = stretch_of[own]
-        # One period names a stretch in all its draws, whatever the order of the rows.
+        # One period names an overlap in all its draws, whatever the order of the rows.
         by_name = np.argsort(problem_identities(examples, axes)[:, 0])
         names = examples.take(by_name[first_rows(stretch_of[by_name], count)[self._stretch_of]])
         for column in axes.sample:
@@ -291,7 +291,7 @@ class ProblemTable:
         return [problems[kinds == kind] for kind in range(kinds.max() + 1)]
 
     def _checked(self, problems: Integers) -> Iterator[tuple[Integers, Catalog]]:
-        """Yield a group's problems that have the same rows, with their catalog."""
+        """Yield a group's problems that have the same rows, with their series index."""
         fault = None
         if self.options.period:
             fault = self._calendars.group(self._periods_of(problems[0])[0]).fault
@@ -345,7 +345,7 @@ class ProblemTable:
         return content, matching, self._token
 
     def _catalog(self, problem: int) -> Catalog:
-        """Return the catalog of the series that have a row in any of a problem's periods."""
+        """Return the index of the series that have a row in any of a problem's periods."""
         distinct = {self._of_periods[k].tobytes(): k for k in self._periods_of(problem).tolist()}
         build = partial(self._build_catalog, int(problem), np.array(list(distinct.values())))
         return self._catalogs.get(self._cache_key(*sorted(distinct)), build)

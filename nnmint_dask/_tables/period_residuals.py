@@ -18,8 +18,8 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.periods import Labels, Period, kind_of_spacing
-from nnmint_dask._draws.chance import ranked_like, series_streams
 from nnmint_dask._draws.past import MIN_PERIODS, fill_gaps
+from nnmint_dask._draws.random import ranked_like, series_streams
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import sum_up
@@ -81,7 +81,7 @@ def _with_assumed_kind(labels: Labels, options: TableOptions) -> Labels:
 def covariance_over_time(
     past: PeriodHistory, cells: Cells, kinds: Sequence[int], options: SolverOptions
 ) -> Covariance:
-    """Return W, with an estimate for each of the stretch's `kinds`. Faults name its series."""
+    """Return W, with an estimate for each of the overlap's `kinds`. Faults name its series."""
     series, kind_of, by_kind = cells.product.series, cells.product.timeline.kind, {}
     for k in kinds:
         has_rows = (cells.rows[kind_of == k] >= 0).any(axis=0)
@@ -103,9 +103,9 @@ def residual_paths(
     recipe: Recipe,
     options: DrawOptions,
 ) -> tuple[Floats, list[str]]:
-    """Return the stretch's rows × periods, with NaN for a new item, and the periods' starts.
+    """Return the overlap's rows × periods, with NaN for a new item, and the periods' starts.
 
-    Column t is the path that starts in period t. `streams` are those of the catalog's series.
+    Column t is the path that starts in period t. `streams` are those of the indexed series.
     """
     product, stretch = cells.product, cells.stretch
     structure, n_aggregates = product.series, product.series.n_aggregates

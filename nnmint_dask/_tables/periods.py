@@ -1,4 +1,4 @@
-"""Finds the periods of a table's rows, and the stretches that they form in each group."""
+"""Finds the periods of a table's rows, and the overlaps that they form in each group."""
 
 import re
 from collections import defaultdict
@@ -56,7 +56,7 @@ class GroupPeriods:
     periods: Sequence[Period] = ()  # by row
     stretches: Sequence[Stretch] = ()
     stretch_of: Integers | int = 0  # by row
-    layer: Integers | int = 0  # by row: its period's place in its stretch
+    layer: Integers | int = 0  # by row: its period's place in its overlap
     fault: SeriesFault | None = None  # which leaves the others empty
 
 

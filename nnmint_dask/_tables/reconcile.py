@@ -82,7 +82,7 @@ class ReconciledTable:
     tally: Tally
     failures: list[Failure] = field(default_factory=list)
     signature: str = ""  # of the last problem's series
-    # The warnings of the tally and its outline by group, with the identities of its problems.
+    # Each group's warnings, and its outline's, with the identities of its problems.
     warned: list[tuple[Hashes, list[RunWarning]]] = field(default_factory=list)
     draw_warnings: list[RunWarning] = field(default_factory=list)  # which differ by horizon
 
@@ -119,13 +119,13 @@ def reconcile_table(
     """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised.
 
     The options are `resolved`, and `threads` may share a problem's draws. The caller passes on the
-    tally's warnings, and checks its outline once that is whole. Unless the table `is_whole`, the
+    warnings, and checks the outline once that is whole. Unless the table `is_whole`, the
     caller has checked the calendars too.
     """
-    tally = Tally()
-    with tally.timing("prepare"):
+    statistics = Tally()
+    with statistics.timing("prepare"):
         split = companions.problem_table(table, options, caches)
-        solver = _GroupSolver(Columns(split), companions, caches, tally, threads)
+        solver = _GroupSolver(Columns(split), companions, caches, statistics, threads)
     result = solver.result
     for group, problems in split.groups():
         try:
@@ -145,11 +145,16 @@ class _GroupSolver:
     """Solves a table one group at a time, and writes into `result`."""
 
     def __init__(
-        self, columns: Columns, companions: Companions, caches: Caches, tally: Tally, threads: int
+        self,
+        columns: Columns,
+        companions: Companions,
+        caches: Caches,
+        statistics: Tally,
+        threads: int,
     ) -> None:
         self.columns, self.split, self.options = columns, columns.split, columns.split.options
         self.companions, self.caches, self.threads = companions, caches, threads
-        self.result = ReconciledTable(columns.added, tally)
+        self.result = ReconciledTable(columns.added, statistics)
         self.store = self._kept(companions.residuals or (lambda: None))
 
     def _kept(self, read: Callable[[], Any]) -> Callable[[], Any]:
@@ -212,7 +217,7 @@ class _GroupSolver:
             build = partial(self._structural_systems, horizons)
         try:
             return self.caches.systems.get(tuple(key), build)
-        except SeriesFault as fault:  # which names the catalog's series
+        except SeriesFault as fault:  # which names the indexed series
             where, rows = self.split.describe_group(horizons.problems), horizons.series_rows
             raise fault.worded(
                 where, lambda i: describe_series(self.split.table, rows[i], options.axes)

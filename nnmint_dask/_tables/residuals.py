@@ -134,9 +134,9 @@ class ResidualStore(SideTable):
         return sum(residual_columns(schema, options, where), options.axes.row)
 
     def of(self, catalog: Catalog, table: pa.Table, rows: Integers) -> list[SeriesResiduals]:
-        """Return one group's residuals for each value column, in the catalog's order.
+        """Return one group's residuals for each value column, in the order of the index.
 
-        `rows` are the catalog's series in `table`. A `SeriesFault` names places in them.
+        `rows` are the indexed series in `table`. A `SeriesFault` names places in them.
         """
         options, first = self._options, catalog.structure.n_aggregates
         group, series = self._find(catalog.index.keys, table, rows)
@@ -227,7 +227,7 @@ class ResidualStore(SideTable):
 
 
 def series_of(catalog: Catalog, group: Hashes, options: TableOptions) -> Series:
-    """A catalog of ids knows only their depths, which crossed levels share."""
+    """An index of ids knows only their depths, which crossed levels share."""
     level = catalog.level if options.hierarchy is None else catalog.structure.series_levels()
     return Series(catalog.structure.n_aggregates, catalog.identities, level, (int(group[0]),))
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._calendar.labels import Pace, are_times
-from nnmint_dask._draws.chance import series_streams, stream
 from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
 from nnmint_dask._draws.past import LatestResiduals
+from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.structure import Structure

@@ -1,4 +1,4 @@
-"""Arranges the rows of one stretch by period and series, and finds the row behind each cell."""
+"""Arranges the rows of one overlap by period and series, and finds the row behind each cell."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import varying_remedy
 from nnmint_dask._tables.layouts.catalog import Catalog
 
-MAX_GRID = 500_000_000  # periods, or pieces, times series
+MAX_GRID = 500_000_000  # periods, or intervals, times series
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class StretchRows:
     stretch: Stretch
     catalog: Catalog  # of the series that have a row in any period
     rows: Integers  # periods × series: the table's row, or -1
-    source: Integers  # pieces × bottom series: the period whose row gives the cell, or -1 for none
+    source: Integers  # intervals × bottom series: the period whose row gives the cell, or -1
 
     @classmethod
     def of(
@@ -39,12 +39,12 @@ class StretchRows:
     ) -> "StretchRows":
         """`forecasts` are the table's value columns. A `SeriesFault` names the table's rows.
 
-        Unless the catalog `is_whole`, other bottom series may cover a piece that these do not.
+        Unless the problem `is_whole`, other bottom series may cover an interval that these do not.
         """
         bottom = rows[:, catalog.structure.n_aggregates :]
         source = np.full((stretch.n_pieces, bottom.shape[1]), -1, np.int32)
         for k in stretch.single_pieces()[::-1].tolist():
-            source[stretch.first[k], bottom[k] >= 0] = k  # of two for one piece, the shorter kind
+            source[stretch.first[k], bottom[k] >= 0] = k  # of two, the shorter kind
         for piece in np.flatnonzero((source < 0).any(axis=1)).tolist():
             _fill_piece(stretch, piece, bottom, source[piece], forecasts, options)
             if is_whole and (source[piece] < 0).all():
@@ -59,7 +59,7 @@ class StretchRows:
         return cls(stretch, catalog, rows, source)
 
     def is_hidden(self) -> Flags:
-        """Return pieces × bottom series."""
+        """Return intervals × bottom series."""
         return np.append(self.stretch.end - self.stretch.first > 1, False)[self.source]
 
     def is_sum(self) -> Flags:
@@ -112,7 +112,7 @@ def _fill_piece(
     forecasts: Sequence[Floats],
     options: TableOptions,
 ) -> None:
-    """Give the series without a row for this piece their shortest longer one, if they may."""
+    """Give the series without a row for this interval their shortest longer one, if they may."""
     over = stretch.over(piece)
     for needs_forecast in (True, False):
         for k in over:

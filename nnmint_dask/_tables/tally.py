@@ -32,12 +32,12 @@ class Tally:
 
     def __post_init__(self) -> None:
         stored: Any = self.outline
-        if isinstance(stored, dict):  # as a receipt holds it
+        if isinstance(stored, dict):  # as a part's metadata holds it
             marks, warnings = Marks(**stored["marks"]), from_records(stored.get("warnings", ()))
             self.outline = Outline(stored["has_aggregates"], stored["has_bottom"], marks, warnings)
 
     def add(self, other: "Tally", new_groups: bool = True) -> None:
-        """Add other groups or, without `new_groups`, more horizons of this tally's one group."""
+        """Add other groups or, without `new_groups`, more horizons of this one group."""
         self.outline.add(other.outline)
         self.zeros += other.zeros
         self.add_solved(other.optimality, other.iterations)

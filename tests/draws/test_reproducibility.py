@@ -135,7 +135,7 @@ def test_threads_that_share_a_problem_change_no_bit(weights, dependence, monkeyp
     options |= {"base_quantiles": {0.9: base + 2}, "quantiles": 0.9, "draws": 70}
     # So that a small problem is shared too, in slabs of two series.
     monkeypatch.setattr(draws, "_SHARED_VALUES", 0)
-    monkeypatch.setattr(draws, "_SLAB_VALUES", 2 * 70)
+    monkeypatch.setattr(draws, "_CHUNK_VALUES", 2 * 70)
     found = []
     for threads in (1, 3):
         monkeypatch.setattr(solving, "machine_cores", lambda threads=threads: threads)

@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     signatures: Hashes  # a sum over the series that must last
     rows: Integers
     undated: Hashes  # one period without a time, if there are any
-    # As far as single rows show it: any row with a null may be an aggregate, and any mark a sum.
+    # As far as single rows show it: any row with a null, or a label such as All, may be a sum.
     outline: Outline
     labels: pa.Table | None  # a row for each period, if there is a period column
 
@@ -104,7 +104,7 @@ def check_summary(
                 found.add(horizons.outline)
         return found
 
-    # Where bottom series come and go, those of a problem's pieces show it.
+    # Where bottom series come and go, those of a problem's intervals show it.
     shown = np.flatnonzero(is_piece | ~np.isin(problem_of, problem_of[is_piece]))
     faulty = periods.find(summary.undated)
     if len(faulty) == 0 and not options.allow_varying:

@@ -89,8 +89,8 @@ def reconcile_lazily(
         frame = frame.reset_index()
     _as_arrow(frame._meta, options)
     call = _Sealed(_Caller(options, reading, *caller()[1:]))
-    ids = _companion(load_hierarchy, hierarchy, call)
-    store = _companion(load_past, _narrowed(past, options), call)
+    ids = _side_input(load_hierarchy, hierarchy, call)
+    store = _side_input(load_past, _narrowed(past, options), call)
 
     # The summary is taken before the shuffle, so that no partition waits in memory for it.
     labels = frame[[c for c in frame.columns if str(c) in options.columns]].to_delayed()
@@ -119,7 +119,7 @@ def _narrowed(given: Any, options: TableOptions) -> Any:
     return given[[name for name in given.columns if name in known_columns(options).known]]
 
 
-def _companion(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:
+def _side_input(load: Callable[..., Any], given: Any, call: _Sealed) -> Any:
     """Files and Dask tables are read by a task. Tables in memory are checked at once."""
     if given is None:
         return None

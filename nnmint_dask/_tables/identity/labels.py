@@ -21,8 +21,8 @@ from nnmint_dask._tables.identity.text import as_text, is_text
 NullLabels = tuple[str, ...]  # the values that count as null
 
 _ALL_VALID = np.frombuffer(b"", np.uint8)
-_STRETCH = 128  # rows; most stretches have no null, and need no test for one
-_LANES = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
+_RUN = 128  # rows; most runs have no null, and need no test for one
+_STRIDES = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xD1B54A32D192ED03)
 
 
 def is_null(hashes: Hashes) -> Flags:
@@ -132,7 +132,7 @@ def _add_texts(
         if not _is_valid(validity, first_bit + row):
             continue
         at, end = offsets[row], offsets[row + 1]
-        one, other = salt[0] + (end - at) * _LANES[0], salt[1] + (end - at) * _LANES[1]
+        one, other = salt[0] + (end - at) * _STRIDES[0], salt[1] + (end - at) * _STRIDES[1]
         while at < end:
             word, size = np.uint64(0), min(end - at, np.uint64(8))
             if at + np.uint64(8) <= len(data):  # one load, and then the next text's bytes go
@@ -142,8 +142,8 @@ def _add_texts(
             else:
                 for byte in range(np.int64(size)):
                     word |= np.uint64(data[at + np.uint64(byte)]) << np.uint64(8 * byte)
-            # Each lane feeds the other, so a clash in one does not carry over.
-            one, other = mix(one ^ word) + other, mix(other + word * _LANES[1])
+            # Each half feeds the other, so a clash in one does not carry over.
+            one, other = mix(one ^ word) + other, mix(other + word * _STRIDES[1])
             at += np.uint64(8)
         one, other = mix(one), mix(other + one)
         is_kept = True
@@ -158,8 +158,8 @@ def _add_texts(
 def _add_coded(
     out: Hashes, labels: Hashes, codes: Integers, validity: Integers, first_bit: int
 ) -> None:
-    for first in range(0, len(codes), _STRETCH):
-        end, bits = min(first + _STRETCH, len(codes)), np.uint8(255)
+    for first in range(0, len(codes), _RUN):
+        end, bits = min(first + _RUN, len(codes)), np.uint8(255)
         for byte in validity[(first_bit + first) >> 3 : (first_bit + end + 7) >> 3]:
             bits &= byte
         for row in range(np.uint64(first), np.uint64(end)):

@@ -93,7 +93,7 @@ def describe_near_match(
 
 
 def _loose_identities(table: pa.Table, columns: Sequence[str]) -> Hashes:
-    """Return identities of the plain spellings, in which the usual marks for a sum are null."""
+    """Return identities of the plain spellings, in which the usual total labels are null."""
     hashes = np.zeros((table.num_rows, 2), np.uint64)
     for name in columns:
         coded = encoded(table[name].combine_chunks())

@@ -74,7 +74,7 @@ class Catalog:
     ) -> Integers:
         """Return layers × series: the rows of the `chosen` sets, and all bits set for no row.
 
-        Each set goes to its place in `layers`. All its series must be in this catalog.
+        Each set goes to its place in `layers`. All its series must be in this index.
         """
         grid, index = np.full((n_layers, len(self.index)), -1, np.int32).view(np.uint32), self.index
         own = sets.start, sets.rows, chosen.astype(np.uint32, copy=False), layers

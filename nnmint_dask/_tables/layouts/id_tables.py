@@ -32,7 +32,7 @@ def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy
 
 
 def _unused_numbers(links: pa.Schema) -> list[RunWarning]:
-    """Such a column may hold weights. The catalog keeps the warning, since workers cache it."""
+    """Such a column may hold weights. The warning is kept with the index, which workers cache."""
     numbers = [f.name for f in links if is_number(f.type) and f.type != pa.null()]
     unused = [c for c in numbers if c not in LIST_COLUMNS and not c.startswith("__index_level_")]
     message = "The hierarchy's columns of numbers are not used, and each child counts once"

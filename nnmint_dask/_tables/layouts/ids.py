@@ -25,7 +25,7 @@ class IdHierarchy:
     """Every series that a table of ids defines. A problem may hold only some of them."""
 
     catalog: Catalog
-    ids: pa.Array  # in the catalog's order
+    ids: pa.Array  # in the order of the index
 
     @property
     def nbytes(self) -> int:
@@ -45,7 +45,7 @@ class IdHierarchy:
         return IdHierarchy(catalog, self.ids)
 
     def catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
-        """Return the catalog of one problem, whose `rows` hold these `series`, or -1 if unknown."""
+        """Return the index of one problem, whose `rows` hold these `series`, or -1 if unknown."""
         present = np.zeros(len(self.ids), bool)
         present[series[series >= 0]] = True
         absent = np.flatnonzero(~present)
@@ -96,7 +96,7 @@ class IdHierarchy:
         return pairs[(pairs[:, 1] >= 0) & (pairs[:, 0] != pairs[:, 1])]
 
     def _restricted(self, present: Flags) -> Catalog:
-        """Return the catalog of the `present` series: their rows and columns of S."""
+        """Return the index of the `present` series: their rows and columns of S."""
         from scipy import sparse
 
         whole = self.catalog.structure

@@ -42,7 +42,7 @@ class KeyLayout(Layout):
 
     def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
         ranks, names = self._ranked[0], self.axes.series
-        marks = self._mark_finder.in_problem(rows)
+        marks = self._total_label_finder.in_problem(rows)
         try:
             catalog = _catalog(ranks, names, self.hashes, rows, childless)
             if childless != "zero" and not catalog.structure.sizes.all():
@@ -83,7 +83,7 @@ class KeyLayout(Layout):
         return rank_keys(self.table, self.axes.series, self.axes.total_labels)
 
     @cached_property
-    def _mark_finder(self) -> MarkFinder:
+    def _total_label_finder(self) -> MarkFinder:
         return MarkFinder(*self._ranked, self.axes.series)
 
     @cached_property

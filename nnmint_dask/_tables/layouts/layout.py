@@ -28,7 +28,7 @@ class Layout(ABC):
 
     @abstractmethod
     def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        """Return the catalog of the problem in `rows`.
+        """Return the series index of the problem in `rows`.
 
         Raises `DuplicateRows`, or a `SeriesFault` that names rows of the table.
         """

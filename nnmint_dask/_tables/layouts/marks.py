@@ -1,4 +1,4 @@
-"""Finds key values that look like marks for 'summed over', such as All, -1 or NULL."""
+"""Finds key values that look like total labels, for 'summed over', such as All, -1 or NULL."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -22,7 +22,7 @@ _LISTED = 8
 
 
 def is_mark(labels: pa.Array, key: str) -> Flags:
-    """Return which of a key's distinct labels look like marks."""
+    """Return which of a key's distinct labels look like total labels."""
     # Most long lists of labels are codes that end in a digit, and need no regular expression.
     offsets, data = text_buffers(labels)
     places = np.arange(len(labels))
@@ -44,7 +44,7 @@ def is_mark(labels: pa.Array, key: str) -> Flags:
 
 
 def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
-    """Return the values of a column that look like marks."""
+    """Return the values of a column that look like total labels."""
     labels = as_text(pc.unique(encoded(column.combine_chunks()).drop_null()))
     return labels.filter(is_mark(labels, key)).to_pylist()
 
@@ -84,7 +84,7 @@ def describe_marks(marks: Sequence[tuple[str, str]]) -> str:
 
 
 def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
-    """Return the sentence that says how to read these marks as null, beside the labels `given`."""
+    """Return the sentence that says how to read these as null, beside the labels `given`."""
     labels = sorted({*given, *(label for _, label in marks[:_LISTED])})
     option = spell("total_label", labels if len(labels) > 1 else labels[0])
     verb = "marks" if len(marks) == 1 else "mark"
@@ -92,7 +92,7 @@ def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
 
 
 class MarkFinder:
-    """Looks at a table's distinct labels once, and at rows only if some look like marks."""
+    """Looks at a table's distinct labels once, and at rows only if some look like total labels."""
 
     def __init__(self, keys: KeyRanks, labels: Sequence[pa.Array], names: Sequence[str]) -> None:
         self._keys, self._names = keys, names
@@ -103,7 +103,7 @@ class MarkFinder:
         ]
 
     def in_problem(self, rows: Integers) -> Marks:
-        """A marked bottom row could be a sum if, with its marks as null, it has a row beneath."""
+        """A bottom row could be a sum if, with such labels as null, it has a row beneath."""
         ranks, names = self._keys.ranks, self._names
         patterns = patterns_of(self._keys, rows)
         always_set = int(np.bitwise_and.reduce(patterns))

@@ -1,4 +1,4 @@
-"""Chance without a state: every number is a hash of the seed, the problem, the series and the draw.
+"""Random numbers without a state: each is a hash of the seed, problem, series and draw.
 
 So no result depends on the order in which series are met, nor on who meets them.
 """
@@ -52,7 +52,7 @@ def normal_scores(count: int) -> Floats:
 def shuffled_scores(streams: Integers, count: int) -> Floats:
     """Return the normal scores in an order of each stream's own."""
     scores = np.tile(normal_scores(count), (len(streams), 1))
-    return ranked_like(scores, np.zeros(scores.shape), streams)  # ties go by chance
+    return ranked_like(scores, np.zeros(scores.shape), streams)  # ties go at random
 
 
 def normal_noise(streams: Integers, shared: Floats, scale: float) -> Floats:
@@ -73,7 +73,7 @@ def _normal_noise(streams: Integers, shared: Floats, scale: float, table: Floats
 
 
 def ranked_like(ascending: Floats, guide: Floats, streams: Integers) -> Floats:
-    """Rearrange each row of `ascending` to have the ranks of that of `guide`. Ties go by chance."""
+    """Rearrange each row of `ascending` to have the ranks of that of `guide`. Ties go at random."""
     keys = _sort_keys(np.ascontiguousarray(guide, np.float64), streams)
     keys.sort(axis=1)  # several times as fast as argsort, and the same on every processor
     return _rearranged(ascending, keys)
