@@ -88,6 +88,6 @@ def _write_part(
     table = in_delta_types(table, writer.shape) if writer.is_delta else table
     content = writer.shape.parquet_bytes(table, ())
     file = staging.stage_file(writer.staging, fingerprint, content, len(table))
-    receipt = Receipt(fingerprint, [file], "", Tally())
-    staging.write_receipts(writer.staging, [receipt])
-    return receipt
+    metadata = Receipt(fingerprint, [file], "", Tally())
+    staging.write_receipts(writer.staging, [metadata])
+    return metadata

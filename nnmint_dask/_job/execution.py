@@ -37,9 +37,9 @@ class Execution:
     reused_rows: int
     tasks: int = 0
     tally: Tally = field(default_factory=Tally)
-    # The sharded problems, and the receipts of their shards and coupling rows, in order.
+    # The sharded problems, and the metadata of their shards and coupling rows, in order.
     sharded: list[ShardedProblem] = field(default_factory=list)
-    sharded_receipts: list[Receipt] = field(default_factory=list)
+    sharded_metadata: list[Receipt] = field(default_factory=list)
 
 
 def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
@@ -76,7 +76,7 @@ def execute(
         return PartInputs(part, rows[part.number], residuals.get(part.group_set), folders)
 
     def record(_: int, result: tuple[list[Receipt], list[Failure]]) -> None:
-        receipts.update((receipt.fingerprint, receipt) for receipt in result[0])
+        receipts.update((metadata.fingerprint, metadata) for metadata in result[0])
         execution.failures += result[1]
 
     runs = as_tasks(plan, pending)
@@ -115,7 +115,7 @@ def _add_sharded(
         execution.failures.append(Failure(group.name, error))
         return
     execution.tally.add(outcome.tally)
-    execution.sharded_receipts += outcome.receipts
+    execution.sharded_metadata += outcome.receipts
     execution.sharded += outcome.problems
     execution.reused_rows += outcome.reused_rows
     execution.tasks += outcome.tasks
@@ -184,17 +184,17 @@ def _warn_of_little_memory(need: int, limit: int) -> None:
 def check_all_parts(
     plan: Plan, settings: TableSettings, execution: Execution, runner: Runner, scratch: str
 ) -> None:
-    """Add up the parts' tallies, and make the checks that no single part can."""
+    """Add up the parts' statistics, and make the checks that no single part can."""
     parts = [part for part in plan.parts if part.fingerprint in execution.receipts]
     receipts = [execution.receipts[part.fingerprint] for part in parts]
     sets: dict[int, Tally] = {}
-    for part, receipt in zip(parts, receipts, strict=True):
+    for part, metadata in zip(parts, receipts, strict=True):
         is_first = part.group_set not in sets
-        sets.setdefault(part.group_set, Tally()).add(receipt.tally, new_groups=is_first)
+        sets.setdefault(part.group_set, Tally()).add(metadata.tally, new_groups=is_first)
     for tally in sets.values():
         execution.tally.add(tally)
 
-    signatures = np.array([receipt.signature for receipt in receipts])
+    signatures = np.array([metadata.signature for metadata in receipts])
     varying = differing_pairs(np.array([part.group_set for part in parts]), signatures)
     for one, other in varying.tolist() if not settings.options.allow_varying else ():
         rows = plan.routes.deliver([parts[one].number, parts[other].number], runner, scratch)

@@ -63,7 +63,7 @@ class Work(Protocol):
         """Return the rows of the result. `choose_part_rows` turns those into a part's."""
 
     def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt] | None:
-        """Bring every part into `folder`. Return the receipts in order, or None if some failed."""
+        """Bring all parts into `folder`. Return their metadata in order, or None if some failed."""
 
     def report(self, status: str) -> RunReport:
         """The job adds the time, the snapshots and the warnings."""
@@ -231,11 +231,11 @@ def _report(job: FileJob, sources: Sources, report: RunReport, started: float) -
 
 def _files(receipts: list[Receipt], format: str) -> tuple[list[OutputFile], list[str]]:
     """Return the result's files, and the staged name of each."""
-    result, files, staged = digest([receipt.fingerprint for receipt in receipts]), [], []
+    result, files, staged = digest([metadata.fingerprint for metadata in receipts]), [], []
     if format == "delta":  # no version may share a file with another, even of the same rows
         result = uuid.uuid4().hex
-    for number, receipt in enumerate(receipts):
-        for file in receipt.files:
+    for number, metadata in enumerate(receipts):
+        for file in metadata.files:
             path = f"{file.folder}/{part_name(number, result)}".lstrip("/")
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))
             staged.append(file.name)

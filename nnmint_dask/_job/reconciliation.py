@@ -49,7 +49,7 @@ class Reconciliation:
         self._execution = execution = execute(plan, self._sharded, settings, self._runner, scratch)
         if execution.failures:
             return None
-        return execution.sharded_receipts + [execution.receipts[p.fingerprint] for p in plan.parts]
+        return execution.sharded_metadata + [execution.receipts[p.fingerprint] for p in plan.parts]
 
     def report(self, status: str) -> RunReport:
         plan, sharded, execution = self._plan, self._sharded, self._execution

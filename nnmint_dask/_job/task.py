@@ -64,7 +64,7 @@ class TaskSettings(TableSettings):
 def solve_parts(
     settings: TaskSettings, parts: list[PartInputs]
 ) -> tuple[list[Receipt], list[Failure]]:
-    """Return a receipt for each finished part. They are stored even if a later part raises."""
+    """Return the metadata of each finished part. It is stored even if a later part raises."""
     require_lease_visible(settings.writer.lease)
     receipts, failures = [], []
     try:
@@ -91,7 +91,7 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         # Its rows cannot be read, so its folders must stand in for its groups.
         shared = os.path.commonpath(list(inputs.folders.values()))
         return [Failure(shared or f"part {inputs.part.number}", error)]
-    with collecting() as tally.warnings:  # of the companions, if this task reads them
+    with collecting() as tally.warnings:  # of the side inputs, if this task reads them
         solved = reconcile_table(
             table,
             options,
