@@ -160,6 +160,21 @@ def test_a_closed_store_stays_at_zero_under_wls_forecast_and_costs_no_rounds():
     assert report.sharded[0]["rounds"] <= 15
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("key", KEYS)
+def test_a_sum_that_is_fixed_at_dust_is_solved_as_zero_and_keeps_its_value(key):
+    table = shop().assign(signed=lambda t: at(t, "s2", None))
+    table.loc[table["signed"], "forecast"] = 1e-85
+    found, is_open = (
+        answer(table, shard_by=key, fixed="signed"),
+        (table["store"] != "s2").to_numpy(),
+    )
+    S, base = SHOP_S[is_open][:, ~SHOP_S[~is_open].any(axis=0)], table["forecast"].to_numpy()
+    expected = oracle.nonnegative(S, W[is_open][:, is_open], base[is_open])
+    assert sorted(found[~is_open]) == [0, 0, 0, 0, 0, 1e-85]
+    assert_allclose(found[is_open], expected, atol=1e-8)
+
+
 def test_a_shard_may_be_empty_at_some_time():
     table = shop(days=2)
     table = table[(table["item"] != "a") | (table["ds"] == table["ds"].min())]

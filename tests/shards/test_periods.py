@@ -62,6 +62,25 @@ def test_summed_residuals_new_items_and_zeros_come_out_as_in_the_whole(weights):
     assert report.imputed_variances == expected.imputed_variances == 3 * (past is not None)
 
 
+@pytest.mark.parametrize(
+    ("is_kept", "codes"),
+    [
+        (lambda past: (past["period"] == "day") | (past["item"] == "a"), []),
+        (lambda past: (past["period"] == "day") | past["item"].isna(), []),
+        (lambda past: past["period"] == "week", ["scaled-variances"]),
+    ],
+    ids=["weeks in one shard", "weeks in the coupling rows", "no days"],
+)
+@pytest.mark.thorough
+def test_all_shards_take_a_kinds_residuals_from_the_same_source(is_kept, codes):
+    table, past = support.shop(support.ONE_WEEK, count=22)
+    options = {"period": "period", "weights": "wls_var"}
+    whole = answer(table, past[is_kept(past)], **options)
+    found, report = run(table, past[is_kept(past)], shard_by="item", **options)
+    assert_agree(found["forecast_reconciled"], whole, table["forecast"], 1.0)
+    assert [warning["code"] for warning in report.warnings] == codes
+
+
 def test_residuals_need_no_coupling_rows():
     table, past = (rows[rows["item"].notna()] for rows in support.shop(support.ONE_WEEK))
     expected = oracle.reconciled(table, support.KEYS, "wls_var", past)

@@ -31,7 +31,7 @@ _MARGIN = 1e-4  # how much more exactly the shards solve where coupling rows hav
 _MOST_AMPLIFIED = 1e9
 _TURNED = 0.5  # the share of its first slope that a step may end with, of either sign
 _TRIALS = 60  # along one step: enough to find a cent in a billion by halving
-_STRETCH = 30.0  # of a step whose slope has not begun to fall
+_GROWTH = 30.0  # of a step whose slope has not begun to fall
 _MORE_ROUNDS = 5  # times the default limit, where coupling rows have bounds
 _STALLS = 3  # steps without progress that end a search which is within the tolerance
 _PATIENCE = 30  # steps without progress, after which the anchor is moved all the same
@@ -269,16 +269,16 @@ def _searched(
         if abs(trial.slope) <= _TURNED * start.slope:
             break
         (near if trial.slope > 0 else far).append(trial)
-        short, long = near[-1].length, far[-1].length if far else _STRETCH**2 * trial.length
+        short, long = near[-1].length, far[-1].length if far else _GROWTH**2 * trial.length
         guesses = [_root(*side[-2:]) for side in (far, near) if len(side) > 1]
         if guesses := [length for length in guesses if short < length < long]:
             length = min(guesses)
         elif not far:
-            length = _STRETCH * short
+            length = _GROWTH * short
         elif len(near) + len(far) == 2:
             length = max(_root(start, trial), 0.1)
         else:
-            length = np.sqrt(max(short, long / _STRETCH**2) * long)
+            length = np.sqrt(max(short, long / _GROWTH**2) * long)
         trial = moved(length)
     else:
         trial = far[-1] if far and far[-1].slope > -np.inf else near[-1]
