@@ -119,8 +119,8 @@ def reconcile_table(
     """Reconcile a table of whole problems. With `keep_going`, bad groups are listed, not raised.
 
     The options are `resolved`, and `threads` may share a problem's draws. The caller passes on the
-    warnings, and checks the outline once that is whole. Unless the table `is_whole`, the
-    caller has checked the calendars too.
+    warnings, and checks the outline once that is whole. Unless the table `is_whole`, the caller
+    has checked the calendars too.
     """
     statistics = Tally()
     with statistics.timing("prepare"):
@@ -229,12 +229,8 @@ class _GroupSolver:
     def _estimated_systems(
         self, group: Hashes, horizons: Horizons, kinds: Sequence[Sequence[int]]
     ) -> _Systems:
-        options, catalog, cells, store = (
-            self.options,
-            horizons.catalog,
-            horizons.cells,
-            self.store(),
-        )
+        options, catalog, cells = self.options, horizons.catalog, horizons.cells
+        store = self.store()  # whose own warnings are not this group's
         with collecting() as warnings:
             residuals = store.of(catalog, self.split.table, horizons.series_rows)
             systems = [

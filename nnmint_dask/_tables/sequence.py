@@ -121,8 +121,8 @@ class Problems(ABC):
         timing: Callable[[str], AbstractContextManager[Any]] = nullcontext,
     ) -> list[RunWarning]:
         """Return the warnings of the draws, which count series and so do not add up over times."""
-        if not self.is_sample:
-            with timing("solve"):
+        with timing("solve"):
+            if not self.is_sample:
                 self.solve(system)
         if self.recipe is None:
             return []
