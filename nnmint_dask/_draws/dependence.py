@@ -149,7 +149,7 @@ class _CellGuide:
         count: int,
     ) -> None:
         self._first, self._streams = product.n_aggregates, streams
-        self._piece, self._series = np.nonzero(product.cells)
+        self._interval, self._series = np.nonzero(product.cells)
         rows = product.on_grid(variances[: self._first], np.nan)
         cells = np.zeros(product.cells.shape)
         cells[product.cells] = np.sqrt(variances[self._first :])
@@ -168,21 +168,21 @@ class _CellGuide:
         cells, none = slice(some.start - self._first, some.stop - self._first), self._common[0] * 0
         guide = normal_noise(self._series_streams[self._series[cells]], none, self._scales[0])
         guide += normal_noise(self._streams[some], none, self._scales[1])
-        return guide + self._common[self._piece[cells]]
+        return guide + self._common[self._interval[cells]]
 
 
 def _over_time(product: ProductStructure, rows: Floats, cells: Floats) -> float:
     """Fit the shortest rows of several intervals: the bottom series', or else all others'."""
     (first, end, _, kind), n_aggregates = product.timeline, product.series.n_aggregates
-    pieces = np.hstack([np.full((len(cells), n_aggregates), np.nan), cells])
+    intervals = np.hstack([np.full((len(cells), n_aggregates), np.nan), cells])
     for k in np.flatnonzero(end - first == 1).tolist():
-        own = pieces[first[k], :n_aggregates]
+        own = intervals[first[k], :n_aggregates]
         np.fmax(own, np.sqrt(rows[k, :n_aggregates]), out=own)
     for series in (slice(n_aggregates, None), slice(n_aggregates)):
         for shortest in np.unique(kind).tolist():
             sums = np.zeros(3)
             for k in np.flatnonzero((kind == shortest) & (end - first > 1)).tolist():
-                own = pieces[first[k] : end[k], series]
+                own = intervals[first[k] : end[k], series]
                 terms = np.array([rows[k, series], np.square(own).sum(0), own.sum(0) ** 2])
                 sums += terms[:, ~np.isnan(terms).any(axis=0)].sum(axis=1)
             if sums.any():

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._hierarchy.product import ProductStructure
 
 
@@ -14,7 +14,7 @@ from nnmint_dask._hierarchy.product import ProductStructure
 class Cells:
     """A cell without a row of its own is *hidden*, and takes its share of a longer row."""
 
-    stretch: Stretch
+    overlap: Overlap
     product: ProductStructure
     rows: Integers  # periods × series: the table's row, or -1
     source: Integers  # intervals × bottom series: the period whose row gives the cell, or -1

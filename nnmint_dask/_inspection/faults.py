@@ -22,8 +22,8 @@ from nnmint_dask._tables.axes import is_undated
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks, describe_marks
+from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.periods import Calendars, GroupPeriods
 
 SAMPLED_ROWS = 2_500_000
@@ -150,12 +150,12 @@ def _examine_calendars(
     sound, options = with_remedies(check, findings.options, findings.faults)
     calendars = sound or Calendars(examples, rows, options)
     problem_of = np.full(len(locations.rows), -1)
-    problem_of[dated] = calendars.stretch_of
+    problem_of[dated] = calendars.overlap_of
     findings.problems = int(problem_of.max()) + 1
     findings.kinds = _kinds(calendars.groups, locations.rows[dated])
     findings.overlaps = _overlaps(calendars.groups)
     has_fault = any(group.fault for group in calendars.groups)
-    uncut = dated[:0] if has_fault else dated[np.flatnonzero(calendars.is_piece())]
+    uncut = dated[:0] if has_fault else dated[np.flatnonzero(calendars.is_interval())]
     return options if sound else None, problem_of, Index.of(locations.problems.keys[uncut])
 
 
@@ -177,7 +177,7 @@ def _kinds(groups: Sequence[GroupPeriods], rows: Integers) -> list[tuple[str, ..
 
 def _overlaps(groups: Sequence[GroupPeriods]) -> list[tuple[str, ...]]:
     """Groups that have the same overlap list it once."""
-    distinct = {overlap for group in groups for overlap in group.stretches}
+    distinct = {overlap for group in groups for overlap in group.overlaps}
     listed = []
     for overlap in sorted(distinct, key=lambda s: (s.cuts[0], s.cuts[-1], len(s.periods))):
         counts = Counter(period.kind for period in overlap.periods)

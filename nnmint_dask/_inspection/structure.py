@@ -21,8 +21,8 @@ from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import duplicates_fault
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows, is_null
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._warnings import collecting, pass_on
 
@@ -106,7 +106,7 @@ def examine(
     faults += sum_faults(split, found)
     largest = max(found, key=lambda alike: alike.rows.shape[1])
     findings.levels_of = split.describe_problem(int(largest.problems[0]))
-    findings.levels = _levels_of(largest.catalog) if axes.series else []
+    findings.levels = _levels_of(largest.series_index) if axes.series else []
     return [alike.outline for alike in found]
 
 
@@ -151,8 +151,11 @@ def _without_duplicates(table: pa.Table, options: TableOptions, faults: list[Fau
     return table.take(first_rows(numbers, len(index)))
 
 
-def _levels_of(catalog: Catalog) -> list[tuple[str, int]]:
-    sizes, counts = Counter[str](), np.bincount(catalog.level, minlength=len(catalog.level_names))
-    for name, count in zip(catalog.level_names, counts.tolist(), strict=True):
+def _levels_of(series_index: SeriesIndex) -> list[tuple[str, int]]:
+    sizes, counts = (
+        Counter[str](),
+        np.bincount(series_index.level, minlength=len(series_index.level_names)),
+    )
+    for name, count in zip(series_index.level_names, counts.tolist(), strict=True):
         sizes[name] += count
     return sorted((+sizes).items(), key=lambda level: level[1])

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
+from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._calendar.periods import Period
-from nnmint_dask._calendar.stretches import Stretch
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations, members_of
@@ -46,7 +46,7 @@ def join_problems(locations: Locations, options: TableOptions, keep_going: bool)
     if examples is None:
         return Problems(np.arange(len(rows)), locations.group_of, rows, series, 0 * rows, {})
     calendars, failures = Calendars(examples, rows, options), {}
-    number = calendars.stretch_of
+    number = calendars.overlap_of
     group_of, widest, layers, hidden = np.zeros((4, number.max() + 1), np.int64)
     group_of[number] = locations.group_of
     np.maximum.at(widest, number, series)
@@ -59,8 +59,8 @@ def join_problems(locations: Locations, options: TableOptions, keep_going: bool)
             name = describe_group(examples, int(group.rows[0]), options.axes)
             failures[int(locations.group_of[group.rows[0]])] = Failure(name, error)
         sizes = _series_by_period(group, series) if options.partial == "prorate" else None
-        for k, overlap in enumerate(group.stretches, int(number[group.rows].min())):
-            layers[k] = max(len(overlap.periods), overlap.n_pieces)
+        for k, overlap in enumerate(group.overlaps, int(number[group.rows].min())):
+            layers[k] = max(len(overlap.periods), overlap.n_intervals)
             hidden[k] = _hidden_cells(overlap, sizes) if sizes else 0
     rows, values = (np.bincount(number, counts).astype(np.int64) for counts in (rows, series))
     return Problems(number, group_of, rows, values + hidden, layers * widest, failures)
@@ -73,9 +73,9 @@ def _series_by_period(group: GroupPeriods, series: Integers) -> Counter[Period]:
     return sizes
 
 
-def _hidden_cells(overlap: Stretch, sizes: Counter[Period]) -> int:
+def _hidden_cells(overlap: Overlap, sizes: Counter[Period]) -> int:
     """Count the rows that each interval lacks of the fullest period over it. No key is read."""
-    own, most = np.zeros((2, overlap.n_pieces), np.int64)
+    own, most = np.zeros((2, overlap.n_intervals), np.int64)
     for period, first, end in zip(overlap.periods, overlap.first, overlap.end, strict=True):
         most[first:end] = np.maximum(most[first:end], sizes[period])
         if end - first == 1:

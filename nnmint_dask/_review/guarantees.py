@@ -118,7 +118,7 @@ def _unit_violations(
     yield from wrong_sums(checked, horizons, 0.0)
     is_off = ((units < np.floor(forecasts)) | (units > np.ceil(forecasts))) & ~is_sum
     yield from checked.violation("not the forecast rounded up or down", is_off, forecasts, "for")
-    if horizons.catalog.structure.is_tree and not horizons.overlaps:
+    if horizons.series_index.structure.is_tree and not horizons.overlaps:
         # A sum that was held at a value meets its terms only to the tolerance.
         sums, sizes = horizons.summed_up(forecasts), horizons.summed_up(np.abs(forecasts))
         is_far = is_sum & (np.abs(units - sums) > 1 + ROUNDING * sizes)

@@ -26,10 +26,10 @@ from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.history import split_of
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.reconcile import Companions
-from nnmint_dask._tables.stretch_rows import StretchRows
+from nnmint_dask._tables.stretch_rows import OverlapRows
 
 
 class FilledBounds(NamedTuple):
@@ -76,20 +76,20 @@ class OutputHorizons:
     part: ProblemTable
     columns: _Columns
     group: Hashes
-    catalog: Catalog
+    series_index: SeriesIndex
     problems: Integers  # each horizon's, by its number in the part
     rows: Integers  # the part's row for each horizon and series, or -1
     times: list[str]
-    overlaps: Sequence[StretchRows] = ()  # whose periods the horizons are, if rows have any
+    overlaps: Sequence[OverlapRows] = ()  # whose periods the horizons are, if rows have any
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
 
     @property
     def n_aggregates(self) -> int:
-        return self.catalog.structure.n_aggregates
+        return self.series_index.structure.n_aggregates
 
     @property
     def periods(self) -> list[Period]:
-        return [period for arranged in self.overlaps for period in arranged.stretch.periods]
+        return [period for arranged in self.overlaps for period in arranged.overlap.periods]
 
     @cached_property
     def has_hidden_cells(self) -> bool:
@@ -107,7 +107,9 @@ class OutputHorizons:
         """The series of the level that top-down keeps."""
         part, is_kept = self.part, np.zeros(self.rows.shape[1], bool)
         try:
-            split = split_of(self.catalog, part.table, self.rows[0], part.options, part.hierarchy)
+            split = split_of(
+                self.series_index, part.table, self.rows[0], part.options, part.hierarchy
+            )
         except SeriesFault as fault:
             raise part.worded(fault, part.describe_group(self.problems), self.rows[0]) from None
         is_kept[split.level] = True
@@ -162,7 +164,7 @@ class OutputHorizons:
     def summed_up(self, values: Floats) -> Floats:
         """Return a copy whose aggregates are sums of the bottom series. A NaN spreads upwards."""
         sums = np.array(values, order="C")
-        _add_up_each(self.catalog.structure.graph, sums.reshape(-1, sums.shape[-1]))
+        _add_up_each(self.series_index.structure.graph, sums.reshape(-1, sums.shape[-1]))
         return sums
 
     def labels(self, series: int, columns: Sequence[str]) -> dict[str, str]:
@@ -194,20 +196,22 @@ def _alike(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
         if not part.options.period:  # each problem is one period
             for own in part.horizons(problems):
                 times = [labels[problem] for problem in own.problems.tolist()]
-                yield found(own.catalog, own.problems, own.rows, times)
+                yield found(own.series_index, own.problems, own.rows, times)
             continue
         # A cache may have dropped a catalog meanwhile, so the series say which are the same.
-        alike: dict[bytes, dict[int, StretchRows]] = {}
-        series = cache(lambda catalog: hashlib.sha256(catalog.index.keys.tobytes()).digest())
-        for problem, arranged in part.stretch_rows(problems):
-            alike.setdefault(series(arranged.catalog), {})[problem] = arranged
+        alike: dict[bytes, dict[int, OverlapRows]] = {}
+        series = cache(
+            lambda series_index: hashlib.sha256(series_index.index.keys.tobytes()).digest()
+        )
+        for problem, arranged in part.overlap_rows(problems):
+            alike.setdefault(series(arranged.series_index), {})[problem] = arranged
         for members in alike.values():
             overlaps = list(members.values())
             grids = [arranged.rows for arranged in overlaps]
             numbers = np.repeat(list(members), list(map(len, grids)))
             rows = np.concatenate(grids) if len(grids) > 1 else grids[0]
-            times = [str(period) for arranged in overlaps for period in arranged.stretch.periods]
-            yield found(overlaps[0].catalog, numbers, rows, times, overlaps)
+            times = [str(period) for arranged in overlaps for period in arranged.overlap.periods]
+            yield found(overlaps[0].series_index, numbers, rows, times, overlaps)
 
 
 def quantile_names(options: TableOptions) -> list[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._tables.stretch_rows import StretchRows
+from nnmint_dask._tables.stretch_rows import OverlapRows
 
 Values = Floats | float
 
@@ -45,12 +45,12 @@ class Tiles:
         return reached.get(end, np.nan)
 
 
-def placed_overlaps(overlaps: Sequence[StretchRows]) -> Iterator[tuple[int, StretchRows]]:
+def placed_overlaps(overlaps: Sequence[OverlapRows]) -> Iterator[tuple[int, OverlapRows]]:
     """Yield each after the number of its first period among those of all."""
     return zip(accumulate((len(own.rows) for own in overlaps), initial=0), overlaps, strict=False)
 
 
-def sums_over_time(overlaps: Sequence[StretchRows], values: Floats) -> Floats:
+def sums_over_time(overlaps: Sequence[OverlapRows], values: Floats) -> Floats:
     """Return each period's sum of the series' shorter rows, or NaN if they leave a gap.
 
     Values are periods × series, or that for each draw, with NaN where there is no row.
@@ -58,20 +58,20 @@ def sums_over_time(overlaps: Sequence[StretchRows], values: Floats) -> Floats:
     return _totals(overlaps, values, _absences, _first_known)
 
 
-def least_over_time(overlaps: Sequence[StretchRows], values: Floats) -> Floats:
+def least_over_time(overlaps: Sequence[OverlapRows], values: Floats) -> Floats:
     """Return each period's largest sum of shorter rows that do not overlap. Gaps are 0."""
     return _totals(overlaps, values, _zeros, np.fmax)
 
 
 def _totals(
-    overlaps: Sequence[StretchRows],
+    overlaps: Sequence[OverlapRows],
     values: Floats,
-    fillers: Callable[[StretchRows], Iterator[Tile]],
+    fillers: Callable[[OverlapRows], Iterator[Tile]],
     choose: Callable[[Values, Values], Values],
 ) -> Floats:
     totals = np.empty(values.shape)
     for first, arranged in placed_overlaps(overlaps):
-        periods = enumerate(arranged.stretch.periods, first)
+        periods = enumerate(arranged.overlap.periods, first)
         own = [Tile(period.start, period.end, values[..., k, :]) for k, period in periods]
         tiles = Tiles([*own, *fillers(arranged)], choose)
         for k, tile in enumerate(own, first):
@@ -79,13 +79,13 @@ def _totals(
     return totals
 
 
-def _absences(arranged: StretchRows) -> Iterator[Tile]:
+def _absences(arranged: OverlapRows) -> Iterator[Tile]:
     """A bottom series adds nothing while it does not exist."""
-    aggregates = np.full(arranged.catalog.structure.n_aggregates, np.nan)
-    for (start, end), source in zip(pairwise(arranged.stretch.cuts), arranged.source, strict=True):
+    aggregates = np.full(arranged.series_index.structure.n_aggregates, np.nan)
+    for (start, end), source in zip(pairwise(arranged.overlap.cuts), arranged.source, strict=True):
         if (source < 0).any():
             yield Tile(start, end, np.append(aggregates, np.where(source < 0, 0.0, np.nan)))
 
 
-def _zeros(arranged: StretchRows) -> Iterator[Tile]:
-    return (Tile(start, end, 0.0) for start, end in pairwise(arranged.stretch.cuts))
+def _zeros(arranged: OverlapRows) -> Iterator[Tile]:
+    return (Tile(start, end, 0.0) for start, end in pairwise(arranged.overlap.cuts))

@@ -144,7 +144,7 @@ def _at_least(horizons: OutputHorizons, values: Floats) -> Floats:
 
 def _of_children(horizons: OutputHorizons, values: Floats) -> Floats:
     """Sum the series just beneath each aggregate, which may have rows where the bottom has none."""
-    graph, sums = horizons.catalog.structure.graph, np.full(values.shape, np.nan)
+    graph, sums = horizons.series_index.structure.graph, np.full(values.shape, np.nan)
     count, first = values.shape[-1], graph.n_aggregates
     child = np.repeat(np.arange(count), np.diff(graph.start))
     for own, out in zip(values.reshape(-1, count), sums.reshape(-1, count), strict=True):

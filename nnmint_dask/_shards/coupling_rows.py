@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
-from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._options import TableOptions
@@ -23,9 +23,9 @@ from nnmint_dask._tables.checks import duplicates_fault, undated_fault
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import describe_cells
-from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.keys import KeyLayout, childless_fault
 from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy
+from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.match_shard import key_patterns, key_texts, keys_of, periods_of_rows
 from nnmint_dask._tables.stretch_rows import timeline_of, uncovered_fault
 
@@ -42,10 +42,10 @@ class CouplingRows:
         self.keys = tuple(keys_of(int(np.bitwise_or.reduce(self.patterns)), axes))
         self.series = (index := Index()).add(self.hashes)  # of each row
         self.series_rows = first_rows(self.series, len(index))
-        self.stretch: Stretch | None = None
+        self.overlap: Overlap | None = None
         self.period: Integers = np.zeros(len(table), np.int64)  # of each row, among the problem's
         if calendar is not None:
-            self.stretch, self.period = periods_of_rows(table, calendar, options)
+            self.overlap, self.period = periods_of_rows(table, calendar, options)
         if len(table):
             self._check()
 
@@ -60,7 +60,7 @@ class CouplingRows:
     @property
     def signature(self) -> str:
         """Of what all problems of the group must have in common. With periods, that is nothing."""
-        rows = np.arange(0 if self.stretch else len(self.table), dtype=np.uint32)
+        rows = np.arange(0 if self.overlap else len(self.table), dtype=np.uint32)
         return signatures(self.hashes, np.array([0, len(rows)], np.uint32), rows).tobytes().hex()
 
     @property
@@ -114,8 +114,8 @@ class ClassRegister:
     """Numbers the classes of all shards, and then builds the coarse hierarchy."""
 
     def __init__(self, rows: CouplingRows) -> None:
-        self._rows, self._index, stretch = rows, Index(), rows.stretch
-        self._layers = (len(stretch.periods), stretch.n_pieces) if stretch else (1, 1)
+        self._rows, self._index, overlap = rows, Index(), rows.overlap
+        self._layers = (len(overlap.periods), overlap.n_intervals) if overlap else (1, 1)
         self._patterns: list[Integers] = [np.empty(0, np.int64)]
         self._labels = {key: [pa.array([], pa.large_string())] for key in rows.keys}
         self._present: list[Flags] = [np.zeros((count, 0), bool) for count in self._layers]
@@ -172,11 +172,14 @@ class CoarseHierarchy:
         hashes, index = series_identities(self._table, axes), Index()
         distinct = first_rows(index.add(hashes), len(index)).astype(np.uint32)
         try:
-            catalog = KeyLayout(self._table, axes, hashes).catalog(distinct, "zero", True)
+            series_index = KeyLayout(self._table, axes, hashes).series_index(distinct, "zero", True)
         except SeriesFault as fault:
             raise rows.worded(SeriesFault(fault.what, fault.remedy)) from None
-        self.warnings = catalog.warnings  # on the keys that the coupling rows set
-        series, self._places = catalog.structure, catalog.index.find(hashes).astype(np.int64)
+        self.warnings = series_index.warnings  # on the keys that the coupling rows set
+        series, self._places = (
+            series_index.structure,
+            series_index.index.find(hashes).astype(np.int64),
+        )
         of_rows, of_classes = np.split(self._places, [count])
         class_of = np.zeros(series.n_series, np.int64)
         class_of[of_classes] = np.arange(len(patterns))
@@ -185,8 +188,8 @@ class CoarseHierarchy:
         self.of_series = Coarse(series, of_rows, aggregates, bottom, len(patterns))
         self.of_rows = self.of_series._replace(rows=of_rows[rows.series])
         self._series_of = np.arange(series.n_series)
-        if rows.stretch:
-            self._add_time(rows.stretch, of_classes, class_of, has_aggregates, has_bottom)
+        if rows.overlap:
+            self._add_time(rows.overlap, of_classes, class_of, has_aggregates, has_bottom)
         empty = np.flatnonzero(self.of_rows.structure.sizes[self.of_rows.rows] == 0)
         if len(empty) and options.childless != "zero":
             misspelt = respelling(self._table, rows.keys, rows.series[empty], distinct)
@@ -195,7 +198,7 @@ class CoarseHierarchy:
 
     def _add_time(
         self,
-        stretch: Stretch,
+        overlap: Overlap,
         of_classes: Integers,
         class_of: Integers,
         has_aggregates: Flags,
@@ -203,12 +206,12 @@ class CoarseHierarchy:
     ) -> None:
         rows, series, own = self._rows, self.of_series.structure, self.of_rows.rows
         for interval in np.flatnonzero(~has_bottom.any(axis=1))[:1].tolist():
-            raise rows.worded(uncovered_fault(stretch, interval))
-        sums = np.zeros((len(stretch.periods), series.n_series), bool)
+            raise rows.worded(uncovered_fault(overlap, interval))
+        sums = np.zeros((len(overlap.periods), series.n_series), bool)
         periods, classes = np.nonzero(has_aggregates)
         sums[rows.period, own] = sums[periods, of_classes[classes]] = True
         cells = np.ascontiguousarray(has_bottom[:, class_of[series.n_aggregates :]])
-        product = ProductStructure(series, timeline_of(stretch), sums, cells)
+        product = ProductStructure(series, timeline_of(overlap), sums, cells)
         place = product.on_grid(np.arange(product.n_aggregates), -1)
         aggregates = np.where(has_aggregates, place[:, of_classes], -1).ravel()
         grid = class_grid(product, class_of, len(of_classes))

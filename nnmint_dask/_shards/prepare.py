@@ -64,20 +64,27 @@ def prepare_shard(
     with tally.timing("prepare"):
         split = match_shard(table, options, setting.calendar)
         (horizons,) = split.horizons(np.zeros(1, np.int64))
-        catalog, structure, series_rows = horizons.catalog, horizons.structure, horizons.series_rows
+        series_index, structure, series_rows = (
+            horizons.series_index,
+            horizons.structure,
+            horizons.series_rows,
+        )
         classes = classes_of(
-            catalog, table, series_rows, keys := setting.coupled_keys, options.axes
+            series_index, table, series_rows, keys := setting.coupled_keys, options.axes
         )
         arrays = {"classes": classes.of_series, "patterns": classes.patterns}
         save(shard.path("structure"), {**structure_arrays(structure), **arrays})
         _save_rows(shard, horizons)
         extremes = _save_values(stored, split, horizons)
         if past is not None:
-            series = hashlib.sha256(catalog.index.keys.tobytes()).hexdigest()
+            series = hashlib.sha256(series_index.index.keys.tobytes()).hexdigest()
             path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
             if known is None or known.path != path:
-                levels, first = (catalog.patterns, catalog.level), catalog.structure.n_aggregates
-                own = SomeSeries(catalog.index.keys, *levels, first, table, series_rows)
+                levels, first = (
+                    (series_index.patterns, series_index.level),
+                    series_index.structure.n_aggregates,
+                )
+                own = SomeSeries(series_index.index.keys, *levels, first, table, series_rows)
                 known = read_residuals(past, own, setting.key, shard, path)
         labels = key_texts(table.select(keys).take(classes.rows), keys)
         present = _present(structure, classes.of_series, len(classes.rows))

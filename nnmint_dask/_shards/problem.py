@@ -32,7 +32,7 @@ from nnmint_dask._solvers.coupled.search import Search
 from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
 from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.checks import warn_of_no_bottom
-from nnmint_dask._tables.layouts.catalog import Outline
+from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.tally import Tally
 
 

@@ -129,9 +129,9 @@ def stored_residuals(
     notes: Mapping[int, ResidualNotes], model: int, rows: CouplingRows, axes: Axes
 ) -> dict[int, StoredResiduals]:
     stored = {k: StoredResiduals(own.path, model, rows.options, axes) for k, own in notes.items()}
-    if not (stretch := rows.stretch):
+    if not (overlap := rows.overlap):
         return stored
-    likes = [next(p for p in stretch.periods if p.kind == kind) for kind in stretch.kinds]
+    likes = [next(p for p in overlap.periods if p.kind == kind) for kind in overlap.kinds]
     labels = {k: own.periods[model] for k, own in notes.items()}
     pairs = sorted({pair for own in labels.values() for pair in _pairs(own)}, key=str)
     zone = next((own.zone for own in labels.values() if own.zone), None)

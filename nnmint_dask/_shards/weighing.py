@@ -80,10 +80,10 @@ class Weighing:
     def by_residuals(self, residuals: Mapping[int, StoredResiduals]) -> Weights:
         """`residuals` are by shard number."""
         rows, count = self.rows, len(self.rows.series_rows)
-        if not rows.stretch:
+        if not rows.overlap:
             weights = self._estimate(residuals, None, np.ones(count, bool))
             return weights._replace(variance=weights.variance[rows.series])
-        kind_of, kinds = timeline_of(rows.stretch).kind[rows.period], range(len(rows.stretch.kinds))
+        kind_of, kinds = timeline_of(rows.overlap).kind[rows.period], range(len(rows.overlap.kinds))
         has_rows = [np.bincount(rows.series[kind_of == k], minlength=count) > 0 for k in kinds]
         weighed, ranks = self.passes.reduce(_survey_kinds, self.model, each=residuals)
         ranks = np.minimum(ranks, _ranks(residuals[COUPLING], has_rows))

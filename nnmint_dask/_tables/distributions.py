@@ -89,7 +89,7 @@ class ColumnProblems(Problems):
         return len(self._times)
 
     def identities(self) -> Integers:
-        cells, of_series = self._horizons.cells, self._horizons.catalog.identities
+        cells, of_series = self._horizons.cells, self._horizons.series_index.identities
         return cells.identities(of_series) if cells else of_series
 
     def given(self, time: int | None = None) -> tuple[Floats, Bounds]:

@@ -24,8 +24,8 @@ from nnmint_dask._tables.columns import (
 )
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.side_table import Batch, SideTable
 from nnmint_dask._warnings import warn
 
@@ -54,13 +54,18 @@ class HistoryStore(SideTable):
         require_numbers(schema, [ACTUAL], f"the past actuals of {spell('history')}", where)
         return (*labels, ACTUAL)
 
-    def shared_out(self, split: Split, catalog: Catalog, table: pa.Table, rows: Integers) -> Split:
+    def shared_out(
+        self, split: Split, series_index: SeriesIndex, table: pa.Table, rows: Integers
+    ) -> Split:
         """Return the split by one group's history.
 
         `rows` are the indexed series in `table`. A `SeriesFault` names places in them.
         """
-        labels, first = table.select(self._axes.group_and_series), catalog.structure.n_aggregates
-        _, series = self._find(catalog.index.keys, table, rows)
+        labels, first = (
+            table.select(self._axes.group_and_series),
+            series_index.structure.n_aggregates,
+        )
+        _, series = self._find(series_index.index.keys, table, rows)
         (counts,), sums = self._totals(bottom := series[first:])
         # A key that changed its spelling leaves gaps too, if not a series without any history.
         gapped = labels.take(rows[first:][counts < max(len(self._periods), 1)])
@@ -93,7 +98,7 @@ class HistoryStore(SideTable):
 
 
 def split_of(
-    catalog: Catalog,
+    series_index: SeriesIndex,
     table: pa.Table,
     rows: Integers,
     options: TableOptions,
@@ -103,16 +108,16 @@ def split_of(
 
     `rows` are the indexed series in `table`, and a `SeriesFault` names places in them.
     """
-    structure = catalog.structure
+    structure = series_index.structure
     if hierarchy is not None:
-        whole = hierarchy.catalog  # an absent id does not lift those beneath it
-        depths = series_depths(whole.structure)[whole.index.find(catalog.index.keys)]
+        whole = hierarchy.series_index  # an absent id does not lift those beneath it
+        depths = series_depths(whole.structure)[whole.index.find(series_index.index.keys)]
         return split_at_depth(structure, depths, options.depth)
     if options.id_separator:
         return split_at_depth(structure, series_depths(structure), options.depth)
     labels = table.select(options.keys)
-    patterns = np.array(catalog.patterns, np.int64)[catalog.level]
-    is_kept = _named(labels, rows, patterns, list(catalog.patterns), options)
+    patterns = np.array(series_index.patterns, np.int64)[series_index.level]
+    is_kept = _named(labels, rows, patterns, list(series_index.patterns), options)
     parents = key_parents(structure.graph, patterns)
     name = spell("level", ",".join(options.level)) if options.level else "the total"
     return Split.of(structure, is_kept, parents if len(parents) else None, name)

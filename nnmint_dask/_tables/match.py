@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._calendar.labels import label_order
-from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._errors import InputError, NnmintError, SeriesFault, counted
 from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import group_by
@@ -43,14 +43,14 @@ from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.labels import describe_cells, hash_rows
 from nnmint_dask._tables.identity.row_sets import RowSets
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.layouts.keys import childless_fault
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.misspelling import respelling
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 from nnmint_dask._tables.periods import Calendars
-from nnmint_dask._tables.stretch_rows import StretchRows, require_small_grid
+from nnmint_dask._tables.stretch_rows import OverlapRows, require_small_grid
 
 _MANY_SERIES = 10_000  # for fewer, a layout of their own costs more than it saves
 
@@ -59,7 +59,7 @@ _MANY_SERIES = 10_000  # for fewer, a layout of their own costs more than it sav
 class Horizons:
     """Problems of one group that have the same series and periods, and are solved together."""
 
-    catalog: Catalog  # which has no axis of time
+    series_index: SeriesIndex  # which has no axis of time
     signature: bytes  # identifies the structure
     problems: Integers
     # Problems × the structure's series: the table's rows. A hidden cell has the one that it shares.
@@ -68,11 +68,11 @@ class Horizons:
 
     @property
     def structure(self) -> Structure:
-        return self.cells.product if self.cells else self.catalog.structure
+        return self.cells.product if self.cells else self.series_index.structure
 
     @property
     def outline(self) -> Outline:
-        return replace(self.catalog.outline, has_aggregates=self.structure.n_aggregates > 0)
+        return replace(self.series_index.outline, has_aggregates=self.structure.n_aggregates > 0)
 
     @property
     def series_rows(self) -> Integers:
@@ -115,13 +115,13 @@ class ProblemTable:
         self,
         table: pa.Table,
         options: TableOptions,
-        catalogs: Cache,
+        indexes: Cache,
         hierarchy: IdHierarchy | None = None,
         token: str = "",
         calendar: pa.Table | None = None,
     ) -> None:
         self.table, self.options, self.axes = table, options, options.axes
-        self._catalogs, self.hierarchy, self._token = catalogs, hierarchy, token
+        self._indexes, self.hierarchy, self._token = indexes, hierarchy, token
         self.problems = self._periods = split_draws(table, self.axes)
         self.hashes = series_identities(table, self.axes)
         # What identifies the series of each period, and the series and periods of each problem.
@@ -140,17 +140,17 @@ class ProblemTable:
 
     def _join_periods(self) -> None:
         periods, examples, axes = self._periods, self._periods.examples, self.axes
-        stretch_of = self._calendars.stretch_of[: len(periods)]
+        overlap_of = self._calendars.overlap_of[: len(periods)]
         problem_of = Index().add(
-            hash_rows(examples, axes.sample) + stretch_of.astype(np.uint64)[:, None]
+            hash_rows(examples, axes.sample) + overlap_of.astype(np.uint64)[:, None]
         )
         count = int(problem_of.max(initial=-1)) + 1
         start, order = group_by(problem_of.view(np.uint32), self._members, count)
         self._start, self._members, own = start, order, order[start[:-1]]
-        self._stretch_of = stretch_of[own]
+        self._overlap_of = overlap_of[own]
         # One period names an overlap in all its draws, whatever the order of the rows.
         by_name = np.argsort(problem_identities(examples, axes)[:, 0])
-        names = examples.take(by_name[first_rows(stretch_of[by_name], count)[self._stretch_of]])
+        names = examples.take(by_name[first_rows(overlap_of[by_name], count)[self._overlap_of]])
         for column in axes.sample:
             place = names.schema.get_field_index(column)
             names = names.set_column(place, names.field(place), examples[column].take(own))
@@ -159,11 +159,11 @@ class ProblemTable:
         self.signatures = np.array([self._signature(problem) for problem in range(count)])
 
     def _signature(self, problem: int) -> Hashes:
-        members, stretch = self._periods_of(problem), self._stretch(problem)
+        members, overlap = self._periods_of(problem), self._overlap(problem)
         layers = self._calendars.layer[members]
         signed = np.zeros((layers.max() + 1, 2), np.uint64)
         np.add.at(signed, layers, self._of_periods[members])  # a period may be written in two ways
-        digest = hashlib.sha256((stretch.shape if stretch else b"") + signed.tobytes()).digest()
+        digest = hashlib.sha256((overlap.shape if overlap else b"") + signed.tobytes()).digest()
         return np.frombuffer(digest, np.uint64, 2)
 
     @cached_property
@@ -177,20 +177,20 @@ class ProblemTable:
 
     def horizons(self, problems: Integers) -> Iterator[Horizons]:
         """Check a group's problems, and yield them, together where they have the same structure."""
-        for alike, catalog in self._checked(problems):
+        for alike, series_index in self._checked(problems):
             signature = self.signatures[alike[0]].tobytes()
             if self.options.period:
-                yield from self._over_time(alike, catalog, signature)
+                yield from self._over_time(alike, series_index, signature)
             else:
                 layers = np.arange(len(alike), dtype=np.int32)
-                rows = catalog.arrange(self.hashes, self._periods, alike, layers, len(alike))
-                yield Horizons(catalog, signature, alike, rows)
+                rows = series_index.arrange(self.hashes, self._periods, alike, layers, len(alike))
+                yield Horizons(series_index, signature, alike, rows)
 
-    def stretch_rows(self, problems: Integers) -> Iterator[tuple[int, StretchRows]]:
+    def overlap_rows(self, problems: Integers) -> Iterator[tuple[int, OverlapRows]]:
         """Check a group's problems, and yield each with its rows by period, in order of time."""
-        catalogs = {k: own for alike, own in self._checked(problems) for k in alike.tolist()}
-        for problem in sorted(catalogs, key=lambda k: (self._stretch_of[k], k)):
-            yield problem, self._by_period(problem, catalogs[problem])
+        indexes = {k: own for alike, own in self._checked(problems) for k in alike.tolist()}
+        for problem in sorted(indexes, key=lambda k: (self._overlap_of[k], k)):
+            yield problem, self._by_period(problem, indexes[problem])
 
     def by_time(self, problems: Integers) -> Iterator[Integers]:
         """Yield the places in `problems` of each time: one, or its draws in their labels' order."""
@@ -229,10 +229,12 @@ class ProblemTable:
         """Identify the series that all problems of a group must have: with periods, the bottom."""
         if not self.options.period:
             return self.signatures[problem].tobytes()
-        catalog = self._catalog(problem)
-        bottom = np.arange(catalog.structure.n_aggregates, len(catalog.index), dtype=np.uint32)
+        series_index = self._series_index(problem)
+        bottom = np.arange(
+            series_index.structure.n_aggregates, len(series_index.index), dtype=np.uint32
+        )
         start = np.array([0, len(bottom)], np.uint32)
-        return signatures(catalog.index.keys, start, bottom).tobytes()
+        return signatures(series_index.index.keys, start, bottom).tobytes()
 
     def check_calendar(self, problems: Integers) -> None:
         """Raise or warn of what only all the times of a group show. These must be all."""
@@ -247,8 +249,8 @@ class ProblemTable:
         """Return the time at which each problem starts."""
         if not self.options.period:
             return time_labels(self.problems.examples, self.axes, keep_offsets=True)
-        stretches = map(self._stretch, range(len(self.problems)))
-        return [stretch.cuts[0].isoformat() if stretch else "" for stretch in stretches]
+        overlaps = map(self._overlap, range(len(self.problems)))
+        return [overlap.cuts[0].isoformat() if overlap else "" for overlap in overlaps]
 
     def describe_series(self, row: int) -> str:
         if not self.options.period:
@@ -264,7 +266,7 @@ class ProblemTable:
         if not self.options.period:
             return describe_draw(examples, problem, axes)
         group, draw = (describe_cells(examples, problem, c, "/") for c in (axes.group, axes.sample))
-        return "/".join(filter(None, (group, f"{axes.time}={self._stretch(problem)}", draw)))
+        return "/".join(filter(None, (group, f"{axes.time}={self._overlap(problem)}", draw)))
 
     def worded(self, fault: SeriesFault, where: str, rows: Integers | None = None) -> NnmintError:
         """Word a fault whose series are places in `rows` or, without it, rows of the table."""
@@ -276,9 +278,9 @@ class ProblemTable:
     def _periods_of(self, problem: int) -> Integers:
         return self._members[self._start[problem] : self._start[problem + 1]]
 
-    def _stretch(self, problem: int) -> Stretch | None:
+    def _overlap(self, problem: int) -> Overlap | None:
         """Return None if the group's periods have a fault."""
-        return self._calendars.stretches.get(self._stretch_of[problem])
+        return self._calendars.overlaps.get(self._overlap_of[problem])
 
     def _respelling(self, faulty: Integers, problem: int) -> str:
         return respelling(self.table, self.axes.series, faulty, self.problems[problem])
@@ -290,26 +292,26 @@ class ProblemTable:
         kinds = Index().add(signed)
         return [problems[kinds == kind] for kind in range(kinds.max() + 1)]
 
-    def _checked(self, problems: Integers) -> Iterator[tuple[Integers, Catalog]]:
+    def _checked(self, problems: Integers) -> Iterator[tuple[Integers, SeriesIndex]]:
         """Yield a group's problems that have the same rows, with their series index."""
         fault = None
         if self.options.period:
             fault = self._calendars.group(self._periods_of(problems[0])[0]).fault
-            problems = problems[np.argsort(self._stretch_of[problems], kind="stable")]
+            problems = problems[np.argsort(self._overlap_of[problems], kind="stable")]
         elif len(undated := problems[self._is_undated[problems]]):
             rows = self.problems[undated[0]]
             fault = undated_fault(len(rows), self.axes, rows)
         if fault:
             raise self.worded(fault, self.describe_group(problems))
         kinds = self._alike(problems)
-        catalogs: Any = (self._catalog(alike[0]) for alike in kinds)
+        indexes: Any = (self._series_index(alike[0]) for alike in kinds)
         if len(kinds) > 1:
             # With periods the checks need them too, and the cache might drop them meanwhile.
-            catalogs = list(catalogs) if self.options.period else catalogs
+            indexes = list(indexes) if self.options.period else indexes
             self._check_draws(problems, self.signatures[problems])
             if not self.options.allow_varying:
                 self.check_same_series(problems)
-        return zip(kinds, catalogs, strict=True)
+        return zip(kinds, indexes, strict=True)
 
     def _check_draws(self, problems: Integers, signed: Hashes) -> None:
         """Raise if the draws of one time are not `signed` alike."""
@@ -318,7 +320,7 @@ class ProblemTable:
                 pair = problems[[places[0], other]]
                 self.check_same_series(pair, "Every draw needs a row for each series.")
                 for problem in pair.tolist():  # which names the row, if a cell lacks one
-                    self._by_period(problem, self._catalog(problem))
+                    self._by_period(problem, self._series_index(problem))
                 first, second = map(self.describe_problem, pair.tolist())
                 raise InputError(
                     f"The draw {second} has other rows than {first}, or other null forecasts.\n"
@@ -327,8 +329,8 @@ class ProblemTable:
 
     def _lasting_rows(self, problem: int) -> Integers:
         if self.options.period:
-            arranged = self._by_period(problem, catalog := self._catalog(problem))
-            return arranged.any_rows()[catalog.structure.n_aggregates :]
+            arranged = self._by_period(problem, series_index := self._series_index(problem))
+            return arranged.any_rows()[series_index.structure.n_aggregates :]
         self._check_duplicates(problem)
         return self.problems[problem]
 
@@ -344,13 +346,13 @@ class ProblemTable:
         matching = self.axes.series, options.period, options.childless, options.allow_varying
         return content, matching, self._token
 
-    def _catalog(self, problem: int) -> Catalog:
+    def _series_index(self, problem: int) -> SeriesIndex:
         """Return the index of the series that have a row in any of a problem's periods."""
         distinct = {self._of_periods[k].tobytes(): k for k in self._periods_of(problem).tolist()}
-        build = partial(self._build_catalog, int(problem), np.array(list(distinct.values())))
-        return self._catalogs.get(self._cache_key(*sorted(distinct)), build)
+        build = partial(self._build_index, int(problem), np.array(list(distinct.values())))
+        return self._indexes.get(self._cache_key(*sorted(distinct)), build)
 
-    def _build_catalog(self, problem: int, periods: Integers) -> Catalog:
+    def _build_index(self, problem: int, periods: Integers) -> SeriesIndex:
         rows, options, first, layout = self._periods.rows_of(periods), self.options, 0, self.layout
         if options.period:
             index = Index()
@@ -364,7 +366,7 @@ class ProblemTable:
             if len(rows) > MAX_SERIES:
                 what = f"There are {len(rows):,} series, and the limit is {MAX_SERIES:,},"
                 raise SeriesFault(what, f"Split the hierarchy with {spell('group')}.")
-            return layout.catalog(rows, options.childless, options.allow_varying)
+            return layout.series_index(rows, options.childless, options.allow_varying)
         except DuplicateRows:
             self._check_duplicates(problem)
             raise
@@ -376,45 +378,49 @@ class ProblemTable:
     def _forecasts(self) -> list[Floats]:
         return [numbers_of(self.table[value]) for value in self.options.value]
 
-    def _by_period(self, problem: int, catalog: Catalog) -> StretchRows:
-        stretch, members = self._stretch(problem), self._periods_of(problem)
-        assert stretch is not None
-        layers, count = self._calendars.layer[members], len(stretch.periods)
+    def _by_period(self, problem: int, series_index: SeriesIndex) -> OverlapRows:
+        overlap, members = self._overlap(problem), self._periods_of(problem)
+        assert overlap is not None
+        layers, count = self._calendars.layer[members], len(overlap.periods)
         try:
-            require_small_grid(stretch, catalog.structure.n_series)
-            rows = catalog.arrange(self.hashes, self._periods, members, layers, count)
+            require_small_grid(overlap, series_index.structure.n_series)
+            rows = series_index.arrange(self.hashes, self._periods, members, layers, count)
             rows = rows.view(np.int32)
             if np.count_nonzero(rows >= 0) < len(self.problems[problem]):
-                self._refuse_repeats(stretch, members, layers)
+                self._refuse_repeats(overlap, members, layers)
             forecasts = self._forecasts if self.options.partial == "prorate" else ()
-            return StretchRows.of(stretch, catalog, rows, forecasts, self.options, self._is_whole)
+            return OverlapRows.of(
+                overlap, series_index, rows, forecasts, self.options, self._is_whole
+            )
         except SeriesFault as fault:  # which says when
             if fault.remedy == varying_remedy():
                 fault.remedy = self._respelling(np.asarray(fault.series), problem) or fault.remedy
             fault.series = fault.series if self.axes.series else ()
             raise fault.worded(self.describe_group(np.array([problem])), self._name) from None
 
-    def _refuse_repeats(self, stretch: Stretch, members: Integers, layers: Integers) -> None:
+    def _refuse_repeats(self, overlap: Overlap, members: Integers, layers: Integers) -> None:
         for layer in dict.fromkeys(layers.tolist()):
-            rows, period = self._periods.rows_of(members[layers == layer]), stretch.periods[layer]
+            rows, period = self._periods.rows_of(members[layers == layer]), overlap.periods[layer]
             if fault := self._duplicates_fault(rows):
                 if len(split_problems(self.table.take(rows), self.axes)) > 1:
                     fault.remedy = f"The {period} is written in two ways. Keep one row."
                 fault.what += f" for the {period}"
                 raise fault
 
-    def _over_time(self, problems: Integers, catalog: Catalog, shape: bytes) -> Iterator[Horizons]:
+    def _over_time(
+        self, problems: Integers, series_index: SeriesIndex, shape: bytes
+    ) -> Iterator[Horizons]:
         """Problems with the same rows still differ if null forecasts make them prorate others."""
         alike: dict[bytes, tuple[Cells, list[Integers]]] = {}
         signed = np.empty((len(problems), 4), np.uint64)
         for place, problem in enumerate(problems.tolist()):
-            arranged = self._by_period(problem, catalog)
+            arranged = self._by_period(problem, series_index)
             shared = arranged.source[arranged.is_hidden()]
             signature = hashlib.sha256(shape + shared.tobytes()).digest()
             signed[place] = np.frombuffer(signature, np.uint64)
             if signature not in alike:
                 try:
-                    product = self._catalogs.get(self._cache_key(signature), arranged.product)
+                    product = self._indexes.get(self._cache_key(signature), arranged.product)
                 except SeriesFault as fault:
                     raise self.worded(fault, self.describe_problem(problem)) from None
                 alike[signature] = arranged.cells(product), []
@@ -432,4 +438,4 @@ class ProblemTable:
                 remedy = f"Add the bottom series, or pass {zero} to give such rows 0."
                 childless = childless_fault(np.flatnonzero(cells.product.sizes == 0), remedy)
                 raise self.worded(childless, self.describe_group(own), flat[0])
-            yield Horizons(catalog, signature, own, flat, cells)
+            yield Horizons(series_index, signature, own, flat, cells)

@@ -12,15 +12,15 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._calendar.stretches import Stretch
+from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.axes import is_summed_over, split_problems
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_labels, hash_rows
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.delimited import count_parts, split_ids
+from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.periods import Calendars
 
@@ -61,12 +61,12 @@ class IdParts:
 
 def periods_of_rows(
     table: pa.Table, calendar: pa.Table, options: TableOptions
-) -> tuple[Stretch, Integers]:
+) -> tuple[Overlap, Integers]:
     """Return the overlap of the periods in a sound `calendar`, and the place of each row."""
     sets, of_rows = split_problems(table, options.axes), np.empty(len(table), np.int64)
     calendars = Calendars(sets.examples, sets.sizes, options, calendar)
     of_rows[sets.rows] = np.repeat(calendars.layer[: len(sets)], sets.sizes)
-    return calendars.stretches[0], of_rows
+    return calendars.overlaps[0], of_rows
 
 
 def match_shard(table: pa.Table, options: TableOptions, calendar: pa.Table | None) -> ProblemTable:
@@ -98,13 +98,15 @@ class SeriesClasses(NamedTuple):
 
 
 def classes_of(
-    catalog: Catalog, table: pa.Table, rows: Integers, keys: Sequence[str], axes: Axes
+    series_index: SeriesIndex, table: pa.Table, rows: Integers, keys: Sequence[str], axes: Axes
 ) -> SeriesClasses:
     """`rows` has one in `table` for each series, and `keys` are those that coupling rows set."""
-    patterns = np.array(catalog.patterns, np.int64)
+    patterns = np.array(series_index.patterns, np.int64)
     hashes = hash_rows(table, keys, axes.total_labels).take(rows, axis=0)
-    hashes += hash_labels(pa.array(patterns).cast(pa.string()), "").take(catalog.level, axis=0)
+    hashes += hash_labels(pa.array(patterns).cast(pa.string()), "").take(series_index.level, axis=0)
     index = Index()
     numbers = index.add(hashes)
     first = first_rows(numbers, len(index))
-    return SeriesClasses(numbers, index.keys.copy(), patterns[catalog.level[first]], rows[first])
+    return SeriesClasses(
+        numbers, index.keys.copy(), patterns[series_index.level[first]], rows[first]
+    )

@@ -85,12 +85,12 @@ def covariance_over_time(
     series, kind_of, by_kind = cells.product.series, cells.product.timeline.kind, {}
     for k in kinds:
         has_rows = (cells.rows[kind_of == k] >= 0).any(axis=0)
-        like = cells.stretch.periods[int(np.argmax(kind_of == k))]
+        like = cells.overlap.periods[int(np.argmax(kind_of == k))]
         residuals = residuals_like(like, past, has_rows)
         try:
             estimate = options.weighting.covariance(series, residuals)
         except SeriesFault as fault:
-            fault.what += f", for the period '{cells.stretch.kinds[k]}',"
+            fault.what += f", for the period '{cells.overlap.kinds[k]}',"
             raise
         by_kind[k] = replace(estimate, imputed=estimate.imputed - int((~has_rows).sum()))
     return over_time(cells.product, by_kind, cells.source, cells.hidden, cells.shares)
@@ -107,7 +107,7 @@ def residual_paths(
 
     Column t is the path that starts in period t. `streams` are those of the indexed series.
     """
-    product, stretch = cells.product, cells.stretch
+    product, overlap = cells.product, cells.overlap
     structure, n_aggregates = product.series, product.series.n_aggregates
     kind, steps = _shortest(past, n_aggregates)
     first = 0 if recipe.source == "sample" else max(steps.shape[1] - options.draws, 0)
@@ -116,14 +116,14 @@ def residual_paths(
     if len(lacking := np.flatnonzero(is_lacking[:n_aggregates])):
         for column in steps.T:
             column[lacking] = sum_up(structure.graph, column[n_aggregates:].copy())[lacking]
-    longest = max(stretch.periods, key=lambda period: period.end - period.start)
+    longest = max(overlap.periods, key=lambda period: period.end - period.start)
     if _steps_in(longest.end - longest.start, kind) > max(_LONG * steps.shape[1], 1):
         _warn_of_short_history(longest.kind, steps.shape[1], kind)
 
     own_residuals = cache(lambda own: _evenly_spaced(past.values(own), steps.shape[1]))
 
     def paths(start: datetime, end: datetime, own: Kind | None, layer: int) -> Floats:
-        sums = _sums(steps, start - stretch.cuts[0], end - start, kind)
+        sums = _sums(steps, start - overlap.cuts[0], end - start, kind)
         values = np.where(is_lacking[:, None], np.nan, sums)
         if own != kind and own in past.kinds:
             has_own, ascending = own_residuals(own)
@@ -136,12 +136,14 @@ def residual_paths(
 
     history = np.empty((product.n_series, steps.shape[1]))
     places = product.places(cells.source, cells.hidden)
-    for k, (period, own) in enumerate(zip(stretch.periods, places, strict=True)):
+    for k, (period, own) in enumerate(zip(overlap.periods, places, strict=True)):
         history[own[own >= 0]] = paths(*period, k)[own >= 0]
-    pieces, series = (of[cells.hidden - product.n_aggregates] for of in product.cells.nonzero())
-    for piece in np.unique(pieces).tolist():
-        hidden = paths(stretch.cuts[piece], stretch.cuts[piece + 1], None, 0)
-        history[cells.hidden[pieces == piece]] = hidden[n_aggregates + series[pieces == piece]]
+    intervals, series = (of[cells.hidden - product.n_aggregates] for of in product.cells.nonzero())
+    for interval in np.unique(intervals).tolist():
+        hidden = paths(overlap.cuts[interval], overlap.cuts[interval + 1], None, 0)
+        history[cells.hidden[intervals == interval]] = hidden[
+            n_aggregates + series[intervals == interval]
+        ]
     return history, [period.start.isoformat() for period in past.periods(kind)[first:]]
 
 

@@ -14,13 +14,13 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Integers
 from nnmint_dask._axes import Axes
 from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.periods import Labels, Period, require_days_in_step
-from nnmint_dask._calendar.stretches import (
-    Stretch,
-    number_stretches,
+from nnmint_dask._calendar.overlaps import (
+    Overlap,
+    number_overlaps,
     other_label_advice,
-    stretches_of,
+    overlaps_of,
 )
+from nnmint_dask._calendar.periods import Labels, Period, require_days_in_step
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
@@ -54,8 +54,8 @@ class GroupPeriods:
     rows: Integers
     labels: Labels
     periods: Sequence[Period] = ()  # by row
-    stretches: Sequence[Stretch] = ()
-    stretch_of: Integers | int = 0  # by row
+    overlaps: Sequence[Overlap] = ()
+    overlap_of: Integers | int = 0  # by row
     layer: Integers | int = 0  # by row: its period's place in its overlap
     fault: SeriesFault | None = None  # which leaves the others empty
 
@@ -78,14 +78,14 @@ class Calendars:
             examples = pa.concat_tables([examples, whole.cast(examples.schema)])
         self._examples, self._sizes, self._options = examples, sizes, options
         self.groups = group_periods(examples, sizes, options)
-        self.stretches: dict[int, Stretch] = {}  # a group with a fault has one number, and none
-        self._group_of, self.stretch_of, self.layer = np.zeros((3, len(examples)), np.int32)
+        self.overlaps: dict[int, Overlap] = {}  # a group with a fault has one number, and none
+        self._group_of, self.overlap_of, self.layer = np.zeros((3, len(examples)), np.int32)
         count = 0
         for number, group in enumerate(self.groups):
             self._group_of[group.rows], self.layer[group.rows] = number, group.layer
-            self.stretch_of[group.rows] = count + group.stretch_of
-            self.stretches |= enumerate(group.stretches, count)
-            count += max(len(group.stretches), 1)
+            self.overlap_of[group.rows] = count + group.overlap_of
+            self.overlaps |= enumerate(group.overlaps, count)
+            count += max(len(group.overlaps), 1)
 
     def group(self, example: int) -> GroupPeriods:
         return self.groups[self._group_of[example]]
@@ -96,12 +96,14 @@ class Calendars:
         where = describe_group(self._examples, int(group.rows[0]), options.axes)
         if group.fault:
             raise group.fault.worded(where, str)
-        if partial := [(s, piece) for s in group.stretches for piece in s.unmatched().tolist()]:
-            advice = other_label_advice(group.labels, options.period_label, group.stretches)
-            stretch, piece = partial[0]
-            period = stretch.periods[stretch.over(piece)[0]]
+        if partial := [
+            (s, interval) for s in group.overlaps for interval in s.unmatched().tolist()
+        ]:
+            advice = other_label_advice(group.labels, options.period_label, group.overlaps)
+            overlap, interval = partial[0]
+            period = overlap.periods[overlap.over(interval)[0]]
             if options.partial == "error":
-                raise stretch.partial_fault(period, piece, advice=advice).worded(where, str)
+                raise overlap.partial_fault(period, interval, advice=advice).worded(where, str)
             if advice:
                 other = spell("period_label")
                 message = f"Periods are prorated that would fit with the other {other}"
@@ -109,9 +111,9 @@ class Calendars:
         if not options.allow_varying:
             _warn_of_uneven(group.periods, self._series[group.rows], where)
 
-    def is_piece(self) -> Flags:
+    def is_interval(self) -> Flags:
         """Return the examples whose period no other one cuts, in groups without a fault."""
-        own = zip(map(self.stretches.get, self.stretch_of), self.layer, strict=True)
+        own = zip(map(self.overlaps.get, self.overlap_of), self.layer, strict=True)
         return np.array([bool(one and one.end[k] - one.first[k] == 1) for one, k in own], bool)
 
     @cached_property
@@ -147,10 +149,10 @@ def _read(rows: Integers, labels: Labels, options: TableOptions) -> GroupPeriods
     try:
         periods = labels.periods(options.period_label)
         require_days_in_step(periods)
-        stretches = stretches_of(periods)
-        place = {period: k for own in stretches for k, period in enumerate(own.periods)}
+        overlaps = overlaps_of(periods)
+        place = {period: k for own in overlaps for k, period in enumerate(own.periods)}
         layer = np.array([place[period] for period in periods])
-        return GroupPeriods(rows, labels, periods, stretches, number_stretches(periods), layer)
+        return GroupPeriods(rows, labels, periods, overlaps, number_overlaps(periods), layer)
     except SeriesFault as fault:
         return GroupPeriods(rows, labels, fault=fault)
 

@@ -229,17 +229,21 @@ class _GroupSolver:
     def _estimated_systems(
         self, group: Hashes, horizons: Horizons, kinds: Sequence[Sequence[int]]
     ) -> _Systems:
-        options, catalog, cells = self.options, horizons.catalog, horizons.cells
+        options, series_index, cells = self.options, horizons.series_index, horizons.cells
         store = self.store()  # whose own warnings are not this group's
         with collecting() as warnings:
-            residuals = store.of(catalog, self.split.table, horizons.series_rows)
+            residuals = store.of(series_index, self.split.table, horizons.series_rows)
             systems = [
                 weighted(horizons.structure, options, own, cells, own_kinds)
                 for own, own_kinds in zip(residuals, kinds, strict=True)
             ]
             pasts = {
                 model: past_for_draws(
-                    residuals[model], series_of(catalog, group, options), recipe, options, cells
+                    residuals[model],
+                    series_of(series_index, group, options),
+                    recipe,
+                    options,
+                    cells,
                 )
                 for model, recipe in enumerate(options.recipes)
                 if recipe.uses_residuals
@@ -247,7 +251,10 @@ class _GroupSolver:
         return _Systems(systems, widest(warnings) if cells else warnings, pasts)
 
     def _split_systems(self, horizons: Horizons) -> _Systems:
-        options, series = self.options, (horizons.catalog, self.split.table, horizons.series_rows)
+        options, series = (
+            self.options,
+            (horizons.series_index, self.split.table, horizons.series_rows),
+        )
         split = split_of(*series, options, self.split.hierarchy)
         with collecting() as warnings:
             if options.needs_history:

@@ -21,7 +21,7 @@ from nnmint_dask._tables.columns import companion_options, residual_columns, res
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog
+from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.period_residuals import PeriodHistory
 from nnmint_dask._tables.periods import labels_of
 from nnmint_dask._tables.sequence import Series, SeriesResiduals
@@ -133,16 +133,18 @@ class ResidualStore(SideTable):
         options = companion_options(schema, options, where)
         return sum(residual_columns(schema, options, where), options.axes.row)
 
-    def of(self, catalog: Catalog, table: pa.Table, rows: Integers) -> list[SeriesResiduals]:
+    def of(
+        self, series_index: SeriesIndex, table: pa.Table, rows: Integers
+    ) -> list[SeriesResiduals]:
         """Return one group's residuals for each value column, in the order of the index.
 
         `rows` are the indexed series in `table`. A `SeriesFault` names places in them.
         """
-        options, first = self._options, catalog.structure.n_aggregates
-        group, series = self._find(catalog.index.keys, table, rows)
+        options, first = self._options, series_index.structure.n_aggregates
+        group, series = self._find(series_index.index.keys, table, rows)
         counts, squares = self._totals(series)
         if not (has_any := counts.max(axis=0) > 0).all():
-            coverage = self._coverage(catalog.level, first, table, rows, series, has_any)
+            coverage = self._coverage(series_index.level, first, table, rows, series, has_any)
             coverage.check(options, np.arange(first, len(rows)))
         found, where = [], describe_group(table, rows[0], options.axes)
         for model, value in enumerate(options.value):
@@ -226,10 +228,14 @@ class ResidualStore(SideTable):
         return f"A residual {what}{' in ' if where else ''}{where}: {series}"
 
 
-def series_of(catalog: Catalog, group: Hashes, options: TableOptions) -> Series:
+def series_of(series_index: SeriesIndex, group: Hashes, options: TableOptions) -> Series:
     """An index of ids knows only their depths, which crossed levels share."""
-    level = catalog.level if options.hierarchy is None else catalog.structure.series_levels()
-    return Series(catalog.structure.n_aggregates, catalog.identities, level, (int(group[0]),))
+    level = (
+        series_index.level if options.hierarchy is None else series_index.structure.series_levels()
+    )
+    return Series(
+        series_index.structure.n_aggregates, series_index.identities, level, (int(group[0]),)
+    )
 
 
 @kernel

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nnmint_dask._jit import stage_clock
-from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._warnings import RunWarning, from_records, merged, widest
 
 

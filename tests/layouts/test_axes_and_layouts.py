@@ -42,6 +42,6 @@ def test_levels_run_from_the_top_down(options, names):
     split = ProblemTable(TABLE, options, Cache(), read_id_hierarchy(LINKS, "unique_id", "links"))
     [(_, problems)] = split.groups()
     [horizons] = split.horizons(problems)
-    assert horizons.catalog.level_names == names
-    assert horizons.catalog.level[np.argsort(horizons.rows[0])].tolist() == [2, 0, 1, 2]
+    assert horizons.series_index.level_names == names
+    assert horizons.series_index.level[np.argsort(horizons.rows[0])].tolist() == [2, 0, 1, 2]
     assert split.layout.is_bottom().tolist() == [True, False, False, True]

@@ -17,9 +17,9 @@ from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, require_rows
 from nnmint_dask._tables.identity.index import Index, first_rows, signatures
 from nnmint_dask._tables.identity.row_sets import decoded
-from nnmint_dask._tables.layouts.catalog import Outline
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.periods import Calendars
 
@@ -89,12 +89,12 @@ def check_summary(
     assert summary is not None
     periods, outline = Index.of(summary.periods), summary.outline
     problem_of: Integers = np.arange(len(periods))
-    is_piece = np.ones(len(periods), bool)
+    is_interval = np.ones(len(periods), bool)
     if summary.labels is not None:
         calendars = Calendars(summary.labels, summary.rows, options)
         for group in calendars.groups:
             calendars.check(group)
-        problem_of, is_piece = calendars.stretch_of, calendars.is_piece()
+        problem_of, is_interval = calendars.overlap_of, calendars.is_interval()
 
     def examine(places: Integers) -> Outline:
         table = read(summary.periods[np.isin(problem_of, problem_of[places])])
@@ -105,7 +105,7 @@ def check_summary(
         return found
 
     # Where bottom series come and go, those of a problem's intervals show it.
-    shown = np.flatnonzero(is_piece | ~np.isin(problem_of, problem_of[is_piece]))
+    shown = np.flatnonzero(is_interval | ~np.isin(problem_of, problem_of[is_interval]))
     faulty = periods.find(summary.undated)
     if len(faulty) == 0 and not options.allow_varying:
         pairs = differing_pairs(Index().add(summary.groups[shown]), summary.signatures[shown])
@@ -118,6 +118,6 @@ def check_summary(
     ]
     if outline.needs_whole_problems:
         outline = examine(examples)
-    outline.has_aggregates |= not is_piece.all()
+    outline.has_aggregates |= not is_interval.all()
     check_whole_input(replace(outline, warnings=[]), options)  # which solving gives
     return Checked(periods, problem_of, Index.of(summary.periods[examples]))

@@ -150,7 +150,7 @@ def _gaps(calendars: dict[bytes, _Calendar]) -> dict[bytes, list[Extent]]:
 def _assumed(labels: Labels, forecasts: list[GroupPeriods]) -> AssumedPeriod:
     if kind := kind_of_spacing(list(filter(None, labels.times))):
         return AssumedPeriod(kind, "from the spacing of their times")
-    shortest = min(overlap.kinds[0] for group in forecasts for overlap in group.stretches)
+    shortest = min(overlap.kinds[0] for group in forecasts for overlap in group.overlaps)
     return AssumedPeriod(shortest, "the forecasts' shortest period, since they have only one time")
 
 
@@ -172,10 +172,10 @@ def _has_offsets(labels: Labels) -> bool:
 
 def _extents_by_part(group: GroupPeriods, part_of_problem: Integers) -> dict[int, list[Extent]]:
     """Return the start and end of each overlap, by the part that holds it."""
-    assert group.stretch_of is not None
+    assert group.overlap_of is not None
     extents = defaultdict(list)
-    firsts = group.rows[np.unique(group.stretch_of, return_index=True)[1]]
-    for overlap, part in zip(group.stretches, part_of_problem[firsts].tolist(), strict=True):
+    firsts = group.rows[np.unique(group.overlap_of, return_index=True)[1]]
+    for overlap, part in zip(group.overlaps, part_of_problem[firsts].tolist(), strict=True):
         extents[part].append((overlap.cuts[0], overlap.cuts[-1]))
     return extents
 

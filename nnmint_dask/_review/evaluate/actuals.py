@@ -33,7 +33,7 @@ from nnmint_dask._tables.columns import numbers_of, sharing_note
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
 from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
-from nnmint_dask._tables.stretch_rows import StretchRows
+from nnmint_dask._tables.stretch_rows import OverlapRows
 from nnmint_dask._warnings import warn
 
 OTHER_KEYS, ABSENT_ACTUALS = "actual-keys", "absent-actuals"  # the warnings' codes
@@ -85,7 +85,7 @@ class ActualGrid:
         """Return, for each of the block's problems, what turns a series' number into its entry."""
         group = self._times.groups.get(name) or GroupActuals(None)
         first, known = len(self._series), len(self._problems)
-        bottoms = (h.catalog.index.keys[h.n_aggregates :] + _hashes(name) for h in members)
+        bottoms = (h.series_index.index.keys[h.n_aggregates :] + _hashes(name) for h in members)
         places = [self._series.add(bottom) - first for bottom in bottoms]
         # A period may be written in several ways, whose rows are then duplicates.
         periods = {period: k for k, period in enumerate(sorted(set(group.periods.values())))}
@@ -141,7 +141,7 @@ class ActualGrid:
                 )
                 sums[:, bottom][is_covered & (block.of(self.seen)[block.own] == 0)] = 0.0
         sums = horizons.summed_up(sums)
-        sums[:, np.flatnonzero(horizons.catalog.structure.sizes == 0)] = np.nan  # an empty sum
+        sums[:, np.flatnonzero(horizons.series_index.structure.sizes == 0)] = np.nan  # an empty sum
         if exists is not None:
             sums[horizons.summed_up(exists.astype(float)) == 0] = np.nan
         return horizons.masked(sums, np.nan)
@@ -154,13 +154,13 @@ class ActualGrid:
         entries, tiles = block.of(self.values), list[Tile]()
         if takes_zeros:
             entries = np.where(_absent(block.periods, block.of(self.seen) > 0), 0.0, entries)
-            cuts = {placed(cut) for own in horizons.overlaps for cut in own.stretch.cuts}
+            cuts = {placed(cut) for own in horizons.overlaps for cut in own.overlap.cuts}
             tiles += _zeros_in(block.group.gaps, sorted(cuts), width)
         given = zip(block.periods, entries, strict=True)
         tiles += [Tile(period.start, period.end, own) for period, own in given]
         usual = Tiles(tiles)
         for first, arranged in placed_overlaps(horizons.overlaps):
-            overlap, own = arranged.stretch, usual
+            overlap, own = arranged.overlap, usual
             if is_varying := (arranged.source < 0).any():
                 own = Tiles(_while_existing(tiles, arranged, placed, block.places, width))
                 exists = np.ones(horizons.rows.shape, bool) if exists is None else exists
@@ -191,13 +191,13 @@ def _zeros_in(gaps: list[Extent], cuts: list[datetime], width: int) -> Iterator[
 
 def _while_existing(
     tiles: list[Tile],
-    arranged: StretchRows,
+    arranged: OverlapRows,
     placed: Callable[[datetime], datetime],
     places: Integers,
     width: int,
 ) -> Iterator[Tile]:
     """A forecast leaves out the time in which a series does not exist, so its actual does too."""
-    cuts, absences = list(map(placed, arranged.stretch.cuts)), []
+    cuts, absences = list(map(placed, arranged.overlap.cuts)), []
     for (start, end), source in zip(pairwise(cuts), arranged.source, strict=True):
         if len(absent := places[source < 0]):
             zeros = np.full(width, np.nan)

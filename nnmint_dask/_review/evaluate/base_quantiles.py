@@ -138,11 +138,11 @@ class PartResiduals:
         store = cache(lambda: ResidualStore(self.rows.batches(), options, *sizes))
 
         def computed(horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
-            part, catalog, rows = horizons.part, horizons.catalog, horizons.rows[0]
-            series = series_of(catalog, horizons.group, options)
+            part, series_index, rows = horizons.part, horizons.series_index, horizons.rows[0]
+            series = series_of(series_index, horizons.group, options)
             try:
                 with collecting():  # the run gave these warnings
-                    own = store().of(catalog, part.table, rows)[model]
+                    own = store().of(series_index, part.table, rows)[model]
                     past = past_for_draws(own, series, options.recipes[model], options)
             except SeriesFault as fault:
                 where = part.describe_group(horizons.problems) or self.name

@@ -33,9 +33,9 @@ class LevelTimeSums:
 
     def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
-        level_of, names = horizons.catalog.level, horizons.catalog.level_names
+        level_of, names = horizons.series_index.level, horizons.series_index.level_names
         if horizons.overlaps and horizons.part.options.keys:
-            names = tuple(map(str, horizons.catalog.patterns))
+            names = tuple(map(str, horizons.series_index.patterns))
         n_times, n_levels = len(horizons.times), len(names)
         count = n_times * n_levels
         # One more cell takes the places that have no row.

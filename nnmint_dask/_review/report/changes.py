@@ -76,7 +76,7 @@ def _ranked(
     own = float(horizons.columns.base[model][row])
     return RankedSeries(
         score=float(scores[horizon, series]),
-        identity=(horizons.group.tobytes(), horizons.catalog.index.keys[series].tobytes()),
+        identity=(horizons.group.tobytes(), horizons.series_index.index.keys[series].tobytes()),
         name=_name(horizons, series),
         time=horizons.times[horizon],
         base=own if base is None else float(base[horizon, series]),
@@ -215,7 +215,7 @@ class Traces:
             if group != horizons.group.tobytes():
                 continue
             identity = np.frombuffer(within, np.uint64).reshape(1, 2).copy()
-            if (series := int(horizons.catalog.index.find(identity)[0])) < 0:
+            if (series := int(horizons.series_index.index.find(identity)[0])) < 0:
                 continue
             columns, rows = horizons.columns, horizons.rows[:, series]
             base, reconciled = columns.base[model][rows], columns.reconciled[model][rows]

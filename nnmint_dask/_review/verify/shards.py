@@ -94,7 +94,7 @@ def _check_shard(
     sums = np.array([[_sums(of, len(index), own) for own in _bottom(horizons, m)] for m in models])
     violated = [violation for model in models for violation in violations(horizons, model)]
     labels = key_texts(table.select(keys).take(rows[first_rows(of, len(index))]), keys)
-    return _Summed(violated, horizons.catalog.marks, index.keys.copy(), labels, sums)
+    return _Summed(violated, horizons.series_index.marks, index.keys.copy(), labels, sums)
 
 
 def _bottom(horizons: OutputHorizons, model: int) -> Floats:
@@ -117,7 +117,7 @@ class _Classes:
     def __init__(self, rows: CouplingRows) -> None:
         self._rows, self._index = rows, Index()
         self._labels = {key: [pa.array([], pa.large_string())] for key in rows.keys}
-        periods = len(rows.stretch.periods) if rows.stretch else 1
+        periods = len(rows.overlap.periods) if rows.overlap else 1
         self._sums = np.zeros((len(rows.options.value), periods, 0, 4))
 
     def add(self, summed: _Summed) -> None:

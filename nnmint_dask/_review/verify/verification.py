@@ -119,7 +119,7 @@ def _unit_faults(found: _Findings, plan: ReviewPlan) -> list[str]:
 def _check_part(part: OutputPart, draw_tolerance: float) -> _Findings:
     found, all_horizons, models = _Findings(), part.read(), range(len(part.options.value))
     for horizons in all_horizons:
-        found.marks.add(horizons.catalog.marks)
+        found.marks.add(horizons.series_index.marks)
         for model in models:
             found.violated += violations(horizons, model)
             if part.options.whole_units:

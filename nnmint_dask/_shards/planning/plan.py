@@ -123,7 +123,7 @@ def _plan_group(plan: Plan, group: int, given: str | None, runner: Runner) -> Sh
         if axes.period:
             calendar = examples.take(own)
             (periods,) = group_periods(calendar, np.ones(len(own), np.int64), plan.options)
-            named = "/".join(filter(None, (name, f"{axes.time}={periods.stretches[0]}")))
+            named = "/".join(filter(None, (name, f"{axes.time}={periods.overlaps[0]}")))
         sizes = int(rows[k]), int(coupling[k, keys.index(cuts.key)])
         return WholeProblem(
             named, locations.problems.keys[located[own]], calendar, *sizes, parts[k]

@@ -7,11 +7,11 @@ from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._hierarchy.forest import structure_from_parents
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.delimited import DelimitedLayout
 from nnmint_dask._tables.layouts.ids import IdHierarchy, IdLayout
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 
 def layout_type(options: TableOptions) -> type[Layout]:
@@ -38,11 +38,13 @@ class SingleLayout(Layout):
     option = "keys"
     how_to_add_aggregates = "Add rows for longer periods, which cover the shorter ones."
 
-    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+    def series_index(self, rows: Integers, childless: str, allow_varying: bool) -> SeriesIndex:
         if len(rows) > 1:
             raise DuplicateRows
         structure, _ = structure_from_parents(np.array([-1]), np.array([0]))
-        return Catalog(structure, Index.of(self.hashes[rows]), np.zeros(1, np.int32), ("total",))
+        return SeriesIndex(
+            structure, Index.of(self.hashes[rows]), np.zeros(1, np.int32), ("total",)
+        )
 
     def is_bottom(self) -> Flags:
         return np.ones(self.table.num_rows, bool)

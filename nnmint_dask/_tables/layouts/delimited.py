@@ -16,10 +16,10 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import series_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 SUMMED_PART = "*"
 
@@ -31,7 +31,7 @@ class DelimitedLayout(Layout):
         "parts that they sum over. Check the separator too."
     )
 
-    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+    def series_index(self, rows: Integers, childless: str, allow_varying: bool) -> SeriesIndex:
         hashes = self.hashes.take(rows, axis=0)
         if len(Index.of(hashes)) < len(rows):
             raise DuplicateRows
@@ -41,12 +41,14 @@ class DelimitedLayout(Layout):
             pair = rows[[numbers[second], second]]
             raise SeriesFault("Two ids name the same series", "Keep one of them.", pair)
         try:
-            catalog = keys.catalog(np.arange(len(rows), dtype=rows.dtype), childless, allow_varying)
+            series_index = keys.series_index(
+                np.arange(len(rows), dtype=rows.dtype), childless, allow_varying
+            )
         except SeriesFault as fault:
             fault.series = rows[np.asarray(fault.series, int)]
             raise
-        order = np.argsort(catalog.index.find(keys.hashes))
-        return replace(catalog, index=Index.of(hashes.take(order, axis=0)))
+        order = np.argsort(series_index.index.find(keys.hashes))
+        return replace(series_index, index=Index.of(hashes.take(order, axis=0)))
 
     def is_bottom(self) -> Flags:
         return self._as_keys(np.arange(self.table.num_rows)).is_bottom()

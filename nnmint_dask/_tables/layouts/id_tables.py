@@ -14,9 +14,9 @@ from nnmint_dask._tables.columns import is_number, numbers_of
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.catalog import Catalog
 from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS, ids_in, structure_from_links
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._warnings import RunWarning
 
 
@@ -26,7 +26,7 @@ def read_id_hierarchy(table: pa.Table, id_column: str, name: str) -> IdHierarchy
         raise InputError(f"The hierarchy {name} has no rows.")
     if set(LIST_COLUMNS) <= set(table.column_names):
         hierarchy = _with_levels(*structure_from_links(table, id_column, name), id_column)
-        hierarchy.catalog.warnings.extend(_unused_numbers(table.schema))
+        hierarchy.series_index.warnings.extend(_unused_numbers(table.schema))
         return hierarchy
     return _from_summing_table(table, id_column, name)
 
@@ -78,7 +78,9 @@ def _with_levels(structure: Structure, ids: pa.Array, id_column: str) -> IdHiera
     deepest = int(depth.max(initial=-1)) + 1
     level = np.concatenate([depth, np.full(structure.n_bottom, deepest, np.int32)])
     names = (*(f"depth {d}" if d else "top" for d in range(deepest)), "bottom")
-    return IdHierarchy(Catalog(structure, Index.of(hash_labels(ids, id_column)), level, names), ids)
+    return IdHierarchy(
+        SeriesIndex(structure, Index.of(hash_labels(ids, id_column)), level, names), ids
+    )
 
 
 def _holds_all(column: pa.ChunkedArray, texts: list[str]) -> bool:

@@ -15,25 +15,25 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
 from nnmint_dask._tables.identity.near_matches import plain_spelling
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.keys import childless_fault
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 
 @dataclass(frozen=True, eq=False)
 class IdHierarchy:
     """Every series that a table of ids defines. A problem may hold only some of them."""
 
-    catalog: Catalog
+    series_index: SeriesIndex
     ids: pa.Array  # in the order of the index
 
     @property
     def nbytes(self) -> int:
-        return self.catalog.nbytes + self.ids.nbytes
+        return self.series_index.nbytes + self.ids.nbytes
 
     def by_level(self) -> "IdHierarchy":
         """Return the hierarchy with levels to show results by. Depth gives them only in a tree."""
-        structure = self.catalog.structure
+        structure = self.series_index.structure
         if structure.is_tree:
             return self
         level, names = structure.series_levels(), []
@@ -41,10 +41,10 @@ class IdHierarchy:
             members = self.ids.take(np.flatnonzero(level == k))
             listed = f"{pc.min(members)}{', …' if len(members) > 1 else ''}"
             names.append("top" if k == 0 and len(members) == 1 else f"level {k} ({listed})")
-        catalog = replace(self.catalog, level=level, level_names=(*names, "bottom"))
-        return IdHierarchy(catalog, self.ids)
+        series_index = replace(self.series_index, level=level, level_names=(*names, "bottom"))
+        return IdHierarchy(series_index, self.ids)
 
-    def catalog_of(self, series: Integers, rows: Integers, allow_varying: bool) -> Catalog:
+    def index_of(self, series: Integers, rows: Integers, allow_varying: bool) -> SeriesIndex:
         """Return the index of one problem, whose `rows` hold these `series`, or -1 if unknown."""
         present = np.zeros(len(self.ids), bool)
         present[series[series >= 0]] = True
@@ -60,7 +60,7 @@ class IdHierarchy:
         if present.sum() < len(rows):
             raise DuplicateRows
         if present.all():
-            return self.catalog
+            return self.series_index
         for pair in self._split_ids[present[self._split_ids].sum(axis=1) == 1][:1]:
             lost, kept = self.ids.take(pair[np.argsort(present[pair])]).to_pylist()
             raise SeriesFault(
@@ -68,7 +68,7 @@ class IdHierarchy:
                 f"If they are one series, spell it one way in {spell('hierarchy')}. "
                 "If not, add the row.",
             )
-        if allow_varying and present[self.catalog.structure.n_aggregates :].any():
+        if allow_varying and present[self.series_index.structure.n_aggregates :].any():
             return self._restricted(present)
         remedy = (
             "Add the rows, with a null forecast for an aggregate that has none, "
@@ -86,7 +86,7 @@ class IdHierarchy:
 
         Two spellings of one id cut the hierarchy in two, so one of them has no parent.
         """
-        roots = np.flatnonzero(np.diff(self.catalog.structure.graph.start) == 0)
+        roots = np.flatnonzero(np.diff(self.series_index.structure.graph.start) == 0)
         if len(roots) < 2:
             return np.zeros((0, 2), np.int64)
         spelling = Index().add(hash_labels(plain_spelling(self.ids), ""))
@@ -95,17 +95,17 @@ class IdHierarchy:
         pairs = np.column_stack([np.arange(len(spelling)), root_of[spelling]])
         return pairs[(pairs[:, 1] >= 0) & (pairs[:, 0] != pairs[:, 1])]
 
-    def _restricted(self, present: Flags) -> Catalog:
+    def _restricted(self, present: Flags) -> SeriesIndex:
         """Return the index of the `present` series: their rows and columns of S."""
         from scipy import sparse
 
-        whole = self.catalog.structure
+        whole = self.series_index.structure
         summing = sparse.vstack([whole.aggregation_matrix(), sparse.eye_array(whole.n_bottom)])
         kept, columns = np.flatnonzero(present), present[whole.n_aggregates :]
         if whole.is_tree:  # a parent must come before its only child
-            kept = kept[np.argsort(self.catalog.level[kept], kind="stable")]
+            kept = kept[np.argsort(self.series_index.level[kept], kind="stable")]
         structure, order = structure_from_matrix(summing.tocsr()[kept][:, columns])
-        series, full = kept[order], self.catalog
+        series, full = kept[order], self.series_index
         structure.within = whole, series
         index = Index.of(full.index.keys[series])
         return replace(full, structure=structure, index=index, level=full.level[series])
@@ -118,24 +118,24 @@ class IdLayout(Layout):
 
     hierarchy: IdHierarchy
 
-    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
-        hashes, whole = self.hashes.take(rows, axis=0), self.hierarchy.catalog
+    def series_index(self, rows: Integers, childless: str, allow_varying: bool) -> SeriesIndex:
+        hashes, whole = self.hashes.take(rows, axis=0), self.hierarchy.series_index
         series = whole.index.find(hashes)
         if self.axes.period:  # from which whole levels may be absent
             n_bottom = np.count_nonzero(series >= whole.structure.n_aggregates)
             allow_varying = allow_varying or n_bottom == whole.structure.n_bottom
-        catalog = self.hierarchy.catalog_of(series, rows, allow_varying)
-        if childless != "zero" and not catalog.structure.sizes.all():
-            empty = np.flatnonzero(catalog.structure.sizes == 0)
+        series_index = self.hierarchy.index_of(series, rows, allow_varying)
+        if childless != "zero" and not series_index.structure.sizes.all():
+            empty = np.flatnonzero(series_index.structure.sizes == 0)
             raise childless_fault(
-                rows[np.isin(catalog.index.find(hashes), empty)],
+                rows[np.isin(series_index.index.find(hashes), empty)],
                 "Add the bottom series, drop such rows, "
                 f"or pass {spell('childless', 'zero')} to give them 0.",
             )
-        return catalog
+        return series_index
 
     def is_bottom(self) -> Flags:
-        whole = self.hierarchy.catalog
+        whole = self.hierarchy.series_index
         return whole.index.find(self.hashes) >= whole.structure.n_aggregates
 
     def outline(self, childless: str) -> Outline:

@@ -25,7 +25,6 @@ from nnmint_dask._tables.identity.index import Index, look_up
 from nnmint_dask._tables.identity.labels import is_null
 from nnmint_dask._tables.identity.near_matches import possible_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, rank_keys, sort_order
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
 from nnmint_dask._tables.layouts.misspelling import (
@@ -34,27 +33,28 @@ from nnmint_dask._tables.layouts.misspelling import (
     subtotal_remedy,
     twin_warnings,
 )
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 
 class KeyLayout(Layout):
     option = "keys"
     how_to_add_aggregates = "Add rows for the aggregates, with null in the keys that they sum over."
 
-    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+    def series_index(self, rows: Integers, childless: str, allow_varying: bool) -> SeriesIndex:
         ranks, names = self._ranked[0], self.axes.series
         marks = self._total_label_finder.in_problem(rows)
         try:
-            catalog = _catalog(ranks, names, self.hashes, rows, childless)
-            if childless != "zero" and not catalog.structure.sizes.all():
-                in_order = rows[np.argsort(catalog.index.find(self.hashes.take(rows, axis=0)))]
-                empty = in_order[np.flatnonzero(catalog.structure.sizes == 0)]
+            series_index = _series_index(ranks, names, self.hashes, rows, childless)
+            if childless != "zero" and not series_index.structure.sizes.all():
+                in_order = rows[np.argsort(series_index.index.find(self.hashes.take(rows, axis=0)))]
+                empty = in_order[np.flatnonzero(series_index.structure.sizes == 0)]
                 labels = self.table, names, empty
                 raise childless_fault(empty, subtotal_remedy(*labels) or respelling(*labels, rows))
         except SeriesFault as fault:
             if marks.every:  # a sum that is read as a series has nothing beneath it
                 fault.remedy = f"{advice(marks.every, self.axes.total_labels)} {fault.remedy}"
             raise
-        return replace(catalog, marks=marks, warnings=twin_warnings(self._twins(rows)))
+        return replace(series_index, marks=marks, warnings=twin_warnings(self._twins(rows)))
 
     def is_bottom(self) -> Flags:
         return np.logical_not(np.any(list(self._is_summed.values()), axis=0))
@@ -95,9 +95,9 @@ class KeyLayout(Layout):
         return {key: is_summed_over(self.table, key, self.axes) for key in self.axes.series}
 
 
-def _catalog(
+def _series_index(
     keys: KeyRanks, names: tuple[str, ...], hashes: Hashes, rows: Integers, childless: str
-) -> Catalog:
+) -> SeriesIndex:
     """A level is a pattern: the keys that its rows set, as bits."""
     patterns = patterns_of(keys, rows)
     # Finest first, so that every aggregate comes after its children.
@@ -125,7 +125,9 @@ def _catalog(
     graph = graph_from_edges(n_aggregates, len(rows), *edges)
     structure = Structure(graph, level[:n_aggregates])
     levels = levels[::-1]
-    return Catalog(structure, index, len(levels) - 1 - level, name_levels(levels, names), levels)
+    return SeriesIndex(
+        structure, index, len(levels) - 1 - level, name_levels(levels, names), levels
+    )
 
 
 def childless_fault(rows: Integers, remedy: str = "") -> SeriesFault:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._tables.layouts.catalog import Catalog, Outline
+from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 
 class DuplicateRows(Exception):
@@ -27,7 +27,7 @@ class Layout(ABC):
     hashes: Hashes  # the identity of each row's series
 
     @abstractmethod
-    def catalog(self, rows: Integers, childless: str, allow_varying: bool) -> Catalog:
+    def series_index(self, rows: Integers, childless: str, allow_varying: bool) -> SeriesIndex:
         """Return the series index of the problem in `rows`.
 
         Raises `DuplicateRows`, or a `SeriesFault` that names rows of the table.

@@ -26,7 +26,7 @@ from nnmint_dask._spelling import spell
 MAX_COVERINGS = 5_000_000  # pairs of a period and an interval within it, in one overlap
 
 
-def number_stretches(periods: Sequence[Period]) -> Integers:
+def number_overlaps(periods: Sequence[Period]) -> Integers:
     """Return each period's overlap. They are numbered in order of time."""
     numbers, count, end = np.empty(len(periods), np.int32), 0, None
     for k in sorted(range(len(periods)), key=lambda k: periods[k].start):
@@ -36,7 +36,7 @@ def number_stretches(periods: Sequence[Period]) -> Integers:
     return numbers
 
 
-class Stretch:
+class Overlap:
     """Its periods are in order of their ends. Period k has the intervals first[k] to end[k]."""
 
     def __init__(self, periods: Iterable[Period]) -> None:
@@ -46,7 +46,7 @@ class Stretch:
         place = {cut: number for number, cut in enumerate(self.cuts)}
         self.first = np.array([place[period.start] for period in self.periods])
         self.end = np.array([place[period.end] for period in self.periods])
-        self.n_pieces = len(self.cuts) - 1
+        self.n_intervals = len(self.cuts) - 1
         self.kinds = sorted({period.kind for period in self.periods})
         if (coverings := int((self.end - self.first).sum())) > MAX_COVERINGS:
             raise SeriesFault(
@@ -78,29 +78,29 @@ class Stretch:
             a.tobytes() for a in (self.first, self.end, self.seconds, self.lengths)
         )
 
-    def single_pieces(self) -> Integers:
+    def single_intervals(self) -> Integers:
         """Return the periods that are one interval."""
         return np.flatnonzero(self.end - self.first == 1)
 
     def unmatched(self) -> Integers:
         """Return the intervals that are no period."""
-        return np.setdiff1d(np.arange(self.n_pieces), self.first[self.single_pieces()])
+        return np.setdiff1d(np.arange(self.n_intervals), self.first[self.single_intervals()])
 
-    def describe_piece(self, piece: int) -> str:
-        return describe_extent(self.cuts[piece], self.cuts[piece + 1])
+    def describe_interval(self, interval: int) -> str:
+        return describe_extent(self.cuts[interval], self.cuts[interval + 1])
 
-    def over(self, piece: int) -> list[int]:
+    def over(self, interval: int) -> list[int]:
         """Return the periods that cover an interval, the shortest first."""
-        over = np.flatnonzero((self.first <= piece) & (piece < self.end)).tolist()
+        over = np.flatnonzero((self.first <= interval) & (interval < self.end)).tolist()
         return sorted(over, key=lambda k: self.periods[k].end - self.periods[k].start)
 
     def partial_fault(
-        self, period: Period, piece: int, series: Sequence[int] | Integers = (), advice: str = ""
+        self, period: Period, interval: int, series: Sequence[int] | Integers = (), advice: str = ""
     ) -> SeriesFault:
         add = f"{advice} Otherwise add" if advice else "Add"
         return SeriesFault(
             f"The {period} is only partly covered: bottom series have no row of their own for "
-            f"{self.describe_piece(piece)}",
+            f"{self.describe_interval(interval)}",
             f"{add} those rows, or drop the period. If the bottom series have forecasts for a "
             f"longer period over that time, {spell('partial', 'prorate')} gives it its share.",
             series,
@@ -121,21 +121,21 @@ def _share_of_month(time: datetime) -> float:
     return gone / timedelta(days=monthrange(time.year, time.month)[1])
 
 
-def stretches_of(periods: Sequence[Period]) -> list[Stretch]:
+def overlaps_of(periods: Sequence[Period]) -> list[Overlap]:
     """Return them in order of time."""
-    numbers = number_stretches(periods)
+    numbers = number_overlaps(periods)
     members: list[list[Period]] = [[] for _ in range(numbers.max(initial=-1) + 1)]
     for number, period in zip(numbers.tolist(), periods, strict=True):
         members[number].append(period)
-    return list(map(Stretch, members))
+    return list(map(Overlap, members))
 
 
-def other_label_advice(labels: Labels, period_label: str, stretches: Sequence[Stretch]) -> str:
+def other_label_advice(labels: Labels, period_label: str, overlaps: Sequence[Overlap]) -> str:
     """Return a sentence if the other `period_label` fits better, and not by parting the periods."""
     other = "end" if period_label == "start" else "start"
     try:
-        others = stretches_of(labels.periods(other))
+        others = overlaps_of(labels.periods(other))
     except SeriesFault:
         return ""
-    then, now = (sum(len(one.unmatched()) for one in some) for some in (others, stretches))
-    return label_advice(other) if then < now and len(others) <= len(stretches) else ""
+    then, now = (sum(len(one.unmatched()) for one in some) for some in (others, overlaps))
+    return label_advice(other) if then < now and len(others) <= len(overlaps) else ""

@@ -37,7 +37,7 @@ class Outline:
 
 
 @dataclass(frozen=True, eq=False)
-class Catalog:
+class SeriesIndex:
     """The series of a problem. Problems with the same series share one."""
 
     structure: Structure
