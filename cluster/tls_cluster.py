@@ -36,7 +36,7 @@ from launcher.certificates import (
 )
 from launcher.machine import Machine
 
-from nnmint_dask._runtime.memory import machine_memory
+from nnmint_dask._runtime.resources import machine_memory
 
 
 def start_scheduler(machine: Machine, options: argparse.Namespace) -> str:

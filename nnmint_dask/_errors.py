@@ -1,6 +1,7 @@
-"""The errors that the package raises on purpose, and phrases that their messages share."""
+"""The errors that the package raises on purpose, a missing extra's too, and their shared phrases."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -71,3 +72,16 @@ class StorageError(NnmintError):
     def __init__(self, message: str, passing: bool = False) -> None:
         super().__init__(message)
         self.passing = passing
+
+
+@contextmanager
+def needing(extra: str, what: str) -> Iterator[None]:
+    """Turn a failed import into the remedy. `what` starts a sentence, such as 'A Delta table'."""
+    try:
+        yield
+    except ImportError as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise InputError(
+            f"{what} needs this package's {extra} extra ({cause}).\n"
+            f'Install it here and on every worker: pip install "nnmint-dask[{extra}]".'
+        ) from None

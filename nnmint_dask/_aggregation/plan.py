@@ -17,7 +17,7 @@ from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Source
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
-from nnmint_dask._runtime.memory import task_allowance
+from nnmint_dask._runtime.resources import task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.columns import require_columns, require_numbers, require_single_values

@@ -19,11 +19,11 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import describe_cells
-from nnmint_dask._tables.identity.near_matches import first_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, project, rank_keys, sort_order
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._tables.layouts.delimited import SUMMED_PART
-from nnmint_dask._tables.layouts.marks import is_mark
+from nnmint_dask._tables.layouts.misspelling import first_twins
+from nnmint_dask._tables.layouts.total_labels import is_mark
 from nnmint_dask._warnings import RunWarning, collecting, warn
 
 _NEVER = np.iinfo(np.int32).max

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._calendar.kinds import KIND_REMEDY, Kind, kind_named
 from nnmint_dask._calendar.labels import label_order, time_named
+from nnmint_dask._calendar.periods import KIND_REMEDY, Kind, kind_named
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._spelling import spell

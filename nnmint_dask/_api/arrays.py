@@ -17,9 +17,14 @@ from nnmint_dask._options import parsers as parse
 from nnmint_dask._registry import Weighting
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import Reconciled
-from nnmint_dask._solvers.nesting import series_depths
 from nnmint_dask._solvers.system import System
-from nnmint_dask._solvers.top_down import MAX_SUMMAND, SplitSystem, require_history, split_at_depth
+from nnmint_dask._solvers.top_down import (
+    MAX_SUMMAND,
+    SplitSystem,
+    require_history,
+    series_depths,
+    split_at_depth,
+)
 from nnmint_dask._tables.sequence import (
     Past,
     Problems,

@@ -23,8 +23,7 @@ from nnmint_dask._api.keywords import (
 from nnmint_dask._api.solve import solve
 from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import InputError, OptionError, suggest
-from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
-from nnmint_dask._hierarchy.hierarchy import Hierarchy
+from nnmint_dask._hierarchy.hierarchy import Hierarchy, column_labels, require_aligned, row_labels
 from nnmint_dask._options import DrawOptions, SolverOptions, option_names
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._registry import WEIGHTINGS

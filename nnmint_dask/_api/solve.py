@@ -30,11 +30,10 @@ from nnmint_dask._api.keywords import (
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._draws.distribution import require_few_draws
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
-from nnmint_dask._hierarchy.alignment import column_labels, require_aligned, row_labels
-from nnmint_dask._hierarchy.hierarchy import Hierarchy
+from nnmint_dask._hierarchy.hierarchy import Hierarchy, column_labels, require_aligned, row_labels
 from nnmint_dask._options import DrawOptions, Recipe, warn_unused
 from nnmint_dask._options import parsers as parse
-from nnmint_dask._runtime.cores import machine_cores
+from nnmint_dask._runtime.resources import machine_cores
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting, pass_on

@@ -12,10 +12,10 @@ from itertools import pairwise
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._calendar.kinds import Unit
 from nnmint_dask._calendar.periods import (
     Labels,
     Period,
+    Unit,
     describe_extent,
     label_advice,
     wall,

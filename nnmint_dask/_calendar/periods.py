@@ -1,17 +1,80 @@
-"""Reads a row's time and kind as the period that it covers."""
+"""Periods: their kinds, such as a week, the span of a row, and the shorter ones that fill one."""
 
 import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import MAXYEAR, UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from itertools import combinations, pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from nnmint_dask._calendar.kinds import KIND_NAMES, KIND_REMEDY, Kind, kind_named
 from nnmint_dask._calendar.labels import time_named
 from nnmint_dask._errors import SeriesFault, suggest
 from nnmint_dask._spelling import spell
+
+Unit = Literal["minute", "day", "month"]
+
+_MINUTES = {"minute": 1, "day": 1_440, "month": 43_830}  # a month on average
+_MAX_YEARS = 100
+_NAMES: dict[str, tuple[Unit, int]] = {
+    "minute": ("minute", 1),
+    "hour": ("minute", 60),
+    "day": ("day", 1),
+    "week": ("day", 7),
+    "month": ("month", 1),
+    "quarter": ("month", 3),
+    "year": ("month", 12),
+}
+KIND_NAMES = tuple(_NAMES)
+KIND_REMEDY = (
+    f"Write {', '.join(KIND_NAMES)}, or a number of them such as '4 weeks', up to {_MAX_YEARS} "
+    "years."
+)
+
+
+@dataclass(frozen=True)
+class Kind:
+    """Minutes are elapsed time. Days and months follow the wall clock. Shorter kinds sort first."""
+
+    unit: Unit
+    count: int
+
+    @property
+    def minutes(self) -> int:
+        """Its usual length."""
+        return self.count * _MINUTES[self.unit]
+
+    def __lt__(self, other: "Kind") -> bool:
+        return (self.minutes, self.unit) < (other.minutes, other.unit)
+
+    def __str__(self) -> str:
+        name, count = next(
+            (name, self.count // size)
+            for name, (unit, size) in reversed(_NAMES.items())
+            if unit == self.unit and self.count % size == 0
+        )
+        return name if count == 1 else f"{count} {name}s"
+
+    def after(self, time: datetime, periods: int = 1) -> datetime:
+        """Return `time` moved by some periods. For months, it is on the 1st."""
+        count = periods * self.count
+        if self.unit == "month":
+            year, month = divmod(12 * time.year + time.month - 1 + count, 12)
+            return time.replace(year=year, month=month + 1)
+        return time + timedelta(minutes=count * _MINUTES[self.unit])
+
+
+@lru_cache(1024)
+def kind_named(text: str) -> Kind | None:
+    """Return None for a text that names no kind."""
+    match = re.fullmatch(r"(?:([0-9]{1,9})[\s_-]*)?([a-z]+?)s?", text.strip().casefold())
+    if not match or match[2] not in _NAMES:
+        return None
+    unit, size = _NAMES[match[2]]
+    kind = Kind(unit, size * int(match[1] or 1))
+    return kind if 0 < kind.minutes <= 12 * _MAX_YEARS * _MINUTES["month"] else None
+
 
 _DAY, _SECOND = timedelta(days=1), timedelta(seconds=1)
 _OTHER_NAMES = {  # which are spelt like a period of another length
@@ -209,3 +272,31 @@ def kind_of_spacing(labels: Sequence[str]) -> Kind | None:
     if gap >= timedelta(hours=23):
         return Kind("day", round(gap / _DAY))
     return Kind("minute", max(round(gap.total_seconds() / 60), 1))
+
+
+def tiles(windows: Sequence[Period], shorter: Sequence[Period]) -> list[list[int]]:
+    """Return the places in `shorter` of those that fill each window, or none if it has a gap."""
+    starting = {period.start: k for k, period in enumerate(shorter)}
+    found = []
+    for window in windows:
+        time, filling = window.start, []
+        while time < window.end and time in starting:
+            filling.append(starting[time])
+            time = shorter[filling[-1]].end
+        found.append(filling if time == window.end else [])
+    return found
+
+
+def whole_periods(like: Period, shorter: Sequence[Period]) -> list[Period]:
+    """Return the latest periods of that kind and phase that are filled, and do not overlap."""
+    kind, ends = like.kind, {wall(period.end): period.end for period in shorter}
+    candidates = []
+    for start in sorted({period.start for period in shorter}):
+        if Period(start, start, kind).phase == like.phase:
+            end = kind.after(start) if kind.unit == "minute" else ends.get(kind.after(wall(start)))
+            candidates += [Period(start, end, kind)] if end else []
+    kept: list[Period] = []
+    for period, filling in zip(candidates[::-1], tiles(candidates[::-1], shorter), strict=True):
+        if filling and (not kept or period.end <= kept[-1].start):
+            kept.append(period)
+    return kept[::-1]

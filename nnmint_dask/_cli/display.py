@@ -11,7 +11,7 @@ import click
 
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._runtime.memory import format_bytes
+from nnmint_dask._runtime.resources import format_bytes
 from nnmint_dask._runtime.tasks import Progress, log
 from nnmint_dask._warnings import from_records
 

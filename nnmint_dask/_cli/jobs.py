@@ -84,7 +84,7 @@ def submit(workflow: str, day: datetime | None, as_json: bool, **options: Any) -
     of them. Flags override the file.
     """
     from nnmint_dask._cli.display import summarise
-    from nnmint_dask._job.workflows.workflow import read_workflow
+    from nnmint_dask._job.workflow import read_workflow
 
     night = day.date() if day else date.today()
     overrides = {name: value for name, value in options.items() if value is not None}

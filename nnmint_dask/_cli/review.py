@@ -107,7 +107,7 @@ def inspect(input: tuple[str, ...], **options: Any) -> None:
 
     The roles of the columns are guessed. Options correct a guess.
     """
-    from nnmint_dask._inspection.description import describe
+    from nnmint_dask._inspection.findings import describe
     from nnmint_dask._inspection.inspection import inspect_input
 
     click.echo(describe(inspect_input(input, options)))
@@ -226,9 +226,8 @@ def compare(input: tuple[str, ...], as_json: bool, **options: Any) -> None:
     best, and writes no forecasts. --residuals adds the estimated weights, --history top-down by
     past shares, and --level middle-out.
     """
-    from nnmint_dask._review.compare.advice import Request
+    from nnmint_dask._review.compare.advice import Request, comparison_record, describe_comparison
     from nnmint_dask._review.compare.comparison import compare_methods
-    from nnmint_dask._review.compare.tables import comparison_record, describe_comparison
 
     reading = InputOptions.take(options)
     given, cluster = TableOptions.take(options), ClusterOptions.take(options)

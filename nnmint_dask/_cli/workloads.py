@@ -20,8 +20,8 @@ from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._hierarchy.identities import identities
-from nnmint_dask._solvers.bpv.steps.matrices import DirectMatrix
-from nnmint_dask._solvers.bpv.steps.preconditioner import add_correction
+from nnmint_dask._solvers.bpv.steps.crossed import add_correction
+from nnmint_dask._solvers.bpv.steps.solver import DirectMatrix
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 

@@ -18,7 +18,7 @@ from nnmint_dask._draws.random import (
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.bpv.block.sums import add_up
+from nnmint_dask._solvers.bpv.block.products import add_up
 
 _FEW_DRAWS = 10  # with fewer, a correlation says too little
 

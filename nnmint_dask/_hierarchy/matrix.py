@@ -7,11 +7,15 @@ import numpy as np
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
-from nnmint_dask._hierarchy.decomposition import find_parts, incidence_of, rows_of_entries, unsigned
-from nnmint_dask._hierarchy.forest import structure_from_parents
+from nnmint_dask._hierarchy.decomposition import (
+    disjoint_levels,
+    find_parts,
+    incidence_of,
+    rows_of_entries,
+    unsigned,
+)
 from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges
-from nnmint_dask._hierarchy.levels import disjoint_levels
-from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
+from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure, structure_from_parents
 from nnmint_dask._jit import kernel
 
 MAX_ENTRIES = 2_000_000_000

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._hierarchy.graph import sum_up
-from nnmint_dask._inspection.description import Fault
+from nnmint_dask._inspection.findings import Fault
 from nnmint_dask._inspection.guesses import holds_numbers, listed
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions

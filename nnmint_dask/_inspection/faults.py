@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.periods import Period, describe_extent
+from nnmint_dask._calendar.periods import Kind, Period, describe_extent
 from nnmint_dask._errors import InputError, counted
 from nnmint_dask._inspection.bounds import bound_faults
-from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
 from nnmint_dask._inspection.scan import Scan, empty_bottom_rows, rows_of
 from nnmint_dask._inspection.structure import empty_bottom_fault, examine, with_remedies
 from nnmint_dask._io.opening import load_hierarchy
@@ -22,8 +21,8 @@ from nnmint_dask._tables.axes import is_undated
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undated_fault
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.layouts.marks import Marks, describe_marks
 from nnmint_dask._tables.layouts.series_index import Outline
+from nnmint_dask._tables.layouts.total_labels import Marks, describe_marks
 from nnmint_dask._tables.periods import Calendars, GroupPeriods
 
 SAMPLED_ROWS = 2_500_000

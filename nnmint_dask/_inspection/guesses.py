@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._calendar.kinds import kind_named
+from nnmint_dask._calendar.periods import kind_named
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet

@@ -11,7 +11,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._inspection import faults, guesses
 from nnmint_dask._inspection.bounds import doubts_about, likely_bounds
-from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, Findings
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, Findings
 from nnmint_dask._inspection.guesses import guess_period, head_and_time, possible_periods
 from nnmint_dask._inspection.quantiles import (
     Quantile,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from nnmint_dask._errors import OptionError
-from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import has_fractions, holds_numbers, listed
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.quantile_names import find_quantile_columns, probability_named

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY
 from nnmint_dask._inspection.guesses import ID_NAMES, SAMPLE_NAMES, column_named
 from nnmint_dask._inspection.scan import Scan
 from nnmint_dask._options import TableOptions
@@ -17,7 +17,7 @@ from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import encoded, hash_rows
 from nnmint_dask._tables.identity.ranks import rank_keys
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.marks import MarkFinder
+from nnmint_dask._tables.layouts.total_labels import MarkFinder
 
 # Ids as `nnmint aggregate` writes them: North/*/milk or, with one key, a lone *.
 _SUMMED_PART = r"(^|/)\*(/|$)"

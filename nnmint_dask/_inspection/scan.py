@@ -19,7 +19,7 @@ from nnmint_dask._tables.identity.labels import describe_cells, encoded
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.layouts.marks import marks_of
+from nnmint_dask._tables.layouts.total_labels import marks_of
 
 
 @dataclass

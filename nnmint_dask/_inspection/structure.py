@@ -11,7 +11,7 @@ import pyarrow as pa
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, NnmintError, counted
 from nnmint_dask._inspection.bounds import sum_faults
-from nnmint_dask._inspection.description import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
+from nnmint_dask._inspection.findings import UNKNOWN_HIERARCHY, VARYING_CAUTION, Fault, Findings
 from nnmint_dask._inspection.scan import lacks_forecast
 from nnmint_dask._options import TableOptions
 from nnmint_dask._options.parsers import MAX_DRAWS

@@ -4,11 +4,11 @@ import os
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from nnmint_dask._extras import needing
+from nnmint_dask._errors import needing
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
 from nnmint_dask._io.files.source import FileSource
-from nnmint_dask._io.lakehouse.delta_log import is_delta_table, open_delta
+from nnmint_dask._io.lakehouse.delta import is_delta_table, open_delta
 from nnmint_dask._io.lakehouse.iceberg_metadata import metadata_file
 from nnmint_dask._io.source import Source
 from nnmint_dask._io.where import EVERY_ROW, Where

@@ -9,8 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from nnmint_dask._tables.identity.periods import frequency_of, periods_as_text, periods_from_text
-from nnmint_dask._tables.identity.text import is_text
+from nnmint_dask._tables.identity.text import (
+    frequency_of,
+    is_text,
+    periods_as_text,
+    periods_from_text,
+)
 
 # What a reader knows of a column beyond its type is kept in the field's metadata.
 OR_TEXT = b"nnmint.or_text"  # its cells chose its type, so it is text if other files disagree

@@ -17,8 +17,8 @@ from nnmint_dask._io.frames import arrow_column, arrow_table, in_memory
 from nnmint_dask._io.schema import Shape
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Fragment, Scanner, Source
 from nnmint_dask._io.wide import find_wide
-from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
 from nnmint_dask._tables.layouts.id_tables import (
+    LIST_COLUMNS,
     labelled_hierarchy,
     read_id_hierarchy,
     refuse_text_entries,

@@ -12,12 +12,11 @@ from nnmint_dask._options import AggregateOptions
 from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.delta import delta_shape, in_delta_types
-from nnmint_dask._publish.staging import Receipt
-from nnmint_dask._publish.writer import Writer
-from nnmint_dask._runtime.memory import PROCESS_BYTES, format_bytes, largest_task, limit_for
+from nnmint_dask._publish.staging import Receipt, Writer
+from nnmint_dask._runtime.resources import PROCESS_BYTES, format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collected, refuse
 

@@ -17,14 +17,14 @@ from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.manifest import ShardedProblem
 from nnmint_dask._publish.staging import Receipt
-from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, task_allowance
+from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
-from nnmint_dask._shards.planning.plan import ShardedGroup
+from nnmint_dask._shards.plan import ShardedGroup
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
+from nnmint_dask._tables.periods import MAX_GRID
 from nnmint_dask._tables.reconcile import Failure
-from nnmint_dask._tables.stretch_rows import MAX_GRID
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._warnings import collected, pass_on, refuse, warn
 
 

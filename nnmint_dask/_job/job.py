@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 from nnmint_dask._errors import InputError, NnmintError, StorageError
 from nnmint_dask._io.files.listing import digest, enclosing_partition
-from nnmint_dask._io.lakehouse.delta_log import require_deltalake
+from nnmint_dask._io.lakehouse.delta import require_deltalake
 from nnmint_dask._io.opening import Sources, unused_read_options
 from nnmint_dask._job.export import (
     export_result,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 
 from nnmint_dask._io.opening import Sources
-from nnmint_dask._io.parquet.lost_types import warn_of_lost_types
+from nnmint_dask._io.parquet.file import warn_of_lost_types
 from nnmint_dask._job.execution import Execution, as_tasks, execute, require_within_limits
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._job.task import TaskSettings
@@ -14,11 +14,10 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import make_plan
 from nnmint_dask._publish.delta import delta_shape
-from nnmint_dask._publish.staging import Receipt
-from nnmint_dask._publish.writer import Writer
-from nnmint_dask._runtime.memory import PROCESS_BYTES
+from nnmint_dask._publish.staging import Receipt, Writer
+from nnmint_dask._runtime.resources import PROCESS_BYTES
 from nnmint_dask._runtime.tasks import Runner
-from nnmint_dask._shards.planning.plan import plan_shards
+from nnmint_dask._shards.plan import plan_shards
 
 
 class Reconciliation:

@@ -13,13 +13,18 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
-from nnmint_dask._publish.staging import Receipt, require_lease_visible, write_receipts
-from nnmint_dask._publish.writer import Folders, Writer
+from nnmint_dask._publish.staging import (
+    Folders,
+    Receipt,
+    Writer,
+    require_lease_visible,
+    write_receipts,
+)
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.axes import draw_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table, store_type
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._warnings import collecting
 
 

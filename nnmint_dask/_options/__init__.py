@@ -1,7 +1,6 @@
 """Every option, defined once for the command, the Python functions and workflow files."""
 
 from nnmint_dask._options.aggregate import AggregateOptions
-from nnmint_dask._options.draws import DrawOptions, Recipe
 from nnmint_dask._options.group import (
     Definition,
     OptionGroup,
@@ -18,9 +17,8 @@ from nnmint_dask._options.job import (
     OutputOptions,
 )
 from nnmint_dask._options.reading import CSV_OPTIONS, Comparison, InputOptions, ReadOptions
-from nnmint_dask._options.solver import SolverOptions
+from nnmint_dask._options.solver import DrawOptions, Recipe, SolverOptions, TopDownOptions
 from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS, TableOptions
-from nnmint_dask._options.top_down import TopDownOptions
 
 __all__ = [
     "AGGREGATE_OPTIONS",

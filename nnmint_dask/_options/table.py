@@ -8,9 +8,9 @@ from typing import Any, Self
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError
-from nnmint_dask._options.draws import DrawOptions, Recipe
 from nnmint_dask._options.group import Section, define, warn_unused
 from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
+from nnmint_dask._options.solver import DrawOptions, Recipe
 from nnmint_dask._spelling import spell
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer

@@ -20,8 +20,8 @@ from nnmint_dask._plan.locate import Locations, locate_problems, members_of
 from nnmint_dask._plan.packing import Packing, Problems, join_problems, pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past, require_few_periods
-from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
-from nnmint_dask._runtime.memory import expected_draws, predict_memory, thread_memory
+from nnmint_dask._plan.side_tables import SideDataset, SideRoutes
+from nnmint_dask._runtime.resources import expected_draws, predict_memory, thread_memory
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities
 from nnmint_dask._tables.columns import check_forecast_columns

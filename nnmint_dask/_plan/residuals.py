@@ -12,7 +12,7 @@ from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.source import Fragment, Scanner, scan_tasks
 from nnmint_dask._plan.locate import members_of
 from nnmint_dask._plan.packing import largest
-from nnmint_dask._plan.shared_rows import SideDataset, SideRoutes
+from nnmint_dask._plan.side_tables import SideDataset, SideRoutes
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import problem_identities
 from nnmint_dask._tables.columns import residual_columns, residuals_in

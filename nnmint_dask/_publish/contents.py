@@ -8,7 +8,7 @@ from typing import Self
 
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._io.files.kinds import is_hidden
-from nnmint_dask._io.lakehouse.delta_log import DELTA_LOG
+from nnmint_dask._io.lakehouse.delta import DELTA_LOG
 from nnmint_dask._publish.manifest import (
     MANIFEST,
     SUCCESS,

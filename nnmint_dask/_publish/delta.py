@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
-from nnmint_dask._io.lakehouse.delta_log import (
+from nnmint_dask._io.lakehouse.delta import (
     DELTA_LOG,
     current_files,
     is_delta_table,
@@ -24,8 +24,7 @@ from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import Manifest
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.identity.periods import frequency_of
-from nnmint_dask._tables.identity.text import is_text
+from nnmint_dask._tables.identity.text import frequency_of, is_text
 
 _CLOCK_SLACK = 600  # seconds by which a shared disk's clock may lag
 _WIDER = {

@@ -20,7 +20,7 @@ from nnmint_dask._plan.packing import join_problems, largest
 from nnmint_dask._publish.contents import STAGING
 from nnmint_dask._publish.finished import Finished, ShardedParts
 from nnmint_dask._review.reading import OutputPart, quantile_names, unit_names
-from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for
+from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage

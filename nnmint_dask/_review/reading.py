@@ -24,12 +24,12 @@ from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import bounds_of, numbers_of
-from nnmint_dask._tables.history import split_of
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.match import ProblemTable
+from nnmint_dask._tables.periods import OverlapRows
 from nnmint_dask._tables.reconcile import Companions
-from nnmint_dask._tables.stretch_rows import OverlapRows
+from nnmint_dask._tables.top_down import split_of
 
 
 class FilledBounds(NamedTuple):

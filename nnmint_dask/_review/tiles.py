@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._tables.stretch_rows import OverlapRows
+from nnmint_dask._tables.periods import OverlapRows
 
 Values = Floats | float
 

@@ -11,7 +11,7 @@ from nnmint_dask._errors import counted
 from nnmint_dask._options.table import TableOptions
 from nnmint_dask._review.reading import FilledBounds, OutputHorizons
 from nnmint_dask._review.tiles import least_over_time, sums_over_time
-from nnmint_dask._solvers.negligible import negligible_beside
+from nnmint_dask._solvers.zeros import negligible_beside
 from nnmint_dask._weights.forecast import ORDINARY
 
 ROUNDING = 1e-12  # of a sum, relative to the magnitudes of its terms

@@ -18,7 +18,7 @@ from distributed import Client, KilledWorker, get_worker
 from nnmint_dask._errors import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime.connection import Worker, Workers, connected, worker_memory
-from nnmint_dask._runtime.memory import task_allowance
+from nnmint_dask._runtime.resources import task_allowance
 from nnmint_dask._runtime.tasks import (
     QUIET_SECONDS,
     Call,

@@ -16,8 +16,12 @@ from distributed import Client, LocalCluster, Security
 
 from nnmint_dask._errors import NnmintError, counted
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._runtime.cores import machine_cores
-from nnmint_dask._runtime.memory import format_bytes, machine_memory, task_allowance
+from nnmint_dask._runtime.resources import (
+    format_bytes,
+    machine_cores,
+    machine_memory,
+    task_allowance,
+)
 from nnmint_dask._runtime.tasks import interrupted, log
 from nnmint_dask._runtime.worker import Activity, activity, release_memory
 from nnmint_dask._spelling import spell

@@ -8,8 +8,7 @@ from itertools import islice
 from typing import Any
 
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._runtime.cores import machine_cores
-from nnmint_dask._runtime.memory import machine_memory
+from nnmint_dask._runtime.resources import machine_cores, machine_memory
 from nnmint_dask._runtime.tasks import Call, OnResult, Runner, Task, run_call, unpack
 from nnmint_dask._runtime.worker import CACHES, activity
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from nnmint_dask._errors import NnmintError
-from nnmint_dask._runtime.memory import task_allowance
+from nnmint_dask._runtime.resources import task_allowance
 from nnmint_dask._runtime.worker import admitted
 from nnmint_dask._spelling import current_interface, speaking_as
 from nnmint_dask._storage import storage

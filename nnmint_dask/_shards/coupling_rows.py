@@ -13,6 +13,7 @@ from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._options import TableOptions
+from nnmint_dask._shards.match import key_patterns, key_texts, keys_of, periods_of_rows
 from nnmint_dask._shards.stored import class_grid, is_bounded_below
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.coupling import Coarse
@@ -26,8 +27,7 @@ from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.layouts.keys import KeyLayout, childless_fault
 from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.match_shard import key_patterns, key_texts, keys_of, periods_of_rows
-from nnmint_dask._tables.stretch_rows import timeline_of, uncovered_fault
+from nnmint_dask._tables.periods import timeline_of, uncovered_fault
 
 
 class CouplingRows:

@@ -8,16 +8,14 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._publish.staging import StagedFile, require_lease_visible
-from nnmint_dask._publish.writer import Folders, Writer
+from nnmint_dask._publish.staging import Folders, StagedFile, Writer, require_lease_visible
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.stored import StoredShard, is_bounded_below, load
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
-from nnmint_dask._solvers.negligible import restore_bottom
-from nnmint_dask._tables.added import AddedColumns
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._solvers.zeros import restore_bottom
+from nnmint_dask._tables.results import AddedColumns, Tally
 
 
 class Target(NamedTuple):

@@ -15,20 +15,19 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._plan.regroup import RoutedRows, Routes, split_dataset
 from nnmint_dask._publish.manifest import ShardedProblem
-from nnmint_dask._publish.staging import Receipt, write_receipts
-from nnmint_dask._publish.writer import Writer
+from nnmint_dask._publish.staging import Receipt, Writer, write_receipts
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._shards.key_values import Cuts, fragments_of
-from nnmint_dask._shards.planning.plan import ShardedGroup
+from nnmint_dask._shards.match import IdParts, key_patterns
+from nnmint_dask._shards.plan import ShardedGroup
 from nnmint_dask._shards.problem import ProblemRun, Shared
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series, series_identities, split_problems
 from nnmint_dask._tables.checks import varying_remedy
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.misspelling import respelling
-from nnmint_dask._tables.match_shard import IdParts, key_patterns
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._warnings import collecting, widest
 
 

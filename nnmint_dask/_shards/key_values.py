@@ -18,14 +18,13 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._shards.match import IdParts, key_patterns, key_texts
 from nnmint_dask._tables.axes import split_problems
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import encoded, hash_labels, is_null, text_buffers
-from nnmint_dask._tables.identity.near_matches import possible_twins
 from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.misspelling import stray_twins
-from nnmint_dask._tables.match_shard import IdParts, key_patterns, key_texts
+from nnmint_dask._tables.layouts.misspelling import possible_twins, stray_twins
 
 MAX_KEY_VALUES = 5_000_000  # the client holds them all
 

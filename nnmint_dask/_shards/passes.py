@@ -18,7 +18,7 @@ from nnmint_dask._shards.coupling_rows import describe_in_problem
 from nnmint_dask._shards.stored import Shard, StoredShard, save
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._warnings import collecting
 
 

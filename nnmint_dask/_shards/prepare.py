@@ -12,6 +12,7 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._publish.staging import require_lease_visible
 from nnmint_dask._shards.coupling_rows import ShardClasses
+from nnmint_dask._shards.match import classes_of, key_texts, match_shard
 from nnmint_dask._shards.residuals import ResidualNotes, SomeSeries, read_residuals
 from nnmint_dask._shards.scaling import Extremes, extremes_of
 from nnmint_dask._shards.stored import (
@@ -24,9 +25,8 @@ from nnmint_dask._shards.stored import (
     value_arrays,
 )
 from nnmint_dask._solvers.methods import prepare_bases
-from nnmint_dask._tables.distributions import ColumnProblems, Columns
+from nnmint_dask._tables.column_problems import ColumnProblems, Columns
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.match_shard import classes_of, key_texts, match_shard
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,12 @@ import numpy as np
 from nnmint_dask._errors import ConvergenceError, InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._publish.staging import Receipt, StagedFile
-from nnmint_dask._publish.writer import Folders, Writer
+from nnmint_dask._publish.staging import Folders, Receipt, StagedFile, Writer
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._shards.coupling_rows import ClassRegister, CouplingRows
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
 from nnmint_dask._shards.passes import Passes
-from nnmint_dask._shards.planning.plan import ShardedGroup, WholeProblem
+from nnmint_dask._shards.plan import ShardedGroup, WholeProblem
 from nnmint_dask._shards.prepare import Prepared, Setting, prepare_shard
 from nnmint_dask._shards.residuals import (
     ResidualNotes,
@@ -33,7 +32,7 @@ from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
 from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.key_values import coded_labels
 from nnmint_dask._shards.stored import Shard, load, save
-from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
+from nnmint_dask._tables.layouts.misspelling import describe_near_match, near_matches
 from nnmint_dask._tables.period_residuals import PeriodHistory
 from nnmint_dask._tables.residuals import Coverage, ResidualStore
 from nnmint_dask._weights.periods import residuals_like

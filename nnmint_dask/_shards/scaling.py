@@ -15,14 +15,12 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._shards.passes import Passes, Share, by_class
 from nnmint_dask._shards.stored import StoredShard, load, save, value_arrays
 from nnmint_dask._shards.weighing import Weights
-from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.bounds import Bounds, Limits, default_limits, limits_of
 from nnmint_dask._solvers.coupled.coupling import ClassTotals, Coarse, Coupling
 from nnmint_dask._solvers.coupled.shard import Scale, ScaledSide, scaled_side
-from nnmint_dask._solvers.limits import Limits, default_limits, limits_of
-from nnmint_dask._solvers.negligible import cleared_below, negligible_beside
 from nnmint_dask._solvers.problem import exponent_for, reachable
 from nnmint_dask._solvers.system import System
-from nnmint_dask._solvers.zeros import with_zeros_fixed
+from nnmint_dask._solvers.zeros import cleared_below, negligible_beside, with_zeros_fixed
 from nnmint_dask._weights.covariance import Covariance
 
 Given = tuple[Floats, Bounds]

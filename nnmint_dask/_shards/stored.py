@@ -13,11 +13,11 @@ from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.product import ProductStructure, Timeline
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import TableOptions
+from nnmint_dask._shards.match import IdParts
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.shard import Classes
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.match_shard import IdParts
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 
 Arrays = dict[str, np.ndarray]
 

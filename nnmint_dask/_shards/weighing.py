@@ -20,7 +20,7 @@ from nnmint_dask._shards.passes import Passes, Share, by_class
 from nnmint_dask._shards.residuals import StoredResiduals
 from nnmint_dask._shards.stored import COUPLING, StoredShard, load, save
 from nnmint_dask._solvers.coupled.coupling import Coarse
-from nnmint_dask._tables.stretch_rows import timeline_of
+from nnmint_dask._tables.periods import timeline_of
 from nnmint_dask._weights.covariance import Covariance
 from nnmint_dask._weights.forecast import SizeRule
 from nnmint_dask._weights.periods import first_source, over_time

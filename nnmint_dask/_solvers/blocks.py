@@ -7,7 +7,7 @@ from nnmint_dask._errors import SeriesFault
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
-from nnmint_dask._solvers.bpv.block.sums import add_up
+from nnmint_dask._solvers.bpv.block.products import add_up
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 

@@ -1,10 +1,15 @@
-"""What the answers must meet besides adding up, as the user gave it."""
+"""What the answers must meet besides adding up: as the user gave it, and as the solver takes it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-from nnmint_dask._arrays import Flags, Floats
+import numpy as np
+
+from nnmint_dask._arrays import Flags, Floats, Integers
+from nnmint_dask._errors import SeriesFault, counted
+from nnmint_dask._hierarchy.graph import SumGraph, sum_up
+from nnmint_dask._jit import kernel
 
 
 @dataclass(frozen=True)
@@ -39,3 +44,111 @@ class Bounds:
 
 
 NO_BOUNDS = Bounds()
+
+
+FIXED_REMEDY = "Change these values, or leave one of them free."
+
+
+class Limits(NamedTuple):
+    """Every series' bounds, infinite where they cannot bind. A fixed series has its value."""
+
+    lower: Floats
+    upper: Floats
+    blank: Flags  # the aggregates that have a bound, but no forecast
+
+    @property
+    def bounded(self) -> Flags:
+        """The aggregates that have a bound."""
+        count = len(self.blank)
+        return np.isfinite(self.lower[:count]) | np.isfinite(self.upper[:count])
+
+    def of(self, kept: Flags) -> "Limits":
+        return Limits(self.lower[kept], self.upper[kept], self.blank[kept[: len(self.blank)]])
+
+
+def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits | None:
+    """Return None if there is nothing to meet but, perhaps, b ≥ 0."""
+    if bounds.has_limits:
+        return _of_bounds(graph, base, bounds)
+    if bounds.fixed is None or not len(fixed := np.flatnonzero(bounds.fixed)):
+        return None
+    if bounds.nonnegative and len(negative := fixed[base[fixed] < 0]):
+        raise SeriesFault("A fixed forecast is negative", FIXED_REMEDY, negative)
+    limits = default_limits(len(base), graph.n_aggregates, bounds.nonnegative)
+    limits.lower[fixed] = limits.upper[fixed] = base[fixed]
+    return limits
+
+
+def _of_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
+    """Fill in the defaults, and refuse a series whose own bounds leave it no value."""
+    n_aggregates, absent = graph.n_aggregates, np.empty(0)
+    given_lower, given_upper = (
+        absent if v is None else np.require(v, requirements=["C", "W"])
+        for v in (bounds.lower, bounds.upper)
+    )
+    lower, upper = np.empty(len(base)), np.empty(len(base))
+    if not _fill(given_lower, given_upper, lower, upper):
+        _refuse(lower, upper)
+    if bounds.fixed is not None and len(fixed := np.flatnonzero(bounds.fixed)):
+        _require_within(base[fixed], lower[fixed], upper[fixed], fixed)
+    else:
+        fixed = np.empty(0, int)
+    lower[fixed] = upper[fixed] = base[fixed]
+
+    # An aggregate's bound that follows from its bottom series' would only cost time.
+    (own_lower, least), (own_upper, most) = (np.split(v, [n_aggregates]) for v in (lower, upper))
+    is_implied = own_lower <= 0
+    if (own_lower > 0).any() or least.min(initial=0.0) < 0:
+        is_implied = own_lower <= sum_up(graph, least)
+    own_lower[is_implied] = -np.inf
+    if np.isfinite(own_upper).any():
+        own_upper[own_upper >= sum_up(graph, most)] = np.inf
+    lower[fixed] = upper[fixed] = base[fixed]
+    limits = Limits(lower, upper, np.isnan(base[:n_aggregates]))
+    return limits._replace(blank=limits.blank & limits.bounded)
+
+
+def default_limits(n_series: int, n_aggregates: int, nonnegative: bool) -> Limits:
+    """Return the limits that say b ≥ 0, or nothing."""
+    lower = np.full(n_series, -np.inf)
+    lower[n_aggregates:] = 0.0 if nonnegative else -np.inf
+    return Limits(lower, np.full(n_series, np.inf), np.zeros(n_aggregates, bool))
+
+
+@kernel
+def _fill(given_lower: Floats, given_upper: Floats, lower: Floats, upper: Floats) -> bool:
+    """Returns whether every series has a finite value within its bounds."""
+    is_valid = True
+    for i in range(len(lower)):
+        least = given_lower[i] if len(given_lower) else np.nan
+        most = given_upper[i] if len(given_upper) else np.nan
+        lower[i] = least = 0.0 if np.isnan(least) else least + 0.0  # adding 0 clears -0.0
+        upper[i] = most = np.inf if np.isnan(most) else most + 0.0
+        is_valid &= (least <= most) & (least < np.inf) & (most > -np.inf)
+    return is_valid
+
+
+def _refuse(lower: Floats, upper: Floats) -> None:
+    if len(crossed := np.flatnonzero(lower > upper)):
+        what = f"{counted(len(crossed), 'series has', 'series have')} a lower bound above the upper"
+        remedy = "Change one of the two."
+        if (lower[crossed] == 0).any():
+            remedy += " A null lower bound is 0, so a negative upper bound needs a lower one."
+        fault = SeriesFault(what, remedy, crossed)
+        fault.notes = [f"{lower[i]:.15g} above {upper[i]:.15g}" for i in crossed[: fault.NAMED]]
+        raise fault
+    infinite = np.flatnonzero((lower == np.inf) | (upper == -np.inf))
+    what = f"{counted(len(infinite), 'series is', 'series are')} bound to be infinite"
+    raise SeriesFault(what, "Give a finite bound, or null for the default.", infinite)
+
+
+def _require_within(values: Floats, lower: Floats, upper: Floats, series: Integers) -> None:
+    if len(outside := np.flatnonzero((values < lower) | (values > upper))):
+        what = counted(len(outside), "fixed forecast is", "fixed forecasts are") + " out of bounds"
+        remedy = "Change the forecast or its bound, or leave it free. A null lower bound is 0."
+        fault = SeriesFault(what, remedy, series[outside])
+        fault.notes = [
+            f"{values[i]:.15g} is not from {lower[i]:.15g} to {upper[i]:.15g}"
+            for i in outside[: fault.NAMED]
+        ]
+        raise fault

@@ -7,6 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, sum_up
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bounds import Limits
 from nnmint_dask._solvers.extended import (
     column_sum,
     minus_product,
@@ -16,7 +17,6 @@ from nnmint_dask._solvers.extended import (
     two_sum,
     unranked,
 )
-from nnmint_dask._solvers.limits import Limits
 
 ROUNDING = 1e-30  # a residual this small beside its terms is the certificate's own
 _CHUNK = 512  # bottom series that go through every pass together, in the cache

@@ -14,10 +14,9 @@ from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
-from nnmint_dask._solvers.negligible import restore_bottom
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import System
-from nnmint_dask._solvers.zeros import with_zeros_fixed
+from nnmint_dask._solvers.zeros import restore_bottom, with_zeros_fixed
 from nnmint_dask._spelling import spell
 
 _AT_BOUND = 1e-13  # relative; as near as the solver brings an aggregate that is held

@@ -8,11 +8,10 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.bounds import Bounds, Limits, default_limits, limits_of
 from nnmint_dask._solvers.extended import ranked, unranked
-from nnmint_dask._solvers.limits import Limits, default_limits, limits_of
-from nnmint_dask._solvers.negligible import DUST, without_negligible
 from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.zeros import DUST, without_negligible
 from nnmint_dask._weights.forecast import ORDINARY
 
 EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats

@@ -11,12 +11,12 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import sum_up
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.bpv.periods.grid import Grid, suits_a_grid
 from nnmint_dask._solvers.bpv.steps.cholesky import Pattern, pattern_of
 from nnmint_dask._solvers.bpv.steps.coarse import find_forest
+from nnmint_dask._solvers.bpv.steps.crossed import Correction, build_correction
+from nnmint_dask._solvers.bpv.steps.equations import Links, links_of
 from nnmint_dask._solvers.bpv.steps.forest import Forest
-from nnmint_dask._solvers.bpv.steps.preconditioner import Correction, build_correction
-from nnmint_dask._solvers.bpv.steps.products import Links, links_of
+from nnmint_dask._solvers.bpv.steps.grid import Grid, suits_a_grid
 from nnmint_dask._weights.covariance import Covariance
 
 Shared = TypeVar("Shared")

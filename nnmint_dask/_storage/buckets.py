@@ -17,8 +17,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from nnmint_dask._errors import InputError
-from nnmint_dask._extras import needing
+from nnmint_dask._errors import InputError, needing
 from nnmint_dask._storage.paths import AZURE_URL, Entry
 
 _session_threads: dict[int, ThreadPoolExecutor] = {}  # by process id: a fork keeps no threads

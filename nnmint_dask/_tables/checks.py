@@ -7,14 +7,14 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._calendar.kinds import kind_named
+from nnmint_dask._calendar.periods import kind_named
 from nnmint_dask._errors import InputError, SeriesFault, counted
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.choice import layout_type
-from nnmint_dask._tables.layouts.marks import Marks, advice, describe_marks
 from nnmint_dask._tables.layouts.misspelling import twin_warnings
 from nnmint_dask._tables.layouts.series_index import Outline
+from nnmint_dask._tables.layouts.total_labels import Marks, advice, describe_marks
 from nnmint_dask._warnings import pass_on, warn
 
 

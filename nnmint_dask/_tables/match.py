@@ -17,8 +17,8 @@ from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._calendar.labels import label_order
 from nnmint_dask._calendar.overlaps import Overlap
 from nnmint_dask._errors import InputError, NnmintError, SeriesFault, counted
-from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import group_by
+from nnmint_dask._hierarchy.product import Cells
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bounds import Bounds
@@ -49,8 +49,7 @@ from nnmint_dask._tables.layouts.keys import childless_fault
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.misspelling import respelling
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
-from nnmint_dask._tables.periods import Calendars
-from nnmint_dask._tables.stretch_rows import OverlapRows, require_small_grid
+from nnmint_dask._tables.periods import Calendars, OverlapRows, require_small_grid
 
 _MANY_SERIES = 10_000  # for fewer, a layout of their own costs more than it saves
 

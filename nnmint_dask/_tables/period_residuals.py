@@ -16,13 +16,12 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._axes import Axes
-from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.periods import Labels, Period, kind_of_spacing
+from nnmint_dask._calendar.periods import Kind, Labels, Period, kind_of_spacing
 from nnmint_dask._draws.past import MIN_PERIODS, fill_gaps
 from nnmint_dask._draws.random import ranked_like, series_streams
 from nnmint_dask._errors import SeriesFault, counted
-from nnmint_dask._hierarchy.cells import Cells
 from nnmint_dask._hierarchy.graph import sum_up
+from nnmint_dask._hierarchy.product import Cells
 from nnmint_dask._options import DrawOptions, Recipe, SolverOptions, TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn

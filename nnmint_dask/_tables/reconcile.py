@@ -10,22 +10,21 @@ import pyarrow as pa
 
 from nnmint_dask._arrays import Floats, Hashes, Integers
 from nnmint_dask._errors import NnmintError, SeriesFault
-from nnmint_dask._hierarchy.cells import Cells
+from nnmint_dask._hierarchy.product import Cells
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.top_down import SplitSystem
-from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import describe_series, split_groups
 from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.checks import warn_of_no_bottom
-from nnmint_dask._tables.distributions import ColumnProblems, Columns
-from nnmint_dask._tables.history import HistoryStore, split_of
+from nnmint_dask._tables.column_problems import ColumnProblems, Columns
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.residuals import ResidualStore, series_of
+from nnmint_dask._tables.results import AddedColumns, Tally
 from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
 from nnmint_dask._tables.side_table import SideTable
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.top_down import HistoryStore, split_of
 from nnmint_dask._warnings import RunWarning, collecting, merged, widest
 
 

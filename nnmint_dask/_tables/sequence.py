@@ -16,7 +16,7 @@ from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
 from nnmint_dask._draws.past import LatestResiduals
 from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import NnmintError, SeriesFault
-from nnmint_dask._hierarchy.cells import Cells
+from nnmint_dask._hierarchy.product import Cells
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import DrawOptions, Recipe, SolverOptions
 from nnmint_dask._solvers.bounds import Bounds

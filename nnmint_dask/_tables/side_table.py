@@ -21,8 +21,8 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import companion_options, sharing_note
 from nnmint_dask._tables.identity.index import Index, first_rows
-from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
 from nnmint_dask._tables.identity.row_sets import RowSets, copy_rows
+from nnmint_dask._tables.layouts.misspelling import describe_near_match, near_matches
 
 
 class Batch(NamedTuple):

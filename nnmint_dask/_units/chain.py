@@ -13,10 +13,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._hierarchy.graph import group_by
+from nnmint_dask._hierarchy.graph import Parts, group_by, list_members, parts_of
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
-from nnmint_dask._units.members import Parts, list_members, parts_of
 
 
 class Chain(NamedTuple):

@@ -15,9 +15,8 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Hashes, Integers
 from nnmint_dask._hashing import mix
-from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors
+from nnmint_dask._hierarchy.graph import Parts, SumGraph, list_ancestors, list_members
 from nnmint_dask._jit import kernel
-from nnmint_dask._units.members import Parts, list_members
 
 _DEPTH = 64
 _BRANCHES = 6  # tried at each step of a path

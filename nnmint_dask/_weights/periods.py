@@ -11,9 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
-from nnmint_dask._calendar.kinds import Kind
-from nnmint_dask._calendar.periods import Period
-from nnmint_dask._calendar.tiling import tiles, whole_periods
+from nnmint_dask._calendar.periods import Kind, Period, tiles, whole_periods
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._hierarchy.product import ProductStructure
 from nnmint_dask._spelling import spell

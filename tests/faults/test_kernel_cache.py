@@ -14,7 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
 
 from nnmint_dask import _jit, _kernel_cache
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 
 ROOT = Path(__file__).parents[2]
 

@@ -13,7 +13,7 @@ import pytest
 
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime import tasks
-from nnmint_dask._runtime.memory import limit_for, machine_memory
+from nnmint_dask._runtime.resources import limit_for, machine_memory
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Task
 from tests.cluster.tls import client_environment, output_of

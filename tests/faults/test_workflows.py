@@ -8,7 +8,7 @@ from datetime import date
 import pytest
 
 from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.workflows.workflow import MAX_JOBS, read_workflow
+from nnmint_dask._job.workflow import MAX_JOBS, read_workflow
 from nnmint_dask._options import JOB_OPTIONS, option_names
 from tests.emulators import free_port
 from tests.faults.night import ROOT, spoilt, write_countries, write_country

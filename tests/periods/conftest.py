@@ -3,7 +3,7 @@ import warnings
 import pytest
 
 from nnmint_dask import NnmintWarning
-from nnmint_dask._solvers.bpv.periods import grid
+from nnmint_dask._solvers.bpv.steps import grid
 from nnmint_dask._weights import block_factor
 
 

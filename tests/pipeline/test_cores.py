@@ -6,7 +6,7 @@ import psutil
 import pytest
 from dask.system import cpu_count
 
-from nnmint_dask._runtime.cores import machine_cores
+from nnmint_dask._runtime.resources import machine_cores
 
 counted_anew = machine_cores.__wrapped__
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nnmint_dask import Hierarchy
-from nnmint_dask._units.limits import Limits
-from nnmint_dask._units.members import parts_of
+from nnmint_dask._hierarchy.graph import parts_of
 from nnmint_dask._units.repair import Rounding, repair
+from nnmint_dask._units.rounding import Limits
 from tests import oracle
 
 

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._examples.files import write_example
 from nnmint_dask._examples.retail import Retailer
-from nnmint_dask._runtime.memory import limit_for
-from nnmint_dask._shards import problem
-from nnmint_dask._shards.planning import plan
+from nnmint_dask._runtime.resources import limit_for
+from nnmint_dask._shards import plan, problem
 from tests import oracle
 from tests.review.outputs import evaluated
 from tests.shards.support import KEYS, SHOP, SHOP_S, answer, at, run, shop

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError
-from nnmint_dask._solvers.bpv.periods import grid
+from nnmint_dask._solvers.bpv.steps import grid
 from tests.periods import oracle, support
 from tests.periods.plans import CALENDARS, Plan
 from tests.shards.support import answer, assert_agree, run

@@ -8,7 +8,7 @@ import pytest
 from nnmint_dask import ConvergenceError, Hierarchy, solve
 from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._solvers.gradient.objective import Objective
-from nnmint_dask._solvers.gradient.projected_path import first_minimum
+from nnmint_dask._solvers.gradient.pcg import first_minimum
 from nnmint_dask._solvers.gradient.sgp import StepLengths
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance

@@ -13,9 +13,9 @@ from nnmint_dask._examples.tree import PaperTree
 from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._hierarchy.identities import identities
 from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
-from nnmint_dask._solvers.bpv.steps import preconditioner, screened
-from nnmint_dask._solvers.bpv.steps.matrices import CrossedMatrix
+from nnmint_dask._solvers.bpv.steps import crossed, screened
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep
+from nnmint_dask._solvers.bpv.steps.solver import CrossedMatrix
 from nnmint_dask._solvers.system import System
 from tests import oracle
 from tests.solvers.test_properties import (
@@ -92,9 +92,9 @@ def test_a_matrix_of_three_alike_dimensions_has_every_identity():
 def test_a_thinned_factor_still_preconditions(monkeypatch):
     S = ThreeWay((2, 12), (2, 12), (2, 12)).summing_matrix()
     whole = internal(S, np.ones(S.shape[0]))[0]
-    monkeypatch.setattr(preconditioner, "_HEAVY_FILL", np.inf)
+    monkeypatch.setattr(crossed, "_HEAVY_FILL", np.inf)
     entries = len(whole.correction.lower)
-    monkeypatch.setattr(preconditioner, "_HEAVY_FILL", 0)
+    monkeypatch.setattr(crossed, "_HEAVY_FILL", 0)
     system = internal(S, np.ones(S.shape[0]))[0]
     assert len(system.correction.lower) < entries
 

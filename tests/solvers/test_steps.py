@@ -12,8 +12,7 @@ from nnmint_dask._hierarchy.graph import sum_linked
 from nnmint_dask._solvers.bpv.steps import cholesky
 from nnmint_dask._solvers.bpv.steps.coarse import find_forest
 from nnmint_dask._solvers.bpv.steps.equations import Equations
-from nnmint_dask._solvers.bpv.steps.matrices import DirectMatrix
-from nnmint_dask._solvers.bpv.steps.solver import StepSolver, compiled_solver
+from nnmint_dask._solvers.bpv.steps.solver import DirectMatrix, StepSolver, compiled_solver
 from tests import oracle
 from tests.soak.routes import by_a_forest
 from tests.solvers.test_properties import internal, seeds, shapes

@@ -10,8 +10,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._errors import InputError
-from nnmint_dask._extras import needing
+from nnmint_dask._errors import InputError, needing
 from nnmint_dask._io.csv.export import cell_texts
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.columns import is_number

@@ -14,8 +14,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from nnmint_dask._errors import InputError, suggest
-from nnmint_dask._extras import needing
+from nnmint_dask._errors import InputError, needing, suggest
 from nnmint_dask._io.csv.dialect import SAMPLED_LINES, Row, folded
 from nnmint_dask._io.csv.text_file import require_modest
 from nnmint_dask._io.excel.table import EMPTY, Block, Sheet, SheetCell, sheet_cell

@@ -20,9 +20,8 @@ from nnmint_dask._io.excel.reading import SheetChoice, open_sheet
 from nnmint_dask._io.excel.table import Sheet
 from nnmint_dask._io.files.kinds import is_spreadsheet, is_workbook
 from nnmint_dask._io.files.listing import SourceFile
-from nnmint_dask._io.parquet.file import open_parquet
+from nnmint_dask._io.parquet.file import open_parquet, with_lost_types
 from nnmint_dask._io.parquet.footer import WARNINGS
-from nnmint_dask._io.parquet.lost_types import with_lost_types
 from nnmint_dask._io.schema import decoded_type, may_be_text
 from nnmint_dask._io.source import BATCH_ROWS
 from nnmint_dask._io.wide import Wide, find_wide
@@ -30,8 +29,7 @@ from nnmint_dask._options import ReadOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import is_number
-from nnmint_dask._tables.identity.periods import frequency_of, periods_from_text
-from nnmint_dask._tables.identity.text import as_text, is_text
+from nnmint_dask._tables.identity.text import as_text, frequency_of, is_text, periods_from_text
 from nnmint_dask._warnings import collecting, merged, warn
 
 COPY_MEMORY = 400 * 2**20

@@ -30,8 +30,7 @@ from nnmint_dask._io.source import Dataset, OnBadFile, Source, pick_rows, refuse
 from nnmint_dask._io.where import Where
 from nnmint_dask._options import ReadOptions
 from nnmint_dask._runtime.tasks import Runner, Task
-from nnmint_dask._tables.layouts.id_links import LIST_COLUMNS
-from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
+from nnmint_dask._tables.layouts.id_tables import LIST_COLUMNS, read_id_hierarchy
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._warnings import collecting
 

@@ -12,9 +12,8 @@ import pyarrow.parquet as pq
 
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.files.listing import SourceFile
-from nnmint_dask._io.parquet.file import open_parquet, schema_of
+from nnmint_dask._io.parquet.file import open_parquet, schema_of, with_lost_types
 from nnmint_dask._io.parquet.fragments import ParquetFragment
-from nnmint_dask._io.parquet.lost_types import with_lost_types
 from nnmint_dask._io.schema import decoded_type
 from nnmint_dask._io.where import EVERY_ROW, Range, Where
 from nnmint_dask._tables.identity.text import as_text

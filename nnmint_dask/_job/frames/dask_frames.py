@@ -25,11 +25,11 @@ from nnmint_dask._job.frames.dask_checks import Summary, check_summary, combine,
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import draw_identities, problem_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table
+from nnmint_dask._tables.results import AddedColumns
 from nnmint_dask._tables.side_table import SideTable
 from nnmint_dask._warnings import (
     NnmintWarning,

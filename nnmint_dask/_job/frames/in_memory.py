@@ -25,7 +25,7 @@ from nnmint_dask._io.frames import (
 from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past, unused_read_options
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions, TableOptions
-from nnmint_dask._runtime.cores import machine_cores
+from nnmint_dask._runtime.resources import machine_cores
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table

@@ -18,7 +18,7 @@ from nnmint_dask._plan.job_spec import Job, with_absolute_paths
 from nnmint_dask._plan.packing import largest, part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
-from nnmint_dask._plan.shared_rows import SideDataset
+from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._publish.staging import Receipt
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
@@ -32,7 +32,7 @@ from nnmint_dask._review.evaluate.actuals import PartActuals
 from nnmint_dask._review.evaluate.scores import Scores
 from nnmint_dask._review.evaluate.sums import Breakdown
 from nnmint_dask._review.planning import LocatedParts, scratch_folder
-from nnmint_dask._runtime.memory import format_bytes, largest_task, limit_for, predict_memory
+from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for, predict_memory
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting, pass_on, warn

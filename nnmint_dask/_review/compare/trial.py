@@ -21,7 +21,7 @@ from nnmint_dask._review.reading import OutputHorizons, horizons_of, split_by_le
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.reconcile import Companions, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
-from nnmint_dask._tables.tally import Tally
+from nnmint_dask._tables.results import Tally
 from nnmint_dask._warnings import RunWarning, collecting, merged
 
 Past = tuple[RoutedRows, ResidualNeeds]

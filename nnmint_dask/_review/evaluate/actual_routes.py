@@ -9,7 +9,7 @@ from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._plan.locate import Locations
-from nnmint_dask._plan.shared_rows import SideDataset
+from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod, find_times
 from nnmint_dask._review.evaluate.actuals import (
     ABSENT_ACTUALS,

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._calendar.kinds import Kind
 from nnmint_dask._calendar.labels import are_times, label_order, time_named
-from nnmint_dask._calendar.periods import Clock, Labels, Period, kind_of_spacing
+from nnmint_dask._calendar.periods import Clock, Kind, Labels, Period, kind_of_spacing
 from nnmint_dask._errors import SeriesFault
 from nnmint_dask._plan.locate import members_of
-from nnmint_dask._plan.shared_rows import SideDataset
+from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._tables.axes import is_undated, split_times, time_labels
 from nnmint_dask._tables.periods import GroupPeriods, group_periods, labels_of

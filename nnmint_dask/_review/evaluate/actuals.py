@@ -32,8 +32,8 @@ from nnmint_dask._tables.axes import (
 from nnmint_dask._tables.columns import numbers_of, sharing_note
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.identity.near_matches import describe_near_match, near_matches
-from nnmint_dask._tables.stretch_rows import OverlapRows
+from nnmint_dask._tables.layouts.misspelling import describe_near_match, near_matches
+from nnmint_dask._tables.periods import OverlapRows
 from nnmint_dask._warnings import warn
 
 OTHER_KEYS, ABSENT_ACTUALS = "actual-keys", "absent-actuals"  # the warnings' codes

@@ -20,7 +20,7 @@ from nnmint_dask._options import TableOptions, warn_unused
 from nnmint_dask._plan.job_spec import input_fingerprint
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
-from nnmint_dask._plan.shared_rows import SideDataset
+from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._runtime.worker import CACHES

@@ -19,13 +19,13 @@ from nnmint_dask._review.violations import ROUNDING, Checked, Violation, merged_
 from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._shards.coupling_rows import CouplingRows
 from nnmint_dask._shards.key_values import id_parts_of
+from nnmint_dask._shards.match import IdParts, key_texts, keys_of, match_shard
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, MAGNITUDE, plain_sums
-from nnmint_dask._solvers.negligible import negligible_beside
+from nnmint_dask._solvers.zeros import negligible_beside
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.layouts.marks import Marks
-from nnmint_dask._tables.match_shard import IdParts, key_texts, keys_of, match_shard
+from nnmint_dask._tables.layouts.total_labels import Marks
 
 # Sums have an axis of value columns, one of periods, one of classes, and then these.
 _VALUE, _LOST, _MAGNITUDE, _COUNT = range(4)

@@ -17,7 +17,7 @@ from nnmint_dask._review.violations import Violation, merged_violations
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_marked_sums
-from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._tables.layouts.total_labels import Marks
 from nnmint_dask._warnings import from_records
 
 _LISTED_FAULTS = 20  # of each of the two steps

@@ -12,15 +12,15 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
+from nnmint_dask._solvers.bounds import FIXED_REMEDY
 from nnmint_dask._solvers.bpv.conflicts import MET, ROUNDING, Conflict, Conflicts, rounding_advice
 from nnmint_dask._solvers.bpv.descent import Softening
 from nnmint_dask._solvers.bpv.precise import is_small
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.certificate import Certificate
-from nnmint_dask._solvers.limits import FIXED_REMEDY
-from nnmint_dask._solvers.negligible import DUST
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import System
+from nnmint_dask._solvers.zeros import DUST
 
 # Relative variances; the next is tried when progress slows. Only a tree's sweeps bear the last.
 _SOFTNESS = (1e-7, 1e-7, 1e-10, 1e-13)

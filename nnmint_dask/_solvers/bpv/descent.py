@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._solvers.bounds import Limits
 from nnmint_dask._solvers.bpv.algorithm import pivot
 from nnmint_dask._solvers.bpv.iterate import FREE, Box, Diagonal, Iterate, allocate, begin
-from nnmint_dask._solvers.bpv.steps.equations import Equations, Step
-from nnmint_dask._solvers.bpv.steps.products import step_of
+from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, step_of
 from nnmint_dask._solvers.bpv.steps.solver import StepSolver
-from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.system import Goal, System
 
 _FIRST_DAMPING, _EASING, _LEAST_DAMPING = 1e-2, 0.1, 1e-7

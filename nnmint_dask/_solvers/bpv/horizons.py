@@ -10,8 +10,8 @@ from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.algorithm import compiled_pivot
 from nnmint_dask._solvers.bpv.descent import diagonal_of
 from nnmint_dask._solvers.bpv.iterate import CANCELLED, Diagonal, allocate, begin, snap
-from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.bpv.rounds import round_target
+from nnmint_dask._solvers.bpv.steps.grid import suits_a_grid
 from nnmint_dask._solvers.bpv.steps.solver import compiled_solver
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import ProblemArrays, measure

@@ -17,7 +17,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats
 from nnmint_dask._hierarchy.graph import spread_down, sum_linked, sum_up
 from nnmint_dask._solvers.bpv.descent import Descent
-from nnmint_dask._solvers.bpv.periods.correlated import factor_solver
+from nnmint_dask._solvers.bpv.steps.linear import factor_solver
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.extended import column_sums
 from nnmint_dask._solvers.problem import RightHandSide

@@ -17,9 +17,8 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.equations import Step
-from nnmint_dask._solvers.bpv.steps.products import Links
-from nnmint_dask._solvers.limits import Limits
+from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bpv.steps.equations import Links, Step
 
 FREE = 1  # a side; 0 is the lower bound, and 2 the upper
 CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding

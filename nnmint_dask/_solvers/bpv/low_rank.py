@@ -12,10 +12,9 @@ from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._hierarchy.graph import spread_down
 from nnmint_dask._solvers.bpv.descent import Descent
 from nnmint_dask._solvers.bpv.iterate import FREE, advance
-from nnmint_dask._solvers.bpv.periods.correlated import factor_solver
 from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
-from nnmint_dask._solvers.bpv.steps.equations import ROUGH
-from nnmint_dask._solvers.bpv.steps.products import step_of
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH, step_of
+from nnmint_dask._solvers.bpv.steps.linear import factor_solver
 from nnmint_dask._solvers.system import BOUNDED_STEPS, Goal
 
 _AHEAD = 1e-4  # how much more exactly u is found than z so far

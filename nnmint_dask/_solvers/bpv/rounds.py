@@ -8,6 +8,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bounds import Limits
 from nnmint_dask._solvers.bpv.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.interior import Interior
 from nnmint_dask._solvers.bpv.iterate import CANCELLED, FREE, snap
@@ -16,7 +17,6 @@ from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.bpv.steps.gram import StalledError
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep, suits_screening
 from nnmint_dask._solvers.certificate import Candidate, Certificate
-from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import ROUND_STEPS, Goal
 

@@ -13,7 +13,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.bounds import Bounds, Limits
 from nnmint_dask._solvers.bpv.conflicts import simple_fractions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.coupled.shard import (
@@ -26,7 +26,6 @@ from nnmint_dask._solvers.coupled.shard import (
     Scale,
     scaled_side,
 )
-from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.measurement import ProblemArrays, measure, spread
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance

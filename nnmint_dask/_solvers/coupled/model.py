@@ -13,11 +13,11 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._solvers.bounds import Limits
 from nnmint_dask._solvers.bpv.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.rounds import room_within
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
 from nnmint_dask._solvers.coupled.shard import ABOVE, BELOW, FREE_VARIANCE, RESISTED, YIELDED
-from nnmint_dask._solvers.limits import Limits
 from nnmint_dask._solvers.system import BOUNDED_STEPS, Goal, System
 from nnmint_dask._weights.covariance import Covariance
 

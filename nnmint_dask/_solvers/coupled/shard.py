@@ -20,9 +20,9 @@ from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.bpv.rounds import first_round
 from nnmint_dask._solvers.certificate import Certificate
 from nnmint_dask._solvers.extended import minus_product, two_sum
-from nnmint_dask._solvers.negligible import DUST
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import ROUND_STEPS, Goal, System
+from nnmint_dask._solvers.zeros import DUST
 
 # What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, the variance of
 # the free ones, and for those below and above their bounds the variance and then x − p.

@@ -12,8 +12,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._solvers.certificate import Candidate
-from nnmint_dask._solvers.gradient.objective import Objective, Point, scaled_descent
-from nnmint_dask._solvers.gradient.stopping import Stopping
+from nnmint_dask._solvers.gradient.objective import Objective, Point, Stopping, scaled_descent
 
 _SUFFICIENT_DECREASE = 1e-4  # η
 _BACKTRACK = 0.4  # θ

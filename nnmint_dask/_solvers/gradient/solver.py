@@ -9,10 +9,9 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.certificate import Candidate, Certificate, certify
-from nnmint_dask._solvers.gradient.objective import Objective
+from nnmint_dask._solvers.gradient.objective import Objective, Stopping
 from nnmint_dask._solvers.gradient.pcg import projected_conjugate_gradients
 from nnmint_dask._solvers.gradient.sgp import scaled_gradient_projection
-from nnmint_dask._solvers.gradient.stopping import Stopping
 from nnmint_dask._solvers.problem import RightHandSide
 
 _STARTS: dict[str, Callable[[RightHandSide], Floats]] = {

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Hashes, Integers
-from nnmint_dask._hierarchy.forest import structure_from_parents
+from nnmint_dask._hierarchy.structure import structure_from_parents
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.delimited import DelimitedLayout

@@ -18,8 +18,8 @@ from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
-from nnmint_dask._tables.layouts.marks import Marks
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
+from nnmint_dask._tables.layouts.total_labels import Marks
 
 SUMMED_PART = "*"
 

@@ -14,9 +14,9 @@ from nnmint_dask._hierarchy.matrix import structure_from_matrix
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_labels
-from nnmint_dask._tables.identity.near_matches import plain_spelling
 from nnmint_dask._tables.layouts.keys import childless_fault
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
+from nnmint_dask._tables.layouts.misspelling import plain_spelling
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
 
 

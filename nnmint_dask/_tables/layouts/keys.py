@@ -23,17 +23,17 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import is_summed_over
 from nnmint_dask._tables.identity.index import Index, look_up
 from nnmint_dask._tables.identity.labels import is_null
-from nnmint_dask._tables.identity.near_matches import possible_twins
 from nnmint_dask._tables.identity.ranks import KeyRanks, patterns_of, project, rank_keys, sort_order
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
-from nnmint_dask._tables.layouts.marks import MarkFinder, Marks, advice, marks_of
 from nnmint_dask._tables.layouts.misspelling import (
+    possible_twins,
     respelling,
     stray_twins,
     subtotal_remedy,
     twin_warnings,
 )
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
+from nnmint_dask._tables.layouts.total_labels import MarkFinder, Marks, advice, marks_of
 
 
 class KeyLayout(Layout):

@@ -9,7 +9,7 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index, find_all
 from nnmint_dask._tables.identity.row_sets import RowSets
-from nnmint_dask._tables.layouts.marks import Marks
+from nnmint_dask._tables.layouts.total_labels import Marks
 from nnmint_dask._warnings import RunWarning, widest
 
 _AT_ONCE = 2**14  # rows, whose identities stay within the cache

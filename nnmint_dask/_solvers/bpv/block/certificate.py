@@ -12,7 +12,6 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.block.factor import SUMMED_AT_ONCE, factor_residual, shift
 from nnmint_dask._solvers.bpv.block.lanes import (
     LANES,
     Bits,
@@ -25,7 +24,14 @@ from nnmint_dask._solvers.bpv.block.lanes import (
     store,
     where,
 )
-from nnmint_dask._solvers.bpv.block.sums import add_compensated, complete_sums, with_wholes
+from nnmint_dask._solvers.bpv.block.products import (
+    SUMMED_AT_ONCE,
+    add_compensated,
+    complete_sums,
+    factor_residual,
+    shift,
+    with_wholes,
+)
 from nnmint_dask._solvers.problem import EXTREME
 from nnmint_dask._solvers.system import System
 

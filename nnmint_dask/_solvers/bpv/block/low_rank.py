@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._solvers.bpv.block.factor import factor_residual, shift
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
 from nnmint_dask._solvers.bpv.block.pivot import Pivoting
+from nnmint_dask._solvers.bpv.block.products import factor_residual, shift
 from nnmint_dask._solvers.system import System
 
 _MAX_ROUNDS = 120

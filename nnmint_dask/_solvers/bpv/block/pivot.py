@@ -16,8 +16,8 @@ from nnmint_dask._solvers.bpv.block.lanes import (
     store,
     where,
 )
+from nnmint_dask._solvers.bpv.block.products import with_wholes
 from nnmint_dask._solvers.bpv.block.steps import Singles, StepSystem, Vectors, solve_step
-from nnmint_dask._solvers.bpv.block.sums import with_wholes
 from nnmint_dask._solvers.bpv.steps.equations import ROUGH
 from nnmint_dask._solvers.system import System
 

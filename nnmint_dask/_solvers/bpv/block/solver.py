@@ -8,8 +8,8 @@ from nnmint_dask._solvers.bpv.block.certificate import BlockCertificate, sizes
 from nnmint_dask._solvers.bpv.block.lanes import LANES
 from nnmint_dask._solvers.bpv.block.low_rank import inverse_hessian, solve_low_rank
 from nnmint_dask._solvers.bpv.block.pivot import Pivoting
-from nnmint_dask._solvers.bpv.periods.grid import suits_a_grid
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
+from nnmint_dask._solvers.bpv.steps.grid import suits_a_grid
 from nnmint_dask._solvers.problem import EXTREME
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.block_factor import BlockFactor

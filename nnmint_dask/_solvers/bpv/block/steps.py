@@ -21,8 +21,8 @@ from nnmint_dask._solvers.bpv.block.lanes import (
     store,
     where,
 )
-from nnmint_dask._solvers.bpv.steps.preconditioner import Correction
-from nnmint_dask._solvers.bpv.steps.products import Links
+from nnmint_dask._solvers.bpv.steps.crossed import Correction
+from nnmint_dask._solvers.bpv.steps.equations import Links
 from nnmint_dask._solvers.system import System
 
 Singles = Any  # an array of float32

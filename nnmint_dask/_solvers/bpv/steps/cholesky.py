@@ -11,7 +11,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import ancestors_of, group_by
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.preconditioner import Correction
+from nnmint_dask._solvers.bpv.steps.crossed import Correction
 
 _RIDGE = 1e-14  # relative; conjugate gradients remove its effect
 _LONG = 32  # entries of a column

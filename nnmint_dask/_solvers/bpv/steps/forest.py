@@ -12,9 +12,8 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.cholesky import Pattern, factorise
-from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, dot
-from nnmint_dask._solvers.bpv.steps.preconditioner import add_correction
-from nnmint_dask._solvers.bpv.steps.products import step_of
+from nnmint_dask._solvers.bpv.steps.crossed import add_correction
+from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, dot, step_of
 from nnmint_dask._solvers.bpv.steps.tree import sweep_down, sweep_up
 from nnmint_dask._solvers.conjugate_gradients import ROUNDING
 

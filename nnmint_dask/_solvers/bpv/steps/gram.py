@@ -11,10 +11,10 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.steps.crossed import whiten_identities
+from nnmint_dask._solvers.bpv.steps.equations import sum_free
 from nnmint_dask._solvers.bpv.steps.linear import add_rows, incoherence, solver_for
-from nnmint_dask._solvers.bpv.steps.matrices import CrossedMatrix, weighted_gram
-from nnmint_dask._solvers.bpv.steps.preconditioner import whiten_identities
-from nnmint_dask._solvers.bpv.steps.products import sum_free
+from nnmint_dask._solvers.bpv.steps.solver import CrossedMatrix, weighted_gram
 from nnmint_dask._solvers.bpv.steps.tree import carry_changes, sweep_down, sweep_factor, sweep_up
 from nnmint_dask._solvers.system import System
 

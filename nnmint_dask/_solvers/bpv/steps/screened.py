@@ -10,10 +10,9 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.iterate import CANCELLED, snap
-from nnmint_dask._solvers.bpv.steps.equations import ROUGH, dot
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH, dot, sum_free
 from nnmint_dask._solvers.bpv.steps.gram import CrossedGram, TreeGram
-from nnmint_dask._solvers.bpv.steps.matrices import cached_rows
-from nnmint_dask._solvers.bpv.steps.products import sum_free
+from nnmint_dask._solvers.bpv.steps.solver import cached_rows
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.system import Goal, System
 

@@ -12,8 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._errors import NnmintError, StorageError
-from nnmint_dask._extras import needing
+from nnmint_dask._errors import NnmintError, StorageError, needing
 from nnmint_dask._io.lakehouse.snapshot import (
     Column,
     DataFile,

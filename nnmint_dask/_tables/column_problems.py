@@ -12,7 +12,6 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import Reconciled
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.added import AddedColumns
 from nnmint_dask._tables.axes import (
     describe_column,
     describe_problem,
@@ -21,10 +20,9 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.results import AddedColumns, Tally
 from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems
-from nnmint_dask._tables.tally import Tally
-from nnmint_dask._units.limits import Limits
-from nnmint_dask._units.rounding import round_to_units
+from nnmint_dask._units.rounding import Limits, round_to_units
 from nnmint_dask._warnings import RunWarning, warn
 
 _MISSED_WHOLE = (

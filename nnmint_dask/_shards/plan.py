@@ -15,7 +15,7 @@ from nnmint_dask._options import MAX_KEYS
 from nnmint_dask._plan.locate import members_of
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish.manifest import ShardedProblem
-from nnmint_dask._runtime.memory import (
+from nnmint_dask._runtime.resources import (
     format_bytes,
     largest_task,
     limit_for,
@@ -24,12 +24,11 @@ from nnmint_dask._runtime.memory import (
 )
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._shards.key_values import MAX_KEY_VALUES, Cuts, KeyCounts, TooManyValues
+from nnmint_dask._shards.match import IdParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem
 from nnmint_dask._tables.layouts.misspelling import twin_warnings
-from nnmint_dask._tables.match_shard import IdParts
-from nnmint_dask._tables.periods import group_periods
-from nnmint_dask._tables.stretch_rows import MAX_GRID
+from nnmint_dask._tables.periods import MAX_GRID, group_periods
 from nnmint_dask._warnings import RunWarning
 
 MAX_COUPLING_ROWS = 5_000_000  # in a problem; the client solves for them

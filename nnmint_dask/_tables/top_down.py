@@ -10,8 +10,14 @@ import pyarrow as pa
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._options import TableOptions
-from nnmint_dask._solvers.nesting import key_parents, series_depths
-from nnmint_dask._solvers.top_down import MAX_SUMMAND, Split, require_history, split_at_depth
+from nnmint_dask._solvers.top_down import (
+    MAX_SUMMAND,
+    Split,
+    key_parents,
+    require_history,
+    series_depths,
+    split_at_depth,
+)
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
     describe_row,

@@ -1,1 +1,0 @@
-"""Several jobs on files, run together."""

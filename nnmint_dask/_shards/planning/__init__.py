@@ -1,1 +1,0 @@
-"""Chooses the key and the shards, and brings each its rows."""
