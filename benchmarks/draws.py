@@ -20,7 +20,7 @@ from nnmint_dask._solvers.methods import reconcile_horizons
 _ASKED = (0.1, 0.5, 0.9)
 _TARGETS = {"wls_struct": 0.5, "mint_shrink": 0.25}
 # Whether there are base quantiles, and the dependence.
-_RECIPES = {
+_SAMPLINGS = {
     "quantiles, hierarchy": (True, "hierarchy"),
     "quantiles, residuals' ranks": (True, "residuals"),
     "residuals alone": (False, None),
@@ -51,14 +51,14 @@ def _compare(
         return time.perf_counter() - started
 
     point()  # which prepares what horizons share
-    for name, (has_quantiles, dependence) in _RECIPES.items():
+    for name, (has_quantiles, dependence) in _SAMPLINGS.items():
         options = DrawOptions(weights=weights, quantiles=_ASKED, dependence=dependence)
-        recipe = options.recipe(sample=False, base_quantiles=has_quantiles, residuals=True)
-        assert recipe is not None
+        sampling = options.sampling(sample=False, base_quantiles=has_quantiles, residuals=True)
+        assert sampling is not None
         points = [point() for _ in range(bench.repeats)]
         started = time.perf_counter()
         drawn = ArrayProblems(
-            hierarchy, options, recipe, base, NO_BOUNDS, spread if has_quantiles else {}
+            hierarchy, options, sampling, base, NO_BOUNDS, spread if has_quantiles else {}
         )
         drawn.draw(system, drawn.past(residuals), threads=1)
         seconds = time.perf_counter() - started

@@ -1,4 +1,4 @@
-"""The errors that the package raises on purpose, a missing extra's too, and their shared phrases."""
+"""The errors that the package raises on purpose, a missing extra's too, and shared phrases."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager

@@ -37,7 +37,7 @@ class Part:
 
 def sum_part(part: Part, index_path: str, options: AggregateOptions) -> pa.Table:
     """Return the part's rows, by level, series and time. Columns of text are coded."""
-    index = CACHES.catalogs.get(index_path, lambda: SeriesIndex.load(index_path))
+    index = CACHES.indexes.get(index_path, lambda: SeriesIndex.load(index_path))
     width = len(options.value)
     sums = np.zeros((len(index.first), len(part.times) * width))
     errors = np.zeros_like(sums[: index.n_bottom])

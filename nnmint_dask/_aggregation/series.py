@@ -16,14 +16,14 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.checks import warn_of_marks, warn_of_twins
+from nnmint_dask._tables.checks import warn_of_total_labels, warn_of_twins
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.ranks import KeyRanks, project, rank_keys, sort_order
 from nnmint_dask._tables.identity.text import as_text, is_text
 from nnmint_dask._tables.layouts.delimited import SUMMED_PART
 from nnmint_dask._tables.layouts.misspelling import first_twins
-from nnmint_dask._tables.layouts.total_labels import is_mark
+from nnmint_dask._tables.layouts.total_labels import looks_like_total
 from nnmint_dask._warnings import RunWarning, collecting, warn
 
 _NEVER = np.iinfo(np.int32).max
@@ -127,11 +127,11 @@ def _warn_of_labels(distinct: dict[str, pa.Array]) -> None:
     totals = [
         (key, label)
         for key, own in distinct.items()
-        for label in own.filter(is_mark(own, key)).to_pylist()
+        for label in own.filter(looks_like_total(own, key)).to_pylist()
     ]
     if totals:
         if_sums = f"If such rows are sums, they count twice: leave them out with {spell('where')}."
-        warn_of_marks(totals, if_sums)
+        warn_of_total_labels(totals, if_sums)
     warn_of_twins([(key, *pair) for key, own in distinct.items() for pair in first_twins(own)])
 
 

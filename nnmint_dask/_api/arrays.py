@@ -12,7 +12,7 @@ from nnmint_dask._draws.distribution import Distribution, Setting
 from nnmint_dask._errors import InputError, NnmintError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy
 from nnmint_dask._jit import kernel
-from nnmint_dask._options import DrawOptions, Recipe, SolverOptions, TopDownOptions
+from nnmint_dask._options import DrawOptions, SamplingPlan, SolverOptions, TopDownOptions
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._registry import Weighting
 from nnmint_dask._solvers.bounds import Bounds
@@ -194,12 +194,12 @@ class ArrayProblems(Problems):
         self,
         hierarchy: Hierarchy,
         options: DrawOptions,
-        recipe: Recipe | None,
+        sampling: SamplingPlan | None,
         base: Floats,
         bounds: Bounds,
         base_quantiles: dict[float, Any],
     ) -> None:
-        self.options, self.recipe, self._hierarchy = options, recipe, hierarchy
+        self.options, self.sampling, self._hierarchy = options, sampling, hierarchy
         self._rows = hierarchy._rows
         self.shape = base.shape[:-1] if self.is_sample else base.shape  # of point forecasts
         by_time = len(base), self.count_times(), -1
@@ -219,13 +219,13 @@ class ArrayProblems(Problems):
         return values.reshape(len(values), -1)
 
     def past(self, residuals: Any) -> Past | None:
-        if not (self.recipe and self.recipe.uses_residuals):
+        if not (self.sampling and self.sampling.uses_residuals):
             return None
         structure = self._hierarchy._structure
         series = Series(structure.n_aggregates, self.identities(), structure.series_levels())
         with collecting() if self.options.needs_residuals else nullcontext():  # the weights warned
             own = residuals_of(self._hierarchy, residuals)
-        return past_for_draws(own, series, self.recipe, self.options)
+        return past_for_draws(own, series, self.sampling, self.options)
 
     def count_times(self) -> int:
         return self.shape[1] if len(self.shape) > 1 else 1

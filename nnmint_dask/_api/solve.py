@@ -31,7 +31,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._draws.distribution import require_few_draws
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy, column_labels, require_aligned, row_labels
-from nnmint_dask._options import DrawOptions, Recipe, warn_unused
+from nnmint_dask._options import DrawOptions, SamplingPlan, warn_unused
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._runtime.resources import machine_cores
 from nnmint_dask._solvers.system import System
@@ -128,14 +128,14 @@ def solve(
     settings.check_residuals(residuals is not None)
     settings.check_level()
     settings.check_history(history is not None)
-    recipe = settings.recipe(
+    sampling = settings.sampling(
         sample=bool(sample),
         base_quantiles=base_quantiles is not None,
         residuals=residuals is not None,
     )
-    uses_residuals = settings.needs_residuals or bool(recipe and recipe.uses_residuals)
+    uses_residuals = settings.needs_residuals or bool(sampling and sampling.uses_residuals)
     with emitting(settings.strict):
-        _warn_of_unused(settings, recipe, base_quantiles is not None)
+        _warn_of_unused(settings, sampling, base_quantiles is not None)
         settings.warn_of_unused_residuals(residuals is not None and not uses_residuals)
         settings.warn_of_unused_history(history is not None)
         if not is_named and "weights" not in settings.chosen_method.uses:
@@ -144,28 +144,30 @@ def solve(
         bounds = {"fixed": fixed, "lower": lower, "upper": upper}
         given = {"base": base, "weights": variances, "residuals": residuals, **bounds}
         given["history"] = history if settings.needs_history else None
-        spread = checked_quantiles(base_quantiles) if recipe and not sample else {}
+        spread = checked_quantiles(base_quantiles) if sampling and not sample else {}
         named = {f"base_quantiles[{p}]": values for p, values in spread.items()}
         rows = {name: row_labels(values) for name, values in (given | named).items()}
         require_aligned({"S": hierarchy._labels} | rows)
         shaped_alike = {"base": base, **bounds, **named}
         require_aligned({k: column_labels(v) for k, v in shaped_alike.items()}, "columns")
         order = [settings.quantiles.index(parse.probability(p)) for p in asked]
-        return _solve(hierarchy, settings, recipe, spread, order, **given)
+        return _solve(hierarchy, settings, sampling, spread, order, **given)
 
 
-def _warn_of_unused(settings: DrawOptions, recipe: Recipe | None, has_quantiles: bool) -> None:
+def _warn_of_unused(
+    settings: DrawOptions, sampling: SamplingPlan | None, has_quantiles: bool
+) -> None:
     settings.warn_of_unused_options()
-    settings.warn_of_unused_draw_options([recipe] if recipe else [])
-    if has_quantiles and not (recipe and recipe.source == "base quantiles"):
-        reason = f"with {spell('sample')}" if recipe else f"without {spell('quantiles')}"
+    settings.warn_of_unused_draw_options([sampling] if sampling else [])
+    if has_quantiles and not (sampling and sampling.source == "base quantiles"):
+        reason = f"with {spell('sample')}" if sampling else f"without {spell('quantiles')}"
         warn_unused("base_quantiles", reason)
 
 
 def _solve(
     hierarchy: Hierarchy,
     settings: DrawOptions,
-    recipe: Recipe | None,
+    sampling: SamplingPlan | None,
     base_quantiles: dict[float, Any],
     order: list[int],
     *,
@@ -176,12 +178,12 @@ def _solve(
     **bounds: Any,
 ) -> Solution:
     """`order` gives the place in `settings.quantiles` of each that the caller asked for."""
-    is_sample = recipe is not None and recipe.source == "sample"
+    is_sample = sampling is not None and sampling.source == "sample"
     base = by_series("base", base, hierarchy, (2, 3) if is_sample else (1, 2))
     if is_sample:
         require_few_draws(base.shape[-1], "base")
     held = bounds_like(base, settings, **bounds)
-    problems = ArrayProblems(hierarchy, settings, recipe, base, held, base_quantiles)
+    problems = ArrayProblems(hierarchy, settings, sampling, base, held, base_quantiles)
     try:
         system: System
         if settings.chosen_method.keeps_level:
@@ -191,7 +193,7 @@ def _solve(
         past = problems.past(residuals)
     except SeriesFault as fault:
         raise fault.worded("", lambda i: f"row {hierarchy._rows[i]}") from None
-    pass_on(problems.reconcile(system, past, machine_cores() if recipe else 1))
+    pass_on(problems.reconcile(system, past, machine_cores() if sampling else 1))
     of_draws = problems.draws, problems.draw_iterations, problems.draw_optimality
     reconciled, iterations, optimality = problems.solved or of_draws
     assert reconciled is not None
@@ -202,5 +204,5 @@ def _solve(
         system.covariance.shrinkage,
         quantiles=problems.quantiles[..., order].reshape(*problems.shape, -1) if order else None,
         draws=None if problems.draws is None else problems.draws.reshape(*problems.shape, -1),
-        draw_optimality=problems.draw_optimality if recipe else None,
+        draw_optimality=problems.draw_optimality if sampling else None,
     )

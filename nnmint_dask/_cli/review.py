@@ -138,7 +138,7 @@ def verify(output: str, hierarchy: str | None, **options: Any) -> None:
         return
     run = finished.options
     sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""
-    sign += ", within their bounds" if run.limit_columns else ""
+    sign += ", within their bounds" if run.bound_columns else ""
     over = " over series and time" if run.period else ""
     more = " Each draw adds up." if run.sample or run.keep_draws else ""
     more += " The quantiles are in order." if run.quantiles else ""

@@ -18,7 +18,7 @@ from nnmint_dask._draws.marginals import AddedResiduals, Marginals, QuantileCurv
 from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
 from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import InputError, SeriesFault, counted
-from nnmint_dask._options import DrawOptions, Recipe
+from nnmint_dask._options import DrawOptions, SamplingPlan
 from nnmint_dask._options.parsers import MAX_DRAWS
 from nnmint_dask._solvers.blocks import BlockSolver
 from nnmint_dask._solvers.bounds import Bounds
@@ -51,9 +51,9 @@ class Drawer:
 
     system: System
     options: DrawOptions
-    recipe: Recipe
+    sampling: SamplingPlan
     identities: Integers  # a word for each series
-    residuals: LatestResiduals | None  # if the recipe uses them
+    residuals: LatestResiduals | None  # if the sampling plan uses them
     threads: int = 1
 
     def of_forecasts(
@@ -87,19 +87,19 @@ class Drawer:
     def of_samples(self, samples: Floats, bounds: Bounds, setting: Setting) -> Distribution:
         """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
         prepare_bases(samples, self.system.n_aggregates, self.options, bounds.fixed)
-        if self.recipe.dependence == "given":
+        if self.sampling.dependence == "given":
             _warn_if_unrelated(self.system, samples, setting)
         else:
-            _require_rankable(samples[:, : self.system.n_aggregates], self.recipe)
+            _require_rankable(samples[:, : self.system.n_aggregates], self.sampling)
         means = samples.mean(axis=0)
         draws = self._joined(Samples(samples), means, setting)
-        if (fixed := bounds.fixed) is not None and self.recipe.dependence != "given":
+        if (fixed := bounds.fixed) is not None and self.sampling.dependence != "given":
             for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
                 draws.put(slice(series, series + 1), samples[None, :, series])
         return self._reconciled(draws, means, bounds)
 
     def _joined(self, marginals: Marginals, sizes: Floats, setting: Setting) -> Draws:
-        structure, dependence = self.system.structure, self.recipe.dependence
+        structure, dependence = self.system.structure, self.sampling.dependence
         draws = Draws(structure.n_series, marginals.count, self.threads)
         if dependence == "given":
             join_as_given(draws, marginals, structure)
@@ -118,7 +118,7 @@ class Drawer:
         """All draws share the W of the point forecasts `base`."""
         options = self.options
         system = weighted_for(self.system, base.clip(0) if options.clip_base else base, options)
-        _warn_of_far_quantiles(options.quantiles, draws.count, self.recipe)
+        _warn_of_far_quantiles(options.quantiles, draws.count, self.sampling)
         solver = BlockSolver(
             system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], bounds
         )
@@ -141,14 +141,14 @@ def require_few_draws(count: int, where: str) -> None:
         )
 
 
-def _require_rankable(aggregates: Floats, recipe: Recipe) -> None:
+def _require_rankable(aggregates: Floats, sampling: SamplingPlan) -> None:
     """An aggregate's gaps would sort last, and push its forecasts down the ranks."""
     is_gap = np.isnan(aggregates)
     is_gap &= ~is_gap.all(axis=0)
     for draw in np.flatnonzero(is_gap.any(axis=1))[:1].tolist():
         fault = SeriesFault(
             "Aggregates that have forecasts in other draws have none",
-            f"For {spell('dependence', recipe.dependence)}, give each a forecast in every draw "
+            f"For {spell('dependence', sampling.dependence)}, give each a forecast in every draw "
             "or in none.",
             np.flatnonzero(is_gap[draw]),
         )
@@ -174,7 +174,9 @@ def _quantiles(draws: Draws, probabilities: Sequence[float]) -> Floats:
     return quantiles
 
 
-def _warn_of_far_quantiles(probabilities: Sequence[float], count: int, recipe: Recipe) -> None:
+def _warn_of_far_quantiles(
+    probabilities: Sequence[float], count: int, sampling: SamplingPlan
+) -> None:
     """The outermost of n draws stands for the outer 1 / n of the probability, at its middle."""
     remedies = {
         "sample": "Give more draws",
@@ -187,7 +189,7 @@ def _warn_of_far_quantiles(probabilities: Sequence[float], count: int, recipe: R
             "Quantiles lie further out than the draws can show, so they come out too moderate",
             count=len(far),
             example=f"{far[-1]}, from {counted(count, 'draw')}",
-            remedy=f"{remedies[recipe.source]}, or ask for less extreme quantiles.",
+            remedy=f"{remedies[sampling.source]}, or ask for less extreme quantiles.",
         )
 
 

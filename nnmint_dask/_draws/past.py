@@ -10,7 +10,7 @@ from nnmint_dask._draws.draws import chunks
 from nnmint_dask._draws.random import random_word, ranked_like
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._jit import kernel
-from nnmint_dask._options import DrawOptions, Recipe
+from nnmint_dask._options import DrawOptions, SamplingPlan
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
@@ -29,18 +29,18 @@ class LatestResiduals:
         n_aggregates: int,
         level: Integers,
         streams: Integers,
-        recipe: Recipe,
+        sampling: SamplingPlan,
         options: DrawOptions,
     ) -> None:
         periods = history.shape[1]
-        _check_periods(periods, recipe, options)
+        _check_periods(periods, sampling, options)
         # A sample may have any number of draws.
-        first = 0 if recipe.source == "sample" else max(periods - options.draws, 0)
+        first = 0 if sampling.source == "sample" else max(periods - options.draws, 0)
         is_new = fill_gaps(history, first, streams)
         latest = np.ascontiguousarray(history[:, first:])
         latest[is_new] = 0.0
         # Ranks take less room, and are all that the other sources need.
-        self.values = latest if recipe.source == "residuals" else _ranks(latest, streams)
+        self.values = latest if sampling.source == "residuals" else _ranks(latest, streams)
         self.n_periods, self.n_new, self.streams = periods - first, int(is_new.sum()), streams
         self.pools, self.lacking = _pools(is_new, n_aggregates, level)
 
@@ -81,8 +81,8 @@ class DrawnResiduals:
                 yield own, latest.values[peers[places], periods]
 
 
-def _check_periods(periods: int, recipe: Recipe, options: DrawOptions) -> None:
-    is_source = recipe.source == "residuals"
+def _check_periods(periods: int, sampling: SamplingPlan, options: DrawOptions) -> None:
+    is_source = sampling.source == "residuals"
     if periods < MIN_PERIODS:
         instead = "" if is_source else f", or use {spell('dependence', 'hierarchy')}"
         raise SeriesFault(

@@ -58,7 +58,7 @@ def bound_faults(dataset: Dataset, options: TableOptions) -> list[Fault]:
     if not _has_bounds(dataset.schema, options):
         return []
     counts, firsts = Counter[str](), dict[str, str]()
-    for batch in dataset.batches([*options.axes.row, *set(options.limit_columns.values())]):
+    for batch in dataset.batches([*options.axes.row, *set(options.bound_columns.values())]):
         lower, upper = FilledBounds.of(bounds_of(batch, options), (len(batch),))
         is_infinite = (lower == np.inf) | (upper == -np.inf)
         is_crossed = (lower > upper) & ~is_infinite
@@ -105,5 +105,5 @@ def sum_faults(split: ProblemTable, found: Iterable[Horizons]) -> list[Fault]:
 
 def _has_bounds(schema: pa.Schema, options: TableOptions) -> bool:
     """A column of anything but numbers has its own fault."""
-    columns = options.limit_columns.values()
+    columns = options.bound_columns.values()
     return bool(columns) and all(is_number(schema.field(name).type) for name in columns)

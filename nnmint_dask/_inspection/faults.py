@@ -22,7 +22,7 @@ from nnmint_dask._tables.checks import check_whole_input, differing_pairs, undat
 from nnmint_dask._tables.columns import check_forecast_columns
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.layouts.total_labels import Marks, describe_marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals, describe_labels
 from nnmint_dask._tables.periods import Calendars, GroupPeriods
 
 SAMPLED_ROWS = 2_500_000
@@ -88,7 +88,7 @@ def _column_faults(findings: Findings, scanned: Scan) -> list[Fault]:
         remedy = f"For {UNKNOWN_HIERARCHY}, put a parent, child list or an S_df."
         faults.append(Fault(f"{what} {remedy} If they are like North/007, pass --id-separator."))
     for label in options.axes.total_labels:
-        what = describe_marks(
+        what = describe_labels(
             [(key, label) for key in options.keys if label in scanned.total_labels[key]]
         )
         effect = "The flag reads it as null. If it is an ordinary value, pass its key as --group."
@@ -102,7 +102,7 @@ def _check_whole(findings: Findings, outlines: list[Outline], scanned: Scan) -> 
     summed = [
         key for key in options.keys if scanned.nulls[key] or scanned.total_labels[key] & labels
     ]
-    marks = Marks(
+    marks = PossibleTotals(
         summed, {k: dict.fromkeys(scanned.total_labels[k] - labels, False) for k in options.keys}
     )
     is_partial = not outlines or findings.checked_problems < findings.problems

@@ -115,7 +115,7 @@ def _column(findings: Findings, field: pa.Field) -> tuple[str, ...]:
     )
     roles |= dict.fromkeys(options.axes.series, "id") | dict.fromkeys(options.keys, "key")
     roles |= dict.fromkeys(options.group, "group") | dict.fromkeys(options.value, "value")
-    if bounds := [option for option, column in options.limit_columns.items() if column == name]:
+    if bounds := [option for option, column in options.bound_columns.items() if column == name]:
         roles[name] = f"{' and '.join(bounds)} bound"
     role = "time" if name == options.time else roles.get(name, "carried along")
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type

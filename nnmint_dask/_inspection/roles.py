@@ -17,7 +17,7 @@ from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import encoded, hash_rows
 from nnmint_dask._tables.identity.ranks import rank_keys
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.total_labels import MarkFinder
+from nnmint_dask._tables.layouts.total_labels import TotalLabelFinder
 
 # Ids as `nnmint aggregate` writes them: North/*/milk or, with one key, a lone *.
 _SUMMED_PART = r"(^|/)\*(/|$)"
@@ -132,7 +132,7 @@ def confirmed_totals(
 ) -> dict[str, set[str]]:
     """Keep those that could be sums in `sample`, which has all the rows of a time or period."""
     columns = [*options.keys, *options.group, *options.axes.sample, *options.axes.period]
-    finder = MarkFinder(*rank_keys(sample, columns, ()), columns)
+    finder = TotalLabelFinder(*rank_keys(sample, columns, ()), columns)
     found = finder.in_problem(np.arange(len(sample), dtype=np.uint32))
 
     def could_be_sum(key: str, label: str) -> bool:

@@ -19,7 +19,7 @@ from nnmint_dask._tables.identity.labels import describe_cells, encoded
 from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.choice import layout_of
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.layouts.total_labels import marks_of
+from nnmint_dask._tables.layouts.total_labels import possible_totals_of
 
 
 @dataclass
@@ -44,7 +44,7 @@ def scan(dataset: Dataset, labels: Sequence[str], time: str, values: Sequence[st
             )
             scanned.nulls[name] += int(missing)
         for name in labels:
-            scanned.total_labels[name].update(marks_of(batch[name], name))
+            scanned.total_labels[name].update(possible_totals_of(batch[name], name))
         for name in values:
             rows = np.flatnonzero(np.isinf(numbers_of(batch[name])))
             if len(rows) and not scanned.infinite[name]:

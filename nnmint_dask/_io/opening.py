@@ -76,7 +76,7 @@ def known_columns(options: TableOptions, role: str = "input") -> KnownColumns:
     """Return the columns that forecasts, residuals or actuals may have."""
     cells = {"input": options.value[0], "residuals": "residual"}.get(role, ACTUAL)
     others = ("residual", ACTUAL, *(f"{value}_residual" for value in options.value))
-    named, bounds = set(options.columns), options.limit_columns.values()
+    named, bounds = set(options.columns), options.bound_columns.values()
     quantiles = (name for value in options.value for name in options.base_quantile_columns(value))
     return KnownColumns(
         text=(

@@ -12,11 +12,11 @@ from nnmint_dask._options import AggregateOptions
 from nnmint_dask._plan.job_spec import AggregateJob, input_fingerprint
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.delta import delta_shape, in_delta_types
-from nnmint_dask._publish.staging import Receipt, Writer
+from nnmint_dask._publish.staging import PartMetadata, Writer
 from nnmint_dask._runtime.resources import PROCESS_BYTES, format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._version import __version__
 from nnmint_dask._warnings import collected, refuse
 
@@ -33,7 +33,7 @@ class Aggregation:
         self._shape = delta_shape(self._plan.shape) if self._is_delta else self._plan.shape
         return self._plan.rows
 
-    def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt]:
+    def stage(self, folder: str, scratch: str, lease: str) -> list[PartMetadata]:
         job, plan = self._job, self._plan
         if job.options.strict:
             refuse(collected())
@@ -50,8 +50,8 @@ class Aggregation:
         # Any row may start a series, so every part depends on the whole history.
         whole = __version__, job.settings_fingerprint, input_fingerprint(self._sources)
         parts = {digest(whole, p.kind, str(p.times[0]), len(p.times)): p for p in plan.parts}
-        receipts = staging.reusable(folder, parts, self._runner)
-        self._reused = [parts[fingerprint] for fingerprint in receipts]
+        metadata = staging.reusable(folder, parts, self._runner)
+        self._reused = [parts[fingerprint] for fingerprint in metadata]
         writer = Writer(folder, lease, self._shape, (), self._is_delta)
         tasks = [
             Task(
@@ -60,10 +60,10 @@ class Aggregation:
                 plan.part_memory,
             )
             for fingerprint, part in parts.items()
-            if fingerprint not in receipts
+            if fingerprint not in metadata
         ]
-        receipts |= {r.fingerprint: r for r in self._runner.gather("summing", tasks)}
-        return [receipts[fingerprint] for fingerprint in parts]
+        metadata |= {r.fingerprint: r for r in self._runner.gather("summing", tasks)}
+        return [metadata[fingerprint] for fingerprint in parts]
 
     def report(self, status: str) -> RunReport:
         plan = self._plan
@@ -81,12 +81,12 @@ class Aggregation:
 
 def _write_part(
     writer: Writer, options: AggregateOptions, index_path: str, part: Part, fingerprint: str
-) -> Receipt:
+) -> PartMetadata:
     staging.require_lease_visible(writer.lease)
     table = sum_part(part, index_path, options)
     table = in_delta_types(table, writer.shape) if writer.is_delta else table
     content = writer.shape.parquet_bytes(table, ())
     file = staging.stage_file(writer.staging, fingerprint, content, len(table))
-    metadata = Receipt(fingerprint, [file], "", Tally())
-    staging.write_receipts(writer.staging, [metadata])
+    metadata = PartMetadata(fingerprint, [file], "", Statistics())
+    staging.write_part_metadata(writer.staging, [metadata])
     return metadata

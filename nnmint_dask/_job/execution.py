@@ -16,7 +16,7 @@ from nnmint_dask._job.task import (
 from nnmint_dask._plan.plan import Part, Plan
 from nnmint_dask._publish import staging
 from nnmint_dask._publish.manifest import ShardedProblem
-from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._publish.staging import PartMetadata
 from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for, task_allowance
 from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._shards.plan import ShardedGroup
@@ -24,7 +24,7 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import check_whole_input, differing_pairs
 from nnmint_dask._tables.periods import MAX_GRID
 from nnmint_dask._tables.reconcile import Failure
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import collected, pass_on, refuse, warn
 
 
@@ -32,14 +32,14 @@ from nnmint_dask._warnings import collected, pass_on, refuse, warn
 class Execution:
     """What became of a plan's parts."""
 
-    receipts: dict[str, Receipt]  # by fingerprint
+    metadata: dict[str, PartMetadata]  # by fingerprint
     failures: list[Failure]
     reused_rows: int
     tasks: int = 0
-    tally: Tally = field(default_factory=Tally)
+    statistics: Statistics = field(default_factory=Statistics)
     # The sharded problems, and the metadata of their shards and coupling rows, in order.
     sharded: list[ShardedProblem] = field(default_factory=list)
-    sharded_metadata: list[Receipt] = field(default_factory=list)
+    sharded_metadata: list[PartMetadata] = field(default_factory=list)
 
 
 def as_tasks(plan: Plan, parts: list[Part]) -> list[list[Part]]:
@@ -59,10 +59,10 @@ def execute(
         refuse(collected())  # those that are known before any work is done
     wanted = {part.fingerprint for part in plan.parts}
     wanted.update(f for group in sharded for own in group.problems for f in group.fingerprints(own))
-    receipts = staging.reusable(settings.writer.staging, wanted, runner)
-    pending = [part for part in plan.parts if part.fingerprint not in receipts]
-    reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in receipts)
-    execution = Execution(receipts, list(plan.failures), reused_rows)
+    finished = staging.reusable(settings.writer.staging, wanted, runner)
+    pending = [part for part in plan.parts if part.fingerprint not in finished]
+    reused_rows = sum(part.rows for part in plan.parts if part.fingerprint in finished)
+    execution = Execution(finished, list(plan.failures), reused_rows)
     require_room(plan, pending, runner, plan.options.obstacle_to_sharding)
     if sharded:
         _warn_of_little_memory(max(group.memory for group in sharded), runner.memory_limit)
@@ -75,8 +75,8 @@ def execute(
         folders = settings.writer.folders_of(plan.routes.files_of(part.number))
         return PartInputs(part, rows[part.number], residuals.get(part.group_set), folders)
 
-    def record(_: int, result: tuple[list[Receipt], list[Failure]]) -> None:
-        receipts.update((metadata.fingerprint, metadata) for metadata in result[0])
+    def record(_: int, result: tuple[list[PartMetadata], list[Failure]]) -> None:
+        finished.update((metadata.fingerprint, metadata) for metadata in result[0])
         execution.failures += result[1]
 
     runs = as_tasks(plan, pending)
@@ -92,7 +92,7 @@ def execute(
     for group in sharded:
         _add_sharded(execution, group, plan, settings, runner, scratch)
     check_all_parts(plan, settings, execution, runner, scratch)
-    pass_on(execution.tally.warnings + execution.tally.unit_warnings)
+    pass_on(execution.statistics.warnings + execution.statistics.unit_warnings)
     return execution
 
 
@@ -108,14 +108,14 @@ def _add_sharded(
 
     run = GroupRun(group, plan, settings.writer, runner, scratch)
     try:
-        outcome = run.reconcile(execution.receipts)
+        outcome = run.reconcile(execution.metadata)
     except (InputError, ConvergenceError) as error:
         if not settings.keep_going:
             raise
         execution.failures.append(Failure(group.name, error))
         return
-    execution.tally.add(outcome.tally)
-    execution.sharded_metadata += outcome.receipts
+    execution.statistics.add(outcome.statistics)
+    execution.sharded_metadata += outcome.metadata
     execution.sharded += outcome.problems
     execution.reused_rows += outcome.reused_rows
     execution.tasks += outcome.tasks
@@ -126,7 +126,7 @@ def _threads_per_task(plan: Plan, runs: list[list[Part]], runner: Runner) -> int
 
     Threads are idle if there are too few tasks, or if too few of them fit in memory at once.
     """
-    if not runs or not plan.options.recipes:
+    if not runs or not plan.options.samplings:
         return 1
     threads, allowance = runner.worker_threads(), task_allowance(runner.memory_limit)
     largest = max((part for run in runs for part in run), key=lambda part: part.memory)
@@ -185,16 +185,16 @@ def check_all_parts(
     plan: Plan, settings: TableSettings, execution: Execution, runner: Runner, scratch: str
 ) -> None:
     """Add up the parts' statistics, and make the checks that no single part can."""
-    parts = [part for part in plan.parts if part.fingerprint in execution.receipts]
-    receipts = [execution.receipts[part.fingerprint] for part in parts]
-    sets: dict[int, Tally] = {}
-    for part, metadata in zip(parts, receipts, strict=True):
+    parts = [part for part in plan.parts if part.fingerprint in execution.metadata]
+    finished = [execution.metadata[part.fingerprint] for part in parts]
+    sets: dict[int, Statistics] = {}
+    for part, metadata in zip(parts, finished, strict=True):
         is_first = part.group_set not in sets
-        sets.setdefault(part.group_set, Tally()).add(metadata.tally, new_groups=is_first)
-    for tally in sets.values():
-        execution.tally.add(tally)
+        sets.setdefault(part.group_set, Statistics()).add(metadata.tally, new_groups=is_first)
+    for statistics in sets.values():
+        execution.statistics.add(statistics)
 
-    signatures = np.array([metadata.signature for metadata in receipts])
+    signatures = np.array([metadata.signature for metadata in finished])
     varying = differing_pairs(np.array([part.group_set for part in parts]), signatures)
     for one, other in varying.tolist() if not settings.options.allow_varying else ():
         rows = plan.routes.deliver([parts[one].number, parts[other].number], runner, scratch)
@@ -204,4 +204,4 @@ def check_all_parts(
             raise failure.error
         execution.failures.append(failure)
     if not execution.failures:
-        check_whole_input(execution.tally.outline, settings.options)
+        check_whole_input(execution.statistics.outline, settings.options)

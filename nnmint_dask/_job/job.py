@@ -32,7 +32,7 @@ from nnmint_dask._publish.contents import Contents, part_name
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.lease import Lease
 from nnmint_dask._publish.manifest import SUCCESS, Manifest, OutputFile, read_manifest
-from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._publish.staging import PartMetadata
 from nnmint_dask._publish.switch import Output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Progress, Runner, interrupted
@@ -62,7 +62,7 @@ class Work(Protocol):
     def plan(self, scratch: str, choose_part_rows: Callable[[int], int]) -> int:
         """Return the rows of the result. `choose_part_rows` turns those into a part's."""
 
-    def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt] | None:
+    def stage(self, folder: str, scratch: str, lease: str) -> list[PartMetadata] | None:
         """Bring all parts into `folder`. Return their metadata in order, or None if some failed."""
 
     def report(self, status: str) -> RunReport:
@@ -163,15 +163,15 @@ def _run_leased(
         work = _work_of(job, sources, runner)
         rows = work.plan(scratch, lambda n: staging.lasting_part_rows(folder, part_rows(n)))
         require_exportable(job, rows)
-        receipts = work.stage(folder, scratch, lease.path)
+        metadata = work.stage(folder, scratch, lease.path)
     finally:
         with suppress(StorageError):
             if lease.is_held():  # or else the folder is another run's by now
                 staging.tidy(folder, lease)
 
-    if receipts is None:
+    if metadata is None:
         return _report(job, sources, work.report("failed"), started)
-    files, staged = _files(receipts, job.handling.format)
+    files, staged = _files(metadata, job.handling.format)
     if not switched:
         contents.warn_of_unlisted(files)
     report = _report(job, sources, work.report("done"), started)
@@ -229,12 +229,12 @@ def _report(job: FileJob, sources: Sources, report: RunReport, started: float) -
     )
 
 
-def _files(receipts: list[Receipt], format: str) -> tuple[list[OutputFile], list[str]]:
+def _files(finished: list[PartMetadata], format: str) -> tuple[list[OutputFile], list[str]]:
     """Return the result's files, and the staged name of each."""
-    result, files, staged = digest([metadata.fingerprint for metadata in receipts]), [], []
+    result, files, staged = digest([metadata.fingerprint for metadata in finished]), [], []
     if format == "delta":  # no version may share a file with another, even of the same rows
         result = uuid.uuid4().hex
-    for number, metadata in enumerate(receipts):
+    for number, metadata in enumerate(finished):
         for file in metadata.files:
             path = f"{file.folder}/{part_name(number, result)}".lstrip("/")
             files.append(OutputFile(path, file.rows, file.bytes, file.sha256))

@@ -1,8 +1,8 @@
 """The work of a job that reconciles."""
 
-import statistics
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from statistics import fmean
 
 from nnmint_dask._io.opening import Sources
 from nnmint_dask._io.parquet.file import warn_of_lost_types
@@ -14,7 +14,7 @@ from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._plan.plan import make_plan
 from nnmint_dask._publish.delta import delta_shape
-from nnmint_dask._publish.staging import Receipt, Writer
+from nnmint_dask._publish.staging import PartMetadata, Writer
 from nnmint_dask._runtime.resources import PROCESS_BYTES
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._shards.plan import plan_shards
@@ -35,7 +35,7 @@ class Reconciliation:
         self._delta_shape = delta_shape(shape, plan.options.added_columns) if is_delta else None
         return int(plan.locations.rows.sum())
 
-    def stage(self, folder: str, scratch: str, lease: str) -> list[Receipt] | None:
+    def stage(self, folder: str, scratch: str, lease: str) -> list[PartMetadata] | None:
         plan = self._plan
         shape = self._delta_shape or plan.locations.dataset.shape
         settings = TaskSettings(
@@ -48,7 +48,7 @@ class Reconciliation:
         self._execution = execution = execute(plan, self._sharded, settings, self._runner, scratch)
         if execution.failures:
             return None
-        return execution.sharded_metadata + [execution.receipts[p.fingerprint] for p in plan.parts]
+        return execution.sharded_metadata + [execution.metadata[p.fingerprint] for p in plan.parts]
 
     def report(self, status: str) -> RunReport:
         plan, sharded, execution = self._plan, self._sharded, self._execution
@@ -79,28 +79,28 @@ class Reconciliation:
         )
         if execution is None:
             return report
-        tally = execution.tally
+        statistics = execution.statistics
         return replace(
             report,
             reused_rows=execution.reused_rows,
-            zeros=tally.zeros,
-            optimality=tally.optimality,
-            iterations=tally.iterations,
-            draws=tally.draws,
-            draw_optimality=tally.draw_optimality,
-            unit_drift=tally.unit_drift,
-            floored_variances=tally.floored,
-            imputed_variances=tally.imputed,
-            shrinkage=statistics.fmean(tally.shrinkages) if tally.shrinkages else None,
-            stage_seconds=tally.stage_seconds,
+            zeros=statistics.zeros,
+            optimality=statistics.optimality,
+            iterations=statistics.iterations,
+            draws=statistics.draws,
+            draw_optimality=statistics.draw_optimality,
+            unit_drift=statistics.unit_drift,
+            floored_variances=statistics.floored,
+            imputed_variances=statistics.imputed,
+            shrinkage=fmean(statistics.shrinkages) if statistics.shrinkages else None,
+            stage_seconds=statistics.stage_seconds,
         )
 
 
 def _describe_draws(options: TableOptions) -> dict[str, str]:
     described = {}
-    for value, recipe in zip(options.value, options.recipes, strict=False):
+    for value, sampling in zip(options.value, options.samplings, strict=False):
         columns = ", ".join(options.base_quantile_columns(value))
-        source = f"the {recipe.source}" + (f" ({columns})" if columns else "")
-        is_joined = recipe.dependence != "given"
-        described[value] = source + f", with dependence from the {recipe.dependence}" * is_joined
+        source = f"the {sampling.source}" + (f" ({columns})" if columns else "")
+        is_joined = sampling.dependence != "given"
+        described[value] = source + f", with dependence from the {sampling.dependence}" * is_joined
     return described

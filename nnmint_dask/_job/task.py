@@ -15,16 +15,16 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
 from nnmint_dask._publish.staging import (
     Folders,
-    Receipt,
+    PartMetadata,
     Writer,
     require_lease_visible,
-    write_receipts,
+    write_part_metadata,
 )
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.axes import draw_identities
 from nnmint_dask._tables.identity.index import Index
-from nnmint_dask._tables.reconcile import Companions, Failure, reconcile_table, store_type
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.reconcile import Failure, SideInputs, reconcile_table, store_type
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import collecting
 
 
@@ -47,15 +47,15 @@ class TableSettings:
     hierarchy_token: str
     keep_going: bool = False
 
-    def companions(
+    def side_inputs(
         self, residuals: RoutedRows | None = None, needs: ResidualNeeds | None = None
-    ) -> Companions:
+    ) -> SideInputs:
         read = partial(self.hierarchy.read_hierarchy, self.options.id) if self.hierarchy else None
         if residuals is None or needs is None:
-            return Companions(read, self.hierarchy_token)
+            return SideInputs(read, self.hierarchy_token)
         sizes = max(needs.series, 1), max(needs.periods, 1)
         gather = lambda: store_type(self.options)(residuals.batches(), self.options, *sizes)  # noqa: E731
-        return Companions(read, self.hierarchy_token, gather, needs.token)
+        return SideInputs(read, self.hierarchy_token, gather, needs.token)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,27 +68,27 @@ class TaskSettings(TableSettings):
 
 def solve_parts(
     settings: TaskSettings, parts: list[PartInputs]
-) -> tuple[list[Receipt], list[Failure]]:
+) -> tuple[list[PartMetadata], list[Failure]]:
     """Return the metadata of each finished part. It is stored even if a later part raises."""
     require_lease_visible(settings.writer.lease)
-    receipts, failures = [], []
+    metadata, failures = [], []
     try:
         with serial_blas():
             for inputs in parts:
                 result = _solve_part(settings, inputs)
-                if isinstance(result, Receipt):
-                    receipts.append(result)
+                if isinstance(result, PartMetadata):
+                    metadata.append(result)
                 else:
                     failures += result
     finally:
-        write_receipts(settings.writer.staging, receipts)
-    return receipts, failures
+        write_part_metadata(settings.writer.staging, metadata)
+    return metadata, failures
 
 
-def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Failure]:
-    options, tally = settings.options, Tally()
+def _solve_part(settings: TaskSettings, inputs: PartInputs) -> PartMetadata | list[Failure]:
+    options, statistics = settings.options, Statistics()
     try:
-        with tally.timing("read"):
+        with statistics.timing("read"):
             table = inputs.rows.read()
     except InputError as error:
         if not settings.keep_going:
@@ -96,24 +96,24 @@ def _solve_part(settings: TaskSettings, inputs: PartInputs) -> Receipt | list[Fa
         # Its rows cannot be read, so its folders must stand in for its groups.
         shared = os.path.commonpath(list(inputs.folders.values()))
         return [Failure(shared or f"part {inputs.part.number}", error)]
-    with collecting() as tally.warnings:  # of the side inputs, if this task reads them
+    with collecting() as statistics.warnings:  # of the side inputs, if this task reads them
         solved = reconcile_table(
             table,
             options,
-            settings.companions(inputs.residuals, inputs.part.residuals),
+            settings.side_inputs(inputs.residuals, inputs.part.residuals),
             CACHES,
             settings.keep_going,
             settings.threads,
         )
     if solved.failures:
         return solved.failures
-    tally.add(solved.tally)
+    statistics.add(solved.statistics)
 
-    with tally.timing("write"):
+    with statistics.timing("write"):
         fingerprint = inputs.part.fingerprint
         between = inputs.rows.fragments_between
         files = settings.writer.stage(table, solved.added, fingerprint, inputs.folders, between)
-    return Receipt(fingerprint, files, solved.signature, tally)
+    return PartMetadata(fingerprint, files, solved.signature, statistics)
 
 
 def name_varying_series(settings: TableSettings, one: RoutedRows, other: RoutedRows) -> Failure:
@@ -127,7 +127,7 @@ def name_varying_series(settings: TableSettings, one: RoutedRows, other: RoutedR
         return table.filter(Index().add(draw_identities(table, options.axes)) == 0)
 
     table = pa.concat_tables(map(first_problem, (one, other)))
-    split = settings.companions().problem_table(table, options, CACHES)
+    split = settings.side_inputs().problem_table(table, options, CACHES)
     both = np.arange(len(split.problems))
     try:
         split.check_same_series(both)

@@ -17,7 +17,7 @@ from nnmint_dask._options.job import (
     OutputOptions,
 )
 from nnmint_dask._options.reading import CSV_OPTIONS, Comparison, InputOptions, ReadOptions
-from nnmint_dask._options.solver import DrawOptions, Recipe, SolverOptions, TopDownOptions
+from nnmint_dask._options.solver import DrawOptions, SamplingPlan, SolverOptions, TopDownOptions
 from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS, TableOptions
 
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
     "OptionGroup",
     "OutputOptions",
     "ReadOptions",
-    "Recipe",
+    "SamplingPlan",
     "Section",
     "SolverOptions",
     "TableOptions",

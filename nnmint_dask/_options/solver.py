@@ -225,7 +225,7 @@ class TopDownOptions(SolverOptions):
 DRAW_TOLERANCE = 1e-6
 
 
-class Recipe(NamedTuple):
+class SamplingPlan(NamedTuple):
     """How the base draws of one value column are made."""
 
     source: Literal["sample", "base quantiles", "residuals"]
@@ -283,9 +283,9 @@ class DrawOptions(TopDownOptions):
     def draw_tolerance(self) -> float:
         return self.tolerance or max(DRAW_TOLERANCE, self.chosen_solver.tolerance)
 
-    def recipe(
+    def sampling(
         self, value: str = "", *, sample: bool, base_quantiles: bool, residuals: bool
-    ) -> Recipe | None:
+    ) -> SamplingPlan | None:
         """Return how the draws of a `value` column are made of these inputs, if any are wanted."""
         if not (sample or self.wants_distribution):
             return None
@@ -296,7 +296,7 @@ class DrawOptions(TopDownOptions):
                 "dependence",
             )
         if sample:
-            return Recipe("sample", self.dependence or "given")
+            return SamplingPlan("sample", self.dependence or "given")
         if base_quantiles and self.dependence == "given":
             raise OptionError(
                 f"Base quantiles do not say how series move together, so there is no dependence "
@@ -305,9 +305,11 @@ class DrawOptions(TopDownOptions):
             )
         if base_quantiles:
             default = "residuals" if residuals else "hierarchy"
-            return Recipe("base quantiles", self.dependence or default)
+            return SamplingPlan("base quantiles", self.dependence or default)
         if residuals:  # which have their own ranks already
-            return Recipe("residuals", "hierarchy" if self.dependence == "hierarchy" else "given")
+            return SamplingPlan(
+                "residuals", "hierarchy" if self.dependence == "hierarchy" else "given"
+            )
         wish = "quantiles" if self.quantiles else "keep_draws"
         whose = f" for '{value}'" if value else ""
         raise OptionError(
@@ -317,10 +319,10 @@ class DrawOptions(TopDownOptions):
             wish,
         )
 
-    def warn_of_unused_draw_options(self, recipes: Collection[Recipe]) -> None:
-        if not recipes:
+    def warn_of_unused_draw_options(self, samplings: Collection[SamplingPlan]) -> None:
+        if not samplings:
             self.warn_if_set(["draws", "seed", "dependence"], f"without {spell('quantiles')}")
-        elif any(recipe.source == "sample" for recipe in recipes):
+        elif any(sampling.source == "sample" for sampling in samplings):
             self.warn_if_set(["draws"], f"with {spell('sample')}, which gives the draws")
-        if recipes and all(recipe == ("sample", "given") for recipe in recipes):
+        if samplings and all(sampling == ("sample", "given") for sampling in samplings):
             self.warn_if_set(["seed"], f"with {spell('sample')}, whose draws are kept as given")

@@ -10,7 +10,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError
 from nnmint_dask._options.group import Section, define, warn_unused
 from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
-from nnmint_dask._options.solver import DrawOptions, Recipe
+from nnmint_dask._options.solver import DrawOptions, SamplingPlan
 from nnmint_dask._spelling import spell
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
@@ -201,7 +201,7 @@ class TableOptions(DrawOptions):
                     "whole_units",
                 )
         if not self._seeks_quantiles:
-            self.recipes  # noqa: B018 (it raises what it can before any data is read)
+            self.samplings  # noqa: B018 (it raises what it can before any data is read)
 
     def resolved(self, names: Iterable[str]) -> Self:
         """Return the options with `auto` replaced by the base quantiles among these columns."""
@@ -261,19 +261,19 @@ class TableOptions(DrawOptions):
         return max(owners, key=len)
 
     @property
-    def recipes(self) -> list[Recipe]:
+    def samplings(self) -> list[SamplingPlan]:
         """One for each value column, or none without draws. The options are `resolved`."""
         given = {"sample": bool(self.sample), "residuals": self.residuals is not None}
-        recipes = [
-            self.recipe(value, base_quantiles=bool(self.base_quantile_columns(value)), **given)
+        samplings = [
+            self.sampling(value, base_quantiles=bool(self.base_quantile_columns(value)), **given)
             for value in self.value
         ]
-        return [recipe for recipe in recipes if recipe]
+        return [sampling for sampling in samplings if sampling]
 
     @property
     def draws_use_residuals(self) -> bool:
         """Until the options are `resolved`, whether they may."""
-        return self._seeks_quantiles or any(recipe.uses_residuals for recipe in self.recipes)
+        return self._seeks_quantiles or any(sampling.uses_residuals for sampling in self.samplings)
 
     @property
     def keeps_every_residual(self) -> bool:
@@ -295,7 +295,7 @@ class TableOptions(DrawOptions):
         self.warn_of_unused_residuals(self.residuals is not None and not self.uses_residuals)
         self.warn_of_unused_history(self.history is not None)
         if not self._seeks_quantiles:
-            self.warn_of_unused_draw_options(self.recipes)
+            self.warn_of_unused_draw_options(self.samplings)
         if self.sample:
             reason = f"with {spell('sample')}, whose rows are the draws"
             self.warn_if_set(["base_quantiles", "keep_draws"], reason)
@@ -351,10 +351,10 @@ class TableOptions(DrawOptions):
     def _role_columns(self) -> tuple[str, ...]:
         fixed = (self.fixed,) if self.fixed else ()
         # One column may be both bounds, which holds its rows at its values.
-        return (*self.axes.row, *self.value, *fixed, *dict.fromkeys(self.limit_columns.values()))
+        return (*self.axes.row, *self.value, *fixed, *dict.fromkeys(self.bound_columns.values()))
 
     @property
-    def limit_columns(self) -> dict[str, str]:
+    def bound_columns(self) -> dict[str, str]:
         """The columns of lower and upper bounds, by option."""
         return {name: column for name in ("lower", "upper") if (column := getattr(self, name))}
 

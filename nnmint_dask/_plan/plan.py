@@ -68,7 +68,7 @@ class Plan:
     def fewest_draws(self) -> int:
         """Parts count the draws of the value column that has the most."""
         counts = [part.draws for part in self.parts]
-        if any(recipe.source == "residuals" for recipe in self.options.recipes):
+        if any(sampling.source == "residuals" for sampling in self.options.samplings):
             counts += [part.residuals.periods for part in self.parts]
         return min(counts, default=0)
 

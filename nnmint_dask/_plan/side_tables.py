@@ -17,7 +17,7 @@ from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.regroup import RoutedRows, Routes
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._tables.axes import group_identities, problem_identities
-from nnmint_dask._tables.columns import companion_options
+from nnmint_dask._tables.columns import side_input_options
 
 
 class SideDataset:
@@ -29,7 +29,7 @@ class SideDataset:
         self.role, self.dataset, self.forecasts, self.runner = role, dataset, forecasts, runner
         self.given = given
         # These have only the group columns that the table has.
-        self.options = companion_options(dataset.schema, given, dataset.root)
+        self.options = side_input_options(dataset.schema, given, dataset.root)
 
     @cached_property
     def locations(self) -> Locations:

@@ -24,7 +24,7 @@ from nnmint_dask._runtime.tasks import Runner, Task, batched
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.identity.labels import cell_text
 from nnmint_dask._tables.identity.row_sets import split_rows
-from nnmint_dask._tables.results import AddedColumns, Tally
+from nnmint_dask._tables.results import AddedColumns, Statistics
 from nnmint_dask._warnings import from_records
 
 _WARNINGS = ("warnings", "unit_warnings")  # fields of a part's statistics
@@ -42,13 +42,13 @@ class StagedFile:
 
 
 @dataclass(frozen=True)
-class Receipt:
+class PartMetadata:
     """Says that a part is finished. It is written after the part's files."""
 
     fingerprint: str
     files: list[StagedFile]
     signature: str  # of the series in the part's last problem
-    tally: Tally
+    tally: Statistics  # the name under which they are stored
 
 
 def stage_file(
@@ -71,21 +71,23 @@ def require_lease_visible(lease: str) -> None:
         )
 
 
-def write_receipts(staging: str, parts: list[Receipt]) -> None:
+def write_part_metadata(staging: str, parts: list[PartMetadata]) -> None:
     """Record that these parts are finished."""
     if parts:
         content = json.dumps([asdict(part) for part in parts])
         storage.write(f"{staging}/{uuid.uuid4().hex}{_METADATA}", content.encode())
 
 
-def _read_part_metadata(path: str) -> list[Receipt]:
+def _read_part_metadata(path: str) -> list[PartMetadata]:
     try:
         return [
-            Receipt(
+            PartMetadata(
                 r["fingerprint"],
                 [StagedFile(**f) for f in r["files"]],
                 r["signature"],
-                Tally(**r["tally"] | {k: from_records(r["tally"].get(k, ())) for k in _WARNINGS}),
+                Statistics(
+                    **r["tally"] | {k: from_records(r["tally"].get(k, ())) for k in _WARNINGS}
+                ),
             )
             for r in json.loads(storage.read(path))
         ]
@@ -118,7 +120,9 @@ def intact(files: Mapping[str, StagedFile | OutputFile], runner: Runner) -> set[
     return {path for some in runner.gather("checking finished work", tasks) for path in some}
 
 
-def reusable(staging: str, fingerprints: Collection[str], runner: Runner) -> dict[str, Receipt]:
+def reusable(
+    staging: str, fingerprints: Collection[str], runner: Runner
+) -> dict[str, PartMetadata]:
     """Return the metadata of these parts, where an earlier run left their files intact."""
     paths = [e.path for e in storage.walk(staging, recursive=False) if e.path.endswith(_METADATA)]
     stored = storage.for_each_file(_read_part_metadata, paths, staging)

@@ -44,7 +44,7 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
 def _kept_bottom(horizons: OutputHorizons, model: int, values: Floats) -> Floats:
     """Return the base forecasts as the run took them. A dependence gives draws another order."""
     options, base = horizons.part.options, np.nan_to_num(horizons.base(model))
-    if options.sample and options.recipes[model].dependence != "given":
+    if options.sample and options.samplings[model].dependence != "given":
         for draws in horizons.draws_of_times():
             ranks = values[draws].argsort(axis=0).argsort(axis=0)
             base[draws] = np.take_along_axis(np.sort(base[draws], axis=0), ranks, axis=0)

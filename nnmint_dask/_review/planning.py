@@ -28,9 +28,9 @@ from nnmint_dask._tables.columns import require_columns, require_labels, require
 from nnmint_dask._warnings import collecting
 
 _ROWS_PER_TASK = 2**18  # small files are read together up to this
-_BYTES_PER_ROW = 400  # the catalog, the index that matches actuals, and one model's arrays
+_BYTES_PER_ROW = 400  # the series index, the index that matches actuals, and one model's arrays
 _BYTES_PER_QUANTILE = 40  # of a row: its array, those of the base, and their copies by series
-# With periods, the rows share a catalog, and the arrays span a grid of periods × series.
+# With periods, the rows share a series index, and the arrays span a grid of periods × series.
 _BYTES_PER_PERIOD_ROW = 60
 _BYTES_PER_SERIES = 250
 _BYTES_PER_GRID_PLACE = 100
@@ -100,7 +100,7 @@ def plan_review(
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_numbers(schema, units, spell("whole_units"), finished.root)
-    for name, column in options.limit_columns.items():
+    for name, column in options.bound_columns.items():
         require_numbers(schema, [column], spell(name), finished.root)
     require_columns(schema, options.columns, spell("fixed"), finished.root)
     needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]

@@ -28,7 +28,7 @@ from nnmint_dask._tables.identity.labels import cell_text, describe_cells
 from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.periods import OverlapRows
-from nnmint_dask._tables.reconcile import Companions
+from nnmint_dask._tables.reconcile import SideInputs
 from nnmint_dask._tables.top_down import split_of
 
 
@@ -146,7 +146,7 @@ class OutputHorizons:
 
     def bounds(self) -> FilledBounds | None:
         """Return None if the run had neither lower nor upper bounds."""
-        if not self.part.options.limit_columns:
+        if not self.part.options.bound_columns:
             return None
         given = replace(self.columns.bounds, fixed=None)
         return FilledBounds.of(given.map(self.take), self.rows.shape)
@@ -198,7 +198,7 @@ def _alike(part: ProblemTable, columns: _Columns) -> Iterator[OutputHorizons]:
                 times = [labels[problem] for problem in own.problems.tolist()]
                 yield found(own.series_index, own.problems, own.rows, times)
             continue
-        # A cache may have dropped a catalog meanwhile, so the series say which are the same.
+        # A cache may have dropped a series index meanwhile, so the series say which are the same.
         alike: dict[bytes, dict[int, OverlapRows]] = {}
         series = cache(
             lambda series_index: hashlib.sha256(series_index.index.keys.tobytes()).digest()
@@ -226,10 +226,10 @@ def unit_names(options: TableOptions) -> list[str]:
 
 def split_by_level(table: pa.Table, options: TableOptions, source: Source | None) -> ProblemTable:
     """Split rows into problems. A hierarchy of ids, in `source`, gets levels to show results by."""
-    side_inputs = Companions()
+    side_inputs = SideInputs()
     if source is not None:
         token = f"{source.token} by level"
-        side_inputs = Companions(lambda: source.read_hierarchy(options.id).by_level(), token)
+        side_inputs = SideInputs(lambda: source.read_hierarchy(options.id).by_level(), token)
     return side_inputs.problem_table(table, options, CACHES)
 
 

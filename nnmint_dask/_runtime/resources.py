@@ -82,7 +82,7 @@ def predict_memory(
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
     if options.allow_varying:
         need += factor + past_series * _PER_RESIDUAL_SERIES * models
-    if options.recipes:
+    if options.samplings:
         columns = models * len(options.quantiles)
         need += rows * _PER_ROW_AND_VALUE * columns
         # While draws are held, the point solve is over and nothing is being written.
@@ -103,7 +103,7 @@ def expected_draws(options: TableOptions, samples: int, periods: int) -> int:
         "base quantiles": options.draws,
         "residuals": min(periods, options.draws),
     }
-    return max((by_source[recipe.source] for recipe in options.recipes), default=0)
+    return max((by_source[sampling.source] for sampling in options.samplings), default=0)
 
 
 def _drawing_memory(
@@ -114,8 +114,8 @@ def _drawing_memory(
     need: float = 8 * series * (-(-draws // LANES) * LANES + len(options.quantiles))
     need += series * _PER_SERIES_AND_QUANTILE * knots
     need += thread_memory(options, series, periods)
-    for recipe in options.recipes:
-        size = 8 if recipe.source == "residuals" else 2 * recipe.uses_residuals
+    for sampling in options.samplings:
+        size = 8 if sampling.source == "residuals" else 2 * sampling.uses_residuals
         need += series * min(periods, draws) * size * (2 if options.group else 1)
     if options.sample:
         need += 16 * series * draws
@@ -128,7 +128,7 @@ def thread_memory(options: TableOptions, series: int, periods: int) -> int:
     """Return what a thread takes to solve a block of draws."""
     shifted = 8 * LANES * (options.weighting.residuals == "every period")
     need = _PER_THREAD + series * (_PER_SERIES_AND_THREAD + shifted)
-    return need + _PER_PERIOD_AND_THREAD * periods if options.recipes else 0
+    return need + _PER_PERIOD_AND_THREAD * periods if options.samplings else 0
 
 
 def task_allowance(limit: int) -> int:

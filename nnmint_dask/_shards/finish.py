@@ -15,7 +15,7 @@ from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._solvers.coupled.shard import HIGH, LOW, plain_sums
 from nnmint_dask._solvers.methods import add_up_finite, put_at_bounds
 from nnmint_dask._solvers.zeros import restore_bottom
-from nnmint_dask._tables.results import AddedColumns, Tally
+from nnmint_dask._tables.results import AddedColumns, Statistics
 
 
 class Target(NamedTuple):
@@ -35,10 +35,10 @@ def write_shard(
 ) -> Written:
     """`answers` has a path for each value column, or none if the bottom forecasts are kept."""
     require_lease_visible(target.writer.lease)
-    options, tally, sums = stored.shard.options, stored.tally, []
-    with tally.timing("read"):
+    options, statistics, sums = stored.shard.options, stored.statistics, []
+    with statistics.timing("read"):
         table = rows.read()
-    with tally.timing("write"):
+    with statistics.timing("write"):
         structure, added = stored.structure, AddedColumns(options, table.num_rows)
         classes, first = stored.classes(structure), structure.n_aggregates
         for model, name in enumerate(options.reconciled_columns):
@@ -46,7 +46,7 @@ def write_shard(
             if options.chosen_method.is_nonnegative and not is_bounded_below(options):
                 np.maximum(bottom, 0.0, out=bottom)
             forecasts = np.append(np.empty(first), bottom)
-            if is_bounded := bool(options.fixed or options.limit_columns):
+            if is_bounded := bool(options.fixed or options.bound_columns):
                 given = *stored.given(model), first
                 restore_bottom(forecasts, *given)
             add_up_finite(structure, forecasts)
@@ -54,7 +54,7 @@ def write_shard(
                 put_at_bounds(forecasts, *given)
             added.put(name, stored.rows["rows"], forecasts, stored.rows.get("shown"))
             sums.append(plain_sums(classes.of_bottom, classes.n_bottom_classes, forecasts[first:]))
-        files = _staged(table, added, target, tally)
+        files = _staged(table, added, target, statistics)
     return Written(files, stored.places(classes.n_bottom_classes), sums)
 
 
@@ -64,7 +64,7 @@ def write_coupling_rows(
     coarse: Coarse,
     sums: Sequence[Floats],
     target: Target,
-    tally: Tally,
+    statistics: Statistics,
 ) -> list[StagedFile]:
     """`table` has the rows as they were read, and `sums` are those of all shards."""
     options, count = rows.options, len(rows.table)
@@ -75,9 +75,11 @@ def write_coupling_rows(
         add_up_finite(structure, forecasts)
         put_at_bounds(values := forecasts[coarse.rows], *rows.given(model), count)
         added.numbers[name][:] = values
-    return _staged(table, added, target, tally) if count else []
+    return _staged(table, added, target, statistics) if count else []
 
 
-def _staged(table: pa.Table, added: AddedColumns, target: Target, tally: Tally) -> list[StagedFile]:
-    tally.zeros += sum(len(own) - int(np.count_nonzero(own)) for own in added.numbers.values())
+def _staged(
+    table: pa.Table, added: AddedColumns, target: Target, statistics: Statistics
+) -> list[StagedFile]:
+    statistics.zeros += sum(len(own) - int(np.count_nonzero(own)) for own in added.numbers.values())
     return target.writer.stage(table, added, target.fingerprint, target.folders)

@@ -15,7 +15,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.plan import Plan
 from nnmint_dask._plan.regroup import RoutedRows, Routes, split_dataset
 from nnmint_dask._publish.manifest import ShardedProblem
-from nnmint_dask._publish.staging import Receipt, Writer, write_receipts
+from nnmint_dask._publish.staging import PartMetadata, Writer, write_part_metadata
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._shards.key_values import Cuts, fragments_of
@@ -27,15 +27,15 @@ from nnmint_dask._tables.axes import describe_series, series_identities, split_p
 from nnmint_dask._tables.checks import varying_remedy
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.misspelling import respelling
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import collecting, widest
 
 
 @dataclass
 class Outcome:
-    receipts: list[Receipt] = field(default_factory=list)
+    metadata: list[PartMetadata] = field(default_factory=list)
     problems: list[ShardedProblem] = field(default_factory=list)
-    tally: Tally = field(default_factory=Tally)
+    statistics: Statistics = field(default_factory=Statistics)
     reused_rows: int = 0
     tasks: int = 0  # the shards that were solved
 
@@ -47,22 +47,27 @@ class GroupRun:
         self.group, self._plan, self._writer, self._runner = group, plan, writer, runner
         self._folder = f"{scratch}/shards-{uuid.uuid4().hex[:12]}"
 
-    def reconcile(self, finished: Mapping[str, Receipt]) -> Outcome:
+    def reconcile(self, finished: Mapping[str, PartMetadata]) -> Outcome:
         """Solve the problems that are not `finished` in every shard."""
         group, outcome, first = self.group, Outcome(), None
         for number, problem in enumerate(group.problems):
             fingerprints = group.fingerprints(problem)
             if all(fingerprint in finished for fingerprint in fingerprints):
-                receipts = [finished[fingerprint] for fingerprint in fingerprints]
-                self._require_same_series(first, number, [own.signature for own in receipts])
+                metadata = [finished[fingerprint] for fingerprint in fingerprints]
+                self._require_same_series(first, number, [own.signature for own in metadata])
                 outcome.reused_rows += problem.rows
             else:
-                receipts = self._solve(number, first)
+                metadata = self._solve(number, first)
                 outcome.tasks += group.cuts.count
-            first, tally = first or [own.signature for own in receipts], receipts[-1].tally
-            outcome.receipts += receipts
-            outcome.problems.append(replace(group.as_planned(problem), rounds=tally.iterations))
-            outcome.tally.add(tally, new_groups=False)
+            first, statistics = (
+                first or [own.signature for own in metadata],
+                metadata[-1].tally,
+            )
+            outcome.metadata += metadata
+            outcome.problems.append(
+                replace(group.as_planned(problem), rounds=statistics.iterations)
+            )
+            outcome.statistics.add(statistics, new_groups=False)
         storage.remove_tree(self._folder)
         return outcome
 
@@ -94,7 +99,7 @@ class GroupRun:
             rows[destination].places.append(place)
         return [rows[k : k + cuts.count + 1] for k in range(0, len(rows), cuts.count + 1)]
 
-    def _solve(self, number: int, first: list[str] | None) -> list[Receipt]:
+    def _solve(self, number: int, first: list[str] | None) -> list[PartMetadata]:
         group, problem, folder = self.group, self.group.problems[number], f"{self._folder}/{number}"
         label = f"problem {number + 1:,} of {len(group.problems):,}, " * (len(group.problems) > 1)
         label = f"group {group.number + 1:,}, " * (len(self._plan.locations.groups) > 1) + label
@@ -103,12 +108,12 @@ class GroupRun:
             run.prepare()
             self._require_same_series(first, number, run.signatures)
             run.solve()
-        run.tally.warnings = widest(warnings)
+        run.statistics.warnings = widest(warnings)
         folders = self._writer.folders_of(self._plan.routes.files_of(problem.part.number))
-        receipts = run.write(group.fingerprints(problem), folders)
-        write_receipts(self._writer.staging, receipts)
+        metadata = run.write(group.fingerprints(problem), folders)
+        write_part_metadata(self._writer.staging, metadata)
         storage.remove_tree(folder)
-        return receipts
+        return metadata
 
     def _require_same_series(self, first: list[str] | None, number: int, own: list[str]) -> None:
         if first is None or first == own or self._plan.options.allow_varying:

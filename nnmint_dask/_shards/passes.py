@@ -18,7 +18,7 @@ from nnmint_dask._shards.coupling_rows import describe_in_problem
 from nnmint_dask._shards.stored import Shard, StoredShard, save
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import describe_series
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import collecting
 
 
@@ -54,18 +54,18 @@ class _ShardFault(NnmintError):
     """A shard's number and the fields of its `SeriesFault`, for which the task had no labels."""
 
 
-def _run(function: Callable[..., Any], shard: Shard, *arguments: Any) -> tuple[Any, Tally]:
+def _run(function: Callable[..., Any], shard: Shard, *arguments: Any) -> tuple[Any, Statistics]:
     stored = StoredShard(shard)
     try:
         with serial_blas():
-            return function(stored, *arguments), stored.tally
+            return function(stored, *arguments), stored.statistics
     except SeriesFault as fault:
         raise _ShardFault(shard.number, vars(fault)) from None
 
 
 def _weigh(stored: StoredShard, function: Callable[..., Any], *arguments: Any) -> Any:
     # The client applies the same rules to the coupling rows, and gives their warnings.
-    with stored.tally.timing("prepare"), collecting():
+    with stored.statistics.timing("prepare"), collecting():
         return function(stored, *arguments)
 
 
@@ -88,7 +88,7 @@ class Passes:
     shards: list[Shard]  # those that have rows
     rows: Sequence[RoutedRows]  # by the shards' numbers
     runner: Runner
-    tally: Tally
+    statistics: Statistics
 
     def map(
         self,
@@ -101,9 +101,9 @@ class Passes:
         shards = self.shards
         tasks = [Task(_run, (function, shard, *arguments(shard)), shard.memory) for shard in shards]
 
-        def counted(place: int, outcome: tuple[Any, Tally]) -> None:
+        def counted(place: int, outcome: tuple[Any, Statistics]) -> None:
             record(shards[place], outcome[0])
-            self.tally.add(outcome[1], new_groups=False)
+            self.statistics.add(outcome[1], new_groups=False)
 
         self.runner.run_in_order(self.label + stage, tasks, counted)
 

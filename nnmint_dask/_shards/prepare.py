@@ -58,10 +58,10 @@ def prepare_shard(
 ) -> Prepared:
     """`known` are the notes on the residuals of this shard of an earlier problem."""
     require_lease_visible(setting.lease)
-    shard, options, tally = stored.shard, stored.shard.options, stored.tally
-    with tally.timing("read"):
+    shard, options, statistics = stored.shard, stored.shard.options, stored.statistics
+    with statistics.timing("read"):
         table = shard.ids.added(rows.read()).combine_chunks()
-    with tally.timing("prepare"):
+    with statistics.timing("prepare"):
         split = match_shard(table, options, setting.calendar)
         (horizons,) = split.horizons(np.zeros(1, np.int64))
         series_index, structure, series_rows = (
@@ -88,7 +88,7 @@ def prepare_shard(
                 known = read_residuals(past, own, setting.key, shard, path)
         labels = key_texts(table.select(keys).take(classes.rows), keys)
         present = _present(structure, classes.of_series, len(classes.rows))
-    tally.outline = horizons.outline
+    statistics.outline = horizons.outline
     found = ShardClasses(classes.identities, classes.patterns, labels, *present)
     signature = split.lasting_series(0).hex()
     return Prepared(structure.n_series, signature, found, extremes, known)
@@ -113,7 +113,7 @@ def _save_rows(shard: Shard, horizons: Horizons) -> None:
 def _save_values(stored: StoredShard, split: ProblemTable, horizons: Horizons) -> list[Extremes]:
     options, structure, columns, extremes = split.options, horizons.structure, Columns(split), []
     for model in range(len(options.value)):
-        problems = ColumnProblems(columns, horizons, model, stored.tally)
+        problems = ColumnProblems(columns, horizons, model, stored.statistics)
         bases, bounds = problems.given()
         given = bases[0], replace(bounds[0], nonnegative=is_bounded_below(options))
         try:

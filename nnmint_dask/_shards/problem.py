@@ -9,7 +9,7 @@ import numpy as np
 from nnmint_dask._errors import ConvergenceError, InputError
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.regroup import RoutedRows
-from nnmint_dask._publish.staging import Folders, Receipt, StagedFile, Writer
+from nnmint_dask._publish.staging import Folders, PartMetadata, StagedFile, Writer
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._shards.coupling_rows import ClassRegister, CouplingRows
 from nnmint_dask._shards.finish import Target, Written, write_coupling_rows, write_shard
@@ -32,7 +32,7 @@ from nnmint_dask._solvers.coupled.shard import BOTTOM_SUMS, add_bottom_sums
 from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ class ProblemRun:
         self, shared: Shared, problem: WholeProblem, rows: list[RoutedRows], label: str, folder: str
     ) -> None:
         self._shared, self._problem, self._options = shared, problem, shared.options
-        self.tally, ids = Tally(), shared.group.ids
+        self.statistics, ids = Statistics(), shared.group.ids
         self._own = Shard(COUPLING, folder, shared.options, ids, shared.group.memory)
         shards = [replace(self._own, number=k) for k, own in enumerate(rows[:-1]) if own.places]
-        self._passes = Passes(label, shards, rows, shared.runner, self.tally)
+        self._passes = Passes(label, shards, rows, shared.runner, self.statistics)
         self._table = rows[COUPLING].read()
         named = problem.name, problem.calendar
         self._coupling = CouplingRows(ids.added(self._table), *named, shared.options)
@@ -87,7 +87,7 @@ class ProblemRun:
 
         passes.map("preparing shards", prepare_shard, arguments, record)
         passes.shards = [replace(shard, n_classes=len(register)) for shard in shards]
-        self.tally.outline.add(self._coupling.outline)
+        self.statistics.outline.add(self._coupling.outline)
         self._register = register
 
     def solve(self) -> None:
@@ -97,15 +97,15 @@ class ProblemRun:
             self._register.coarse(),
         )
         del self._register
-        self.tally.outline.add(Outline(warnings=self._coarse.warnings + group.warnings))
-        if not self.tally.outline.has_bottom:
+        self.statistics.outline.add(Outline(warnings=self._coarse.warnings + group.warnings))
+        if not self.statistics.outline.has_bottom:
             warn_of_no_bottom(group.name)
             return
         notes = self._checked_residuals(self._shared.past[COUPLING]) if self._shared.past else {}
         for model, value in enumerate(values):
             self._solve_column(model, notes, describe_column(self._problem.name, value, values))
 
-    def write(self, fingerprints: list[str], folders: Folders) -> list[Receipt]:
+    def write(self, fingerprints: list[str], folders: Folders) -> list[PartMetadata]:
         """Stage the files, and return the metadata of each shard and of the coupling rows."""
         writer, coarse, passes = self._shared.writer, self._coarse.of_rows, self._passes
         targets = [Target(writer, folders, fingerprint) for fingerprint in fingerprints]
@@ -124,10 +124,10 @@ class ProblemRun:
         with passes.wording(self._problem.name):
             passes.map("writing shards", write_shard, arguments, record)
             files[COUPLING] = write_coupling_rows(
-                self._table, self._coupling, coarse, sums, targets[COUPLING], self.tally
+                self._table, self._coupling, coarse, sums, targets[COUPLING], self.statistics
             )
-        tallies = [*(Tally() for _ in targets[1:]), self.tally]
-        return list(map(Receipt, fingerprints, files, self.signatures, tallies))
+        statistics = [*(Statistics() for _ in targets[1:]), self.statistics]
+        return list(map(PartMetadata, fingerprints, files, self.signatures, statistics))
 
     def _checked_residuals(self, past: RoutedRows) -> dict[int, ResidualNotes]:
         """Read those of the coupling rows, and return the notes on all of this problem's."""
@@ -156,8 +156,8 @@ class ProblemRun:
                 weights = weighing.by_residuals(stored_residuals(notes, model, rows, past[0].axes))
             else:
                 weights = weighing.by_structure()
-        self.tally.floored += weights.floored
-        self.tally.imputed += weights.imputed
+        self.statistics.floored += weights.floored
+        self.statistics.imputed += weights.imputed
         if options.weighting.of_forecasts:  # zeros stay 0, unless some must move
             with suppress(InputError, ConvergenceError):
                 self._search(scaling_for(model, weights, True, extremes), given, weights, where)
@@ -165,11 +165,11 @@ class ProblemRun:
             self._search(scaling_for(model, weights, False, extremes), given, weights, where)
 
     def _search(self, scaling: Scaling, given: Given, weights: Weights, where: str) -> None:
-        passes, tally = self._passes, self.tally
+        passes, statistics = self._passes, self.statistics
         with passes.wording(where, self._coarse.describe):
             coupling = couple(passes, self._coarse.of_rows, scaling, given, weights.variance)
             rounds = Rounds(passes, scaling, coupling)
             search = Search(coupling, rounds.run, self._problem.rows, self._options)
-            tally.optimality = max(tally.optimality, search.run())
-        tally.iterations = max(tally.iterations, search.rounds)
+            statistics.optimality = max(statistics.optimality, search.run())
+        statistics.iterations = max(statistics.iterations, search.rounds)
         self._answers.append(rounds.answers)

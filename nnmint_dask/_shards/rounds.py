@@ -37,7 +37,7 @@ def _solve_shard(
     allowed: float,
     last: str | None,
 ) -> _Reply:
-    with stored.tally.timing("solve"):
+    with stored.statistics.timing("solve"):
         shard, side, classes = stored.shard, scaling.side(stored), stored.classes(stored.structure)
         places = stored.places(classes.n_bottom_classes), stored.places(classes.n_aggregate_classes)
         own = load(pull)["values"][places[0]]

@@ -15,7 +15,7 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._shards.passes import Passes, Share, by_class
 from nnmint_dask._shards.stored import StoredShard, load, save, value_arrays
 from nnmint_dask._shards.weighing import Weights
-from nnmint_dask._solvers.bounds import Bounds, Limits, default_limits, limits_of
+from nnmint_dask._solvers.bounds import Bounds, SeriesBounds, default_bounds, fill_bounds
 from nnmint_dask._solvers.coupled.coupling import ClassTotals, Coarse, Coupling
 from nnmint_dask._solvers.coupled.shard import Scale, ScaledSide, scaled_side
 from nnmint_dask._solvers.problem import exponent_for, reachable
@@ -41,15 +41,15 @@ class Extremes(NamedTuple):
 
 def extremes_of(structure: Structure | None, base: Floats, bounds: Bounds) -> Extremes:
     """The coupling rows have no `structure`. Raises if a series' own bounds leave it no value."""
-    limits = limits_of((structure or _unrelated(len(base))).graph, base, bounds)
+    filled = fill_bounds((structure or _unrelated(len(base))).graph, base, bounds)
     largest = float(np.fmax.reduce(np.abs(base), initial=0.0))
-    if limits is None:
+    if filled is None:
         return Extremes(largest, largest)
-    sums = np.abs([v[: structure.n_aggregates] if structure else v for v in limits[:2]])
+    sums = np.abs([v[: structure.n_aggregates] if structure else v for v in filled[:2]])
     return Extremes(
         largest,
-        np.abs(reachable(np.nan_to_num(base), limits)).max(initial=0.0),
-        np.maximum(limits.lower, -limits.upper).max(initial=0.0),
+        np.abs(reachable(np.nan_to_num(base), filled)).max(initial=0.0),
+        np.maximum(filled.lower, -filled.upper).max(initial=0.0),
         sums[sums > 0].min(initial=np.inf),
     )
 
@@ -118,29 +118,29 @@ def _unrelated(count: int) -> Structure:
     return Structure(graph_from_edges(0, count, nothing, nothing), nothing)
 
 
-def _filled(structure: Structure, base: Floats, bounds: Bounds) -> Limits:
-    limits = limits_of(structure.graph, base, bounds)
-    return limits or default_limits(len(base), structure.n_aggregates, bounds.nonnegative)
+def _filled(structure: Structure, base: Floats, bounds: Bounds) -> SeriesBounds:
+    filled = fill_bounds(structure.graph, base, bounds)
+    return filled or default_bounds(len(base), structure.n_aggregates, bounds.nonnegative)
 
 
 def _sum_floors(stored: StoredShard, scaling: Scaling) -> list[Share]:
     structure = stored.structure
-    limits = _filled(structure, *scaling.applied(structure, stored.given(scaling.model)))
-    return [by_class(stored, structure, np.abs(limits.lower))]
+    bounds = _filled(structure, *scaling.applied(structure, stored.given(scaling.model)))
+    return [by_class(stored, structure, np.abs(bounds.lower))]
 
 
 def _scale_shard(stored: StoredShard, scaling: Scaling, pinned: str) -> list[Share]:
     """Store the forecasts and bounds if they change, and return its share of the `ClassTotals`."""
     structure, options, given = stored.structure, stored.shard.options, stored.given(scaling.model)
     base, bounds = scaling.applied(structure, given)
-    has_bounds = bool(options.fixed or options.limit_columns or scaling.keeps_zeros)
+    has_bounds = bool(options.fixed or options.bound_columns or scaling.keeps_zeros)
     if has_bounds := has_bounds and bounds.nonnegative:
         is_pinned = stored.from_classes(pinned, structure) > 0 if pinned else False
         bounds = _pinned(structure, base, bounds, is_pinned)
     is_same = base is given[0] and bounds is given[1]
     save(stored.shard.path(scaling.file), {} if is_same else value_arrays(base, bounds))
     side = scaling.side(stored, (base, bounds))
-    summed = [side.base, side.system.variance, *(side.all_limits[:2] if has_bounds else ())]
+    summed = [side.base, side.system.variance, *(side.all_bounds[:2] if has_bounds else ())]
     return [Share(side.size_sums(slice(None))), *(by_class(stored, structure, v) for v in summed)]
 
 

@@ -17,7 +17,7 @@ from nnmint_dask._shards.match import IdParts
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.coupled.shard import Classes
 from nnmint_dask._storage import storage
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 
 Arrays = dict[str, np.ndarray]
 
@@ -92,7 +92,7 @@ class StoredShard:
     """A shard within one task. Each file is read when it is first needed."""
 
     def __init__(self, shard: Shard) -> None:
-        self.shard, self.tally = shard, Tally()
+        self.shard, self.statistics = shard, Statistics()
 
     @cached_property
     def arrays(self) -> Arrays:

@@ -30,7 +30,7 @@ class Bounds:
         return self.map(lambda values: values[rows])
 
     @property
-    def has_limits(self) -> bool:
+    def has_lower_or_upper(self) -> bool:
         """Whether any lower or upper bound differs from the default."""
         lower, upper = self.lower, self.upper
         if lower is not None and ((lower > 0).any() or (lower < 0).any()):
@@ -40,7 +40,7 @@ class Bounds:
     @property
     def is_plain(self) -> bool:
         """Whether there is nothing to meet but, perhaps, b ≥ 0."""
-        return not (self.has_limits or (self.fixed is not None and self.fixed.any()))
+        return not (self.has_lower_or_upper or (self.fixed is not None and self.fixed.any()))
 
 
 NO_BOUNDS = Bounds()
@@ -49,37 +49,39 @@ NO_BOUNDS = Bounds()
 FIXED_REMEDY = "Change these values, or leave one of them free."
 
 
-class Limits(NamedTuple):
+class SeriesBounds(NamedTuple):
     """Every series' bounds, infinite where they cannot bind. A fixed series has its value."""
 
     lower: Floats
     upper: Floats
-    blank: Flags  # the aggregates that have a bound, but no forecast
+    no_forecast: Flags  # the aggregates that have a bound, but no forecast
 
     @property
     def bounded(self) -> Flags:
         """The aggregates that have a bound."""
-        count = len(self.blank)
+        count = len(self.no_forecast)
         return np.isfinite(self.lower[:count]) | np.isfinite(self.upper[:count])
 
-    def of(self, kept: Flags) -> "Limits":
-        return Limits(self.lower[kept], self.upper[kept], self.blank[kept[: len(self.blank)]])
+    def of(self, kept: Flags) -> "SeriesBounds":
+        return SeriesBounds(
+            self.lower[kept], self.upper[kept], self.no_forecast[kept[: len(self.no_forecast)]]
+        )
 
 
-def limits_of(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits | None:
+def fill_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> SeriesBounds | None:
     """Return None if there is nothing to meet but, perhaps, b ≥ 0."""
-    if bounds.has_limits:
+    if bounds.has_lower_or_upper:
         return _of_bounds(graph, base, bounds)
     if bounds.fixed is None or not len(fixed := np.flatnonzero(bounds.fixed)):
         return None
     if bounds.nonnegative and len(negative := fixed[base[fixed] < 0]):
         raise SeriesFault("A fixed forecast is negative", FIXED_REMEDY, negative)
-    limits = default_limits(len(base), graph.n_aggregates, bounds.nonnegative)
-    limits.lower[fixed] = limits.upper[fixed] = base[fixed]
-    return limits
+    filled = default_bounds(len(base), graph.n_aggregates, bounds.nonnegative)
+    filled.lower[fixed] = filled.upper[fixed] = base[fixed]
+    return filled
 
 
-def _of_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
+def _of_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> SeriesBounds:
     """Fill in the defaults, and refuse a series whose own bounds leave it no value."""
     n_aggregates, absent = graph.n_aggregates, np.empty(0)
     given_lower, given_upper = (
@@ -104,15 +106,15 @@ def _of_bounds(graph: SumGraph, base: Floats, bounds: Bounds) -> Limits:
     if np.isfinite(own_upper).any():
         own_upper[own_upper >= sum_up(graph, most)] = np.inf
     lower[fixed] = upper[fixed] = base[fixed]
-    limits = Limits(lower, upper, np.isnan(base[:n_aggregates]))
-    return limits._replace(blank=limits.blank & limits.bounded)
+    filled = SeriesBounds(lower, upper, np.isnan(base[:n_aggregates]))
+    return filled._replace(no_forecast=filled.no_forecast & filled.bounded)
 
 
-def default_limits(n_series: int, n_aggregates: int, nonnegative: bool) -> Limits:
-    """Return the limits that say b ≥ 0, or nothing."""
+def default_bounds(n_series: int, n_aggregates: int, nonnegative: bool) -> SeriesBounds:
+    """Return the bounds that say b ≥ 0, or nothing."""
     lower = np.full(n_series, -np.inf)
     lower[n_aggregates:] = 0.0 if nonnegative else -np.inf
-    return Limits(lower, np.full(n_series, np.inf), np.zeros(n_aggregates, bool))
+    return SeriesBounds(lower, np.full(n_series, np.inf), np.zeros(n_aggregates, bool))
 
 
 @kernel

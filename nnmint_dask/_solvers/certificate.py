@@ -13,7 +13,7 @@ max((Sb)_i, τ√W_ii); see `small_size` for τ. A series' own forecast gives it
 have exploded. Everything is worked out to 32 digits or more, since multipliers cancel and a small
 series may sit beside one that is 1e11 times as large.
 
-With limits, p is x clipped to them, and so is an aggregate's ŷ_a − U_a z + D_a u. The r_a of one
+With bounds, p is x clipped to them, and so is an aggregate's ŷ_a − U_a z + D_a u. The r_a of one
 that is held at a bound, or fixed, is no part of E: it is a miss, measured against its own value.
 """
 
@@ -87,11 +87,11 @@ def certify(problem: RightHandSide, candidate: Candidate, primal: bool = False) 
     forecasts = np.concatenate([np.empty(system.n_aggregates), candidate.bottom])
     excess, offsets = places = np.empty((2, len(base)))
     energy, least_size, distance, miss, residual = measure(
-        given, problem.limits, multipliers, primal, forecasts, places
+        given, problem.bounds, multipliers, primal, forecasts, places
     )
     energy += float(np.linalg.norm(factor_residual))
     if factor is not None and not candidate.needs_decimals:
-        mu = weighted_errors(given, problem.limits, multipliers, excess)
+        mu = weighted_errors(given, problem.bounds, multipliers, excess)
         factor_residual = _plus_transposed_product(z, factor, mu)
         rounding = ROUNDING * float(system.leverage.sum() * np.linalg.norm(z))
         energy += max(float(np.linalg.norm(factor_residual)) - rounding, 0.0)
@@ -108,9 +108,9 @@ def _in_decimals(
 ) -> tuple[tuple[Floats, Floats], Floats, Floats]:
     """Return forecasts and tiny multipliers that imply the same x as the candidate's, and r_z.
 
-    The multipliers keep only the signs of the blank aggregates', which say where they are held.
+    Only aggregates without a forecast keep their multipliers' signs, which say where they are held.
     """
-    system, (lower, upper, blank) = problem.system, problem.all_limits
+    system, (lower, upper, no_forecast) = problem.system, problem.all_bounds
     by_column = system.structure.aggregation_matrix().tocsc()
     above = np.split(by_column.indices, by_column.indptr[1:-1])
 
@@ -122,10 +122,10 @@ def _in_decimals(
         z = exactly(candidate.factor_multipliers).sum(axis=0)
         variance, factor = exactly(system.variance), exactly(system.covariance.dense_factor())
         shifted = sum(map(exactly, problem.pulled or [problem.base])) - factor @ z
-        x, kept = shifted + variance * pull(u), _TRACE * u.astype(float) * blank
+        x, kept = shifted + variance * pull(u), _TRACE * u.astype(float) * no_forecast
         p = np.minimum(np.maximum(x, exactly(lower)), exactly(upper))
         mu = (p - shifted) / np.where(system.variance == 0, 1, variance)
-        mu[np.flatnonzero(blank)] = 0
+        mu[np.flatnonzero(no_forecast)] = 0
         high, low = as_terms(x - variance * pull(exactly(kept)), 2)
         return (high, low), kept[None], (z + mu @ factor).astype(float)
 

@@ -7,7 +7,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.extended import (
     column_sum,
     minus_product,
@@ -121,7 +121,7 @@ def _excess(high: float, low: float, lower: float, upper: float) -> float:
 @kernel
 def _imply(
     given: ProblemArrays,
-    limits: Limits | None,
+    bounds: SeriesBounds | None,
     primal: bool,
     first: int,
     b: Floats,
@@ -132,11 +132,11 @@ def _imply(
     Returns whether b is within its bounds. With `primal`, b > 0 is never held.
     """
     d, y, y_low = given.variance[first:], given.shifted[first:], given.shifted_low[first:]
-    lower, upper = (y, y) if limits is None else (limits.lower[first:], limits.upper[first:])
+    lower, upper = (y, y) if bounds is None else (bounds.lower[first:], bounds.upper[first:])
     high, middle, low = pull[0], pull[1], pull[2]
     floor, is_within = 0.0 if given.nonnegative else -np.inf, True
     for i in range(len(b)):
-        least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
+        least, most = (floor, np.inf) if bounds is None else (lower[i], upper[i])
         # An exploded forecast cancels in the first, and leaves the second all its digits.
         x, x_low = minus_product(y[i], y_low[i] if len(y_low) else 0.0, d[i], high[i], 0.0)
         x, x_low = minus_product(x, x_low, d[i], middle[i], low[i])
@@ -161,7 +161,7 @@ def _extremes(b: Floats, away: Floats, deviation: Floats, small: float) -> tuple
 @kernel
 def measure(
     given: ProblemArrays,
-    limits: Limits | None,
+    bounds: SeriesBounds | None,
     multipliers: Floats,
     primal: bool,
     forecasts: Floats,
@@ -182,7 +182,7 @@ def measure(
     for first in range(n_aggregates, len(base), _CHUNK):
         b, links = forecasts[first : first + _CHUNK], start[first : first + _CHUNK + 1]
         _pull(links, into, above, work)
-        is_valid &= _imply(given, limits, primal, first, b, work)
+        is_valid &= _imply(given, bounds, primal, first, b, work)
         away = work[1]
         for i in range(len(b) if primal else 0):
             energy += (away[i] / small) ** 2 / variance[first + i]
@@ -206,9 +206,9 @@ def measure(
         y, y_low = shifted[a], shifted_low[a] if len(shifted_low) else 0.0
         value, weight, excess = base[a], variance[a], 0.0
         u, u_low = column_sum(multipliers, a) if len(multipliers) > 1 else (multipliers[0, a], 0.0)
-        if limits is not None:
-            lower, upper = limits.lower[a], limits.upper[a]
-            if limits.blank[a]:  # any multiplier holds it at a bound
+        if bounds is not None:
+            lower, upper = bounds.lower[a], bounds.upper[a]
+            if bounds.no_forecast[a]:  # any multiplier holds it at a bound
                 excess, y, y_low = weight * u, sums[a, 0], sums[a, 1] + sums[a, 2]
                 value, weight, side = forecasts[a], 0.0, excess
                 if side == 0.0:
@@ -250,17 +250,17 @@ def measure(
 
 @kernel
 def weighted_errors(
-    given: ProblemArrays, limits: Limits | None, multipliers: Floats, excess: Floats
+    given: ProblemArrays, bounds: SeriesBounds | None, multipliers: Floats, excess: Floats
 ) -> Floats:
     """Return μ, in rows of two floats."""
     n_aggregates, mu = given.graph.n_aggregates, np.empty((len(given.base), 2))
     pull = spread(given.graph, multipliers)
     for i in range(len(mu)):
-        is_blank, bound = False, 0.0
-        if limits is not None:
-            is_blank = i < n_aggregates and limits.blank[i]
-            bound = limits.lower[i] if excess[i] < 0.0 else limits.upper[i]
-        if is_blank:
+        lacks_forecast, bound = False, 0.0
+        if bounds is not None:
+            lacks_forecast = i < n_aggregates and bounds.no_forecast[i]
+            bound = bounds.lower[i] if excess[i] < 0.0 else bounds.upper[i]
+        if lacks_forecast:
             high, low = 0.0, 0.0
         elif excess[i] != 0.0 and given.variance[i] > 0.0:
             (y, y_low), variance = two_sum(given.shifted[i], -bound), given.variance[i]

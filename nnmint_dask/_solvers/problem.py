@@ -8,7 +8,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bounds import Bounds, Limits, default_limits, limits_of
+from nnmint_dask._solvers.bounds import Bounds, SeriesBounds, default_bounds, fill_bounds
 from nnmint_dask._solvers.extended import ranked, unranked
 from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.zeros import DUST, without_negligible
@@ -38,32 +38,32 @@ class Problem:
         """
         system, base, bounds = self.system, self.bases[row], self.bounds[row]
         fixed, nonnegative = bounds.fixed, bounds.nonnegative
-        limits = limits_of(system.graph, base, bounds)
+        filled = fill_bounds(system.graph, base, bounds)
         if cleared := rescale and without_negligible(base, bounds, system.n_aggregates):
-            base, limits = cleared[0], limits_of(system.graph, *cleared)
-        if limits:
-            base, fixed = _fixed_by(limits, base, system.covariance.factor is None)
-            nonnegative = bool(limits.lower[system.n_aggregates :].min(initial=0.0) >= 0)
+            base, filled = cleared[0], fill_bounds(system.graph, *cleared)
+        if filled:
+            base, fixed = _fixed_by(filled, base, system.covariance.factor is None)
+            nonnegative = bool(filled.lower[system.n_aggregates :].min(initial=0.0) >= 0)
         if not (present := ~np.isnan(base)).all():
             system, base = system.without(~present[: system.n_aggregates]), base[present]
-            limits, fixed = limits and limits.of(present), None if fixed is None else fixed[present]
+            filled, fixed = filled and filled.of(present), None if fixed is None else fixed[present]
         deviation = system.deviation
-        if limits and limits.blank.any():
-            system, deviation = system.with_blanks(limits.blank)
+        if filled and filled.no_forecast.any():
+            system, deviation = system.without_forecasts(filled.no_forecast)
         if fixed is not None and fixed.any():
             system = system.given(fixed)
         largest = max(base.max(), -base.min())
-        if limits:
-            largest = max(largest, limits.lower.max(), -limits.upper.min())
+        if filled:
+            largest = max(largest, filled.lower.max(), -filled.upper.min())
         exponent = exponent_for(largest) if rescale else 0
         if exponent:
             base = np.ldexp(base, -exponent)
-        if exponent and limits:
+        if exponent and filled:
             with np.errstate(over="ignore"):  # such a bound is too far away to bind
-                for values in limits[:2]:
+                for values in filled[:2]:
                     np.ldexp(values, -exponent, out=values)
-        side = RightHandSide(system, base, nonnegative, deviation, exponent, present, limits)
-        return replace(side, is_cleared=bool(cleared), is_only_fixed=not bounds.has_limits)
+        side = RightHandSide(system, base, nonnegative, deviation, exponent, present, filled)
+        return replace(side, is_cleared=bool(cleared), is_only_fixed=not bounds.has_lower_or_upper)
 
 
 def exponent_for(largest: float) -> int:
@@ -71,18 +71,18 @@ def exponent_for(largest: float) -> int:
     return 0 if 1 / _USUAL < largest < _USUAL else int(np.frexp(largest)[1])
 
 
-def _fixed_by(limits: Limits, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
-    """Return the forecasts, with 0 for blank aggregates, and the series that are fixed at theirs.
+def _fixed_by(bounds: SeriesBounds, base: Floats, is_diagonal: bool) -> tuple[Floats, Flags]:
+    """Return the forecasts, with 0 where there is none, and the series that are fixed at theirs.
 
     Where errors are correlated, a series that must leave its forecast pulls others along, and so
     stays a series with two bounds.
     """
-    fixed = limits.lower == limits.upper
-    if not (fixed.any() or limits.blank.any()):
+    fixed = bounds.lower == bounds.upper
+    if not (fixed.any() or bounds.no_forecast.any()):
         return base, fixed
-    fixed &= ~np.isnan(base) if is_diagonal else base == limits.lower
-    base = np.where(fixed, limits.lower, base)
-    base[np.flatnonzero(limits.blank)] = 0.0
+    fixed &= ~np.isnan(base) if is_diagonal else base == bounds.lower
+    base = np.where(fixed, bounds.lower, base)
+    base[np.flatnonzero(bounds.no_forecast)] = 0.0
     return base, fixed
 
 
@@ -96,7 +96,9 @@ class RightHandSide:
     deviation: Floats  # √W_ii, before any series was fixed
     exponent: int = 0  # the user's units are 2 to this power times these
     present: Flags | None = None  # which of the problem's series it has
-    limits: Limits | None = None  # with them, `nonnegative` says only that b cannot be negative
+    bounds: SeriesBounds | None = (
+        None  # with them, `nonnegative` says only that b cannot be negative
+    )
     is_cleared: bool = False  # of negligible fixed values and bounds
     is_only_fixed: bool = False  # the user gave no bounds, so errors speak of fixed forecasts
     # Of a shard: ŷ as the coupling rows pull it, in two floats, and its share of the allowed E.
@@ -109,17 +111,17 @@ class RightHandSide:
         return self.base if self.pulled is None else self.pulled[0]
 
     @cached_property
-    def all_limits(self) -> Limits:
-        """The limits, or those that stand for b ≥ 0."""
+    def all_bounds(self) -> SeriesBounds:
+        """The bounds, or those that stand for b ≥ 0."""
         n_aggregates = self.system.n_aggregates
-        return self.limits or default_limits(len(self.base), n_aggregates, self.nonnegative)
+        return self.bounds or default_bounds(len(self.base), n_aggregates, self.nonnegative)
 
     def in_user_units(self, values: Any) -> Any:
         return np.ldexp(values, self.exponent) if self.exponent else values
 
     @cached_property
     def reachable(self) -> Floats:
-        return reachable(self.base, self.limits) if self.limits else self.base
+        return reachable(self.base, self.bounds) if self.bounds else self.base
 
     @cached_property
     def small_size(self) -> float:
@@ -142,14 +144,16 @@ class RightHandSide:
             return float(np.ldexp(ORDINARY, -self.exponent))
 
 
-def reachable(base: Floats, limits: Limits) -> Floats:
-    """Return the forecasts as far as their own bounds let them go. An aggregate may be blank.
+def reachable(base: Floats, bounds: SeriesBounds) -> Floats:
+    """Return the forecasts as far as their own bounds let them go. An aggregate may have none.
 
     One that is held at 0 keeps its size, since 0 says nothing of how large small series are.
     """
-    within = np.clip(base, limits.lower, limits.upper)
-    blank = np.flatnonzero(limits.blank & (limits.upper[: len(limits.blank)] < np.inf))
-    within[blank] = limits.upper[blank]
+    within = np.clip(base, bounds.lower, bounds.upper)
+    no_forecast = np.flatnonzero(
+        bounds.no_forecast & (bounds.upper[: len(bounds.no_forecast)] < np.inf)
+    )
+    within[no_forecast] = bounds.upper[no_forecast]
     np.copyto(within, base, where=within == 0)
     return within
 

@@ -26,7 +26,7 @@ ROUND_STEPS = 50  # after these, the certificate judges whether a round is getti
 # the next round, or the search over z.
 BOUNDED_STEPS = 500
 # Relative. The next round moves the forecast to the sum, and so gains as many digits as this has.
-_BLANK_VARIANCE = 1e5
+_NO_FORECAST_VARIANCE = 1e5
 
 
 class Goal(NamedTuple):
@@ -83,7 +83,7 @@ class System(_Store):
             fixed.tobytes(),
         )
 
-    def with_blanks(self, blank: Flags) -> tuple["System", Floats]:
+    def without_forecasts(self, no_forecast: Flags) -> tuple["System", Floats]:
         """Return a system in which these aggregates' forecasts hardly count, and its deviations.
 
         Each gets the deviation of its bottom series' sum, or where they are correlated the most
@@ -92,14 +92,14 @@ class System(_Store):
 
         def build() -> tuple[System, Floats]:
             deviation, variance = self.deviation.copy(), self.variance.copy()
-            places, bottom = np.flatnonzero(blank), deviation[self.n_aggregates :]
+            places, bottom = np.flatnonzero(no_forecast), deviation[self.n_aggregates :]
             power = 2 if self.covariance.factor is None else 1
             summed = sum_up(self.graph, bottom**power)[places] ** (1 / power)
             deviation[places] = np.where(summed > 0, summed, deviation[places])
-            variance[places] = _BLANK_VARIANCE * deviation[places] ** 2
+            variance[places] = _NO_FORECAST_VARIANCE * deviation[places] ** 2
             return self.with_covariance(replace(self.covariance, variance=variance)), deviation
 
-        return self.shared("blanks", build, blank.tobytes())
+        return self.shared("no forecasts", build, no_forecast.tobytes())
 
     def with_covariance(self, covariance: Covariance) -> "System":
         return System(self.structure, covariance)

@@ -14,7 +14,7 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.layouts.choice import layout_type
 from nnmint_dask._tables.layouts.misspelling import twin_warnings
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.layouts.total_labels import Marks, advice, describe_marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals, advice, describe_labels
 from nnmint_dask._warnings import pass_on, warn
 
 
@@ -76,9 +76,9 @@ def check_whole_input(outline: Outline, options: TableOptions) -> None:
             f"Add the bottom series, or pass {spell('childless', 'leaf')} if the hierarchy is "
             "ragged."
         )
-    refuse_marked_sums(marks, options)
+    refuse_total_labels(marks, options)
     if marks.every:
-        warn_of_marks(marks.every, advice(marks.every, labels))
+        warn_of_total_labels(marks.every, advice(marks.every, labels))
     pass_on(outline.warnings)
 
 
@@ -91,13 +91,13 @@ def warn_of_no_bottom(group: str) -> None:
     )
 
 
-def warn_of_marks(marks: list[tuple[str, str]], if_sums: str) -> None:
+def warn_of_total_labels(marks: list[tuple[str, str]], if_sums: str) -> None:
     """`if_sums` says what to do if these keys' values do mark sums."""
     warn(
         "total-label",
         "A key value that often marks sums is read as an ordinary value",
         count=len(marks),
-        example=describe_marks(marks[:1]),
+        example=describe_labels(marks[:1]),
         remedy=f"{if_sums} Otherwise the result is right, and renaming the value ends this "
         "warning.",
     )
@@ -107,12 +107,12 @@ def warn_of_twins(twins: Iterable[Sequence[str]]) -> None:
     pass_on(twin_warnings(twins))
 
 
-def refuse_marked_sums(marks: Marks, options: TableOptions) -> None:
+def refuse_total_labels(marks: PossibleTotals, options: TableOptions) -> None:
     if likely := marks.likely:
         keys = " and ".join(dict.fromkeys(f"'{key}'" for key, _ in likely))
         otherwise = f"move that from {spell('keys')} to {spell('group')}"
         raise InputError(
-            f"Rows with {describe_marks(likely)} look like sums, "
+            f"Rows with {describe_labels(likely)} look like sums, "
             "but count as series of their own.\n"
             f"{advice(likely, options.axes.total_labels)} Otherwise no row sums over {keys}: "
             f"{'rename the value' if options.id_separator else otherwise}."

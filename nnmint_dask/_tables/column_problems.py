@@ -20,9 +20,9 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
-from nnmint_dask._tables.results import AddedColumns, Tally
+from nnmint_dask._tables.results import AddedColumns, Statistics
 from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems
-from nnmint_dask._units.rounding import Limits, round_to_units
+from nnmint_dask._units.rounding import UnitBounds, round_to_units
 from nnmint_dask._warnings import RunWarning, warn
 
 _MISSED_WHOLE = (
@@ -43,7 +43,7 @@ class Columns:
     def __init__(self, split: ProblemTable) -> None:
         self.split, table, options = split, split.table, split.options
         self.bases = [numbers_of(table[value]) for value in options.value]
-        self.bounds, self.recipes = bounds_of(table, options), options.recipes
+        self.bounds, self.samplings = bounds_of(table, options), options.samplings
         self.added = AddedColumns(options, table.num_rows)
 
     @cached_property
@@ -67,7 +67,9 @@ class ColumnProblems(Problems):
 
     options: TableOptions
 
-    def __init__(self, columns: Columns, horizons: Horizons, model: int, statistics: Tally) -> None:
+    def __init__(
+        self, columns: Columns, horizons: Horizons, model: int, statistics: Statistics
+    ) -> None:
         self._columns, self._horizons, self._model, self._statistics = (
             columns,
             horizons,
@@ -76,7 +78,7 @@ class ColumnProblems(Problems):
         )
         self._split, self._added, self.options = columns.split, columns.added, columns.split.options
         self._value = self.options.value[model]
-        self.recipe = columns.recipes[model] if columns.recipes else None
+        self.sampling = columns.samplings[model] if columns.samplings else None
 
     @cached_property
     def _times(self) -> list[Integers]:
@@ -161,21 +163,21 @@ class ColumnProblems(Problems):
         if shown is not None:  # a row that is split into hidden cells is the finest that users see
             prorated = shown & np.isin(horizons.rows[0], horizons.rows[0, ~shown])
         for time, (rows, reconciled) in enumerate(zip(horizons.rows, forecasts, strict=True)):
-            limits = _limits(bounds[time], reconciled)
+            within = _unit_bounds(bounds[time], reconciled)
             try:
-                units, drift = round_to_units(horizons.structure, reconciled, limits, prorated)
+                units, drift = round_to_units(horizons.structure, reconciled, within, prorated)
             except SeriesFault as fault:
                 raise self.worded(fault, time) from None
             self._added.put(name, rows, units, shown)
             if shown is not None:
                 drift = float(np.abs(units - reconciled)[shown].max())
             self._statistics.add_units(
-                drift, list(self._misses(time, units, limits)) if limits else []
+                drift, list(self._misses(time, units, within)) if within else []
             )
 
-    def _misses(self, time: int, units: Integers, limits: Limits) -> Iterator[RunWarning]:
-        missed = np.flatnonzero(limits.passed_by(units))
-        passed = np.clip(units[missed], limits.lower[missed], limits.upper[missed])
+    def _misses(self, time: int, units: Integers, bounds: UnitBounds) -> Iterator[RunWarning]:
+        missed = np.flatnonzero(bounds.passed_by(units))
+        passed = np.clip(units[missed], bounds.lower[missed], bounds.upper[missed])
         is_whole = passed == np.floor(passed)
         kinds = (_MISSED_WHOLE, is_whole), (_MISSED_FRACTION, ~is_whole)
         for (code, message, remedy), chosen in kinds:
@@ -186,14 +188,14 @@ class ColumnProblems(Problems):
                 yield RunWarning(code, message, count, example, remedy)
 
 
-def _limits(bounds: Bounds, forecasts: Floats) -> Limits | None:
+def _unit_bounds(bounds: Bounds, forecasts: Floats) -> UnitBounds | None:
     if bounds.is_plain:
         return None
-    lower = np.full(len(forecasts), 0.0 if bounds.has_limits else -np.inf)
+    lower = np.full(len(forecasts), 0.0 if bounds.has_lower_or_upper else -np.inf)
     upper = np.full(len(forecasts), np.inf)
     for limit, given in ((lower, bounds.lower), (upper, bounds.upper)):
         if given is not None:
             np.copyto(limit, given, where=~np.isnan(given))
         if bounds.fixed is not None:
             np.copyto(limit, forecasts, where=bounds.fixed)
-    return Limits(lower, upper)
+    return UnitBounds(lower, upper)

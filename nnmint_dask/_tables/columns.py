@@ -105,7 +105,7 @@ def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str)
         require_numbers(schema, quantiles, spell("base_quantiles"), where)
     for column in sorted(set(options.added_columns) & set(schema.names)):
         raise InputError(f"There is already a column '{column}' in {where}. Drop or rename it.")
-    for name, column in options.limit_columns.items():
+    for name, column in options.bound_columns.items():
         require_numbers(schema, [column], spell(name), where)
     if options.fixed:
         require_columns(schema, [options.fixed], spell("fixed"), where)
@@ -116,7 +116,7 @@ def check_forecast_columns(schema: pa.Schema, options: TableOptions, where: str)
             )
 
 
-def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> TableOptions:
+def side_input_options(schema: pa.Schema, options: TableOptions, where: str) -> TableOptions:
     """Check the labels of residuals or actuals, and keep only the group columns that they have.
 
     Groups that differ only in the other columns share the table. The period may be absent too.
@@ -132,7 +132,7 @@ def companion_options(schema: pa.Schema, options: TableOptions, where: str) -> T
 
 
 def sharing_note(narrowed: TableOptions, options: TableOptions) -> str:
-    """Return the remedy for repeated rows in a table with the `companion_options` `narrowed`."""
+    """Return the remedy for repeated rows in a table with the `side_input_options` `narrowed`."""
     lacking = " and ".join(f"'{name}'" for name in options.group if name not in narrowed.group)
     return f" If the rows belong to different groups, add {lacking}." if lacking else ""
 

@@ -22,7 +22,7 @@ from nnmint_dask._draws.random import ranked_like, series_streams
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._hierarchy.graph import sum_up
 from nnmint_dask._hierarchy.product import Cells
-from nnmint_dask._options import DrawOptions, Recipe, SolverOptions, TableOptions
+from nnmint_dask._options import DrawOptions, SamplingPlan, SolverOptions, TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 from nnmint_dask._weights.covariance import Covariance
@@ -99,7 +99,7 @@ def residual_paths(
     past: PeriodHistory,
     cells: Cells,
     streams: Integers,
-    recipe: Recipe,
+    sampling: SamplingPlan,
     options: DrawOptions,
 ) -> tuple[Floats, list[str]]:
     """Return the overlap's rows × periods, with NaN for a new item, and the periods' starts.
@@ -109,7 +109,7 @@ def residual_paths(
     product, overlap = cells.product, cells.overlap
     structure, n_aggregates = product.series, product.series.n_aggregates
     kind, steps = _shortest(past, n_aggregates)
-    first = 0 if recipe.source == "sample" else max(steps.shape[1] - options.draws, 0)
+    first = 0 if sampling.source == "sample" else max(steps.shape[1] - options.draws, 0)
     is_lacking = fill_gaps(steps, first, streams)
     steps = np.where(is_lacking[:, None], 0.0, steps[:, first:])
     if len(lacking := np.flatnonzero(is_lacking[:n_aggregates])):
@@ -126,7 +126,7 @@ def residual_paths(
         values = np.where(is_lacking[:, None], np.nan, sums)
         if own != kind and own in past.kinds:
             has_own, ascending = own_residuals(own)
-            if recipe.source == "residuals":
+            if sampling.source == "residuals":
                 ties = series_streams(streams[has_own], np.uint64(layer))
                 values[has_own] = ranked_like(ascending, sums[has_own], ties)
             else:  # only the ranks matter

@@ -1,4 +1,4 @@
-"""Finds the periods of a table's rows and their overlaps, and arranges each by period and series."""
+"""Finds the overlaps of a table's periods, and arranges each one's rows by period and series."""
 
 import re
 from collections import defaultdict

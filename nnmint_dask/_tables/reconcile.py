@@ -21,7 +21,7 @@ from nnmint_dask._tables.column_problems import ColumnProblems, Columns
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
 from nnmint_dask._tables.residuals import ResidualStore, series_of
-from nnmint_dask._tables.results import AddedColumns, Tally
+from nnmint_dask._tables.results import AddedColumns, Statistics
 from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
 from nnmint_dask._tables.side_table import SideTable
 from nnmint_dask._tables.top_down import HistoryStore, split_of
@@ -38,7 +38,7 @@ class Caches:
     """The work that horizons share, kept by a worker from one task to the next."""
 
     hierarchies: Cache = field(default_factory=Cache)
-    catalogs: Cache = field(default_factory=Cache)
+    indexes: Cache = field(default_factory=Cache)
     residuals: Cache = field(default_factory=Cache)
     systems: Cache = field(default_factory=Cache)
 
@@ -48,7 +48,7 @@ class Caches:
 
 
 @dataclass(frozen=True)
-class Companions:
+class SideInputs:
     """The tables that go with the forecasts, read only if needed. Tokens name their content."""
 
     hierarchy: Callable[[], IdHierarchy] | None = None
@@ -57,14 +57,14 @@ class Companions:
     residuals_token: str = ""
 
     @classmethod
-    def of(cls, hierarchy: IdHierarchy | None, past: SideTable | None) -> "Companions":
+    def of(cls, hierarchy: IdHierarchy | None, past: SideTable | None) -> "SideInputs":
         """For tables that have been read already."""
         return cls(None if hierarchy is None else lambda: hierarchy, residuals=lambda: past)
 
     def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
         key = self.hierarchy_token, options.id
         hierarchy = caches.hierarchies.get(key, self.hierarchy) if self.hierarchy else None
-        return ProblemTable(table, options, caches.catalogs, hierarchy, self.hierarchy_token)
+        return ProblemTable(table, options, caches.indexes, hierarchy, self.hierarchy_token)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Failure:
 @dataclass
 class ReconciledTable:
     added: AddedColumns
-    tally: Tally
+    statistics: Statistics
     failures: list[Failure] = field(default_factory=list)
     signature: str = ""  # of the last problem's series
     # Each group's warnings, and its outline's, with the identities of its problems.
@@ -109,7 +109,7 @@ class _Systems:
 def reconcile_table(
     table: pa.Table,
     options: TableOptions,
-    companions: Companions,
+    side_inputs: SideInputs,
     caches: Caches,
     keep_going: bool = False,
     threads: int = 1,
@@ -121,10 +121,10 @@ def reconcile_table(
     warnings, and checks the outline once that is whole. Unless the table `is_whole`, the caller
     has checked the calendars too.
     """
-    statistics = Tally()
+    statistics = Statistics()
     with statistics.timing("prepare"):
-        split = companions.problem_table(table, options, caches)
-        solver = _GroupSolver(Columns(split), companions, caches, statistics, threads)
+        split = side_inputs.problem_table(table, options, caches)
+        solver = _GroupSolver(Columns(split), side_inputs, caches, statistics, threads)
     result = solver.result
     for group, problems in split.groups():
         try:
@@ -136,7 +136,7 @@ def reconcile_table(
                 raise
             result.failures.append(Failure(split.describe_group(problems), error))
     columns = (result.added.numbers[name] for name in options.reconciled_columns)
-    result.tally.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in columns)
+    result.statistics.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in columns)
     return result
 
 
@@ -146,20 +146,20 @@ class _GroupSolver:
     def __init__(
         self,
         columns: Columns,
-        companions: Companions,
+        side_inputs: SideInputs,
         caches: Caches,
-        statistics: Tally,
+        statistics: Statistics,
         threads: int,
     ) -> None:
         self.columns, self.split, self.options = columns, columns.split, columns.split.options
-        self.companions, self.caches, self.threads = companions, caches, threads
+        self.side_inputs, self.caches, self.threads = side_inputs, caches, threads
         self.result = ReconciledTable(columns.added, statistics)
-        self.store = self._kept(companions.residuals or (lambda: None))
+        self.store = self._kept(side_inputs.residuals or (lambda: None))
 
     def _kept(self, read: Callable[[], Any]) -> Callable[[], Any]:
         """A store is as large as the weights. It is kept only where other horizons need it."""
         split, caches = self.split, self.caches
-        token = self.companions.residuals_token
+        token = self.side_inputs.residuals_token
         if self.options.allow_varying:
             return lambda: caches.residuals.get(token, read)
         sharing = split.problems
@@ -168,14 +168,18 @@ class _GroupSolver:
         return cache(read) if len(sharing) > 1 else read
 
     def solve(self, group: Hashes, problems: Integers) -> None:
-        total, remaining, of_group = self.result.tally, self.split.horizons(problems), Tally()
+        total, remaining, of_group = (
+            self.result.statistics,
+            self.split.horizons(problems),
+            Statistics(),
+        )
         while True:
             with total.timing("prepare"):
                 if (horizons := next(remaining, None)) is None:
                     break
                 systems = self._systems(group, horizons)
             covariances = [system.covariance for system in systems.by_value]
-            counts = Tally(
+            counts = Statistics(
                 outline=horizons.outline,
                 floored=sum(c.floored for c in covariances),
                 imputed=systems.imputed,
@@ -199,17 +203,17 @@ class _GroupSolver:
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
         """Groups with the same series share them, unless they use residuals or history."""
-        options, companions, cells = self.options, self.companions, horizons.cells
-        key: list[object] = [horizons.signature, options.childless, companions.hierarchy_token]
+        options, side_inputs, cells = self.options, self.side_inputs, horizons.cells
+        key: list[object] = [horizons.signature, options.childless, side_inputs.hierarchy_token]
         key += options.axes, options.value
         if options.chosen_method.keeps_level:
             key += options.level, options.proportions
-            key += (companions.residuals_token, group.tobytes()) if options.needs_history else ()
+            key += (side_inputs.residuals_token, group.tobytes()) if options.needs_history else ()
             build = partial(self._split_systems, horizons)
         elif options.uses_residuals:
-            bases, recipes = self.columns.bases, tuple(self.columns.recipes)
+            bases, samplings = self.columns.bases, tuple(self.columns.samplings)
             kinds = _weighed_kinds(cells, horizons.rows, bases) if cells else ((),) * len(bases)
-            key += options.weighting, companions.residuals_token, group.tobytes(), recipes, kinds
+            key += options.weighting, side_inputs.residuals_token, group.tobytes(), samplings, kinds
             build = partial(self._estimated_systems, group, horizons, kinds)
         else:
             key.append(options.weighting)
@@ -240,12 +244,12 @@ class _GroupSolver:
                 model: past_for_draws(
                     residuals[model],
                     series_of(series_index, group, options),
-                    recipe,
+                    sampling,
                     options,
                     cells,
                 )
-                for model, recipe in enumerate(options.recipes)
-                if recipe.uses_residuals
+                for model, sampling in enumerate(options.samplings)
+                if sampling.uses_residuals
             }
         return _Systems(systems, widest(warnings) if cells else warnings, pasts)
 

@@ -17,7 +17,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_group, describe_problem, describe_series, time_labels
-from nnmint_dask._tables.columns import companion_options, residual_columns, residuals_in
+from nnmint_dask._tables.columns import residual_columns, residuals_in, side_input_options
 from nnmint_dask._tables.identity.labels import describe_cells
 from nnmint_dask._tables.identity.row_sets import decoded
 from nnmint_dask._tables.identity.text import as_text
@@ -100,7 +100,7 @@ class Coverage:
 
 def _without_residuals(options: TableOptions) -> str:
     """Return the end of a remedy: the options that would need no residuals, if there are any."""
-    if any(recipe.source == "residuals" for recipe in options.recipes):
+    if any(sampling.source == "residuals" for sampling in options.samplings):
         return ""
     changes = [spell("weights", "wls_struct")] if options.needs_residuals else []
     changes += [spell("dependence", "hierarchy")] if options.draws_use_residuals else []
@@ -130,7 +130,7 @@ class ResidualStore(SideTable):
 
     @staticmethod
     def columns_in(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
-        options = companion_options(schema, options, where)
+        options = side_input_options(schema, options, where)
         return sum(residual_columns(schema, options, where), options.axes.row)
 
     def of(

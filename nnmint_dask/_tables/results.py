@@ -13,7 +13,7 @@ from nnmint_dask._draws.draws import Draws
 from nnmint_dask._jit import kernel, stage_clock
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables.layouts.series_index import Outline
-from nnmint_dask._tables.layouts.total_labels import Marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 from nnmint_dask._warnings import RunWarning, from_records, merged, widest
 
 _LIST_VALUES = 2**30  # in one Arrow array, whose offsets have 32 bits
@@ -72,7 +72,7 @@ def _put(column: np.ndarray, rows: Integers, values: np.ndarray) -> None:
 
 
 @dataclass
-class Tally:
+class Statistics:
     """Counts, worst cases and warnings of the problems that were solved."""
 
     zeros: int = 0
@@ -93,10 +93,13 @@ class Tally:
     def __post_init__(self) -> None:
         stored: Any = self.outline
         if isinstance(stored, dict):  # as a part's metadata holds it
-            marks, warnings = Marks(**stored["marks"]), from_records(stored.get("warnings", ()))
+            marks, warnings = (
+                PossibleTotals(**stored["marks"]),
+                from_records(stored.get("warnings", ())),
+            )
             self.outline = Outline(stored["has_aggregates"], stored["has_bottom"], marks, warnings)
 
-    def add(self, other: "Tally", new_groups: bool = True) -> None:
+    def add(self, other: "Statistics", new_groups: bool = True) -> None:
         """Add other groups or, without `new_groups`, more horizons of this one group."""
         self.outline.add(other.outline)
         self.zeros += other.zeros

@@ -18,7 +18,7 @@ from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._hierarchy.product import Cells
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._options import DrawOptions, Recipe, SolverOptions
+from nnmint_dask._options import DrawOptions, SamplingPlan, SolverOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import Reconciled, reconcile_horizons
 from nnmint_dask._solvers.system import System
@@ -79,7 +79,7 @@ def weighted(
 def past_for_draws(
     residuals: SeriesResiduals,
     series: Series,
-    recipe: Recipe,
+    sampling: SamplingPlan,
     options: DrawOptions,
     cells: Cells | None = None,
 ) -> Past:
@@ -87,7 +87,7 @@ def past_for_draws(
     source = stream(options.seed, *group)
     streams = series_streams(identities, source)
     if cells and residuals.by_kind:
-        history, times = residual_paths(residuals.by_kind, cells, streams, recipe, options)
+        history, times = residual_paths(residuals.by_kind, cells, streams, sampling, options)
         of_rows = cells.by_layer(np.arange(len(streams), dtype=np.int32), np.int32(0))
         n_new = len(np.unique(of_rows[np.isnan(history[:, 0])]))
         n_aggregates, level = cells.product.n_aggregates, level.astype(np.int32)
@@ -103,7 +103,7 @@ def past_for_draws(
                 remedy=TIME_REMEDY,
             )
         history = residuals.matrix(np.nan) if residuals.matrix else np.empty((len(streams), 0))
-    latest = LatestResiduals(history, n_aggregates, level, streams, recipe, options)
+    latest = LatestResiduals(history, n_aggregates, level, streams, sampling, options)
     return Past(latest, Pace(times) if times else None, n_new if cells else latest.n_new)
 
 
@@ -111,7 +111,7 @@ class Problems(ABC):
     """The horizons that share a system. Where forecasts are draws, a time has a row for each."""
 
     options: DrawOptions
-    recipe: Recipe | None  # if draws are wanted
+    sampling: SamplingPlan | None  # if draws are wanted
 
     def reconcile(
         self,
@@ -124,7 +124,7 @@ class Problems(ABC):
         with timing("solve"):
             if not self.is_sample:
                 self.solve(system)
-        if self.recipe is None:
+        if self.sampling is None:
             return []
         with timing("draw"), collecting() as warnings:
             self.draw(system, past, threads)
@@ -132,7 +132,7 @@ class Problems(ABC):
 
     @property
     def is_sample(self) -> bool:
-        return self.recipe is not None and self.recipe.source == "sample"
+        return self.sampling is not None and self.sampling.source == "sample"
 
     def solve(self, system: System) -> None:
         bases, bounds = self.given()
@@ -144,9 +144,9 @@ class Problems(ABC):
         self.keep_solved(solved, bounds)
 
     def draw(self, system: System, past: Past | None, threads: int) -> None:
-        assert self.recipe is not None
+        assert self.sampling is not None
         residuals = past.residuals if past else None
-        drawer = Drawer(system, self.options, self.recipe, self.identities(), residuals, threads)
+        drawer = Drawer(system, self.options, self.sampling, self.identities(), residuals, threads)
         for time in range(self.count_times()):
             try:  # no variable holds one time's draws while the next one's are made
                 self.keep_drawn(time, self._distribution(drawer, time, self.setting(time, past)))

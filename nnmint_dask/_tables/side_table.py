@@ -19,7 +19,7 @@ from nnmint_dask._tables.axes import (
     split_groups,
     split_times,
 )
-from nnmint_dask._tables.columns import companion_options, sharing_note
+from nnmint_dask._tables.columns import sharing_note, side_input_options
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.row_sets import RowSets, copy_rows
 from nnmint_dask._tables.layouts.misspelling import describe_near_match, near_matches
@@ -121,7 +121,7 @@ class SideTable(ABC):
         return labels, groups, Index.of(groups.hashes)
 
     def _add(self, table: pa.Table) -> None:
-        options = companion_options(table.schema, self._options, f"the {self.role}")
+        options = side_input_options(table.schema, self._options, f"the {self.role}")
         axes = self._axes = options.axes
         groups, n_series, n_periods = (
             split_groups(table, axes),

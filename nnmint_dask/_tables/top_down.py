@@ -24,9 +24,9 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import (
     ACTUAL,
-    companion_options,
     numbers_of,
     require_numbers,
+    side_input_options,
 )
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import hash_rows
@@ -51,7 +51,7 @@ class HistoryStore(SideTable):
 
     @staticmethod
     def columns_in(schema: pa.Schema, options: TableOptions, where: str) -> tuple[str, ...]:
-        labels = companion_options(schema, options, where).axes.row
+        labels = side_input_options(schema, options, where).axes.row
         if ACTUAL in labels:
             raise InputError(
                 f"The column '{ACTUAL}' in {where} cannot hold both the actuals and labels. "

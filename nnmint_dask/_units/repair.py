@@ -1,6 +1,6 @@
-"""Brings series back within their limits, by changing which way some bottom series are rounded.
+"""Brings series back within their bounds, by changing which way some bottom series are rounded.
 
-Turning one bottom series may push other aggregates past their limits, and turning another may bring
+Turning one bottom series may push other aggregates past their bounds, and turning another may bring
 those back. The search follows such paths depth first, as for an augmenting path in a flow. With
 three crossed levels the problem is NP-hard, so the search may fail, and its effort is bounded.
 
@@ -48,12 +48,12 @@ class Prices(NamedTuple):
 
 @kernel
 def repair(graph: SumGraph, parts: Parts, sizes: Floats, rounding: Rounding, patience: int) -> None:
-    """Change `units`, so that some series are nearer their limits and none is further.
+    """Change `units`, so that some series are nearer their bounds and none is further.
 
     Searches that fail may look at `patience` bottom series for each series.
     """
     _, units, low, high = rounding
-    # What no path may pass: the limits or, for a series beyond them, where it is.
+    # What no path may pass: the bounds or, for a series beyond them, where it is.
     held = Rounding(rounding.forecasts, units, np.minimum(low, units), np.maximum(high, units))
     members, above = np.empty((2, len(units)), np.uint32)
     is_small = sizes <= np.sqrt(len(units) - graph.n_aggregates)
@@ -62,12 +62,12 @@ def repair(graph: SumGraph, parts: Parts, sizes: Floats, rounding: Rounding, pat
     for series in range(len(units)):
         while effort > 0 and not low[series] <= units[series] <= high[series]:
             before = units[series]
-            limits, step = (held.high, -1) if before > high[series] else (held.low, 1)
-            limits[series] = before + step
+            bounds, step = (held.high, -1) if before > high[series] else (held.low, 1)
+            bounds[series] = before + step
             _reprice(graph, parts, held, prices, series, members, above)
             path, spent = _search(graph, parts, held, prices, series, members, above)
             if len(path) == 0:
-                limits[series] = before
+                bounds[series] = before
                 _reprice(graph, parts, held, prices, series, members, above)
                 effort -= spent
                 break
@@ -186,7 +186,7 @@ def _slot(name: np.uint64, size: np.uint64) -> np.uint64:
 
 @kernel
 def _cost(forecast: float, now: int, low: float, high: float, step: int) -> float:
-    """Return what a step does to an aggregate's squared error and, far more, to its limits."""
+    """Return what a step does to an aggregate's squared error and, far more, to its bounds."""
     then = now + step
     worse = max(low - then, then - high, 0.0) - max(low - now, now - high, 0.0)
     return 1000 * worse + 2 * step * (now - forecast)
@@ -202,7 +202,7 @@ def _reprice(
     members: Integers,
     above: Integers,
 ) -> None:
-    """Follow a change in the units or limits of a series and its ancestors."""
+    """Follow a change in the units or bounds of a series and its ancestors."""
     (forecasts, units, low, high), known = held, prices.known
     above[0] = series
     for changed in above[: 1 + list_ancestors(graph, series, above[1:])]:
@@ -227,7 +227,7 @@ def _turn(graph: SumGraph, held: Rounding, series: int, above: Integers) -> None
 
 @kernel
 def _finest_broken(graph: SumGraph, held: Rounding, path: Integers, above: Integers) -> int:
-    """Return the first aggregate that is past its limits, or -1. Each follows its own parts."""
+    """Return the first aggregate that is past its bounds, or -1. Each follows its own parts."""
     first = graph.n_aggregates
     for series in path:
         for whole in above[: list_ancestors(graph, series, above)]:

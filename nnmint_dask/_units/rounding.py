@@ -16,7 +16,7 @@ from nnmint_dask._units.chain import chain_of
 from nnmint_dask._units.repair import Rounding, repair
 
 
-class Limits(NamedTuple):
+class UnitBounds(NamedTuple):
     """A pair for each series: any numbers, or infinite."""
 
     lower: Floats
@@ -27,28 +27,28 @@ class Limits(NamedTuple):
         """Return the forecasts rounded down and up, and `extra` further."""
         return cls(np.floor(forecasts) - extra, np.ceil(forecasts) + extra)
 
-    def where(self, has_lower: Flags, has_upper: Flags) -> "Limits":
+    def where(self, has_lower: Flags, has_upper: Flags) -> "UnitBounds":
         lower, upper = self
-        return Limits(np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf))
+        return UnitBounds(np.where(has_lower, lower, -np.inf), np.where(has_upper, upper, np.inf))
 
-    def whole(self) -> "Limits":
-        """Return only those limits that are whole numbers."""
+    def whole(self) -> "UnitBounds":
+        """Return only those bounds that are whole numbers."""
         return self.where(*(np.floor(limit) == limit for limit in self))
 
-    def inward(self) -> "Limits":
-        """Return the whole numbers just within the limits, and no limits where there are none."""
-        rounded = Limits(np.ceil(self.lower), np.floor(self.upper))
+    def inward(self) -> "UnitBounds":
+        """Return the whole numbers just within the bounds, and no bounds where there are none."""
+        rounded = UnitBounds(np.ceil(self.lower), np.floor(self.upper))
         has_room = rounded.lower <= rounded.upper
         return rounded.where(has_room, has_room)
 
-    def within(self, other: "Limits | None") -> "Limits":
+    def within(self, other: "UnitBounds | None") -> "UnitBounds":
         if other is None:
             return self
-        return Limits(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+        return UnitBounds(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
-    def admitting(self, units: Integers) -> "Limits":
-        """Return the limits, widened to hold `units`."""
-        return Limits(np.minimum(self.lower, units), np.maximum(self.upper, units))
+    def admitting(self, units: Integers) -> "UnitBounds":
+        """Return the bounds, widened to hold `units`."""
+        return UnitBounds(np.minimum(self.lower, units), np.maximum(self.upper, units))
 
     def passed_by(self, units: Integers) -> Flags:
         return (units < self.lower) | (units > self.upper)
@@ -64,25 +64,25 @@ _EFFORT, _EFFORT_FOR_FRACTIONS = 20, 1
 def round_to_units(
     structure: Structure,
     forecasts: Floats,
-    limits: Limits | None = None,
+    bounds: UnitBounds | None = None,
     finest: Flags | None = None,
 ) -> tuple[Integers, float]:
     """Return units that add up, and the furthest that any is from its forecast.
 
-    `forecasts` add up and meet `limits`. The caller checks whether the units meet them too.
+    `forecasts` add up and meet `bounds`. The caller checks whether the units meet them too.
     `finest` marks aggregates that share nothing, and are rounded up or down as bottom series are.
     """
     _require_exact(forecasts, structure.n_aggregates)
     units, targets, penalties = np.zeros(structure.n_series, np.int64), forecasts, np.empty(0)
-    if limits is not None:
-        targets = np.clip(forecasts, *limits)  # which aggregates meet only to the tolerance
+    if bounds is not None:
+        targets = np.clip(forecasts, *bounds)  # which aggregates meet only to the tolerance
         penalty = _PENALTY_IN_TREE if structure.is_tree else _PENALTY_IF_CROSSED
-        penalties = penalty * _leaning(targets, *limits)
+        penalties = penalty * _leaning(targets, *bounds)
     if structure.n_bottom:
         round_along(chain_of(structure), targets, penalties, units)
     drift = _add_up(structure.graph, units, forecasts)
-    if not structure.is_tree and (drift >= 2 or limits is not None or finest is not None):
-        _mend(structure, targets, units, limits, finest)
+    if not structure.is_tree and (drift >= 2 or bounds is not None or finest is not None):
+        _mend(structure, targets, units, bounds, finest)
         drift = _add_up(structure.graph, units, forecasts)
     return units, drift
 
@@ -101,33 +101,33 @@ def _mend(
     structure: Structure,
     targets: Floats,
     units: Integers,
-    limits: Limits | None,
+    bounds: UnitBounds | None,
     finest: Flags | None,
 ) -> None:
     """Meet what the chain left unmet. Aims that conflict are given up one by one."""
     parts = cache(lambda: parts_of(structure.graph))
 
-    def meet(aims: Limits, effort: int = _EFFORT) -> bool:
+    def meet(aims: UnitBounds, effort: int = _EFFORT) -> bool:
         if not aims.passed_by(units).any():
             return True
         repair(structure.graph, parts(), structure.sizes, Rounding(targets, units, *aims), effort)
         return not aims.passed_by(units).any()
 
-    near = Limits.around(targets)
+    near = UnitBounds.around(targets)
     needed = None if finest is None else near.where(finest, finest)
-    promised = needed if limits is None else limits.whole().within(needed)
+    promised = needed if bounds is None else bounds.whole().within(needed)
     if promised is not None:
         meet(near.admitting(units).within(promised))
-    if not meet(Limits.around(targets, 1).within(promised)):
+    if not meet(UnitBounds.around(targets, 1).within(promised)):
         for fewer in filter(None, (promised, needed)):
             meet(fewer)
-    if limits is not None and limits.passed_by(units).any():
-        meet(near.admitting(units).within(limits.inward()), _EFFORT_FOR_FRACTIONS)
+    if bounds is not None and bounds.passed_by(units).any():
+        meet(near.admitting(units).within(bounds.inward()), _EFFORT_FOR_FRACTIONS)
 
 
 @kernel
 def _leaning(targets: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Return how much worse rounding up treats the limits. A miss counts 1, plus its size."""
+    """Return how much worse rounding up treats the bounds. A miss counts 1, plus its size."""
     leaning = np.empty(len(targets))
     for series, target in enumerate(targets):
         over, under = np.ceil(target) - upper[series], lower[series] - np.floor(target)

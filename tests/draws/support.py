@@ -18,7 +18,7 @@ SERIES = [(store, item) for store in (None, "s1", "s2") for item in (None, "a", 
 S = oracle.summing_matrix(SERIES)
 Z90 = stats.norm.ppf(0.9)
 # Each source of draws, with each dependence that it takes.
-RECIPES = [
+SAMPLINGS = [
     ("sample", "given"),
     ("sample", "residuals"),
     ("sample", "hierarchy"),

@@ -9,25 +9,25 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nnmint_dask import Hierarchy, reconcile, solve
 from tests import oracle
 from tests.draws import support
-from tests.draws.support import RECIPES, interpolated_values, kept_draws, ranked
+from tests.draws.support import SAMPLINGS, interpolated_values, kept_draws, ranked
 
 # These pass residuals to every weighting, and draw each series on its own.
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 
 WEIGHTS = ["ols", "wls_struct", "wls_var", "mint_shrink", "mint_cov"]
 PROBABILITIES = [0.1, 0.5, 0.75]
-seeds, recipes = st.integers(0, 2**32), st.sampled_from(RECIPES)
+seeds, samplings = st.integers(0, 2**32), st.sampled_from(SAMPLINGS)
 shapes = st.sampled_from(["nested", "ragged", "crossed", "three-way", "arbitrary"])
 
 
 class Case:
-    """One random problem, with the options of `solve` that draw from it by a recipe."""
+    """One random problem, with the options of `solve` that draw from it by a sampling plan."""
 
-    def __init__(self, seed, shape, weights, recipe, most_draws=20):
+    def __init__(self, seed, shape, weights, sampling, most_draws=20):
         self.rng = rng = np.random.default_rng(seed)
         S = oracle.random_matrix(rng, shape)
         self.S = S = S[S.any(axis=1)]  # an empty sum has no ranks to give
-        self.source, self.dependence = recipe
+        self.source, self.dependence = sampling
         self.count = int(rng.integers(2, most_draws + 1))
         periods = most_draws + 5 + len(S) * (weights == "mint_cov")
         self.residuals = oracle.random_residuals(rng, S, periods)
@@ -86,11 +86,11 @@ class Case:
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("recipe", RECIPES, ids=" by ".join)
+@pytest.mark.parametrize("sampling", SAMPLINGS, ids=" by ".join)
 @settings(max_examples=4)
 @given(seed=seeds, shape=shapes)
-def test_each_draw_agrees_with_nnls(recipe, weights, seed, shape):
-    case = Case(seed, shape, weights, recipe)
+def test_each_draw_agrees_with_nnls(sampling, weights, seed, shape):
+    case = Case(seed, shape, weights, sampling)
     found = case.solved()
     case.check(found, [oracle.nonnegative(case.S, case.W, y) for y in case.base_draws().T])
     assert found.draws.min() >= 0
@@ -101,9 +101,9 @@ def test_each_draw_agrees_with_nnls(recipe, weights, seed, shape):
 @pytest.mark.thorough
 @pytest.mark.parametrize("weights", WEIGHTS)
 @settings(max_examples=7)
-@given(seed=seeds, shape=shapes, recipe=recipes)
-def test_aggregates_without_a_forecast(weights, seed, shape, recipe):
-    case = Case(seed, shape, weights, recipe)
+@given(seed=seeds, shape=shapes, sampling=samplings)
+def test_aggregates_without_a_forecast(weights, seed, shape, sampling):
+    case = Case(seed, shape, weights, sampling)
     case.base[(case.S.sum(axis=1) > 1) & (case.rng.random(len(case.S)) < 0.4)] = np.nan
     expected = [oracle.nonnegative(case.S, case.W, y) for y in case.base_draws().T]
     case.check(case.solved(), expected)
@@ -113,10 +113,10 @@ def test_aggregates_without_a_forecast(weights, seed, shape, recipe):
 @pytest.mark.parametrize("weights", WEIGHTS)
 @settings(max_examples=7)
 @given(
-    seed=seeds, shape=shapes, recipe=st.sampled_from([r for r in RECIPES if "hierarchy" not in r])
+    seed=seeds, shape=shapes, sampling=st.sampled_from([r for r in SAMPLINGS if "hierarchy" not in r])
 )
-def test_fixed_series_are_held_in_every_draw(weights, seed, shape, recipe):
-    case = Case(seed, shape, weights, recipe, most_draws=6)
+def test_fixed_series_are_held_in_every_draw(weights, seed, shape, sampling):
+    case = Case(seed, shape, weights, sampling, most_draws=6)
     fixed = np.arange(len(case.S)) == case.S.sum(axis=1).argmax()
     fixed |= case.rng.random(len(case.S)) < 0.15
     case.base[fixed] = (case.S @ case.rng.gamma(2, 2, case.S.shape[1]))[fixed]
@@ -128,11 +128,11 @@ def test_fixed_series_are_held_in_every_draw(weights, seed, shape, recipe):
 
 @pytest.mark.parametrize("option", ["unconstrained", "clip", "clip_base", "tolerance"])
 @settings(max_examples=5)
-@given(seed=seeds, shape=shapes, recipe=recipes, weights=st.sampled_from(WEIGHTS))
-def test_the_solvers_options_hold_for_draws(option, seed, shape, recipe, weights):
-    case = Case(seed, shape, weights, recipe)
+@given(seed=seeds, shape=shapes, sampling=samplings, weights=st.sampled_from(WEIGHTS))
+def test_the_solvers_options_hold_for_draws(option, seed, shape, sampling, weights):
+    case = Case(seed, shape, weights, sampling)
     S, W, draws = case.S, case.W, case.base_draws().T
-    if option == "clip_base" and "hierarchy" not in recipe:
+    if option == "clip_base" and "hierarchy" not in sampling:
         expected = [oracle.nonnegative(S, W, y.clip(0)) for y in draws]
         case.check(case.solved(clip_base=True), expected)
     elif option in ("unconstrained", "clip"):

@@ -17,16 +17,16 @@ from tests.support import in_order
 
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
 
-RECIPES = {
+SAMPLINGS = {
     "residuals": {"base_quantiles": "none", "weights": "mint_shrink"},
     "base quantiles by residuals": {"weights": "wls_var"},
     "base quantiles by hierarchy": {"dependence": "hierarchy"},
     "sample by hierarchy": {"sample": "draw", "dependence": "hierarchy"},
 }
-every_recipe = pytest.mark.parametrize("recipe", RECIPES)
+every_sampling = pytest.mark.parametrize("sampling", SAMPLINGS)
 
 
-def inputs(recipe):
+def inputs(sampling):
     """Two countries and three days. The residuals have gaps, ties and a new item."""
     rng, forecasts, residuals = np.random.default_rng(0), [], []
     for seed, country in enumerate(["DE", "FR"]):
@@ -36,7 +36,7 @@ def inputs(recipe):
         for tables, table in zip((forecasts, residuals), shop_tables(base, past), strict=True):
             tables.append(table.assign(country=country))
     table = pd.concat(forecasts, ignore_index=True)
-    options = {"keys": KEYS, "group": "country", "quantiles": [0.2, 0.9]} | RECIPES[recipe]
+    options = {"keys": KEYS, "group": "country", "quantiles": [0.2, 0.9]} | SAMPLINGS[sampling]
     if "sample" in options:
         table = table.merge(pd.DataFrame({"draw": range(11)}), how="cross")
         table["forecast"] += rng.normal(size=len(table)).round()
@@ -70,9 +70,9 @@ def from_files(forecasts, residuals, **options):
 
 
 @pytest.mark.thorough
-@every_recipe
-def test_row_order_files_tasks_and_workers_change_no_bit(recipe, monkeypatch):
-    table, past, options = inputs(recipe)
+@every_sampling
+def test_row_order_files_tasks_and_workers_change_no_bit(sampling, monkeypatch):
+    table, past, options = inputs(sampling)
     expected = results(reconcile(table, residuals=past, **options))
     found = reconcile(shuffled(table), residuals=shuffled(past), **options)
     assert_array_equal(results(found), expected)
@@ -88,26 +88,26 @@ def test_row_order_files_tasks_and_workers_change_no_bit(recipe, monkeypatch):
 
 
 @pytest.mark.thorough
-@every_recipe
-def test_a_dask_table_gives_the_same_bits(recipe):
-    table, past, options = inputs(recipe)
+@every_sampling
+def test_a_dask_table_gives_the_same_bits(sampling):
+    table, past, options = inputs(sampling)
     lazy = reconcile(dd.from_pandas(shuffled(table), 3), residuals=past, **options)
     expected = reconcile(table, residuals=past, **options)
     assert_array_equal(results(lazy.compute()), results(expected))
 
 
-@every_recipe
-def test_csv_and_partitions_give_the_same_bits(recipe):
-    table, past, options = inputs(recipe)
+@every_sampling
+def test_csv_and_partitions_give_the_same_bits(sampling):
+    table, past, options = inputs(sampling)
     table.to_csv("in.csv", index=False)
     past.to_parquet("past", partition_cols=["country"], index=False)
     expected = results(reconcile(table, residuals=past, **options))
     assert_array_equal(from_files("in.csv", "past", **options)[0], expected)
 
 
-@every_recipe
-def test_a_problem_does_not_depend_on_the_others_but_on_the_seed(recipe):
-    table, past, options = inputs(recipe)
+@every_sampling
+def test_a_problem_does_not_depend_on_the_others_but_on_the_seed(sampling):
+    table, past, options = inputs(sampling)
     is_last = (table["country"] == "FR") & (table["ds"] == table["ds"].max())
     expected = results(reconcile(table, residuals=past, **options)[is_last])
     alone = reconcile(table[is_last], residuals=past[past["country"] == "FR"], **options)
@@ -158,8 +158,8 @@ def test_processes_and_a_cluster_give_the_same_bits(monkeypatch):
         LocalCluster(n_workers=2, threads_per_worker=2, **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        for k, recipe in enumerate(RECIPES):
-            table, past, options = inputs(recipe)
+        for k, sampling in enumerate(SAMPLINGS):
+            table, past, options = inputs(sampling)
             expected = results(reconcile(table, residuals=past, **options))
             files = scattered(table, f"in{k}"), scattered(past, f"past{k}")
             for scheduler in [cluster.scheduler_address, *["processes"] * (k == 1)]:

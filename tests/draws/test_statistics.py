@@ -7,7 +7,7 @@ from scipy import stats
 
 from nnmint_dask import Hierarchy, NnmintWarning, solve
 from tests import oracle
-from tests.draws.support import RECIPES, SERIES, Z90, S
+from tests.draws.support import SAMPLINGS, SERIES, Z90, S
 
 pytestmark = pytest.mark.filterwarnings("error::nnmint_dask.NnmintWarning")
 
@@ -62,7 +62,7 @@ def coverage_by_level(quantiles, base, covariance, rng):
     return np.bincount(LEVEL, is_covered.mean(axis=1)) / np.bincount(LEVEL)
 
 
-@pytest.mark.parametrize(("source", "dependence"), RECIPES)
+@pytest.mark.parametrize(("source", "dependence"), SAMPLINGS)
 def test_gaussian_quantiles_have_the_closed_form_and_cover(source, dependence):
     rng, covariance, P = np.random.default_rng(1), error_covariance(dependence), projection()
     base, probabilities = TRUTH + rng.normal(0, 5, len(S)), [0.1, 0.3, 0.5, 0.9]

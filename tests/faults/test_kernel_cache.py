@@ -14,7 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import TypingError
 
 from nnmint_dask import _jit, _kernel_cache
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 
 ROOT = Path(__file__).parents[2]
 
@@ -165,7 +165,7 @@ def test_compiling_is_logged_once(cache, monkeypatch, caplog):
 
 
 def test_a_stage_leaves_out_the_wait_for_another_threads_compiling(monkeypatch):
-    now, tally, is_built = [time.perf_counter()], Tally(), threading.Event()
+    now, statistics, is_built = [time.perf_counter()], Statistics(), threading.Event()
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
 
     def build():
@@ -174,7 +174,7 @@ def test_a_stage_leaves_out_the_wait_for_another_threads_compiling(monkeypatch):
         now[0] += 2
         is_built.set()
 
-    with ThreadPoolExecutor(1) as pool, tally.timing("prepare"):
+    with ThreadPoolExecutor(1) as pool, statistics.timing("prepare"):
         pool.submit(build)
         is_built.wait()
-    assert tally.stage_seconds == {"prepare": pytest.approx(2)}
+    assert statistics.stage_seconds == {"prepare": pytest.approx(2)}

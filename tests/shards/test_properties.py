@@ -73,12 +73,12 @@ def test_bounds_and_fixed_rows_at_every_level_give_clarabels_answer(seed):
     base[fixed] = plan[fixed]
     table = drawn.table(base).assign(least=lower, most=upper, signed=fixed)
     options = {"lower": "least", "upper": "most", "fixed": "signed"} | drawn.options(residuals)
-    limits = (
+    bounds = (
         np.where(fixed, base, v)
         for v in (np.nan_to_num(lower), np.nan_to_num(upper, nan=np.inf, posinf=np.inf))
     )
     expected, whole = (
-        oracle.within(S, drawn.covariance(base, residuals), base, *limits),
+        oracle.within(S, drawn.covariance(base, residuals), base, *bounds),
         answer(table, **options),
     )
     for key in drawn.keys:

@@ -61,7 +61,7 @@ def check(seed):
     return _compare(case, found, expected, doubt, ACCURACY)
 
 
-def _limits(case):
+def _bounds(case):
     if case.lower is None:
         return 0.0, np.inf
     given = np.nan_to_num(case.lower), np.where(np.isnan(case.upper), np.inf, case.upper)
@@ -77,7 +77,7 @@ def check_bounds(seed):
             found = answer(case, seed)
         except NnmintError as error:
             return _refused(error, W)
-        expected = reference.bounded(case.S, W, case.base, *_limits(case))
+        expected = reference.bounded(case.S, W, case.base, *_bounds(case))
     return _compare(case, found, expected, np.zeros(len(found)), ACCURACY)
 
 
@@ -116,7 +116,7 @@ def _compare(case, found, expected, doubt, accuracy):
     size = np.maximum(size, case.smallest_item)
     error = float((np.maximum(np.abs(found - expected) - doubt, 0) / size).max())
     adds_up = (np.abs(case.S @ bottom - found) <= 1e-12 * (case.S @ np.abs(bottom))).all()
-    lower, upper = _limits(case)
+    lower, upper = _bounds(case)
     is_kept = (found == case.base)[case.fixed].all() and ((lower <= found) & (found <= upper)).all()
     if error <= accuracy and adds_up and is_kept:
         return Verdict("right", error)

@@ -28,7 +28,7 @@ from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import draw_identities, problem_identities
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.ids import IdHierarchy
-from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table
+from nnmint_dask._tables.reconcile import Caches, SideInputs, reconcile_table
 from nnmint_dask._tables.results import AddedColumns
 from nnmint_dask._tables.side_table import SideTable
 from nnmint_dask._warnings import (
@@ -198,9 +198,9 @@ def _reconcile_partition(
     added = AddedColumns(options, 0)
     if len(partition):
         table = _as_arrow(partition, options)
-        companions = Companions.of(hierarchy, past)
+        side_inputs = SideInputs.of(hierarchy, past)
         with serial_blas():
-            solved = reconcile_table(table, options, companions, Caches())
+            solved = reconcile_table(table, options, side_inputs, Caches())
         added = solved.added
         # A group may lie in many partitions. The one with its example speaks for it.
         call.emit(
@@ -212,6 +212,6 @@ def _reconcile_partition(
                 if warning not in solved.draw_warnings
             ]
             + widest(solved.draw_warnings)
-            + solved.tally.unit_warnings
+            + solved.statistics.unit_warnings
         )
     return _with_columns(partition, added)

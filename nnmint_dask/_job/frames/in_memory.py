@@ -28,7 +28,7 @@ from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.resources import machine_cores
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
-from nnmint_dask._tables.reconcile import Caches, Companions, reconcile_table
+from nnmint_dask._tables.reconcile import Caches, SideInputs, reconcile_table
 from nnmint_dask._warnings import pass_on
 
 _WHERE = "the table"
@@ -66,12 +66,12 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     require_rows(table.num_rows)
     ids = load_hierarchy(hierarchy, settings, reading)
     names = ("residual", "the residuals") if history is None else (ACTUAL, "the history")
-    companions = Companions.of(ids, load_past(_as_long(past, settings, *names), settings, reading))
+    side_inputs = SideInputs.of(ids, load_past(_as_long(past, settings, *names), settings, reading))
     solved = reconcile_table(
-        table, settings, companions, Caches(), threads=machine_cores(), is_whole=True
+        table, settings, side_inputs, Caches(), threads=machine_cores(), is_whole=True
     )
-    check_whole_input(solved.tally.outline, settings)
-    pass_on(solved.tally.warnings + solved.tally.unit_warnings)
+    check_whole_input(solved.statistics.outline, settings)
+    pass_on(solved.statistics.warnings + solved.statistics.unit_warnings)
     arrays = solved.added.arrays()
     arrays = wide.by_heading(arrays, column_names(frame)) if wide else arrays
     added = [

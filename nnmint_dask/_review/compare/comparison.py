@@ -19,7 +19,7 @@ from nnmint_dask._plan.packing import largest, part_rows
 from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
 from nnmint_dask._plan.side_tables import SideDataset
-from nnmint_dask._publish.staging import Receipt
+from nnmint_dask._publish.staging import PartMetadata
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
 from nnmint_dask._review.evaluate.actual_routes import (
@@ -40,7 +40,7 @@ from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
 _DIGITS = 7  # scores that agree this far are a tie, which the earlier candidate wins
 _BYTES_PER_SCORED_ROW = 150  # the index that matches its actual, that actual, and its errors
-_BYTES_PER_SCORED_SERIES = 120  # a second catalog, where ids have their levels named
+_BYTES_PER_SCORED_SERIES = 120  # a second series index, where ids have their levels named
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class _Trials:
 
         def arrived(number: int, trial: Trial) -> None:
             part = plan.parts[number].fingerprint
-            execution.receipts[part] = Receipt(part, [], trial.signature, trial.tally)
+            execution.metadata[part] = PartMetadata(part, [], trial.signature, trial.statistics)
             pass_on(trial.warnings)
             for candidate, error in trial.left_out.items():
                 contest.leave_out(candidate, error)
@@ -166,7 +166,7 @@ class _Trials:
         # In order, so that the scheduler changes no digit and no reason.
         self.runner.run_in_order("comparing", tasks, arrived)
         check_all_parts(plan, settings, execution, self.runner, self.scratch)
-        pass_on(execution.tally.warnings)
+        pass_on(execution.statistics.warnings)
         return outcomes
 
     def _tasks(self, settings: TableSettings, seen: list[PartActuals]) -> list[Task]:

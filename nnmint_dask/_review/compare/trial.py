@@ -19,9 +19,9 @@ from nnmint_dask._review.evaluate.scores import error_terms
 from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums
 from nnmint_dask._review.reading import OutputHorizons, horizons_of, split_by_level
 from nnmint_dask._runtime.worker import CACHES, serial_blas
-from nnmint_dask._tables.reconcile import Companions, reconcile_table
+from nnmint_dask._tables.reconcile import SideInputs, reconcile_table
 from nnmint_dask._tables.residuals import ResidualStore
-from nnmint_dask._tables.results import Tally
+from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import RunWarning, collecting, merged
 
 Past = tuple[RoutedRows, ResidualNeeds]
@@ -51,7 +51,9 @@ class Trial:
 
     outcomes: dict[Candidate, list[Outcome]] = field(default_factory=dict)  # by value column
     left_out: LeftOut = field(default_factory=dict)
-    tally: Tally = field(default_factory=Tally)  # whose warnings hold for the part's whole groups
+    statistics: Statistics = field(
+        default_factory=Statistics
+    )  # whose warnings hold for the part's whole groups
     signature: str = ""  # of its series
     warnings: list[RunWarning] = field(default_factory=list)  # of its actuals
 
@@ -61,7 +63,7 @@ def try_candidates(
 ) -> Trial:
     """`settings` are the default candidate's. Input that it cannot use is an error."""
     trial, table = Trial(), inputs.forecasts.read()
-    with collecting() as trial.tally.warnings:
+    with collecting() as trial.statistics.warnings:
         part = split_by_level(table, settings.options, settings.hierarchy)
         all_horizons = horizons_of(part, solved=False)
     with collecting() as trial.warnings:
@@ -83,14 +85,14 @@ def try_candidates(
 def _try(
     table: pa.Table,
     options: TableOptions,
-    side_inputs: Companions,
+    side_inputs: SideInputs,
     seen: list[tuple[OutputHorizons, Floats]],
     trial: Trial,
 ) -> list[Outcome]:
     with collecting() as warnings:
         solved = reconcile_table(table, options, side_inputs, CACHES)
-    solved.tally.warnings = merged(solved.tally.warnings + warnings)
-    trial.tally.add(solved.tally, new_groups=False)
+    solved.statistics.warnings = merged(solved.statistics.warnings + warnings)
+    trial.statistics.add(solved.statistics, new_groups=False)
     trial.signature, outcomes = solved.signature, []
     for model, name in enumerate(options.reconciled_columns):
         forecasts = solved.added.numbers[name]
@@ -104,13 +106,13 @@ def _try(
 
 def _side_inputs(
     settings: TableSettings, candidates: dict[Candidate, TableOptions], inputs: TrialInputs
-) -> Callable[[TableOptions], Companions]:
+) -> Callable[[TableOptions], SideInputs]:
     """All weightings share one reading of the residuals, which the worker's next task may too."""
-    shared = settings.companions()
+    shared = settings.side_inputs()
     if users := [options for options in candidates.values() if options.uses_residuals]:
         assert inputs.residuals
         widest = max(users, key=lambda options: options.keeps_every_residual)
-        shared = replace(settings, options=widest).companions(*inputs.residuals)
+        shared = replace(settings, options=widest).side_inputs(*inputs.residuals)
         key, read = (shared.residuals_token, widest.keeps_every_residual), shared.residuals
 
         def store() -> ResidualStore:
@@ -119,11 +121,11 @@ def _side_inputs(
 
         shared = replace(shared, residuals=cache(store))
 
-    def side_inputs_for(options: TableOptions) -> Companions:
+    def side_inputs_for(options: TableOptions) -> SideInputs:
         if not options.needs_history:
             return shared
         assert inputs.history
-        own = replace(settings, options=options).companions(*inputs.history)
+        own = replace(settings, options=options).side_inputs(*inputs.history)
         return replace(own, residuals_token=f"{own.residuals_token} {options.proportions}")
 
     return side_inputs_for

@@ -36,7 +36,9 @@ _COPIES = 3  # of one column's, while their gaps are filled and they are sorted
 def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
     """Return the residuals if base quantiles need them: those given, or else the run's own."""
     options, finished = plan.options, plan.finished
-    if not options.quantiles or all(recipe.source != "residuals" for recipe in options.recipes):
+    if not options.quantiles or all(
+        sampling.source != "residuals" for sampling in options.samplings
+    ):
         if given is not None:
             warn_unused("residuals", "where no quantiles were drawn from residuals")
         return None
@@ -143,7 +145,7 @@ class PartResiduals:
             try:
                 with collecting():  # the run gave these warnings
                     own = store().of(series_index, part.table, rows)[model]
-                    past = past_for_draws(own, series, options.recipes[model], options)
+                    past = past_for_draws(own, series, options.samplings[model], options)
             except SeriesFault as fault:
                 where = part.describe_group(horizons.problems) or self.name
                 raise part.worded(fault, where, rows) from None

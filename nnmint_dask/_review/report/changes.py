@@ -123,7 +123,7 @@ class Binding(Additive):
     def record(self, horizons: OutputHorizons, model: int, base_sums: Floats) -> None:
         """`base_sums` stand in for the base forecasts that are null."""
         options = horizons.part.options
-        if not (options.fixed or options.limit_columns):
+        if not (options.fixed or options.bound_columns):
             return
         base, reconciled = horizons.base(model), horizons.reconciled(model)
         base, is_fixed = np.where(np.isnan(base), base_sums, base), _is_fixed(horizons)

@@ -25,7 +25,7 @@ from nnmint_dask._solvers.zeros import negligible_beside
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.index import Index, first_rows
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.layouts.total_labels import Marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 
 # Sums have an axis of value columns, one of periods, one of classes, and then these.
 _VALUE, _LOST, _MAGNITUDE, _COUNT = range(4)
@@ -35,13 +35,13 @@ class _Summed(NamedTuple):
     """What a shard's task finds. Its bottom series are summed by the coupling rows' keys."""
 
     violated: list[Violation]
-    marks: Marks
+    marks: PossibleTotals
     identities: Hashes
     labels: dict[str, pa.Array]
     sums: Floats
 
 
-def check_sharded(plan: ReviewPlan, number: int) -> tuple[list[Violation], Marks]:
+def check_sharded(plan: ReviewPlan, number: int) -> tuple[list[Violation], PossibleTotals]:
     """Check the part with this number, which is one sharded problem."""
     part, options, calendar = plan.parts[number], plan.options, None
     assert part.sharded
@@ -164,9 +164,9 @@ def _coupling_violations(rows: CouplingRows, model: int, beneath: Floats) -> Ite
     if bounds.fixed is not None:
         yield from checked.violation("fixed, yet changed", bounds.fixed & (values != base), base)
         is_held |= bounds.fixed
-    if options.limit_columns:
+    if options.bound_columns:
         is_held |= filled.are_met_by(values)
-    if options.partial == "prorate" and (options.fixed or options.limit_columns):
+    if options.partial == "prorate" and (options.fixed or options.bound_columns):
         is_held[:] = True  # the terms of a sum may be held sums themselves
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.
     sums, magnitudes = beneath[:, _VALUE] + beneath[:, _LOST], beneath[:, _MAGNITUDE]

@@ -16,8 +16,8 @@ from nnmint_dask._review.verify.shards import check_sharded
 from nnmint_dask._review.violations import Violation, merged_violations
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
-from nnmint_dask._tables.checks import refuse_marked_sums
-from nnmint_dask._tables.layouts.total_labels import Marks
+from nnmint_dask._tables.checks import refuse_total_labels
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 from nnmint_dask._warnings import from_records
 
 _LISTED_FAULTS = 20  # of each of the two steps
@@ -27,7 +27,7 @@ _ADMISSIONS = ("units-miss-bound", "units-miss-fraction")  # the warnings' codes
 @dataclass
 class _Findings:
     violated: list[Violation] = field(default_factory=list)
-    marks: Marks = field(default_factory=Marks)
+    marks: PossibleTotals = field(default_factory=PossibleTotals)
     # Of whole units, which only the run's report can judge:
     drift: float = 0.0
     unkept: list[Violation] = field(default_factory=list)
@@ -90,7 +90,7 @@ def _forecast_faults(
     for of_part in runner.gather("checking forecasts", tasks):
         found.add(of_part)
     if is_whole:  # or else a key's nulls may be in the files that were left out
-        refuse_marked_sums(found.marks, finished.options)
+        refuse_total_labels(found.marks, finished.options)
     faults = list(map(str, found.violated))
     if faults and (source := parts[0].hierarchy):
         option = spell("hierarchy")

@@ -32,7 +32,7 @@ _MARGIN = 1e-4  # bounds are met well inside the aim, so that the published sums
 _MISTAKE = 1e-2  # a relative gap that is refused at once, since no tolerance will be suggested
 _VISIBLE = 0.5  # in the user's units; such a gap takes a loosened tolerance, however large the sum
 _UNPROVEN = 100.0  # how far a miss may exceed what a proof shows to be unavoidable
-_LIMITS_REMEDY = "Loosen these bounds by that much in all. A null lower bound is 0."
+_BOUNDS_REMEDY = "Loosen these bounds by that much in all. A null lower bound is 0."
 
 
 class BoundedAggregates:
@@ -41,10 +41,10 @@ class BoundedAggregates:
     def __init__(self, problem: RightHandSide, tolerance: float) -> None:
         system, base, n_aggregates = problem.system, problem.base, problem.system.n_aggregates
         self._problem, self._tolerance, self.aim = problem, tolerance, min(tolerance, _AIM)
-        is_fixed, limits = system.variance == 0, problem.all_limits
+        is_fixed, bounds = system.variance == 0, problem.all_bounds
         self._is_fixed, self._is_pinned = np.split(is_fixed, [n_aggregates])
-        self._is_bounded, own = limits.bounded, base[:n_aggregates]
-        lower, upper = limits.lower[:n_aggregates], limits.upper[:n_aggregates]
+        self._is_bounded, own = bounds.bounded, base[:n_aggregates]
+        lower, upper = bounds.lower[:n_aggregates], bounds.upper[:n_aggregates]
         nearest = np.where(own - lower < upper - own, lower, upper)
         self._sizes = np.where(self._is_bounded, np.abs(nearest), 0.0)
         self._conflicts, self._worst = Conflicts(problem), Conflict()
@@ -101,16 +101,16 @@ class BoundedAggregates:
         problem, exact, first = self._problem, self._conflicts.without_room, len(self._sizes)
         if not problem.nonnegative:
             # Rounds only shrink what should be 0, and a sum of such dust would never meet a bound.
-            graph, (lower, upper, _) = problem.system.graph, problem.all_limits
+            graph, (lower, upper, _) = problem.system.graph, problem.all_bounds
             live = sum_up(graph, np.where(np.abs(bottom) < DUST * problem.sizes[first:], 0.0, 1.0))
             is_dust = (live == 0) & ((lower[:first] == 0) | (upper[:first] == 0))
             zeros = np.flatnonzero(spread_down(graph, 1.0 * is_dust))
             bottom[zeros] = np.clip(0.0, lower[first + zeros], upper[first + zeros])
-        bottom[exact] = problem.all_limits.lower[first + exact]
+        bottom[exact] = problem.all_bounds.lower[first + exact]
 
     def _held(self, certificate: Certificate) -> Flags:
         is_beyond = certificate.excess[: len(self._sizes)] != 0
-        return self._is_fixed | self._problem.all_limits.blank | is_beyond
+        return self._is_fixed | self._problem.all_bounds.no_forecast | is_beyond
 
     def distance(self, certificate: Certificate) -> float:
         """Return the worst miss or error, over what would be too small to matter to any series."""
@@ -175,7 +175,7 @@ class BoundedAggregates:
 
     @property
     def _remedy(self) -> str:
-        return FIXED_REMEDY if self._problem.is_only_fixed else _LIMITS_REMEDY
+        return FIXED_REMEDY if self._problem.is_only_fixed else _BOUNDS_REMEDY
 
     def _contradiction(self, miss: float) -> SeriesFault:
         problem, conflict = self._problem, self._worst
@@ -194,7 +194,7 @@ class BoundedAggregates:
 
     def _describe(self, series: int, at_upper: bool) -> str:
         lower, upper = (
-            self._problem.in_user_units(v[series]) for v in self._problem.all_limits[:2]
+            self._problem.in_user_units(v[series]) for v in self._problem.all_bounds[:2]
         )
         if lower == upper:
             return f"exactly {lower:.15g}"

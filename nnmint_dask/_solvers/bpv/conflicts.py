@@ -50,7 +50,7 @@ class Conflicts:
     def __init__(self, problem: RightHandSide) -> None:
         self._problem, self._graph = problem, problem.system.graph
         (self._least, self._lower), (self._most, self._upper) = (
-            np.split(values, [self._graph.n_aggregates]) for values in problem.all_limits[:2]
+            np.split(values, [self._graph.n_aggregates]) for values in problem.all_bounds[:2]
         )
 
     @cached_property
@@ -162,7 +162,7 @@ class Conflicts:
         spread = spread_down(self._graph, conflict.direction)
         is_default = (spread > 0) & (self._lower == 0) & (self._upper > 0)
         weights = np.concatenate([conflict.direction, -spread * ~is_default])
-        bounds = np.where(weights > 0, *self._problem.all_limits[1::-1])
+        bounds = np.where(weights > 0, *self._problem.all_bounds[1::-1])
         involved = np.flatnonzero((np.abs(weights) > _UNINVOLVED) & np.isfinite(bounds))
         series = involved[np.argsort(-np.abs(weights[involved]).round(3), kind="stable")]
         return series, weights[series] > 0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
-from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.bpv.algorithm import pivot
 from nnmint_dask._solvers.bpv.iterate import FREE, Box, Diagonal, Iterate, allocate, begin
 from nnmint_dask._solvers.bpv.steps.equations import Equations, Step, step_of
@@ -19,7 +19,7 @@ from nnmint_dask._solvers.system import Goal, System
 
 _FIRST_DAMPING, _EASING, _LEAST_DAMPING = 1e-2, 0.1, 1e-7
 _SHORT = 0.1  # a step that is cut to less than this raises the damping
-_INSIDE = 1e-6  # the share of its step that takes a blank aggregate on beyond its bound
+_INSIDE = 1e-6  # the share of its step that takes one without a forecast beyond its bound
 
 
 class Softening(NamedTuple):
@@ -42,17 +42,21 @@ def diagonal_of(system: System, precision: Floats, nonnegative: bool) -> Diagona
 
 
 class Descent:
-    """The multipliers u from 0 on, within `limits`, or else at least 0 if `nonnegative`."""
+    """The multipliers u from 0 on, within `bounds`, or else at least 0 if `nonnegative`."""
 
     at: Iterate
 
     def __init__(
-        self, system: System, softening: Softening, limits: Limits | None, nonnegative: bool = True
+        self,
+        system: System,
+        softening: Softening,
+        bounds: SeriesBounds | None,
+        nonnegative: bool = True,
     ) -> None:
-        self.system, self.softening, self._limits = system, softening, limits
-        self.blank = limits.blank if limits else np.zeros(system.n_aggregates, bool)
+        self.system, self.softening, self._bounds = system, softening, bounds
+        self.no_forecast = bounds.no_forecast if bounds else np.zeros(system.n_aggregates, bool)
         self._own = system.variance[: system.n_aggregates]
-        precision = 1 / np.where(self.blank | (self._own == 0), softening.natural, self._own)
+        precision = 1 / np.where(self.no_forecast | (self._own == 0), softening.natural, self._own)
         self.problem = diagonal_of(system, precision, nonnegative)
         self.solver, self.steps = StepSolver(softening.system, softening.share > 0), 0
         self.box: Box | None = None
@@ -60,8 +64,8 @@ class Descent:
 
     def start(self, x: Floats, offset: Floats, exchanged: float, is_damped: bool) -> None:
         """`offset` is added to the gap, and `exchanged` is as `begin` takes it."""
-        if self._limits:
-            self.box = Box(self._limits.lower, self._limits.upper, offset, self.softening.soft)
+        if self._bounds:
+            self.box = Box(self._bounds.lower, self._bounds.upper, offset, self.softening.soft)
         self._damping = _FIRST_DAMPING * (is_damped and self.softening.share > 0)
         at = allocate(self.problem, self.box, np.empty(len(offset)), np.empty(len(x)))
         self.at = begin(self.problem, self.box, at, x, exchanged)
@@ -115,20 +119,20 @@ class Descent:
             self._damping *= self._damping > least and has_held
 
     def _stopped_at_bounds(self, change: Floats, at: Iterate, held: Flags) -> Floats | None:
-        """Return the step in which blank aggregates stop as they leave their bounds, if any do.
+        """Return the step in which aggregates without a forecast stop at a bound that they leave.
 
         φ rises so steeply beyond, that the first to leave would stop all the others.
         """
-        if self.box is None or not len(blank := np.flatnonzero(self.blank & held)):
+        if self.box is None or not len(no_forecast := np.flatnonzero(self.no_forecast & held)):
             return None
-        x, side, variance = at.now.x[blank], at.now.side[blank], self._own[blank]
-        lower, upper = self.box.lower[blank], self.box.upper[blank]
+        x, side, variance = at.now.x[no_forecast], at.now.side[no_forecast], self._own[no_forecast]
+        lower, upper = self.box.lower[no_forecast], self.box.upper[no_forecast]
         bound = np.where(side < FREE, lower, upper)
-        beyond = x + variance * change[blank] - bound
+        beyond = x + variance * change[no_forecast] - bound
         leaves = np.where(side < FREE, beyond > 0, beyond < 0) & (lower < upper)
         if not leaves.any():
             return None
         inside = np.copysign(np.minimum(_INSIDE * np.abs(beyond), 0.5 * (upper - lower)), beyond)
         stopped = change.copy()
-        stopped[blank[leaves]] = ((bound - x + inside) / variance)[leaves]
+        stopped[no_forecast[leaves]] = ((bound - x + inside) / variance)[leaves]
         return stopped

@@ -45,13 +45,13 @@ class Interior:
     """Values strictly within the bounds, which add up only in the end."""
 
     def __init__(self, problem: RightHandSide, descent: Descent, start: Floats) -> None:
-        system, (lower, upper, blank) = problem.system, problem.all_limits
+        system, (lower, upper, no_forecast) = problem.system, problem.all_bounds
         self._problem, self._descent, self._start, self._system = problem, descent, start, system
         self._has_room, self._factor = lower < upper, system.covariance.factor
         sides = [np.flatnonzero(np.isfinite(bound) & self._has_room) for bound in (lower, upper)]
         self._series, self._sign = np.concatenate(sides), np.repeat([1.0, -1.0], [*map(len, sides)])
         if self._factor is not None:
-            self._solver = factor_solver(descent.solver, system, blank)
+            self._solver = factor_solver(descent.solver, system, no_forecast)
         self._bounds, self.steps = np.append(lower[sides[0]], upper[sides[1]]), 0
         variance, now = system.variance, descent.at.now.x.clip(lower, upper)
         moved = (now - start.clip(lower, upper)) ** 2 / np.where(variance > 0, variance, np.inf)
@@ -60,7 +60,7 @@ class Interior:
 
     def _begin(self, cost: float) -> None:
         """Start with every s λ at `cost`."""
-        system, start, (lower, upper, _) = self._system, self._start, self._problem.all_limits
+        system, start, (lower, upper, _) = self._system, self._start, self._problem.all_bounds
         self._u, self._x = np.zeros((2, system.n_aggregates)), start.copy()
         self._z = np.zeros((2, 0 if self._factor is None else self._factor.shape[1]))
         self._moved = np.zeros(len(start))  # Uz
@@ -105,7 +105,7 @@ class Interior:
     def _is_settled(self) -> bool:
         sizes = np.maximum(np.abs(self._values), self._problem.sizes)
         gap = np.abs(self._gap(self._values)) / sizes[: self._system.n_aggregates]
-        off = np.abs(self._x.clip(*self._problem.all_limits[:2]) - self._values) / sizes
+        off = np.abs(self._x.clip(*self._problem.all_bounds[:2]) - self._values) / sizes
         return not max(gap.max(), off.max()) > _SETTLED
 
     def _linearised(self) -> Callable[[Floats], _Direction]:
@@ -132,7 +132,7 @@ class Interior:
                 errors *= self._solver.precision
                 u, z = self._solver.solve(own, self._z[0] + errors @ self._factor)
                 moved = self._factor @ z
-                moved[:first] *= ~descent.blank
+                moved[:first] *= ~descent.no_forecast
             x = system.variance * np.append(u, -spread_down(system.graph, u)) - moved
             values = shares * x + pushed
             slack = self._sign * values[self._series]
@@ -158,7 +158,7 @@ class Interior:
         self.steps += 1
 
     def _candidate(self) -> Candidate:
-        first, (lower, upper, blank) = self._system.n_aggregates, self._problem.all_limits
+        first, (lower, upper, no_forecast) = self._system.n_aggregates, self._problem.all_bounds
         values, u = self._x.clip(lower, upper), self._u.copy()
-        u[:, blank & (values == self._x)[:first]] = 0.0  # their forecasts were only stand-ins
+        u[:, no_forecast & (values == self._x)[:first]] = 0.0  # their forecasts were only stand-ins
         return Candidate(values[first:], u, self.steps, self._z.copy())

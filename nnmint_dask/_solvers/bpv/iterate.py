@@ -17,7 +17,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, spread_down
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.bpv.steps.equations import Links, Step
 
 FREE = 1  # a side; 0 is the lower bound, and 2 the upper
@@ -254,15 +254,15 @@ def _best_length(problem: Diagonal, box: Box | None, last: Place, now: Place, st
 
 
 @kernel
-def snap(x: Floats, floor: float, limits: Limits | None, noise: tuple[float, Floats]) -> None:
+def snap(x: Floats, floor: float, bounds: SeriesBounds | None, noise: tuple[float, Floats]) -> None:
     """Clip the bottom series' x in place. What is off a bound only by noise is put at it.
 
     The noise is a share of some sizes.
     """
-    (share, sizes), first = noise, 0 if limits is None else len(limits.blank)
-    lower, upper = (x, x) if limits is None else (limits.lower[first:], limits.upper[first:])
+    (share, sizes), first = noise, 0 if bounds is None else len(bounds.no_forecast)
+    lower, upper = (x, x) if bounds is None else (bounds.lower[first:], bounds.upper[first:])
     for i in range(len(x)):
-        least, most = (floor, np.inf) if limits is None else (lower[i], upper[i])
+        least, most = (floor, np.inf) if bounds is None else (lower[i], upper[i])
         margin = share * abs(sizes[i])
         value = x[i] if most - x[i] > margin else most
         x[i] = value if value - least > margin else least

@@ -52,7 +52,7 @@ class _NewtonStep:
     def __init__(self, descent: Descent, origin: Origin, goal: Goal) -> None:
         system, self._origin, self._goal = descent.system, origin, goal
         self._descent, self._factor, self._is_guarded = descent, system.covariance.factor, False
-        self._solver = factor_solver(descent.solver, system, descent.blank)
+        self._solver = factor_solver(descent.solver, system, descent.no_forecast)
         self.z, self._moved = np.zeros(self._factor.shape[1]), np.zeros(len(origin.x))  # Uz
         self.count, self._gradient = 0, self._measure()
         self.free = self._free_now()
@@ -88,7 +88,7 @@ class _NewtonStep:
             descent.minimise(Goal(max(self._goal.target, _AHEAD * size), BOUNDED_STEPS, True))
         at, precision = descent.at, self._solver.precision
         assert descent.box is not None
-        pull = np.append(at.u * ~descent.blank, -spread_down(descent.system.graph, at.u))
+        pull = np.append(at.u * ~descent.no_forecast, -spread_down(descent.system.graph, at.u))
         free = pull + (x - anchor) * precision
         held = (at.now.x.clip(*descent.box[:2]) - anchor + self._moved) * precision
         return gradient + self.z + np.where(self._free_now(), free, held) @ self._factor
@@ -101,7 +101,7 @@ class _NewtonStep:
         equations = descent.equations(accuracy, 0.5 * self._goal.target)
         u_step, z_step = self._solver.solve(equations, self._gradient)
         change, slope = self._factor @ z_step, self._gradient @ z_step
-        change[: len(u_step)] *= ~descent.blank
+        change[: len(u_step)] *= ~descent.no_forecast
         u, length, more = descent.at.u.copy(), 0.0, 1.0
         for _ in range(_SHORTENINGS):
             length, self.z = length + more, self.z + more * z_step

@@ -43,7 +43,7 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
         with localcontext(prec=DIGITS):
             step, n = PreciseStep(problem, budget), problem.system.n_aggregates
             step.start_from(near)
-            if block_principal_pivoting(step, np.inf, murty=not problem.limits) == "cycling":
+            if block_principal_pivoting(step, np.inf, murty=not problem.bounds) == "cycling":
                 step = PreciseStep(problem, step.budget)
                 _descend(step, near)
             if (step.is_fixed[:n] | ~step.free[:n]).any():
@@ -53,7 +53,7 @@ def solve_precisely(problem: RightHandSide, near: Floats, budget: int) -> Candid
             values = np.where(step.free, step.x, step.bound)
             for bound in (step.upper, step.lower):
                 values = np.where(np.abs(values - bound) > step.margin, values, bound)
-            u = np.where(problem.all_limits.blank & step.free[:n], 0, step.u)
+            u = np.where(problem.all_bounds.no_forecast & step.free[:n], 0, step.u)
             u, z = as_terms(u, _TERMS), as_terms(step.z, _TERMS)
             return Candidate(values[n:].astype(float), u, step.count, z, needs_decimals=True)
     except _OverBudget:
@@ -91,23 +91,26 @@ class PreciseStep:
     """
 
     def __init__(self, problem: RightHandSide, budget: int) -> None:
-        system, n, limits = problem.system, problem.system.n_aggregates, problem.all_limits
+        system, n, bounds = problem.system, problem.system.n_aggregates, problem.all_bounds
         self.budget, self.count, self.is_fixed = budget, 0, system.variance == 0
         self.margin = _NEGLIGIBLE * Decimal(problem.largest)
-        self.lower, self.upper = exactly(limits.lower), exactly(limits.upper)
+        self.lower, self.upper = exactly(bounds.lower), exactly(bounds.upper)
         self.factor = factor = exactly(system.covariance.dense_factor())
         self._spend(factor.size * factor.shape[1])
         self.base, self.variance = exactly(problem.base), exactly(system.variance)
         if problem.pulled:
             self.base = exactly(problem.pulled[0]) + exactly(problem.pulled[1])
-        blank = np.flatnonzero(limits.blank)
-        factor[blank], self.variance[blank] = Decimal(0), self.variance[blank] / _NEGLIGIBLE
+        no_forecast = np.flatnonzero(bounds.no_forecast)
+        factor[no_forecast], self.variance[no_forecast] = (
+            Decimal(0),
+            self.variance[no_forecast] / _NEGLIGIBLE,
+        )
         by_column = system.structure.aggregation_matrix().tocsc()
         self.above = np.split(by_column.indices, by_column.indptr[1:-1])
         self.scaled = factor / np.where(self.is_fixed, 1, self.variance)[:, None]
 
         # In proportion to their values, so that bounds that disagree miss by the same share.
-        sizes = np.abs(problem.base.clip(limits.lower, limits.upper)[:n])
+        sizes = np.abs(problem.base.clip(bounds.lower, bounds.upper)[:n])
         sizes = np.maximum(sizes / problem.largest, 1e-40)
         self.soft = exactly(sizes) * Decimal(problem.deviation.min()) ** 2 * _NEGLIGIBLE
         # The aggregates start free, and the bottom series held at 0.

@@ -30,7 +30,7 @@ def bpv(
     `first` is the answer of a first round that has already been made.
     """
     tolerance, limit = options.effective_tolerance, options.effective_max_iterations
-    has_bounded_sums = problem.limits and problem.limits.bounded.any()
+    has_bounded_sums = problem.bounds and problem.bounds.bounded.any()
     bounded = BoundedAggregates(problem, tolerance) if has_bounded_sums else None
     aim = bounded.aim if bounded else tolerance
     most = BOUNDED_STEPS if bounded else ROUND_STEPS

@@ -8,7 +8,7 @@ import numpy as np
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import spread_down, sum_up
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.bpv.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.interior import Interior
 from nnmint_dask._solvers.bpv.iterate import CANCELLED, FREE, snap
@@ -55,10 +55,10 @@ def first_round(
     `is_conflict` says whether some multipliers prove that the bounds cannot be met.
     """
     system, first, steps = problem.system, problem.system.n_aggregates, 0
-    limits = problem.limits if system.covariance.factor is None else problem.all_limits
-    descent, start = Descent(system, softening, limits, problem.nonnegative), _start(problem, last)
+    bounds = problem.bounds if system.covariance.factor is None else problem.all_bounds
+    descent, start = Descent(system, softening, bounds, problem.nonnegative), _start(problem, last)
     goal = goal._replace(target=round_target(descent.problem.precision, start, goal.target))
-    if not problem.limits and suits_screening(system):
+    if not problem.bounds and suits_screening(system):
         quick, ending = ScreenedStep(system, start, goal), None
         with suppress(StalledError):
             ending = block_principal_pivoting(quick, goal.max_steps, rough=goal.nonnegative)
@@ -68,7 +68,7 @@ def first_round(
         del quick  # and its copy of V
 
     descent.start(start, np.zeros(first), 1.0 if last is None else 1e-2, is_damped=True)
-    if not (problem.limits or problem.nonnegative):
+    if not (problem.bounds or problem.nonnegative):
         descent.at = descent.at._replace(exchanged=0.0)  # so that the one step is exact
     if softening.share:
         goal = goal._replace(target=max(goal.target, _SOFT_DIGITS * descent.at.size))
@@ -80,20 +80,20 @@ def first_round(
             steps += interior.steps
     z = _minimise(descent, Origin(start, start, 0.0), goal)
     bottom, u = descent.at.now.x[first:], descent.at.u
-    snap(bottom, descent.problem.floor, limits, (CANCELLED, start[first:]))
+    snap(bottom, descent.problem.floor, bounds, (CANCELLED, start[first:]))
     descent.steps += steps
     return _candidate(descent, bottom, (u if last is None else u + last)[None], z[None])
 
 
 def _start(problem: RightHandSide, last: Floats | None) -> Floats:
-    """Return x. A blank aggregate starts at the sum of its series, as far as its bounds let it."""
+    """Return x. An aggregate without a forecast starts at the sum of its series, within bounds."""
     system, start, first = problem.system, problem.start, problem.system.n_aggregates
     if last is not None:
         return start + system.variance * np.append(last, -spread_down(system.graph, last))
-    if problem.limits and len(blank := np.flatnonzero(problem.limits.blank)):
-        (lower, upper, _), start = problem.limits, start.copy()
+    if problem.bounds and len(no_forecast := np.flatnonzero(problem.bounds.no_forecast)):
+        (lower, upper, _), start = problem.bounds, start.copy()
         sums = sum_up(system.graph, start[first:].clip(lower[first:], upper[first:]))
-        start[blank] = sums[blank].clip(lower[blank], upper[blank])
+        start[no_forecast] = sums[no_forecast].clip(lower[no_forecast], upper[no_forecast])
     return start
 
 
@@ -109,42 +109,46 @@ def correct(
     Removing them is a problem of the same form. Every series is measured from where it stands, so
     all its forecasts are tiny, and float64 resolves them. `goal.target` is the E that is allowed.
     """
-    system, limits, first = problem.system, problem.all_limits, problem.system.n_aggregates
+    system, bounds, first = problem.system, problem.all_bounds, problem.system.n_aggregates
     excess, residual = certificate.excess, certificate.aggregate_residual
     stands = certificate.forecasts, certificate.offsets
-    descent = Descent(system, softening, room_within(limits, *stands, excess))
+    descent = Descent(system, softening, room_within(bounds, *stands, excess))
     descent.start(excess, residual, 0.0, is_damped=False)
     energy = descent.at.size + float(np.linalg.norm(certificate.factor_residual))
     allowed = share_of_allowance(len(excess)) * min(goal.target, 1e-3 * energy)
     goal = goal._replace(target=max(allowed, max(_DIGITS, 1e-2 * softening.share) * energy))
     z = _minimise(descent, Origin(excess, 0.0, certificate.factor_residual), goal)
 
-    bottom = _moved(limits, *stands, *descent.at.now)[first:]
+    bottom = _moved(bounds, *stands, *descent.at.now)[first:]
     reach = _REACH * energy * problem.deviation[first:]
     if system.covariance.factor is None:
         np.minimum(reach, _REACH * np.abs(residual).sum(), out=reach)
-    snap(bottom, 0.0, limits, (_NOISE, reach))
+    snap(bottom, 0.0, bounds, (_NOISE, reach))
     u = np.vstack([last.multipliers, descent.at.u])
     return _candidate(descent, bottom, u, np.vstack([last.factor_multipliers, z]))
 
 
 @kernel
-def room_within(limits: Limits, values: Floats, offsets: Floats, excess: Floats) -> Limits:
+def room_within(
+    bounds: SeriesBounds, values: Floats, offsets: Floats, excess: Floats
+) -> SeriesBounds:
     """Return the bounds, measured from where each series stands: at its value plus its offset."""
     lower, upper = np.empty(len(values)), np.empty(len(values))
     for i in range(len(values)):
-        least, most = limits.lower[i], limits.upper[i]
+        least, most = bounds.lower[i], bounds.upper[i]
         below, above = (least - values[i]) - offsets[i], (most - values[i]) - offsets[i]
         lower[i] = 0.0 if (excess[i] < 0) | (least == most) else min(below, 0.0)
         upper[i] = 0.0 if (excess[i] > 0) | (least == most) else max(above, 0.0)
-    return Limits(lower, upper, limits.blank)
+    return SeriesBounds(lower, upper, bounds.no_forecast)
 
 
 @kernel
-def _moved(limits: Limits, values: Floats, offsets: Floats, x: Floats, side: Integers) -> Floats:
+def _moved(
+    bounds: SeriesBounds, values: Floats, offsets: Floats, x: Floats, side: Integers
+) -> Floats:
     """Turn a correction's x into the series' own values."""
     for i in range(len(x)):
-        bound = limits.lower[i] if side[i] < FREE else limits.upper[i]
+        bound = bounds.lower[i] if side[i] < FREE else bounds.upper[i]
         x[i] = values[i] + (offsets[i] + x[i]) if side[i] == FREE else bound
     return x
 
@@ -159,5 +163,5 @@ def _minimise(descent: Descent, origin: Origin, goal: Goal) -> Floats:
 
 
 def _candidate(descent: Descent, bottom: Floats, u: Floats, z: Floats) -> Candidate:
-    u[:, descent.blank & ~descent.held] = 0.0  # their forecasts were only stand-ins
+    u[:, descent.no_forecast & ~descent.held] = 0.0  # their forecasts were only stand-ins
     return Candidate(bottom, u, descent.steps, z)

@@ -13,7 +13,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bounds import Bounds, Limits
+from nnmint_dask._solvers.bounds import Bounds, SeriesBounds
 from nnmint_dask._solvers.bpv.conflicts import simple_fractions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.coupled.shard import (
@@ -129,11 +129,11 @@ class Coupling:
         sizes = totals.sizes + side.size_sums(np.isin(self._kept, coarse.rows))
         self.side = side = side.with_sizes(sizes)
         self.beneath, self.variance = beneath[self._kept[:first]], side.system.variance[:first]
-        self.limits, self.n_aggregates = side.all_limits, first
-        self._lacks_variance = self.limits.blank | (self.variance == 0)
+        self.bounds, self.n_aggregates = side.all_bounds, first
+        self._lacks_variance = self.bounds.no_forecast | (self.variance == 0)
         self.precision = 1 / np.where(self._lacks_variance, self.beneath, self.variance)
         self.natural = 1 / np.maximum(self.precision, 1 / self.beneath)  # a row's own variance
-        self.has_bounds, self.small_size = bool(self.limits.bounded.any()), side.small_size
+        self.has_bounds, self.small_size = bool(self.bounds.bounded.any()), side.small_size
         # An error within a shard shows this many times as large in the coupling rows.
         self.amplification = float(np.sqrt((self.beneath * self.precision).max(initial=1.0)))
 
@@ -155,7 +155,7 @@ class Coupling:
 
         Where nothing is negative, such sums' series are at 0 already.
         """
-        system, first, (lower, upper, _) = self.side.system, self.n_aggregates, self.limits
+        system, first, (lower, upper, _) = self.side.system, self.n_aggregates, self.bounds
         has_zero = ((lower[:first] == 0) | (upper[:first] == 0)) & (not self.side.nonnegative)
         is_beneath = system.structure.spread_down(1.0 * has_zero) > 0
         columns = *spread(system.graph, multipliers), is_beneath
@@ -164,13 +164,14 @@ class Coupling:
     def certify(self, multipliers: Floats, response: Response) -> Point:
         """Add the coupling rows' residuals to the shards', which makes the whole certificate.
 
-        To `measure`, a class of bottom series is fixed at its sum, and one of aggregates is blank.
+        To `measure`, a class of bottom series is fixed at its sum, and one of aggregates has
+        no forecast.
         Their errors are judged in the shards, so here their deviations are infinite.
         """
         side, first, is_class = self.side, self.n_aggregates, self.is_class
         sums = response.bottom_sums[self.coarse.bottom_class]
         zeros, endless = np.zeros(len(sums)), np.full(len(sums), np.inf)
-        lower, upper, blank = self.limits
+        lower, upper, no_forecast = self.bounds
         given = ProblemArrays(
             side.system.graph,
             np.append(self.variance, zeros),
@@ -181,12 +182,14 @@ class Coupling:
             np.append(side.base[:first], sums[:, HIGH]),
             np.append(np.zeros(first), sums[:, LOW] + sums[:, OFFSET]),
         )
-        limits = Limits(
-            np.append(lower[:first], -endless), np.append(upper[:first], endless), blank | is_class
+        bounds = SeriesBounds(
+            np.append(lower[:first], -endless),
+            np.append(upper[:first], endless),
+            no_forecast | is_class,
         )
         forecasts = np.append(np.empty(first), sums[:, HIGH] + sums[:, LOW])
         excess, offsets = places = np.empty((2, len(forecasts)))
-        measured = measure(given, limits, multipliers, False, forecasts, places)
+        measured = measure(given, bounds, multipliers, False, forecasts, places)
         residual, excess, offsets = measured.aggregate_residual, excess[:first], offsets[:first]
         residual[is_class], values, miss = 0.0, forecasts[:first], measured.miss
         if miss and not side.nonnegative:  # the terms of a sum may have cancelled within a class
@@ -199,7 +202,7 @@ class Coupling:
         error = float(np.hypot(measured.energy, response.energy)) / side.small_size
         error += max(measured.distance, response.distance)
         error = error if np.isfinite(error + miss) else np.inf
-        held = (excess != 0) | (self.variance == 0) | (blank & (residual != 0))
+        held = (excess != 0) | (self.variance == 0) | (no_forecast & (residual != 0))
         return Point(multipliers, response, residual, excess, values, offsets, held, error, miss)
 
     def size(self, residual: Floats) -> float:
@@ -220,9 +223,9 @@ class Coupling:
 
     def entering(self, point: Point, step: Floats) -> Floats:
         """Return the residuals' jump as `step` puts rows without a forecast at a bound."""
-        first, (lower, upper, blank) = self.n_aggregates, self.limits
+        first, (lower, upper, no_forecast) = self.n_aggregates, self.bounds
         bounds = np.where(step > 0, upper[:first], lower[:first])
-        enters = blank & ~point.held & (step != 0) & np.isfinite(bounds)
+        enters = no_forecast & ~point.held & (step != 0) & np.isfinite(bounds)
         return np.where(enters, (point.values - bounds) + point.offsets, 0.0)
 
     def fall(self, before: Point, after: Point) -> Floats:

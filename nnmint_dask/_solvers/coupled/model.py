@@ -13,7 +13,7 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._hierarchy.structure import Structure
-from nnmint_dask._solvers.bounds import Limits
+from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.bpv.descent import Descent, Softening
 from nnmint_dask._solvers.bpv.rounds import room_within
 from nnmint_dask._solvers.coupled.coupling import Coupling, Point
@@ -75,7 +75,9 @@ class Model:
         variance = np.append(np.where(self.held, self._soft, self._own), self._bottom)
         system, endless = self._system.with_covariance(Covariance(variance)), np.inf + variance
         softening = Softening(system, np.zeros(len(residual)), self._natural, 0.0)
-        descent = Descent(system, softening, Limits(-endless, endless, np.zeros_like(self.held)))
+        descent = Descent(
+            system, softening, SeriesBounds(-endless, endless, np.zeros_like(self.held))
+        )
         descent.start(np.zeros(len(variance)), residual, 0.0, is_damped=False)
         descent.minimise(Goal(_ACCURACY * descent.at.size, BOUNDED_STEPS, False))
         return self._only_rows(descent.at.u)
@@ -106,7 +108,7 @@ class Model:
     @cached_property
     def _soft(self) -> Floats:
         least = _SUREST * np.minimum(self._free, self._natural)
-        return np.maximum(self._damping * self._natural, least) * self._coupling.limits.bounded
+        return np.maximum(self._damping * self._natural, least) * self._coupling.bounds.bounded
 
     @cached_property
     def _held_parts(self) -> tuple[Integers, Floats, Floats]:
@@ -119,15 +121,15 @@ class Model:
         column = np.where(side == 0, BELOW, ABOVE)
         return classes, sums[classes, column], sums[classes, column + 1]
 
-    def _room(self, excess: Floats) -> Limits:
+    def _room(self, excess: Floats) -> SeriesBounds:
         """Return the bounds, measured from where each series stands."""
-        point, limits = self._point, self._coupling.limits
-        lower, upper, _ = room_within(limits, point.values, point.offsets, point.excess)
+        point, bounds = self._point, self._coupling.bounds
+        lower, upper, _ = room_within(bounds, point.values, point.offsets, point.excess)
         endless = np.inf + self._bottom
-        return Limits(
+        return SeriesBounds(
             np.concatenate([lower, -endless, np.where(excess < 0, 0.0, -np.inf)]),
             np.concatenate([upper, endless, np.where(excess < 0, np.inf, 0.0)]),
-            limits.blank,
+            bounds.no_forecast,
         )
 
 

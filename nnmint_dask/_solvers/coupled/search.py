@@ -163,8 +163,8 @@ class Search:
         return self._place(point, np.zeros(len(point.residual)))
 
     def _place(self, point: Point, drift: Floats) -> _Place:
-        limits = self._coupling.limits
-        drift = drift * (limits.bounded & (point.held | ~limits.blank))
+        bounds = self._coupling.bounds
+        drift = drift * (bounds.bounded & (point.held | ~bounds.no_forecast))
         residual = point.residual - self._softness * self._coupling.natural * drift
         return _Place(point, drift, residual, self._coupling.size(residual))
 
@@ -191,7 +191,7 @@ class Search:
         step = self._step(place, model)
         is_near = self._distance(point) <= _NEAR
         # A row without a forecast stops where its multiplier reaches 0.
-        stops = coupling.limits.blank & (current * step < 0) & (abs(step) <= abs(current))
+        stops = coupling.bounds.no_forecast & (current * step < 0) & (abs(step) <= abs(current))
         ends = np.divide(-current, step, out=np.full(len(step), np.inf), where=stops)
 
         def moved(length: float) -> _Trial:
@@ -220,17 +220,20 @@ class Search:
 
     def _step(self, place: _Place, model: Model) -> Floats:
         """Only the model foresees that series change sides, so it leads while its steps succeed."""
-        blank, current = self._coupling.limits.blank, place.point.multipliers.sum(axis=0)
+        no_forecast, current = (
+            self._coupling.bounds.no_forecast,
+            place.point.multipliers.sum(axis=0),
+        )
         uses_secants = bool(self._secants.newest_first)
         if not (model.is_linear and uses_secants):
             step, held, has_changed = model.step(place.residual)
-            step = np.where(blank & ~held, -current, step)
+            step = np.where(no_forecast & ~held, -current, step)
             uses_secants &= not (has_changed and self._was_full)
         if uses_secants:
             faster = self._secants.solve(model.solve, model.rows, place.residual)
-            faster *= place.point.held | ~blank
+            faster *= place.point.held | ~no_forecast
             # The sign of its multiplier says which bound holds a row without a forecast.
-            sides = np.sign(np.where(current == 0, place.residual, current)) * blank
+            sides = np.sign(np.where(current == 0, place.residual, current)) * no_forecast
             step = step if (sides * (current + faster) < 0).any() else faster
         return step
 

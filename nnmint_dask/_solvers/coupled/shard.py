@@ -111,7 +111,7 @@ def respond(
     pulled = _pulled(side.base, system.variance, classes.of_bottom, pull)
     side = replace(side, pulled=pulled, share=allowed / (tolerance * side.small_size))
     goal = Goal(allowed, ROUND_STEPS, side.nonnegative)
-    first = None if side.limits else first_round(side, Softening.none(system), goal, last)
+    first = None if side.bounds else first_round(side, Softening.none(system), goal, last)
     try:
         certificate, _ = bpv(side, options, first)
     except SeriesFault as fault:
@@ -125,8 +125,8 @@ def respond(
     count, start = classes.n_bottom_classes, system.n_aggregates
     bottom, variance = certificate.forecasts[start:], system.variance[start:]
     offsets, excess = certificate.offsets[start:], certificate.excess[start:]
-    if side.limits:
-        variance = variance * (side.limits.lower[start:] < side.limits.upper[start:])
+    if side.bounds:
+        variance = variance * (side.bounds.lower[start:] < side.bounds.upper[start:])
     sums, active = sums_by_class(classes.of_bottom, count, bottom, offsets, excess, variance)
     energy = certificate.energy if certificate.error < np.inf else np.inf
     resistance = _resistance(side, certificate, classes, active)
@@ -144,7 +144,7 @@ def _without_dust(
     side: RightHandSide, certificate: Certificate, is_near_zero: Flags
 ) -> Certificate:
     """Rounds only shrink what should be 0, and a sum of such dust would never meet its bound."""
-    first, (lower, upper, _) = side.system.n_aggregates, side.all_limits
+    first, (lower, upper, _) = side.system.n_aggregates, side.all_bounds
     forecasts, offsets = certificate.forecasts.copy(), certificate.offsets.copy()
     bottom, structure = forecasts[first:], side.system.structure
     is_dust = is_near_zero & (np.abs(bottom) < DUST * side.sizes[first:])
@@ -155,7 +155,7 @@ def _without_dust(
     magnitudes = structure.sum_up(abs(bottom))
     # A bounded sum may now be off by that much, unless it is 0 and may be.
     may_be_zero = (magnitudes == 0) & (lower[:first] <= 0) & (upper[:first] >= 0)
-    at_risk = side.all_limits.bounded & ~may_be_zero & (moved[:first] > 0)
+    at_risk = side.all_bounds.bounded & ~may_be_zero & (moved[:first] > 0)
     misses = moved[:first][at_risk] / np.maximum(magnitudes, moved[:first])[at_risk]
     return certificate._replace(
         forecasts=forecasts,

@@ -19,7 +19,7 @@ from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.keys import KeyLayout
 from nnmint_dask._tables.layouts.layout import DuplicateRows, Layout
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
-from nnmint_dask._tables.layouts.total_labels import Marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 
 SUMMED_PART = "*"
 
@@ -55,7 +55,7 @@ class DelimitedLayout(Layout):
 
     def outline(self, childless: str) -> Outline:
         # Only a whole problem shows how many parts a bottom series has.
-        return Outline(has_bottom=True, marks=Marks(summed=list(self.axes.series)))
+        return Outline(has_bottom=True, marks=PossibleTotals(summed=list(self.axes.series)))
 
     def _as_keys(self, rows: Integers) -> KeyLayout:
         ids, separator = self.table[self.axes.series[0]].take(rows), self.axes.id_separator

@@ -33,7 +33,12 @@ from nnmint_dask._tables.layouts.misspelling import (
     twin_warnings,
 )
 from nnmint_dask._tables.layouts.series_index import Outline, SeriesIndex
-from nnmint_dask._tables.layouts.total_labels import MarkFinder, Marks, advice, marks_of
+from nnmint_dask._tables.layouts.total_labels import (
+    PossibleTotals,
+    TotalLabelFinder,
+    advice,
+    possible_totals_of,
+)
 
 
 class KeyLayout(Layout):
@@ -60,9 +65,11 @@ class KeyLayout(Layout):
         return np.logical_not(np.any(list(self._is_summed.values()), axis=0))
 
     def outline(self, childless: str) -> Outline:
-        marks = Marks([key for key, is_summed in self._is_summed.items() if is_summed.any()])
+        marks = PossibleTotals(
+            [key for key, is_summed in self._is_summed.items() if is_summed.any()]
+        )
         for key in self.axes.series:
-            labels = set(marks_of(self.table[key], key)) - set(self.axes.total_labels)
+            labels = set(possible_totals_of(self.table[key], key)) - set(self.axes.total_labels)
             marks.could_be_sum[key] = dict.fromkeys(labels, True)
         # In a ragged hierarchy, any row but the total may be a bottom series.
         has_aggregates = is_null(self.hashes).any() if childless == "leaf" else marks.summed
@@ -83,8 +90,8 @@ class KeyLayout(Layout):
         return rank_keys(self.table, self.axes.series, self.axes.total_labels)
 
     @cached_property
-    def _total_label_finder(self) -> MarkFinder:
-        return MarkFinder(*self._ranked, self.axes.series)
+    def _total_label_finder(self) -> TotalLabelFinder:
+        return TotalLabelFinder(*self._ranked, self.axes.series)
 
     @cached_property
     def _possible_twins(self) -> list[Integers]:

@@ -12,7 +12,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.identity.labels import cell_text, encoded, hash_labels, text_buffers
 from nnmint_dask._tables.identity.text import as_text
-from nnmint_dask._tables.layouts.total_labels import is_mark
+from nnmint_dask._tables.layouts.total_labels import looks_like_total
 from nnmint_dask._warnings import RunWarning, merged
 
 _PRIME = np.uint64(0x9E3779B97F4A7C15)
@@ -100,7 +100,7 @@ def _loose_identities(table: pa.Table, columns: Sequence[str]) -> Hashes:
     for name in columns:
         coded = encoded(table[name].combine_chunks())
         texts = as_text(coded.dictionary)
-        labels = pc.if_else(is_mark(texts, name), None, plain_spelling(texts))
+        labels = pc.if_else(looks_like_total(texts, name), None, plain_spelling(texts))
         hashes += hash_labels(labels.take(coded.indices), name)
     return hashes
 
@@ -152,7 +152,9 @@ def subtotal_remedy(table: pa.Table, keys: Sequence[str], childless: Integers) -
     for row in childless[:_LOOKED_AT]:
         for key in keys:
             label = cell_text(table, row, key) or ""
-            if (match := _SUBTOTAL.fullmatch(label)) and not is_mark(pa.array([label]), key)[0]:
+            if (match := _SUBTOTAL.fullmatch(label)) and not looks_like_total(
+                pa.array([label]), key
+            )[0]:
                 summed = (match[1] or match[2]).rstrip(" _-")
                 return (
                     f"{key}={label!r} looks like a subtotal. Write it as {key}={summed!r}, with "

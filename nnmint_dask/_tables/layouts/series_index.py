@@ -9,7 +9,7 @@ from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index, find_all
 from nnmint_dask._tables.identity.row_sets import RowSets
-from nnmint_dask._tables.layouts.total_labels import Marks
+from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 from nnmint_dask._warnings import RunWarning, widest
 
 _AT_ONCE = 2**14  # rows, whose identities stay within the cache
@@ -21,7 +21,7 @@ class Outline:
 
     has_aggregates: bool = False
     has_bottom: bool = False
-    marks: Marks = field(default_factory=Marks)
+    marks: PossibleTotals = field(default_factory=PossibleTotals)
     warnings: list[RunWarning] = field(default_factory=list)  # one of each kind
 
     def add(self, other: "Outline") -> None:
@@ -45,7 +45,7 @@ class SeriesIndex:
     level: Integers  # of each series, as a place in `level_names`
     level_names: tuple[str, ...]  # from the top down
     patterns: tuple[int, ...] = ()  # with keys: those that each level sets, as bits
-    marks: Marks = field(default_factory=Marks)
+    marks: PossibleTotals = field(default_factory=PossibleTotals)
     warnings: list[RunWarning] = field(default_factory=list)  # on how the hierarchy was written
 
     @property

@@ -21,7 +21,7 @@ _AROUND = r"[[:punct:]\s]*"
 _LISTED = 8
 
 
-def is_mark(labels: pa.Array, key: str) -> Flags:
+def looks_like_total(labels: pa.Array, key: str) -> Flags:
     """Return which of a key's distinct labels look like total labels."""
     # Most long lists of labels are codes that end in a digit, and need no regular expression.
     offsets, data = text_buffers(labels)
@@ -43,21 +43,21 @@ def is_mark(labels: pa.Array, key: str) -> Flags:
     return is_marked
 
 
-def marks_of(column: pa.ChunkedArray, key: str) -> list[str]:
+def possible_totals_of(column: pa.ChunkedArray, key: str) -> list[str]:
     """Return the values of a column that look like total labels."""
     labels = as_text(pc.unique(encoded(column.combine_chunks()).drop_null()))
-    return labels.filter(is_mark(labels, key)).to_pylist()
+    return labels.filter(looks_like_total(labels, key)).to_pylist()
 
 
 @dataclass
-class Marks:
+class PossibleTotals:
     """What some rows show about their keys. It adds up however they are split, and fits JSON."""
 
     summed: list[str] = field(default_factory=list)  # the keys that are null somewhere
     # By key and label: whether its rows could be sums. They cannot if no series lies beneath them.
     could_be_sum: dict[str, dict[str, bool]] = field(default_factory=dict)
 
-    def add(self, other: "Marks") -> None:
+    def add(self, other: "PossibleTotals") -> None:
         self.summed += [key for key in other.summed if key not in self.summed]
         for key, labels in other.could_be_sum.items():
             known = self.could_be_sum.setdefault(key, {})
@@ -78,7 +78,7 @@ class Marks:
         ]
 
 
-def describe_marks(marks: Sequence[tuple[str, str]]) -> str:
+def describe_labels(marks: Sequence[tuple[str, str]]) -> str:
     """Return, say, "item='All', store='-1'"."""
     return ", ".join(f"{key}='{label}'" for key, label in marks[:_LISTED])
 
@@ -88,10 +88,10 @@ def advice(marks: Sequence[tuple[str, str]], given: Iterable[str] = ()) -> str:
     labels = sorted({*given, *(label for _, label in marks[:_LISTED])})
     option = spell("total_label", labels if len(labels) > 1 else labels[0])
     verb = "marks" if len(marks) == 1 else "mark"
-    return f"If {describe_marks(marks)} {verb} sums, pass {option}."
+    return f"If {describe_labels(marks)} {verb} sums, pass {option}."
 
 
-class MarkFinder:
+class TotalLabelFinder:
     """Looks at a table's distinct labels once, and at rows only if some look like total labels."""
 
     def __init__(self, keys: KeyRanks, labels: Sequence[pa.Array], names: Sequence[str]) -> None:
@@ -99,15 +99,15 @@ class MarkFinder:
         self._suspects = [
             (k, place + 1, texts[place].as_py())
             for k, (texts, name) in enumerate(zip(labels, names, strict=True))
-            for place in np.flatnonzero(is_mark(texts, name)).tolist()
+            for place in np.flatnonzero(looks_like_total(texts, name)).tolist()
         ]
 
-    def in_problem(self, rows: Integers) -> Marks:
+    def in_problem(self, rows: Integers) -> PossibleTotals:
         """A bottom row could be a sum if, with such labels as null, it has a row beneath."""
         ranks, names = self._keys.ranks, self._names
         patterns = patterns_of(self._keys, rows)
         always_set = int(np.bitwise_and.reduce(patterns))
-        marks = Marks([name for k, name in enumerate(names) if not always_set >> k & 1])
+        marks = PossibleTotals([name for k, name in enumerate(names) if not always_set >> k & 1])
         suspects = [(k, label, ranks[k, rows] == rank) for k, rank, label in self._suspects]
         is_bottom = patterns == (1 << len(names)) - 1
         for k, _, is_marked in suspects:

@@ -74,7 +74,7 @@ class Grid:
         self.joint_variance = self._joint_variance()
         self.joint = self._overlaps(periods[order])
         self.own_rows = np.argsort(order)[: len(self.upper.periods)]
-        self.corrections = self._corrections(self.by_piece(variance[structure.n_aggregates :]))
+        self.corrections = self._corrections(self.by_interval(variance[structure.n_aggregates :]))
 
     def with_variance(self, variance: Floats) -> "Grid":
         """Return the grid with other variances of the aggregates. Its norm and corrections stay."""
@@ -89,8 +89,8 @@ class Grid:
         summed = [sum_up(self.graph, row) for row in self.lower.variance]
         return np.vstack([self.upper.variance, *summed])[self._order]
 
-    def by_piece(self, values: Floats) -> Floats:
-        """Return the cells' values as pieces × bottom series, with 0 where there is no cell."""
+    def by_interval(self, values: Floats) -> Floats:
+        """Return the cells' values as intervals × bottom series, with 0 where there is no cell."""
         cells = self.structure.cells
         if len(values) == cells.size:
             return values.reshape(cells.shape)
@@ -129,7 +129,7 @@ class GridMatrix:
     """`active` is each cell's variance if it is free, and otherwise 0."""
 
     def __init__(self, grid: Grid, active: Floats) -> None:
-        self._grid, self._active = grid, grid.by_piece(active)
+        self._grid, self._active = grid, grid.by_interval(active)
         self._lower = factorise(grid.lower.overlaps, grid.lower.variance, self._active)
         summed = np.array([sum_up(grid.graph, row) for row in self._active])
         self._joint = factorise(grid.joint, grid.joint_variance, summed)
@@ -189,14 +189,14 @@ class GridMatrix:
 
 
 @kernel
-def _above(graph: SumGraph, periods: Overlaps, rows: Floats, n_pieces: int) -> Floats:
-    """Return, by piece, each aggregate series' values plus those above it, and a spare slot."""
-    above = np.zeros((n_pieces, rows.shape[1] + 1))
+def _above(graph: SumGraph, periods: Overlaps, rows: Floats, n_intervals: int) -> Floats:
+    """Return, by interval, each aggregate series' values plus those above it, and a spare slot."""
+    above = np.zeros((n_intervals, rows.shape[1] + 1))
     own = np.empty(above.shape[1])
     for k in range(len(rows)):
         with_wholes(graph, rows[k], own)
-        for piece in range(periods.first[k], periods.end[k]):
-            add_row(above[piece], own)
+        for interval in range(periods.first[k], periods.end[k]):
+            add_row(above[interval], own)
     return above
 
 
@@ -226,11 +226,11 @@ def _eliminate(
     own: Floats,
 ) -> None:
     pull = np.empty(active.shape[1])
-    for piece in range(len(active) if len(own) else 0):
-        _pull(graph, links, above[piece], pull)
-        variance = active[piece]
+    for interval in range(len(active) if len(own) else 0):
+        _pull(graph, links, above[interval], pull)
+        variance = active[interval]
         for k in range(len(own)):
-            if periods.first[k] <= piece < periods.end[k]:
+            if periods.first[k] <= interval < periods.end[k]:
                 row = own[k]
                 for i in range(len(pull)):
                     row[i] -= variance[i] * pull[i]
@@ -244,16 +244,16 @@ def _collect(
     """Replace `above` by the sums of how far each cell moves."""
     runs, other, start = links.runs, links.other, graph.start[graph.n_aggregates :]
     pull, sums = np.empty(active.shape[1]), np.empty(above.shape[1])
-    for piece in range(len(active)):
-        is_new = piece == 0  # neighbouring pieces mostly lie in the same periods
+    for interval in range(len(active)):
+        is_new = interval == 0  # neighbouring intervals mostly lie in the same periods
         for k in range(len(own)):
-            is_new |= piece == periods.first[k] or piece == periods.end[k]
+            is_new |= interval == periods.first[k] or interval == periods.end[k]
         if is_new:
             pull[:] = 0.0
             for k in range(len(own)):
-                if periods.first[k] <= piece < periods.end[k]:
+                if periods.first[k] <= interval < periods.end[k]:
                     add_row(pull, own[k])
-        variance, values = active[piece], above[piece]
+        variance, values = active[interval], above[interval]
         sums[:] = 0.0
         for r in range(len(runs)):
             shared, total = values[runs[r, 2]], 0.0
@@ -279,8 +279,8 @@ def _sum_periods(periods: Overlaps, variance: Floats, rows: Floats, moved: Float
     out = np.zeros(rows.shape)
     for k in range(len(out)):
         row, own, x = out[k], variance[k], rows[k]
-        for piece in range(periods.first[k], periods.end[k]):
-            add_row(row, moved[piece])
+        for interval in range(periods.first[k], periods.end[k]):
+            add_row(row, moved[interval])
         for a in range(len(row)):
             row[a] = row[a] + own[a] * x[a] if own[a] < np.inf else 0.0
     return out

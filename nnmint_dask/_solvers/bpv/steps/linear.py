@@ -65,14 +65,14 @@ def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
 class FactorSolver:
     """Keeps V and R, and updates them by the series whose f changes.
 
-    A `blank` aggregate counts as having no row of U.
+    A `no_forecast` aggregate counts as having no row of U.
     """
 
     _shares: Floats
 
-    def __init__(self, diagonal: StepSolver, system: System, blank: Flags) -> None:
+    def __init__(self, diagonal: StepSolver, system: System, no_forecast: Flags) -> None:
         self._diagonal, self._system, self._factor = diagonal, system, system.covariance.factor
-        self._has_row = np.append(~blank, np.ones(system.structure.n_bottom, bool))
+        self._has_row = np.append(~no_forecast, np.ones(system.structure.n_bottom, bool))
         # A fixed series has no variance, and its row of U is zero.
         self.precision = self._has_row / np.where(system.variance > 0, system.variance, np.inf)
         self._matrix: StepMatrix | None = None
@@ -130,9 +130,9 @@ class FactorSolver:
         return step, -solve_r(gradient + step @ v), used
 
 
-def factor_solver(diagonal: StepSolver, system: System, blank: Flags) -> FactorSolver:
+def factor_solver(diagonal: StepSolver, system: System, no_forecast: Flags) -> FactorSolver:
     is_by_period = isinstance(system.covariance.factor, BlockFactor)
-    return (_PeriodSolver if is_by_period else FactorSolver)(diagonal, system, blank)
+    return (_PeriodSolver if is_by_period else FactorSolver)(diagonal, system, no_forecast)
 
 
 class _PeriodSolver(FactorSolver):

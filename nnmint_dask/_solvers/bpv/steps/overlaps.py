@@ -1,7 +1,7 @@
-"""Solves with D + T V Tᵀ for every series at once, where row j of T sums the pieces of period j.
+"""Solves with D + T V Tᵀ for every series at once, where row j of T sums the intervals of period j.
 
 Two periods are coupled only if they overlap. In order of their ends, those that follow and overlap
-a period all hold its last piece, so they overlap each other, and L D Lᵀ needs no further entry.
+a period all hold its last interval, so they overlap each other, and L D Lᵀ needs no further entry.
 Arrays have a column for each series. An infinite variance stands for no row, and gives 0.
 """
 
@@ -54,15 +54,15 @@ def _subtract_product(out: Floats, one: Floats, other: Floats) -> None:
 
 @kernel
 def factorise(periods: Overlaps, variance: Floats, active: Floats) -> Factors:
-    """`variance` is D by period, and `active` is V by piece."""
+    """`variance` is D by period, and `active` is V by interval."""
     first, end, start, later = periods
     lower, pivots = np.zeros((len(later), variance.shape[1])), variance.copy()
     for j in range(len(first)):
-        for piece in range(first[j], end[j]):
-            add_row(pivots[j], active[piece])
+        for interval in range(first[j], end[j]):
+            add_row(pivots[j], active[interval])
         for e in range(start[j], start[j + 1]):
-            for piece in range(max(first[j], first[later[e]]), end[j]):
-                add_row(lower[e], active[piece])
+            for interval in range(max(first[j], first[later[e]]), end[j]):
+                add_row(lower[e], active[interval])
     least, share = np.maximum(variance, _ROUNDING * pivots), np.empty(variance.shape[1])
     for j in range(len(first)):
         inverse = pivots[j]

@@ -1,4 +1,4 @@
-"""Chooses how a step is solved: its matrix A_F with a preconditioner P, by the kind of hierarchy."""
+"""Chooses how a step is solved: its matrix A_F with a preconditioner P, by kind of hierarchy."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
