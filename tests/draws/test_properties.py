@@ -113,7 +113,9 @@ def test_aggregates_without_a_forecast(weights, seed, shape, sampling):
 @pytest.mark.parametrize("weights", WEIGHTS)
 @settings(max_examples=7)
 @given(
-    seed=seeds, shape=shapes, sampling=st.sampled_from([r for r in SAMPLINGS if "hierarchy" not in r])
+    seed=seeds,
+    shape=shapes,
+    sampling=st.sampled_from([r for r in SAMPLINGS if "hierarchy" not in r]),
 )
 def test_fixed_series_are_held_in_every_draw(weights, seed, shape, sampling):
     case = Case(seed, shape, weights, sampling, most_draws=6)

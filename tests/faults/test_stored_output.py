@@ -134,14 +134,14 @@ def test_a_newer_format_is_refused_and_left_alone(output, tmp_path):
 
 
 def test_verify_refuses_an_output_whose_sums_were_read_as_items(tmp_path, monkeypatch):
-    """The first release published such an output, since it did not look for marks."""
+    """The first release published such an output, since it did not look for total labels."""
     stores = [None, "s1", "s2", "s1", "s1", "s2", "s2"]
     items = ["All", "All", "All", "a", "b", "a", "b"]
     values = [100.0, 50, 50, 10, 10, 10, 10]
     table = pd.DataFrame({"store": stores, "item": items, "ds": 1, "forecast": values})
     table.to_parquet(tmp_path / "input.parquet")
     with monkeypatch.context() as patch:
-        patch.setattr("nnmint_dask._tables.checks.refuse_marked_sums", lambda *_: None)
+        patch.setattr("nnmint_dask._tables.checks.refuse_total_labels", lambda *_: None)
         made = nnmint(
             "reconcile", tmp_path / "input.parquet", tmp_path / "out", "--keys", "store,item"
         )

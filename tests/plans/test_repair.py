@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from nnmint_dask import Hierarchy
 from nnmint_dask._hierarchy.graph import parts_of
 from nnmint_dask._units.repair import Rounding, repair
-from nnmint_dask._units.rounding import Limits
+from nnmint_dask._units.rounding import UnitBounds
 from tests import oracle
 
 
@@ -22,7 +22,7 @@ def test_it_does_not_matter_which_aggregates_count_as_small(seed):
     nearest = np.concatenate([structure.sum_up(bottom.round()), bottom.round()]).astype(np.int64)
 
     def repaired(sizes):
-        rounding = Rounding(forecasts, nearest.copy(), *Limits.around(forecasts))
+        rounding = Rounding(forecasts, nearest.copy(), *UnitBounds.around(forecasts))
         repair(structure.graph, parts_of(structure.graph), sizes, rounding, 20)
         return rounding.units
 
