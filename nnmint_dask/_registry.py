@@ -25,7 +25,8 @@ class Method:
     reconcile: Callable[..., Any]  # (Problem, SolverOptions) -> Reconciled
     # Which of weights, solver, tolerance, max_iterations, fixed, lower and upper it takes.
     uses: tuple[str, ...] = ()
-    # Which of quantiles, keep_draws, sample and period are errors with it.
+    # Which of quantiles, keep_draws, sample and period are errors with it. `match_point` needs
+    # nothing of a method but its point forecasts, and so allows the first two.
     refuses: tuple[str, ...] = ()
     # What `verify` checks, besides that the forecasts add up.
     is_nonnegative: bool = False
@@ -46,7 +47,14 @@ class Weighting:
     residuals: Literal["none", "variances", "every period"] = "none"
     # Where W follows the base forecasts, this gives each problem's in place of `covariance`.
     of_forecasts: Callable[..., Any] | None = None  # (Structure, base) -> Covariance
+    # Likewise, where it follows their intervals. A series without one has a variance of NaN.
+    of_intervals: Callable[..., Any] | None = None  # (Structure, variances) -> Covariance
     can_shard: bool = False  # its W is diagonal, and `_shards/weighing.py` has passes for it
+
+    @property
+    def is_in_units(self) -> bool:
+        """Whether its variances are in the forecasts' units, and not only right in proportion."""
+        return self.residuals != "none" or self.of_intervals is not None
 
 
 @dataclass(frozen=True)
@@ -130,6 +138,12 @@ WEIGHTINGS = {
         "moves each series in proportion to its base forecast",
         _lazy("_weights.structural:ols"),
         of_forecasts=_lazy("_weights.forecast:wls_forecast"),
+        can_shard=True,
+    ),
+    "wls_interval": Weighting(
+        "takes the variances of the base forecasts' own intervals",
+        _lazy("_weights.structural:ols"),
+        of_intervals=_lazy("_weights.interval:wls_interval"),
         can_shard=True,
     ),
     "mint_shrink": Weighting(

@@ -27,7 +27,8 @@ _ABOUT_THE_CALL = (
     "nested-output",
     "unlisted-files",
 )
-_HARMLESS = ("code-page",)  # these say how the input was read, where there is little doubt
+# These say how the input was read, where there is little doubt, or point to a better method.
+_HARMLESS = ("code-page", "lifted-quantiles")
 
 
 class NnmintWarning(UserWarning):

@@ -259,7 +259,10 @@ class ArrayProblems(Problems):
         return [f"horizon {time}"] * (len(self.shape) > 1)
 
     def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None:
-        self.solved = solved._replace(forecasts=_scatter(solved.forecasts, self._rows))
+        suspect = None if solved.suspect is None else solved.suspect.T[np.argsort(self._rows)]
+        self.solved = solved._replace(
+            forecasts=_scatter(solved.forecasts, self._rows), suspect=suspect
+        )
 
     def keep_drawn(self, time: int, distribution: Distribution) -> None:
         draws, quantiles, self.draw_optimality[time], self.draw_iterations[time] = distribution

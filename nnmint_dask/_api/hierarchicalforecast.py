@@ -148,7 +148,7 @@ class Sampler:
         return draws[..., np.resize(shuffled, count)]
 
 
-@documenting(SolverOptions)
+@documenting(DrawOptions)
 class NonNegativeMinT:
     """Exact non-negative MinT, for `HierarchicalReconciliation(reconcilers=[...])`.
 
@@ -171,7 +171,10 @@ class NonNegativeMinT:
         nonnegative: Accepted as for `MinTrace`, but only True. For plain MinT, pass
             method="unconstrained".
         weights: {help} The residuals come from the actuals and fitted values in `Y_df`. None means
-            "wls_struct", unless `method` names the weights.
+            "wls_struct", unless `method` names the weights. "wls_interval" needs `level`, and
+            "normality" or "permbu": only then does hierarchicalforecast pass the intervals on.
+        robust: Keep a forecast that has exploded or collapsed from spreading to the others. It
+            needs `weights` that come from residuals or intervals.
         draws: How many draws the intervals rest on. "bootstrap" has at most one for each period.
     """
 
@@ -186,7 +189,9 @@ class NonNegativeMinT:
         nonnegative: bool = True,
         *,
         weights: WeightingName | None = None,
+        robust: bool = False,
         clip_base: bool = False,
+        match_point: bool = False,
         draws: int = 200,
         missing: Missing = "error",
         strict: bool = False,
@@ -210,10 +215,11 @@ class NonNegativeMinT:
                 "method",
             )
         settings, defaults = DrawOptions.take(options), DrawOptions()
+        settings.check_robust()
         self.insample = settings.needs_residuals
         self._init_params = {
             name: getattr(settings, name)
-            for name in (*option_names(SolverOptions), "draws")
+            for name in (*option_names(SolverOptions), "match_point", "draws")
             if name == "weights" or getattr(settings, name) != getattr(defaults, name)
         }
         self._prepared: tuple[Any, Hierarchy] | None = None
@@ -247,8 +253,15 @@ class NonNegativeMinT:
         self.fitted, self.sampler = False, None
         options, name = dict(self._init_params), intervals_method or "normality"
         draws = options.pop("draws", None)
-        SolverOptions.take(options).check_combination(quantiles=level is not None)
+        settings = DrawOptions.take(options | {"quantiles": () if level is None else 0.5})
         method = None if level is None else _intervals_method(name)
+        if settings.weighting.of_intervals and not (method and method.is_normal):
+            raise OptionError(
+                f"{spell('weights', settings.weights)} needs the base intervals, which "
+                'hierarchicalforecast passes on only with level, and intervals_method="normality" '
+                f'or "permbu". Pass those, or use {spell("weights", "wls_forecast")}.',
+                "weights",
+            )
         past: dict[str, Any] = {}
         if self.insample or (method and method.dependence == "residuals"):
             past = {"y_insample": y_insample, "y_hat_insample": y_hat_insample}

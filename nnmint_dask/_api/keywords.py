@@ -16,7 +16,9 @@ from nnmint_dask._options import OptionGroup, definitions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-WeightingName = Literal["ols", "wls_struct", "wls_var", "wls_forecast", "mint_shrink", "mint_cov"]
+WeightingName = Literal[
+    "ols", "wls_struct", "wls_var", "wls_forecast", "wls_interval", "mint_shrink", "mint_cov"
+]
 MethodName = Literal["nonnegative", "unconstrained", "clip", "bottom-up", "top-down"]
 Proportions = Literal["forecast", "average", "totals"]
 SolverName = Literal["bpv", "pcg", "sgp"]

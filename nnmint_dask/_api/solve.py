@@ -27,7 +27,7 @@ from nnmint_dask._api.keywords import (
     checking_keywords,
     documenting,
 )
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.distribution import require_few_draws
 from nnmint_dask._errors import InputError, OptionError, SeriesFault
 from nnmint_dask._hierarchy.hierarchy import Hierarchy, column_labels, require_aligned, row_labels
@@ -51,6 +51,7 @@ class Solution:
     quantiles: Floats | None = None
     draws: Floats | None = None  # with `keep_draws` or `sample`
     draw_optimality: Floats | None = None  # the worst of each horizon
+    suspect: Flags | None = None  # with `robust`; shaped like the base forecasts
 
 
 class _Array(Protocol):
@@ -70,6 +71,7 @@ def solve(
     fixed: ArrayLike | None = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    robust: bool = False,
     method: MethodName = "nonnegative",
     clip_base: bool = False,
     level: int | None = None,
@@ -79,6 +81,7 @@ def solve(
     base_quantiles: Mapping[float, ArrayLike] | None = None,
     sample: bool = False,
     dependence: Dependence | None = None,
+    match_point: bool = False,
     draws: int = 200,
     seed: int = 0,
     keep_draws: bool = False,
@@ -97,6 +100,9 @@ def solve(
         hierarchy: From `Hierarchy.from_summing_matrix(S)`.
         base: The base forecasts, shaped (series,) or (series, horizons). NaN means no forecast.
         weights: {help} An array gives one error variance per series.
+        robust: Keep a forecast that has exploded or collapsed from spreading to the others, and
+            mark it in the solution's `suspect`. It needs `weights` that come from residuals or
+            intervals, or an array of variances.
         residuals: One-step errors, series × periods, oldest first, with NaN where missing.
         fixed: True for forecasts that must come out unchanged: one per series, or shaped like
             `base`.
@@ -108,12 +114,11 @@ def solve(
         history: Past actuals, series × periods, with NaN for a gap. Only the bottom rows are used.
         quantiles: Probabilities, such as [0.1, 0.5, 0.9]. The solution's `quantiles` are those of
             the reconciled draws, in this order.
-        base_quantiles: The base forecasts' own quantiles, from which draws are made: each
+        base_quantiles: The base forecasts' own quantiles, for draws and for their intervals: each
             probability with an array shaped like `base`. Without any, draws are made from
             `residuals`.
         sample: True if `base` holds draws, along one more axis at the end. The solution's
             `quantiles` take the place of that axis.
-        draws: How many draws to make of each horizon. Residuals alone give one for each period.
         keep_draws: Return the reconciled draws too.
     """
     options = dict(locals())
@@ -124,7 +129,9 @@ def solve(
     is_named, asked = weights is None or isinstance(weights, str), parse.items(quantiles)
     options |= {"quantiles": asked} | ({} if is_named else {"weights": "ols"})
     settings = DrawOptions.take(options)
-    settings.check_combination(sample=sample)
+    settings.check_sample(sample)
+    settings.check_robust(has_variances=not is_named)
+    settings.check_intervals(base_quantiles is not None)
     settings.check_residuals(residuals is not None)
     settings.check_level()
     settings.check_history(history is not None)
@@ -135,7 +142,8 @@ def solve(
     )
     uses_residuals = settings.needs_residuals or bool(sampling and sampling.uses_residuals)
     with emitting(settings.strict):
-        _warn_of_unused(settings, sampling, base_quantiles is not None)
+        uses_quantiles = bool(sampling or settings.weighting.of_intervals) and not sample
+        _warn_of_unused(settings, sampling, base_quantiles is not None and not uses_quantiles)
         settings.warn_of_unused_residuals(residuals is not None and not uses_residuals)
         settings.warn_of_unused_history(history is not None)
         if not is_named and "weights" not in settings.chosen_method.uses:
@@ -144,7 +152,7 @@ def solve(
         bounds = {"fixed": fixed, "lower": lower, "upper": upper}
         given = {"base": base, "weights": variances, "residuals": residuals, **bounds}
         given["history"] = history if settings.needs_history else None
-        spread = checked_quantiles(base_quantiles) if sampling and not sample else {}
+        spread = checked_quantiles(base_quantiles) if uses_quantiles else {}
         named = {f"base_quantiles[{p}]": values for p, values in spread.items()}
         rows = {name: row_labels(values) for name, values in (given | named).items()}
         require_aligned({"S": hierarchy._labels} | rows)
@@ -155,11 +163,11 @@ def solve(
 
 
 def _warn_of_unused(
-    settings: DrawOptions, sampling: SamplingPlan | None, has_quantiles: bool
+    settings: DrawOptions, sampling: SamplingPlan | None, has_unused_quantiles: bool
 ) -> None:
     settings.warn_of_unused_options()
     settings.warn_of_unused_draw_options([sampling] if sampling else [])
-    if has_quantiles and not (sampling and sampling.source == "base quantiles"):
+    if has_unused_quantiles:
         reason = f"with {spell('sample')}" if sampling else f"without {spell('quantiles')}"
         warn_unused("base_quantiles", reason)
 
@@ -195,7 +203,7 @@ def _solve(
         raise fault.worded("", lambda i: f"row {hierarchy._rows[i]}") from None
     pass_on(problems.reconcile(system, past, machine_cores() if sampling else 1))
     of_draws = problems.draws, problems.draw_iterations, problems.draw_optimality
-    reconciled, iterations, optimality = problems.solved or of_draws
+    reconciled, iterations, optimality, suspect = problems.solved or (*of_draws, None)
     assert reconciled is not None
     return Solution(
         reconciled.reshape(base.shape),
@@ -205,4 +213,5 @@ def _solve(
         quantiles=problems.quantiles[..., order].reshape(*problems.shape, -1) if order else None,
         draws=None if problems.draws is None else problems.draws.reshape(*problems.shape, -1),
         draw_optimality=problems.draw_optimality if sampling else None,
+        suspect=None if suspect is None else suspect.reshape(base.shape),
     )

@@ -146,6 +146,8 @@ def _of_reconciliation(report: RunReport) -> dict[str, str]:
         lines["rows to regroup"] = f"{report.regrouped_rows:,}"
     else:
         lines["forecasts at zero"] = f"{report.zeros:,}"
+        if report.suspects is not None:
+            lines["suspect forecasts"] = f"{report.suspects:,}"
         lines["worst optimality"] = f"{report.optimality:.1e}"
         if report.draws:
             lines["worst optimality"] += f" (of a draw: {report.draw_optimality:.1e})"

@@ -1,7 +1,8 @@
 """From one problem's forecasts and their spread to reconciled draws and quantiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,21 @@ from nnmint_dask._draws.dependence import (
 )
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._draws.marginals import AddedResiduals, Marginals, QuantileCurves, Samples
-from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
+from nnmint_dask._draws.matching import match_point
+from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals, MixedResiduals
 from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import InputError, SeriesFault, counted
+from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._options import DrawOptions, SamplingPlan
 from nnmint_dask._options.parsers import MAX_DRAWS
 from nnmint_dask._solvers.blocks import BlockSolver
 from nnmint_dask._solvers.bounds import Bounds
-from nnmint_dask._solvers.bpv.block.lanes import LANES
 from nnmint_dask._solvers.methods import prepare_bases, weighted_for
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
+
+_LIFTED = 0.05  # the share by which the bottom draws' sum may exceed the point forecasts'
 
 
 class Distribution(NamedTuple):
@@ -45,6 +49,15 @@ class Setting:
     describe: Callable[[int], str]  # names a series of it, for warnings
 
 
+class Forecasts(NamedTuple):
+    """What one problem's draws are made around."""
+
+    base: Floats
+    quantiles: Mapping[float, Floats]  # the base's own, if any
+    intervals: Floats | None  # their variances, if the weights follow them
+    point: Floats  # `base`, reconciled without a fault
+
+
 @dataclass(frozen=True)
 class Drawer:
     """What the problems of one group and value column share. Arrays are in the solvers' order."""
@@ -56,33 +69,40 @@ class Drawer:
     residuals: LatestResiduals | None  # if the sampling plan uses them
     threads: int = 1
 
-    def of_forecasts(
-        self,
-        base: Floats,
-        bounds: Bounds,
-        setting: Setting,
-        base_quantiles: Floats | None = None,
-        probabilities: Sequence[float] = (),
-    ) -> Distribution:
-        """Draw around `base`, which was reconciled without a fault. Fixed series do not vary."""
-        n_aggregates, is_null, base = self.system.n_aggregates, np.isnan(base), base.copy()
-        is_null[:n_aggregates] = False
-        np.nan_to_num(base[n_aggregates:], copy=False)
-        marginals: Marginals
-        if base_quantiles is None:
-            assert self.residuals is not None
-            count = self.residuals.n_periods
-            residuals = DrawnResiduals(self.residuals, count, setting.horizon, base)
-            marginals = AddedResiduals(base, residuals)
-        else:
-            marginals = QuantileCurves(base, base_quantiles, probabilities, self.options.draws)
-            _warn_of_quantiles(marginals, bounds.fixed, setting)
-            _warn_of_null_forecasts(np.flatnonzero(is_null), base_quantiles, setting)
-        draws = self._joined(marginals, base, setting)
+    def of_forecasts(self, forecasts: Forecasts, bounds: Bounds, setting: Setting) -> Distribution:
+        """Fixed series do not vary."""
+        options, first, base = self.options, self.system.n_aggregates, forecasts.base.copy()
+        zeroed = first + np.flatnonzero(np.isnan(base[first:]))
+        base[zeroed] = 0.0
+        draws = self._joined(
+            self._marginals(base, forecasts, bounds, zeroed, setting), base, setting
+        )
         if bounds.fixed is not None:
             draws.blocks[:, bounds.fixed] = base[bounds.fixed, None]
+        system = self._weighted(base, bounds, forecasts.intervals)
         bounds = bounds.map(lambda values: np.broadcast_to(values, (draws.count, len(base))))
-        return self._reconciled(draws, base, bounds)
+        distribution = self._reconciled(draws, system, bounds, forecasts.point)
+        if options.chosen_method.is_nonnegative and not options.match_point:
+            _warn_if_lifted(draws, forecasts.point, system.structure, setting)
+        return distribution
+
+    def _marginals(
+        self, base: Floats, forecasts: Forecasts, bounds: Bounds, zeroed: Integers, setting: Setting
+    ) -> Marginals:
+        """`zeroed` are the bottom series that had no forecast."""
+        count = self.options.draws
+        if self.sampling.source == "base quantiles":
+            quantiles = np.column_stack([*forecasts.quantiles.values()])
+            curves = QuantileCurves(base, quantiles, list(forecasts.quantiles), count)
+            _warn_of_quantiles(curves, bounds.fixed, setting)
+            _warn_of_null_forecasts(zeroed, quantiles, setting)
+            return curves
+        assert self.residuals is not None
+        if self.options.match_point:
+            deviations = MixedResiduals(self.residuals, count, setting.horizon, base).deviations()
+            return QuantileCurves(base, (base + deviations)[:, None], [NormalDist().cdf(1)], count)
+        count = self.residuals.n_periods
+        return AddedResiduals(base, DrawnResiduals(self.residuals, count, setting.horizon, base))
 
     def of_samples(self, samples: Floats, bounds: Bounds, setting: Setting) -> Distribution:
         """Take the rows of `samples`, which is overwritten. A `SeriesFault`'s horizon is a row."""
@@ -96,7 +116,7 @@ class Drawer:
         if (fixed := bounds.fixed) is not None and self.sampling.dependence != "given":
             for series in np.flatnonzero(fixed.any(axis=0)).tolist():  # they stay in their rows
                 draws.put(slice(series, series + 1), samples[None, :, series])
-        return self._reconciled(draws, means, bounds)
+        return self._reconciled(draws, self._weighted(means, bounds[0]), bounds)
 
     def _joined(self, marginals: Marginals, sizes: Floats, setting: Setting) -> Draws:
         structure, dependence = self.system.structure, self.sampling.dependence
@@ -110,25 +130,29 @@ class Drawer:
             join_by_hierarchy(draws, marginals, structure, streams, source)
         else:
             assert self.residuals is not None
-            ranks = DrawnResiduals(self.residuals, draws.count, setting.horizon, sizes)
+            kind = MixedResiduals if self.options.match_point else DrawnResiduals
+            ranks = kind(self.residuals, draws.count, setting.horizon, sizes)
             join_by_residuals(draws, marginals, structure, streams, ranks)
         return draws
 
-    def _reconciled(self, draws: Draws, base: Floats, bounds: Bounds) -> Distribution:
+    def _weighted(self, base: Floats, bounds: Bounds, intervals: Floats | None = None) -> System:
         """All draws share the W of the point forecasts `base`."""
-        options = self.options
-        system = weighted_for(self.system, base.clip(0) if options.clip_base else base, options)
+        base = base.clip(0) if self.options.clip_base else base
+        return weighted_for(self.system, base, self.options, bounds, intervals).system
+
+    def _reconciled(
+        self, draws: Draws, system: System, bounds: Bounds, point: Floats | None = None
+    ) -> Distribution:
+        options = replace(self.options, tolerance=self.options.draw_tolerance)
         _warn_of_far_quantiles(options.quantiles, draws.count, self.sampling)
-        solver = BlockSolver(
-            system, replace(options, tolerance=options.draw_tolerance), draws.blocks[0], bounds
-        )
-        draws.make_room()
-
-        def solve(first: int) -> tuple[float, int]:
-            numbers = range(first, min(first + LANES, draws.count))
-            return solver.reconcile(draws.blocks[first // LANES], numbers)
-
-        optimality, iterations = zip(*draws.share(solve, range(0, draws.count, LANES)), strict=True)
+        if options.match_point and point is not None:
+            draws.make_room()
+            solves = match_point(draws, point, system, options, bounds)
+        else:
+            solver = BlockSolver(system, options, draws.blocks[0], bounds)
+            draws.make_room()
+            solves = draws.each_block(solver.reconcile)
+        optimality, iterations = zip(*solves, strict=True)
         quantiles = _quantiles(draws, options.quantiles)
         return Distribution(draws, quantiles, max(optimality), max(iterations))
 
@@ -180,16 +204,29 @@ def _warn_of_far_quantiles(
     """The outermost of n draws stands for the outer 1 / n of the probability, at its middle."""
     remedies = {
         "sample": "Give more draws",
-        "base quantiles": f"Raise {spell('draws')}",
         "residuals": f"Give more periods of residuals, and as many {spell('draws')}",
     }
+    remedy = remedies.get(sampling.source, f"Raise {spell('draws')}")
     if far := [p for p in probabilities if min(p, 1 - p) * count < 0.5 - 1e-9]:
         warn(
             "far-quantiles",
             "Quantiles lie further out than the draws can show, so they come out too moderate",
             count=len(far),
             example=f"{far[-1]}, from {counted(count, 'draw')}",
-            remedy=f"{remedies[sampling.source]}, or ask for less extreme quantiles.",
+            remedy=f"{remedy}, or ask for less extreme quantiles.",
+        )
+
+
+def _warn_if_lifted(draws: Draws, point: Floats, structure: Structure, setting: Setting) -> None:
+    first = structure.n_aggregates
+    sums = (np.ones(structure.n_bottom) @ draws.blocks[:, first:]).ravel()[: draws.count]
+    if (total := point[first:].sum()) > 0 and (lift := sums.mean() / total - 1) > _LIFTED:
+        largest = int(np.argmax(structure.sizes)) if first else 0
+        warn(
+            "lifted-quantiles",
+            "Draws average well above the point forecasts, so the quantiles of sums are too high",
+            example=f"by {lift:.0%} with {setting.describe(largest)}",
+            remedy=f"Pass {spell('match_point')}.",
         )
 
 

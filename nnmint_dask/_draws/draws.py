@@ -57,6 +57,11 @@ class Draws:
         """Call `work` on the series from `first` up to `end`, or all of them."""
         self.share(work, chunks(first, self.n_series if end < 0 else end, self.count))
 
+    def each_block(self, work: Callable[[Floats, range], Any]) -> list[Any]:
+        """Return `work` of each block, and of the draws in its first lanes."""
+        blocks = [range(k, min(k + LANES, self.count)) for k in range(0, self.count, LANES)]
+        return self.share(lambda own: work(self.blocks[own.start // LANES], own), blocks)
+
     def share(self, work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
         """Return `work` of each item. The items do not depend on the threads, so no result does."""
         if self.threads == 1:

@@ -7,7 +7,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.draws import chunks
-from nnmint_dask._draws.random import random_word, ranked_like
+from nnmint_dask._draws.random import random_word, ranked_like, series_streams, shuffled_scores
 from nnmint_dask._errors import SeriesFault, counted
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import DrawOptions, SamplingPlan
@@ -15,12 +15,14 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import warn
 
 MIN_PERIODS = 5
+_MIXTURE_STEPS = 2**20  # in one standard deviation
 
 
 class LatestResiduals:
     """What the problems of a group share. A new item is a series with fewer than two residuals.
 
     `history` is series × periods, oldest first, with NaN for a gap. It is overwritten.
+    `random` is the group's stream, and each series'.
     """
 
     def __init__(
@@ -28,7 +30,7 @@ class LatestResiduals:
         history: Floats,
         n_aggregates: int,
         level: Integers,
-        streams: Integers,
+        random: tuple[np.uint64, Integers],
         sampling: SamplingPlan,
         options: DrawOptions,
     ) -> None:
@@ -36,18 +38,24 @@ class LatestResiduals:
         _check_periods(periods, sampling, options)
         # A sample may have any number of draws.
         first = 0 if sampling.source == "sample" else max(periods - options.draws, 0)
-        is_new = fill_gaps(history, first, streams)
-        latest = np.ascontiguousarray(history[:, first:])
-        latest[is_new] = 0.0
-        # Ranks take less room, and are all that the other sources need.
-        self.values = latest if sampling.source == "residuals" else _ranks(latest, streams)
+        self.source, streams = random
+        self.values: Floats | Integers
+        if options.match_point:
+            self.values, self.mean_squares, is_new = _centred(history, first)
+        else:
+            is_new, self.mean_squares = fill_gaps(history, first, streams), np.empty(0)
+            latest = np.ascontiguousarray(history[:, first:])
+            latest[is_new] = 0.0
+            # Ranks take less room, and are all that the other sources need.
+            self.values = latest if sampling.source == "residuals" else _ranks(latest, streams)
         self.n_periods, self.n_new, self.streams = periods - first, int(is_new.sum()), streams
         self.pools, self.lacking = _pools(is_new, n_aggregates, level)
 
     @property
     def nbytes(self) -> int:
         pooled = sum(new.nbytes + peers.nbytes for new, peers in self.pools)
-        return self.values.nbytes + self.streams.nbytes + self.lacking.nbytes + pooled
+        arrays = self.values, self.mean_squares, self.streams, self.lacking
+        return sum(array.nbytes for array in arrays) + pooled
 
 
 class DrawnResiduals:
@@ -81,10 +89,36 @@ class DrawnResiduals:
                 yield own, latest.values[peers[places], periods]
 
 
+class MixedResiduals(DrawnResiduals):
+    """Each draw mixes all periods, by normal numbers that every series and horizon shares.
+
+    So series have the correlations of their residuals, however many of these are ties.
+    """
+
+    def __init__(self, latest: LatestResiduals, count: int, horizon: int, sizes: Floats) -> None:
+        super().__init__(latest, latest.n_periods, horizon, sizes)
+        streams = series_streams(np.arange(latest.n_periods, dtype=np.uint64), latest.source)
+        # Products of whole numbers are exact, and so the same on every processor.
+        self._mixture = np.round(_MIXTURE_STEPS * shuffled_scores(streams, count))
+
+    def values(self, series: slice) -> Floats:
+        return super().values(series) @ self._mixture
+
+    def deviations(self) -> Floats:
+        """Return each series' root mean square, a new item's lenders', or NaN if it has none."""
+        squares = self._latest.mean_squares.copy()
+        for new, peers, starts, width in self._loans:
+            running = np.append(0.0, np.cumsum(squares[peers]))
+            squares[new] = (running[starts + width] - running[starts]) / width
+        return np.sqrt(squares)
+
+
 def _check_periods(periods: int, sampling: SamplingPlan, options: DrawOptions) -> None:
     is_source = sampling.source == "residuals"
     if periods < MIN_PERIODS:
-        instead = "" if is_source else f", or use {spell('dependence', 'hierarchy')}"
+        instead = (
+            "" if sampling.spreads_by_residuals else f", or use {spell('dependence', 'hierarchy')}"
+        )
         raise SeriesFault(
             f"Draws need residuals of {MIN_PERIODS} periods or more, and there "
             f"{'is' if periods == 1 else 'are'} {periods}",
@@ -114,6 +148,29 @@ def fill_gaps(history: Floats, first: int, streams: Integers) -> Flags:
             if np.isnan(row[t]):
                 row[t] = own[random_word(streams[i], np.uint64(t)) % np.uint64(count)]
     return is_new
+
+
+@kernel
+def _centred(history: Floats, first: int) -> tuple[Integers, Floats, Flags]:
+    """Return the residuals from `first` on less their mean, their mean squares, and the new items.
+
+    Only their proportions order the draws, so the first take a byte each, with 0 for a gap.
+    """
+    centred = np.zeros((len(history), history.shape[1] - first), np.int8)
+    squares, is_new = np.empty(len(history)), np.empty(len(history), np.bool_)
+    for i in range(len(history)):
+        count, total, square, least, most = 0, 0.0, 0.0, np.inf, -np.inf
+        for value in history[i]:
+            if not np.isnan(value):
+                count, total, square = count + 1, total + value, square + value * value
+                least, most = min(least, value), max(most, value)
+        is_new[i], squares[i] = count < 2, square / count if count >= 2 else np.nan
+        mean = total / count
+        scale = 127 / max(most - mean, mean - least)
+        for t in range(first, history.shape[1] if least < most and scale < np.inf else 0):
+            if not np.isnan(history[i, t]):
+                centred[i, t - first] = round((history[i, t] - mean) * scale)
+    return centred, squares, is_new
 
 
 def _ranks(residuals: Floats, streams: Integers) -> Integers:

@@ -84,6 +84,7 @@ class Reconciliation:
             report,
             reused_rows=execution.reused_rows,
             zeros=statistics.zeros,
+            suspects=statistics.suspects if plan.options.robust else None,
             optimality=statistics.optimality,
             iterations=statistics.iterations,
             draws=statistics.draws,

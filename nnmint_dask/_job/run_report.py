@@ -28,6 +28,7 @@ class RunReport:
     # For each sharded problem: its name, key, shards, coupling_rows, and the rounds that it took.
     sharded: Sequence[Mapping[str, Any]] = field(default_factory=list)
     zeros: int = 0  # reconciled forecasts that are exactly 0
+    suspects: int | None = None  # with `robust`: the base forecasts that it marked
     optimality: float = 0.0  # the worst
     iterations: int = 0  # the most that a problem took
     draws: int = 0  # of each problem; the fewest, if they differ

@@ -31,6 +31,13 @@ class SolverOptions(OptionGroup):
         f"{_meanings(WEIGHTINGS)}",
         choices=WEIGHTINGS,
     )
+    robust: bool = define(
+        Section.METHOD,
+        False,
+        "Keep a forecast that has exploded or collapsed from spreading to the others, and mark it "
+        "in `<value>_suspect`. It needs --weights that come from residuals or intervals.",
+        parse.switch,
+    )
     method: str = define(Section.METHOD, "nonnegative", _meanings(METHODS), choices=METHODS)
     solver: str = define(Section.SOLVER, "bpv", _meanings(SOLVERS), choices=SOLVERS)
     start: str = define(
@@ -102,6 +109,34 @@ class SolverOptions(OptionGroup):
     def needs_residuals(self) -> bool:
         return self.weighting.residuals != "none"
 
+    @property
+    def weighs_each_problem(self) -> bool:
+        """Whether W differs between the horizons of a group."""
+        return self.robust or bool(self.weighting.of_forecasts or self.weighting.of_intervals)
+
+    def check_robust(self, has_variances: bool = False) -> None:
+        """`has_variances` says that the user gave W itself."""
+        if self.robust and "weights" not in self.chosen_method.uses:
+            raise refusal(spell("robust"), spell("method", self.method), "robust")
+        if self.robust and not (has_variances or self.weighting.is_in_units):
+            able = [name for name, weighting in WEIGHTINGS.items() if weighting.is_in_units]
+            raise OptionError(
+                f"{spell('robust')} needs variances in the forecasts' units, which "
+                f"{spell('weights', self.weights)} lacks. Use one of {', '.join(able)}. Or drop "
+                f"it and use {spell('weights', 'wls_forecast')}, which is fairly robust itself.",
+                "robust",
+            )
+
+    def check_intervals(self, given: bool, value: str = "") -> None:
+        if self.weighting.of_intervals and not given:
+            whose = f" for '{value}'" if value else ""
+            raise OptionError(
+                f"{spell('weights', self.weights)} needs the base forecasts' own quantiles, and "
+                f"there are none{whose}. Name them with {spell('base_quantiles')}, or use "
+                f"{spell('weights', 'wls_forecast')}.",
+                "weights",
+            )
+
     def check_residuals(self, given: bool) -> None:
         if self.needs_residuals and not given:
             raise OptionError(
@@ -146,11 +181,12 @@ class SolverOptions(OptionGroup):
         """Raise if one of these options is set, and the method refuses it."""
         for name in self.chosen_method.refuses:
             if given.get(name):
-                raise OptionError(
-                    f"{spell('method', self.method)} does not combine with {spell(name)}. "
-                    "Drop one of them.",
-                    name,
-                )
+                raise refusal(spell("method", self.method), spell(name), name)
+
+
+def refusal(one: str, other: str, name: str, remedy: str = "Drop one of them.") -> OptionError:
+    """Return the error for two options, as the user writes them, that do not go together."""
+    return OptionError(f"{one} does not combine with {other}. {remedy}", name)
 
 
 PROPORTIONS = ("forecast", "average", "totals")
@@ -228,12 +264,16 @@ DRAW_TOLERANCE = 1e-6
 class SamplingPlan(NamedTuple):
     """How the base draws of one value column are made."""
 
-    source: Literal["sample", "base quantiles", "residuals"]
+    source: Literal["sample", "base quantiles", "residuals", "residuals' mean squares"]
     dependence: str  # "given" leaves the source's draws in their order
 
     @property
+    def spreads_by_residuals(self) -> bool:
+        return self.source.startswith("residuals")
+
+    @property
     def uses_residuals(self) -> bool:
-        return "residuals" in (self.source, self.dependence)
+        return self.spreads_by_residuals or self.dependence == "residuals"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -248,10 +288,18 @@ class DrawOptions(TopDownOptions):
         "0.1,0.9,...",
         details="They are probabilities, such as [0.1, 0.5, 0.9].",
     )
+    match_point: bool = define(
+        Section.QUANTILES,
+        False,
+        "Make the draws average to the reconciled forecasts, at every level. Without it, the bound "
+        "at zero lifts the quantiles of sums of slow sellers.",
+        parse.switch,
+    )
     draws: int = define(
         Section.QUANTILES,
         200,
-        "How many draws to make of each problem. Residuals alone give one for each period.",
+        "How many draws to make of each problem. Without --match-point, residuals alone give one "
+        "for each period.",
         parse.draws,
         "N",
     )
@@ -273,7 +321,19 @@ class DrawOptions(TopDownOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.check_combination(quantiles=self.quantiles, keep_draws=self.keep_draws)
+        for name in ("quantiles", "keep_draws"):
+            if getattr(self, name) and name in self.chosen_method.refuses and not self.match_point:
+                remedy = f"Add {spell('match_point')}, or drop one of them."
+                raise refusal(spell("method", self.method), spell(name), name, remedy)
+
+    def check_sample(self, given: object) -> None:
+        """The user's own draws have no point forecast, and no interval."""
+        self.check_combination(sample=given)
+        for name in ("match_point", "robust"):
+            if given and getattr(self, name):
+                raise refusal(spell(name), spell("sample"), name)
+        if given and self.weighting.of_intervals:
+            raise refusal(spell("weights", self.weights), spell("sample"), "weights")
 
     @property
     def wants_distribution(self) -> bool:
@@ -306,6 +366,9 @@ class DrawOptions(TopDownOptions):
         if base_quantiles:
             default = "residuals" if residuals else "hierarchy"
             return SamplingPlan("base quantiles", self.dependence or default)
+        if residuals and self.match_point:
+            dependence = "hierarchy" if self.dependence == "hierarchy" else "residuals"
+            return SamplingPlan("residuals' mean squares", dependence)
         if residuals:  # which have their own ranks already
             return SamplingPlan(
                 "residuals", "hierarchy" if self.dependence == "hierarchy" else "given"
@@ -321,7 +384,8 @@ class DrawOptions(TopDownOptions):
 
     def warn_of_unused_draw_options(self, samplings: Collection[SamplingPlan]) -> None:
         if not samplings:
-            self.warn_if_set(["draws", "seed", "dependence"], f"without {spell('quantiles')}")
+            unused = ["match_point", "draws", "seed", "dependence"]
+            self.warn_if_set(unused, f"without {spell('quantiles')}")
         elif any(sampling.source == "sample" for sampling in samplings):
             self.warn_if_set(["draws"], f"with {spell('sample')}, which gives the draws")
         if samplings and all(sampling == ("sample", "given") for sampling in samplings):

@@ -10,7 +10,7 @@ from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError
 from nnmint_dask._options.group import Section, define, warn_unused
 from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
-from nnmint_dask._options.solver import DrawOptions, SamplingPlan
+from nnmint_dask._options.solver import DrawOptions, SamplingPlan, refusal
 from nnmint_dask._spelling import spell
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
@@ -140,8 +140,8 @@ class TableOptions(DrawOptions):
     base_quantiles: str | tuple[str, ...] = define(
         Section.QUANTILES,
         "auto",
-        "The base forecasts' own quantiles, from which draws are made: each column with its "
-        'probability, "none", or "auto" for the names that common libraries give them.',
+        "The base forecasts' own quantiles, for draws and for their intervals: each column with "
+        'its probability, "none", or "auto" for the names that common libraries give them.',
         parse.quantile_columns,
         "auto|none|COLUMN=0.1,...",
         details="Without any, draws are made from --residuals.",
@@ -186,7 +186,9 @@ class TableOptions(DrawOptions):
                     "key, group, time, period, sample, value, base quantile, fixed or bound.",
                     "keys",
                 )
-        self.check_combination(sample=self.sample, period=self.period)
+        self.check_sample(self.sample)
+        self.check_combination(period=self.period)
+        self.check_robust()
         self.check_residuals(self.residuals is not None)
         self.check_level(self.keys)
         self.check_history(self.history is not None)
@@ -200,8 +202,13 @@ class TableOptions(DrawOptions):
                     "not rounded. Make each in a run of its own.",
                     "whole_units",
                 )
+        if self.needs_history and self.wants_distribution and self.residuals is not None:
+            remedy = f"Draw from base quantiles alone, or use {spell('proportions', 'forecast')}."
+            raise refusal(spell("history"), spell("residuals"), "residuals", remedy)
         if not self._seeks_quantiles:
             self.samplings  # noqa: B018 (it raises what it can before any data is read)
+            for value in self.value:
+                self.check_intervals(bool(self.base_quantile_columns(value)), value)
 
     def resolved(self, names: Iterable[str]) -> Self:
         """Return the options with `auto` replaced by the base quantiles among these columns."""
@@ -221,12 +228,21 @@ class TableOptions(DrawOptions):
         }
 
     @property
+    def uses_base_quantiles(self) -> bool:
+        return (self.wants_distribution or bool(self.weighting.of_intervals)) and not self.sample
+
+    @property
     def _seeks_quantiles(self) -> bool:
-        return self.base_quantiles == "auto" and self.wants_distribution and not self.sample
+        return self.base_quantiles == "auto" and self.uses_base_quantiles
+
+    @property
+    def _is_sampling_open(self) -> bool:
+        """Whether the source of the draws still depends on the table's columns."""
+        return self._seeks_quantiles and self.wants_distribution
 
     @property
     def _quantiles(self) -> list[tuple[str, float]]:
-        if isinstance(self.base_quantiles, str) or self.sample or not self.wants_distribution:
+        if isinstance(self.base_quantiles, str) or not self.uses_base_quantiles:
             return []
         return [(c, float(p)) for c, _, p in (item.rpartition("=") for item in self.base_quantiles)]
 
@@ -273,7 +289,7 @@ class TableOptions(DrawOptions):
     @property
     def draws_use_residuals(self) -> bool:
         """Until the options are `resolved`, whether they may."""
-        return self._seeks_quantiles or any(sampling.uses_residuals for sampling in self.samplings)
+        return self._is_sampling_open or any(sampling.uses_residuals for sampling in self.samplings)
 
     @property
     def keeps_every_residual(self) -> bool:
@@ -294,12 +310,12 @@ class TableOptions(DrawOptions):
         super().warn_of_unused_options()
         self.warn_of_unused_residuals(self.residuals is not None and not self.uses_residuals)
         self.warn_of_unused_history(self.history is not None)
-        if not self._seeks_quantiles:
+        if not self._is_sampling_open:
             self.warn_of_unused_draw_options(self.samplings)
         if self.sample:
             reason = f"with {spell('sample')}, whose rows are the draws"
             self.warn_if_set(["base_quantiles", "keep_draws"], reason)
-        elif not self.wants_distribution:
+        elif not self.uses_base_quantiles:
             self.warn_if_set(["base_quantiles"], f"without {spell('quantiles')}")
         if not self.period:
             self.warn_if_set(["period_label", "partial"], f"without {spell('period')}")
@@ -315,7 +331,7 @@ class TableOptions(DrawOptions):
         """An option that needs each problem on one worker, as the user writes it."""
         if self.hierarchy is not None:
             return spell("hierarchy")
-        for name in ("quantiles", "keep_draws", "sample", "whole_units"):
+        for name in ("quantiles", "keep_draws", "sample", "whole_units", "robust"):
             if getattr(self, name):
                 return spell(name)
         for name, is_able in (
@@ -372,6 +388,9 @@ class TableOptions(DrawOptions):
     def units_column(self, value: str) -> str | None:
         return f"{value}_units" if self.whole_units else None
 
+    def suspect_column(self, value: str) -> str | None:
+        return f"{value}_suspect" if self.robust else None
+
     @property
     def added_columns(self) -> tuple[str, ...]:
         """Every column that a run adds, in order."""
@@ -380,6 +399,7 @@ class TableOptions(DrawOptions):
             for value, reconciled in zip(self.value, self.reconciled_columns, strict=True)
             for column in (
                 reconciled,
+                self.suspect_column(value),
                 self.units_column(value),
                 *self.quantile_columns(value),
                 self.draws_column(value),

@@ -28,6 +28,7 @@ _PER_SERIES = 200  # the series index, and the solver's vectors
 _PER_SERIES_AND_KEY = 8
 _PER_OVERLAP_VALUE = 60  # its links, and the solver's vectors
 _PER_GRID_PLACE = 20
+_PER_REWEIGHTED_VALUE = 60  # a problem's own variances, and what they are made of
 _PER_RESIDUAL_SERIES = 100
 _PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
 _RESIDUAL_BATCH = 2**20
@@ -77,6 +78,10 @@ def predict_memory(
         factor = 8 * periods * max(past_series, series) * models
         need += factor * (_COPIES_OF_FACTOR + (1 if options.fixed else 0))
         need += 8 * min(periods, series) ** 2 * _COPIES_OF_CORE
+        if options.robust:  # each problem scales U by itself, and with periods each period's too
+            need += 8 * periods * values * _CACHED_COPIES_OF_FACTOR
+    if options.robust or options.weighting.of_intervals:
+        need += values * _PER_REWEIGHTED_VALUE
     if options.group or options.allow_varying:
         # The caches still hold the hierarchy before this one and, if it varies, its residuals.
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR
@@ -98,12 +103,8 @@ def predict_memory(
 
 def expected_draws(options: TableOptions, samples: int, periods: int) -> int:
     """Return the draws of a problem with this many `samples` and `periods` of residuals."""
-    by_source = {
-        "sample": samples,
-        "base quantiles": options.draws,
-        "residuals": min(periods, options.draws),
-    }
-    return max((by_source[sampling.source] for sampling in options.samplings), default=0)
+    by_source = {"sample": samples, "residuals": min(periods, options.draws)}
+    return max((by_source.get(own.source, options.draws) for own in options.samplings), default=0)
 
 
 def _drawing_memory(

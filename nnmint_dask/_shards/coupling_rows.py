@@ -28,6 +28,7 @@ from nnmint_dask._tables.layouts.keys import KeyLayout, childless_fault
 from nnmint_dask._tables.layouts.misspelling import respelling, subtotal_remedy
 from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.periods import timeline_of, uncovered_fault
+from nnmint_dask._weights.interval import interval_variances, warn_of_missing
 
 
 class CouplingRows:
@@ -77,6 +78,13 @@ class CouplingRows:
         base = np.array(numbers_of(self.table[options.value[model]]))
         prepare_bases(base[None], len(base), options, bounds[None].fixed)
         return base, replace(bounds, nonnegative=is_bounded_below(options))
+
+    def intervals(self, model: int, base: Floats) -> Floats:
+        """Return the variances of a value column's base intervals."""
+        columns = self.options.base_quantile_columns(self.options.value[model])
+        quantiles = {p: numbers_of(self.table[name]) for name, p in columns.items()}
+        warn_of_missing(variances := interval_variances(base, quantiles), base, self.describe)
+        return variances
 
     def describe(self, row: int) -> str:
         return describe_in_problem(self.table, row, self.options)

@@ -27,6 +27,7 @@ from nnmint_dask._shards.stored import (
 from nnmint_dask._solvers.methods import prepare_bases
 from nnmint_dask._tables.column_problems import ColumnProblems, Columns
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._warnings import RunWarning, collecting
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Prepared:
     classes: ShardClasses
     extremes: list[Extremes]  # by value column
     residuals: ResidualNotes | None
+    warnings: list[RunWarning]
 
 
 def prepare_shard(
@@ -75,7 +77,8 @@ def prepare_shard(
         arrays = {"classes": classes.of_series, "patterns": classes.patterns}
         save(shard.path("structure"), {**structure_arrays(structure), **arrays})
         _save_rows(shard, horizons)
-        extremes = _save_values(stored, split, horizons)
+        with collecting() as warnings:
+            extremes = _save_values(stored, split, horizons)
         if past is not None:
             series = hashlib.sha256(series_index.index.keys.tobytes()).hexdigest()
             path = f"{setting.group_folder}/{shard.number}-residuals-{series[:32]}"
@@ -91,7 +94,7 @@ def prepare_shard(
     statistics.outline = horizons.outline
     found = ShardClasses(classes.identities, classes.patterns, labels, *present)
     signature = split.lasting_series(0).hex()
-    return Prepared(structure.n_series, signature, found, extremes, known)
+    return Prepared(structure.n_series, signature, found, extremes, known, warnings)
 
 
 def _present(structure: Structure, of_series: Integers, count: int) -> tuple[Flags, Flags]:
@@ -119,6 +122,8 @@ def _save_values(stored: StoredShard, split: ProblemTable, horizons: Horizons) -
         try:
             prepare_bases(bases, structure.n_aggregates, options, bounds.fixed)
             extremes.append(extremes_of(structure, *given))
+            if (intervals := problems.intervals(0, bases[0])) is not None:
+                save(stored.shard.path(f"intervals-{model}"), {"variance": intervals})
         except SeriesFault as fault:
             raise problems.worded(fault, 0) from None
         save(stored.shard.path(f"given-{model}"), value_arrays(*given))

@@ -33,6 +33,7 @@ from nnmint_dask._tables.axes import describe_column
 from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.results import Statistics
+from nnmint_dask._warnings import RunWarning, collecting, merged, pass_on
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class ProblemRun:
         self._coupling = CouplingRows(ids.added(self._table), *named, shared.options)
         self.signatures = [""] * (len(rows) - 1) + [self._coupling.signature]
         self._extremes = [Extremes()] * len(shared.options.value)
+        self._warnings: list[RunWarning] = []  # whose counts add up over the shards
         self._answers: list[dict[int, str | None]] = []  # by value column and shard
 
     def prepare(self) -> None:
@@ -82,6 +84,7 @@ class ProblemRun:
             shards.append(replace(shard, n_values=prepared.n_values))
             self._extremes = list(map(Extremes.joined, self._extremes, prepared.extremes))
             self.signatures[shard.number] = prepared.signature
+            self._warnings += prepared.warnings
             if prepared.residuals:
                 shared.notes[shard.number] = prepared.residuals
 
@@ -104,6 +107,7 @@ class ProblemRun:
         notes = self._checked_residuals(self._shared.past[COUPLING]) if self._shared.past else {}
         for model, value in enumerate(values):
             self._solve_column(model, notes, describe_column(self._problem.name, value, values))
+        pass_on(merged(self._warnings))
 
     def write(self, fingerprints: list[str], folders: Folders) -> list[PartMetadata]:
         """Stage the files, and return the metadata of each shard and of the coupling rows."""
@@ -146,12 +150,19 @@ class ProblemRun:
         with passes.wording(where, rows.describe):
             given = rows.given(model)
             extremes = self._extremes[model].joined(extremes_of(None, *given))
+            with collecting() as warnings:
+                intervals = (
+                    rows.intervals(model, given[0]) if options.weighting.of_intervals else None
+                )
+            self._warnings += warnings
         if options.chosen_method.keeps_bottom:
             return
         weighing, past = Weighing(passes, rows, self._coarse, model, given[0]), self._shared.past
         with passes.wording(where, rows.describe_series, by_series=True):
             if options.weighting.of_forecasts:
                 weights = weighing.by_forecasts(extremes.forecast or 1.0)
+            elif intervals is not None:
+                weights = weighing.by_intervals(intervals)
             elif past and options.needs_residuals:
                 weights = weighing.by_residuals(stored_residuals(notes, model, rows, past[0].axes))
             else:

@@ -21,6 +21,7 @@ from nnmint_dask._shards.residuals import StoredResiduals
 from nnmint_dask._shards.stored import COUPLING, StoredShard, load, save
 from nnmint_dask._solvers.coupled.coupling import Coarse
 from nnmint_dask._tables.periods import timeline_of
+from nnmint_dask._weights import interval
 from nnmint_dask._weights.covariance import Covariance
 from nnmint_dask._weights.forecast import SizeRule
 from nnmint_dask._weights.periods import first_source, over_time
@@ -34,6 +35,9 @@ from nnmint_dask._weights.variance import (
 )
 
 _DIGIT_BITS = 16  # of a median, found in one pass
+_KINDS = 1_009  # more than a problem has of periods
+
+_Estimating = Callable[[StoredShard], Estimates]
 
 
 class Weights(NamedTuple):
@@ -77,6 +81,22 @@ class Weighing:
         rule.raise_sums(variance, coarse.sum_up(sums))
         return Weights(file, variance)
 
+    def by_intervals(self, given: Floats) -> Weights:
+        """`given` are the variances of the coupling rows' intervals."""
+        passes, coarse, rows = self.passes, self.coarse.of_rows, self.rows
+        largest, sizes, new_levels = passes.reduce(_survey_intervals, self.model)
+        kind = timeline_of(rows.overlap).kind[rows.period] if rows.overlap else 0
+        size, level = _extents(coarse, sizes), _level(rows.patterns, kind)
+        if (largest := np.nanmax(given / size, initial=largest)) < 0:
+            raise interval.no_interval_fault()
+        levels = np.union1d(new_levels, level[np.isnan(given)]).tolist()
+        own = interval.estimates(given, size, level, largest, levels)
+        of_shard = partial(_interval_estimates, self.model, largest, levels)
+        medians = _medians(own.samples(), partial(passes.reduce, _count_digits, of_shard))
+        (sums,) = passes.reduce(_floor, of_shard, medians, file := f"variance-{self.model}")
+        own.raise_sums(variance := interval.floored(own, medians), coarse.sum_up(sums))
+        return Weights(file, variance)
+
     def by_residuals(self, residuals: Mapping[int, StoredResiduals]) -> Weights:
         """`residuals` are by shard number."""
         rows, count = self.rows, len(self.rows.series_rows)
@@ -118,7 +138,9 @@ class Weighing:
 
         levels = np.union1d(new_levels, level[is_new]).tolist()
         own = Estimates(observed, is_new, size, level, levels)
-        medians = _medians(own.samples(), partial(passes.reduce, _count_digits, name, levels))
+        medians = _medians(
+            own.samples(), partial(passes.reduce, _count_digits, partial(_estimates, name, levels))
+        )
         nearby, above = self._least_live(coarse, observed, least)
         (sums,) = passes.reduce(_fill, name, levels, medians, above)
         passes.remove(shard.path(f"live-{name}") for shard in passes.shards)
@@ -184,6 +206,46 @@ def _weigh_by_forecasts(
     return _keep(stored, structure, variance, file)
 
 
+def _level(patterns: Integers, kind: Integers | int) -> Integers:
+    """Number the levels of aggregates alike in every shard, by their keys and kind of period."""
+    return patterns.astype(np.int64) * _KINDS + kind
+
+
+def _intervals(stored: StoredShard, model: int) -> tuple[Floats, Floats, Integers]:
+    """Return the variances of the intervals, how much each series sums, and its level."""
+    structure, patterns = stored.structure, stored.levels
+    if isinstance(structure, ProductStructure):
+        level = structure.of_sums(_level(patterns, structure.timeline.kind[:, None]))
+    else:
+        level = _level(patterns[: structure.n_aggregates], 0)
+    given = load(stored.shard.path(f"intervals-{model}"))["variance"]
+    return given, structure.extents(), np.append(level, np.full(structure.n_bottom, -1))
+
+
+def _survey_intervals(stored: StoredShard, model: int) -> list[Share]:
+    given, size, level = _intervals(stored, model)
+    return [
+        Share(np.nanmax(given / size, initial=-1.0), max),
+        by_class(stored, stored.structure, size),
+        Share(np.unique(level[np.isnan(given)]), np.union1d),
+    ]
+
+
+def _interval_estimates(
+    model: int, largest: float, new_levels: list[int], stored: StoredShard
+) -> Estimates:
+    return interval.estimates(*_intervals(stored, model), largest, new_levels)
+
+
+def _floor(
+    stored: StoredShard, estimates: _Estimating, medians: list[float], file: str
+) -> list[Share]:
+    structure, own = stored.structure, estimates(stored)
+    variance = interval.floored(own, medians)
+    own.raise_sums(variance, structure.sum_up(variance[structure.n_aggregates :]))
+    return _keep(stored, structure, variance, file)
+
+
 def _has_rows(stored: StoredShard, kind: int) -> Flags:
     """Mark the series that have a row of this kind."""
     return np.asarray(stored.rows["has_rows"][stored.arrays["kind"] == kind].any(axis=0))
@@ -239,7 +301,7 @@ def _clear_dead(stored: StoredShard, name: str, largest: float) -> list[Share]:
     return [by_class(stored, series, observed), _least_by_class(stored, series, observed), *counts]
 
 
-def _estimates(stored: StoredShard, name: str, new_levels: list[int]) -> Estimates:
+def _estimates(name: str, new_levels: list[int], stored: StoredShard) -> Estimates:
     arrays, size = load(stored.shard.path(f"live-{name}")), stored.series.extents()
     return Estimates(arrays["variance"], arrays["is_new"], size, stored.levels, new_levels)
 
@@ -247,7 +309,7 @@ def _estimates(stored: StoredShard, name: str, new_levels: list[int]) -> Estimat
 def _fill(
     stored: StoredShard, name: str, new_levels: list[int], medians: list[float], above: str
 ) -> list[Share]:
-    series, own = stored.series, _estimates(stored, name, new_levels)
+    series, own = stored.series, _estimates(name, new_levels, stored)
     variance = own.filled(medians, _least_nearby(stored, series, own.observed, above))
     own.raise_sums(variance, series.sum_up(variance[series.n_aggregates :]))
     return _keep(stored, series, variance, f"filled-{name}")
@@ -279,9 +341,9 @@ def _medians(own: list[Floats], count_in_shards: Callable[..., list[Floats]]) ->
 
 
 def _count_digits(
-    stored: StoredShard, name: str, new_levels: list[int], known: list[tuple[int, int]], shift: int
+    stored: StoredShard, estimates: _Estimating, known: list[tuple[int, int]], shift: int
 ) -> list[Share]:
-    return _next_digits(_estimates(stored, name, new_levels).samples(), known, shift)
+    return _next_digits(estimates(stored).samples(), known, shift)
 
 
 def _next_digits(samples: list[Floats], known: list[tuple[int, int]], shift: int) -> list[Share]:

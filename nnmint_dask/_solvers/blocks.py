@@ -11,6 +11,8 @@ from nnmint_dask._solvers.bpv.block.products import add_up
 from nnmint_dask._solvers.methods import reconcile_horizons
 from nnmint_dask._solvers.system import System
 
+_COPIED_VALUES = 2**22  # of the draws that are taken out of a block at a time
+
 
 class BlockSolver:
     """For the blocks (series × lanes) of one problem. Threads may share one.
@@ -37,7 +39,7 @@ class BlockSolver:
         optimality, iterations = self._together(block)
         optimality = optimality[: len(draws)]
         if len(left := np.flatnonzero(~(optimality <= self._options.effective_tolerance))):
-            optimality[left], most = self._one_by_one(block, left, draws.start)
+            optimality[left], most = self.one_by_one(block, left, draws.start)
             iterations = most if len(left) == len(draws) else max(iterations, most)
         return float(optimality.max()), iterations
 
@@ -62,14 +64,19 @@ class BlockSolver:
         kept = np.append(~self._absent, np.ones(self._system.structure.n_bottom, bool))
         return np.compress(kept, block, axis=0, out=aligned(int(kept.sum())))
 
-    def _one_by_one(self, block: Floats, lanes: Integers, first: int) -> tuple[Floats, int]:
-        bases = np.ascontiguousarray(block.T[lanes])
-        try:
-            solved = reconcile_horizons(
-                self._system, bases, self._options, self._bounds[first + lanes], is_weighted=True
-            )
-        except SeriesFault as fault:
-            fault.horizon = first + int(lanes[fault.horizon])
-            raise
-        block[:, lanes] = solved.forecasts.T
-        return solved.optimality, int(solved.iterations.max())
+    def one_by_one(self, block: Floats, lanes: Integers, first: int) -> tuple[Floats, int]:
+        """Reconcile these lanes of the block that starts with the draw `first`."""
+        optimality, iterations, step = [], 0, max(_COPIED_VALUES // len(block), 1)
+        for some in np.split(lanes, range(step, len(lanes), step)):
+            bases, bounds = np.ascontiguousarray(block.T[some]), self._bounds[first + some]
+            try:
+                solved = reconcile_horizons(
+                    self._system, bases, self._options, bounds, is_weighted=True
+                )
+            except SeriesFault as fault:
+                fault.horizon = first + int(some[fault.horizon])
+                raise
+            block[:, some] = solved.forecasts.T
+            optimality.append(solved.optimality)
+            iterations = max(iterations, int(solved.iterations.max()))
+        return np.concatenate(optimality), iterations

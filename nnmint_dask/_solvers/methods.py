@@ -15,6 +15,7 @@ from nnmint_dask._solvers.bounds import NO_BOUNDS, Bounds
 from nnmint_dask._solvers.certificate import Candidate
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._solvers.problem import Problem, RightHandSide
+from nnmint_dask._solvers.robust import Weighted, reweighted
 from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.zeros import restore_bottom, with_zeros_fixed
 from nnmint_dask._spelling import spell
@@ -28,6 +29,7 @@ class Reconciled(NamedTuple):
     forecasts: Floats
     iterations: Integers
     optimality: Floats
+    suspect: Flags | None = None  # with robust weights
 
 
 def reconcile_horizons(
@@ -36,22 +38,30 @@ def reconcile_horizons(
     options: SolverOptions,
     bounds: Bounds = NO_BOUNDS,
     is_weighted: bool = False,
+    intervals: Callable[[int, Floats], Floats | None] = lambda *_: None,
 ) -> Reconciled:
     """Reconcile each row of `bases` (horizons × series, NaN where missing), which is overwritten.
 
     `is_weighted` says that the system is `weighted_for` them already, as that of draws is.
+    Given a row and its forecasts, `intervals` returns the variances of their intervals.
     Raises `SeriesFault`, with the row as its horizon.
     """
     prepare_bases(bases, system.n_aggregates, options, bounds.fixed)
-    if is_weighted or not options.weighting.of_forecasts:
+    if is_weighted or not options.weighs_each_problem:
         return options.chosen_method.reconcile(Problem(system, bases, bounds), options)
-    rows = []
+    reconcile = (
+        _keeping_zeros if options.weighting.of_forecasts else options.chosen_method.reconcile
+    )
+    rows, suspects = [], []
     for row, base in enumerate(bases):
-        own = bounds[row : row + 1]
-        problem = Problem(weighted_for(system, base, options), base[None], own)
         with _blaming(row):
-            rows.append(_keeping_zeros(problem, options))
-    return Reconciled(*map(np.concatenate, zip(*rows, strict=True)))
+            own, suspect = weighted_for(system, base, options, bounds[row], intervals(row, base))
+            rows.append(reconcile(Problem(own, base[None], bounds[row : row + 1]), options)[:3])
+        suspects.append(suspect)
+    forecasts, iterations, optimality = map(np.concatenate, zip(*rows, strict=True))
+    return Reconciled(
+        forecasts, iterations, optimality, np.array(suspects) if options.robust else None
+    )
 
 
 def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
@@ -65,10 +75,23 @@ def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
     return reconcile(problem, options)
 
 
-def weighted_for(system: System, base: Floats, options: SolverOptions) -> System:
-    """Return the system itself, unless the weighting follows the base forecasts."""
-    weigh = options.weighting.of_forecasts
-    return system.with_covariance(weigh(system.structure, base)) if weigh else system
+def weighted_for(
+    system: System, base: Floats, options: SolverOptions, bounds: Bounds, intervals: Floats | None
+) -> Weighted:
+    """Return the system itself, unless W follows these forecasts or their `intervals`."""
+    weighting = options.weighting
+    if weighting.of_forecasts:
+        system = system.with_covariance(weighting.of_forecasts(system.structure, base))
+    elif weighting.of_intervals:
+        system = system.with_covariance(weighting.of_intervals(system.structure, intervals))
+    if not options.robust:
+        return Weighted(system)
+    # A lower bound counts only where it frees a series from the bound at zero.
+    lower = None if bounds.lower is None else np.fmin(bounds.lower, 0.0)[None]
+    free = Bounds(lower=lower, nonnegative="lower" in options.chosen_method.uses)
+    return reweighted(
+        system, base, lambda own: _optimum(Problem(own, base[None], free), options).forecasts[0]
+    )
 
 
 def prepare_bases(

@@ -102,6 +102,12 @@ class ColumnProblems(Problems):
         horizons, columns = self._horizons, self._columns.base_quantiles[self._model]
         return {p: horizons.take(column, horizons.rows[time]) for p, column in columns.items()}
 
+    def intervals(self, time: int, base: Floats) -> Floats | None:
+        variances, cells = super().intervals(time, base), self._horizons.cells
+        if cells and variances is not None:  # a hidden cell has its share of the row's variance
+            variances[cells.hidden] /= cells.shares
+        return variances
+
     def setting(self, time: int, past: Past | None) -> Setting:
         split, places = self._split, self._times[time]
         problem, rows = int(self._horizons.problems[places[0]]), self._horizons.rows[places[0]]
@@ -136,6 +142,8 @@ class ColumnProblems(Problems):
         horizons, name = self._horizons, self.options.reconciled_columns[self._model]
         self._added.put(name, horizons.rows, solved.forecasts, horizons.is_shown)
         self._statistics.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
+        if solved.suspect is not None and (marked := self.options.suspect_column(self._value)):
+            self._added.put(marked, horizons.rows, solved.suspect, horizons.is_shown)
         if units_column := self.options.units_column(self._value):
             self._round(units_column, solved.forecasts, bounds)
 

@@ -126,7 +126,7 @@ def residual_paths(
         values = np.where(is_lacking[:, None], np.nan, sums)
         if own != kind and own in past.kinds:
             has_own, ascending = own_residuals(own)
-            if sampling.source == "residuals":
+            if sampling.spreads_by_residuals:
                 ties = series_streams(streams[has_own], np.uint64(layer))
                 values[has_own] = ranked_like(ascending, sums[has_own], ties)
             else:  # only the ranks matter

@@ -29,7 +29,7 @@ from nnmint_dask._warnings import RunWarning, collecting, merged, widest
 
 
 def store_type(options: TableOptions) -> type[ResidualStore | HistoryStore]:
-    """No run uses both, since top-down has neither weights nor draws."""
+    """No run uses both."""
     return HistoryStore if options.needs_history else ResidualStore
 
 
@@ -137,6 +137,8 @@ def reconcile_table(
             result.failures.append(Failure(split.describe_group(problems), error))
     columns = (result.added.numbers[name] for name in options.reconciled_columns)
     result.statistics.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in columns)
+    marked = filter(None, map(options.suspect_column, options.value))
+    result.statistics.suspects = sum(int(result.added.numbers[name].sum()) for name in marked)
     return result
 
 
@@ -205,19 +207,18 @@ class _GroupSolver:
         """Groups with the same series share them, unless they use residuals or history."""
         options, side_inputs, cells = self.options, self.side_inputs, horizons.cells
         key: list[object] = [horizons.signature, options.childless, side_inputs.hierarchy_token]
-        key += options.axes, options.value
+        key += options.axes, options.value, options.weighting
+        build = partial(self._structural_systems, horizons)
         if options.chosen_method.keeps_level:
             key += options.level, options.proportions
             key += (side_inputs.residuals_token, group.tobytes()) if options.needs_history else ()
             build = partial(self._split_systems, horizons)
-        elif options.uses_residuals:
+        if options.uses_residuals:
             bases, samplings = self.columns.bases, tuple(self.columns.samplings)
             kinds = _weighed_kinds(cells, horizons.rows, bases) if cells else ((),) * len(bases)
-            key += options.weighting, side_inputs.residuals_token, group.tobytes(), samplings, kinds
+            key += side_inputs.residuals_token, group.tobytes(), samplings, kinds
+            key += options.match_point, options.draws, options.seed
             build = partial(self._estimated_systems, group, horizons, kinds)
-        else:
-            key.append(options.weighting)
-            build = partial(self._structural_systems, horizons)
         try:
             return self.caches.systems.get(tuple(key), build)
         except SeriesFault as fault:  # which names the indexed series
@@ -240,6 +241,8 @@ class _GroupSolver:
                 weighted(horizons.structure, options, own, cells, own_kinds)
                 for own, own_kinds in zip(residuals, kinds, strict=True)
             ]
+            if options.chosen_method.keeps_level:  # whose residuals are for the draws alone
+                systems = self._split_systems(horizons).by_value
             pasts = {
                 model: past_for_draws(
                     residuals[model],

@@ -24,9 +24,12 @@ class AddedColumns:
 
     def __init__(self, options: TableOptions, n_rows: int) -> None:
         self._names, lists = options.added_columns, set(map(options.draws_column, options.value))
-        whole = set(map(options.units_column, options.value))
+        kinds: dict[str | None, type] = dict.fromkeys(
+            map(options.units_column, options.value), np.int64
+        )
+        kinds |= dict.fromkeys(map(options.suspect_column, options.value), bool)
         self.numbers: dict[str, np.ndarray] = {
-            name: np.empty(n_rows, np.int64 if name in whole else np.float64)
+            name: np.empty(n_rows, kinds.get(name, np.float64))
             for name in self._names
             if name not in lists
         }
@@ -76,6 +79,7 @@ class Statistics:
     """Counts, worst cases and warnings of the problems that were solved."""
 
     zeros: int = 0
+    suspects: int = 0
     optimality: float = 0.0
     iterations: int = 0
     draws: int = 0  # the fewest of a problem
@@ -103,6 +107,7 @@ class Statistics:
         """Add other groups or, without `new_groups`, more horizons of this one group."""
         self.outline.add(other.outline)
         self.zeros += other.zeros
+        self.suspects += other.suspects
         self.add_solved(other.optimality, other.iterations)
         self.add_drawn(other.draws, other.draw_optimality)
         if other.unit_drift is not None:

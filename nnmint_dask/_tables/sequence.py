@@ -12,7 +12,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._calendar.labels import Pace, are_times
-from nnmint_dask._draws.distribution import Distribution, Drawer, Setting
+from nnmint_dask._draws.distribution import Distribution, Drawer, Forecasts, Setting
 from nnmint_dask._draws.past import LatestResiduals
 from nnmint_dask._draws.random import series_streams, stream
 from nnmint_dask._errors import NnmintError, SeriesFault
@@ -25,6 +25,7 @@ from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.top_down import fill_unused
 from nnmint_dask._tables.period_residuals import PeriodHistory, covariance_over_time, residual_paths
 from nnmint_dask._warnings import RunWarning, collecting, warn, widest
+from nnmint_dask._weights.interval import interval_variances, warn_of_missing
 from nnmint_dask._weights.variance import Residuals
 
 TIME_REMEDY = "Write the times of residuals and forecasts alike, as dates or as numbers."
@@ -103,7 +104,7 @@ def past_for_draws(
                 remedy=TIME_REMEDY,
             )
         history = residuals.matrix(np.nan) if residuals.matrix else np.empty((len(streams), 0))
-    latest = LatestResiduals(history, n_aggregates, level, streams, sampling, options)
+    latest = LatestResiduals(history, n_aggregates, level, (source, streams), sampling, options)
     return Past(latest, Pace(times) if times else None, n_new if cells else latest.n_new)
 
 
@@ -122,47 +123,63 @@ class Problems(ABC):
     ) -> list[RunWarning]:
         """Return the warnings of the draws, which count series and so do not add up over times."""
         with timing("solve"):
-            if not self.is_sample:
-                self.solve(system)
+            points = None
+        if not self.is_sample:
+            with timing("solve"):
+                points = self.solve(system)
         if self.sampling is None:
             return []
         with timing("draw"), collecting() as warnings:
-            self.draw(system, past, threads)
+            self.draw(system, past, points, threads)
         return widest(warnings)
 
     @property
     def is_sample(self) -> bool:
         return self.sampling is not None and self.sampling.source == "sample"
 
-    def solve(self, system: System) -> None:
+    def solve(self, system: System) -> Floats:
+        """Return the reconciled forecasts, with a row for each time."""
         bases, bounds = self.given()
         try:
             fill_unused(system, bases)
-            solved = reconcile_horizons(system, bases, self.options, bounds)
+            solved = reconcile_horizons(
+                system, bases, self.options, bounds, intervals=self.intervals
+            )
         except SeriesFault as fault:
             raise self.worded(fault, fault.horizon) from None
         self.keep_solved(solved, bounds)
+        return solved.forecasts
 
-    def draw(self, system: System, past: Past | None, threads: int) -> None:
+    def intervals(self, time: int, base: Floats) -> Floats | None:
+        """Return the variances of one time's base intervals, if the weights follow them."""
+        if not self.options.weighting.of_intervals:
+            return None
+        variances = interval_variances(base, self.base_quantiles(time))
+        warn_of_missing(variances, base, lambda i: self.setting(time, None).describe(i))
+        return variances
+
+    def draw(self, system: System, past: Past | None, points: Floats | None, threads: int) -> None:
+        """`points` are what `solve` returned. A sample has none."""
         assert self.sampling is not None
         residuals = past.residuals if past else None
         drawer = Drawer(system, self.options, self.sampling, self.identities(), residuals, threads)
         for time in range(self.count_times()):
+            setting, point = self.setting(time, past), None if points is None else points[time]
             try:  # no variable holds one time's draws while the next one's are made
-                self.keep_drawn(time, self._distribution(drawer, time, self.setting(time, past)))
+                self.keep_drawn(time, self._distribution(drawer, time, setting, point))
             except SeriesFault as fault:
                 raise self.worded(fault, time, fault.horizon if self.is_sample else 0) from None
 
-    def _distribution(self, drawer: Drawer, time: int, setting: Setting) -> Distribution:
+    def _distribution(
+        self, drawer: Drawer, time: int, setting: Setting, point: Floats | None
+    ) -> Distribution:
         bases, bounds = self.given(time)
-        if self.is_sample:
+        if point is None:
             return drawer.of_samples(bases, bounds, setting)
-        spread = self.base_quantiles(time)
-        probabilities, columns = (
-            list(spread),
-            np.column_stack([*spread.values()]) if spread else None,
-        )
-        return drawer.of_forecasts(bases[0], bounds[0], setting, columns, probabilities)
+        with collecting():  # the solve has warned
+            intervals = self.intervals(time, bases[0])
+        forecasts = Forecasts(bases[0], self.base_quantiles(time), intervals, point)
+        return drawer.of_forecasts(forecasts, bounds[0], setting)
 
     @abstractmethod
     def count_times(self) -> int: ...

@@ -64,6 +64,11 @@ class BlockFactor:
         place = np.append(np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1), -1)
         return block_factor(int(kept.sum()), [Blocks(m, place[p]) for m, p in self.kinds])
 
+    def scaled(self, scale: Floats) -> "BlockFactor":
+        """Return U with each row times its `scale`, after which periods share no matrix."""
+        own = [Blocks(m * scale[places, None], places[None]) for m, places, _ in self.periods()]
+        return BlockFactor(self.n_rows, own)
+
     def dense(self) -> Floats:
         out = np.zeros((self.n_rows + 1, self.shape[1]))
         for matrix, places, columns in self.periods():

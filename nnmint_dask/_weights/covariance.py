@@ -42,6 +42,16 @@ class Covariance:
             factor = factor.of(kept) if isinstance(factor, BlockFactor) else factor[kept]
         return replace(self, variance=self.variance[kept], factor=factor)
 
+    def with_diagonal(self, diagonal: Floats) -> "Covariance":
+        """Return the covariance with the same correlations, and these variances."""
+        if (factor := self.factor) is None:
+            return replace(self, variance=diagonal)
+        scale = np.sqrt(diagonal) / np.sqrt(self.diagonal())
+        factor = (
+            factor.scaled(scale) if isinstance(factor, BlockFactor) else factor * scale[:, None]
+        )
+        return replace(self, variance=self.variance * scale * scale, factor=factor)
+
     def given(self, exact: Flags) -> "Covariance":
         """Return the covariance conditional on the `exact` series having no error.
 
