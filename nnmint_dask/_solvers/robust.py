@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._hierarchy.graph import sum_up
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
 
@@ -35,7 +36,12 @@ def reweighted(system: System, base: Floats, solve: Callable[[System], Floats]) 
         moves[is_absent] = 0.0
         return own + np.square(moves.clip(-_LARGEST_MOVE, _LARGEST_MOVE))
 
-    moves = _FIRST_DOUBT * base
+    moves, first = _FIRST_DOUBT * base, system.n_aggregates
+    # A sum that has collapsed to 0 would be the surest of all, so it goes by its bottom series.
+    if len(collapsed := np.flatnonzero(base[:first] <= 0)):
+        moves[collapsed] = np.hypot(
+            moves[collapsed], sum_up(system.graph, moves[first:])[collapsed]
+        )
     for _ in range(_ROUNDS):
         result = solve(system.with_covariance(Covariance(variances(moves))))
         moves = result - base

@@ -22,7 +22,10 @@ WIDTHS = np.array([2, 1, 1])
 
 
 def with_intervals(table, deviations):
-    ends = {f"forecast_q{p}": norm.ppf(p / 100) * np.asarray(deviations) for p in (10, 90)}
+    ends = {
+        f"forecast-{end}-80": norm.ppf(p) * np.asarray(deviations)
+        for end, p in (("lo", 0.1), ("hi", 0.9))
+    }
     return table.assign(**{name: table["forecast"] + end for name, end in ends.items()})
 
 
@@ -31,7 +34,7 @@ def by_intervals(quantiles, base=BASE, hierarchy=TRIPLE, **options):
 
 
 def test_three_series():
-    table = triple(BASE).assign(forecast_q10=BASE - WIDTHS, forecast_q90=BASE + WIDTHS)
+    table = with_intervals(triple(BASE), WIDTHS)
     found = reconcile(table, keys="item", weights="wls_interval", strict=True)
     assert_allclose(found["forecast_reconciled"], [8, 3.5, 4.5])
 
