@@ -12,12 +12,18 @@ if TYPE_CHECKING:
     from nnmint_dask._api.hierarchicalforecast import NonNegativeMinT
     from nnmint_dask._api.reconcile import reconcile
     from nnmint_dask._api.reconcile_dataset import reconcile_dataset
+    from nnmint_dask._api.review import compare, evaluate, report, verify
     from nnmint_dask._api.solve import Solution, solve
     from nnmint_dask._hierarchy.hierarchy import Hierarchy
     from nnmint_dask._job.run_report import RunReport
+    from nnmint_dask._review.compare.advice import Comparison
+    from nnmint_dask._review.evaluate.score_tables import Evaluation
+    from nnmint_dask._review.verify.verification import Verification
 
 __all__ = [
+    "Comparison",
     "ConvergenceError",
+    "Evaluation",
     "Hierarchy",
     "InputError",
     "NnmintError",
@@ -25,23 +31,32 @@ __all__ = [
     "NonNegativeMinT",
     "RunReport",
     "Solution",
+    "Verification",
     "__version__",
     "aggregate",
+    "compare",
+    "evaluate",
     "reconcile",
     "reconcile_dataset",
+    "report",
     "solve",
+    "verify",
 ]
 
 # Imported on first use, so that `nnmint --help` loads neither numba, Arrow nor Dask.
 _HOMES = {
+    "Comparison": "_review.compare.advice",
+    "Evaluation": "_review.evaluate.score_tables",
     "Hierarchy": "_hierarchy.hierarchy",
     "NonNegativeMinT": "_api.hierarchicalforecast",
     "RunReport": "_job.run_report",
     "Solution": "_api.solve",
+    "Verification": "_review.verify.verification",
     "aggregate": "_api.aggregate",
     "reconcile": "_api.reconcile",
     "reconcile_dataset": "_api.reconcile_dataset",
     "solve": "_api.solve",
+    **dict.fromkeys(("compare", "evaluate", "report", "verify"), "_api.review"),
 }
 
 

@@ -7,7 +7,7 @@ import inspect
 import os
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import wraps
 from typing import Any, Literal, Protocol, TypeVar, cast
 
@@ -82,5 +82,23 @@ def checking_keywords(remedies: Mapping[str, str] = {}) -> Callable[[Function], 
             return function(*arguments, **keywords)
 
         return cast(Function, checked)
+
+    return decorate
+
+
+def taking(
+    *groups: type[OptionGroup], without: Collection[str] = ()
+) -> Callable[[Function], Function]:
+    """Spell out a function's `**options` as these options, which are then checked and explained."""
+    more = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for name, option in definitions(*groups).items()
+        if name not in without
+    ]
+
+    def decorate(function: Any) -> Any:
+        *own, _ = (signature := inspect.signature(function)).parameters.values()
+        function.__signature__ = signature.replace(parameters=[*own, *more])
+        return documenting(*groups)(checking_keywords()(function))
 
     return decorate

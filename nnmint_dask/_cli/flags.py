@@ -24,7 +24,7 @@ _METAVARS: dict[Any, str] = {
 
 
 class _Flag(click.Option):
-    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
+    def __init__(self, *arguments: Any, section: str = _OTHERS, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self.section = section
 
@@ -56,7 +56,7 @@ def single_flag(*names: str, default: Any = None, **settings: Any) -> Decorator:
     """Add a flag that takes one value. Of several, the last is used, with a warning."""
     if default is not None:
         settings["default"] = [default]
-    return click.option(*names, multiple=True, callback=_last, **settings)
+    return click.option(*names, cls=_Flag, multiple=True, callback=_last, **settings)
 
 
 def _last(_: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Any:

@@ -29,6 +29,7 @@ _ROLES = (
 )
 _BOUNDS = ("lower", "upper")
 _PERIODS = ("period", "period_label", "partial")
+_METHOD = ("weights", "robust", "quantiles", "match_point")
 _LISTED_PERIODS = 10  # kinds, or overlaps
 
 
@@ -129,7 +130,7 @@ def _aligned(rows: Sequence[tuple[str, ...]]) -> list[str]:
 
 
 def _command(findings: Findings) -> list[str]:
-    names = (*_ROLES, *_BOUNDS, *(_PERIODS if findings.options.period else ()), "quantiles")
+    names = (*_ROLES, *_BOUNDS, *(_PERIODS if findings.options.period else ()), *_METHOD)
     flags = flags_for(findings.options, names) + flags_for(
         findings.reading, option_names(InputOptions)
     )

@@ -88,8 +88,13 @@ def with_quantiles(
 
 
 def _asking_for_its_own(options: TableOptions, names: Sequence[str]) -> TableOptions:
-    """With the base quantiles' probabilities, the two can be compared afterwards."""
-    return replace(options, quantiles=(0.5, *drawn_quantiles(options, names).values()))
+    """With the base quantiles' probabilities, the two can be compared afterwards.
+
+    Their intervals give the weights too, which are then in the units that `robust` needs.
+    """
+    quantiles = (0.5, *drawn_quantiles(options, names).values())
+    options = replace(options, weights="wls_interval", robust=True)
+    return replace(options, quantiles=quantiles, match_point=True)
 
 
 def drawn_quantiles(options: TableOptions, names: Sequence[str]) -> dict[str, float]:

@@ -3,11 +3,12 @@
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError, NnmintError, OptionError
@@ -19,13 +20,16 @@ from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.packing import join_problems, largest
 from nnmint_dask._publish.contents import STAGING
 from nnmint_dask._publish.finished import Finished, ShardedParts
-from nnmint_dask._review.reading import OutputPart, quantile_names, unit_names
+from nnmint_dask._review.reading import OutputPart, quantile_names, suspect_names, unit_names
 from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.columns import require_columns, require_labels, require_numbers
 from nnmint_dask._warnings import collecting
+
+# The command's runners show their progress, and the functions' do not.
+OpenRunner = Callable[[ClusterOptions], AbstractContextManager[Runner]]
 
 _ROWS_PER_TASK = 2**18  # small files are read together up to this
 _BYTES_PER_ROW = 400  # the series index, the index that matches actuals, and one model's arrays
@@ -103,10 +107,14 @@ def plan_review(
     for name, column in options.bound_columns.items():
         require_numbers(schema, [column], spell(name), finished.root)
     require_columns(schema, options.columns, spell("fixed"), finished.root)
+    require_columns(schema, marks := suspect_names(options), spell("robust"), finished.root)
+    for name in marks:
+        if (kind := schema.field(name).type) != pa.bool_():
+            raise InputError(f"The column '{name}' in {finished.root} holds {kind}, not booleans.")
     needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]
     runner.require_visible(needed)
 
-    scanner = dataset.scanner([*options.columns, *numbers, *units])
+    scanner = dataset.scanner([*options.columns, *numbers, *units, *marks])
     # Kept draws are most of a row, and only `verify` reads them, a few at a time.
     lists = sum(options.draws_column(value) is not None for value in options.value)
     read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)

@@ -59,6 +59,7 @@ class _Columns:
     base: list[Floats]
     reconciled: list[Floats]
     units: list[Floats]  # none, without whole units
+    suspect: list[Flags]  # none, without `robust`
     bounds: Bounds
     quantiles: dict[str, Floats]  # base and reconciled, by name
     base_draws: Sequence[Floats] = ()  # once `base` holds their means
@@ -224,6 +225,10 @@ def unit_names(options: TableOptions) -> list[str]:
     return [name for value in options.value if (name := options.units_column(value))]
 
 
+def suspect_names(options: TableOptions) -> list[str]:
+    return [name for value in options.value if (name := options.suspect_column(value))]
+
+
 def split_by_level(table: pa.Table, options: TableOptions, source: Source | None) -> ProblemTable:
     """Split rows into problems. A hierarchy of ids, in `source`, gets levels to show results by."""
     side_inputs = SideInputs()
@@ -236,12 +241,14 @@ def split_by_level(table: pa.Table, options: TableOptions, source: Source | None
 def horizons_of(part: ProblemTable, *, solved: bool) -> list[OutputHorizons]:
     """Match each problem to its hierarchy. An input is not yet `solved`, and has no results."""
     table, options = part.table, part.options
+    quantiles = [name for name in quantile_names(options) if solved or name in options.columns]
     columns = _Columns(
         base=[numbers_of(table[name]) for name in options.value],
         reconciled=[numbers_of(table[name]) for name in options.reconciled_columns if solved],
         units=[numbers_of(table[name]) for name in unit_names(options) if solved],
+        suspect=[table[name].fill_null(False).to_numpy() for name in suspect_names(options)],
         bounds=bounds_of(table, options),
-        quantiles={name: numbers_of(table[name]) for name in quantile_names(options)},
+        quantiles={name: numbers_of(table[name]) for name in quantiles},
     )
     return list(_alike(part, columns))
 

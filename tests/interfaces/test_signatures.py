@@ -45,7 +45,7 @@ PARAMETERS = {
         {"hierarchy", "base", "residuals", "history", "base_quantiles", "sample"}
         | {"fixed", "lower", "upper"},
     ),
-    NonNegativeMinT: ((SolverOptions,), {"nonnegative", "draws"}),
+    NonNegativeMinT: ((SolverOptions,), {"nonnegative", "draws", "match_point"}),
 }
 every_function = pytest.mark.parametrize("function", PARAMETERS, ids=lambda f: f.__name__)
 

@@ -251,14 +251,20 @@ def test_quantile_columns_of_the_libraries(columns, value, ending):
     assert "No faults found." in text
     assert re.search(rf"{list(columns)[-1]} +\w+ +quantile 0.9", text)
     named = [] if value == "forecast" else ["--value", value]
-    assert run_printed(text) == ["--keys", "item", *named, "--quantiles", "0.1,0.5,0.9"]
+    assert run_printed(text) == [
+        "--keys",
+        "item",
+        *named,
+        *shlex.split("--weights wls_interval --robust --quantiles 0.1,0.5,0.9 --match-point"),
+    ]
 
 
 def test_quantile_columns_can_be_named_or_declined():
     saved(spread(units=0.5, low=-1, high=2, p5=-2.5, p95=3.5))
     flags = run_printed(inspected("in.parquet", "--base-quantiles", "low=0.2,high=0.8"))
     assert flags[2:] == shlex.split(
-        "--value units --base-quantiles low=0.2,high=0.8 --quantiles 0.2,0.5,0.8"
+        "--value units --base-quantiles low=0.2,high=0.8 --weights wls_interval --robust "
+        "--quantiles 0.2,0.5,0.8 --match-point"
     )
     assert "--quantiles" not in inspected("in.parquet", "--base-quantiles", "none")
 

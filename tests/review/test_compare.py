@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 
+from nnmint_dask import compare, evaluate, reconcile_dataset
 from nnmint_dask._plan import packing
 from nnmint_dask._plan.regroup import RoutedRows
 from tests import oracle, real_data
@@ -17,6 +18,7 @@ from tests.periods.support import KEYS as SHOP_KEYS
 from tests.periods.support import shop
 from tests.review.outputs import AGGREGATES, BOTTOM, KEYS, saved
 from tests.support import long_table, nnmint, triple
+from tests.weights.test_robust import robust_covariance
 
 SERIES = AGGREGATES + BOTTOM
 S = np.array(
@@ -47,8 +49,11 @@ class Backtest:
         self.bases = S @ self.actual + random.normal(0, 3, (origins, 12, DAYS))
         self.residuals = oracle.random_residuals(random, S, PERIODS)
         self.history = random.uniform(0, 8, (6, PERIODS))
+        self.widths = random.uniform(1, 5, 12)
         tables = [long_table(KEYS, SERIES, b).assign(origin=k) for k, b in enumerate(self.bases)]
         self.table = pd.concat(tables, ignore_index=True)
+        widths = np.tile(np.repeat(self.widths, DAYS), origins)
+        self.table["p10"], self.table["p90"] = (self.table.forecast + k * widths for k in (-1, 1))
         saved(self.table, "in.parquet")
         saved(long_table(KEYS, BOTTOM, self.actual, "y"), "actuals.parquet")
         saved(earlier(long_table(KEYS, SERIES, self.residuals, "residual")), "residuals.parquet")
@@ -61,8 +66,12 @@ class Backtest:
             return S @ self._split(base, entry["proportions"], LEVELS[1 if entry["level"] else 0])
         if entry["weights"] == "wls_forecast":
             W = np.diag(abs(base))
+        elif entry["weights"] == "wls_interval":
+            W = np.diag((self.widths / 1.2815515655446004) ** 2)
         else:
             W = oracle.covariance(S, entry["weights"], self.residuals)
+        if entry["robust"]:
+            W = robust_covariance(S, W, base)[0]
         if entry["method"] == "clip":
             return S @ np.maximum(oracle.unconstrained(S, W, base)[6:], 0)
         return getattr(oracle, entry["method"])(S, W, base)
@@ -110,7 +119,7 @@ def test_every_candidate_is_scored_and_nothing_is_written():
     backtest = Backtest()
     before = sorted(Path().rglob("*"))
     record = compared(*FLAGS, *PAST)
-    assert len(ranking_of(record)) == 6 * 3 + 1 + 3 * 2
+    assert len(ranking_of(record)) == 7 * 3 + 4 + 1 + 3 * 2
     assert record["left_out"] == record["warnings"] == []
     backtest.assert_scores(ranking_of(record))
     assert sorted(Path().rglob("*")) == before
@@ -174,6 +183,90 @@ def test_the_text_names_the_best_and_what_was_left_out():
     assert "--residuals" in reasons["nonnegative mint_shrink"]
     assert "--history" in reasons["top-down totals"]
     assert all(name in text for name in reasons)
+
+
+def test_the_text_shows_the_best_few_and_the_default_unless_asked_for_all():
+    Backtest()
+    names = [entry["name"] for entry in ranking_of(compared(*FLAGS, *PAST))]
+
+    def shown(*flags):
+        table = nnmint("compare", "in.parquet", *FLAGS, *PAST, *flags).stdout.split("\n\n")[1]
+        return [line.split("  ")[0].removesuffix(" (default)") for line in table.splitlines()[1:]]
+
+    *few, note = shown()
+    assert few == list(dict.fromkeys([*names[:5], "nonnegative wls_struct"]))
+    assert note.startswith(f"{len(names) - len(few)} more")
+    assert shown("--all") == names
+
+
+def test_intervals_are_read_from_text_and_named_ones_must_be_there():
+    backtest = Backtest()
+    table = backtest.table.rename(columns={"p10": "low", "p90": "high"})
+    table.to_csv("in.csv", index=False, sep=";", decimal=",")
+    assert "wls_interval" in {e["weights"] for e in compared(*FLAGS, source="in.csv")["left_out"]}
+    record = compared(*FLAGS, "--base-quantiles", "low=0.1,high=0.9", source="in.csv")
+    assert record["warnings"] == []
+    backtest.assert_scores(ranking_of(record))
+    for entry in ranking_of(record):
+        assert ("--base-quantiles" in entry["command"]) == (entry["weights"] == "wls_interval")
+    assert "nonnegative wls_interval robust" in {entry["name"] for entry in ranking_of(record)}
+    assert "'low'" in refusal(*FLAGS, "--base-quantiles", "low=0.1,high=0.9")
+
+
+@pytest.mark.parametrize("base_quantiles", ["auto", "none"])
+def test_quantiles_rank_by_the_pinball_loss_of_what_each_command_writes(base_quantiles):
+    backtest = Backtest()
+    flags = ("--quantiles", "0.1,0.9", "--draws", "24", "--base-quantiles", base_quantiles)
+    record = compared(*FLAGS, *(PAST if base_quantiles == "auto" else PAST[:2]), *flags)
+    ranking, actual = ranking_of(record), S @ backtest.actual
+    assert record["warnings"] == []
+    assert [e["name"] for e in ranking if not e["match_point"]] == ["nonnegative wls_struct"]
+    scores = [round(entry["relative_pinball"], 7) for entry in ranking]
+    assert scores == sorted(scores)
+
+    def losses(low, high):
+        return sum(
+            np.maximum(p * m, (p - 1) * m) for p, m in ((0.1, actual - low), (0.9, actual - high))
+        )
+
+    spread = np.quantile(backtest.residuals[:, -24:], [0.1, 0.9], axis=1)
+    if base_quantiles == "auto":
+        spread = -backtest.widths, backtest.widths
+    before = losses(*(backtest.bases[0] + own[:, None] for own in spread))
+    for entry in ranking:
+        words = shlex.split(entry["command"])
+        assert nnmint(*words[1:], "--strict", "--overwrite").exit_code == 0, entry["name"]
+        rows = backtest.table.merge(pd.read_parquet(words[3]), on=[*KEYS, "ds"], how="left")
+        low, high = (rows[f"forecast_reconciled_q{p}"].to_numpy().reshape(12, -1) for p in (10, 90))
+        ratios = [losses(low, high)[k].sum() / before[k].sum() for k in LEVELS]
+        assert sorted(entry["pinball_by_level"].values()) == pytest.approx(sorted(ratios))
+        assert entry["relative_pinball"] == pytest.approx(np.mean(ratios))
+        held = [((low <= actual) & (actual <= high))[k].mean() for k in LEVELS]
+        found = [own["reconciled"] for own in entry["coverage"].values()]
+        assert sorted(found) == pytest.approx(sorted(held))
+
+
+def test_quantiles_need_a_source_of_spread():
+    Backtest()
+    flags = (*FLAGS, "--quantiles", "0.9", "--base-quantiles", "none")
+    assert "source of spread" in refusal(*flags)
+    assert "--history needs base quantiles" in refusal(*flags, *PAST)
+
+
+def test_the_function_gives_what_the_command_does_and_keywords_for_a_run():
+    Backtest()
+    found = compare(
+        Path("in.parquet"), "actuals.parquet", keys=KEYS, quantiles=[0.1, 0.9], draws=32
+    )
+    flags = (*FLAGS, "--quantiles", "0.1,0.9", "--draws", "32")
+    table = str(found).partition("Left out")[0]  # whose reasons spell options as they were given
+    assert nnmint("compare", "in.parquet", *flags).stdout.startswith(table)
+    best = found.rankings["forecast"].standings[0]
+    options = {"keys": KEYS, "quantiles": [0.1, 0.9], "draws": 32, **vars(best.candidate)}
+    reconcile_dataset("in.parquet", "out", **options)
+    levels = evaluate("out", "actuals.parquet").values["forecast"].quantiles.scores.by_level
+    ratios = {level: own.pinball.reconciled / own.pinball.base for level, own in levels.items()}
+    assert best.pinball == pytest.approx(ratios)
 
 
 def test_each_value_column_has_its_own_ranking():

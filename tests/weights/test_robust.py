@@ -28,7 +28,7 @@ def robust_covariance(S, W, base, optimum=oracle.nonnegative):
     own, moves = np.diag(W), 0.1 * base
     is_bottom = np.isin(
         np.arange(len(S)),
-        [np.flatnonzero((S == own).all(axis=1))[-1] for own in np.eye(S.shape[1])],
+        [np.flatnonzero((own == S).all(axis=1))[-1] for own in np.eye(S.shape[1])],
     )
     parts = S @ (S[is_bottom].T @ moves[is_bottom])
     moves = np.where(~is_bottom & (base <= 0), np.hypot(moves, parts), moves)

@@ -1,25 +1,29 @@
 """What a comparison advises: its tables, its JSON, and the command for each candidate."""
 
+import os
 import re
 import shlex
 from collections import defaultdict
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, count
-from typing import Any
+from statistics import fmean
+from typing import Any, Self
 
 from nnmint_dask._errors import counted
 from nnmint_dask._io.opening import Sources, unused_read_options
 from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
-from nnmint_dask._review.compare.candidates import Candidate, LeftOut
-from nnmint_dask._review.compare.comparison import Compared, Ranking
+from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, LeftOut
+from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.score_tables import aligned, describe_counts
-from nnmint_dask._review.evaluate.scores import Counts
-from nnmint_dask._review.formats import shortened
+from nnmint_dask._review.evaluate.scores import Counts, Coverage, Scores
+from nnmint_dask._review.formats import share, shortened
 from nnmint_dask._storage import storage
 
 _FIRST = ("keys", "hierarchy", "id", "group", "time", "value")
-_LAST = ("method", "weights", "level", "proportions", "residuals", "history")
+_LAST = ("method", "weights", "robust", "level", "proportions", "residuals", "history")
+_SHOWN = 5  # the best candidates, beside the default
 
 
 @dataclass(frozen=True)
@@ -30,13 +34,75 @@ class Request:
     options: TableOptions
     reading: InputOptions
     cluster: ClusterOptions
+    sources: Sources
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any], sources: Sources) -> Self:
+        inputs, cluster = given["input"], ClusterOptions.take(given)
+        inputs = tuple(map(os.fspath, inputs if isinstance(inputs, list | tuple) else [inputs]))
+        if not isinstance(cluster.scheduler, str):  # a command cannot name a client
+            cluster = replace(cluster, scheduler="threads")
+        return cls(inputs, TableOptions.take(given), InputOptions.take(given), cluster, sources)
 
 
-def command_for(candidate: Candidate, column: str, request: Request, sources: Sources) -> str:
+@dataclass(frozen=True)
+class Standing:
+    """One candidate's scores. Levels run from the top down."""
+
+    candidate: Candidate
+    by_level: dict[str, float]  # RMSE over the base's
+    negatives: int
+    pinball: dict[str, float]  # with quantiles: their loss over the base's, by level
+    coverage: dict[str, Coverage]  # of the ranking's `interval`, by level
+
+    @property
+    def ranked(self) -> dict[str, float]:
+        return self.pinball or self.by_level
+
+    @property
+    def score(self) -> float:
+        """The mean over levels, of pinball loss if there are quantiles, and else of RMSE."""
+        return fmean(self.ranked.values())
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Of one value column. All candidates are scored on the same rows."""
+
+    standings: list[Standing]  # the best first
+    base: dict[str, Scores]  # by level
+    overall: Scores
+    interval: str | None  # with quantiles: the one nearest to 80%
+
+    @property
+    def unscored(self) -> list[str]:
+        """The levels at which nothing was compared, or the base made no error."""
+        return [level for level in self.base if level not in self.standings[0].ranked]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What `compare` found. Printed, it gives the command's text."""
+
+    rankings: dict[str, Ranking]  # by value column
+    left_out: LeftOut  # with the error that ruled each out
+    assumed: AssumedPeriod | None  # of actuals without a period column
+    _request: Request = field(repr=False)
+
+    def command(self, candidate: Candidate, column: str) -> str:
+        """Return the `nnmint reconcile` command that runs a candidate on a value column."""
+        return _command_for(candidate, column, self._request)
+
+    def __str__(self) -> str:
+        return describe_comparison(self, shows_all=False)
+
+
+def _command_for(candidate: Candidate, column: str, request: Request) -> str:
     """Its output is a folder that is free now, and one of its own for each value column."""
     options = replace(candidate.applied_to(request.options), value=(column,))
     others = [name for name in option_names(TableOptions) if name not in (*_FIRST, *_LAST)]
     flags = flags_for(options, (*_FIRST, *others, *_LAST))
+    sources = request.sources
     read = [source for role, source in sources.items() if role == "input" or getattr(options, role)]
     unused = unused_read_options(file.path for source in read for file in source.files)
     flags += flags_for(request.reading, [n for n in option_names(InputOptions) if n not in unused])
@@ -52,16 +118,17 @@ def _is_free(output: str) -> bool:
     return storage.entry(path) is None and not storage.walk(path)
 
 
-def comparison_record(compared: Compared, request: Request) -> dict[str, Any]:
+def comparison_record(compared: Comparison) -> dict[str, Any]:
     def record(column: str, ranking: Ranking) -> dict[str, Any]:
         standings = [
             {
                 "name": str(own.candidate),
                 **asdict(own.candidate),
-                "relative_rmse": own.score,
+                "relative_rmse": fmean(own.by_level.values()),
                 "by_level": own.by_level,
                 "negatives": own.negatives,
-                "command": command_for(own.candidate, column, request, compared.sources),
+                "command": compared.command(own.candidate, column),
+                **(_quantile_record(own) if ranking.interval else {}),
             }
             for own in ranking.standings
         ]
@@ -73,7 +140,7 @@ def comparison_record(compared: Compared, request: Request) -> dict[str, Any]:
         }
 
     return {
-        "input": compared.sources["input"].name,
+        "input": compared._request.sources["input"].name,
         "values": {column: record(column, own) for column, own in compared.rankings.items()},
         "left_out": [
             {"name": str(candidate), **asdict(candidate), "reason": str(error)}
@@ -83,10 +150,18 @@ def comparison_record(compared: Compared, request: Request) -> dict[str, Any]:
     }
 
 
-def describe_comparison(compared: Compared, request: Request) -> str:
+def _quantile_record(standing: Standing) -> dict[str, Any]:
+    return {
+        "relative_pinball": standing.score,
+        "pinball_by_level": standing.pinball,
+        "coverage": {level: asdict(own) for level, own in standing.coverage.items()},
+    }
+
+
+def describe_comparison(compared: Comparison, shows_all: bool) -> str:
     blocks = [str(compared.assumed)] if compared.assumed else []
     for column, ranking in compared.rankings.items():
-        blocks += [_introduction(column, ranking), _table(ranking)]
+        blocks += [_introduction(column, ranking), _table(ranking, shows_all)]
     if compared.left_out:
         blocks.append(_describe_left_out(compared.left_out))
     for column, ranking in compared.rankings.items():
@@ -94,35 +169,53 @@ def describe_comparison(compared: Compared, request: Request) -> str:
         verdict = f"The best for {column} is {best.candidate}"
         if round(best.score, 3) > 1:
             verdict += ", though the base forecasts were more accurate"
-        blocks.append(
-            f"{verdict}:\n  {command_for(best.candidate, column, request, compared.sources)}"
-        )
+        blocks.append(f"{verdict}:\n  {compared.command(best.candidate, column)}")
         safe = next((own.candidate for own in ranking.standings if not own.negatives), None)
         if best.negatives and safe:
-            command = command_for(safe, column, request, compared.sources)
+            command = compared.command(safe, column)
             blocks.append(f"The best without negative forecasts is {safe}:\n  {command}")
     return "\n\n".join(blocks)
 
 
 def _introduction(column: str, ranking: Ranking) -> str:
-    levels = counted(len(ranking.standings[0].by_level), "level")
+    best, measure = ranking.standings[0], "Pinball loss" if ranking.interval else "RMSE"
     text = (
         f"{column}: {describe_counts(ranking.overall, 'forecast')}.\n"
-        f"RMSE over the base's, at {levels}. Below 1 is better."
+        f"{measure} over the base's, at {counted(len(best.ranked), 'level')}. Below 1 is better."
     )
+    if ranking.interval:
+        mean, least = _held(own.base for own in best.coverage.values())
+        text += f"\nThe base's interval ({ranking.interval}) held {mean} of the actuals on average "
+        text += f"over levels, and at least {least}."
     if ranking.unscored:
         text += "\nNot scored, since nothing was compared there or the base made no error: "
         text += f"{shortened('; '.join(ranking.unscored), 400)}."
     return text
 
 
-def _table(ranking: Ranking) -> str:
-    lines = [["method", "mean", "highest level", "lowest level", "worst level", "negatives"]]
-    for own in ranking.standings:
-        ratios = list(own.by_level.values())
-        shown = (f"{ratio:.3f}" for ratio in (own.score, ratios[0], ratios[-1], max(ratios)))
-        lines.append([shortened(str(own.candidate)), *shown, f"{own.negatives:,}"])
-    return aligned(lines)
+def _held(by_level: Iterable[float | None]) -> list[str]:
+    shares = [own or 0.0 for own in by_level]
+    return [share(fmean(shares)), share(min(shares))]
+
+
+def _table(ranking: Ranking, shows_all: bool) -> str:
+    more = ["held", "at least", "RMSE"] if ranking.interval else []
+    lines = [["method", "mean", "highest level", "lowest level", "worst level", *more, "negatives"]]
+    standings = ranking.standings
+    # The advice names the best without negative forecasts, so that is shown too.
+    named = DEFAULT, next((own.candidate for own in standings if not own.negatives), None)
+    for place, own in enumerate(standings):
+        if not (shows_all or place < _SHOWN or own.candidate in named):
+            continue
+        ratios = list(own.ranked.values())
+        cells = [f"{ratio:.3f}" for ratio in (own.score, ratios[0], ratios[-1], max(ratios))]
+        if ranking.interval:
+            cells += _held(level.reconciled for level in own.coverage.values())
+            cells.append(f"{fmean(own.by_level.values()):.3f}")
+        name = shortened(str(own.candidate)) + " (default)" * (own.candidate == DEFAULT)
+        lines.append([name, *cells, f"{own.negatives:,}"])
+    hidden = len(standings) - len(lines[1:])
+    return aligned(lines) + f"\n{hidden} more: `nnmint compare --all` shows them." * bool(hidden)
 
 
 def _describe_left_out(left_out: LeftOut) -> str:

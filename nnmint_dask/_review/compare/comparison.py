@@ -1,15 +1,17 @@
 """Tries every candidate on each part of the forecasts, and ranks them.
 
-The score is the mean over levels of their RMSE relative to the base's.
+The score is the mean over levels of their RMSE, or with quantiles their pinball loss, relative
+to the base's.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from statistics import fmean
+from typing import Any, TypeVar
 
 import numpy as np
 
 from nnmint_dask._arrays import Integers
-from nnmint_dask._errors import InputError, counted
+from nnmint_dask._errors import InputError, OptionError, counted
 from nnmint_dask._io.opening import Sources, known_columns, resolve_paths
 from nnmint_dask._job.execution import Execution, check_all_parts, require_room
 from nnmint_dask._job.task import TableSettings
@@ -20,119 +22,134 @@ from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
 from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._publish.staging import PartMetadata
-from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, Contest, LeftOut
+from nnmint_dask._review.compare.advice import Comparison, Ranking, Request, Standing
+from nnmint_dask._review.compare.candidates import BY_INTERVALS, DEFAULT, Candidate, Contest
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
 from nnmint_dask._review.evaluate.actual_routes import (
     ActualsSource,
     no_common_series,
     route_actuals,
 )
-from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.actuals import PartActuals
-from nnmint_dask._review.evaluate.scores import Scores
+from nnmint_dask._review.evaluate.scores import Measure, QuantileScorer, Scores, intervals_of
 from nnmint_dask._review.evaluate.sums import Breakdown
-from nnmint_dask._review.planning import LocatedParts, scratch_folder
-from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for, predict_memory
+from nnmint_dask._review.planning import LocatedParts, OpenRunner, scratch_folder
+from nnmint_dask._runtime.resources import (
+    expected_draws,
+    format_bytes,
+    largest_task,
+    limit_for,
+    predict_memory,
+)
 from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
-from nnmint_dask._warnings import emitting, pass_on, warn
+from nnmint_dask._warnings import collecting, emitting, pass_on, warn
 from nnmint_dask._weights.shrinkage import MAX_PERIODS
 
+S = TypeVar("S")
+
+_USUAL_INTERVAL = 0.8  # the nearest has its coverage shown
 _DIGITS = 7  # scores that agree this far are a tie, which the earlier candidate wins
 _BYTES_PER_SCORED_ROW = 150  # the index that matches its actual, that actual, and its errors
+_BYTES_PER_SCORED_QUANTILE = 32  # of a row: the base's, a candidate's, and their copies
 _BYTES_PER_SCORED_SERIES = 120  # a second series index, where ids have their levels named
-
-
-@dataclass(frozen=True)
-class Standing:
-    candidate: Candidate
-    by_level: dict[str, float]  # RMSE over the base's, from the top down
-    negatives: int
-
-    @property
-    def score(self) -> float:
-        return fmean(self.by_level.values())
-
-
-@dataclass(frozen=True)
-class Ranking:
-    """Of one value column. All candidates are scored on the same rows."""
-
-    standings: list[Standing]  # the best first
-    base: dict[str, Scores]  # by level
-    overall: Scores
-
-    @property
-    def unscored(self) -> list[str]:
-        """The levels at which nothing was compared, or the base made no error."""
-        return [level for level in self.base if level not in self.standings[0].by_level]
 
 
 def _scores_of(outcome: Outcome, options: TableOptions) -> Breakdown[Scores]:
     return Breakdown.of(outcome.errors.named(options), Scores.of)
 
 
+def _levels(scores: Breakdown[S]) -> dict[str, S]:
+    return {
+        f"{level}, per {kind}" if kind else level: own
+        for kind, of_kind in scores.kinds.items()
+        for level, own in of_kind.by_level.items()
+    }
+
+
+def _ratios(column: str, measures: dict[str, Measure]) -> dict[str, float]:
+    ratios = {
+        level: own.reconciled / own.base
+        for level, own in measures.items()
+        if own.base and own.reconciled is not None
+    }
+    if not ratios:
+        raise InputError(
+            f"The base forecasts in '{column}' have no error to compare with: where there are "
+            "actuals, they equal them, are null, or are too large to square.\n"
+            "Give forecasts that were made before the actuals were known."
+        )
+    return ratios
+
+
 def _rank(column: str, outcomes: dict[Candidate, Outcome], options: TableOptions) -> Ranking:
-    standings = []
+    standings, intervals = [], intervals_of(options.quantiles)
+    interval = min(intervals, key=lambda own: abs(own.nominal - _USUAL_INTERVAL), default=None)
     for candidate, outcome in outcomes.items():
-        scores = _scores_of(outcome, options)
-        levels = {
-            f"{level}, per {kind}" if kind else level: own
-            for kind, of_kind in scores.kinds.items()
-            for level, own in of_kind.by_level.items()
-        }
-        ratios = {
-            level: own.rmse.reconciled / own.rmse.base
-            for level, own in levels.items()
-            if own.rmse.base and own.rmse.reconciled is not None
-        }
-        if not ratios:
-            raise InputError(
-                f"The base forecasts in '{column}' have no error to compare with: where there are "
-                "actuals, they equal them, are null, or are too large to square.\n"
-                "Give forecasts that were made before the actuals were known."
-            )
-        standings.append(Standing(candidate, ratios, outcome.negatives))
+        levels = _levels(scores := _scores_of(outcome, options))
+        rmse = _ratios(column, {level: own.rmse for level, own in levels.items()})
+        pinball, coverage = {}, {}
+        if interval:
+            score = QuantileScorer(options.quantiles).scores
+            drawn = _levels(Breakdown.of(outcome.quantiles.named(options), score))
+            pinball = _ratios(column, {level: own.pinball for level, own in drawn.items()})
+            coverage = {level: drawn[level].coverage[interval.name] for level in pinball}
+        standings.append(Standing(candidate, rmse, outcome.negatives, pinball, coverage))
     standings.sort(key=lambda standing: round(standing.score, _DIGITS))
-    return Ranking(standings, levels, scores.overall)
+    return Ranking(standings, levels, scores.overall, interval.name if interval else None)
 
 
-@dataclass(frozen=True)
-class Compared:
-    rankings: dict[str, Ranking]  # by value column
-    left_out: LeftOut
-    assumed: AssumedPeriod | None
-    sources: Sources
-
-
-def compare_methods(
-    inputs: tuple[str, ...],
-    given: TableOptions,
-    reading: InputOptions,
-    actuals: ActualsSource,
-    cluster: ClusterOptions,
-    runner: Runner,
-) -> Compared:
-    """`given` has the default method, and every input that any candidate may use."""
-    options = TableOptions.take(with_absolute_paths(vars(given)))
-    contest = Contest(options)
-    job = Job(resolve_paths(inputs), "", options, reading, GroupOutputOptions())
-    sources, default, rankings = job.open_sources(), contest.running[DEFAULT], {}
-    with emitting(strict=False), scratch_folder(None, actuals.scratch, cluster, runner) as scratch:
-        default.warn_of_unused_options()
+def compare_methods(given: Mapping[str, Any], open_runner: OpenRunner) -> Comparison:
+    """`given` has every input that any candidate may use."""
+    reading, cluster = InputOptions.take(given), ClusterOptions.take(given)
+    options, actuals = TableOptions.take(with_absolute_paths(given)), ActualsSource.of(given)
+    contest, rankings = Contest(options), {}
+    job = Job(resolve_paths(given["input"]), "", options, reading, GroupOutputOptions())
+    with (
+        emitting(strict=False),
+        open_runner(cluster) as runner,
+        scratch_folder(None, actuals.scratch, cluster, runner) as scratch,
+    ):
+        sources = job.open_sources()
+        contest.running[DEFAULT].warn_of_unused_options()
         runner.require_visible([source.files[0].path for source in sources.values()])
-        plan = make_plan(replace(job, options=default), sources, runner, scratch, part_rows)
+        plan = _plan(job, sources, contest, runner, scratch)
+        contest.resolve(plan.locations.dataset.schema.names)
+        if options.period and any(own.spreads_by_residuals for own in plan.options.samplings):
+            raise OptionError(
+                f"With {spell('period')}, residuals give no base quantiles to compare with. Pass "
+                f"{spell('base_quantiles')}, or drop {spell('quantiles')}.",
+                "quantiles",
+            )
         where = plan.locations, plan.packing.part_of, len(plan.parts)
         located = LocatedParts(plan.options, *where, runner)
         seen, assumed = route_actuals(actuals, located, f"{scratch}/actuals")
-        outcomes = _Trials(job, sources, plan, contest, runner, scratch).run(seen)
+        outcomes = _Trials(job, sources, plan, contest, runner, f"{scratch}/trials").run(seen)
         for model, column in enumerate(options.value):
             own = {candidate: outcomes[candidate][model] for candidate in contest.running}
             counts = _scores_of(next(iter(own.values())), options).overall
             if counts.without_actual == counts.forecasts:
                 raise no_common_series(actuals.path, options, assumed)
             rankings[column] = _rank(column, own, options)
-    return Compared(rankings, contest.left_out, assumed, sources)
+    return Comparison(rankings, contest.left_out, assumed, Request.of(given, sources))
+
+
+def _plan(job: Job, sources: Sources, contest: Contest, runner: Runner, scratch: str) -> Plan:
+    """Plan for a candidate that reads the base quantiles, unless there are none that it can use."""
+    if options := contest.running.get(BY_INTERVALS):
+        try:
+            with collecting() as warnings:
+                own = replace(job, options=options)
+                plan = make_plan(own, sources, runner, f"{scratch}/intervals", part_rows)
+            pass_on(warnings)
+            return plan
+        except InputError as error:
+            if not isinstance(options.base_quantiles, str):  # the user named them
+                raise
+            for candidate in [c for c in contest.running if c.weights == BY_INTERVALS.weights]:
+                contest.leave_out(candidate, error)
+    default = replace(job, options=contest.running[DEFAULT])
+    return make_plan(default, sources, runner, scratch, part_rows)
 
 
 @dataclass(frozen=True)
@@ -149,7 +166,8 @@ class _Trials:
     def run(self, seen: list[PartActuals]) -> dict[Candidate, list[Outcome]]:
         plan, contest, execution = self.plan, self.contest, Execution({}, [], 0)
         hierarchy, token = self.sources.get("hierarchy"), plan.hierarchy_token
-        settings = TableSettings(options=plan.options, hierarchy=hierarchy, hierarchy_token=token)
+        default = contest.running[DEFAULT]
+        settings = TableSettings(options=default, hierarchy=hierarchy, hierarchy_token=token)
         tasks = self._tasks(settings, seen)
         outcomes = {c: [Outcome() for _ in own.value] for c, own in contest.running.items()}
 
@@ -172,7 +190,9 @@ class _Trials:
     def _tasks(self, settings: TableSettings, seen: list[PartActuals]) -> list[Task]:
         plan, count = self.plan, len(self.plan.parts)
         series = largest(plan.packing.part_of, plan.locations.series, count)
-        memory: Integers = np.array([p.memory + p.rows * _BYTES_PER_SCORED_ROW for p in plan.parts])
+        quantiles = len(plan.options.quantiles) * len(plan.options.value)
+        per_row = _BYTES_PER_SCORED_ROW + _BYTES_PER_SCORED_QUANTILE * quantiles
+        memory: Integers = np.array([p.memory + p.rows * per_row for p in plan.parts])
         memory += series * _BYTES_PER_SCORED_SERIES + np.array([own.memory for own in seen])
         parts = [replace(part, memory=int(memory[part.number])) for part in plan.parts]
         require_room(plan, parts, self.runner)
@@ -223,8 +243,9 @@ class _Trials:
 
 
 def _predicted(options: TableOptions, series: int, past: ResidualNeeds) -> int:
-    own = {"series": series, "periods": past.periods, "past_series": past.series}
-    return predict_memory(options, rows=0, row_bytes=0, values=0, grid=0, draws=0, **own)
+    own = {"series": series, "values": series, "periods": past.periods, "past_series": past.series}
+    draws = expected_draws(options, 0, past.periods)
+    return predict_memory(options, rows=0, row_bytes=0, grid=0, draws=draws, **own)
 
 
 def _warn_of_foresight(past: SideDataset) -> None:

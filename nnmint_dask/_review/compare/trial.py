@@ -7,7 +7,6 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import ConvergenceError, InputError
 from nnmint_dask._job.task import TableSettings
 from nnmint_dask._options import TableOptions
@@ -15,8 +14,9 @@ from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
 from nnmint_dask._review.compare.candidates import DEFAULT, Candidate, LeftOut
 from nnmint_dask._review.evaluate.actuals import PartActuals
-from nnmint_dask._review.evaluate.scores import error_terms
-from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums
+from nnmint_dask._review.evaluate.base_quantiles import PartResiduals, base_quantiles
+from nnmint_dask._review.evaluate.scores import QuantileScorer, error_terms
+from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums, Reference
 from nnmint_dask._review.reading import OutputHorizons, horizons_of, split_by_level
 from nnmint_dask._runtime.worker import CACHES, serial_blas
 from nnmint_dask._tables.reconcile import SideInputs, reconcile_table
@@ -25,6 +25,7 @@ from nnmint_dask._tables.results import Statistics
 from nnmint_dask._warnings import RunWarning, collecting, merged
 
 Past = tuple[RoutedRows, ResidualNeeds]
+_Seen = list[tuple[OutputHorizons, list[Reference]]]  # the lists go by value column
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Outcome(Additive):
     """What a candidate made of one value column."""
 
     errors: LevelTimeSums = field(default_factory=LevelTimeSums)
+    quantiles: LevelTimeSums = field(default_factory=LevelTimeSums)
     negatives: int = 0
 
 
@@ -51,9 +53,8 @@ class Trial:
 
     outcomes: dict[Candidate, list[Outcome]] = field(default_factory=dict)  # by value column
     left_out: LeftOut = field(default_factory=dict)
-    statistics: Statistics = field(
-        default_factory=Statistics
-    )  # whose warnings hold for the part's whole groups
+    # Its warnings hold for the part's whole groups.
+    statistics: Statistics = field(default_factory=Statistics)
     signature: str = ""  # of its series
     warnings: list[RunWarning] = field(default_factory=list)  # of its actuals
 
@@ -67,7 +68,7 @@ def try_candidates(
         part = split_by_level(table, settings.options, settings.hierarchy)
         all_horizons = horizons_of(part, solved=False)
     with collecting() as trial.warnings:
-        seen = list(zip(all_horizons, inputs.actuals.summed(all_horizons), strict=True))
+        seen = _references(all_horizons, inputs, settings.options)
     side_inputs_for = _side_inputs(settings, candidates, inputs)
     with serial_blas():
         for candidate, options in candidates.items():
@@ -82,24 +83,46 @@ def try_candidates(
     return trial
 
 
+def _references(
+    all_horizons: list[OutputHorizons], inputs: TrialInputs, default: TableOptions
+) -> _Seen:
+    """Every candidate's quantiles are held against those that the default draws from."""
+    residuals, models = None, range(len(default.value))
+    if inputs.residuals:
+        rows, needs = inputs.residuals
+        residuals = PartResiduals("the residuals", needs.token, rows, needs, default).opened()
+    return [
+        (horizons, [Reference(actual, base_quantiles(horizons, k, residuals)) for k in models])
+        for horizons, actual in zip(all_horizons, inputs.actuals.summed(all_horizons), strict=True)
+    ]
+
+
 def _try(
     table: pa.Table,
     options: TableOptions,
     side_inputs: SideInputs,
-    seen: list[tuple[OutputHorizons, Floats]],
+    seen: _Seen,
     trial: Trial,
 ) -> list[Outcome]:
     with collecting() as warnings:
         solved = reconcile_table(table, options, side_inputs, CACHES)
-    solved.statistics.warnings = merged(solved.statistics.warnings + warnings)
+    # The remedy for lifted quantiles is among the candidates.
+    warnings = merged(solved.statistics.warnings + warnings)
+    solved.statistics.warnings = [own for own in warnings if own.code != "lifted-quantiles"]
     trial.statistics.add(solved.statistics, new_groups=False)
     trial.signature, outcomes = solved.signature, []
     for model, name in enumerate(options.reconciled_columns):
         forecasts = solved.added.numbers[name]
         outcome = Outcome(negatives=int(np.count_nonzero(forecasts < 0)))
-        for horizons, actual in seen:
+        columns = options.quantile_columns(options.value[model])
+        for horizons, references in seen:
+            actual, base = references[model]
             terms = error_terms(horizons.base(model), horizons.take(forecasts), actual)
             outcome.errors.add_terms(horizons, terms)
+            if columns:
+                quantiles = np.stack([horizons.take(solved.added.numbers[c]) for c in columns])
+                terms = QuantileScorer(options.quantiles).terms(base, quantiles, actual)
+                outcome.quantiles.add_terms(horizons, terms)
         outcomes.append(outcome)
     return outcomes
 

@@ -1,6 +1,8 @@
 """Brings actuals to the task that holds their forecasts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from nnmint_dask._review.evaluate.actuals import (
     PartActuals,
     warn_of_near_matches,
 )
+from nnmint_dask._review.options import ScoringOptions
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -33,14 +36,20 @@ class ActualsSource:
     column: str
     absent: str  # skip, or zero
     reading: ReadOptions
-    scratch: str | None = None
+    scratch: str | None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        scoring, reading = ScoringOptions.take(options), ReadOptions.take(options)
+        path = storage.resolve(options["actuals"])
+        return cls(path, scoring.actual, scoring.absent_actuals, reading, scoring.scratch)
 
 
 def route_actuals(
     source: ActualsSource, plan: LocatedParts, scratch: str
 ) -> tuple[list[PartActuals], AssumedPeriod | None]:
     """Find each part's actuals, and regroup in `scratch` those that cannot be read in place."""
-    options, runner, root = plan.options, plan.runner, storage.resolve(source.path)
+    options, runner, root = plan.options, plan.runner, source.path
     if source.column in options.axes.row:
         raise OptionError(
             f"{spell('actual')} names '{source.column}', which is a key, group or time. "

@@ -6,12 +6,13 @@ An output does not hold those of residuals, so they are read again.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from statistics import NormalDist
 
 import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._draws.marginals import QuantileCurves
-from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals
+from nnmint_dask._draws.past import DrawnResiduals, LatestResiduals, MixedResiduals
 from nnmint_dask._errors import InputError, SeriesFault
 from nnmint_dask._io.files.listing import digest
 from nnmint_dask._io.opening import known_columns, open_sources
@@ -36,9 +37,7 @@ _COPIES = 3  # of one column's, while their gaps are filled and they are sorted
 def open_residuals(plan: ReviewPlan, given: str | None) -> Source | None:
     """Return the residuals if base quantiles need them: those given, or else the run's own."""
     options, finished = plan.options, plan.finished
-    if not options.quantiles or all(
-        sampling.source != "residuals" for sampling in options.samplings
-    ):
+    if not options.quantiles or not any(own.spreads_by_residuals for own in options.samplings):
         if given is not None:
             warn_unused("residuals", "where no quantiles were drawn from residuals")
         return None
@@ -116,7 +115,20 @@ class _ResidualQuantiles:
         return quantiles
 
 
-QuantilesOf = Callable[[OutputHorizons, int], _ResidualQuantiles]  # by value column
+class _NormalQuantiles:
+    """With `match_point`, base draws are normal, with their residuals' mean square."""
+
+    def __init__(self, latest: LatestResiduals, probabilities: Sequence[float]) -> None:
+        self._latest, self.nbytes = latest, latest.nbytes
+        self._scores = np.array([NormalDist().inv_cdf(p) for p in probabilities])
+
+    def around(self, base: Floats) -> Floats:
+        deviations = [MixedResiduals(self._latest, 2, 0, own).deviations() for own in base]
+        return base + np.multiply.outer(self._scores, deviations)
+
+
+_Quantiles = _ResidualQuantiles | _NormalQuantiles
+QuantilesOf = Callable[[OutputHorizons, int], _Quantiles]  # by value column
 
 
 @dataclass(frozen=True)
@@ -139,7 +151,7 @@ class PartResiduals:
         options, sizes = self.options, (max(self.needs.series, 1), max(self.needs.periods, 1))
         store = cache(lambda: ResidualStore(self.rows.batches(), options, *sizes))
 
-        def computed(horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
+        def computed(horizons: OutputHorizons, model: int) -> _Quantiles:
             part, series_index, rows = horizons.part, horizons.series_index, horizons.rows[0]
             series = series_of(series_index, horizons.group, options)
             try:
@@ -149,9 +161,10 @@ class PartResiduals:
             except SeriesFault as fault:
                 where = part.describe_group(horizons.problems) or self.name
                 raise part.worded(fault, where, rows) from None
-            return _ResidualQuantiles(past.residuals, options.quantiles)
+            kind = _NormalQuantiles if options.match_point else _ResidualQuantiles
+            return kind(past.residuals, options.quantiles)
 
-        def kept(horizons: OutputHorizons, model: int) -> _ResidualQuantiles:
+        def kept(horizons: OutputHorizons, model: int) -> _Quantiles:
             series = horizons.part.signatures[horizons.problems[0]].tobytes()
             key = (self.token, horizons.group.tobytes(), series, model)
             return CACHES.residuals.get(key, lambda: computed(horizons, model))
@@ -190,4 +203,6 @@ def describe_base(options: TableOptions, model: int, has_residuals: bool) -> str
         if set(options.quantiles) <= set(columns.values()):
             return f"from the columns {named}"
         return f"from the columns {named}, interpolated as in the run"
+    if has_residuals and options.match_point:
+        return "normal around the base forecast, with its residuals' mean square"
     return "the base forecast plus those of its residuals" if has_residuals else None

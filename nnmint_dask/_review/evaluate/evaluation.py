@@ -1,10 +1,11 @@
 """`nnmint evaluate`: summarises each part of an output in a task, and scores the sums."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from copy import deepcopy
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from nnmint_dask._arrays import Floats
 from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.actual_routes import (
@@ -21,36 +22,34 @@ from nnmint_dask._review.evaluate.base_quantiles import (
     open_residuals,
     route_residuals,
 )
+from nnmint_dask._review.evaluate.score_tables import Evaluation
 from nnmint_dask._review.evaluate.scores import QuantileScorer, Scores
 from nnmint_dask._review.evaluate.sums import (
     Accuracy,
     Breakdown,
-    Comparison,
+    LevelTimeSums,
     QuantileAccuracy,
+    Reference,
     ScoreSums,
 )
 from nnmint_dask._review.guarantees import read_checked
-from nnmint_dask._review.planning import ReviewPlan, plan_review, scratch_folder
+from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review, scratch_folder
 from nnmint_dask._review.reading import OutputPart, once_per_time
-from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._runtime.tasks import Task
 from nnmint_dask._warnings import RunWarning, collecting, emitting, pass_on
 
 S = TypeVar("S", bound=ScoreSums)
+T = TypeVar("T")
 
 
-def evaluate_output(
-    finished: Finished,
-    actuals: ActualsSource,
-    hierarchy: str | None,
-    residuals: str | None,
-    cluster: ClusterOptions,
-    runner: Runner,
-) -> dict[str, Accuracy]:
-    """Return the accuracy of each value column."""
-    plan = plan_review(finished, hierarchy, runner)
-    empty = [ScoreSums() for _ in plan.options.value]
-    with emitting(strict=False):
-        return summarise(plan, empty, actuals, residuals, cluster, "scoring")[1]
+def evaluate_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
+    cluster, actuals = ClusterOptions.take(options), ActualsSource.of(options)
+    finished = Finished.open(options["output"])
+    with open_runner(cluster) as runner, emitting(strict=False):
+        plan = plan_review(finished, options["hierarchy"], runner)
+        empty = [ScoreSums() for _ in plan.options.value]
+        scores = summarise(plan, empty, actuals, options["residuals"], cluster, "scoring")[1]
+    return Evaluation(finished.root, scores)
 
 
 def summarise(
@@ -104,7 +103,7 @@ def _summarise_part(
         for model, summary in enumerate(summaries):
             against = None
             if actual is not None:
-                against = Comparison(actual, base_quantiles(horizons, model, residuals))
+                against = Reference(actual, base_quantiles(horizons, model, residuals))
             summary.record(horizons, model, against)
     return summaries, warnings
 
@@ -117,7 +116,11 @@ def _accuracies(
     has_residuals: bool,
 ) -> dict[str, Accuracy]:
     """`summed` may cover only the first few value columns."""
-    scored = {}
+
+    def if_any(sums: LevelTimeSums, score: Callable[[Floats], T]) -> Breakdown[T] | None:
+        return Breakdown.of(sums.named(options), score) if sums.cells else None
+
+    scored, of_quantiles = {}, QuantileScorer(options.quantiles).scores
     for model, sums in enumerate(summed):
         points, quantiles = Breakdown.of(sums.errors.named(options), Scores.of), None
         if points.overall.without_actual == points.overall.forecasts:
@@ -126,9 +129,10 @@ def _accuracies(
             quantiles = QuantileAccuracy(
                 options.quantiles,
                 describe_base(options, model, has_residuals),
-                Breakdown.of(
-                    sums.quantiles.named(options), QuantileScorer(options.quantiles).scores
-                ),
+                Breakdown.of(sums.quantiles.named(options), of_quantiles),
+                if_any(sums.lone_quantiles, of_quantiles),
             )
-        scored[options.value[model]] = Accuracy(points, quantiles, bool(options.sample), assumed)
+        scored[options.value[model]] = Accuracy(
+            points, if_any(sums.lone_errors, Scores.of), quantiles, bool(options.sample), assumed
+        )
     return scored

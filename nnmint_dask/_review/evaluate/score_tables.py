@@ -1,7 +1,7 @@
 """Accuracy as plain text, and as JSON holds it."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 from nnmint_dask._errors import counted
@@ -19,14 +19,30 @@ from nnmint_dask._review.formats import amount, percent, share, shortened
 S = TypeVar("S", bound=Counts)
 
 
+@dataclass(frozen=True)
+class Evaluation:
+    """What `evaluate` found. Printed, it gives the command's tables."""
+
+    output: str
+    values: dict[str, Accuracy]  # by value column
+
+    def __str__(self) -> str:
+        return "\n\n".join(_describe_accuracy(*scored) for scored in self.values.items())
+
+
 def accuracy_record(accuracy: Accuracy) -> dict[str, Any]:
-    record = _breakdown_record(accuracy.points)
+    record = _record(accuracy.points, accuracy.without_base)
     if accuracy.points.by_kind:
         assumed = accuracy.assumed
         record["assumed_period"] = str(assumed.kind) if assumed else None
     if quantiles := accuracy.quantiles:
-        record["quantiles"] = {"base": quantiles.base, **_breakdown_record(quantiles.scores)}
+        own = _record(quantiles.scores, quantiles.without_base)
+        record["quantiles"] = {"base": quantiles.base, **own}
     return record
+
+
+def _record(scores: Breakdown[S], lone: Breakdown[S] | None) -> dict[str, Any]:
+    return _breakdown_record(scores) | ({"without_base": _breakdown_record(lone)} if lone else {})
 
 
 def _breakdown_record(scores: Breakdown[S]) -> dict[str, Any]:
@@ -38,9 +54,12 @@ def _breakdown_record(scores: Breakdown[S]) -> dict[str, Any]:
     return {"by_kind": by_kind, "pooled_kinds": list(by_kind), **record}
 
 
-def describe_accuracy(column: str, accuracy: Accuracy) -> str:
+def _describe_accuracy(column: str, accuracy: Accuracy) -> str:
     def cells(scores: Scores) -> list[str]:
         return [*_measured(scores.rmse), *_measured(scores.mae), *_measured(scores.bias)]
+
+    def lone_cells(scores: Scores) -> list[str]:
+        return [amount(one.reconciled) for one in (scores.rmse, scores.mae, scores.bias)]
 
     subject = f"{column}, as the mean of its draws" if accuracy.is_of_means else column
     compared = describe_counts(accuracy.points.overall, "forecast")
@@ -49,6 +68,9 @@ def describe_accuracy(column: str, accuracy: Accuracy) -> str:
         f"{subject}: {compared}. A negative change is better.{assumed}",
         *_tables(accuracy.points, _headings("RMSE", "MAE", "bias"), cells),
     ]
+    if lone := accuracy.without_base:
+        blocks.append(f"{column}, rows without a base forecast: the reconciled side alone.")
+        blocks += _tables(lone, ["RMSE", "MAE", "bias"], lone_cells, "scored")
     if accuracy.quantiles:
         blocks += _describe_quantiles(column, accuracy.quantiles)
     return "\n\n".join(blocks)
@@ -63,6 +85,10 @@ def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
     def coverage(scores: QuantileScores) -> list[str]:
         return [cell for name in intervals for cell in _covered(scores.coverage[name])]
 
+    def lone_cells(scores: QuantileScores) -> list[str]:
+        held = (share(scores.coverage[name].reconciled) for name in intervals)
+        return [amount(scores.pinball.reconciled), amount(scores.scaled_crps.reconciled), *held]
+
     overall = accuracy.scores.overall
     base = (
         f"The base quantiles are {accuracy.base}"
@@ -70,7 +96,7 @@ def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
         else "There are no base quantiles"
     )
     covered = [heading for name in intervals for heading in _headings(name)[:2]]
-    return [
+    blocks = [
         f"{column}, {counted(len(accuracy.probabilities), 'quantile')}: "
         f"{describe_counts(overall, 'quantiles')}.\n{shortened(base, 400)}.",
         *_tables(accuracy.scores, _headings("pinball", "scaled CRPS"), losses),
@@ -78,6 +104,11 @@ def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:
         f"{column}, coverage: the share of actuals that each interval held.",
         *_tables(accuracy.scores, covered, coverage),
     ]
+    if lone := accuracy.without_base:
+        blocks.append(f"{column}, rows without base quantiles: the reconciled side alone.")
+        headings = ["pinball", "scaled CRPS", *(f"held: {name}" for name in intervals)]
+        blocks += _tables(lone, headings, lone_cells, "scored")
+    return blocks
 
 
 def _by_quantile(kind: str, scores: QuantileScores) -> str:
@@ -112,11 +143,14 @@ def _covered(coverage: Coverage) -> list[str]:
 
 
 def _tables(
-    scores: Breakdown[S], headings: list[str], cells: Callable[[S], list[str]]
+    scores: Breakdown[S],
+    headings: list[str],
+    cells: Callable[[S], list[str]],
+    count: str = "compared",
 ) -> list[str]:
     def table(title: str, rows: list[tuple[str, S]]) -> str:
         lines = [[shortened(label), f"{own.compared:,}", *cells(own)] for label, own in rows]
-        return aligned([[title, "compared", *headings], *lines])
+        return aligned([[title, count, *headings], *lines])
 
     return [
         *(

@@ -69,15 +69,17 @@ class Scores(Counts):
         )
 
 
-def error_terms(base: Floats, reconciled: Floats, actual: Floats) -> Iterator[Floats | Flags]:
+def error_terms(
+    base: Floats | None, reconciled: Floats, actual: Floats
+) -> Iterator[Floats | Flags]:
     """Yield three counts, then the squared, absolute and signed errors of both forecasts.
 
-    They come one at a time, so that memory holds few.
+    They come one at a time, so that memory holds few. With no base at all, its terms are NaN.
     """
     is_known = ~np.isnan(actual)
-    is_compared = is_known & ~np.isnan(base)
+    is_compared = is_known if base is None else is_known & ~np.isnan(base)
     yield from count_terms(is_known, is_compared)
-    for forecast in (base, reconciled):
+    for forecast in (np.nan if base is None else base, reconciled):
         error = np.where(is_compared, forecast - actual, 0.0)
         with np.errstate(over="ignore"):
             squared = error**2

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import compress
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -31,7 +32,9 @@ class LevelTimeSums:
     depths: dict[str, int] = field(default_factory=dict)  # each level's lowest place in any group
     periods: dict[str, Period] = field(default_factory=dict)  # by time, where rows have them
 
-    def add_terms(self, horizons: OutputHorizons, terms: Iterable[Floats | Flags]) -> None:
+    def add_terms(
+        self, horizons: OutputHorizons, terms: Iterable[Floats | Flags], where: Flags | None = None
+    ) -> None:
         """Sum each term, an array of horizons × series, over the series of each level."""
         level_of, names = horizons.series_index.level, horizons.series_index.level_names
         if horizons.overlaps and horizons.part.options.keys:
@@ -40,12 +43,15 @@ class LevelTimeSums:
         count = n_times * n_levels
         # One more cell takes the places that have no row.
         cell = horizons.masked(np.arange(n_times)[:, None] * n_levels + level_of, count).ravel()
+        if where is not None:
+            cell[~where.ravel()] = count
         sums = np.stack([np.bincount(cell, t.ravel(), count + 1) for t in terms], 1)
         sizes = np.bincount(cell, minlength=count)[:count].reshape(n_times, n_levels)
         for level, time in np.argwhere(sizes.T).tolist():
             self._place(names[level], level)
             self._add((names[level], horizons.times[time]), sums[time * n_levels + level])
-        self.periods.update(zip(horizons.times, horizons.periods, strict=False))
+        periods = zip(horizons.times, horizons.periods, strict=False)
+        self.periods.update(compress(periods, map(np.any, sizes)))
 
     def add(self, other: "LevelTimeSums") -> None:
         for level, depth in other.depths.items():
@@ -137,7 +143,7 @@ def _instant(text: str) -> tuple[str, float]:
     return text[:10], moment.timestamp() if moment.tzinfo else -math.inf
 
 
-class Comparison(NamedTuple):
+class Reference(NamedTuple):
     """What a column's reconciled forecasts are held against."""
 
     actual: Floats  # horizons × series
@@ -148,17 +154,27 @@ class Comparison(NamedTuple):
 class ScoreSums(Additive):
     errors: LevelTimeSums = field(default_factory=LevelTimeSums)
     quantiles: LevelTimeSums = field(default_factory=LevelTimeSums)
+    # Rows without a base are kept apart, so that both sides of the others cover the same rows.
+    lone_errors: LevelTimeSums = field(default_factory=LevelTimeSums)
+    lone_quantiles: LevelTimeSums = field(default_factory=LevelTimeSums)
 
-    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+    def record(self, horizons: OutputHorizons, model: int, against: Reference | None) -> None:
         if against is None:
             return
-        terms = error_terms(horizons.base(model), horizons.reconciled(model), against.actual)
-        self.errors.add_terms(horizons, terms)
-        if (options := horizons.part.options).quantiles:
-            reconciled = horizons.quantiles(options.quantile_columns(options.value[model]))
-            scorer = QuantileScorer(options.quantiles)
-            terms = scorer.terms(against.base_quantiles, reconciled, against.actual)
-            self.quantiles.add_terms(horizons, terms)
+        options, (actual, base_quantiles) = horizons.part.options, against
+        base, reconciled = horizons.base(model), horizons.reconciled(model)
+        self.errors.add_terms(horizons, error_terms(base, reconciled, actual))
+        if (is_lone := np.isnan(base) & ~np.isnan(actual)).any():
+            self.lone_errors.add_terms(horizons, error_terms(None, reconciled, actual), is_lone)
+        if not options.quantiles:
+            return
+        reconciled = horizons.quantiles(options.quantile_columns(options.value[model]))
+        terms = QuantileScorer(options.quantiles).terms
+        self.quantiles.add_terms(horizons, terms(base_quantiles, reconciled, actual))
+        if base_quantiles is None:  # then all were scored on their own
+            return
+        if (is_lone := np.isnan(base_quantiles).any(axis=0) & ~np.isnan(actual)).any():
+            self.lone_quantiles.add_terms(horizons, terms(None, reconciled, actual), is_lone)
 
 
 @dataclass(frozen=True)
@@ -203,6 +219,7 @@ class QuantileAccuracy:
     probabilities: tuple[float, ...]
     base: str | None  # what the base quantiles are, in words
     scores: Breakdown[QuantileScores]
+    without_base: Breakdown[QuantileScores] | None  # the rows that lack base quantiles, if any
 
 
 @dataclass(frozen=True)
@@ -210,6 +227,7 @@ class Accuracy:
     """The scores of one value column."""
 
     points: Breakdown[Scores]
+    without_base: Breakdown[Scores] | None  # the rows that lack a base forecast, if any
     quantiles: QuantileAccuracy | None
     is_of_means: bool  # of the draws, which stand for the point forecasts
     assumed: AssumedPeriod | None  # of actuals without a period column

@@ -9,7 +9,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._review.evaluate.scores import shown_intervals
-from nnmint_dask._review.evaluate.sums import Additive, Comparison, LevelTimeSums, ScoreSums
+from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums, Reference, ScoreSums
 from nnmint_dask._review.guarantees import drifts, unkept_bounds
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.tiles import sums_over_time
@@ -18,6 +18,7 @@ _LISTED_BOUNDS = 12  # series, for each side
 _ROUNDING = 1e-9  # relative; a sum that is held at its bound may lie just within it
 _LEAST_SCORE = np.finfo(float).tiny  # lists a series that did not move, or has no base
 _LISTED_SERIES = 8
+_LISTED_SUSPECTS = 20
 
 
 @dataclass(frozen=True)
@@ -210,7 +211,7 @@ class Traces:
     series: list[RankedSeries]
     points: dict[int, dict[str, TracePoint]] = field(default_factory=dict)  # by place in `series`
 
-    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+    def record(self, horizons: OutputHorizons, model: int, against: Reference | None) -> None:
         for place, (group, within) in enumerate(one.identity for one in self.series):
             if group != horizons.group.tobytes():
                 continue
@@ -236,10 +237,12 @@ class Changes(ScoreSums):
     aggregates: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     bottom: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
     zeroed: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SERIES))
+    suspects: TopSeries = field(default_factory=lambda: TopSeries(_LISTED_SUSPECTS))
+    n_suspects: int = 0
     binding: Binding = field(default_factory=Binding)
     rounding: Rounding = field(default_factory=Rounding)
 
-    def record(self, horizons: OutputHorizons, model: int, against: Comparison | None) -> None:
+    def record(self, horizons: OutputHorizons, model: int, against: Reference | None) -> None:
         super().record(horizons, model, against)
         self.traces.record(horizons, model, against)
         base, reconciled = horizons.base(model), horizons.reconciled(model)
@@ -252,6 +255,10 @@ class Changes(ScoreSums):
         self.aggregates.record(horizons, model, distance * is_aggregate)
         self.bottom.record(horizons, model, distance * ~is_aggregate)
         self.zeroed.record(horizons, model, distance * (reconciled == 0))
+        if horizons.columns.suspect:
+            is_suspect = horizons.take(horizons.columns.suspect[model], False)
+            self.n_suspects += int(is_suspect.sum())
+            self.suspects.record(horizons, model, np.fmax(distance, _LEAST_SCORE) * is_suspect)
 
 
 def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple[float, float]]]:

@@ -1,53 +1,61 @@
 """`nnmint report`: summarises a finished output, and writes the page."""
 
 import os
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._options import ClusterOptions
+from nnmint_dask._options import ClusterOptions, ReadOptions, option_names, warn_unused
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.actual_routes import ActualsSource
 from nnmint_dask._review.evaluate.evaluation import summarise
-from nnmint_dask._review.planning import ReviewPlan, plan_review
+from nnmint_dask._review.evaluate.score_tables import Evaluation
+from nnmint_dask._review.options import ScoringOptions
+from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._review.report.changes import Changes, RankedSeries, TopSeries, Traces
 from nnmint_dask._review.report.page import MAX_VALUES, SIGNATURE, render_page
-from nnmint_dask._runtime.tasks import Runner, Task
+from nnmint_dask._runtime.tasks import Task
+from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
 
 _TRACED_SERIES = 6
 _TRACED_WITH_PERIODS = 3  # each has a chart for every kind
 
 
-def write_report(
-    finished: Finished,
-    target: str,
-    actuals: ActualsSource | None,
-    hierarchy: str | None,
-    residuals: str | None,
-    cluster: ClusterOptions,
-    runner: Runner,
-) -> None:
-    target = storage.resolve(target)
+def write_report(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
+    cluster, residuals = ClusterOptions.take(options), options["residuals"]
+    actuals = None if options["actuals"] is None else ActualsSource.of(options)
+    if actuals is None:
+        reason = f"without {spell('actuals')}"
+        for group in (ReadOptions, ScoringOptions):
+            group.take(options).warn_if_set(option_names(group), reason)
+        if residuals is not None:
+            warn_unused("residuals", reason)
+    finished, target = Finished.open(options["output"]), storage.resolve(options["to"])
     _require_replaceable(target, finished.root)
-    plan = plan_review(finished, hierarchy, runner)
-    empty = [Changes(traces=Traces(series)) for series in _largest_series(plan)]
-    changes, scores = summarise(plan, empty, actuals, residuals, cluster, "summarising")
+    with open_runner(cluster) as runner:
+        plan = plan_review(finished, options["hierarchy"], runner)
+        empty = [Changes(traces=Traces(series)) for series in _largest_series(plan)]
+        changes, scores = summarise(plan, empty, actuals, residuals, cluster, "summarising")
     page = render_page(plan, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())
+    return Evaluation(finished.root, scores)
 
 
 def _require_replaceable(target: str, output: str) -> None:
     if storage.is_within(target, output):
         raise OptionError(
-            f"--to {target} is inside the output, where readers would take it for data. "
+            f"{spell('to')} {target} is inside the output, where readers would take it for data. "
             "Put the report somewhere else.",
             "to",
         )
     if os.path.isdir(target):
-        raise OptionError(f"--to {target} is a folder. Name a file, such as report.html.", "to")
+        remedy = "Name a file, such as report.html."
+        raise OptionError(f"{spell('to')} {target} is a folder. {remedy}", "to")
     existing, signature = storage.entry(target), SIGNATURE.encode()
     if existing and (
         existing.size < len(signature) or storage.read(target, 0, len(signature)) != signature

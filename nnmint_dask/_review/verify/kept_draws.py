@@ -7,19 +7,20 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.parquet.fragments import ParquetFragment
 from nnmint_dask._plan.packing import largest
 from nnmint_dask._review.guarantees import unlike_their_draws
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.reading import OutputHorizons, OutputPart
-from nnmint_dask._review.violations import Checked, Violation, incoherent
+from nnmint_dask._review.violations import ROUNDING, Checked, Violation, incoherent
 from nnmint_dask._tables.columns import is_number, numbers_of, require_columns
 
 _WINDOW_VALUES = 2**25  # the draws that one reading keeps
 _STEP_VALUES = 2**19  # that are decoded, or checked, at once
 _BYTES_PER_STEP_VALUE = 100
+_MEAN_ROUNDING = 1e-9  # relative to the largest draw
 
 
 def require_lists(plan: ReviewPlan) -> None:
@@ -84,19 +85,23 @@ class _Lists:
     probabilities: tuple[float, ...]
     lengths: Integers
     quantiles: Floats
-    largest: Floats  # in magnitude
+    means: Floats
+    extremes: Floats  # the least draw, and the greatest
 
     @classmethod
     def empty(cls, part: OutputPart) -> "_Lists":
         probabilities, rows = part.options.quantiles, part.rows
         quantiles = np.full((len(probabilities), rows), np.nan)
-        return cls(probabilities, np.zeros(rows, np.int64), quantiles, np.zeros(rows))
+        return cls(
+            probabilities, np.zeros(rows, np.int64), quantiles, np.zeros(rows), np.zeros((2, rows))
+        )
 
     def record(self, rows: Integers, draws: Floats) -> None:
         self.lengths[rows] = draws.shape[1]
-        if self.probabilities:
-            self.largest[rows] = np.abs(draws).max(axis=1)
-            with np.errstate(invalid="ignore"):  # infinite draws are reported as such
+        self.extremes[:, rows] = draws.min(axis=1), draws.max(axis=1)
+        with np.errstate(invalid="ignore"):  # infinite draws are reported as such
+            self.means[rows] = draws.mean(axis=1)
+            if self.probabilities:
                 self.quantiles[:, rows] = np.quantile(draws, self.probabilities, axis=1)
 
     def violations(self, horizons: OutputHorizons, model: int, column: str) -> Iterator[Violation]:
@@ -109,8 +114,26 @@ class _Lists:
         yield from checked.violation("without draws", lengths == 0)
         is_short = (lengths > 0) & (lengths < longest)
         yield from checked.violation("with too few draws", is_short, longest)
-        wanted = horizons.take(self.quantiles)
-        yield from unlike_their_draws(horizons, model, wanted, horizons.take(self.largest))
+        extremes, options = horizons.take(self.extremes), horizons.part.options
+        sizes = np.abs(extremes).max(axis=0)
+        yield from unlike_their_draws(horizons, model, horizons.take(self.quantiles), sizes)
+        if options.match_point:
+            point, means = horizons.reconciled(model), horizons.take(self.means)
+            slack = _MEAN_ROUNDING * sizes + ROUNDING * np.fmax.reduce(np.abs(point), axis=None)
+            is_off = (np.abs(means - point) > slack) & ~_is_held(horizons, *extremes)
+            checked = Checked.of(horizons, column, means, "mean")
+            yield from checked.violation("not the reconciled forecast", is_off, point)
+
+
+def _is_held(horizons: OutputHorizons, least: Floats, greatest: Floats) -> Flags:
+    """Mark the horizons of problems in which a fixed row or a bound may have moved a draw."""
+    fixed, tolerance = horizons.fixed(), horizons.part.options.draw_tolerance
+    is_held = np.zeros(least.shape, bool) if fixed is None else fixed
+    if bounds := horizons.bounds():
+        is_held |= greatest + tolerance * np.abs(greatest) >= bounds.upper
+        is_held |= (least - tolerance * np.abs(least) <= bounds.lower) & (bounds.lower > 0)
+        is_held |= bounds.lower < 0  # the sums above it are still held at zero
+    return np.isin(horizons.problems, horizons.problems[is_held.any(axis=1)])[:, None]
 
 
 def _read_window(

@@ -1,14 +1,17 @@
 """`nnmint verify`: the files first, then the forecasts in those that are intact."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pyarrow as pa
 
 from nnmint_dask._errors import InputError, OptionError, counted
+from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._review.guarantees import drifts, unkept_bounds, violations
-from nnmint_dask._review.planning import ReviewPlan, plan_review
+from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, unit_names
 from nnmint_dask._review.verify.integrity import check_files, history_faults
 from nnmint_dask._review.verify.kept_draws import draw_violations, memory_for_draws, require_lists
@@ -18,10 +21,23 @@ from nnmint_dask._runtime.tasks import Runner, Task
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.checks import refuse_total_labels
 from nnmint_dask._tables.layouts.total_labels import PossibleTotals
-from nnmint_dask._warnings import from_records
+from nnmint_dask._warnings import about_the_result, from_records, pass_on
 
 _LISTED_FAULTS = 20  # of each of the two steps
 _ADMISSIONS = ("units-miss-bound", "units-miss-fraction")  # the warnings' codes
+
+
+@dataclass(frozen=True)
+class Verification:
+    """An output that passed `verify`."""
+
+    output: str
+    rows: int
+    files: int
+    summary: str  # what was checked, in words
+
+    def __str__(self) -> str:
+        return self.summary
 
 
 @dataclass
@@ -39,8 +55,37 @@ class _Findings:
         self.unkept = merged_violations(self.unkept + other.unkept)
 
 
-def verify_output(finished: Finished, hierarchy: str | None, runner: Runner) -> None:
+def verify_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Verification:
     """Raise an `InputError` that names what is wrong, if anything is."""
+    cluster, finished = ClusterOptions.take(options), Finished.open_unconfirmed(options["output"])
+    with open_runner(cluster) as runner:
+        _check(finished, options["hierarchy"], runner)
+    manifest = finished.manifest
+    pass_on(about_the_result(from_records(manifest.summary.get("warnings", ()))))
+    rows, files = sum(file.rows for file in manifest.files), len(manifest.files)
+    whole = f"Verified {counted(rows, 'row')} in {counted(files, 'file')}: as in the manifest"
+    held = _guarantees(finished.options) if manifest.command == "reconcile" else "and finite."
+    return Verification(finished.root, rows, files, f"{whole}, {held}")
+
+
+def _guarantees(run: TableOptions) -> str:
+    sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""
+    sign += ", within their bounds" if run.bound_columns else ""
+    over = " over series and time" if run.period else ""
+    more = " Each draw adds up." if run.sample or run.keep_draws else ""
+    if run.keep_draws and run.match_point:
+        free = ", where no bound or fixed row holds them" if run.fixed or run.bound_columns else ""
+        more += f" The draws average to the forecasts{free}."
+    more += " The quantiles are in order." if run.quantiles else ""
+    if run.chosen_method.keeps_level:
+        more += f" The level that {run.method} keeps has its base forecasts."
+    more += " The whole units add up exactly." if run.whole_units else ""
+    if run.period and run.partial == "prorate":
+        more += " Prorated shares are not in the output, so sums that need them are not checked."
+    return f"finite{sign} and coherent{over}.{more}"
+
+
+def _check(finished: Finished, hierarchy: str | None, runner: Runner) -> None:
     faults, intact = check_files(finished, runner)
     lines = _shortened(faults)
     if intact := _whole_bundles(finished, intact):
