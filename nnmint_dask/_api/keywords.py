@@ -90,14 +90,15 @@ def taking(
     *groups: type[OptionGroup], without: Collection[str] = ()
 ) -> Callable[[Function], Function]:
     """Spell out a function's `**options` as these options, which are then checked and explained."""
-    more = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
-        for name, option in definitions(*groups).items()
-        if name not in without
-    ]
+    options = definitions(*groups)
 
     def decorate(function: Any) -> Any:
         *own, _ = (signature := inspect.signature(function)).parameters.values()
+        more = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+            for name, option in options.items()
+            if name not in (*without, *signature.parameters)
+        ]
         function.__signature__ = signature.replace(parameters=[*own, *more])
         return documenting(*groups)(checking_keywords()(function))
 

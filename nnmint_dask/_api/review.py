@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from nnmint_dask._api import keywords as kw
-from nnmint_dask._options import ClusterOptions, InputOptions, ReadOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions
 from nnmint_dask._review.compare.advice import Comparison
 from nnmint_dask._review.compare.comparison import compare_methods
 from nnmint_dask._review.evaluate.evaluation import evaluate_output
 from nnmint_dask._review.evaluate.score_tables import Evaluation
-from nnmint_dask._review.options import NOT_COMPARED, ScoringOptions
+from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions
 from nnmint_dask._review.verify.verification import Verification, verify_output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._warnings import emitting
@@ -30,7 +30,7 @@ def verify(
     return verify_output(locals() | options, open_runner)
 
 
-@kw.taking(ScoringOptions, ReadOptions, ClusterOptions)
+@kw.taking(ActualsOptions, ClusterOptions)
 def evaluate(
     output: kw.PathName,
     actuals: kw.PathName,
@@ -46,14 +46,13 @@ def evaluate(
 
     Args:
         output: The folder that `reconcile_dataset` wrote.
-        actuals: The path of what happened at the bottom level.
         residuals: Those that the run drew quantiles from, if its inputs have moved since.
         hierarchy: The run's hierarchy, if it has moved since.
     """
     return evaluate_output(locals() | options, open_runner)
 
 
-@kw.taking(ScoringOptions, ReadOptions, ClusterOptions)
+@kw.taking(ActualsOptions, ClusterOptions)
 def report(
     output: kw.PathName,
     to: kw.PathName,
@@ -70,7 +69,6 @@ def report(
     Args:
         output: The folder that `reconcile_dataset` wrote.
         to: The HTML file to write.
-        actuals: The path of what happened at the bottom level.
         residuals: Those that the run drew quantiles from, if its inputs have moved since.
         hierarchy: The run's hierarchy, if it has moved since.
     """
@@ -81,7 +79,7 @@ def report(
         return write_report(options, open_runner)
 
 
-@kw.taking(TableOptions, ScoringOptions, InputOptions, ClusterOptions, without=NOT_COMPARED)
+@kw.taking(TableOptions, ActualsOptions, InputOptions, ClusterOptions, without=NOT_COMPARED)
 def compare(
     input: kw.PathName | Sequence[kw.PathName], actuals: kw.PathName, **options: Any
 ) -> Comparison:
@@ -92,7 +90,6 @@ def compare(
 
     Args:
         input: The past forecasts, as `reconcile_dataset` takes them.
-        actuals: The path of what happened at the bottom level.
         quantiles: Probabilities, such as [0.1, 0.5, 0.9], to rank by their pinball loss instead.
             Each candidate then uses `match_point`, and the default is tried without it too.
     """

@@ -24,7 +24,7 @@ _METAVARS: dict[Any, str] = {
 
 
 class _Flag(click.Option):
-    def __init__(self, *arguments: Any, section: str = _OTHERS, **settings: Any) -> None:
+    def __init__(self, *arguments: Any, section: Section, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self.section = section
 
@@ -56,7 +56,7 @@ def single_flag(*names: str, default: Any = None, **settings: Any) -> Decorator:
     """Add a flag that takes one value. Of several, the last is used, with a warning."""
     if default is not None:
         settings["default"] = [default]
-    return click.option(*names, cls=_Flag, multiple=True, callback=_last, **settings)
+    return click.option(*names, multiple=True, callback=_last, **settings)
 
 
 def _last(_: click.Context, option: click.Parameter, given: tuple[Any, ...]) -> Any:
@@ -98,20 +98,23 @@ _LISTS: dict[Any, Any] = {
 }
 
 
-def _flag_of(name: str, option: Definition) -> Decorator:
+def _flag_of(name: str, option: Definition, required: bool) -> Decorator:
     names, parser = (flag(name), name), option.parser
     shown: dict[str, Any] = {"cls": _Flag, "section": option.section, "help": option.command_help}
     if parser is parse.switch:
         return click.option(*names, is_flag=True, default=None, **shown)
     choices = option.choices and f"[{'|'.join(option.choices)}]"
     shown["metavar"] = choices or option.metavar or _METAVARS.get(parser)
-    return click.option(*names, multiple=True, callback=_LISTS.get(parser, _last), **shown)
+    callback = _LISTS.get(parser, _last)
+    return click.option(*names, multiple=True, callback=callback, required=required, **shown)
 
 
-def option_flags(*groups: type[OptionGroup], only: Collection[str] = ()) -> Decorator:
+def option_flags(
+    *groups: type[OptionGroup], only: Collection[str] = (), required: str = ""
+) -> Decorator:
     """Add a flag for each option. One that is not given stands for its default."""
     options = definitions(*groups)
-    return stacked(*(_flag_of(name, options[name]) for name in only or options))
+    return stacked(*(_flag_of(name, options[name], name == required) for name in only or options))
 
 
 def stacked(*decorators: Decorator) -> Decorator:

@@ -8,23 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from nnmint_dask._cli.flags import (
-    Decorator,
-    SectionedCommand,
-    json_flag,
-    option_flags,
-    single_flag,
-    stacked,
-)
-from nnmint_dask._options import (
-    ClusterOptions,
-    InputOptions,
-    ReadOptions,
-    Section,
-    TableOptions,
-    option_names,
-)
-from nnmint_dask._review.options import NOT_COMPARED, ScoringOptions
+from nnmint_dask._cli.flags import SectionedCommand, json_flag, option_flags, single_flag
+from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions, option_names
+from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions
 from nnmint_dask._warnings import taken
 
 if TYPE_CHECKING:
@@ -37,31 +23,11 @@ _PLANS = ("lower", "upper", "period", "period_label", "partial")
 _hierarchy_flag = single_flag(
     "--hierarchy", metavar="PATH", help="The run's hierarchy, if it has moved since."
 )
-
-
-def _observed_flags(required: bool) -> Decorator:
-    return stacked(
-        single_flag(
-            "--actuals",
-            metavar="PATH",
-            required=required,
-            section=Section.COLUMNS,
-            help="What happened at the bottom level, as Parquet or CSV.",
-        ),
-        option_flags(ScoringOptions),
-    )
-
-
-def _actuals_flags(required: bool) -> Decorator:
-    return stacked(
-        _observed_flags(required),
-        single_flag(
-            "--residuals",
-            metavar="PATH",
-            help="The residuals that the run drew quantiles from, if its inputs have moved since.",
-        ),
-        option_flags(ReadOptions),
-    )
+_residuals_flag = single_flag(
+    "--residuals",
+    metavar="PATH",
+    help="The residuals that the run drew quantiles from, if its inputs have moved since.",
+)
 
 
 @contextmanager
@@ -109,7 +75,8 @@ def verify(**options: Any) -> None:
 
 @click.command()
 @click.argument("output")
-@_actuals_flags(required=True)
+@option_flags(ActualsOptions, required="actuals")
+@_residuals_flag
 @_hierarchy_flag
 @option_flags(ClusterOptions)
 @json_flag
@@ -134,7 +101,8 @@ def evaluate(as_json: bool, **options: Any) -> None:
 @click.command()
 @click.argument("output")
 @single_flag("--to", metavar="PATH", required=True, help="The HTML file to write.")
-@_actuals_flags(required=False)
+@option_flags(ActualsOptions)
+@_residuals_flag
 @_hierarchy_flag
 @option_flags(ClusterOptions)
 def report(**options: Any) -> None:
@@ -150,9 +118,8 @@ def report(**options: Any) -> None:
 
 @click.command(cls=SectionedCommand)
 @click.argument("input", nargs=-1, required=True)
-@_observed_flags(required=True)
 @option_flags(TableOptions, only=[n for n in option_names(TableOptions) if n not in NOT_COMPARED])
-@option_flags(InputOptions, ClusterOptions)
+@option_flags(ActualsOptions, InputOptions, ClusterOptions, required="actuals")
 @click.option("--all", "shows_all", is_flag=True, help="Show every candidate, as --json does.")
 @json_flag
 def compare(as_json: bool, shows_all: bool, **options: Any) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from nnmint_dask._options import OptionGroup, Section
+from nnmint_dask._options import ReadOptions, Section
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._options.group import define
 
@@ -12,7 +12,12 @@ NOT_COMPARED = (*_CHOSEN, "sample", "keep_draws", "whole_units", "strict")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScoringOptions(OptionGroup):
+class ActualsOptions(ReadOptions):
+    """Where the actuals are, and how they are read."""
+
+    actuals: str | None = define(
+        Section.COLUMNS, None, "What happened at the bottom level, as Parquet or CSV.", parse.path
+    )
     actual: str = define(Section.COLUMNS, "y", "The column of observed values.", metavar="COLUMN")
     absent_actuals: str = define(
         Section.GAPS,

@@ -9,7 +9,9 @@ import pandas as pd
 import pytest
 
 import nnmint_dask
-from nnmint_dask import InputError, NnmintWarning, evaluate, report, verify
+from nnmint_dask import InputError, NnmintWarning, compare, evaluate, report, verify
+from tests.periods.support import KEYS as SHOP_KEYS
+from tests.periods.support import shop
 from tests.review.outputs import (
     CROSSED,
     crossed,
@@ -50,8 +52,8 @@ def test_the_functions_give_what_the_commands_print(tmp_path):
         assert report(output, tmp_path / "page.html", actual="sales").values == {}
     with pytest.raises(InputError, match="`absent_actuals` cannot be 'none'"):
         evaluate(output, seen, absent_actuals="none")
-    with pytest.raises(InputError, match="Expected a path, not dict"):
-        evaluate(output, actuals.to_dict())
+    with pytest.raises(InputError, match="`actuals` must be a path, not DataFrame"):
+        evaluate(output, actuals)
     (output / "_SUCCESS").unlink()
     with pytest.raises(InputError, match="_SUCCESS is missing"):
         verify(output)
@@ -75,6 +77,29 @@ def test_rows_without_a_base_are_scored_on_their_reconciled_side(tmp_path):
     assert "rows without a base forecast" in text
     assert "rows without base quantiles" in text
     assert (tmp_path / "page.html").read_text().count('<table class="without-base">') == 1
+
+
+def test_weeks_that_only_add_up_their_days_are_scored_and_compared(tmp_path):
+    rows = shop()[0].assign(other=1.0)
+    days = rows[(rows.period == "day") & rows[SHOP_KEYS].notna().all(axis=1)]
+    days = days[[*SHOP_KEYS, "ds"]].assign(y=days.forecast.abs() + 1)
+    rows.loc[rows.period == "week", "forecast"] = np.nan
+    flags = ("--keys", ",".join(SHOP_KEYS), "--period", "period", "--quantiles", "0.1,0.9")
+    output = reconciled(tmp_path, with_intervals(rows), *flags, "--match-point", "--keep-draws")
+    verify(output)
+    seen = saved(days, tmp_path / "y.parquet")
+    found = report(output, tmp_path / "page.html", actuals=seen).values["forecast"]
+    weeks = pd.read_parquet(output).query("period == 'week'")
+    totals = weeks[weeks[SHOP_KEYS].isna().all(axis=1)].forecast_reconciled
+    assert (
+        list(found.without_base.by_kind) == list(found.quantiles.without_base.by_kind) == ["week"]
+    )
+    bias = found.without_base.by_level["total"].bias.reconciled
+    assert bias == pytest.approx((totals.sum() - days.y.sum()) / len(totals))
+    options = {"keys": SHOP_KEYS, "period": "period", "quantiles": [0.1, 0.9], "draws": 16}
+    ranking = compare(tmp_path / "forecasts.parquet", seen, **options).rankings["forecast"]
+    assert "total, per day" in ranking.standings[0].pinball
+    assert "total, per week" in ranking.unscored
 
 
 def test_matched_draws_from_residuals_are_held_against_normal_quantiles(tmp_path):

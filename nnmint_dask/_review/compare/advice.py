@@ -90,27 +90,30 @@ class Comparison:
     _request: Request = field(repr=False)
 
     def command(self, candidate: Candidate, column: str) -> str:
-        """Return the `nnmint reconcile` command that runs a candidate on a value column."""
-        return _command_for(candidate, column, self._request)
+        """Return the `nnmint reconcile` command that runs a candidate on a value column.
+
+        Its output is a folder that is free now, and one of its own for each value column.
+        """
+        request = self._request
+        options = replace(candidate.applied_to(request.options), value=(column,))
+        others = [name for name in option_names(TableOptions) if name not in (*_FIRST, *_LAST)]
+        flags = flags_for(options, (*_FIRST, *others, *_LAST))
+        sources = request.sources
+        read = [
+            source for role, source in sources.items() if role == "input" or getattr(options, role)
+        ]
+        unused = unused_read_options(file.path for source in read for file in source.files)
+        flags += flags_for(
+            request.reading, [n for n in option_names(InputOptions) if n not in unused]
+        )
+        flags += flags_for(request.cluster, option_names(ClusterOptions))
+        own = "_" + re.sub(r"[^\w-]", "_", column) if len(request.options.value) > 1 else ""
+        suffixes = chain([own], (f"{own}_{k}" for k in count(2)))
+        starts = (reconcile_command(request.inputs, suffix) for suffix in suffixes)
+        return shlex.join([*next(words for words in starts if _is_free(words[-1])), *flags])
 
     def __str__(self) -> str:
         return describe_comparison(self, shows_all=False)
-
-
-def _command_for(candidate: Candidate, column: str, request: Request) -> str:
-    """Its output is a folder that is free now, and one of its own for each value column."""
-    options = replace(candidate.applied_to(request.options), value=(column,))
-    others = [name for name in option_names(TableOptions) if name not in (*_FIRST, *_LAST)]
-    flags = flags_for(options, (*_FIRST, *others, *_LAST))
-    sources = request.sources
-    read = [source for role, source in sources.items() if role == "input" or getattr(options, role)]
-    unused = unused_read_options(file.path for source in read for file in source.files)
-    flags += flags_for(request.reading, [n for n in option_names(InputOptions) if n not in unused])
-    flags += flags_for(request.cluster, option_names(ClusterOptions))
-    own = "_" + re.sub(r"[^\w-]", "_", column) if len(request.options.value) > 1 else ""
-    suffixes = chain([own], (f"{own}_{k}" for k in count(2)))
-    starts = (reconcile_command(request.inputs, suffix) for suffix in suffixes)
-    return shlex.join([*next(words for words in starts if _is_free(words[-1])), *flags])
 
 
 def _is_free(output: str) -> bool:

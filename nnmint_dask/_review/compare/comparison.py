@@ -25,14 +25,11 @@ from nnmint_dask._publish.staging import PartMetadata
 from nnmint_dask._review.compare.advice import Comparison, Ranking, Request, Standing
 from nnmint_dask._review.compare.candidates import BY_INTERVALS, DEFAULT, Candidate, Contest
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
-from nnmint_dask._review.evaluate.actual_routes import (
-    ActualsSource,
-    no_common_series,
-    route_actuals,
-)
+from nnmint_dask._review.evaluate.actual_routes import no_common_series, route_actuals
 from nnmint_dask._review.evaluate.actuals import PartActuals
 from nnmint_dask._review.evaluate.scores import Measure, QuantileScorer, Scores, intervals_of
 from nnmint_dask._review.evaluate.sums import Breakdown
+from nnmint_dask._review.options import ActualsOptions
 from nnmint_dask._review.planning import LocatedParts, OpenRunner, scratch_folder
 from nnmint_dask._runtime.resources import (
     expected_draws,
@@ -102,7 +99,7 @@ def _rank(column: str, outcomes: dict[Candidate, Outcome], options: TableOptions
 def compare_methods(given: Mapping[str, Any], open_runner: OpenRunner) -> Comparison:
     """`given` has every input that any candidate may use."""
     reading, cluster = InputOptions.take(given), ClusterOptions.take(given)
-    options, actuals = TableOptions.take(with_absolute_paths(given)), ActualsSource.of(given)
+    options, actuals = TableOptions.take(with_absolute_paths(given)), ActualsOptions.take(given)
     contest, rankings = Contest(options), {}
     job = Job(resolve_paths(given["input"]), "", options, reading, GroupOutputOptions())
     with (
@@ -129,7 +126,7 @@ def compare_methods(given: Mapping[str, Any], open_runner: OpenRunner) -> Compar
             own = {candidate: outcomes[candidate][model] for candidate in contest.running}
             counts = _scores_of(next(iter(own.values())), options).overall
             if counts.without_actual == counts.forecasts:
-                raise no_common_series(actuals.path, options, assumed)
+                raise no_common_series(actuals.actuals, options, assumed)
             rankings[column] = _rank(column, own, options)
     return Comparison(rankings, contest.left_out, assumed, Request.of(given, sources))
 

@@ -1,15 +1,13 @@
 """Brings actuals to the task that holds their forecasts."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
 
 import numpy as np
 
 from nnmint_dask._errors import InputError, OptionError
 from nnmint_dask._io.opening import known_columns, open_source
 from nnmint_dask._io.source import Dataset
-from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.locate import Locations
 from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod, find_times
@@ -19,7 +17,7 @@ from nnmint_dask._review.evaluate.actuals import (
     PartActuals,
     warn_of_near_matches,
 )
-from nnmint_dask._review.options import ScoringOptions
+from nnmint_dask._review.options import ActualsOptions
 from nnmint_dask._review.planning import LocatedParts
 from nnmint_dask._spelling import spell
 from nnmint_dask._storage import storage
@@ -28,55 +26,38 @@ from nnmint_dask._tables.columns import require_numbers
 from nnmint_dask._warnings import collected
 
 
-@dataclass(frozen=True)
-class ActualsSource:
-    """The actuals as the user named them."""
-
-    path: str
-    column: str
-    absent: str  # skip, or zero
-    reading: ReadOptions
-    scratch: str | None
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Self:
-        scoring, reading = ScoringOptions.take(options), ReadOptions.take(options)
-        path = storage.resolve(options["actuals"])
-        return cls(path, scoring.actual, scoring.absent_actuals, reading, scoring.scratch)
-
-
 def route_actuals(
-    source: ActualsSource, plan: LocatedParts, scratch: str
+    source: ActualsOptions, plan: LocatedParts, scratch: str
 ) -> tuple[list[PartActuals], AssumedPeriod | None]:
     """Find each part's actuals, and regroup in `scratch` those that cannot be read in place."""
-    options, runner, root = plan.options, plan.runner, source.path
-    if source.column in options.axes.row:
+    options, runner, root = plan.options, plan.runner, storage.resolve(source.actuals)
+    if source.actual in options.axes.row:
         raise OptionError(
-            f"{spell('actual')} names '{source.column}', which is a key, group or time. "
+            f"{spell('actual')} names '{source.actual}', which is a key, group or time. "
             "Name the column of observed values.",
             "actual",
         )
-    given = open_source(root, "the actuals", source.reading)
+    given = open_source(root, "the actuals", source)
     runner.require_visible([given.files[0].path])
     columns = replace(
         known_columns(options),
-        numbers=(source.column,),
-        cells=source.column,
+        numbers=(source.actual,),
+        cells=source.actual,
         switches=(),
         more_numbers=None,
     )
     dataset = given.open(columns, runner, scratch)
     table = SideDataset("actuals", dataset, plan.locations, options, runner)
-    require_numbers(dataset.schema, [source.column], spell("actual"), root)
+    require_numbers(dataset.schema, [source.actual], spell("actual"), root)
     _check_groups(table)
-    takes_zeros = source.absent == "zero"
+    takes_zeros = source.absent_actuals == "zero"
     times, (readers, problems), assumed = find_times(table, plan, takes_zeros)
-    names = [*table.options.axes.row, source.column]
+    names = [*table.options.axes.row, source.actual]
     routes = table.by_problem(readers, problems, plan.count, names)
     if not len(routes.requests):
         raise _no_common_problem(table.locations, plan, assumed)
     return [
-        PartActuals(root, source.column, rows, table.options, times[k], takes_zeros)
+        PartActuals(root, source.actual, rows, table.options, times[k], takes_zeros)
         for k, rows in routes.deliver(range(plan.count), runner, scratch).items()
     ], assumed
 
@@ -118,7 +99,9 @@ def _period_remedy(options: TableOptions, assumed: AssumedPeriod | None) -> str:
     return remedy
 
 
-def no_common_series(root: str, options: TableOptions, assumed: AssumedPeriod | None) -> InputError:
+def no_common_series(
+    root: str | None, options: TableOptions, assumed: AssumedPeriod | None
+) -> InputError:
     near = [f" There is {w.example}." for w in collected() if w.code == OTHER_KEYS]
     if options.period:
         absent = "".join(f" {w.remedy}" for w in collected() if w.code == ABSENT_ACTUALS)

@@ -8,11 +8,7 @@ from typing import Any, TypeVar
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.evaluate.actual_routes import (
-    ActualsSource,
-    no_common_series,
-    route_actuals,
-)
+from nnmint_dask._review.evaluate.actual_routes import no_common_series, route_actuals
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
 from nnmint_dask._review.evaluate.actuals import PartActuals
 from nnmint_dask._review.evaluate.base_quantiles import (
@@ -33,6 +29,7 @@ from nnmint_dask._review.evaluate.sums import (
     ScoreSums,
 )
 from nnmint_dask._review.guarantees import read_checked
+from nnmint_dask._review.options import ActualsOptions
 from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review, scratch_folder
 from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._runtime.tasks import Task
@@ -43,7 +40,7 @@ T = TypeVar("T")
 
 
 def evaluate_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
-    cluster, actuals = ClusterOptions.take(options), ActualsSource.of(options)
+    cluster, actuals = ClusterOptions.take(options), ActualsOptions.take(options)
     finished = Finished.open(options["output"])
     with open_runner(cluster) as runner, emitting(strict=False):
         plan = plan_review(finished, options["hierarchy"], runner)
@@ -55,7 +52,7 @@ def evaluate_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Eval
 def summarise(
     plan: ReviewPlan,
     empty: list[S],
-    actuals: ActualsSource | None,
+    actuals: ActualsOptions | None,
     residuals: str | None,
     cluster: ClusterOptions,
     stage: str,
@@ -110,7 +107,7 @@ def _summarise_part(
 
 def _accuracies(
     summed: Sequence[ScoreSums],
-    actuals: ActualsSource,
+    actuals: ActualsOptions,
     assumed: AssumedPeriod | None,
     options: TableOptions,
     has_residuals: bool,
@@ -124,7 +121,7 @@ def _accuracies(
     for model, sums in enumerate(summed):
         points, quantiles = Breakdown.of(sums.errors.named(options), Scores.of), None
         if points.overall.without_actual == points.overall.forecasts:
-            raise no_common_series(actuals.path, options, assumed)
+            raise no_common_series(actuals.actuals, options, assumed)
         if options.quantiles:
             quantiles = QuantileAccuracy(
                 options.quantiles,

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._options import ClusterOptions, ReadOptions, option_names, warn_unused
+from nnmint_dask._options import ClusterOptions, option_names, warn_unused
 from nnmint_dask._publish.finished import Finished
-from nnmint_dask._review.evaluate.actual_routes import ActualsSource
 from nnmint_dask._review.evaluate.evaluation import summarise
 from nnmint_dask._review.evaluate.score_tables import Evaluation
-from nnmint_dask._review.options import ScoringOptions
+from nnmint_dask._review.options import ActualsOptions
 from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._review.report.changes import Changes, RankedSeries, TopSeries, Traces
@@ -27,11 +26,11 @@ _TRACED_WITH_PERIODS = 3  # each has a chart for every kind
 
 def write_report(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
     cluster, residuals = ClusterOptions.take(options), options["residuals"]
-    actuals = None if options["actuals"] is None else ActualsSource.of(options)
+    given = ActualsOptions.take(options)
+    actuals = None if given.actuals is None else given
     if actuals is None:
         reason = f"without {spell('actuals')}"
-        for group in (ReadOptions, ScoringOptions):
-            group.take(options).warn_if_set(option_names(group), reason)
+        given.warn_if_set(option_names(ActualsOptions), reason)
         if residuals is not None:
             warn_unused("residuals", reason)
     finished, target = Finished.open(options["output"]), storage.resolve(options["to"])
