@@ -44,9 +44,9 @@ def main(
     chart: Path | None,
     commit: str,
 ) -> None:
-    """Print each figure, its target and what it was taken from. Needs Linux.
+    """Print each figure, its threshold and what it was taken from. Needs Linux.
 
-    The exit code is 1 if a target is missed. With --quick no figure is judged. Two sections run
+    The exit code is 1 if a figure is past it. With --quick no figure is judged. Two sections run
     only if they are named: `billion`, which needs 55 GB of disk, and `against`, which needs Git.
     """
     with tempfile.TemporaryDirectory() as temporary:
@@ -62,7 +62,7 @@ def main(
     if chart:
         draw(bench.figures, chart)
     if bench.missed:
-        raise click.ClickException("\n  ".join(["These missed their targets:", *bench.missed]))
+        raise click.ClickException("\n  ".join(["These are past their thresholds:", *bench.missed]))
 
 
 if __name__ == "__main__":

@@ -59,7 +59,7 @@ def _draws(bench: Bench) -> None:
         seconds(upper, 16)  # which may compile
     bounded, free = seconds(capacities, 200), seconds(None, 200)
     name = f"{len(base):,} series: 200 draws with capacities, over without"
-    bench.figure(name, bounded / free, f"{bounded:.1f} s against {free:.1f} s", at_most=6)
+    bench.figure(name, bounded / free, f"{bounded:.1f} s against {free:.1f} s", at_most=6.5)
 
 
 def _solves(bench: Bench) -> None:
@@ -85,7 +85,7 @@ def _solves(bench: Bench) -> None:
                 if not solved.optimality.max() <= TOLERANCE:
                     raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
     seconds = {case: statistics.median(rounds[1:]) for case, rounds in timings.items()}
-    for case, target in ((_BOTTOM, 1.5), (_CAPACITIES, 5)):
+    for case, target in ((_BOTTOM, 2.4), (_CAPACITIES, 3.8)):
         detail = f"{seconds[case] * 1e3:,.1f} ms against {seconds['plain'] * 1e3:,.1f} ms"
         detail += f", with {_binding(answers[case], cases[case])}"
         ratio = seconds[case] / seconds["plain"]

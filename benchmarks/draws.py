@@ -3,12 +3,15 @@
 import statistics
 import time
 from contextlib import redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import inputs
-from benchmarks.measure import TOLERANCE, Bench
+from benchmarks.measure import TOLERANCE, Bench, gigabytes
 from nnmint_dask import Hierarchy
 from nnmint_dask._api.arrays import ArrayProblems, system_of
 from nnmint_dask._arrays import Floats
@@ -18,7 +21,7 @@ from nnmint_dask._solvers.bounds import NO_BOUNDS
 from nnmint_dask._solvers.methods import reconcile_horizons
 
 _ASKED = (0.1, 0.5, 0.9)
-_TARGETS = {"wls_struct": 0.5, "mint_shrink": 0.25}
+_TARGETS = {"wls_struct": 1.05, "mint_shrink": 1.1}
 # Whether there are base quantiles, and the dependence.
 _SAMPLINGS = {
     "quantiles, hierarchy": (True, "hierarchy"),
@@ -94,3 +97,21 @@ def measure(bench: Bench) -> None:
         _require_optimal(result.report["draw_optimality"], DRAW_TOLERANCE)
         detail = f"200 draws in {result.seconds:.1f} s, on two threads"
         bench.figure(f"{name} from Parquet, peak memory, GB", result.peak / 1e9, detail, at_most=4)
+    _matching(bench, common, folder / "residuals")
+
+
+def _matching(bench: Bench, common: tuple[Any, ...], residuals: Path) -> None:
+    small = inputs.quantile_files(Bench(bench.folder, quick=True, repeats=1))  # to compile
+    bench.reconcile(
+        small / "forecasts", *common[1:], "--match-point", "--residuals", small / "residuals"
+    )
+    for name, flags in (("the hierarchy", ()), ("residuals", ("--residuals", residuals))):
+        plain, matched = (
+            partial(bench.reconcile, *common, *flags, *own) for own in ((), ("--match-point",))
+        )
+        ours, other = bench.side_by_side(matched, plain)
+        bench.slowdown(f"--match-point, by {name}: time over without", ours, other, 1.25)
+        detail = f"{gigabytes(ours.peak)} against {gigabytes(other.peak)}"
+        bench.figure(
+            f"--match-point, by {name}: memory", ours.peak / other.peak, detail, at_most=1.05
+        )

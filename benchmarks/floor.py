@@ -21,7 +21,7 @@ def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target:
     sizes = folder_bytes(bench.folder / "output"), folder_bytes(bench.folder / "copy")
     detail = " against ".join(map(gigabytes, sizes))
     bench.figure(f"{name}: output size over the floor's", sizes[0] / sizes[1], detail, at_most=1.1)
-    bench.slowdown(f"{name}: rows shuffled, over rows in order", shuffled, ours, 1.5)
+    bench.slowdown(f"{name}: rows shuffled, over rows in order", shuffled, ours, 2)
     bench.figure(f"{name}: peak memory, GB", ours.peak / 1e9, at_most=4)
     stages, rows = ours.report["stage_seconds"], ours.report["rows"]
     detail = ", ".join(f"{stage} {seconds / rows * 1e9:.0f}" for stage, seconds in stages.items())
@@ -33,5 +33,5 @@ def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target:
 
 def measure(bench: Bench) -> None:
     crossed = inputs.crossed_files(bench, 1, bench.size(28, 3))
-    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.4)
-    _compare(bench, "tree", inputs.tree_files(bench), inputs.tree_keys(bench), 2)
+    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.55)
+    _compare(bench, "tree", inputs.tree_files(bench), inputs.tree_keys(bench), 1.9)

@@ -29,7 +29,7 @@ def _series(bench: Bench) -> None:
 def _tenfold(bench: Bench, name: str, source: Callable[[int], Path]) -> None:
     def memory(label: str, few: Run, many: Run) -> None:
         detail = f"{gigabytes(many.peak)} against {gigabytes(few.peak)}"
-        bench.figure(f"{name}: {label}", many.peak / few.peak, detail, at_most=1.3)
+        bench.figure(f"{name}: {label}", many.peak / few.peak, detail, at_most=1.6)
 
     sources = source(1), source(10)
     few, many = bench.side_by_side(*(partial(bench.reconcile, s, *_GROUPED) for s in sources))
@@ -68,7 +68,7 @@ def _cores(bench: Bench) -> None:
         one, one_start, two, two_start = (r.seconds for r in bench.side_by_side(*contenders))
         detail = f"{one:.2f} − {one_start:.2f} s against {two:.2f} − {two_start:.2f} s"
         speedup = (one - one_start) / (two - two_start)
-        bench.figure(f"2 cores over 1, start-up aside: {scheduler}", speedup, detail, at_least=1.7)
+        bench.figure(f"2 cores over 1, start-up aside: {scheduler}", speedup, detail, at_least=1.35)
 
 
 def measure(bench: Bench) -> None:

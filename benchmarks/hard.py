@@ -22,7 +22,7 @@ _FEASIBLE = ("retail_floors", "retail_boxes", "pbs_boxes", "pbs_floors", "pbs_ye
 _BOUNDS = {"lower": "lo", "upper": "up", "fixed": "fx"}
 _WEIGHTS = ("wls_struct", "ols", "wls_var", "wls_forecast", "mint_shrink")
 # Seconds move with the machine, so a solve is measured in those of the same file without bounds.
-_AT_MOST = 150
+_AT_MOST = 80
 
 
 def _seconds(table: pa.Table, options: dict[str, Any], is_feasible: bool = True) -> float:

@@ -1,4 +1,4 @@
-"""Times processes, reads their peak memory, and prints figures beside their targets."""
+"""Times processes, reads their peak memory, and prints figures beside their thresholds."""
 
 import json
 import os

@@ -75,17 +75,17 @@ def _compare(bench: Bench, name: str, example: Example, target: float) -> None:
     bench.figure(f"{name}: times faster, solver alone", speedup, detail, at_least=target)
     cold = ours["prepare"] + ours["first"]
     detail = f"preparation {ours['prepare'] * 1e3:.0f} ms, first solve {ours['first'] * 1e3:.0f} ms"
-    bench.figure(f"{name}: times faster, with preparation", peer / cold, detail, at_least=25)
+    bench.figure(f"{name}: times faster, with preparation", peer / cold, detail, at_least=70)
     detail = f"{gigabytes(runs[0].peak)} against {gigabytes(runs[1].peak)}"
     detail += f"; optimality {errors[0]:.0e} against {errors[1]:.0e}"
     bench.figure(f"{name}: memory over the peer's", runs[0].peak / runs[1].peak, detail)
 
 
 def measure(bench: Bench) -> None:
-    _compare(bench, "tree", PaperTree(bench.size(12, 5)), 500)
-    _compare(bench, "retail, 10 stores", Retailer(bench.size(3_049, 50), 10, density=1), 100)
+    _compare(bench, "tree", PaperTree(bench.size(12, 5)), 350)
+    _compare(bench, "retail, 10 stores", Retailer(bench.size(3_049, 50), 10, density=1), 350)
     if not bench.quick:
-        _compare(bench, "retail, 50 stores", Retailer(5_000, 50), 500)
+        _compare(bench, "retail, 50 stores", Retailer(5_000, 50), 1_400)
 
 
 def _one_side(side: str, folder: Path) -> None:

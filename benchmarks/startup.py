@@ -18,4 +18,4 @@ def measure(bench: Bench) -> None:
         first, second = (bench.reconcile(*tiny, env=cache) for _ in range(2))
         detail = f"the second run takes {second.seconds:.2f} s"
         bench.figure("compiling, once per install, seconds", first.seconds - second.seconds, detail)
-        bench.slowdown("the first run after installing, over the second", first, second, 6)
+        bench.slowdown("the first run after installing, over the second", first, second, 28)

@@ -29,22 +29,24 @@ class _Case(NamedTuple):
     weights: str
     target: float | None = None
     fixes_total: bool = False
+    robust: bool = False
 
 
-def _usual_cases(shrink_target: float | None) -> dict[str, _Case]:
+def _usual_cases(shrink_target: float) -> dict[str, _Case]:
     return {
-        "ols": _Case("ols", 5),
-        "wls_var": _Case("wls_var", 5),
-        "wls_forecast": _Case("wls_forecast"),
+        "ols": _Case("ols", 3.5),
+        "wls_var": _Case("wls_var", 1.7),
+        "wls_var, robust": _Case("wls_var", 7, robust=True),
+        "wls_forecast": _Case("wls_forecast", 4.5),
         "mint_shrink": _Case("mint_shrink", shrink_target),
-        "wls_struct with the total fixed": _Case("wls_struct", fixes_total=True),
+        "wls_struct with the total fixed": _Case("wls_struct", 6, fixes_total=True),
     }
 
 
 _THREE_WAY_CASES = {
-    "wls_struct with the total fixed": _Case("wls_struct", 5, fixes_total=True),
+    "wls_struct with the total fixed": _Case("wls_struct", 3.5, fixes_total=True),
     "wls_var with one very sure aggregate": _Case("wls_var", 2),
-    "ols": _Case("ols", 20),
+    "ols": _Case("ols", 25),
 }
 
 
@@ -64,15 +66,16 @@ def _compare(
     fixed = np.zeros(bases.shape, bool)
     fixed[:, np.argmax(hierarchy._structure.sizes)] = True
     cases = {"wls_struct": _Case("wls_struct"), **cases}
-    options = {case.weights: SolverOptions(weights=case.weights) for case in cases.values()}
     covariances = {
-        w: system_of(hierarchy, o, None, residuals).covariance for w, o in options.items()
+        weights: system_of(hierarchy, SolverOptions(weights=weights), None, residuals).covariance
+        for weights in {case.weights for case in cases.values()}
     }
 
     def seconds(system: System, case: _Case, horizons: int = len(bases)) -> float:
         bounds = Bounds(fixed[:horizons] if case.fixes_total else None)
+        options = SolverOptions(weights=case.weights, robust=case.robust)
         started = time.perf_counter()
-        solved = reconcile_horizons(system, bases[:horizons], options[case.weights], bounds)
+        solved = reconcile_horizons(system, bases[:horizons], options, bounds)
         elapsed = time.perf_counter() - started
         if not solved.optimality.max() <= TOLERANCE:
             raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
@@ -131,14 +134,14 @@ def measure(bench: Bench) -> None:
     periods = bench.size(60, 8)
     with threadpool_limits(1):
         _long_residuals(bench)
-        _compare(bench, "crossed", *_arrays(inputs.retailer(bench), periods), _usual_cases(8))
-        _compare(bench, "tree", *_arrays(inputs.tree(bench), periods), _usual_cases(15))
+        _compare(bench, "crossed", *_arrays(inputs.retailer(bench), periods), _usual_cases(19))
+        _compare(bench, "tree", *_arrays(inputs.tree(bench), periods), _usual_cases(16))
         _three_way(bench, periods)
         if _ONLINE_RETAIL.is_dir() and not bench.quick:
             from tests.real_data import load
 
             data = load("online_retail")
-            _compare(bench, "online_retail", data.S, data.base, data.residuals, _usual_cases(None))
+            _compare(bench, "online_retail", data.S, data.base, data.residuals, _usual_cases(13))
         else:
             print(
                 f"  online_retail, whose residuals are real, needs a full run and {_ONLINE_RETAIL}"
