@@ -73,10 +73,11 @@ class _StageClock(event.Listener):
 class _CompileNotice(event.Listener):
     """Logs the first of this package's kernels that the process has to compile."""
 
-    under_way = 0  # the compiler lock guards these
+    started = under_way = 0  # the compiler lock guards these
     _is_told = False
 
     def on_start(self, event: event.Event) -> None:
+        self.started += 1
         self.under_way += 1
         module = event.data["dispatcher"].py_func.__module__ or ""
         if not self._is_told and module.startswith(f"{__package__}."):
@@ -96,6 +97,11 @@ event.register("numba:compile", _notice)
 def stage_clock() -> float:
     """Return the seconds on the clock that times a run's stages. It leaves out compiling."""
     return _clock.read()
+
+
+def count_compiled() -> int:
+    """Return how many kernels this process has begun to compile."""
+    return _notice.started
 
 
 def is_compiling() -> bool:

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from nnmint_dask._allocator import trim
 from nnmint_dask._errors import counted
-from nnmint_dask._jit import is_compiling
+from nnmint_dask._jit import count_compiled, is_compiling
 from nnmint_dask._tables.reconcile import Caches
 
 CACHES = Caches()
@@ -64,9 +64,12 @@ def admitted(need: int, allowance: int) -> Iterator[None]:
         _held_back -= 1
         _running += 1
         _reserved += need
+    compiled = count_compiled()
     try:
         yield
     finally:
+        if count_compiled() > compiled:  # the compiler's garbage holds the task's frames and arrays
+            gc.collect()
         with _changed:
             _running -= 1
             _reserved -= need
