@@ -1,6 +1,7 @@
 """`solve`: reconciliation of arrays, in the row order of the summing matrix."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -34,6 +35,7 @@ from nnmint_dask._hierarchy.hierarchy import Hierarchy, column_labels, require_a
 from nnmint_dask._options import DrawOptions, SamplingPlan, warn_unused
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._runtime.resources import machine_cores
+from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._warnings import emitting, pass_on
@@ -201,7 +203,8 @@ def _solve(
         past = problems.past(residuals)
     except SeriesFault as fault:
         raise fault.worded("", lambda i: f"row {hierarchy._rows[i]}") from None
-    pass_on(problems.reconcile(system, past, machine_cores() if sampling else 1))
+    with serial_blas() if sampling else nullcontext():  # the draws' threads fill the cores
+        pass_on(problems.reconcile(system, past, machine_cores() if sampling else 1))
     of_draws = problems.draws, problems.draw_iterations, problems.draw_optimality
     reconciled, iterations, optimality, suspect = problems.solved or (*of_draws, None)
     assert reconciled is not None

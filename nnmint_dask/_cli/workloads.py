@@ -52,6 +52,8 @@ _COMMANDS = (
     "verify out",
     "evaluate out --actuals shop/actuals",
     f"{_SHOP} {_QUANTILES} --base-quantiles none --residuals shop/residuals",
+    f"{_SHOP} --weights wls_interval --robust",
+    f"{_SHOP} {_QUANTILES} --match-point --residuals shop/residuals",
     f"{_SHOP} --solver pcg",
     f"{_SHOP} --solver sgp",
     f"{_SHOP} --method top-down --level region",

@@ -3,6 +3,7 @@
 It may have a column for each time, or for each series as darts and hts have them.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past, un
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.resources import machine_cores
+from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
 from nnmint_dask._tables.reconcile import Caches, SideInputs, reconcile_table
@@ -67,9 +69,10 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     ids = load_hierarchy(hierarchy, settings, reading)
     names = ("residual", "the residuals") if history is None else (ACTUAL, "the history")
     side_inputs = SideInputs.of(ids, load_past(_as_long(past, settings, *names), settings, reading))
-    solved = reconcile_table(
-        table, settings, side_inputs, Caches(), threads=machine_cores(), is_whole=True
-    )
+    with serial_blas() if settings.samplings else nullcontext():  # their threads fill the cores
+        solved = reconcile_table(
+            table, settings, side_inputs, Caches(), threads=machine_cores(), is_whole=True
+        )
     check_whole_input(solved.statistics.outline, settings)
     pass_on(solved.statistics.warnings + solved.statistics.unit_warnings)
     arrays = solved.added.arrays()
