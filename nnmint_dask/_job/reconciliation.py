@@ -104,4 +104,5 @@ def _describe_draws(options: TableOptions) -> dict[str, str]:
         source = f"the {sampling.source}" + (f" ({columns})" if columns else "")
         is_joined = sampling.dependence != "given"
         described[value] = source + f", with dependence from the {sampling.dependence}" * is_joined
+        described[value] += ", matched to the point forecasts" * options.match_point
     return described

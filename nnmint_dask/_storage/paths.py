@@ -38,9 +38,8 @@ def is_url(path: str) -> bool:
 def resolve(path: Any) -> str:
     """Return the path as workers need it, whatever their working folder."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise OptionError(
-            f"Expected a path, not {type(path).__name__ if path != '' else 'nothing'}."
-        )
+        given = "nothing" if isinstance(path, str) else type(path).__name__
+        raise OptionError(f"Expected a path, not {given}.")
     text = str(os.fspath(path)).removeprefix("file://")
     scheme, has_scheme, rest = text.partition("://")
     if not has_scheme:

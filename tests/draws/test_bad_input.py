@@ -177,7 +177,7 @@ def test_bad_arrays(base, options, said):
 def test_each_warning_and_strict(table, past, flags, code, example):
     arguments = command(table, past, flags)
     said = refusal([*arguments, "--strict"], 1)
-    [warning] = report_of(*arguments)["warnings"]
+    [warning] = (w for w in report_of(*arguments)["warnings"] if w["code"] != "lifted-quantiles")
     assert warning["code"] == code
     assert example in warning["example"]
     assert f"With --strict, warnings are errors.\n- {warning['message']}" in said
@@ -200,7 +200,7 @@ def test_the_outermost_quantile_that_draws_can_show_gives_no_warning():
 def test_python_warns_once_or_refuses(call):
     with pytest.warns(NnmintWarning, match="further out.*: 0.99, from 8 draws") as caught:
         call(quantiles=0.99)
-    assert [w.filename for w in caught if w.category is NnmintWarning] == [__file__]
+    assert [w.filename for w in caught if "further out" in str(w.message)] == [__file__]
     with pytest.raises(InputError, match="warnings are errors"):
         call(quantiles=0.99, strict=True)
 

@@ -18,13 +18,13 @@ from tests.soak import check
 @pytest.fixture
 def alone(monkeypatch):
     """The draws that had to be solved one by one."""
-    draws, one_by_one = [], BlockSolver._one_by_one
+    draws, one_by_one = [], BlockSolver.one_by_one
 
     def record(self, block, lanes, first):
         draws.extend(first + lanes)
         return one_by_one(self, block, lanes, first)
 
-    monkeypatch.setattr(BlockSolver, "_one_by_one", record)
+    monkeypatch.setattr(BlockSolver, "one_by_one", record)
     return draws
 
 
@@ -82,7 +82,7 @@ def test_an_odd_draw_is_solved_alone_and_harms_no_other(weights, alone):
     assert alone == [1, 3, 5, 6]
 
 
-def test_a_tolerance_beyond_float64_is_met_one_by_one(alone):
+def test_a_tolerance_beyond_float64_is_metone_by_one(alone):
     S, draws, _ = _problem(4, [2, 2], 3)
     assert _solve(S, draws, "ols", None, tolerance=1e-15).draw_optimality <= 1e-15
     assert alone == [0, 1, 2]

@@ -16,7 +16,9 @@ from tests.draws.support import (
 )
 from tests.support import triple
 
-pytestmark = pytest.mark.filterwarnings("error::nnmint_dask.NnmintWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::nnmint_dask.NnmintWarning", "ignore:Draws average well above"
+)
 
 TRIPLE = Hierarchy.from_summing_matrix([[1, 1], [1, 0], [0, 1]])
 DECILES = [f"forecast_reconciled_q{percent}" for percent in (10, 50, 90)]

@@ -2,13 +2,16 @@
 
 from itertools import product
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from deltalake import DeltaTable
 from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nnmint_dask import Hierarchy, InputError, reconcile, solve
+from nnmint_dask import Hierarchy, InputError, reconcile, reconcile_dataset, solve
 from nnmint_dask._weights import block_factor
 from tests import oracle
 from tests.periods import support as periods
@@ -179,3 +182,25 @@ def test_an_input_may_not_have_the_column():
     table = long_table(["item"], [(None,), ("A",)], [1, 1]).assign(forecast_suspect=True)
     with pytest.raises(InputError, match="already a column 'forecast_suspect'"):
         reconcile(table, keys="item", weights="wls_var", residuals=table, robust=True)
+
+
+def test_the_column_reaches_every_kind_of_table_and_file():
+    table = triple([10, 3, 400]).assign(**{"forecast-hi-80": [11, 4, 401]})
+    options, expected = (
+        {"keys": "item", "weights": "wls_interval", "robust": True},
+        [False, False, True],
+    )
+    assert reconcile(pl.from_pandas(table), **options)["forecast_suspect"].to_list() == expected
+    lazy = reconcile(dd.from_pandas(table, 2), **options)
+    assert lazy["forecast_suspect"].dtype == bool
+    assert lazy.compute().query("forecast_suspect")["item"].tolist() == ["B"]
+    table.to_parquet("in.parquet")
+    reconcile_dataset("in.parquet", "delta", format="delta", export="out.csv", **options)
+    reconcile_dataset("in.parquet", "out", export="out.xlsx", **options)
+    for read in (
+        DeltaTable("delta").to_pandas(),
+        pd.read_csv("out.csv"),
+        pd.read_excel("out.xlsx"),
+    ):
+        assert read["forecast_suspect"].dtype == bool
+        assert read["forecast_suspect"].tolist() == expected
