@@ -19,7 +19,8 @@ demo: .venv/installed
 	$(BIN)/nnmint generate retail demo/data --countries 2 --quantiles $(QUANTILES)
 	$(BIN)/nnmint reconcile demo/data/forecasts demo/reconciled \
 		--keys region,store,category,department,item --group country \
-		--quantiles $(QUANTILES) --residuals demo/data/residuals
+		--weights wls_interval --robust --residuals demo/data/residuals \
+		--quantiles $(QUANTILES) --match-point
 	$(BIN)/nnmint report demo/reconciled --to demo/report.html --actuals demo/data/actuals
 
 test: .venv/installed-dev

@@ -21,6 +21,7 @@ ARGUMENTS = {
     "--sample": "draw",
     "--period": "period",
 }
+QUANTILE_OPTIONS = {"--quantiles", "--keep-draws"}
 # No method leaves these where they are, and each bound binds.
 ROWS = pd.DataFrame(
     [
@@ -50,7 +51,9 @@ def documented():
     said = {}
     for name, *cells in rows:
         for column, cell in zip(head[1:], cells, strict=True):
-            assert cell in (("",) if name == column else ("yes", "no")), (name, column)
+            both = {*options_in(name), *options_in(column)}
+            is_one_job = name == column or both == {*QUANTILE_OPTIONS, "--sample"}
+            assert cell in (("",) if is_one_job else ("yes", "no")), (name, column)
             for pair in product(options_in(name), options_in(column)) if cell else ():
                 assert said.setdefault(tuple(sorted(pair)), cell) == cell, pair
     return said, {option for name, *_ in rows for option in options_in(name)}
@@ -64,12 +67,28 @@ def pairs(answer):
     return pytest.mark.parametrize("pair", chosen, ids=" ".join)
 
 
+def completed(pair):
+    """Add what an option cannot do without, unless the other one gives it."""
+    if "--match-point" in pair and QUANTILE_OPTIONS.isdisjoint(pair):
+        pair = (*pair, "--quantiles")
+    if "--robust" in pair and not any("--weights" in option for option in pair):
+        pair = (*pair, "--weights wls_var")
+    return pair
+
+
 def flags(pair):
-    return [word for option in pair for word in f"{option} {ARGUMENTS.get(option, '')}".split()]
+    options = (f"{option} {ARGUMENTS.get(option, '')}" for option in completed(pair))
+    return " ".join(options).split()
+
+
+def with_intervals(rows, value):
+    return rows.assign(**{f"{value}-lo-80": rows[value] - 2, f"{value}-hi-80": rows[value] + 2})
 
 
 def forecasts(pair):
     rows = ROWS if "--period" in pair else ROWS[ROWS["period"] == "day"]
+    if "--weights wls_interval" in pair:
+        rows = with_intervals(rows, "forecast")
     if "--sample" not in pair:
         return rows
     scaled = rows["forecast"].mask(rows["signed"], 0)
@@ -79,8 +98,9 @@ def forecasts(pair):
 
 
 def residual_flags(pair):
+    pair = completed(pair)
     weightings = [WEIGHTINGS[option.split()[1]] for option in pair if "--weights" in option]
-    is_drawn_on = "--quantiles" in pair or "--keep-draws" in pair
+    is_drawn_on = not QUANTILE_OPTIONS.isdisjoint(pair)
     if not is_drawn_on and all(weighting.residuals == "none" for weighting in weightings):
         return []
     past = product([None, "A", "B"], ["day"], pd.date_range(end="2027-01-03", periods=20).date)
@@ -108,8 +128,11 @@ def assert_in_force(pair, result, value="forecast"):
             assert_allclose(found[result[column].notna()], result[column].dropna())
     if "--whole-units" in pair:
         assert (abs(result[f"{value}_units"] - found)[~is_total] < 1).all()
-    assert (f"{value}_reconciled_q50" in result) == ("--quantiles" in pair)
+    assert (f"{value}_reconciled_q50" in result) == ("--quantiles" in completed(pair))
+    assert (f"{value}_suspect" in result) == ("--robust" in pair)
     assert (f"{value}_draws" in result) == ("--keep-draws" in pair)
+    if {"--match-point", "--keep-draws"} == set(pair):
+        assert_allclose(result[f"{value}_draws"].map(np.mean), found)
 
 
 @pytest.fixture(autouse=True)
@@ -135,6 +158,7 @@ def test_options_that_combine_are_both_in_force(pair):
 def test_each_works_in_every_layout_with_groups_and_several_values(option, layout):
     def widened(rows, value, other):
         rows = rows.assign(unique_id=rows["item"].fillna("*"), **{other: rows[value] * 1.25})
+        rows = with_intervals(rows, other) if f"{value}-lo-80" in rows else rows
         return pd.concat([rows.assign(country=country) for country in ("DE", "FR")])
 
     alone = [option]
@@ -154,5 +178,7 @@ def test_each_works_in_every_layout_with_groups_and_several_values(option, layou
 def test_the_others_are_refused_by_name_before_any_input_is_read(pair):
     refused = nnmint("reconcile", "absent.parquet", "out", "--keys=item", *flags(pair))
     assert refused.exit_code == 2, refused.output
+    if pair == ("--match-point", "--whole-units"):  # it is the quantiles that are not rounded
+        pair = ("--quantiles", "--whole-units")
     assert [option for option in pair if option not in refused.stderr] == []
     assert not Path("out").exists()
