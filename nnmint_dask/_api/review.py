@@ -9,36 +9,26 @@ from nnmint_dask._review.compare.advice import Comparison
 from nnmint_dask._review.compare.comparison import compare_methods
 from nnmint_dask._review.evaluate.evaluation import evaluate_output
 from nnmint_dask._review.evaluate.score_tables import Evaluation
-from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions
+from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions, MovedOptions
 from nnmint_dask._review.verify.verification import Verification, verify_output
 from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._warnings import emitting
 
 
-@kw.taking(ClusterOptions)
-def verify(
-    output: kw.PathName, *, hierarchy: kw.PathName | None = None, **options: Any
-) -> Verification:
+@kw.taking(MovedOptions, ClusterOptions, without=["residuals"])
+def verify(output: kw.PathName, **options: Any) -> Verification:
     """Check an output's files against its manifest, and its forecasts for what the run guarantees.
 
     This is `nnmint verify`. An `InputError` names what is wrong, if anything is.
 
     Args:
         output: The folder that `reconcile_dataset` or `aggregate` wrote.
-        hierarchy: The run's hierarchy, if it has moved since.
     """
     return verify_output(locals() | options, open_runner)
 
 
-@kw.taking(ActualsOptions, ClusterOptions)
-def evaluate(
-    output: kw.PathName,
-    actuals: kw.PathName,
-    *,
-    residuals: kw.PathName | None = None,
-    hierarchy: kw.PathName | None = None,
-    **options: Any,
-) -> Evaluation:
+@kw.taking(ActualsOptions, MovedOptions, ClusterOptions)
+def evaluate(output: kw.PathName, actuals: kw.PathName, **options: Any) -> Evaluation:
     """Score an output's base and reconciled forecasts against actuals, by level and by horizon.
 
     This is `nnmint evaluate`. Of the result's `values["forecast"]`, `points.overall.rmse` is the
@@ -46,21 +36,13 @@ def evaluate(
 
     Args:
         output: The folder that `reconcile_dataset` wrote.
-        residuals: Those that the run drew quantiles from, if its inputs have moved since.
-        hierarchy: The run's hierarchy, if it has moved since.
     """
     return evaluate_output(locals() | options, open_runner)
 
 
-@kw.taking(ActualsOptions, ClusterOptions)
+@kw.taking(ActualsOptions, MovedOptions, ClusterOptions)
 def report(
-    output: kw.PathName,
-    to: kw.PathName,
-    *,
-    actuals: kw.PathName | None = None,
-    residuals: kw.PathName | None = None,
-    hierarchy: kw.PathName | None = None,
-    **options: Any,
+    output: kw.PathName, to: kw.PathName, *, actuals: kw.PathName | None = None, **options: Any
 ) -> Evaluation:
     """Write a page that shows what reconciliation changed and, with `actuals`, its accuracy.
 
@@ -69,8 +51,6 @@ def report(
     Args:
         output: The folder that `reconcile_dataset` wrote.
         to: The HTML file to write.
-        residuals: Those that the run drew quantiles from, if its inputs have moved since.
-        hierarchy: The run's hierarchy, if it has moved since.
     """
     options = locals() | options
     from nnmint_dask._review.report.reporting import write_report  # matplotlib is slow to import

@@ -10,7 +10,7 @@ import click
 
 from nnmint_dask._cli.flags import SectionedCommand, json_flag, option_flags, single_flag
 from nnmint_dask._options import ClusterOptions, InputOptions, TableOptions, option_names
-from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions
+from nnmint_dask._review.options import NOT_COMPARED, ActualsOptions, MovedOptions
 from nnmint_dask._warnings import taken
 
 if TYPE_CHECKING:
@@ -19,15 +19,6 @@ if TYPE_CHECKING:
 # The options of `reconcile` that `inspect` takes.
 _ROLES = ("keys", "hierarchy", "id", "id_separator", "time", "value", "group")
 _PLANS = ("lower", "upper", "period", "period_label", "partial")
-
-_hierarchy_flag = single_flag(
-    "--hierarchy", metavar="PATH", help="The run's hierarchy, if it has moved since."
-)
-_residuals_flag = single_flag(
-    "--residuals",
-    metavar="PATH",
-    help="The residuals that the run drew quantiles from, if its inputs have moved since.",
-)
 
 
 @contextmanager
@@ -60,7 +51,7 @@ def inspect(input: tuple[str, ...], **options: Any) -> None:
 
 @click.command()
 @click.argument("output")
-@_hierarchy_flag
+@option_flags(MovedOptions, only=["hierarchy"])
 @option_flags(ClusterOptions)
 def verify(**options: Any) -> None:
     """Check that OUTPUT is whole, and that its forecasts add up.
@@ -75,10 +66,7 @@ def verify(**options: Any) -> None:
 
 @click.command()
 @click.argument("output")
-@option_flags(ActualsOptions, required="actuals")
-@_residuals_flag
-@_hierarchy_flag
-@option_flags(ClusterOptions)
+@option_flags(ActualsOptions, MovedOptions, ClusterOptions, required="actuals")
 @json_flag
 def evaluate(as_json: bool, **options: Any) -> None:
     """Score the forecasts in OUTPUT against actuals.
@@ -101,10 +89,7 @@ def evaluate(as_json: bool, **options: Any) -> None:
 @click.command()
 @click.argument("output")
 @single_flag("--to", metavar="PATH", required=True, help="The HTML file to write.")
-@option_flags(ActualsOptions)
-@_residuals_flag
-@_hierarchy_flag
-@option_flags(ClusterOptions)
+@option_flags(ActualsOptions, MovedOptions, ClusterOptions)
 def report(**options: Any) -> None:
     """Write a page that shows what changed in OUTPUT.
 

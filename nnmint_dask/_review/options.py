@@ -1,14 +1,24 @@
-"""The options that `evaluate`, `report` and `compare` share."""
+"""The options that `verify`, `evaluate`, `report` and `compare` share."""
 
 from dataclasses import dataclass
 
-from nnmint_dask._options import ReadOptions, Section
+from nnmint_dask._options import OptionGroup, ReadOptions, Section
 from nnmint_dask._options import parsers as parse
 from nnmint_dask._options.group import define
 
 # Of the options of `reconcile`, those that `compare` chooses, and those that it does not score.
 _CHOSEN = ("method", "weights", "robust", "proportions", "match_point", "solver", "start")
 NOT_COMPARED = (*_CHOSEN, "sample", "keep_draws", "whole_units", "strict")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MovedOptions(OptionGroup):
+    hierarchy: str | None = define(
+        Section.IDS, None, "The run's hierarchy, if it has moved since.", parse.path
+    )
+    residuals: str | None = define(
+        Section.QUANTILES, None, "The run's residuals, if its inputs have moved since.", parse.path
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

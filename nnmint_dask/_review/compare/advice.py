@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, count
 from statistics import fmean
-from typing import Any, Self
+from typing import Any
 
 from nnmint_dask._errors import counted
 from nnmint_dask._io.opening import Sources, unused_read_options
@@ -24,25 +24,6 @@ from nnmint_dask._storage import storage
 _FIRST = ("keys", "hierarchy", "id", "group", "time", "value")
 _LAST = ("method", "weights", "robust", "level", "proportions", "residuals", "history")
 _SHOWN = 5  # the best candidates, beside the default
-
-
-@dataclass(frozen=True)
-class Request:
-    """The comparison as the user wrote it."""
-
-    inputs: tuple[str, ...]
-    options: TableOptions
-    reading: InputOptions
-    cluster: ClusterOptions
-    sources: Sources
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any], sources: Sources) -> Self:
-        inputs, cluster = given["input"], ClusterOptions.take(given)
-        inputs = tuple(map(os.fspath, inputs if isinstance(inputs, list | tuple) else [inputs]))
-        if not isinstance(cluster.scheduler, str):  # a command cannot name a client
-            cluster = replace(cluster, scheduler="threads")
-        return cls(inputs, TableOptions.take(given), InputOptions.take(given), cluster, sources)
 
 
 @dataclass(frozen=True)
@@ -87,29 +68,28 @@ class Comparison:
     rankings: dict[str, Ranking]  # by value column
     left_out: LeftOut  # with the error that ruled each out
     assumed: AssumedPeriod | None  # of actuals without a period column
-    _request: Request = field(repr=False)
+    _given: Mapping[str, Any] = field(repr=False)  # the options, as the user wrote them
+    _sources: Sources = field(repr=False)
 
     def command(self, candidate: Candidate, column: str) -> str:
         """Return the `nnmint reconcile` command that runs a candidate on a value column.
 
         Its output is a folder that is free now, and one of its own for each value column.
         """
-        request = self._request
-        options = replace(candidate.applied_to(request.options), value=(column,))
+        given, reading = TableOptions.take(self._given), InputOptions.take(self._given)
+        options = replace(candidate.applied_to(given), value=(column,))
         others = [name for name in option_names(TableOptions) if name not in (*_FIRST, *_LAST)]
         flags = flags_for(options, (*_FIRST, *others, *_LAST))
-        sources = request.sources
-        read = [
-            source for role, source in sources.items() if role == "input" or getattr(options, role)
-        ]
-        unused = unused_read_options(file.path for source in read for file in source.files)
-        flags += flags_for(
-            request.reading, [n for n in option_names(InputOptions) if n not in unused]
-        )
-        flags += flags_for(request.cluster, option_names(ClusterOptions))
-        own = "_" + re.sub(r"[^\w-]", "_", column) if len(request.options.value) > 1 else ""
+        roles = [role for role in self._sources if role == "input" or getattr(options, role)]
+        unused = unused_read_options(f.path for role in roles for f in self._sources[role].files)
+        flags += flags_for(reading, [n for n in option_names(InputOptions) if n not in unused])
+        if isinstance((cluster := ClusterOptions.take(self._given)).scheduler, str):  # no client
+            flags += flags_for(cluster, option_names(ClusterOptions))
+        paths = self._given["input"]
+        inputs = list(map(os.fspath, paths if isinstance(paths, list | tuple) else [paths]))
+        own = "_" + re.sub(r"[^\w-]", "_", column) if len(given.value) > 1 else ""
         suffixes = chain([own], (f"{own}_{k}" for k in count(2)))
-        starts = (reconcile_command(request.inputs, suffix) for suffix in suffixes)
+        starts = (reconcile_command(inputs, suffix) for suffix in suffixes)
         return shlex.join([*next(words for words in starts if _is_free(words[-1])), *flags])
 
     def __str__(self) -> str:
@@ -143,7 +123,7 @@ def comparison_record(compared: Comparison) -> dict[str, Any]:
         }
 
     return {
-        "input": compared._request.sources["input"].name,
+        "input": compared._sources["input"].name,
         "values": {column: record(column, own) for column, own in compared.rankings.items()},
         "left_out": [
             {"name": str(candidate), **asdict(candidate), "reason": str(error)}

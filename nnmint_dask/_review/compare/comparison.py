@@ -22,7 +22,7 @@ from nnmint_dask._plan.plan import Plan, make_plan
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past
 from nnmint_dask._plan.side_tables import SideDataset
 from nnmint_dask._publish.staging import PartMetadata
-from nnmint_dask._review.compare.advice import Comparison, Ranking, Request, Standing
+from nnmint_dask._review.compare.advice import Comparison, Ranking, Standing
 from nnmint_dask._review.compare.candidates import BY_INTERVALS, DEFAULT, Candidate, Contest
 from nnmint_dask._review.compare.trial import Outcome, Past, Trial, TrialInputs, try_candidates
 from nnmint_dask._review.evaluate.actual_routes import no_common_series, route_actuals
@@ -128,7 +128,7 @@ def compare_methods(given: Mapping[str, Any], open_runner: OpenRunner) -> Compar
             if counts.without_actual == counts.forecasts:
                 raise no_common_series(actuals.actuals, options, assumed)
             rankings[column] = _rank(column, own, options)
-    return Comparison(rankings, contest.left_out, assumed, Request.of(given, sources))
+    return Comparison(rankings, contest.left_out, assumed, given, sources)
 
 
 def _plan(job: Job, sources: Sources, contest: Contest, runner: Runner, scratch: str) -> Plan:

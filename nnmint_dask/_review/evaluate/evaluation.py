@@ -29,7 +29,7 @@ from nnmint_dask._review.evaluate.sums import (
     ScoreSums,
 )
 from nnmint_dask._review.guarantees import read_checked
-from nnmint_dask._review.options import ActualsOptions
+from nnmint_dask._review.options import ActualsOptions, MovedOptions
 from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review, scratch_folder
 from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._runtime.tasks import Task
@@ -41,11 +41,11 @@ T = TypeVar("T")
 
 def evaluate_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
     cluster, actuals = ClusterOptions.take(options), ActualsOptions.take(options)
-    finished = Finished.open(options["output"])
+    moved, finished = MovedOptions.take(options), Finished.open(options["output"])
     with open_runner(cluster) as runner, emitting(strict=False):
-        plan = plan_review(finished, options["hierarchy"], runner)
+        plan = plan_review(finished, moved.hierarchy, runner)
         empty = [ScoreSums() for _ in plan.options.value]
-        scores = summarise(plan, empty, actuals, options["residuals"], cluster, "scoring")[1]
+        scores = summarise(plan, empty, actuals, moved.residuals, cluster, "scoring")[1]
     return Evaluation(finished.root, scores)
 
 

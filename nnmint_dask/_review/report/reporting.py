@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._options import ClusterOptions, option_names, warn_unused
+from nnmint_dask._options import ClusterOptions, option_names
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._review.evaluate.evaluation import summarise
 from nnmint_dask._review.evaluate.score_tables import Evaluation
-from nnmint_dask._review.options import ActualsOptions
+from nnmint_dask._review.options import ActualsOptions, MovedOptions
 from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, once_per_time
 from nnmint_dask._review.report.changes import Changes, RankedSeries, TopSeries, Traces
@@ -25,20 +25,19 @@ _TRACED_WITH_PERIODS = 3  # each has a chart for every kind
 
 
 def write_report(options: Mapping[str, Any], open_runner: OpenRunner) -> Evaluation:
-    cluster, residuals = ClusterOptions.take(options), options["residuals"]
+    cluster, moved = ClusterOptions.take(options), MovedOptions.take(options)
     given = ActualsOptions.take(options)
     actuals = None if given.actuals is None else given
     if actuals is None:
         reason = f"without {spell('actuals')}"
         given.warn_if_set(option_names(ActualsOptions), reason)
-        if residuals is not None:
-            warn_unused("residuals", reason)
+        moved.warn_if_set(["residuals"], reason)
     finished, target = Finished.open(options["output"]), storage.resolve(options["to"])
     _require_replaceable(target, finished.root)
     with open_runner(cluster) as runner:
-        plan = plan_review(finished, options["hierarchy"], runner)
+        plan = plan_review(finished, moved.hierarchy, runner)
         empty = [Changes(traces=Traces(series)) for series in _largest_series(plan)]
-        changes, scores = summarise(plan, empty, actuals, residuals, cluster, "summarising")
+        changes, scores = summarise(plan, empty, actuals, moved.residuals, cluster, "summarising")
     page = render_page(plan, changes, scores)
     _require_replaceable(target, finished.root)  # a file may have appeared meanwhile
     storage.write(target, page.encode())

@@ -11,6 +11,7 @@ from nnmint_dask._options import ClusterOptions, TableOptions
 from nnmint_dask._publish.finished import Finished
 from nnmint_dask._publish.manifest import OutputFile
 from nnmint_dask._review.guarantees import drifts, unkept_bounds, violations
+from nnmint_dask._review.options import MovedOptions
 from nnmint_dask._review.planning import OpenRunner, ReviewPlan, plan_review
 from nnmint_dask._review.reading import OutputPart, unit_names
 from nnmint_dask._review.verify.integrity import check_files, history_faults
@@ -59,7 +60,7 @@ def verify_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Verifi
     """Raise an `InputError` that names what is wrong, if anything is."""
     cluster, finished = ClusterOptions.take(options), Finished.open_unconfirmed(options["output"])
     with open_runner(cluster) as runner:
-        _check(finished, options["hierarchy"], runner)
+        _check(finished, MovedOptions.take(options).hierarchy, runner)
     manifest = finished.manifest
     pass_on(about_the_result(from_records(manifest.summary.get("warnings", ()))))
     rows, files = sum(file.rows for file in manifest.files), len(manifest.files)
