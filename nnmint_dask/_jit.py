@@ -19,9 +19,6 @@ from nnmint_dask._kernel_compiler import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_CACHE_FORMAT = b"whole calls"  # versions that store kernels otherwise may share the folder
-
-_stamps: dict[str, str] = {}
 _decorating = threading.Lock()
 
 log = logging.getLogger("nnmint_dask.progress")
@@ -35,7 +32,7 @@ def kernel(function: Function) -> Function:
     if (root := cache_root()) is not None:
         with _decorating:
             users_setting = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-            numba.config.CACHE_DIR = str(root / _stamp(function))  # type: ignore[attr-defined]
+            numba.config.CACHE_DIR = str(root / _stamp())  # type: ignore[attr-defined]
             try:
                 compiled._cache = KernelCache(function)  # as `cache=True` does with numba's own
             finally:
@@ -108,19 +105,16 @@ def is_compiling() -> bool:
     return _notice.under_way > 0
 
 
-def _stamp(function: Any) -> str:
-    """Hash the kernel's module with those of the kernels that it imports.
+@cache
+def _stamp() -> str:
+    """Hash the package's source.
 
-    numba's own invalidation overlooks callees in other files.
+    A kernel holds the callees and constants of other files, whose changes numba overlooks.
     """
-    module = function.__module__
-    if module not in _stamps:
-        digest = hashlib.sha256(_CACHE_FORMAT + Path(function.__code__.co_filename).read_bytes())
-        for imported in function.__globals__.values():
-            if hasattr(imported, "py_func"):
-                digest.update(_stamps[imported.py_func.__module__].encode())
-        _stamps[module] = digest.hexdigest()[:12]
-    return _stamps[module]
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 @cache

@@ -1,6 +1,8 @@
 """Compiling kernels: damaged caches, taking turns, the log, and the clock that times stages."""
 
 import logging
+import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -58,6 +60,25 @@ def test_a_damaged_cache_file_is_compiled_again_once(cache, suffix, damage):
     path.write_bytes(damage(path.read_bytes()))
     assert was_compiled()
     assert not was_compiled()
+
+
+def test_a_changed_constant_of_another_module_is_not_read_from_the_cache(tmp_path):
+    package = tmp_path / "nnmint_dask"
+    shutil.copytree(ROOT / "nnmint_dask", package, ignore=shutil.ignore_patterns("__pycache__"))
+    (package / "_scaling.py").write_text(
+        "from nnmint_dask._factor import FACTOR\n"
+        "from nnmint_dask._jit import kernel\n"
+        "scaled = kernel(lambda number: FACTOR * number)\n"
+    )
+    script = "from nnmint_dask._scaling import scaled; print(scaled(7))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
+    for factor in (2, 30):
+        (package / "_factor.py").write_text(f"FACTOR = {factor}\n")
+        printed = subprocess.check_output(
+            [sys.executable, "-c", script], cwd=tmp_path, env=environment
+        )
+        assert int(printed) == 7 * factor
+        assert list((tmp_path / "kernels").rglob("*.nbc"))
 
 
 def test_a_cache_that_cannot_be_written_costs_only_time(cache):
