@@ -8,6 +8,7 @@ from nnmint_dask._errors import OptionError, suggest
 from nnmint_dask._options.aggregate import AggregateOptions
 from nnmint_dask._options.group import OptionGroup, Section, define
 from nnmint_dask._options.reading import InputOptions
+from nnmint_dask._options.solver import refusal
 from nnmint_dask._options.table import MAX_KEYS, TableOptions
 from nnmint_dask._spelling import spell
 
@@ -92,10 +93,7 @@ class GroupOutputOptions(OutputOptions):
         if self.shard_by is None:
             return
         if obstacle := options.obstacle_to_sharding:
-            raise OptionError(
-                f"{spell('shard_by')} does not combine with {obstacle}. Drop one of them.",
-                "shard_by",
-            )
+            raise refusal(spell("shard_by"), obstacle, "shard_by")
         keys, named = options.keys, f"one of {spell('keys')}"
         if options.id_separator:
             keys, named = tuple(f"part {k + 1}" for k in range(MAX_KEYS)), "a part of the ids"

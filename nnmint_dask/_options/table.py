@@ -197,11 +197,8 @@ class TableOptions(DrawOptions):
                 self.check_bound(name)
         for name in ("quantiles", "keep_draws", "sample") if self.whole_units else ():
             if getattr(self, name):
-                raise OptionError(
-                    f"{spell('whole_units')} does not combine with {spell(name)}, since draws are "
-                    "not rounded. Make each in a run of its own.",
-                    "whole_units",
-                )
+                remedy = "Draws are not rounded, so make each in a run of its own."
+                raise refusal(spell("whole_units"), spell(name), "whole_units", remedy)
         if self.needs_history and self.wants_distribution and self.residuals is not None:
             remedy = f"Draw from base quantiles alone, or use {spell('proportions', 'forecast')}."
             raise refusal(spell("history"), spell("residuals"), "residuals", remedy)

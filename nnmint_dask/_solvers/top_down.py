@@ -11,6 +11,7 @@ import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import SeriesFault, counted
+from nnmint_dask._hierarchy.decomposition import depths
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
@@ -66,12 +67,12 @@ class Split:
         return replace(self, above=above, shares=shares)
 
 
-def split_at_depth(structure: Structure, depths: Integers, depth: int) -> Split:
-    if depth > (deepest := int(depths.max())):
+def split_at_depth(structure: Structure, of_series: Integers, depth: int) -> Split:
+    if depth > (deepest := int(of_series.max())):
         what = f"The hierarchy has no depth {depth}"
         raise SeriesFault(what, f"Give {spell('level')} a depth from 0 to {deepest}.")
     parents = structure.parents if structure.is_tree else None
-    return Split.of(structure, depths == depth, parents, f"depth {depth}")
+    return Split.of(structure, of_series == depth, parents, f"depth {depth}")
 
 
 def require_history(has_any: Flags, first: int, options: SolverOptions, hint: str = "") -> None:
@@ -215,7 +216,7 @@ def series_depths(structure: Structure) -> Integers:
     """
     first = structure.n_aggregates
     if structure.is_tree:
-        return _tree_depths(structure.parents, first)
+        return np.append(depths(structure.graph) + 1, 0)[structure.parents].astype(np.int64)
     summing = structure.aggregation_matrix().tocsr()
     shared, sizes = (summing @ summing.T).tocoo(), structure.sizes
     inner, outer = shared.row, shared.col
@@ -226,16 +227,6 @@ def series_depths(structure: Structure) -> Integers:
     _deepen(depth, inner[order].astype(np.int64), outer[order].astype(np.int64))
     entries = summing.tocoo()
     _deepen(depth, first + entries.col.astype(np.int64), entries.row.astype(np.int64))
-    return depth
-
-
-@kernel
-def _tree_depths(parents: Integers, first: int) -> Integers:
-    depth = np.zeros(len(parents), np.int64)
-    for step in range(len(parents)):
-        i = first - 1 - step if step < first else step
-        if parents[i] < first:
-            depth[i] = depth[parents[i]] + 1
     return depth
 
 

@@ -35,7 +35,8 @@ def bpv(
     aim = bounded.aim if bounded else tolerance
     most = BOUNDED_STEPS if bounded else ROUND_STEPS
     goal = Goal(aim * problem.share * problem.small_size, min(limit, most), problem.nonnegative)
-    candidate = first or _first_round(problem, bounded, goal)
+    is_conflict = bounded.is_conflict if bounded else lambda _: False
+    candidate = first or first_round(problem, _softening(problem, bounded), goal, None, is_conflict)
     best, iterations, least, previous, stalls = None, 0, np.inf, np.inf, 0
     for _ in range(_ROUNDS):
         iterations += candidate.iterations
@@ -79,14 +80,6 @@ def bpv(
     if bounded:
         bounded.require_met(best, candidate.multipliers[-1])
     return best, iterations
-
-
-def _first_round(
-    problem: RightHandSide, bounded: BoundedAggregates | None, goal: Goal
-) -> Candidate:
-    if bounded:
-        return first_round(problem, bounded.softening, goal, is_conflict=bounded.is_conflict)
-    return first_round(problem, Softening.none(problem.system), goal)
 
 
 def _softening(problem: RightHandSide, bounded: BoundedAggregates | None) -> Softening:
