@@ -226,7 +226,7 @@ def _warn_if_lifted(draws: Draws, point: Floats, structure: Structure, setting: 
             "lifted-quantiles",
             "Draws average well above the point forecasts, so the quantiles of sums are too high",
             example=f"by {lift:.0%} in the problem of {setting.describe(largest)}",
-            remedy=f"Pass {spell('match_point')}.",
+            remedy=f"Unless the forecasts are medians, pass {spell('match_point')}.",
         )
 
 

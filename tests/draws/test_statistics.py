@@ -110,7 +110,8 @@ def test_skewed_outcomes_are_covered_over_many_problems(dependence):
         options["base_quantiles"] = dict(zip(probabilities[1:], outer, strict=True))
         if dependence == "residuals":
             options["residuals"] = outcomes(1)[..., 0] - base
-        found = solve(SHOP, base, **options)
+        with pytest.warns(NnmintWarning, match="Unless the forecasts are medians"):  # they are
+            found = solve(SHOP, base, **options)
     actual = outcomes(10)
     is_covered = (found.quantiles[..., :1] <= actual) & (actual <= found.quantiles[..., 1:])
     coverage = np.bincount(LEVEL, is_covered.mean(axis=(1, 2))) / np.bincount(LEVEL)

@@ -233,6 +233,7 @@ def test_a_workflows_mistake_names_its_line(line, said):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Periods are long beside the residuals")
+@pytest.mark.filterwarnings("ignore:Draws average well above")
 def test_processes_and_a_cluster_give_the_same_bits(small_tasks):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
