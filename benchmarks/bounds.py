@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import warnings
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -52,7 +53,8 @@ def _draws(bench: Bench) -> None:
 
     def seconds(upper: Floats | None, draws: int) -> float:
         started = time.process_time()
-        solve(hierarchy, base, quantiles=asked, base_quantiles=spread, draws=draws, upper=upper)
+        with warnings.catch_warnings(action="ignore"):  # of draws that the bound at zero lifts
+            solve(hierarchy, base, quantiles=asked, base_quantiles=spread, draws=draws, upper=upper)
         return time.process_time() - started
 
     for upper in (capacities, None):
