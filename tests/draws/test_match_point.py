@@ -9,6 +9,12 @@ from scipy.stats import norm
 
 from nnmint_dask import Hierarchy, InputError, NnmintWarning, NonNegativeMinT, reconcile, solve
 from nnmint_dask._draws.matching import _match
+from nnmint_dask._options import SolverOptions
+from nnmint_dask._solvers.blocks import BlockSolver
+from nnmint_dask._solvers.bounds import NO_BOUNDS
+from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
+from nnmint_dask._solvers.system import System
+from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
 from tests.periods import support as periods
 from tests.shards.support import KEYS, SHOP_S, run, shop, shop_residuals
@@ -184,3 +190,15 @@ def test_what_it_does_not_go_with():
     flags += "--match-point", "--proportions", "totals", "--history", "h", "--residuals", "r"
     refused = nnmint("reconcile", "absent", "out", *flags)
     assert "--history does not combine with --residuals" in refused.stderr
+
+
+def test_draws_without_the_bound_are_solved_side_by_side(monkeypatch):
+    rng, S = np.random.default_rng(0), SHOP_S[SHOP._rows]
+    block, variance = aligned(len(S)), rng.uniform(0.1, 10, len(S))
+    block[:] = base = rng.normal(0, 5, block.shape)
+    system = System(SHOP._structure, Covariance(variance))
+    options = SolverOptions(method="unconstrained", tolerance=1e-6)
+    monkeypatch.delattr(BlockSolver, "one_by_one")
+    BlockSolver(system, options, block, NO_BOUNDS, is_linear=True).reconcile(block, range(LANES))
+    expected = [oracle.unconstrained(S, np.diag(variance), draw) for draw in base.T]
+    assert_allclose(block.T, expected, atol=1e-6)

@@ -56,9 +56,21 @@ class _Multipliers(NamedTuple):
 
 
 class BlockCertificate:
-    """`errors` is each lane's E. `shifted` is space for ŷ − Uz, where there is a U."""
+    """`errors` is each lane's E. `shifted` is space for ŷ − Uz, where there is a U.
 
-    def __init__(self, system: System, base: Floats, u: Floats, z: Floats, shifted: Floats) -> None:
+    `floor` is the bottom series' bound: 0, or -inf.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        base: Floats,
+        u: Floats,
+        z: Floats,
+        shifted: Floats,
+        floor: float = 0.0,
+    ) -> None:
+        self._floor = floor
         graph, variance, factor = system.graph, system.variance, system.covariance.factor
         self._system, self._shifted, rows = system, base, system.n_aggregates + 1
         self._multipliers = multipliers = _Multipliers(u, aligned(rows), aligned(rows))
@@ -74,7 +86,7 @@ class BlockCertificate:
         self._sums, lost, free = aligned(rows), aligned(rows), np.empty(len(base) - rows + 1, Bits)
         self._sums[:] = lost[:] = 0.0
         residual, rounding, factor_rounding = _measure(
-            graph, variance, row_norms, self._shifted, multipliers, (self._sums, lost, free)
+            graph, variance, row_norms, self._shifted, multipliers, floor, (self._sums, lost, free)
         )
         self.errors = np.sqrt(residual) + _UNIT * np.sqrt(rounding)
         if factor is not None:
@@ -87,8 +99,8 @@ class BlockCertificate:
     def write(self, block: Floats, accepted: Flags) -> None:
         """Put the answer Sp in these lanes of the block."""
         bits, system = Bits(accepted @ (1 << np.arange(LANES))), self._system
-        above = self._multipliers.above
-        _write(system.graph, system.variance, self._shifted, above, self._sums, bits, block)
+        answer = self._shifted, self._multipliers.above, self._sums, self._floor
+        _write(system.graph, system.variance, *answer, bits, block)
 
 
 def sizes(system: System, base: Floats) -> Sizes:
@@ -142,6 +154,7 @@ def _measure(
     row_norms: Floats,
     shifted: Floats,
     multipliers: _Multipliers,
+    floor: float,
     out: tuple[Floats, Floats, Integers],
 ) -> Floats:
     """Put Cp and the free sets in `out`, and return three rows.
@@ -154,7 +167,7 @@ def _measure(
     for i in range(n_aggregates, len(shifted)):
         y, pull, precision = load(shifted, i), _pull(graph, above, i), 1.0 / variance[i]
         x = y - variance[i] * pull
-        free[i - n_aggregates] = bits = x > 0.0
+        free[i - n_aggregates] = bits = x > floor
         for e in range(graph.start[i], graph.start[i + 1]):
             add_compensated(sums, lost, graph.into[e], where(bits, x, 0.0))
         own_slip = _pull(graph, slip, i)
@@ -167,7 +180,7 @@ def _measure(
     for a in range(n_aggregates):
         y, moved, precision = load(shifted, a), variance[a] * load(u, a), 1.0 / variance[a]
         r = load(sums, a) - y - moved
-        error = 5.0 * (load(sums, a) + magnitude(y) + magnitude(moved))
+        error = 5.0 * (magnitude(load(sums, a)) + magnitude(y) + magnitude(moved))
         residual += r * precision * r
         rounding += error * precision * error
         if len(row_norms):
@@ -186,11 +199,12 @@ def _write(
     shifted: Floats,
     above: Floats,
     sums: Floats,
+    floor: float,
     accepted: Bits,
     block: Floats,
 ) -> None:
     for i in range(graph.n_aggregates, len(block)):
         x = load(shifted, i) - variance[i] * _pull(graph, above, i)
-        store(block, i, where(accepted, where(x > 0.0, x, 0.0), load(block, i)))
+        store(block, i, where(accepted, where(x > floor, x, 0.0), load(block, i)))
     for a in range(graph.n_aggregates):
         store(block, a, where(accepted, load(sums, a), load(block, a)))

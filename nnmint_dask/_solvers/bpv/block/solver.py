@@ -23,6 +23,7 @@ class SideBySide:
 
     def __init__(self, system: System, options: SolverOptions, example: Floats) -> None:
         self._system, self._options, self._inverse = system, options, None
+        self._is_linear = not options.chosen_method.is_nonnegative  # then W is diagonal
         with np.errstate(all="ignore"):
             if system.covariance.factor is not None and (self._targets(example)[1] < np.inf).any():
                 self._inverse = inverse_hessian(system, example)
@@ -35,7 +36,8 @@ class SideBySide:
             if not (is_prepared and (targets < np.inf).any()):
                 return np.full(LANES, np.inf), 0
             u, z, space, steps = self._solve(block, targets)
-            certificate = BlockCertificate(self._system, block, u, z, space)
+            floor = -np.inf if self._is_linear else 0.0
+            certificate = BlockCertificate(self._system, block, u, z, space, floor)
             optimality = certificate.errors / small
         certificate.write(block, optimality <= self._options.effective_tolerance)
         return optimality, steps
@@ -47,7 +49,9 @@ class SideBySide:
             problem, z, rounds = solve_low_rank(system, block, self._inverse, targets, limit)
             return problem.pivoting.u, z, problem.base, rounds
         pivoting = Pivoting(system)
-        pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS))
+        if self._is_linear:
+            pivoting.free[:] = 2**LANES - 1
+        pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS), hold=self._is_linear)
         return pivoting.u, block[:0], block[:0], pivoting.steps
 
     def _targets(self, block: Floats) -> tuple[Floats, Floats]:
