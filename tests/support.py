@@ -1,14 +1,32 @@
 """Small tables, and the command as a user meets it."""
 
+import inspect
+import json
 from datetime import date, timedelta
+from pathlib import Path
+from typing import get_args, get_type_hints
 
 import pandas as pd
 from click.testing import CliRunner
 
+from nnmint_dask import reconcile_dataset
 from nnmint_dask._cli import main
 
 RETAIL_KEYS = ["region", "store", "category", "department", "item"]
 DAY = date(2027, 1, 4)
+OPTION_NAMES = list(inspect.signature(reconcile_dataset).parameters)[2:]  # after input and output
+
+
+def choices_of(option):
+    return get_args(get_type_hints(reconcile_dataset)[option])
+
+
+def flag(option):
+    return f"--{option.replace('_', '-')}"
+
+
+def manifest_of(output):
+    return json.loads(Path(output, "_manifest.json").read_text())
 
 
 def nnmint(*arguments):

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask._registry import METHODS, SOLVERS, WEIGHTINGS
-from tests.support import nnmint
+from tests.support import choices_of, nnmint
 
 REFERENCE = Path(__file__).resolve().parents[1] / "docs/reference.md"
 ARGUMENTS = {
@@ -99,9 +98,9 @@ def forecasts(pair):
 
 def residual_flags(pair):
     pair = completed(pair)
-    weightings = [WEIGHTINGS[option.split()[1]] for option in pair if "--weights" in option]
+    is_estimated = any(f"--weights {w}" in pair for w in ("wls_var", "mint_shrink", "mint_cov"))
     is_drawn_on = not QUANTILE_OPTIONS.isdisjoint(pair)
-    if not is_drawn_on and all(weighting.residuals == "none" for weighting in weightings):
+    if not (is_drawn_on or is_estimated):
         return []
     past = product([None, "A", "B"], ["day"], pd.date_range(end="2027-01-03", periods=20).date)
     rows = pd.DataFrame(past, columns=["item", "period", "ds"])
@@ -141,8 +140,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_the_table_has_every_method_weighting_and_solver():
-    for flag, names in (("--method", METHODS), ("--weights", WEIGHTINGS), ("--solver", SOLVERS)):
-        assert {f"{flag} {name}" for name in names} <= LISTED
+    for option in ("method", "weights", "solver"):
+        assert {f"--{option} {name}" for name in choices_of(option)} <= LISTED
 
 
 @pytest.mark.thorough

@@ -8,11 +8,11 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from nnmint_dask._cli import generate
 from nnmint_dask._examples import files
 from nnmint_dask._examples.periods import FIRST_DAY, Calendar
 from nnmint_dask._examples.retail import Retailer
 from nnmint_dask._examples.streamed import StreamedRetailer
+from tests.seams import set_limits
 from tests.support import RETAIL_KEYS, nnmint
 
 PLACES, PRODUCTS = RETAIL_KEYS[:2], RETAIL_KEYS[2:]
@@ -73,7 +73,7 @@ def test_demand_sales_and_starts_add_up_across_blocks():
 
 @pytest.mark.thorough
 def test_the_files_are_like_those_of_a_retailer_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_ROW_GROUP", 5_000)
+    set_limits(monkeypatch, generated_row_group=5_000)
     written = ONE_DAY, 12, "country=C1", [0.9]
     files.write_example(Retailer(2000, 20), tmp_path / "whole", *written)
     files.write_example(StreamedRetailer(2000, 20, block_items=700), tmp_path / "cut", *written)
@@ -119,7 +119,7 @@ def test_blocks_differ_but_share_each_days_shocks():
 
 
 def test_the_command_streams_seeded_data_that_reconciles(tmp_path, monkeypatch):
-    monkeypatch.setattr(generate, "_MAX_IN_MEMORY", 199)
+    set_limits(monkeypatch, generated_in_memory=199)
     flags = ("--items", 40, "--stores", 5, "--horizons", 2, "--periods", 4, "--countries", 2)
     tables = []
     for name, seed in (("a", 2), ("b", 1), ("c", 1)):
@@ -136,7 +136,7 @@ def test_the_command_streams_seeded_data_that_reconciles(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("kind", "limit"), [("tree", 0), ("retail", 0), ("retail", 10**8)])
 def test_the_actuals_can_be_left_out(tmp_path, monkeypatch, kind, limit):
-    monkeypatch.setattr(generate, "_MAX_IN_MEMORY", limit)
+    set_limits(monkeypatch, generated_in_memory=limit)
     nnmint("generate", kind, tmp_path, "--horizons", 1, "--periods", 1, "--no-actuals")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["forecasts", "residuals"]
 

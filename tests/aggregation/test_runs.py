@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 from nnmint_dask import InputError, NnmintError, NnmintWarning, aggregate
-from nnmint_dask._job import aggregation
 from tests.aggregation.oracle import STRUCTURE, assert_same_history, grouping_sets, transactions
+from tests.seams import step_in
 from tests.support import nnmint, triple
 
 OPTIONS = {"structure": STRUCTURE, "per": "day"}
@@ -128,15 +128,15 @@ def test_a_part_that_fits_no_worker_is_refused(sales, options, ending):
 
 
 def test_a_rerun_keeps_the_finished_parts(sales, small_tasks, monkeypatch):
-    summed, sum_part = [], aggregation.sum_part
+    summed = []
 
-    def stops_once(*arguments):
+    def stops_once(sum_part, *arguments):
         summed.append(arguments[0].rows)
         if len(summed) == 4:
             raise NnmintError("scripted stop")
         return sum_part(*arguments)
 
-    monkeypatch.setattr(aggregation, "sum_part", stops_once)
+    step_in(monkeypatch, "sum_part", stops_once)
     with pytest.raises(NnmintError, match="scripted stop"):
         aggregate(sales, sales.parent / "out", workers=1, **OPTIONS)
     assert not (sales.parent / "out/_SUCCESS").exists()

@@ -8,23 +8,23 @@ import pytest
 from nnmint_dask import Hierarchy, NnmintWarning, solve
 from nnmint_dask._api.arrays import system_of
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.blocks import BlockSolver
 from nnmint_dask._solvers.bpv.block.certificate import BlockCertificate
 from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
 from tests import oracle, real_data
+from tests.seams import step_in
 from tests.soak import check
 
 
 @pytest.fixture
 def alone(monkeypatch):
     """The draws that had to be solved one by one."""
-    draws, one_by_one = [], BlockSolver.one_by_one
+    draws = []
 
-    def record(self, block, lanes, first):
+    def record(one_by_one, solver, block, lanes, first):
         draws.extend(first + lanes)
-        return one_by_one(self, block, lanes, first)
+        return one_by_one(solver, block, lanes, first)
 
-    monkeypatch.setattr(BlockSolver, "one_by_one", record)
+    step_in(monkeypatch, "solve_draws_alone", record)
     return draws
 
 

@@ -9,14 +9,9 @@ from scipy.stats import norm
 
 from nnmint_dask import Hierarchy, InputError, NnmintWarning, NonNegativeMinT, reconcile, solve
 from nnmint_dask._draws.matching import _match
-from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.blocks import BlockSolver
-from nnmint_dask._solvers.bounds import NO_BOUNDS
-from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
-from nnmint_dask._solvers.system import System
-from nnmint_dask._weights.covariance import Covariance
 from tests import oracle
 from tests.periods import support as periods
+from tests.seams import forbid
 from tests.shards.support import KEYS, SHOP_S, run, shop, shop_residuals
 from tests.solvers.test_properties import problem, seeds, shapes
 from tests.support import nnmint
@@ -193,12 +188,11 @@ def test_what_it_does_not_go_with():
 
 
 def test_draws_without_the_bound_are_solved_side_by_side(monkeypatch):
-    rng, S = np.random.default_rng(0), SHOP_S[SHOP._rows]
-    block, variance = aligned(len(S)), rng.uniform(0.1, 10, len(S))
-    block[:] = base = rng.normal(0, 5, block.shape)
-    system = System(SHOP._structure, Covariance(variance))
-    options = SolverOptions(method="unconstrained", tolerance=1e-6)
-    monkeypatch.delattr(BlockSolver, "one_by_one")
-    BlockSolver(system, options, block, NO_BOUNDS, is_linear=True).reconcile(block, range(LANES))
-    expected = [oracle.unconstrained(S, np.diag(variance), draw) for draw in base.T]
-    assert_allclose(block.T, expected, atol=1e-6)
+    """Far above zero, matching only shifts them, so their deviations are plain MinT's."""
+    rng = np.random.default_rng(0)
+    base, variance = 100 * SHOP_S.sum(axis=1), rng.uniform(0.1, 10, len(SHOP_S))
+    options = {"base_quantiles": {0.9: base + rng.uniform(1, 5, len(base))}, "weights": variance}
+    plain = solve(SHOP, base, method="unconstrained", keep_draws=True, **options).draws
+    forbid(monkeypatch, "solve_draws_alone")
+    found = solve(SHOP, base, **MATCHED, **options).draws
+    assert_allclose(found - base[:, None], plain - plain.mean(axis=1, keepdims=True), atol=1e-6)

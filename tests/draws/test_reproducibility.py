@@ -9,10 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nnmint_dask import Hierarchy, reconcile, reconcile_dataset, solve
-from nnmint_dask._api import solve as solving
-from nnmint_dask._draws import draws
-from nnmint_dask._plan import packing
 from tests.draws.support import KEYS, S, kept_draws, shop, shop_tables, with_interval
+from tests.seams import set_limits, step_in
 from tests.support import in_order
 
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
@@ -80,7 +78,7 @@ def test_row_order_files_tasks_and_workers_change_no_bit(sampling, monkeypatch):
     files = scattered(table, "in"), scattered(past, "past")
     found, few = from_files(*files, workers=1, **options)
     assert_array_equal(found, expected)
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     found, many = from_files(*files, workers=3, **options)
     assert_array_equal(found, expected)
     assert few.tasks < many.tasks == 6
@@ -134,11 +132,10 @@ def test_threads_that_share_a_problem_change_no_bit(weights, dependence, monkeyp
     options = {"weights": weights, "residuals": residuals, "dependence": dependence}
     options |= {"base_quantiles": {0.9: base + 2}, "quantiles": 0.9, "draws": 70}
     # So that a small problem is shared too, in slabs of two series.
-    monkeypatch.setattr(draws, "_SHARED_VALUES", 0)
-    monkeypatch.setattr(draws, "_CHUNK_VALUES", 2 * 70)
+    set_limits(monkeypatch, draws_shared_values=0, draws_chunk_values=2 * 70)
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr(solving, "machine_cores", lambda threads=threads: threads)
+        step_in(monkeypatch, "count_cores", lambda _, threads=threads: threads)
         found.append(solve(Hierarchy.from_summing_matrix(S), base, keep_draws=True, **options))
     assert_array_equal(found[0].draws, found[1].draws)
     assert_array_equal(found[0].quantiles, found[1].quantiles)
@@ -151,7 +148,7 @@ def test_threads_that_share_a_problem_change_no_bit(weights, dependence, monkeyp
 def test_processes_and_a_cluster_give_the_same_bits(monkeypatch):
     from distributed import Client, LocalCluster
 
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
     loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (

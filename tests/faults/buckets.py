@@ -1,6 +1,5 @@
 """Copies folders to and from an emulator."""
 
-from nnmint_dask._storage import storage
 from tests.emulators import SECRETS
 from tests.faults.night import contents
 
@@ -12,10 +11,10 @@ def upload(cloud, folder, name):
 
 
 def download(cloud, name, folder):
-    for entry in storage.walk(f"{cloud.root}/{name}"):
-        path = folder / entry.path.removeprefix(f"{cloud.root}/{name}/")
+    for key in cloud.find(f"{cloud.root}/{name}"):
+        path = folder / key.partition(f"/{name}/")[2]
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(cloud.cat_file(entry.path))
+        path.write_bytes(cloud.cat_file(key))
 
 
 def assert_no_credentials(text):

@@ -4,11 +4,12 @@ from nnmint_dask._storage import storage
 from tests.faults.night import Night
 from tests.faults.processes import Processes
 from tests.faults.script import Script
+from tests.seams import set_limits
 
 
 @pytest.fixture(autouse=True)
 def _no_pauses(monkeypatch):
-    monkeypatch.setattr(storage, "RETRY_PAUSES", (0,) * len(storage.RETRY_PAUSES))
+    set_limits(monkeypatch, retry_pauses=(0,) * len(storage.RETRY_PAUSES))
 
 
 @pytest.fixture
@@ -19,7 +20,7 @@ def night(tmp_path):
 @pytest.fixture
 def script(tmp_path_factory, monkeypatch):
     script = Script(tmp_path_factory.mktemp("script"))
-    script.install(monkeypatch.setattr)
+    script.install(monkeypatch)
     yield script
     script.release()
 

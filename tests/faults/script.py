@@ -6,18 +6,18 @@ with it loaded. Processes and their test talk through files in the folder that `
 
 import itertools
 import os
+import runpy
 import signal
 import time
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
-from nnmint_dask._cli.process import run
-from nnmint_dask._job import task as solving
-from nnmint_dask._shards import rounds
-from nnmint_dask._storage import storage
+from tests.seams import step_in
 
 VARIABLE = "FAULT_SCRIPT"
 PATIENCE = 180  # seconds, after which a test that would hang fails
+_FOR_GOOD = SimpleNamespace(setattr=setattr)  # in place of `monkeypatch`, outside a test
 
 
 def wait_for(condition):
@@ -78,23 +78,23 @@ class Script:
             wait_for(lambda: not self._must_wait(turn))
         return turn
 
-    def install(self, set_attribute=setattr):
-        solve, move, moved = solving.reconcile_table, storage.move, itertools.count(1)
+    def install(self, patch=_FOR_GOOD):
+        moved = itertools.count(1)
 
-        def scripted_solve(table, *arguments):
+        def scripted_solve(solve, table, *arguments):
             turn = self.pass_or_wait()
             result = solve(table, *arguments)
             for country in set(table.to_pydict().get("country", ())):
                 (self.folder / f"solved-{turn}-{country}").touch()
             return result
 
-        def scripted_response(*arguments, respond=rounds.respond):
+        def scripted_response(respond, *arguments):
             turn = self.pass_or_wait()
             result = respond(*arguments)
             (self.folder / f"solved-{turn}-shard").touch()
             return result
 
-        def scripted_move(source, target):
+        def scripted_move(move, source, target):
             move(source, target)
             limit = self.folder / "moves"
             is_counted = limit.exists() and target.endswith(".parquet")
@@ -104,9 +104,9 @@ class Script:
                 os.kill(os.getpid(), int(number.read_text()))
                 wait_for(lambda: not number.exists())
 
-        set_attribute(solving, "reconcile_table", scripted_solve)
-        set_attribute(rounds, "respond", scripted_response)
-        set_attribute(storage, "move", scripted_move)
+        step_in(patch, "solve_part", scripted_solve)
+        step_in(patch, "solve_shard", scripted_response)
+        step_in(patch, "move_file", scripted_move)
 
 
 def dask_setup(worker):
@@ -115,4 +115,4 @@ def dask_setup(worker):
 
 if __name__ == "__main__":
     Script(os.environ[VARIABLE]).install()
-    run()
+    runpy.run_module("nnmint_dask", run_name="__main__")

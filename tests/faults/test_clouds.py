@@ -29,6 +29,7 @@ from tests.faults.night import (
     write_country,
 )
 from tests.faults.script import PATIENCE, wait_for
+from tests.seams import set_limits
 from tests.support import nnmint
 
 
@@ -235,7 +236,7 @@ def test_a_refusal_by_google_is_one_clear_error(night, monkeypatch, status, reas
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(storage, "RETRY_PAUSES", ["a pause would fail"])
+    set_limits(monkeypatch, retry_pauses=["a pause would fail"])
     with HTTPServer(("127.0.0.1", 0), Refusing) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         monkeypatch.setenv("STORAGE_EMULATOR_HOST", f"127.0.0.1:{server.server_port}")

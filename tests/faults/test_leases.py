@@ -10,9 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from nnmint_dask import NnmintError
-from nnmint_dask._publish.lease import EXPIRY_SECONDS, Lease
+from nnmint_dask._publish.lease import Lease
 from nnmint_dask._storage import storage
 from tests.faults.script import wait_for
+from tests.seams import set_limits
+
+EXPIRY_SECONDS = 120
 
 
 def age(path, seconds):
@@ -102,7 +105,7 @@ def test_a_lease_that_a_live_process_could_not_remove_expires(night, monkeypatch
 
 
 def test_the_heartbeat_renews_a_lease_that_nobody_took(tmp_path, monkeypatch):
-    monkeypatch.setattr("nnmint_dask._publish.lease._RENEWAL_SECONDS", 0.01)
+    set_limits(monkeypatch, lease_renewal_seconds=0.01)
     with Lease(str(tmp_path)) as lease:
         age(lease.path, 100 * EXPIRY_SECONDS)
         wait_for(lambda: time.time() - os.path.getmtime(lease.path) < EXPIRY_SECONDS)

@@ -10,9 +10,6 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._job import execution, job, reconciliation
-from nnmint_dask._job import task as solving
-from nnmint_dask._runtime.tasks import Runner
 from tests.faults.night import (
     COUNTRIES,
     ONCE_EACH,
@@ -25,18 +22,12 @@ from tests.faults.night import (
     write_country,
 )
 from tests.faults.script import wait_for
+from tests.seams import step_in, stop_at
 
 
 def interrupt_after(night, monkeypatch, parts, **options):
-    solve, turns = solving.reconcile_table, iter(range(parts))
-
-    def solve_or_stop(*arguments):
-        if next(turns, None) is None:
-            raise NnmintError("scripted stop")
-        return solve(*arguments)
-
     with monkeypatch.context() as patch:
-        patch.setattr(solving, "reconcile_table", solve_or_stop)
+        stop_at(patch, "solve_part", after=parts)
         with pytest.raises(NnmintError, match="scripted stop"):
             night.run(**options)
 
@@ -135,14 +126,14 @@ def test_a_failed_overwrite_leaves_the_previous_result(night, monkeypatch):
 
 def test_a_staged_file_lost_before_the_switch_leaves_the_previous_result(night, monkeypatch):
     night.run()
-    before, execute = contents(night.output), reconciliation.execute
+    before = contents(night.output)
 
-    def execute_and_lose(*arguments):
+    def execute_and_lose(execute, *arguments):
         outcome = execute(*arguments)
         next(night.output.rglob("*.staged")).unlink()
         return outcome
 
-    monkeypatch.setattr(reconciliation, "execute", execute_and_lose)
+    step_in(monkeypatch, "solve_parts", execute_and_lose)
     with pytest.raises(NnmintError, match="nothing was published"):
         night.run(overwrite=True, weights="ols")
     assert before.items() <= contents(night.output).items()
@@ -206,26 +197,26 @@ def test_every_task_may_run_twice_at_once(night, script, monkeypatch):
     whole = pd.concat(country_table(c).assign(country=c) for c in COUNTRIES)
     night.input = night.folder / "all.csv"
     whole.sample(frac=1, random_state=0).to_csv(night.input, index=False)
-    run, stages = Runner.run, set()
+    stages = set()
 
-    def twice(function, *arguments):
+    def twice(stage, function, *arguments):
         before = script.solved().total()
-        if function is execution.solve_parts:
+        if stage == "reconciling":
             script.hold_after(0)
         with ThreadPoolExecutor(2) as pool:
             both = [pool.submit(function, *arguments) for _ in range(2)]
-            if function is execution.solve_parts:
+            if stage == "reconciling":
                 wait_for(lambda: len(script.held()) == before + 2)
                 script.release()
         return [each.result() for each in both][-1]
 
-    def run_doubled(runner, stage, tasks, on_result):
+    def run_doubled(run, runner, stage, tasks, on_result):
         stages.update([stage] if tasks else [])
-        doubled = [type(task)(twice, (task.function, *task.arguments)) for task in tasks]
+        doubled = [type(task)(twice, (stage, task.function, *task.arguments)) for task in tasks]
         run(runner, stage, doubled, on_result)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Runner, "run", run_doubled)
+        step_in(patch, "run_stage", run_doubled)
         night.run()
     assert stages == {"reading tables", "finding problems", "regrouping", "reconciling"}
     assert script.solved() == ONCE_EACH + ONCE_EACH
@@ -237,11 +228,8 @@ def test_an_export_never_outlives_its_result(night, monkeypatch):
     night.run(export=export)
     old = export.read_bytes()
 
-    def stop(*_, **__):
-        raise NnmintError("scripted stop")
-
     with monkeypatch.context() as patch:
-        patch.setattr(job, "export_result", stop)
+        stop_at(patch, "export")
         with pytest.raises(NnmintError, match="scripted stop"):
             night.run(export=export, weights="ols", overwrite=True)
     assert not export.exists()

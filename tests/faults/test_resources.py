@@ -11,6 +11,7 @@ import psutil
 import pyarrow.parquet as pq
 import pytest
 
+from nnmint_dask import NnmintError
 from nnmint_dask._options import ClusterOptions
 from nnmint_dask._runtime import tasks
 from nnmint_dask._runtime.resources import limit_for, machine_memory
@@ -21,6 +22,7 @@ from tests.emulators import free_port
 from tests.faults.night import COUNTRIES, ROWS, contents, country_table
 from tests.faults.processes import finish
 from tests.faults.script import PATIENCE, wait_for
+from tests.seams import set_limits
 
 
 def test_a_problem_that_fits_no_worker_is_refused_before_any_is_solved(night, script):
@@ -86,7 +88,7 @@ def test_a_failed_stage_ends_only_once_its_running_tasks_have():
 
 
 def test_a_long_stage_says_what_it_waits_for(monkeypatch, caplog):
-    monkeypatch.setattr(tasks, "QUIET_SECONDS", 0.05)
+    set_limits(monkeypatch, quiet_seconds=0.05)
     caplog.set_level(logging.INFO, "nnmint_dask")
     said = "(1 task running, 1 waiting for memory), at 0 of 2 tasks"
     task = Task(wait_for, (lambda: said in caplog.text,), 10**8)
@@ -118,7 +120,7 @@ def test_a_finished_output_needs_no_cluster(night):
 def test_a_task_from_another_version_is_refused_by_a_late_worker():
     call = tasks.Call(Task(os.getpid, ()), None)
     call.version = "0.0.1"
-    with pytest.raises(tasks.NnmintError, match=r"the client has 0\.0\.1"):
+    with pytest.raises(NnmintError, match=r"the client has 0\.0\.1"):
         tasks.unpack(tasks.run_call(call, 10**9))
 
 

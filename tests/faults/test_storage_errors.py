@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from nnmint_dask import reconcile_dataset
-from nnmint_dask._errors import StorageError
+from nnmint_dask import NnmintError, reconcile_dataset
 from nnmint_dask._storage import storage
 from nnmint_dask._storage.disk import Disk
 from tests.faults.night import (
@@ -124,7 +123,7 @@ def test_only_errors_that_may_pass_are_retried(tmp_path, monkeypatch, number, at
         raise error(number)
 
     monkeypatch.setattr(Disk, "write", fail)
-    with pytest.raises(StorageError, match=f"Cannot write .*file: {os.strerror(number)}"):
+    with pytest.raises(NnmintError, match=f"Cannot write .*file: {os.strerror(number)}"):
         storage.write(f"{tmp_path}/file", b"")
     assert len(tried) == attempts
 

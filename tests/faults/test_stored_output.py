@@ -10,12 +10,10 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._plan.job_spec import Job
-from nnmint_dask._publish.finished import Finished
-from nnmint_dask._publish.staging import matches
+from nnmint_dask import InputError, evaluate, reconcile_dataset
 from tests.faults.night import contents
-from tests.support import nnmint, read_sorted, triple
+from tests.seams import step_in
+from tests.support import manifest_of, nnmint, read_sorted, triple
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 RELEASE = STORED.with_name("release-0.2.0")  # its own path, where it occurs, is now /stored
@@ -91,28 +89,27 @@ def test_the_results_and_seeded_draws_are_still_those_of_the_release(name, tmp_p
             assert found == expected, column
 
 
-def test_it_still_opens():
-    finished = Finished.open(STORED)
-    [file] = finished.manifest.files
-    assert finished.manifest.format_version == 1
-    assert finished.options.keys == ("item",)
-    assert [fragment.rows for fragment in finished.dataset().fragments] == [file.rows]
-    assert matches(f"{STORED}/{file.path}", file.bytes, file.sha256)
+def test_it_still_opens_and_is_verified():
+    """Verifying reads its settings, and checks each file's rows and checksum."""
+    assert manifest_of(STORED)["format_version"] == 1
+    assert "Verified 3 rows" in nnmint("verify", STORED).stdout
     assert read_sorted(STORED, ["item"]).forecast_reconciled.tolist() == pytest.approx([6, 6, 0])
 
 
 def test_a_sharded_one_still_opens_and_is_verified():
     stored = STORED.with_name("version-1-sharded")
-    assert [(own.key, own.shards) for own in Finished.open(stored).manifest.sharded] == [
-        ("item", 2)
-    ]
+    [sharded] = manifest_of(stored)["summary"]["sharded"]
+    assert (sharded["key"], sharded["shards"]) == ("item", 2)
     assert nnmint("verify", stored).exit_code == 0
     assert read_sorted(stored, ["item"]).forecast_reconciled.tolist() == pytest.approx([6, 6, 0])
 
 
-def test_its_settings_are_still_recognised():
-    job = Job.of("input", "output", {"keys": "item", "weights": "ols"})
-    assert job.settings_fingerprint == Finished.open(STORED).manifest.settings_fingerprint
+def test_its_settings_are_still_recognised(output, tmp_path):
+    triple([3, 1, 2]).to_parquet(tmp_path / "input.parquet")
+    with pytest.raises(InputError, match="made from other input"):  # and not with other settings
+        reconcile_dataset(tmp_path / "input.parquet", output, keys="item", weights="ols")
+    with pytest.raises(InputError, match=r"made with other settings \(weights\)"):
+        reconcile_dataset(tmp_path / "input.parquet", output, keys="item")
 
 
 def test_it_can_be_replaced(output, tmp_path):
@@ -127,7 +124,7 @@ def test_a_newer_format_is_refused_and_left_alone(output, tmp_path):
     triple([3, 1, 2]).to_parquet(tmp_path / "input.parquet")
     before = contents(output)
     with pytest.raises(InputError, match=r"format version 2.*reads up to 1\. Upgrade"):
-        Finished.open(output)
+        evaluate(output, actuals=tmp_path / "input.parquet")
     with pytest.raises(InputError, match="format version 2"):
         reconcile_dataset(tmp_path / "input.parquet", output, keys="item", overwrite=True)
     assert contents(output) == before
@@ -141,7 +138,7 @@ def test_verify_refuses_an_output_whose_sums_were_read_as_items(tmp_path, monkey
     table = pd.DataFrame({"store": stores, "item": items, "ds": 1, "forecast": values})
     table.to_parquet(tmp_path / "input.parquet")
     with monkeypatch.context() as patch:
-        patch.setattr("nnmint_dask._tables.checks.refuse_total_labels", lambda *_: None)
+        step_in(patch, "refuse_total_labels", lambda *_: None)
         made = nnmint(
             "reconcile", tmp_path / "input.parquet", tmp_path / "out", "--keys", "store,item"
         )

@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._storage import storage
 from tests.faults.night import (
     COUNTRIES,
@@ -35,6 +34,7 @@ from tests.faults.operations import (
     parquet_files,
     publishes_a_part,
 )
+from tests.seams import forbid
 
 
 def read_as_the_manual_says(output):
@@ -270,7 +270,7 @@ def test_a_switch_that_the_first_release_left_is_recovered(night, journal):
 def test_a_zero_filled_file_is_not_called_finished(night, monkeypatch):
     night.run()
     with monkeypatch.context() as patch:
-        patch.delattr(Runner, "run")
+        forbid(patch, "run_stage")
         assert night.run().status == "unchanged"
         zero_fill(next(night.output.rglob("*.parquet")))
         with pytest.raises(InputError, match=r"(?s)missing or changed.*overwrite=True"):

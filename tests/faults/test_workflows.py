@@ -7,13 +7,14 @@ from datetime import date
 
 import pytest
 
-from nnmint_dask._job.run_report import RunReport
-from nnmint_dask._job.workflow import MAX_JOBS, read_workflow
-from nnmint_dask._options import JOB_OPTIONS, option_names
+from nnmint_dask import RunReport
+from nnmint_dask._job.workflow import read_workflow
 from tests.emulators import free_port
 from tests.faults.night import ROOT, spoilt, write_countries, write_country
-from tests.support import DAY, nnmint, read_sorted
+from tests.support import DAY, OPTION_NAMES, manifest_of, nnmint, read_sorted, triple
 
+MAX_JOBS = 200
+TABLE = triple([3, 1, 2])
 JOB = "jobs:\n  - input: in\n    output: out\n    keys: item\n"
 SECOND = "  - input: in\n    keys: item\n"
 
@@ -32,9 +33,12 @@ def saved(text, encoding="utf-8"):
     return "flow.yaml"
 
 
-def only_job(text, encoding="utf-8"):
-    [job] = read_workflow(saved(text, encoding), DAY, {}).jobs.values()
-    return job
+def settings_of(text, table, encoding="utf-8"):
+    """Run a workflow on a table, and return the settings that it stores."""
+    table.to_parquet("in")
+    done = nnmint("submit", saved(text, encoding), "--date", DAY, "--overwrite")
+    assert done.exit_code == 0, done.output
+    return manifest_of("out")["settings"]
 
 
 def test_the_example_runs_as_it_is(folder):
@@ -158,25 +162,26 @@ def test_files_that_cannot_be_read():
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_files_from_windows(encoding):
     text = (JOB + "    time: année\n").replace("\n", "\r\n")
-    assert only_job(text, encoding).options.time == "année"
+    assert settings_of(text, TABLE.rename(columns={"ds": "année"}), encoding)["time"] == "année"
 
 
 @pytest.mark.parametrize("text", ["no", "On", "007", "1.10", "1e3", "2027-01-04", "12:30", "NULL"])
 def test_text_stays_as_written(text):
-    assert only_job(JOB + f"    total_label: {text}\n").options.total_label == text
-    assert only_job(JOB + f"    group: [{text}, null]\n").options.group == (text, "null")
+    table = TABLE.fillna(text).assign(**{text: "a", "null": "b"})
+    settings = settings_of(JOB + f"    total_label: {text}\n    group: [{text}, null]\n", table)
+    assert (settings["total_label"], settings["group"]) == (text, [text, "null"])
 
 
 def test_every_option_of_reconcile_is_known():
-    names = [name for name in option_names(*JOB_OPTIONS) if name != "keys"]
-    assert only_job(JOB + "".join(f"    {name}: ~\n" for name in names)) == only_job(JOB)
+    defaults = "".join(f"    {name}: ~\n" for name in OPTION_NAMES if name != "keys")
+    assert settings_of(JOB + defaults, TABLE) == settings_of(JOB, TABLE)
 
 
 def test_paths_expand_once_and_start_from_the_working_folder(folder, monkeypatch):
     monkeypatch.setenv("PLACE", "{date}")
     monkeypatch.setenv("EMPTY", "")
-    job = only_job(JOB + "    export: $PLACE/${PLACE}/${EMPTY:-on-{date}}/$$5-{date}.csv\n")
-    assert job.handling.export == f"{folder}/{{date}}/{{date}}/on-2027-01-04/$5-2027-01-04.csv"
+    settings_of(JOB + "    export: $PLACE/${PLACE}/${EMPTY:-on-{date}}/$$5-{date}.csv\n", TABLE)
+    assert (folder / "{date}/{date}/on-2027-01-04/$5-2027-01-04.csv").exists()
 
 
 def test_flags_override_jobs_which_override_merges_and_defaults():

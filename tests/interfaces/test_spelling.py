@@ -11,9 +11,7 @@ import pytest
 import yaml
 
 from nnmint_dask import InputError, NnmintWarning, reconcile, reconcile_dataset
-from nnmint_dask._options import JOB_OPTIONS, option_names
-from nnmint_dask._spelling import flag
-from tests.support import nnmint, triple
+from tests.support import OPTION_NAMES, flag, nnmint, triple
 
 PACKAGE = Path(__file__).resolve().parents[2] / "nnmint_dask"
 GOOD, GAP = triple([10, 3, 4]), triple([10, np.nan, 4])
@@ -127,7 +125,7 @@ def message_strings(path):
 
 
 def test_no_message_holds_a_literal_flag():
-    flags = {flag(name) for name in option_names(*JOB_OPTIONS)}
+    flags = {flag(name) for name in OPTION_NAMES}
     literal = [
         f"{path.relative_to(PACKAGE)}:{string.lineno} {word}"
         for path in sorted(PACKAGE.rglob("*.py"))

@@ -9,10 +9,8 @@ from numpy.testing import assert_array_equal
 
 from nnmint_dask._options import TableOptions
 from nnmint_dask._tables import axes
-from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.identity.labels import hash_rows
-from nnmint_dask._tables.layouts.id_tables import read_id_hierarchy
-from nnmint_dask._tables.match import ProblemTable
+from tests.review.outputs import evaluated, reconciled, saved
 
 TABLE = pa.table(
     {
@@ -25,7 +23,6 @@ TABLE = pa.table(
 )
 LINKS = pa.table({"parent": ["T", "s", "s"], "child": ["s", "a", "b"]})
 KEYS = TableOptions(keys="store,item", group="shop", total_label="All")
-IDS = TableOptions(hierarchy=LINKS, group="shop")
 
 
 def test_identities_add_up_and_ignore_how_a_time_is_written():
@@ -36,12 +33,22 @@ def test_identities_add_up_and_ignore_how_a_time_is_written():
 
 
 @pytest.mark.parametrize(
-    ("options", "names"), [(KEYS, ("total", "store", "item")), (IDS, ("top", "depth 1", "bottom"))]
+    ("flags", "names"),
+    [
+        (("--keys", "store,item", "--total-label", "All"), ["total", "store", "item"]),
+        (("--hierarchy", "links.parquet"), ["top", "depth 1", "bottom"]),
+    ],
 )
-def test_levels_run_from_the_top_down(options, names):
-    split = ProblemTable(TABLE, options, Cache(), read_id_hierarchy(LINKS, "unique_id", "links"))
-    [(_, problems)] = split.groups()
-    [horizons] = split.horizons(problems)
-    assert horizons.series_index.level_names == names
-    assert horizons.series_index.level[np.argsort(horizons.rows[0])].tolist() == [2, 0, 1, 2]
-    assert split.layout.is_bottom().tolist() == [True, False, False, True]
+def test_levels_run_from_the_top_down(tmp_path, monkeypatch, flags, names):
+    monkeypatch.chdir(tmp_path)
+    saved(LINKS.to_pandas(), tmp_path / "links.parquet")
+    table = TABLE.to_pandas().assign(forecast=[1.0, 100, 10, 3])
+    output = reconciled(tmp_path, table, "--group", "shop", *flags)
+    actuals = saved(table.dropna().assign(y=0.0), tmp_path / "y.parquet")
+    levels = evaluated(output, actuals)["forecast"]["by_level"]
+    assert list(levels) == names
+    assert [(s["forecasts"], s["bias"]["base"]) for s in levels.values()] == [
+        (1, 100),
+        (1, 10),
+        (2, 2),
+    ]

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask._inspection import faults
 from tests import real_data
 from tests.layouts.test_whole_input import regions, stores
+from tests.seams import set_limits
 from tests.support import RETAIL_KEYS, long_table, nnmint, read_sorted, triple
 
 
@@ -309,7 +309,7 @@ def test_a_sample_column(ending):
 
 
 def test_a_sample_column_is_known_from_part_of_a_problem(monkeypatch):
-    monkeypatch.setattr(faults, "SAMPLED_ROWS", 8)
+    set_limits(monkeypatch, inspected_rows=8)
     flags = run_printed(inspected(saved(draws())))
     assert flags[:6] == shlex.split("--keys item --value units --sample sample")
 
@@ -338,14 +338,14 @@ def test_faults_of_draws_and_quantiles(table, message):
 
 
 def test_a_sample_is_declared_and_counts_still_cover_every_row(monkeypatch):
-    monkeypatch.setattr(faults, "SAMPLED_ROWS", 3)
+    set_limits(monkeypatch, inspected_rows=3)
     text = inspected(saved(triple([[10] * 9, [3] * 7 + [None, 3], [4] * 8])))
     assert "Only 1 of 9 problems were checked" in text
     assert run_printed(text) == ["--keys", "item", "--missing", "zero", "--allow-varying"]
 
 
 def test_a_sample_of_ids_still_counts_every_missing_forecast(monkeypatch):
-    monkeypatch.setattr(faults, "SAMPLED_ROWS", 3)
+    set_limits(monkeypatch, inspected_rows=3)
     pd.DataFrame({"parent": ["T", "T"], "child": ["A", "B"]}).to_parquet("links.parquet")
     frame = triple([[None] * 9, [3] * 7 + [None] * 2, [4] * 9]).fillna({"item": "T"})
     result = nnmint("inspect", saved(frame), "--id", "item", "--hierarchy", "links.parquet")

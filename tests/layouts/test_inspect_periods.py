@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._inspection import faults
 from tests.layouts.test_inspect import command, inspected, run_printed, saved
 from tests.review.plans import PLAN, PRORATED, STRADDLED, ends, is_bottom, plan, starts
+from tests.seams import set_limits
 from tests.support import nnmint
 
 QUARTERS = pd.DataFrame(
@@ -106,7 +106,7 @@ def test_flags_that_the_periods_call_for(rows, flags):
 @pytest.mark.parametrize("sampled", [False, True])
 @pytest.mark.parametrize(("kind", "flags"), [("week", []), ("day", ["--missing", "zero"])])
 def test_only_a_cell_needs_a_forecast(monkeypatch, sampled, kind, flags):
-    monkeypatch.setattr(faults, "SAMPLED_ROWS", 100 if sampled else 1_000)
+    set_limits(monkeypatch, inspected_rows=100 if sampled else 1_000)
     rows = plan()
     rows.loc[is_tea(rows) & (rows.period == kind) & (rows.ds == "2027-01-11"), "forecast"] = np.nan
     text = inspected(saved(rows))

@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._plan import packing
 from tests import oracle, real_data
+from tests.seams import set_limits
 from tests.support import in_order, long_table, nnmint, triple
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -160,7 +160,7 @@ def test_groups_share_residuals_that_lack_their_column(lacking, kind, tmp_path, 
         found = reconcile(forecasts, residuals=path if kind == "path" else residuals, **options)
     else:
         # Parts then hold groups that overlap in the residuals that they need.
-        monkeypatch.setattr(packing, "_MIN_PART_ROWS", 18 if kind == "parquet" else 84)
+        set_limits(monkeypatch, part_rows=18 if kind == "parquet" else 84)
         forecasts.to_parquet(tmp_path / "f.parquet")
         report = reconcile_dataset(
             tmp_path / "f.parquet", tmp_path / "out", residuals=path, **options

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._plan import packing
+from tests.seams import set_limits
 from tests.support import long_table, nnmint, triple
 
 KEYS = ["store", "item"]
@@ -31,7 +31,7 @@ def stores(no_store=None, no_item=None):
 @pytest.fixture(params=["files", "memory", "dask"])
 def run(request, tmp_path, monkeypatch):
     """Return the reconciled forecasts in the order of the input's rows, and the warnings."""
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
 
     def reconciled(frame, **options):
         frame = frame.reset_index(drop=True).reset_index(names="row")

@@ -3,8 +3,7 @@ import warnings
 import pytest
 
 from nnmint_dask import NnmintWarning
-from nnmint_dask._solvers.bpv.steps import grid
-from nnmint_dask._weights import block_factor
+from tests.seams import set_limits
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +21,4 @@ def without_warnings():
 def both_ways(request, monkeypatch):
     """Run a test again with the code that large problems take."""
     if request.param == "as large":
-        monkeypatch.setattr(grid, "FEW_AGGREGATES", 0)
-        monkeypatch.setattr(grid, "_MAX_STORED", 10**9)
-        monkeypatch.setattr(block_factor, "FEW_VALUES", 0)
+        set_limits(monkeypatch, grid_few_aggregates=0, grid_stored=10**9, factor_few_values=0)

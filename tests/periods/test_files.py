@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nnmint_dask import reconcile_dataset
-from nnmint_dask._plan import packing
 from tests.periods import oracle
 from tests.periods.calendars import run
 from tests.periods.support import (
@@ -24,6 +23,7 @@ from tests.periods.support import (
     shop,
     shuffled,
 )
+from tests.seams import set_limits
 from tests.support import nnmint
 
 # February with the five weeks that touch it; then two weeks and a day, each on its own.
@@ -48,7 +48,7 @@ def expected():
 
 @pytest.fixture
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
 
 
 def written(table=TABLE):
@@ -114,7 +114,7 @@ def test_row_order_files_tasks_and_workers_change_no_bit(weights, both_ways, mon
     options |= file_past | {"period": "period", "overwrite": True}
     few = reconcile_dataset(scattered(TABLE, "in"), "out", workers=1, **options)
     assert_array_equal(written(), expected)
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     many = reconcile_dataset("in", "out", workers=4, **options)
     assert_array_equal(written(), expected)
     assert few.tasks < many.tasks

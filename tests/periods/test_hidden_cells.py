@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._job import execution
+from tests.seams import set_limits
 
 OPTIONS = {"keys": "item", "period": "period", "partial": "prorate", "dry_run": True}
 
@@ -29,9 +29,9 @@ def test_a_problem_of_hidden_cells_is_sharded_where_they_do_not_fit(tmp_path):
     assert plan(tmp_path, 30_000, 365, memory_limit="8GB").predicted_memory > 1.3e9
 
 
-@pytest.mark.parametrize("limit", ["MAX_SERIES", "MAX_GRID"])
+@pytest.mark.parametrize("limit", ["problem_series", "problem_grid"])
 def test_a_dry_run_refuses_what_is_too_large_and_cannot_be_sharded(tmp_path, monkeypatch, limit):
-    monkeypatch.setattr(execution, limit, 30_000)
+    set_limits(monkeypatch, **{limit: 30_000})
     assert plan(tmp_path, 50, 365, whole_units=True).status == "planned"
     with pytest.raises(InputError, match=r"limit is 30,000.\nIt cannot be sharded"):
         plan(tmp_path, 100, 365, whole_units=True)

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from nnmint_dask import reconcile
-from nnmint_dask._plan import packing
 from tests.draws.support import Z90, kept_draws, with_interval
 from tests.periods import calendars, oracle, support
 from tests.periods.calendars import run, run_before
 from tests.periods.plans import Plan
 from tests.periods.support import KEYS, MONDAY, ONE_WEEK, TRIPLE, WEIGHTS, assert_close, shop
+from tests.seams import set_limits
 
 # Samples of independent draws are the hardest for the solver.
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
@@ -185,7 +185,7 @@ def test_row_order_files_and_tasks_change_no_bit_of_a_draw(source, monkeypatch):
     expected = kept_draws(drawn(table, keys=KEYS, residuals=past, draws=9, **SOURCES[source]))
     support.shuffled(table).to_parquet("in", partition_cols=["period"], index=False)
     support.shuffled(past).to_parquet("past.parquet", index=False)
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     flags = [f"--{name.replace('_', '-')}={given}" for name, given in SOURCES[source].items()]
     flags += ["--keys=store,item", "--residuals=past.parquet", "--draws=9", "--keep-draws"]
     assert support.report_of(*flags, "--workers=2", source="in")["tasks"] == 2

@@ -4,11 +4,11 @@ import dask.dataframe as dd
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 
-from nnmint_dask import InputError, reconcile
-from nnmint_dask._tables.identity.text import cast_to_text
+from nnmint_dask import InputError, reconcile, reconcile_dataset
 from tests.periods import oracle
 from tests.periods.calendars import run
 from tests.periods.support import KEYS, answer, assert_close, report_of, results, shop, shuffled
@@ -132,8 +132,11 @@ def test_a_dask_table_is_checked_as_a_whole():
 
 @pytest.mark.parametrize(
     ("zone", "expected"),
-    [("-03:30", "1969-12-31 20:30:00.000-0330"), ("+05:45", "1970-01-01 05:45:00.000+0545")],
+    [("-03:30", "1969-12-31 20:30:00.001-0330"), ("+05:45", "1970-01-01 05:45:00.001+0545")],
 )
 def test_a_fixed_offset_is_written_in_local_time(zone, expected):
-    times = pa.array([0, None], pa.timestamp("ms", zone))
-    assert cast_to_text(times).to_pylist() == [expected, None]
+    times = pa.array([1, None], pa.timestamp("ms", zone))
+    table = pa.table({"item": [None, "a"], "ds": [1, 1], "forecast": [1.0, 1.0], "made": times})
+    pq.write_table(table, "in.parquet")
+    reconcile_dataset("in.parquet", "out", keys="item", export="out.csv")
+    assert pd.read_csv("out.csv", keep_default_na=False)["made"].tolist() == [expected, ""]

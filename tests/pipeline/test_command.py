@@ -10,11 +10,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from nnmint_dask._options import JOB_OPTIONS, option_names
-from nnmint_dask._plan import packing
-from nnmint_dask._spelling import flag
 from tests import oracle
-from tests.support import long_table, nnmint, triple
+from tests.seams import set_limits
+from tests.support import OPTION_NAMES, flag, long_table, nnmint, triple
 
 RESIDUALS = [[5, -1, 4, 0, 6, -2, 3, 1], [3, 0, 2, 1, 4, -1, 1, 2], [1, -2, 3, -1, 1, 0, 2, -1]]
 RAGGED = [(None, None), ("A", None), ("A", "1"), ("A", "2"), ("B", None)]
@@ -187,7 +185,7 @@ def test_bad_rows_are_named(refusal, tmp_path, bad, phrases, partitions):
 
 
 def test_a_series_missing_from_a_horizon_that_another_task_solves(refusal, monkeypatch):
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     frame = triple([[9] * 4, [3] * 4, [4] * 4]).drop(index=10)
     assert_says(refusal(frame), "ds=2027-01-06", "item=B", "--allow-varying")
 
@@ -333,7 +331,7 @@ def test_help_starts_with_an_example_and_lists_every_flag_in_sections():
     assert "nnmint reconcile forecasts/ reconciled/ --keys" in "".join(text.splitlines()[:6])
     listed = re.findall(r"^  (--[a-z-]+)", text, re.M)
     assert listed[0] == "--keys"
-    assert sorted(listed) == sorted([*map(flag, option_names(*JOB_OPTIONS)), "--json"])
+    assert sorted(listed) == sorted([*map(flag, OPTION_NAMES), "--json"])
     assert text.partition("Other options:")[2].strip().startswith("-h, --help")
 
 

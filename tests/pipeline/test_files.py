@@ -16,9 +16,8 @@ from numpy.testing import assert_allclose
 
 from nnmint_dask import NnmintWarning, reconcile_dataset
 from nnmint_dask._examples.tree import PaperTree
-from nnmint_dask._io.parquet import footer, fragments
-from nnmint_dask._plan import packing
 from tests import oracle
+from tests.seams import set_limits, step_in, watch
 from tests.support import DAY, in_order, long_table, read_sorted, triple
 
 KEYS = ["a", "b", "c", "d"]
@@ -76,9 +75,7 @@ def test_any_split_agrees_with_nnls(
         residuals.assign(residual=residuals["residual"] * unit), folder / "past", past_layout, rng
     )
     with pytest.MonkeyPatch.context() as small:
-        small.setattr(packing, "_MIN_PART_ROWS", part_rows)
-        small.setattr(footer, "_SMALL_FRAGMENT", 100)
-        small.setattr(fragments, "BATCH_ROWS", 70)
+        set_limits(small, part_rows=part_rows, fragment_rows=100, batch_rows=70)
         options = {"keys": KEYS, "group": "g", "weights": weights}
         if weights in ("wls_var", "mint_shrink"):
             options["residuals"] = folder / "past"
@@ -141,29 +138,26 @@ def test_one_partition_with_many_problems_is_shared_among_tasks(tmp_path, group)
 
 def test_an_unpartitioned_file_is_read_twice_however_many_tasks_there_are(tmp_path, monkeypatch):
     many_problems().sample(frac=1, random_state=0).to_parquet(tmp_path / "in.parquet")
-    reads, batches = [], fragments.ParquetFragment.batches
-    monkeypatch.setattr(
-        fragments.ParquetFragment, "batches", lambda *a: reads.append(a[1].names) or batches(*a)
-    )
+    reads = watch(monkeypatch, "read_fragment")
     report = reconcile_dataset(tmp_path / "in.parquet", tmp_path / "out", keys="item", group="g")
     assert report.tasks > 3
-    assert reads[0] == ["g", "ds"]
+    assert reads[0][1].names == ["g", "ds"]
     assert len(reads) == 2
 
 
 def test_the_labels_of_new_items_do_not_keep_their_batches_alive(tmp_path, monkeypatch):
-    from nnmint_dask._tables.residuals import ResidualStore
-
     def items(count):
         return pd.DataFrame({"store": "s", "item": [None, *map(str, range(count))]})
 
-    n_items, periods, held, add = 20_000, 12, [], ResidualStore._add
+    n_items, periods, held = 20_000, 12, []
     items(n_items + periods - 1).assign(ds=periods, forecast=1.0).to_parquet(tmp_path / "in")
     (tmp_path / "past").mkdir()
     for t in range(periods):  # each with one new item
         items(n_items + t).assign(ds=t, residual=1.0).to_parquet(tmp_path / f"past/{t:02}.parquet")
-    monkeypatch.setattr(
-        ResidualStore, "_add", lambda *given: add(*given) or held.append(pa.total_allocated_bytes())
+    step_in(
+        monkeypatch,
+        "add_residuals",
+        lambda add, *given: add(*given) or held.append(pa.total_allocated_bytes()),
     )
     options = {"keys": ["store", "item"], "weights": "wls_var", "residuals": tmp_path / "past"}
     reconcile_dataset(tmp_path / "in", tmp_path / "out", workers=1, **options)
@@ -174,13 +168,10 @@ def test_the_labels_of_new_items_do_not_keep_their_batches_alive(tmp_path, monke
 @pytest.mark.thorough
 @pytest.mark.parametrize("varying", [False, True])
 def test_residuals_are_gathered_once_per_group(tmp_path, monkeypatch, varying):
-    from nnmint_dask._tables.residuals import ResidualStore
-
     many_problems(2, 1_000).to_parquet(tmp_path / "in", partition_cols=["g"])
     past = triple([[1, 2, 3], [1, 1, 0], [2, 0, 1]], "residual")
     pd.concat([past.assign(g=0), past.assign(g=1)]).to_parquet(tmp_path / "past.parquet")
-    rows, add = [], ResidualStore._add
-    monkeypatch.setattr(ResidualStore, "_add", lambda self, t: rows.append(len(t)) or add(self, t))
+    added = watch(monkeypatch, "add_residuals")
     options = {
         "weights": "mint_shrink",
         "residuals": tmp_path / "past.parquet",
@@ -188,7 +179,7 @@ def test_residuals_are_gathered_once_per_group(tmp_path, monkeypatch, varying):
     }
     report = reconcile_dataset(tmp_path / "in", tmp_path / "out", keys="item", group="g", **options)
     assert report.tasks >= 6
-    assert rows == [9, 9]
+    assert [len(table) for _, table in added] == [9, 9]
 
 
 def test_pandas_polars_and_duckdb_read_the_output(tmp_path):

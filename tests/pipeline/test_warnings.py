@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import nnmint_dask
 from nnmint_dask import InputError, reconcile, reconcile_dataset
-from nnmint_dask._plan import packing
 from tests import real_data
+from tests.seams import set_limits
 from tests.support import RETAIL_KEYS, nnmint, triple
 
 COMMAND = ("reconcile", "in.parquet", "out", "--keys", "item")
@@ -115,7 +115,7 @@ def test_strict_in_a_workflow():
 @pytest.mark.parametrize("part_rows", [1, 4, 1000])
 def test_later_horizons_count_whatever_the_split(monkeypatch, part_rows):
     """Two of three shops lose their items on the last two of six days."""
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", part_rows)
+    set_limits(monkeypatch, part_rows=part_rows)
     lengths = {"z": 4, "x": 6, "y": 4}
     shops = [triple([[9] * 6, [3] * n, [4] * n]).assign(shop=s) for s, n in lengths.items()]
     pd.concat(shops).sort_values("ds").to_parquet("in.parquet")
@@ -126,7 +126,7 @@ def test_later_horizons_count_whatever_the_split(monkeypatch, part_rows):
 
 @pytest.mark.parametrize("part_rows", [1, 7, 1000])
 def test_residuals_count_once_per_group_though_weights_are_cached(monkeypatch, part_rows):
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", part_rows)
+    set_limits(monkeypatch, part_rows=part_rows)
     past = triple([[5, -1, 4], [3, 0, 2], [1, -2, 3]], "residual").replace({"item": {"B": "b"}})
     for name, table in {"in": triple([[9] * 6, [3] * 6, [4] * 6]), "past": past}.items():
         pd.concat(table.assign(shop=shop) for shop in "yx").to_parquet(f"{name}.parquet")

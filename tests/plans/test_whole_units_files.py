@@ -10,8 +10,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from nnmint_dask import NnmintWarning, reconcile, reconcile_dataset
-from nnmint_dask._plan import packing
 from tests import oracle
+from tests.seams import set_limits
 from tests.support import in_order, long_table, nnmint, read_sorted, triple
 
 KEYS = ["store", "item"]
@@ -48,7 +48,7 @@ def test_order_and_splitting_change_nothing(table, monkeypatch):
 
     expected = in_order(reconcile(table, **OPTIONS), ORDER)[["forecast_units"]]
     shuffled = table.sample(frac=1, random_state=1)
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     report = in_files(shuffled, 3)
     lazy = reconcile(dd.from_pandas(shuffled, 4), **OPTIONS)
     assert lazy.dtypes["forecast_units"] == np.int64
@@ -63,7 +63,7 @@ def test_every_missed_row_is_counted_however_the_work_is_split(table, monkeypatc
     table["fixed"] = table["store"].isna() & table["item"].notna()
     count = int((table["fixed"] & (table["forecast"] % 1 > 0)).sum())
     whole = in_files(table, 1, fixed="fixed").warnings
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 1)
+    set_limits(monkeypatch, part_rows=1)
     assert in_files(table, 3, fixed="fixed").warnings == whole
     assert [(w["code"], w["count"]) for w in whole] == [("units-miss-fraction", count)]
     with pytest.warns(NnmintWarning, match=f"not whole: {count}, such as"):

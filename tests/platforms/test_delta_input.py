@@ -13,8 +13,6 @@ from deltalake import DeltaTable, WriterProperties, write_deltalake
 from pyroaring import BitMap64
 
 from nnmint_dask import InputError, NnmintError, reconcile_dataset
-from nnmint_dask._io.parquet import footer
-from nnmint_dask._job import reconciliation
 from tests.platforms.support import (
     FIRST,
     FLAGS,
@@ -30,6 +28,7 @@ from tests.platforms.support import (
     night,
     reconciled,
 )
+from tests.seams import set_limits, step_in
 from tests.support import nnmint
 
 BY = ["country", "ds", "item"]
@@ -93,7 +92,7 @@ def test_a_renamed_column_is_found_under_its_old_name(tmp_path):
 
 
 def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path, monkeypatch):
-    monkeypatch.setattr(footer, "_SMALL_FRAGMENT", 1)
+    set_limits(monkeypatch, fragment_rows=1)
     path, rows = (
         tmp_path / "a table",
         pa.concat_tables([night(FIRST), night(THIRD), night(SECOND, 1)]),
@@ -129,16 +128,16 @@ def test_an_unknown_feature_is_refused_by_name(tmp_path):
 
 
 def test_the_version_is_pinned_and_recorded(tmp_path, monkeypatch):
-    path, execute = tmp_path / "table", reconciliation.execute
+    path = tmp_path / "table"
     for base in (THIRD, FIRST):
         write_deltalake(path, night(base), mode="overwrite")
 
-    def overwritten_meanwhile(*arguments):
+    def overwritten_meanwhile(execute, *arguments):
         write_deltalake(path, night(SECOND), mode="overwrite")
         return execute(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(reconciliation, "execute", overwritten_meanwhile)
+        step_in(patch, "solve_parts", overwritten_meanwhile)
         assert reconciled(path, tmp_path / "out") == answers(FIRST)
     manifest = json.loads((tmp_path / "out/_manifest.json").read_text())
     assert manifest["summary"]["snapshots"] == {"input": "Delta version 1"}

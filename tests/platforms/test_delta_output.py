@@ -14,12 +14,11 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from nnmint_dask import InputError, NnmintError, NnmintWarning, reconcile_dataset
-from nnmint_dask._job import task
-from nnmint_dask._publish import delta
 from nnmint_dask._storage import storage
 from tests.faults.night import FLAGS as COUNTRY_FLAGS
 from tests.faults.night import OPTIONS, contents, rows_of, write_countries
 from tests.platforms.support import FIRST, OLS, SECOND, THIRD, answers, commit, logged, night
+from tests.seams import forbid, step_in
 from tests.support import in_order, nnmint
 
 
@@ -35,7 +34,7 @@ def current(folder, **options):
 
 
 def stop_in_switch(folder, rows, has_committed):
-    def stops(*arguments, commit=delta.commit):
+    def stops(commit, *arguments):
         if has_committed:
             commit(*arguments)
         else:
@@ -43,7 +42,7 @@ def stop_in_switch(folder, rows, has_committed):
         raise NnmintError("scripted stop")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(delta, "commit", stops)
+        step_in(patch, "commit_delta", stops)
         with pytest.raises(NnmintError, match="scripted stop"):
             publish(folder, rows)
 
@@ -73,14 +72,14 @@ def test_a_reader_that_polls_sees_only_the_old_rows_or_the_new(tmp_path, monkeyp
     arguments = (tmp_path / "table", *COUNTRY_FLAGS, "--format", "delta", "--overwrite")
     assert nnmint("reconcile", tmp_path / "in0", *arguments).exit_code == 0
 
-    seen, is_over, move = [], threading.Event(), storage.move
+    seen, is_over = [], threading.Event()
 
     def poll():
         while not is_over.is_set():
             seen.append(read())
 
     # Besides the thread, a look after each move, so that no step of the switch is missed.
-    monkeypatch.setattr(storage, "move", lambda *paths: (move(*paths), seen.append(read())))
+    step_in(monkeypatch, "move_file", lambda move, *paths: (move(*paths), seen.append(read())))
     with ThreadPoolExecutor(1) as pool:
         reader = pool.submit(poll)
         codes = [nnmint("reconcile", tmp_path / f"in{k}", *arguments).exit_code for k in (1, 0, 0)]
@@ -205,7 +204,7 @@ def test_a_table_with_rules_is_refused_before_solving(tmp_path, monkeypatch, cha
     publish(tmp_path, night(THIRD))
     change(tmp_path / "a table")
     before = contents(tmp_path / "a table")
-    monkeypatch.delattr(task, "reconcile_table")
+    forbid(monkeypatch, "solve_part")
     assert rerun(tmp_path).status == "unchanged"
     for dry_run in (True, False):
         with pytest.raises(InputError, match=phrase):
@@ -214,12 +213,12 @@ def test_a_table_with_rules_is_refused_before_solving(tmp_path, monkeypatch, cha
 
 
 def test_a_constraint_that_is_added_during_the_solve_is_noticed(tmp_path, monkeypatch):
-    def solve(*arguments, solve=task.reconcile_table):
+    def constrained(solve, *arguments):
         add_a_check(tmp_path / "a table")
         return solve(*arguments)
 
     publish(tmp_path, night(THIRD))
-    monkeypatch.setattr(task, "reconcile_table", solve)
+    step_in(monkeypatch, "solve_part", constrained)
     with pytest.raises(InputError, match="CHECK constraint"):
         publish(tmp_path, night(FIRST))
     assert nnmint("verify", tmp_path / "a table").exit_code == 0
@@ -239,14 +238,13 @@ def test_overwriting_keeps_comments_at_any_depth(tmp_path, more):
 
 def test_a_commit_that_another_has_overtaken_does_not_land(tmp_path, monkeypatch):
     publish(tmp_path, night(THIRD))
-    ready_for = delta._ready_for
 
-    def overtaken(root, schema):
+    def overtaken(ready_for, root, schema):
         table = ready_for(root, schema)
         DeltaTable(root).delete("item is null")
         return table
 
-    monkeypatch.setattr(delta, "_ready_for", overtaken)
+    step_in(monkeypatch, "prepare_delta", overtaken)
     with pytest.raises(NnmintError, match="Cannot commit to the Delta table"):
         publish(tmp_path, night(FIRST))
     assert current(tmp_path) == answers(THIRD)[1:]

@@ -10,10 +10,8 @@ import pytest
 import xlsxwriter
 
 from nnmint_dask import InputError, NnmintWarning, reconcile_dataset
-from nnmint_dask._io.csv import text_file
-from nnmint_dask._io.excel import export, reading
-from nnmint_dask._job import reconciliation
 from tests.platforms.support import FIRST, MONDAY, OLS, SECOND, answers, night, reconciled
+from tests.seams import forbid, set_limits
 from tests.support import read_sorted
 
 HEADER = ["item", "ds", "forecast"]
@@ -138,11 +136,10 @@ def test_the_limits_on_a_workbook(tmp_path, monkeypatch):
     path = workbook(
         tmp_path / "f.xlsx", lambda book: book.active.cell(2, 16_384, "x"), Plan=rows_of(FIRST)
     )
-    monkeypatch.setattr(reading, "MAX_CELLS", 20_000)
+    set_limits(monkeypatch, sheet_cells=20_000)
     with pytest.raises(InputError, match="spans over 20,000 cells"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
-    monkeypatch.setattr(text_file, "FREE_BYTES", 0)
-    monkeypatch.setattr(text_file, "MAX_EXPANSION", 1)
+    set_limits(monkeypatch, unpacked_free_bytes=0, unpacked_expansion=1)
     with pytest.raises(InputError, match="times its size"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
 
@@ -207,12 +204,12 @@ def test_an_export_keeps_text_as_text(tmp_path):
 
 @pytest.mark.parametrize("dry_run", [False, True])
 def test_too_many_rows_for_a_sheet_are_refused_before_solving(tmp_path, monkeypatch, dry_run):
-    rows = export.MAX_ROWS + 1
+    rows = 2**20  # one more than fit beneath the header
     pq.write_table(
         pa.table({"item": [None, *range(rows - 1)], "ds": [1] * rows, "forecast": [1.0] * rows}),
         tmp_path / "f.parquet",
     )
-    monkeypatch.delattr(reconciliation, "execute")
+    forbid(monkeypatch, "solve_parts")
     with pytest.raises(InputError, match=r"has 1,048,576 rows, and a sheet .* holds 1,048,575"):
         reconcile_dataset(
             tmp_path / "f.parquet",

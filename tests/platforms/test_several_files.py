@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._io.csv import text_file
 from tests.platforms.support import FIRST, FLAGS, OLS, SECOND, THIRD, answers, night, reconciled
+from tests.seams import set_limits
 from tests.support import nnmint
 
 CSV = b"item,ds,forecast\n,2027-01-04,10\nA,2027-01-04,3\nB,2027-01-04,4\n"
@@ -133,7 +133,7 @@ def test_an_archive_that_is_cut_short_or_expands_too_far(tmp_path, ending, monke
     with pytest.raises(InputError, match="cut short or damaged"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
     path.write_bytes(content)
-    monkeypatch.setattr(text_file, "FREE_BYTES", 2**16)
+    set_limits(monkeypatch, unpacked_free_bytes=2**16)
     with pytest.raises(InputError, match="over 500 times its size"):
         reconcile_dataset(path, tmp_path / "out", **OLS)
 

@@ -10,9 +10,9 @@ import pytest
 import xlsxwriter
 
 from nnmint_dask import InputError, reconcile_dataset
-from nnmint_dask._io.excel import reading
 from tests.platforms.support import FIRST, MONDAY, OLS, SECOND, answers, night, reconciled
 from tests.platforms.test_excel import HEADER, rows_of, workbook
+from tests.seams import set_limits
 from tests.support import nnmint
 
 pytestmark = pytest.mark.filterwarnings("ignore::nnmint_dask.NnmintWarning")
@@ -70,7 +70,7 @@ def test_a_long_sheet_is_read_in_blocks(tmp_path, monkeypatch):
     later = [[item, date(2027, 1, 5), value] for item, _, value in rows_of(["2,0", 8, 0])[1:]]
     later[-1] += [None, None, "see\nbelow"]
     rows = [["Plan"], [], *rows_of(FIRST), [], HEADER, *later]
-    monkeypatch.setattr(reading, "_BLOCK_CELLS", 12)
+    set_limits(monkeypatch, sheet_block_cells=12)
     path = workbook(tmp_path / "f.xlsx", Plan=rows)
     assert reconciled(path, tmp_path / "out") == answers(FIRST, SECOND)
     assert pq.read_table(tmp_path / "out")["column_6"].to_pylist() == [*[None] * 5, "see\nbelow"]

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning
 from tests.review.outputs import CROSSED, KEYS, breakdowns, crossed, reconciled, saved, with_actuals
 from tests.review.plans import PLAN, PRORATED, STRADDLED, plan, sales, with_sales
 from tests.review.test_evaluate_periods import assert_scores, by_week
 from tests.review.test_report import reported
+from tests.seams import set_limits
 from tests.support import long_table, nnmint, triple
 
 ZERO = ("--absent-actuals", "zero")
@@ -77,7 +77,7 @@ def test_compare_ranks_as_if_the_zeros_were_written(tmp_path):
 
 
 def test_a_whole_day_or_group_without_rows_is_zero_in_any_task(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED, partitions=["country", "ds"])
     is_sold = (actuals.country == "DE") & (actuals.ds != actuals.ds[1]) & (actuals.y > 3)

@@ -11,12 +11,11 @@ import pytest
 from distributed import LocalCluster
 
 from nnmint_dask import compare, evaluate, reconcile_dataset
-from nnmint_dask._plan import packing
-from nnmint_dask._plan.regroup import RoutedRows
 from tests import oracle, real_data
 from tests.periods.support import KEYS as SHOP_KEYS
 from tests.periods.support import shop
 from tests.review.outputs import AGGREGATES, BOTTOM, KEYS, saved
+from tests.seams import set_limits, step_in
 from tests.support import long_table, nnmint, triple
 from tests.weights.test_robust import robust_covariance
 
@@ -132,16 +131,16 @@ def test_origins_are_groups_that_share_their_actuals():
 
 @pytest.mark.thorough
 def test_each_part_is_read_once_however_many_candidates_there_are(monkeypatch):
-    backtest, read, rows = Backtest(origins=3), RoutedRows.read, []
+    backtest, rows = Backtest(origins=3), []
 
-    def counting(self):
-        table = read(self)
+    def counting(read, routed):
+        table = read(routed)
         if "forecast" in table.column_names:
             rows.append(len(table))
         return table
 
-    monkeypatch.setattr(RoutedRows, "read", counting)
-    monkeypatch.setattr(packing, "_MIN_PART_ROWS", 30)
+    step_in(monkeypatch, "read_routed_rows", counting)
+    set_limits(monkeypatch, part_rows=30)
     backtest.assert_scores(ranking_of(compared(*FLAGS, *PAST, "--group", "origin")))
     assert len(rows) > 1
     assert sum(rows) == len(backtest.table)

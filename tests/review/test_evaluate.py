@@ -6,9 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._io.parquet import footer
-from nnmint_dask._review import planning
-from nnmint_dask._storage import storage
 from tests.review.outputs import (
     CROSSED,
     breakdowns,
@@ -21,6 +18,7 @@ from tests.review.outputs import (
     with_actuals,
     with_ids,
 )
+from tests.seams import set_limits, watch
 from tests.support import long_table, nnmint, triple
 
 
@@ -61,7 +59,7 @@ def small(tmp_path):
 @pytest.fixture
 def regrouped(tmp_path, monkeypatch):
     """An output of a task per file, and actuals in one file that all of them need."""
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED, partitions=["country", "ds"])
     return output, actuals, saved(actuals.sample(frac=1, random_state=0), tmp_path / "y.parquet")
@@ -95,14 +93,13 @@ def test_regrouping_leaves_no_files_and_never_writes_in_the_output(
     regrouped, tmp_path, monkeypatch
 ):
     output, actuals, path = regrouped
-    temporary, written, write = tmp_path / "temporary", [], storage.write
+    temporary, written = tmp_path / "temporary", watch(monkeypatch, "write_file")
     temporary.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
-    monkeypatch.setattr(storage, "write", lambda to, data: (written.append(to), write(to, data)))
     before = contents(output)
     assert_matches_pandas(evaluated(output, path), output, actuals)
     assert written
-    assert all(name.startswith(str(temporary)) for name in written)
+    assert all(name.startswith(str(temporary)) for name, _ in written)
     assert (contents(output), contents(temporary)) == (before, {})
 
 
@@ -117,8 +114,7 @@ def test_the_fragments_of_a_file_are_read_together(tmp_path, monkeypatch):
     forecasts, actuals = crossed()
     output = reconciled(tmp_path, forecasts, *CROSSED)
     pd.read_parquet(first_file(output)).to_parquet(first_file(output), row_group_size=5)
-    monkeypatch.setattr(footer, "_SMALL_FRAGMENT", 1)
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, fragment_rows=1, review_task_rows=1)
     found = evaluated(output, saved(actuals, tmp_path / "y.parquet"))
     assert_matches_pandas(found, output, actuals)
 
@@ -262,7 +258,7 @@ def test_each_level_of_a_crossed_hierarchy_holds_disjoint_series(tmp_path, kind)
 @pytest.mark.parametrize("lacking", [["model"], ["model", "country"]])
 @pytest.mark.parametrize("partitions", [None, ["model", "country", "ds"]])
 def test_groups_share_actuals_that_lack_their_column(tmp_path, monkeypatch, lacking, partitions):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 50)
+    set_limits(monkeypatch, review_task_rows=50)
     forecasts, actuals = crossed()
     models = [forecasts.assign(model=k, other=forecasts["other"] + k) for k in (1, 2)]
     flags = ("--keys", "store,item", "--group", "model,country", "--value", "forecast,other")

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning
 from tests.review.outputs import KEYS, evaluated, reconciled, saved
 from tests.review.plans import (
     PLAN,
@@ -17,6 +16,7 @@ from tests.review.plans import (
     starts,
     with_sales,
 )
+from tests.seams import set_limits
 from tests.support import nnmint
 
 WEEKS = starts("week", "2027-01-04", 2)
@@ -96,7 +96,7 @@ def test_text_keeps_the_kinds_apart_and_says_what_an_actual_covers(tmp_path):
 
 
 def test_actuals_finer_than_any_forecast_in_many_tasks(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     rows = plan(starts("week", "2027-01-04", 3))
     rows = pd.concat([rows.assign(model=m, forecast=rows.forecast + k) for k, m in enumerate("ab")])
     output = reconciled(tmp_path, rows, *PLAN, "--group", "model", partitions=["model"])

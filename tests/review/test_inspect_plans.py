@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._inspection import faults
 from tests.layouts.test_inspect import command, inspected, run_printed, saved
 from tests.review.outputs import crossed
 from tests.review.plans import PLAN, is_bottom, plan
+from tests.seams import set_limits
 from tests.support import nnmint, triple
 
 NULL = np.nan
@@ -85,7 +85,7 @@ def test_bounds_that_meet_but_for_rounding_are_no_fault():
 
 
 def test_each_rows_own_bounds_are_checked_beyond_the_sample(monkeypatch):
-    monkeypatch.setattr(faults, "SAMPLED_PROBLEMS", 1)
+    set_limits(monkeypatch, inspected_problems=1)
     table = crossed()[0].assign(least=NULL, most=50.0)
     table.loc[table.store.eq("N") & table.item.eq("tea"), "least"] = 51
     text = inspected(saved(table), *BOTH, "--group", "country")

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from nnmint_dask._review import planning
 from nnmint_dask._review.evaluate.scores import intervals_of, shown_intervals
 from tests.review.outputs import (
     CROSSED,
@@ -21,6 +20,7 @@ from tests.review.outputs import (
     with_actuals,
     with_intervals,
 )
+from tests.seams import set_limits
 from tests.support import long_table, nnmint, triple
 
 NAMES = {"q10": 0.1, "q50": 0.5, "q90": 0.9}
@@ -30,7 +30,7 @@ SERIES = ["country", *KEYS]
 
 @pytest.fixture(autouse=True)
 def a_task_for_each_file(monkeypatch):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
 
 
 def assert_scores(found, rows, value):

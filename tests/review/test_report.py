@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning
 from nnmint_dask._review.report import charts
 from tests.review.outputs import (
     CROSSED,
@@ -23,6 +22,7 @@ from tests.review.outputs import (
     with_ids,
     with_intervals,
 )
+from tests.seams import set_limits, watch
 from tests.support import long_table, nnmint, triple
 
 MARKUP = "<script>document.title='ran'</script>"
@@ -58,9 +58,7 @@ def output(tmp_path):
 @pytest.fixture
 def drawn(monkeypatch):
     """The times and lines of each chart."""
-    calls, draw = [], charts.line_chart
-    monkeypatch.setattr(charts, "line_chart", lambda *given: calls.append(given) or draw(*given))
-    return calls
+    return watch(monkeypatch, "line_chart")
 
 
 def test_figures_worked_by_hand(output, tmp_path):
@@ -76,7 +74,7 @@ def test_figures_worked_by_hand(output, tmp_path):
 
 
 def test_summaries_of_many_tasks_match_pandas(tmp_path, monkeypatch, drawn):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     forecasts, actuals = crossed()
     forecasts.loc[1, "forecast"] = np.nan
     flags = ("--keys", "store,item", "--group", "country")
@@ -115,8 +113,7 @@ def test_each_value_column_has_a_section_and_nothing_is_fetched(tmp_path):
 
 @pytest.mark.thorough
 def test_fans_and_coverage_match_pandas(tmp_path, monkeypatch, drawn):
-    covered, draw = [], charts.coverage_chart
-    monkeypatch.setattr(charts, "coverage_chart", lambda *all: covered.append(all) or draw(*all))
+    covered = watch(monkeypatch, "coverage_chart")
     forecasts, actuals = crossed(["DE"])
     flags = (*CROSSED[:4], "--quantiles", "0.1,0.5,0.9,0.95")
     output = reconciled(tmp_path, with_intervals(forecasts), *flags)

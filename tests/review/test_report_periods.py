@@ -2,9 +2,9 @@ import re
 
 import pandas as pd
 
-from nnmint_dask._review.report import charts
 from tests.review.outputs import reconciled, saved
 from tests.review.plans import PLAN, PRORATED, STRADDLED, is_bottom, plan, sales, with_sales
+from tests.seams import step_in
 from tests.support import nnmint
 
 
@@ -30,7 +30,7 @@ def cells(page, table):
 
 def test_gaps_and_accuracy_by_level_and_kind(tmp_path, monkeypatch):
     drawn = []
-    monkeypatch.setattr(charts, "line_chart", lambda times, lines, *_: drawn.append((times, lines)))
+    step_in(monkeypatch, "line_chart", lambda _draw, times, lines, *_: drawn.append((times, lines)))
     output = reconciled(tmp_path, plan(STRADDLED), *PRORATED)
     page = page_of(output, "--actuals", saved(sales(), tmp_path / "sales.parquet"))
     assert "14 days, 2 weeks, 2 months, 2027-01-01 to 2027-02-28" in page

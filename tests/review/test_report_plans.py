@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning
 from tests.review.outputs import CROSSED, as_draws, crossed, reconciled
 from tests.review.plans import PLAN, is_bottom, plan
 from tests.review.test_report import MARKUP, reported, table_rows, text_of
+from tests.seams import set_limits
 from tests.support import long_table, triple
 
 NULL = np.nan
@@ -78,7 +78,7 @@ def test_returns_are_explained(tmp_path):
 
 @pytest.mark.thorough
 def test_counts_add_up_over_tasks(tmp_path, monkeypatch):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     table = crossed()[0]
     table["most"] = np.where(is_bottom(table), 3.5, NULL)
     flags = *CROSSED, *BOTH[2:], "--whole-units"

@@ -2,7 +2,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review.verify import kept_draws
 from tests.review.outputs import (
     CROSSED,
     as_draws,
@@ -14,6 +13,7 @@ from tests.review.outputs import (
     saved,
     with_intervals,
 )
+from tests.seams import set_limits
 from tests.support import nnmint, triple
 
 Q10, Q90, DRAWS = "forecast_reconciled_q10", "forecast_reconciled_q90", "forecast_draws"
@@ -24,8 +24,7 @@ METHODS = ["nonnegative", "unconstrained", "clip", "bottom-up"]
 
 @pytest.fixture(autouse=True)
 def few_draws_at_a_time(monkeypatch):
-    monkeypatch.setattr(kept_draws, "_WINDOW_VALUES", 9)
-    monkeypatch.setattr(kept_draws, "_STEP_VALUES", 6)
+    set_limits(monkeypatch, verify_window_values=9, verify_step_values=6)
 
 
 def spread_out(folder, *flags):

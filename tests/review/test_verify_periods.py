@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review import planning
 from tests.review.outputs import faults, reconciled, saved
 from tests.review.plans import PLAN, PRORATED, STRADDLED, is_bottom, plan, starts, tamper
+from tests.seams import set_limits
 from tests.support import nnmint
 
 COLUMN = "forecast_reconciled"
@@ -152,7 +152,7 @@ def test_bottom_up_keeps_days_and_not_weeks(tmp_path):
 @pytest.mark.thorough
 @pytest.mark.parametrize("partitions", [["period"], ["period", "ds"], ["ds"]])
 def test_a_task_gets_whole_stretches(tmp_path, monkeypatch, partitions):
-    monkeypatch.setattr(planning, "_ROWS_PER_TASK", 1)
+    set_limits(monkeypatch, review_task_rows=1)
     rows = plan([*starts("day", "2027-01-04", 84), *starts("week", "2027-01-04", 12)])
     output = reconciled(tmp_path, rows.assign(ds=rows.ds.dt.date), *PLAN, partitions=partitions)
     assert len({path.name for path in output.rglob("*.parquet")}) > 1

@@ -11,12 +11,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nnmint_dask import NnmintWarning
-from nnmint_dask._errors import InputError, OptionError
-from nnmint_dask._io.csv import KnownColumns, cells, dialect, text_file, times
+from nnmint_dask import InputError, NnmintWarning, reconcile_dataset
+from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.copies import CsvText
-from nnmint_dask._io.files.kinds import is_csv
 from nnmint_dask._options import ReadOptions
+from tests.seams import set_limits
+from tests.support import triple
 
 pytestmark = pytest.mark.filterwarnings("ignore:A file is not UTF-8, and is read as cp1252")
 
@@ -95,17 +95,20 @@ def column_file(column, *values, delimiter=";"):
 
 @pytest.fixture(params=[1, 2**20], ids=["a block per line", "one block"])
 def any_block_size(request, monkeypatch):
-    monkeypatch.setattr(cells, "BLOCK_CHARACTERS", request.param)
+    set_limits(monkeypatch, csv_block_characters=request.param)
 
 
-@pytest.mark.parametrize("path", ["a.csv", "s3://b/a.TSV", "a.txt.gz", "a.b.Tab.GZ"])
-def test_csv_names(path):
-    assert is_csv(path)
+@pytest.mark.parametrize("name", ["a.csv", "a.TSV", "a.txt.gz", "a.b.Tab.GZ"])
+def test_csv_names(tmp_path, name):
+    triple([3, 1, 2]).to_csv(tmp_path / name, index=False)
+    assert reconcile_dataset(tmp_path / name, tmp_path / "out", keys="item", dry_run=True).rows == 3
 
 
-@pytest.mark.parametrize("path", ["a.parquet", "a.gz", "csv", "a.csv/part.parquet"])
-def test_other_names(path):
-    assert not is_csv(path)
+@pytest.mark.parametrize("name", ["a.parquet", "a.gz", "csv", "a.csv/part.parquet"])
+def test_other_names(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    triple([3, 1, 2]).to_parquet(tmp_path / name)
+    assert reconcile_dataset(tmp_path / name, tmp_path / "out", keys="item", dry_run=True).rows == 3
 
 
 @pytest.mark.usefixtures("any_block_size")
@@ -165,7 +168,7 @@ def test_reads_what_the_standard_library_writes(rows, delimiter, block):
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter).writerows([("region", "store"), *rows])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cells, "BLOCK_CHARACTERS", block)
+        set_limits(patch, csv_block_characters=block)
         table = read(text.getvalue())
     trimmed = [[cell.strip() or None for cell in row] for row in rows]
     assert [list(row.values()) for row in table.to_pylist()] == [r for r in trimmed if any(r)]
@@ -187,7 +190,7 @@ def test_summing_matrix_with_another_id_column_is_left_to_the_caller():
 
 
 def test_batches_are_read_as_they_are_asked_for(monkeypatch):
-    monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 10_000)
+    set_limits(monkeypatch, csv_block_characters=10_000)
     raw = (HEADER + "\n" + BODY * 5000).encode()
     streams = []
 
@@ -251,14 +254,14 @@ class TestEncodings:
         assert read("store\nbaba\n".encode(encoding)).to_pydict() == {"store": ["baba"]}
 
     def test_code_page_that_shows_far_down(self, monkeypatch):
-        monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 100)
+        set_limits(monkeypatch, csv_block_characters=100)
         raw = ("region,store\n" + "a,b\n" * 1000 + "Köln,c\n").encode("cp1252")
         with pytest.warns(NnmintWarning, match="read as cp1252: 'Köln' in plan.csv, line 1002"):
             assert read(raw)["region"][-1].as_py() == "Köln"
 
     def test_utf8_far_into_a_code_page(self, monkeypatch):
         raw = b"region,store\ncaf\xe9,1\n" + b"a,b\n" * 20_000 + "Köln,c\n".encode()
-        monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 10_000)
+        set_limits(monkeypatch, csv_block_characters=10_000)
         assert "line 20003: 'Köln' could be UTF-8" in refusal(raw)
 
     def test_letters_that_code_pages_share(self):
@@ -466,16 +469,15 @@ def test_bad_files(content, problem):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit", "value", "problem"),
+    ("limit", "value", "problem"),
     [
-        (dialect, "MAX_COLUMNS", 3, "the header has 4 columns; the limit is 3"),
-        (times, "MAX_DISTINCT_TIMES", 1, "line 4: '2027-02-15' in column 'ds' passes the limit"),
-        (text_file, "MAX_ROW_CHARACTERS", 10, "over the limit of 10 characters"),
+        ("csv_columns", 3, "the header has 4 columns; the limit is 3"),
+        ("csv_distinct_times", 1, "line 4: '2027-02-15' in column 'ds' passes the limit"),
+        ("csv_row_characters", 10, "over the limit of 10 characters"),
     ],
 )
-def test_limits(monkeypatch, module, limit, value, problem):
-    monkeypatch.setattr(module, limit, value)
-    monkeypatch.setattr(cells, "BLOCK_CHARACTERS", 1)
+def test_limits(monkeypatch, limit, value, problem):
+    set_limits(monkeypatch, csv_block_characters=1, **{limit: value})
     assert problem in refusal(CLEAN)
 
 
@@ -492,7 +494,7 @@ def test_limits(monkeypatch, module, limit, value, problem):
     ],
 )
 def test_bad_options(option, value):
-    with pytest.raises(OptionError) as raised:
+    with pytest.raises(InputError) as raised:
         reader(CLEAN, **{option: value})
     assert raised.value.option == option
 

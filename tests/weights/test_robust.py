@@ -12,9 +12,9 @@ from hypothesis import given
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nnmint_dask import Hierarchy, InputError, reconcile, reconcile_dataset, solve
-from nnmint_dask._weights import block_factor
 from tests import oracle
 from tests.periods import support as periods
+from tests.seams import set_limits
 from tests.shards.support import KEYS, SHOP, SHOP_S, run, shop, shop_residuals
 from tests.solvers.test_properties import problem, seeds, shapes
 from tests.support import long_table, nnmint, triple
@@ -142,7 +142,7 @@ def test_the_summary_counts_the_suspects():
 @pytest.mark.parametrize("few_values", [0, 10**9], ids=["a block for each period", "one matrix"])
 @pytest.mark.parametrize("weights", ["wls_var", "mint_shrink"])
 def test_with_periods(weights, few_values, monkeypatch):
-    monkeypatch.setattr(block_factor, "FEW_VALUES", few_values)
+    set_limits(monkeypatch, factor_few_values=few_values)
     S, days = oracle.summing_matrix(periods.SHOP), np.arange(28.0, 56.0).reshape(4, 7)
     right = np.column_stack([S @ days, S @ days.sum(axis=1)]).ravel()
     table = periods.table_of(periods.KEYS, periods.SHOP, periods.ONE_WEEK, right.reshape(-1, 8))
