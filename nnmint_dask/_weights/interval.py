@@ -49,25 +49,26 @@ def warn_of_missing(variances: Floats, base: Floats, describe: Callable[[int], s
 
 def wls_interval(structure: Structure, given: Floats) -> Covariance:
     """A series whose `given` variance is NaN gets one typical of its level, as a new item does."""
-    is_new, size, first = np.isnan(given), structure.extents(), structure.n_aggregates
+    is_new, size = np.isnan(given), structure.extents()
     if is_new.all():
         raise no_interval_fault()
-    level = (np.arange(structure.n_series) >= first).astype(int)
-    if is_new[:first].any():  # else spare the search for levels of ids
-        level = structure.series_levels()
-    own = estimates(given, size, level, np.nanmax(given / size), np.unique(level[is_new]).tolist())
-    medians = [float(np.median(sample)) if len(sample) else 0.0 for sample in own.samples()]
-    variance = floored(own, medians)
-    own.raise_sums(variance, structure.sum_up(variance[first:]))
+    own = Estimates.of(structure, _live(given, np.nanmax(given / size)), is_new, size)
+    variance = floored(own, own.medians())
+    own.raise_sums(variance, structure.sum_up(variance[structure.n_aggregates :]))
     return Covariance(variance)
 
 
 def estimates(
     given: Floats, size: Floats, level: Integers, largest: float, new_levels: list[int]
 ) -> Estimates:
+    """Return those of a part of a problem."""
+    return Estimates(_live(given, largest), np.isnan(given), size, level, new_levels)
+
+
+def _live(given: Floats, largest: float) -> Floats:
     """`largest` is the problem's largest variance per bottom series, which may have exploded."""
     clear_negligible(observed := np.nan_to_num(given), min(largest, ORDINARY**2))
-    return Estimates(observed, np.isnan(given), size, level, new_levels)
+    return observed
 
 
 def floored(own: Estimates, medians: Sequence[float]) -> Floats:

@@ -66,12 +66,9 @@ def estimate_variances(structure: Structure, residuals: Residuals) -> tuple[Cova
     clear_too_sure(observed, structure.sum_up(observed[first:]))
     if (is_live := observed > 0).all():
         return Covariance(observed), is_live
-    level = (np.arange(structure.n_series) >= first).astype(int)
-    if is_new[:first].any():  # else spare the search for levels of ids
-        level = structure.series_levels()
-    own = Estimates(observed, is_new, size, level, np.unique(level[is_new]).tolist())
-    medians = [float(np.median(sample)) if len(sample) else 0.0 for sample in own.samples()]
-    variance = own.filled(medians, least_overlapping(structure.graph, only_live(observed[:first])))
+    own = Estimates.of(structure, observed, is_new, size)
+    nearby = least_overlapping(structure.graph, only_live(observed[:first]))
+    variance = own.filled(own.medians(), nearby)
     own.raise_sums(variance, structure.sum_up(variance[first:]))
     floored, imputed = int((~is_live & ~is_new).sum()), int(is_new.sum())
     return Covariance(variance, floored=floored, imputed=imputed), is_live
@@ -120,6 +117,14 @@ class Estimates(NamedTuple):
     level: Integers
     new_levels: list[int]  # those that have new items anywhere in the problem
 
+    @classmethod
+    def of(cls, structure: Structure, observed: Floats, is_new: Flags, size: Floats) -> "Estimates":
+        """Return those of a whole problem."""
+        level = (np.arange(structure.n_series) >= structure.n_aggregates).astype(int)
+        if is_new[: structure.n_aggregates].any():  # else spare the search for levels of ids
+            level = structure.series_levels()
+        return cls(observed, is_new, size, level, np.unique(level[is_new]).tolist())
+
     def samples(self) -> list[Floats]:
         """Return the live series' variances: all, all per bottom series, and by new level."""
         observed, is_live = self.observed, self.observed > 0
@@ -127,11 +132,15 @@ class Estimates(NamedTuple):
         peers = [observed[is_live & (self.level == level)] for level in self.new_levels]
         return [observed[is_live], per_bottom, *peers]
 
+    def medians(self) -> list[float]:
+        """Return the median of each of the `samples`, or 0 for an empty one."""
+        return [float(np.median(sample)) if len(sample) else 0.0 for sample in self.samples()]
+
     def filled(self, medians: Sequence[float], nearby: Floats) -> Floats:
         """Floor the variances of dead items, and give new items one that is typical of their level.
 
-        `medians` are those of the whole problem's `samples`, or 0 for an empty one. `nearby` is
-        the least variance of a live aggregate that overlaps each series.
+        `medians` are the whole problem's. `nearby` is the least variance of a live aggregate that
+        overlaps each series.
         """
         typical, per_bottom, *of_peers = medians
         # Among small items, the median may be far too large to hold a dead one still.
