@@ -106,7 +106,7 @@ def test_the_certificate_bounds_the_error_of_any_multipliers(weights):
     z = np.zeros((0, LANES))
     if factor is not None:
         z = -(mu @ factor)[:, None] + noise * rng.normal(size=(factor.shape[1], LANES))
-    certificate = BlockCertificate(system, block, u, z, aligned(len(S)))
+    certificate = BlockCertificate(system, block, u, z, aligned(len(S)), 0.0)
     certificate.write(block, np.ones(LANES, bool))
 
     away = block - best[:, None]

@@ -68,7 +68,7 @@ class BlockCertificate:
         u: Floats,
         z: Floats,
         shifted: Floats,
-        floor: float = 0.0,
+        floor: float,
     ) -> None:
         self._floor = floor
         graph, variance, factor = system.graph, system.variance, system.covariance.factor

@@ -19,6 +19,7 @@ from nnmint_dask._jit import kernel
 
 LANES = 16
 Bits = np.uint16
+ALL = Bits(2**LANES - 1)
 Lanes = Any  # exists in compiled code alone
 
 # Callers leave out the first argument, and pass values where the definition gets their types.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._solvers.bpv.block.lanes import LANES, aligned
+from nnmint_dask._solvers.bpv.block.lanes import ALL, LANES, aligned
 from nnmint_dask._solvers.bpv.block.pivot import Pivoting
 from nnmint_dask._solvers.bpv.block.products import factor_residual, shift
 from nnmint_dask._solvers.system import System
@@ -25,19 +25,17 @@ _OVERSHOOT = 0.8
 class Shifted:
     """The diagonal problem for the forecasts ŷ − Uz."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, nonnegative: bool) -> None:
         assert system.covariance.factor is not None
         self._system, self._factor = system, system.covariance.factor
-        self.pivoting, self.base = Pivoting(system), aligned(len(self._factor))
+        self.pivoting, self.base = Pivoting(system, nonnegative), aligned(len(self._factor))
         self.rank = self._factor.shape[1]
 
-    def gradient(
-        self, base: Floats, z: Floats, accuracy: float, floor: Floats, hold: bool = False
-    ) -> Floats:
+    def gradient(self, base: Floats, z: Floats, accuracy: float, floor: Floats) -> Floats:
         """Return ∇ψ(z), with the residual that z makes cut by `accuracy`, or down to `floor`."""
         system, pivoting = self._system, self.pivoting
         shift(base, self._factor, z, self.base)
-        pivoting.reduce(self.base, accuracy, floor, _INNER_STEPS, hold)
+        pivoting.reduce(self.base, accuracy, floor, _INNER_STEPS)
         multipliers = z, pivoting.u, pivoting.above
         parts = system.graph, system.variance, self._factor
         return factor_residual(*parts, self.base, multipliers, pivoting.free)
@@ -51,17 +49,16 @@ class _Secant(NamedTuple):
     weight: Floats  # 1 over their product, or 0
 
 
-def inverse_hessian(system: System, example: Floats) -> Floats:
+def inverse_hessian(problem: Shifted, example: Floats) -> Floats:
     """Return that of ψ on a free set that is typical of the draws in `example`."""
-    problem, nothing = Shifted(system), np.zeros(LANES)
-    pivoting, rank = problem.pivoting, problem.rank
+    pivoting, rank, nothing = problem.pivoting, problem.rank, np.zeros(LANES)
     pivoting.reduce(example, _INNER, nothing, _INNER_STEPS)
-    pivoting.free[:] = _mixed(pivoting.free)
+    pivoting.free[:], pivoting.holds = _mixed(pivoting.free), True
     columns = []
     for first in range(0, rank, LANES):
         pivoting.u[:] = problem.base[:] = 0.0  # with no forecasts, the gradient is linear in z
         z = np.eye(rank, LANES, -first)
-        columns.append(problem.gradient(problem.base, z, _HESSIAN_ACCURACY, nothing, hold=True))
+        columns.append(problem.gradient(problem.base, z, _HESSIAN_ACCURACY, nothing))
     hessian = np.nan_to_num(np.hstack(columns)[:, :rank], posinf=0.0, neginf=0.0)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return (vectors / np.maximum(values, 1.0)) @ vectors.T
@@ -70,14 +67,14 @@ def inverse_hessian(system: System, example: Floats) -> Floats:
 def _mixed(free: Integers) -> Integers:
     """Give all lanes one free set, which takes each series' side from one of them in turn."""
     lane = (np.arange(len(free)) % LANES).astype(free.dtype)
-    return ((free >> lane) & 1) * free.dtype.type(2**LANES - 1)
+    return ((free >> lane) & 1) * ALL
 
 
 def solve_low_rank(
-    system: System, base: Floats, inverse: Floats, targets: Floats, max_rounds: int
-) -> tuple[Shifted, Floats, int]:
-    """Return the last diagonal problem, its z and the rounds taken."""
-    problem, secants = Shifted(system), list[_Secant]()
+    problem: Shifted, base: Floats, inverse: Floats, targets: Floats, max_rounds: int
+) -> tuple[Floats, int]:
+    """Return the z at which `problem` is left, and the rounds taken."""
+    secants = list[_Secant]()
     z = trial = np.zeros((len(inverse), LANES))
     gradient = latest = problem.gradient(base, z, _INNER, np.zeros(LANES))
     while len(secants) < min(max_rounds, _MAX_ROUNDS) - 1:
@@ -92,7 +89,7 @@ def solve_low_rank(
         # A step that overshoots far only teaches the curvature.
         is_kept = _dot(latest, moved) <= -_OVERSHOOT * _dot(gradient, moved)
         z, gradient = np.where(is_kept, trial, z), np.where(is_kept, latest, gradient)
-    return problem, trial, len(secants) + 1
+    return trial, len(secants) + 1
 
 
 def _dot(one: Floats, other: Floats) -> Floats:

@@ -6,6 +6,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._hierarchy.graph import spread_down
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.block.lanes import (
+    ALL,
     LANES,
     Bits,
     add_to,
@@ -29,35 +30,32 @@ _OVERSHOOT = 0.8  # how far φ's slope may have turned at the end of a step, rel
 class Pivoting:
     """The multipliers u of a block, and the steps that move them.
 
-    The free sets follow from u, and are held as one bit for each series and lane.
+    The free sets follow from u, and are held as one bit for each series and lane. Without
+    the bound at zero, every series stays free.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, nonnegative: bool) -> None:
         self._variance, rows = system.variance, system.n_aggregates + 1
         self._system = system.shared("block steps", lambda: StepSystem.of(system))
         self._vectors = Vectors.of(self._system)
         self.u, self.above, self._gap = aligned(rows), aligned(rows), aligned(rows)
         self.u[:] = self._vectors.step[:] = 0.0
-        self.free: Integers = np.zeros(system.structure.n_bottom, Bits)
+        self.free: Integers = np.full(system.structure.n_bottom, 0 if nonnegative else ALL, Bits)
+        self.holds = not nonnegative  # the free sets as they are
         self._exchanged, self.steps = 1.0, 0
         self.norms = self._slope = np.zeros(LANES)  # of the gap in D⁻¹, and of φ along the step
 
-    def reduce(
-        self, base: Floats, accuracy: float, floor: Floats, steps: int, hold: bool = False
-    ) -> None:
-        """Take up to `steps`, until the residuals have shrunk by `accuracy`, or to `floor`.
-
-        `hold` keeps the free sets as they are.
-        """
-        self._move(base, np.zeros(LANES), hold)
+    def reduce(self, base: Floats, accuracy: float, floor: Floats, steps: int) -> None:
+        """Take up to `steps`, until the residuals have shrunk by `accuracy`, or to `floor`."""
+        self._move(base, np.zeros(LANES))
         targets = np.maximum(accuracy * self.norms, floor)
         for _ in range(steps):
             if not (going := self.norms > targets).any():
                 return
             rough = min(ROUGH, 0.1 * np.sqrt(self._exchanged))
             wanted = np.where(going, np.maximum(0.3 * targets / self.norms, rough), 1.0)
-            if hold:
-                self._move(base, self._solve(wanted), hold)
+            if self.holds:
+                self._move(base, self._solve(wanted))
             else:
                 self._search(base, self._solve(wanted))
 
@@ -69,9 +67,10 @@ class Pivoting:
         self.steps += 1
         return size / self._system.unit
 
-    def _move(self, base: Floats, length: Floats, hold: bool = False) -> None:
+    def _move(self, base: Floats, length: Floats) -> None:
         lanes, state = np.array([length] * 3), (self.u, self.above, self._gap, self.free)
-        exchanged = _measure(self._system, self._variance, base, state, self._vectors, lanes, hold)
+        given = self._system, self._variance, base, state, self._vectors
+        exchanged = _measure(*given, lanes, self.holds)
         self._exchanged = exchanged / (LANES * len(self.free))
         self.norms, self._slope = np.sqrt(lanes[1]), lanes[2]
 

@@ -6,7 +6,7 @@ from nnmint_dask._arrays import Floats
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.block.certificate import BlockCertificate, sizes
 from nnmint_dask._solvers.bpv.block.lanes import LANES
-from nnmint_dask._solvers.bpv.block.low_rank import inverse_hessian, solve_low_rank
+from nnmint_dask._solvers.bpv.block.low_rank import Shifted, inverse_hessian, solve_low_rank
 from nnmint_dask._solvers.bpv.block.pivot import Pivoting
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
 from nnmint_dask._solvers.bpv.steps.grid import suits_a_grid
@@ -23,10 +23,10 @@ class SideBySide:
 
     def __init__(self, system: System, options: SolverOptions, example: Floats) -> None:
         self._system, self._options, self._inverse = system, options, None
-        self._is_linear = not options.chosen_method.is_nonnegative  # then W is diagonal
+        self._nonnegative = options.chosen_method.is_nonnegative
         with np.errstate(all="ignore"):
             if system.covariance.factor is not None and (self._targets(example)[1] < np.inf).any():
-                self._inverse = inverse_hessian(system, example)
+                self._inverse = inverse_hessian(Shifted(system, self._nonnegative), example)
 
     def reconcile(self, block: Floats) -> tuple[Floats, int]:
         """Return each lane's optimality, and the steps. Only lanes within the tolerance change."""
@@ -36,7 +36,7 @@ class SideBySide:
             if not (is_prepared and (targets < np.inf).any()):
                 return np.full(LANES, np.inf), 0
             u, z, space, steps = self._solve(block, targets)
-            floor = -np.inf if self._is_linear else 0.0
+            floor = 0.0 if self._nonnegative else -np.inf
             certificate = BlockCertificate(self._system, block, u, z, space, floor)
             optimality = certificate.errors / small
         certificate.write(block, optimality <= self._options.effective_tolerance)
@@ -46,12 +46,11 @@ class SideBySide:
         """Return u, z, space that the certificate may use for ŷ − Uz, and the steps."""
         system, limit = self._system, self._options.effective_max_iterations
         if self._inverse is not None:
-            problem, z, rounds = solve_low_rank(system, block, self._inverse, targets, limit)
+            problem = Shifted(system, self._nonnegative)
+            z, rounds = solve_low_rank(problem, block, self._inverse, targets, limit)
             return problem.pivoting.u, z, problem.base, rounds
-        pivoting = Pivoting(system)
-        if self._is_linear:
-            pivoting.free[:] = 2**LANES - 1
-        pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS), hold=self._is_linear)
+        pivoting = Pivoting(system, self._nonnegative)
+        pivoting.reduce(block, 0.0, targets, min(limit, _MAX_STEPS))
         return pivoting.u, block[:0], block[:0], pivoting.steps
 
     def _targets(self, block: Floats) -> tuple[Floats, Floats]:
