@@ -16,7 +16,7 @@ from nnmint_dask import Hierarchy
 from nnmint_dask._api.arrays import ArrayProblems, system_of
 from nnmint_dask._arrays import Floats
 from nnmint_dask._options import DrawOptions
-from nnmint_dask._options.solver import DRAW_TOLERANCE
+from nnmint_dask._options.draws import DRAW_TOLERANCE
 from nnmint_dask._solvers.bounds import NO_BOUNDS
 from nnmint_dask._solvers.methods import reconcile_horizons
 

@@ -14,6 +14,10 @@ class InputError(NnmintError, ValueError):
     """The data or the options cannot be used as they are."""
 
 
+class NoRows(InputError):
+    """A table has a header at most."""
+
+
 class ConvergenceError(NnmintError):
     """A solver's answer missed its tolerance."""
 

@@ -28,7 +28,7 @@ _ABOUT_THE_CALL = (
     "unlisted-files",
 )
 # These say how the input was read, where there is little doubt, or point to a better method.
-_HARMLESS = ("code-page", "lifted-quantiles")
+_HARMLESS = ("code-page", "lifted-quantiles", "no-overrides", "small-percent")
 
 
 class NnmintWarning(UserWarning):

@@ -258,11 +258,12 @@ class ArrayProblems(Problems):
     def _where(self, time: int) -> list[str]:
         return [f"horizon {time}"] * (len(self.shape) > 1)
 
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None:
+    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
         suspect = None if solved.suspect is None else solved.suspect.T[np.argsort(self._rows)]
         self.solved = solved._replace(
             forecasts=_scatter(solved.forecasts, self._rows), suspect=suspect
         )
+        return solved.forecasts
 
     def keep_drawn(self, time: int, distribution: Distribution) -> None:
         draws, quantiles, self.draw_optimality[time], self.draw_iterations[time] = distribution

@@ -28,6 +28,7 @@ def reconcile(
     value: kw.ColumnNames = ("forecast",),
     group: kw.ColumnNames = (),
     total_label: kw.TotalLabels | None = None,
+    overrides: Any = None,
     fixed: str | None = None,
     lower: str | None = None,
     upper: str | None = None,
@@ -78,6 +79,7 @@ def reconcile(
             parents.
         residuals: {help} They are a table or a path.
         history: {help} They are a table or a path.
+        overrides: {help} They are a table or a path.
         keep_draws: {help} Dask's `to_parquet` cannot infer that type, and needs a whole Arrow
             `schema`.
     """

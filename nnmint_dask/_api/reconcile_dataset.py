@@ -23,6 +23,7 @@ def reconcile_dataset(
     value: kw.ColumnNames = ("forecast",),
     group: kw.ColumnNames = (),
     total_label: kw.TotalLabels | None = None,
+    overrides: kw.PathName | None = None,
     fixed: str | None = None,
     lower: str | None = None,
     upper: str | None = None,
@@ -75,7 +76,7 @@ def reconcile_dataset(
 
     This is `nnmint reconcile`. The output has every row and column of the input, and
     `<value>_reconciled`. A run that was interrupted goes on from where it was. `hierarchy`,
-    `residuals` and `history` are paths.
+    `residuals`, `history` and `overrides` are paths.
 
     Args:
         input: A Parquet, CSV or .xlsx file, a folder of them, a pattern, a list of those, or a

@@ -138,6 +138,9 @@ def _of_reconciliation(report: RunReport) -> dict[str, str]:
     elif report.draws_from:
         lines["draws"] = f"{report.draws:,} (the fewest of a column)"
         lines |= {f"  {value}": f"from {source}" for value, source in report.draws_from.items()}
+    if report.overrides is not None:
+        on = f", on {counted(report.overridden_rows, 'row')}" * (report.status != "planned")
+        lines["overrides"] = f"{report.overrides:,}{on}"
     if report.sharded:
         lines["sharded"] = _of_shards(report.sharded)
     if report.status == "planned":

@@ -51,8 +51,12 @@ def column_names(table: Any) -> list[str]:
 
 def native_column(values: Any, backend: nw.Implementation) -> Any:
     """pandas holds lists as it reads them from Parquet: an array in each cell."""
-    is_list = isinstance(values, pa.ChunkedArray)
-    return values.to_numpy() if is_list and backend.is_pandas_like() else values
+    if not (isinstance(values, pa.ChunkedArray) and backend.is_pandas_like()):
+        return values
+    import pandas as pd
+
+    is_list = pa.types.is_list(values.type)
+    return values.to_numpy() if is_list else pd.arrays.ArrowStringArray(values)
 
 
 def forecast_table(frame: nw.DataFrame[Any], options: TableOptions) -> pa.Table:

@@ -19,7 +19,7 @@ from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.reconcile import store_type
 from nnmint_dask._tables.side_table import SideTable
 
-Sources = dict[str, Source]  # by role: the input, the residuals, the hierarchy or the history
+Sources = dict[str, Source]  # by role: "input", or the option that names a side input
 
 
 def open_source(given: Any, role: str, reading: ReadOptions, where: Where = EVERY_ROW) -> Source:
@@ -53,7 +53,7 @@ def open_sources(
     `where` holds for the residuals and the history too, but for the input's `own` columns.
     """
     where = Where(reading.comparisons)
-    wheres = {"input": where, "hierarchy": EVERY_ROW}
+    wheres = {"input": where, "hierarchy": EVERY_ROW, "overrides": EVERY_ROW}
     return {
         role: open_source(
             path, f"the {role}", reading, wheres.get(role, where.for_side_inputs(own))

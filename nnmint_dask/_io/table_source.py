@@ -45,7 +45,9 @@ class TableSource(Source):
 
     def open(self, columns: KnownColumns, *_: Any, **__: Any) -> Dataset:
         frame = in_memory(self._table, self.name)
-        table = arrow_table(frame, columns.known, self.name)
+        # A table whose rows are named by their lines is read for its notes too.
+        wanted = (*columns.known, *map(str, frame.columns if columns.line else ()))
+        table = arrow_table(frame, wanted, self.name)
         if wide := find_wide(table.column_names, columns, self._date_format, self.name):
             table = arrow_table(frame, {*columns.known, *wide.columns}, self.name)
             table = pa.concat_tables(wide.melted(table, self.name))

@@ -205,3 +205,5 @@ def check_all_parts(
         execution.failures.append(failure)
     if not execution.failures:
         check_whole_input(execution.statistics.outline, settings.options)
+        if plan.overrides:
+            plan.overrides.require_matched(execution.statistics, plan.locations.dataset, runner)

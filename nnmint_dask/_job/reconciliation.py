@@ -42,6 +42,7 @@ class Reconciliation:
             options=plan.options,
             hierarchy=self._sources.get("hierarchy"),
             hierarchy_token=plan.hierarchy_token,
+            overrides=plan.overrides,
             writer=Writer(folder, lease, shape, plan.output_partitions, bool(self._delta_shape)),
             keep_going=self._job.handling.keep_going,
         )
@@ -71,6 +72,7 @@ class Reconciliation:
             regrouped_rows=regrouped,
             predicted_memory=PROCESS_BYTES + max(needs, default=0),
             sharded=list(map(asdict, execution.sharded if execution else planned)),
+            overrides=plan.overrides.count if plan.overrides else None,
             draws=plan.fewest_draws,
             draws_from=_describe_draws(plan.options),
             failures=dict(
@@ -85,6 +87,7 @@ class Reconciliation:
             reused_rows=execution.reused_rows,
             zeros=statistics.zeros,
             suspects=statistics.suspects if plan.options.robust else None,
+            overridden_rows=statistics.overridden,
             optimality=statistics.optimality,
             iterations=statistics.iterations,
             draws=statistics.draws,
@@ -104,5 +107,6 @@ def _describe_draws(options: TableOptions) -> dict[str, str]:
         source = f"the {sampling.source}" + (f" ({columns})" if columns else "")
         is_joined = sampling.dependence != "given"
         described[value] = source + f", with dependence from the {sampling.dependence}" * is_joined
-        described[value] += ", matched to the point forecasts" * options.match_point
+        point = "plan" if options.makes_plan else "point forecasts"
+        described[value] += f", matched to the {point}" * options.match_point
     return described

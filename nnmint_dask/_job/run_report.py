@@ -29,6 +29,8 @@ class RunReport:
     sharded: Sequence[Mapping[str, Any]] = field(default_factory=list)
     zeros: int = 0  # reconciled forecasts that are exactly 0
     suspects: int | None = None  # with `robust`: the base forecasts that it marked
+    overrides: int | None = None  # the rows of their table, if there is one
+    overridden_rows: int = 0  # the rows of the forecasts that they name
     optimality: float = 0.0  # the worst
     iterations: int = 0  # the most that a problem took
     draws: int = 0  # of each problem; the fewest, if they differ

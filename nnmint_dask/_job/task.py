@@ -1,7 +1,7 @@
 """The main task: read some parts, reconcile them, and stage their files."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 from nnmint_dask._errors import InputError, NnmintError
 from nnmint_dask._io.source import Source
 from nnmint_dask._options import TableOptions
+from nnmint_dask._plan.overrides import StoredOverrides
 from nnmint_dask._plan.plan import Part
 from nnmint_dask._plan.regroup import RoutedRows
 from nnmint_dask._plan.residuals import ResidualNeeds
@@ -45,17 +46,21 @@ class TableSettings:
     options: TableOptions
     hierarchy: Source | None
     hierarchy_token: str
+    overrides: StoredOverrides | None = None
     keep_going: bool = False
 
     def side_inputs(
         self, residuals: RoutedRows | None = None, needs: ResidualNeeds | None = None
     ) -> SideInputs:
         read = partial(self.hierarchy.read_hierarchy, self.options.id) if self.hierarchy else None
+        inputs = SideInputs(read, self.hierarchy_token)
+        if stored := self.overrides:
+            inputs = replace(inputs, overrides=stored.read, overrides_token=stored.token)
         if residuals is None or needs is None:
-            return SideInputs(read, self.hierarchy_token)
+            return inputs
         sizes = max(needs.series, 1), max(needs.periods, 1)
         gather = lambda: store_type(self.options)(residuals.batches(), self.options, *sizes)  # noqa: E731
-        return SideInputs(read, self.hierarchy_token, gather, needs.token)
+        return replace(inputs, residuals=gather, residuals_token=needs.token)
 
 
 @dataclass(frozen=True, kw_only=True)

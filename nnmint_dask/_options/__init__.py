@@ -1,6 +1,7 @@
 """Every option, defined once for the command, the Python functions and workflow files."""
 
 from nnmint_dask._options.aggregate import AggregateOptions
+from nnmint_dask._options.draws import DrawOptions, SamplingPlan
 from nnmint_dask._options.group import (
     Definition,
     OptionGroup,
@@ -17,8 +18,9 @@ from nnmint_dask._options.job import (
     OutputOptions,
 )
 from nnmint_dask._options.reading import CSV_OPTIONS, Comparison, InputOptions, ReadOptions
-from nnmint_dask._options.solver import DrawOptions, SamplingPlan, SolverOptions, TopDownOptions
+from nnmint_dask._options.solver import SolverOptions
 from nnmint_dask._options.table import MAX_KEYS, MAX_LEVELS, TableOptions
+from nnmint_dask._options.top_down import TopDownOptions
 
 __all__ = [
     "AGGREGATE_OPTIONS",

@@ -18,7 +18,7 @@ class Section(StrEnum):
 
     COLUMNS = "What the columns mean"
     OUTPUT = "Output"
-    PLANS = "Targets, bounds and whole units"
+    PLANS = "Overrides, bounds and whole units"
     GAPS = "Gaps in the input"
     PERIODS = "Days, weeks and months"
     METHOD = "How forecasts are adjusted"

@@ -1,4 +1,4 @@
-"""The options that give a table's columns their roles, and the columns that a run adds."""
+"""The options that give a table's columns their roles."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -8,9 +8,11 @@ from typing import Any, Self
 import nnmint_dask._options.parsers as parse
 from nnmint_dask._axes import Axes
 from nnmint_dask._errors import OptionError
+from nnmint_dask._options.added import AddedNames
+from nnmint_dask._options.draws import DrawOptions, SamplingPlan
 from nnmint_dask._options.group import Section, define, warn_unused
-from nnmint_dask._options.quantile_names import find_quantile_columns, model_name, quantile_suffix
-from nnmint_dask._options.solver import DrawOptions, SamplingPlan, refusal
+from nnmint_dask._options.quantile_names import find_quantile_columns, model_name
+from nnmint_dask._options.solver import refusal
 from nnmint_dask._spelling import spell
 
 MAX_KEYS = 62  # the keys that a row sets are the bits of one signed 64-bit integer
@@ -18,7 +20,7 @@ MAX_LEVELS = 1_024  # every combination of ten crossed keys
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableOptions(DrawOptions):
+class TableOptions(DrawOptions, AddedNames):
     """What a table's columns mean, and how its problems are solved."""
 
     keys: tuple[str, ...] = define(
@@ -75,6 +77,14 @@ class TableOptions(DrawOptions):
         "Past actuals of the bottom series in a column `y`, for --proportions.",
         parse.path_or_table,
     )
+    overrides: Any = define(
+        Section.PLANS,
+        None,
+        "A planner's changes. Each row names a series, and has one of `set`, `add` and `percent`. "
+        "Adds `<value>_plan`, in which its branch moves in proportion, and all still adds up.",
+        parse.path_or_table,
+        details="An empty group, time or period stands for all of them.",
+    )
     fixed: str | None = define(
         Section.PLANS,
         None,
@@ -96,7 +106,8 @@ class TableOptions(DrawOptions):
     whole_units: bool = define(
         Section.PLANS,
         False,
-        "Add `<value>_units`: whole numbers that add up, close to the reconciled forecasts.",
+        "Add `<value>_units`: whole numbers that add up, close to the plan, or else to the "
+        "reconciled forecasts.",
         parse.switch,
     )
     period: str | None = define(
@@ -199,6 +210,8 @@ class TableOptions(DrawOptions):
             if getattr(self, name):
                 remedy = "Draws are not rounded, so make each in a run of its own."
                 raise refusal(spell("whole_units"), spell(name), "whole_units", remedy)
+        if self.makes_plan and self.sample:
+            raise refusal(spell("overrides"), spell("sample"), "overrides")
         if self.needs_history and self.wants_distribution and self.residuals is not None:
             remedy = f"Draw from base quantiles alone, or use {spell('proportions', 'forecast')}."
             raise refusal(spell("history"), spell("residuals"), "residuals", remedy)
@@ -223,6 +236,10 @@ class TableOptions(DrawOptions):
                 others, value, len(self.value) == 1
             ).items()
         }
+
+    @property
+    def makes_plan(self) -> bool:
+        return self.overrides is not None
 
     @property
     def uses_base_quantiles(self) -> bool:
@@ -326,8 +343,9 @@ class TableOptions(DrawOptions):
     @property
     def obstacle_to_sharding(self) -> str | None:
         """An option that needs each problem on one worker, as the user writes it."""
-        if self.hierarchy is not None:
-            return spell("hierarchy")
+        for name in ("hierarchy", "overrides"):
+            if getattr(self, name) is not None:
+                return spell(name)
         for name in ("quantiles", "keep_draws", "sample", "whole_units", "robust"):
             if getattr(self, name):
                 return spell(name)
@@ -370,36 +388,3 @@ class TableOptions(DrawOptions):
     def bound_columns(self) -> dict[str, str]:
         """The columns of lower and upper bounds, by option."""
         return {name: column for name in ("lower", "upper") if (column := getattr(self, name))}
-
-    @property
-    def reconciled_columns(self) -> tuple[str, ...]:
-        return tuple(f"{value}_reconciled" for value in self.value)
-
-    def quantile_columns(self, value: str) -> dict[str, float]:
-        """Return the probability of each quantile column that a run adds for a value column."""
-        return {f"{value}_reconciled_{quantile_suffix(p)}": p for p in self.quantiles}
-
-    def draws_column(self, value: str) -> str | None:
-        return f"{value}_draws" if self.keep_draws and not self.sample else None
-
-    def units_column(self, value: str) -> str | None:
-        return f"{value}_units" if self.whole_units else None
-
-    def suspect_column(self, value: str) -> str | None:
-        return f"{value}_suspect" if self.robust else None
-
-    @property
-    def added_columns(self) -> tuple[str, ...]:
-        """Every column that a run adds, in order."""
-        return tuple(
-            column
-            for value, reconciled in zip(self.value, self.reconciled_columns, strict=True)
-            for column in (
-                reconciled,
-                self.suspect_column(value),
-                self.units_column(value),
-                *self.quantile_columns(value),
-                self.draws_column(value),
-            )
-            if column
-        )

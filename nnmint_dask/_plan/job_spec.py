@@ -28,7 +28,7 @@ _OTHER_FORMAT = (
 )
 _TEXT_FILE = r"(?i)\.(csv|tsv|txt|xlsx?)"
 
-_SIDE_INPUTS = ("residuals", "hierarchy", "history")
+_SIDE_INPUTS = ("residuals", "hierarchy", "history", "overrides")
 # Releases counted these in the fingerprint even when they had their defaults.
 _ALWAYS_COUNTED = ("keys", "value", "group", "structure", "only", "per")
 

@@ -17,6 +17,7 @@ from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
 from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._plan.locate import Locations, locate_problems, members_of
+from nnmint_dask._plan.overrides import StoredOverrides
 from nnmint_dask._plan.packing import Packing, Problems, join_problems, pack
 from nnmint_dask._plan.regroup import Routes
 from nnmint_dask._plan.residuals import ResidualNeeds, plan_past, require_few_periods
@@ -62,6 +63,7 @@ class Plan:
     residual_routes: SideRoutes | None  # or those of the history, by group set
     output_partitions: tuple[str, ...]
     hierarchy_token: str
+    overrides: StoredOverrides | None
     failures: list[Failure]  # of groups with a bad file or calendar, under keep_going
 
     @property
@@ -104,6 +106,10 @@ def make_plan(
     dataset = opened("input")
     options = _resolved(options, dataset)
     check_forecast_columns(dataset.schema, options, dataset.root)
+    overrides = None
+    if source := sources.get("overrides"):
+        folder = f"{scratch}/overrides"
+        overrides = StoredOverrides.of(source, options, job.settings_fingerprint, runner, folder)
     role = "residuals" if options.uses_residuals else "history" if options.needs_history else None
     past = opened(role) if role else None
 
@@ -129,6 +135,7 @@ def make_plan(
     token = digest(hierarchy.version, job.settings_fingerprint) if hierarchy else ""
     columns = [(field.name, str(field.type)) for field in dataset.schema]
     common = digest(__version__, job.settings_fingerprint, token, columns, partitions)
+    common = digest(common, overrides.token) if overrides else common
 
     def part(number: int, problems: Integers) -> Part:
         group_set, sizes = packing.set_of_part[number], locations.rows[problems]
@@ -149,6 +156,7 @@ def make_plan(
             periods=past.periods,
             past_series=past.series,
             draws=draws,
+            overrides=overrides.count if overrides else 0,
         )
         per_thread = thread_memory(options, values, past.periods)
         return Part(number, group_set, fingerprint, rows, values, memory, past, draws, per_thread)
@@ -165,6 +173,7 @@ def make_plan(
         residual_routes,
         partitions,
         token,
+        overrides,
         failures,
     )
 

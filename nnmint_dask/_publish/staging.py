@@ -178,8 +178,8 @@ class Writer:
         between: Origin = lambda _start, _stop: [],
     ) -> list[StagedFile]:
         for name, values in added.arrays().items():
-            is_list = isinstance(values, pa.ChunkedArray)
-            table = table.append_column(name, values if is_list else pa.array(values))
+            is_arrow = isinstance(values, pa.ChunkedArray)
+            table = table.append_column(name, values if is_arrow else pa.array(values))
         table = in_delta_types(table, self.shape) if self.is_delta else table
         files = []
         for folder, rows, origin in self._by_folder(table, folders, between):

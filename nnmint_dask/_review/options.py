@@ -8,7 +8,7 @@ from nnmint_dask._options.group import define
 
 # Of the options of `reconcile`, those that `compare` chooses, and those that it does not score.
 _CHOSEN = ("method", "weights", "robust", "proportions", "match_point", "solver", "start")
-NOT_COMPARED = (*_CHOSEN, "sample", "keep_draws", "whole_units", "strict")
+NOT_COMPARED = (*_CHOSEN, "sample", "keep_draws", "whole_units", "overrides", "strict")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ import psutil
 
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bpv.block.lanes import LANES
+from nnmint_dask._tables.overrides.table import OVERRIDE_BYTES
 
 _COMPILING_BYTES = 200 * 2**20  # what compiling the kernels leaves behind
 PROCESS_BYTES = 350 * 2**20 + _COMPILING_BYTES  # Python, the libraries, and small cached work
@@ -29,6 +30,7 @@ _PER_SERIES_AND_KEY = 8
 _PER_OVERLAP_VALUE = 60  # its links, and the solver's vectors
 _PER_GRID_PLACE = 20
 _PER_REWEIGHTED_VALUE = 60  # a problem's own variances, and what they are made of
+_PER_BOUNDED_PLAN_VALUE = 300  # each may be a class, in a hierarchy of its own
 _PER_RESIDUAL_SERIES = 100
 _PER_RESIDUAL_ROW = 100  # of a batch as it is read, which Arrow's allocator then keeps
 _RESIDUAL_BATCH = 2**20
@@ -57,6 +59,7 @@ def predict_memory(
     periods: int,
     past_series: int,
     draws: int,
+    overrides: int = 0,
 ) -> int:
     """Return the peak of a task with `rows`, whose largest problem has `series`.
 
@@ -82,6 +85,9 @@ def predict_memory(
             need += 8 * periods * values * _CACHED_COPIES_OF_FACTOR
     if options.robust or options.weighting.of_intervals:
         need += values * _PER_REWEIGHTED_VALUE
+    if options.makes_plan:
+        need += rows * _PER_ROW_AND_VALUE * (models + 1) + overrides * OVERRIDE_BYTES
+        need += values * _PER_BOUNDED_PLAN_VALUE * bool(options.bound_columns)
     if options.group or options.allow_varying:
         # The caches still hold the hierarchy before this one and, if it varies, its residuals.
         need += series * _CACHED_PER_SERIES + factor * _CACHED_COPIES_OF_FACTOR

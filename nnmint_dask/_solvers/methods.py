@@ -49,9 +49,7 @@ def reconcile_horizons(
     prepare_bases(bases, system.n_aggregates, options, bounds.fixed)
     if is_weighted or not options.weighs_each_problem:
         return options.chosen_method.reconcile(Problem(system, bases, bounds), options)
-    reconcile = (
-        _keeping_zeros if options.weighting.of_forecasts else options.chosen_method.reconcile
-    )
+    reconcile = keeping_zeros if options.weighting.of_forecasts else options.chosen_method.reconcile
     rows, suspects = [], []
     for row, base in enumerate(bases):
         with _blaming(row):
@@ -64,7 +62,7 @@ def reconcile_horizons(
     )
 
 
-def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
+def keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
     """Solve with the forecasts of 0 fixed, unless some must move."""
     reconcile: Callable[[Problem, SolverOptions], Reconciled] = options.chosen_method.reconcile
     nonnegative = "lower" in options.chosen_method.uses

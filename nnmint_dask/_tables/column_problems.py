@@ -20,6 +20,8 @@ from nnmint_dask._tables.axes import (
 )
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.overrides.matching import Matches
+from nnmint_dask._tables.overrides.plan import move_to_plan
 from nnmint_dask._tables.results import AddedColumns, Statistics
 from nnmint_dask._tables.sequence import TIME_REMEDY, Past, Problems
 from nnmint_dask._units.rounding import UnitBounds, round_to_units
@@ -68,14 +70,15 @@ class ColumnProblems(Problems):
     options: TableOptions
 
     def __init__(
-        self, columns: Columns, horizons: Horizons, model: int, statistics: Statistics
+        self,
+        columns: Columns,
+        horizons: Horizons,
+        model: int,
+        statistics: Statistics,
+        matches: Matches | None = None,
     ) -> None:
-        self._columns, self._horizons, self._model, self._statistics = (
-            columns,
-            horizons,
-            model,
-            statistics,
-        )
+        self._statistics, self._matches = statistics, matches
+        self._columns, self._horizons, self._model = columns, horizons, model
         self._split, self._added, self.options = columns.split, columns.added, columns.split.options
         self._value = self.options.value[model]
         self.sampling = columns.samplings[model] if columns.samplings else None
@@ -138,14 +141,31 @@ class ColumnProblems(Problems):
         problem = self._split.describe_problem(int(self._horizons.problems[place]))
         return describe_column(problem, self._value, self.options.value)
 
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None:
+    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
         horizons, name = self._horizons, self.options.reconciled_columns[self._model]
         self._added.put(name, horizons.rows, solved.forecasts, horizons.is_shown)
         self._statistics.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
         if solved.suspect is not None and (marked := self.options.suspect_column(self._value)):
             self._added.put(marked, horizons.rows, solved.suspect, horizons.is_shown)
+        points = solved.forecasts
+        if self._matches and (planned := self.options.plan_column(self._value)):
+            self._plan(points, bounds, self._matches)
+            self._added.put(planned, horizons.rows, points, horizons.is_shown)
+            bounds = self._matches.with_whole_targets_fixed(bounds, points)
         if units_column := self.options.units_column(self._value):
-            self._round(units_column, solved.forecasts, bounds)
+            self._round(units_column, points, bounds)
+        return points
+
+    def _plan(self, forecasts: Floats, bounds: Bounds, matches: Matches) -> None:
+        """Turn the reconciled forecasts into the plan."""
+        for time, row in enumerate(forecasts):
+            own = matches.of(time)
+            given = row, bounds[time], own.series, own.targets(row)
+            try:
+                optimality = move_to_plan(self._horizons.structure, *given, self.options)
+            except SeriesFault as fault:
+                raise self.worded(own.with_lines(fault), time) from None
+            self._statistics.add_solved(optimality, 0)
 
     def keep_drawn(self, time: int, distribution: Distribution) -> None:
         options, added, draws = self.options, self._added, distribution.draws

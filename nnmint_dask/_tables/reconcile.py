@@ -20,6 +20,8 @@ from nnmint_dask._tables.checks import warn_of_no_bottom
 from nnmint_dask._tables.column_problems import ColumnProblems, Columns
 from nnmint_dask._tables.layouts.ids import IdHierarchy
 from nnmint_dask._tables.match import Horizons, ProblemTable
+from nnmint_dask._tables.overrides.matching import Matcher, Matches
+from nnmint_dask._tables.overrides.table import Overrides
 from nnmint_dask._tables.residuals import ResidualStore, series_of
 from nnmint_dask._tables.results import AddedColumns, Statistics
 from nnmint_dask._tables.sequence import Past, past_for_draws, weighted
@@ -41,6 +43,7 @@ class Caches:
     indexes: Cache = field(default_factory=Cache)
     residuals: Cache = field(default_factory=Cache)
     systems: Cache = field(default_factory=Cache)
+    overrides: Cache = field(default_factory=Cache)
 
     def clear(self) -> None:
         for kept in vars(self).values():
@@ -55,11 +58,25 @@ class SideInputs:
     hierarchy_token: str = ""
     residuals: Callable[[], Any] | None = None  # or the history, as `store_type` says
     residuals_token: str = ""
+    overrides: Callable[[], Overrides] | None = None
+    overrides_token: str = ""
 
     @classmethod
-    def of(cls, hierarchy: IdHierarchy | None, past: SideTable | None) -> "SideInputs":
+    def of(
+        cls, hierarchy: IdHierarchy | None, past: SideTable | None, overrides: Overrides | None
+    ) -> "SideInputs":
         """For tables that have been read already."""
-        return cls(None if hierarchy is None else lambda: hierarchy, residuals=lambda: past)
+        return cls(
+            None if hierarchy is None else lambda: hierarchy,
+            residuals=lambda: past,
+            overrides=None if overrides is None else lambda: overrides,
+        )
+
+    def matcher(self, split: ProblemTable, caches: Caches) -> Matcher | None:
+        if self.overrides is None:
+            return None
+        overrides = caches.overrides.get(self.overrides_token, self.overrides)
+        return Matcher(overrides, split, caches.overrides, self.overrides_token)
 
     def problem_table(self, table: pa.Table, options: TableOptions, caches: Caches) -> ProblemTable:
         key = self.hierarchy_token, options.id
@@ -139,6 +156,8 @@ def reconcile_table(
     result.statistics.zeros = sum(len(c) - int(np.count_nonzero(c)) for c in columns)
     marked = filter(None, map(options.suspect_column, options.value))
     result.statistics.suspects = sum(int(result.added.numbers[name].sum()) for name in marked)
+    if solver.matcher:
+        result.statistics.set_matched(solver.matcher.is_matched)
     return result
 
 
@@ -157,6 +176,7 @@ class _GroupSolver:
         self.side_inputs, self.caches, self.threads = side_inputs, caches, threads
         self.result = ReconciledTable(columns.added, statistics)
         self.store = self._kept(side_inputs.residuals or (lambda: None))
+        self.matcher = side_inputs.matcher(self.split, caches)
 
     def _kept(self, read: Callable[[], Any]) -> Callable[[], Any]:
         """A store is as large as the weights. It is kept only where other horizons need it."""
@@ -179,7 +199,7 @@ class _GroupSolver:
             with total.timing("prepare"):
                 if (horizons := next(remaining, None)) is None:
                     break
-                systems = self._systems(group, horizons)
+                systems, matches = self._systems(group, horizons), self._matches(horizons)
             covariances = [system.covariance for system in systems.by_value]
             counts = Statistics(
                 outline=horizons.outline,
@@ -190,7 +210,7 @@ class _GroupSolver:
             of_draws = []
             with collecting() as warnings:
                 for model, system in enumerate(systems.by_value):
-                    own = ColumnProblems(self.columns, horizons, model, counts)
+                    own = ColumnProblems(self.columns, horizons, model, counts, matches)
                     past = systems.pasts.get(model)
                     of_draws += own.reconcile(system, past, self.threads, total.timing)
                 if horizons.structure.n_bottom == 0:
@@ -202,6 +222,16 @@ class _GroupSolver:
         total.add(of_group)
         if warnings := of_group.warnings + of_group.outline.warnings:
             self.result.warned.append((self.split.identities(problems), warnings))
+
+    def _matches(self, horizons: Horizons) -> Matches | None:
+        """Find the overridden rows, and write their overrides beside them."""
+        if self.matcher is None:
+            return None
+        matches = self.matcher.matches(horizons)
+        rows = horizons.rows[matches.problem, matches.series]
+        self.result.added.put_overrides(rows, matches.overrides.texts(matches.override))
+        self.result.statistics.overridden += len(rows)
+        return matches
 
     def _systems(self, group: Hashes, horizons: Horizons) -> _Systems:
         """Groups with the same series share them, unless they use residuals or history."""

@@ -1,12 +1,13 @@
 """What reconciling a table gives: the added columns, and counts that add up across tasks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.draws import Draws
@@ -31,8 +32,10 @@ class AddedColumns:
         self.numbers: dict[str, np.ndarray] = {
             name: np.empty(n_rows, kinds.get(name, np.float64))
             for name in self._names
-            if name not in lists
+            if name not in (*lists, *options.override_columns)
         }
+        self._n_rows, self._override_names = n_rows, options.override_columns
+        self._overridden: list[tuple[Integers, Sequence[pa.Array]]] = []
         # Groups may differ in their number of draws.
         self._draws = {name: np.empty((n_rows, 0)) for name in self._names if name in lists}
         self._counts = {name: np.zeros(n_rows, np.int32) for name in self._draws}
@@ -52,10 +55,25 @@ class AddedColumns:
         draws.copy_to(self._draws[name][:, : draws.count], rows, shown)
         self._counts[name][rows] = draws.count
 
+    def put_overrides(self, rows: Integers, texts: Sequence[pa.Array]) -> None:
+        self._overridden.append((rows, texts))
+
     def arrays(self) -> dict[str, np.ndarray | pa.ChunkedArray]:
-        """Return numbers as NumPy holds them, and lists as Arrow does."""
-        lists = {name: _as_lists(self._draws[name], self._counts[name]) for name in self._draws}
-        return {name: (self.numbers | lists)[name] for name in self._names}
+        """Return numbers as NumPy holds them, and lists and text as Arrow does."""
+        others = {name: _as_lists(self._draws[name], self._counts[name]) for name in self._draws}
+        rows = np.concatenate([np.zeros(0, int), *(own for own, _ in self._overridden)])
+        for k, name in enumerate(self._override_names):
+            texts = pa.chunked_array([own[k] for _, own in self._overridden], pa.string())
+            others[name] = _scattered(texts, rows, self._n_rows)
+        return {name: (self.numbers | others)[name] for name in self._names}
+
+
+def _scattered(texts: pa.ChunkedArray, rows: Integers, n_rows: int) -> pa.ChunkedArray:
+    """Return a column that has these texts in these rows, and null elsewhere."""
+    has_text = np.zeros(n_rows, bool)
+    has_text[rows] = True
+    texts = texts.cast(pa.large_string()).take(np.argsort(rows)).combine_chunks()
+    return pa.chunked_array([pc.replace_with_mask(pa.nulls(n_rows, texts.type), has_text, texts)])
 
 
 def _as_lists(draws: Floats, counts: Integers) -> pa.ChunkedArray:
@@ -80,6 +98,8 @@ class Statistics:
 
     zeros: int = 0
     suspects: int = 0
+    overridden: int = 0  # rows
+    matched: str = "0"  # a bit for each override that named a row, as a hexadecimal number
     optimality: float = 0.0
     iterations: int = 0
     draws: int = 0  # the fewest of a problem
@@ -108,6 +128,9 @@ class Statistics:
         self.outline.add(other.outline)
         self.zeros += other.zeros
         self.suspects += other.suspects
+        self.overridden += other.overridden
+        if other.overridden:
+            self.matched = f"{int(self.matched, 16) | int(other.matched, 16):x}"
         self.add_solved(other.optimality, other.iterations)
         self.add_drawn(other.draws, other.draw_optimality)
         if other.unit_drift is not None:
@@ -124,6 +147,13 @@ class Statistics:
             self.imputed = max(self.imputed, other.imputed)
             self.shrinkages = self.shrinkages or other.shrinkages
             self.warnings = widest(self.warnings + other.warnings)
+
+    def set_matched(self, is_matched: Flags) -> None:
+        self.matched = np.packbits(is_matched, bitorder="little")[::-1].tobytes().hex() or "0"
+
+    def is_matched(self, count: int) -> Flags:
+        bits = np.frombuffer(int(self.matched, 16).to_bytes(count // 8 + 1, "little"), np.uint8)
+        return np.unpackbits(bits, count=count, bitorder="little").view(bool)
 
     def add_solved(self, optimality: float, iterations: int) -> None:
         self.optimality = max(self.optimality, optimality)

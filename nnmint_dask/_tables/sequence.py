@@ -122,8 +122,7 @@ class Problems(ABC):
         timing: Callable[[str], AbstractContextManager[Any]] = nullcontext,
     ) -> list[RunWarning]:
         """Return the warnings of the draws, which count series and so do not add up over times."""
-        with timing("solve"):
-            points = None
+        points = None
         if not self.is_sample:
             with timing("solve"):
                 points = self.solve(system)
@@ -138,7 +137,7 @@ class Problems(ABC):
         return self.sampling is not None and self.sampling.source == "sample"
 
     def solve(self, system: System) -> Floats:
-        """Return the reconciled forecasts, with a row for each time."""
+        """Return the points that draws are made around, with a row for each time."""
         bases, bounds = self.given()
         try:
             fill_unused(system, bases)
@@ -147,8 +146,7 @@ class Problems(ABC):
             )
         except SeriesFault as fault:
             raise self.worded(fault, fault.horizon) from None
-        self.keep_solved(solved, bounds)
-        return solved.forecasts
+        return self.keep_solved(solved, bounds)
 
     def intervals(self, time: int, base: Floats) -> Floats | None:
         """Return the variances of one time's base intervals, if the weights follow them."""
@@ -203,7 +201,8 @@ class Problems(ABC):
     def worded(self, fault: SeriesFault, time: int = 0, draw: int = 0) -> NnmintError: ...
 
     @abstractmethod
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> None: ...
+    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
+        """Return its forecasts or, with overrides, the plan."""
 
     @abstractmethod
     def keep_drawn(self, time: int, distribution: Distribution) -> None: ...

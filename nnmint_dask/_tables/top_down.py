@@ -1,8 +1,6 @@
 """What top-down takes from tables: the level that it keeps, and proportions from past actuals."""
 
 from collections.abc import Iterable, Iterator
-from functools import reduce
-from operator import and_
 
 import numpy as np
 import pyarrow as pa
@@ -123,27 +121,25 @@ def split_of(
         return split_at_depth(structure, series_depths(structure), options.depth)
     labels = table.select(options.keys)
     patterns = np.array(series_index.patterns, np.int64)[series_index.level]
-    is_kept = _named(labels, rows, patterns, list(series_index.patterns), options)
+    is_kept = _named(labels, rows, series_index, options)
     parents = key_parents(structure.graph, patterns)
     name = spell("level", ",".join(options.level)) if options.level else "the total"
     return Split.of(structure, is_kept, parents if len(parents) else None, name)
 
 
 def _named(
-    labels: pa.Table, rows: Integers, patterns: Integers, present: list[int], options: TableOptions
+    labels: pa.Table, rows: Integers, series_index: SeriesIndex, options: TableOptions
 ) -> Flags:
     """Mark the series that set the level's keys, and no others but those that follow from them."""
-    keys, named = options.keys, options.level or ()
+    keys, named, present = options.keys, options.level or (), series_index.patterns
     wanted = sum(1 << k for k, key in enumerate(keys) if key in named)
+    is_kept = series_index.coarsest_setting(wanted)
     if wanted in present:
-        return np.asarray(patterns == wanted)
-    finer = [pattern for pattern in present if pattern & wanted == wanted]
-    if named and finer and (implied := reduce(and_, finer)) in present:
-        own = labels.take(rows[patterns == implied])
-        index = Index()
-        index.add(hash_rows(own, named, options.axes.total_labels))
-        if len(index) == len(own):  # as where each store lies in one region
-            return np.asarray(patterns == implied)
+        return is_kept
+    if named and is_kept.any():
+        own = hash_rows(labels.take(rows[is_kept]), named, options.axes.total_labels)
+        if len(Index.of(own)) == len(own):  # as where each store lies in one region
+            return is_kept
     listed = [
         ",".join(key for k, key in enumerate(keys) if pattern >> k & 1)
         for pattern in present

@@ -37,6 +37,8 @@ class KnownColumns:
     timestamps: bool = False  # even if every time is midnight
     keeps_offsets: bool = False  # times that have them stay text, and so on their own calendar
     is_guess: bool = False  # `text` holds whatever might be a key
+    percent: str | None = None  # one of `numbers`, in which 10% is 10. The others then refuse it.
+    line: str | None = None  # a column to add, with the line on which each row starts
 
     @property
     def known(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Numbers, and true and false, as people, accountants and databases spell them."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -63,6 +64,15 @@ def _formatted_numbers(text: pa.StringArray, mark: str) -> pa.DoubleArray:
     text = pc.if_else(pc.match_substring_regex(text, number), text, None)
     text = pc.replace_substring(pc.replace_substring_regex(text, grouper, ""), mark, ".")
     return text.cast(pa.float64())
+
+
+def without_percent_signs(cells: Cells, column: str | None) -> Cells:
+    if column not in cells.names:
+        return cells
+    columns = [cells.column(place) for place in range(len(cells.names))]
+    place = cells.names.index(column)
+    columns[place] = pc.replace_substring_regex(columns[place], r"(\d)\p{Zs}*[%％](\)?)$", r"\1\2")
+    return replace(cells, values=pa.concat_arrays(columns))
 
 
 class DecimalSurvey:

@@ -12,7 +12,12 @@ import pyarrow.compute as pc
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv.cells import BackslashEscapes, Cells, read_cells
 from nnmint_dask._io.csv.dialect import Dialect, KnownColumns, find_dialect, name_columns
-from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers, parse_switches
+from nnmint_dask._io.csv.numbers import (
+    DecimalSurvey,
+    parse_numbers,
+    parse_switches,
+    without_percent_signs,
+)
 from nnmint_dask._io.csv.text_file import TextFile
 from nnmint_dask._io.csv.times import Times, TimeSurvey
 from nnmint_dask._options import ReadOptions
@@ -71,12 +76,15 @@ def read_csv(header: Header, columns: KnownColumns, options: ReadOptions) -> pa.
         types[roles.time] = findings.times.type
     schema = pa.schema(
         [(roles.names[place], types.get(place, pa.string())) for place in findings.kept]
+        + [(columns.line, pa.int64())] * bool(columns.line)
     )
 
     def batches() -> Iterator[pa.RecordBatch]:
         with closing(header.blocks(dialect)) as blocks:
             for cells in blocks:
-                yield pa.record_batch(_convert(cells, roles, findings, name), schema=schema)
+                plain = without_percent_signs(cells, columns.percent)
+                arrays = _convert(plain, roles, findings, name)
+                yield pa.record_batch(arrays + [cells.lines] * bool(columns.line), schema=schema)
 
     return pa.RecordBatchReader.from_batches(schema, batches())
 
@@ -134,7 +142,7 @@ def _survey(
         for cells in blocks:
             named_or_filled |= cells.grid(pc.is_valid(cells.values)).any(axis=1)
             if roles.numbers:
-                decimals.see(cells.select(roles.numbers))
+                decimals.see(without_percent_signs(cells.select(roles.numbers), columns.percent))
             if roles.switches:
                 parse_switches(cells.select(roles.switches), header.name)
             if roles.time is not None:

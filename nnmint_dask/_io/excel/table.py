@@ -139,6 +139,12 @@ class Block:
         labels = self.labels.filter(np.tile(keep, len(self.types)))
         return Block(self.lines[keep], labels, self.types[:, keep], self.numbers[:, keep])
 
+    def in_percent(self, place: int) -> "Block":
+        """Return the block with 10 for the cells of this column that show 10%."""
+        numbers, is_shown = self.numbers.copy(), self.types[place] == CellType.PERCENT
+        numbers[place, is_shown] = np.round(100 * numbers[place, is_shown], 12)
+        return replace(self, numbers=numbers)
+
     def cells(self, names: Sequence[str]) -> Cells:
         return Cells(self.labels, names, self.lines)
 
@@ -191,7 +197,9 @@ class Sheet:
 
         def batches() -> Iterator[pa.RecordBatch]:
             for batch, block in zip(parsed, self._data(header.dialect, names), strict=True):
-                arrays = [_column(batch[f.name], f, block, places[f.name]) for f in schema]
+                if columns.percent in places:
+                    block = block.in_percent(places[columns.percent])
+                arrays = [_column(batch[f.name], f, block, places.get(f.name)) for f in schema]
                 yield pa.record_batch(arrays, schema=schema)
 
         return pa.RecordBatchReader.from_batches(schema, batches())
@@ -207,17 +215,21 @@ class Sheet:
         """Return the types of each column's cells, and point out cells that are likely slips."""
         names, times = header.names, self._headings(header.dialect.header_line)
         labels = [k for k, name in enumerate(names) if name in (*columns.text, columns.time)]
+        numbers = [k for k in roles.numbers if names[k] != columns.percent]
         seen: Flags = np.zeros((self.width, len(CellType)), bool)
         for block in self._data(header.dialect, names):
             seen[np.arange(self.width)[:, None], block.types] = True
             if not columns.is_guess and (cell := block.first(CellType.ERROR, labels, names)):
                 raise cell.fault(self.name, "is a formula's error. Correct the cell.")
+            if columns.percent and (cell := block.first(CellType.PERCENT, numbers, names)):
+                remedy = f"Move it to '{columns.percent}', or give the cell a plain format."
+                raise cell.fault(self.name, f"is shown as a percentage. {remedy}")
             if roles.time is not None:
                 written = block.cells(names).column(roles.time).to_pylist()
                 times.update(zip(block.types[roles.time].tolist(), written, strict=True))
         held = [{kind for kind in CellType if own[kind]} - {CellType.EMPTY} for own in seen]
         plain = {*_PLAIN_NUMBERS, CellType.CODE}
-        if mixed := [k for k in roles.numbers if CellType.PERCENT in held[k] and held[k] & plain]:
+        if mixed := [k for k in numbers if CellType.PERCENT in held[k] and held[k] & plain]:
             self._warn_of_percentages(header, mixed)
         self._warn_of_swapped_dates(times)
         return held
@@ -262,8 +274,10 @@ def _typed(field: pa.Field, held: set[CellType]) -> pa.Field:
     return field
 
 
-def _column(parsed: pa.Array, field: pa.Field, block: Block, place: int) -> pa.Array:
-    """Return a column in its field's type, with the numbers that the sheet stores."""
+def _column(parsed: pa.Array, field: pa.Field, block: Block, place: int | None) -> pa.Array:
+    """Return a column in its field's type, with the numbers that the sheet stores, if it has it."""
+    if place is None:
+        return parsed
     numbers = pa.array(block.numbers[place], from_pandas=True)
     if parsed.type == pa.float64():
         return pc.coalesce(numbers, parsed)

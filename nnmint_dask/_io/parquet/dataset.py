@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from nnmint_dask._errors import InputError, NnmintError
+from nnmint_dask._errors import InputError, NnmintError, NoRows
 from nnmint_dask._io.files.listing import SourceFile
 from nnmint_dask._io.parquet.footer import Footer, read_footer
 from nnmint_dask._io.schema import CODED, SchemaConflict, Shape, is_ordered, merge_schemas
@@ -58,7 +58,7 @@ def open_dataset(
     if not footers and not errors and where.comparisons:
         raise where.no_match(root)
     if not footers:
-        raise errors[0] if errors else InputError(f"The files in {root} have no rows.")
+        raise errors[0] if errors else NoRows(f"The files in {root} have no rows.")
     footers = _with_every_key(footers, keys)
 
     # A column that some file stores with other values than its folder's is read from the files.

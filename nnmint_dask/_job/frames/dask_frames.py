@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from dask.delayed import delayed
 
-from nnmint_dask._arrays import Hashes
+from nnmint_dask._arrays import Flags, Hashes
 from nnmint_dask._io.frames import (
     arrow_table,
     forecast_table,
@@ -21,13 +21,18 @@ from nnmint_dask._io.frames import (
     native_column,
 )
 from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past
+from nnmint_dask._io.overrides import load_overrides
 from nnmint_dask._job.frames.dask_checks import Summary, check_summary, combine, summarise
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._storage import storage
 from nnmint_dask._tables.axes import draw_identities, problem_identities
+from nnmint_dask._tables.cache import Cache
 from nnmint_dask._tables.identity.index import Index
 from nnmint_dask._tables.layouts.ids import IdHierarchy
+from nnmint_dask._tables.match import ProblemTable
+from nnmint_dask._tables.overrides.matching import Matcher, nearest_labels, require_matched
+from nnmint_dask._tables.overrides.table import Overrides
 from nnmint_dask._tables.reconcile import Caches, SideInputs, reconcile_table
 from nnmint_dask._tables.results import AddedColumns
 from nnmint_dask._tables.side_table import SideTable
@@ -82,7 +87,12 @@ def _sent_to_client(message: str) -> bool:
 
 
 def reconcile_lazily(
-    frame: Any, options: TableOptions, reading: ReadOptions, hierarchy: Any, past: Any
+    frame: Any,
+    options: TableOptions,
+    reading: ReadOptions,
+    hierarchy: Any,
+    past: Any,
+    overrides: Any,
 ) -> Any:
     """`past` is the residuals or the history."""
     if frame.index.name in set(options.columns) - set(frame.columns):
@@ -91,6 +101,7 @@ def reconcile_lazily(
     call = _Sealed(_Caller(options, reading, *caller()[1:]))
     ids = _side_input(load_hierarchy, hierarchy, call)
     store = _side_input(load_past, _narrowed(past, options), call)
+    changes = _side_input(load_overrides, overrides, call)
 
     # The summary is taken before the shuffle, so that no partition waits in memory for it.
     labels = frame[[c for c in frame.columns if str(c) in options.columns]].to_delayed()
@@ -109,7 +120,11 @@ def reconcile_lazily(
             _PROBLEM
         )
         frame = frame.drop(columns=_PROBLEM)
-    return frame.map_partitions(_reconcile_partition, checked, ids, store, meta=meta)
+    if changes is not None:  # no partition is solved until each override has found a row
+        labels = frame[[c for c in frame.columns if str(c) in options.columns]]
+        found = [delayed(_match)(own, call, ids, changes, checked) for own in labels.to_delayed()]
+        changes = delayed(_require_matched)(changes, found, _Sealed(labels), call)
+    return frame.map_partitions(_reconcile_partition, checked, ids, store, changes, meta=meta)
 
 
 def _narrowed(given: Any, options: TableOptions) -> Any:
@@ -167,6 +182,31 @@ def _check_all_partitions(
     return _Sealed((call, checked))
 
 
+def _match(
+    partition: Any, call: _Sealed, hierarchy: IdHierarchy | None, overrides: Overrides, _: _Sealed
+) -> Flags:
+    """Return the overrides that name a row of these whole problems, which have been checked."""
+    if len(partition) == 0:
+        return np.zeros(len(overrides), bool)
+    options = call.value.options
+    split = ProblemTable(_as_arrow(partition, options), options, Cache(), hierarchy)
+    matcher = Matcher(overrides, split, Cache(), "")
+    for _group, problems in split.groups():
+        for horizons in split.horizons(problems):
+            matcher.matches(horizons)
+    return matcher.is_matched
+
+
+def _require_matched(
+    overrides: Overrides, found: list[Flags], frame: _Sealed, call: _Sealed
+) -> Overrides:
+    options = call.value.options
+    batches = (_as_arrow(own.compute(), options) for own in frame.value.partitions)
+    is_matched = np.any(found, axis=0)
+    require_matched(overrides, is_matched, lambda own: [nearest_labels(batches, own, options.time)])
+    return overrides
+
+
 def _labels(partition: Any, options: TableOptions) -> pa.Table:
     return arrow_table(in_memory(partition, "the table"), options.axes.draw, "the table")
 
@@ -191,14 +231,18 @@ def _with_columns(partition: Any, added: AddedColumns) -> Any:
 
 
 def _reconcile_partition(
-    partition: Any, checked: _Sealed, hierarchy: IdHierarchy | None, past: SideTable | None
+    partition: Any,
+    checked: _Sealed,
+    hierarchy: IdHierarchy | None,
+    past: SideTable | None,
+    overrides: Overrides | None,
 ) -> Any:
     call, (_, _, examples) = checked.value
     options = call.options
     added = AddedColumns(options, 0)
     if len(partition):
         table = _as_arrow(partition, options)
-        side_inputs = SideInputs.of(hierarchy, past)
+        side_inputs = SideInputs.of(hierarchy, past, overrides)
         with serial_blas():
             solved = reconcile_table(table, options, side_inputs, Caches())
         added = solved.added

@@ -24,12 +24,14 @@ from nnmint_dask._io.frames import (
     wrapped,
 )
 from nnmint_dask._io.opening import known_columns, load_hierarchy, load_past, unused_read_options
+from nnmint_dask._io.overrides import load_overrides
 from nnmint_dask._io.wide import Wide, find_wide
 from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._runtime.resources import machine_cores
 from nnmint_dask._runtime.worker import serial_blas
 from nnmint_dask._tables.checks import check_whole_input, require_rows
 from nnmint_dask._tables.columns import ACTUAL
+from nnmint_dask._tables.overrides.matching import nearest_labels, require_matched
 from nnmint_dask._tables.reconcile import Caches, SideInputs, reconcile_table
 from nnmint_dask._warnings import pass_on
 
@@ -43,7 +45,7 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     hierarchy, residuals = given.hierarchy, given.residuals if given.uses_residuals else None
     history = given.history if given.needs_history else None
     past = residuals if history is None else history
-    if not (is_path(hierarchy) or is_path(past)):
+    if not any(map(is_path, (hierarchy, past, given.overrides))):
         unused = unused_read_options([])
         if given.value[0] not in column_names(frame):  # a wide table's headings may be dates
             del unused["date_format"]
@@ -55,11 +57,12 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
         hierarchy=None if hierarchy is None else "hierarchy",
         residuals=None if residuals is None else "residuals",
         history=None if history is None else "history",
+        overrides="overrides" if given.makes_plan else None,
     )
     if is_dask(frame):
         from nnmint_dask._job.frames.dask_frames import reconcile_lazily  # slow to import
 
-        return reconcile_lazily(frame, settings, reading, hierarchy, past)
+        return reconcile_lazily(frame, settings, reading, hierarchy, past, given.overrides)
 
     given_frame = wrapped(frame, "the table")
     eager = given_frame.collect() if isinstance(given_frame, nw.LazyFrame) else given_frame
@@ -68,12 +71,17 @@ def reconcile_frame(frame: Any, given: TableOptions, reading: ReadOptions) -> An
     require_rows(table.num_rows)
     ids = load_hierarchy(hierarchy, settings, reading)
     names = ("residual", "the residuals") if history is None else (ACTUAL, "the history")
-    side_inputs = SideInputs.of(ids, load_past(_as_long(past, settings, *names), settings, reading))
+    store = load_past(_as_long(past, settings, *names), settings, reading)
+    overrides = load_overrides(given.overrides, settings, reading)
+    side_inputs = SideInputs.of(ids, store, overrides)
     with serial_blas() if settings.samplings else nullcontext():  # their threads fill the cores
         solved = reconcile_table(
             table, settings, side_inputs, Caches(), threads=machine_cores(), is_whole=True
         )
     check_whole_input(solved.statistics.outline, settings)
+    if overrides:
+        is_matched, time = solved.statistics.is_matched(len(overrides)), settings.time
+        require_matched(overrides, is_matched, lambda texts: [nearest_labels([table], texts, time)])
     pass_on(solved.statistics.warnings + solved.statistics.unit_warnings)
     arrays = solved.added.arrays()
     arrays = wide.by_heading(arrays, column_names(frame)) if wide else arrays
@@ -100,7 +108,7 @@ class _MeltedFrame:
         """Give each heading its part of the added columns: `F1_reconciled` and so on."""
         rows = len(self.table) // len(self.headings)
         columns = {
-            heading + name.removeprefix(self.value): values[k * rows : (k + 1) * rows]
+            f"{heading}_{name.removeprefix(f'{self.value}_')}": values[k * rows : (k + 1) * rows]
             for k, heading in enumerate(self.headings)
             for name, values in added.items()
         }

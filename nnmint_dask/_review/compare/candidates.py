@@ -6,7 +6,7 @@ from typing import Any
 
 from nnmint_dask._errors import NnmintError, OptionError
 from nnmint_dask._options import TableOptions
-from nnmint_dask._options.solver import PROPORTIONS
+from nnmint_dask._options.top_down import PROPORTIONS
 from nnmint_dask._registry import METHODS, WEIGHTINGS
 from nnmint_dask._spelling import spell
 

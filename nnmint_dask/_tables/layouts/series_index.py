@@ -1,10 +1,12 @@
 """The series of a problem: their structure, and how to find them in a table."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import and_
 
 import numpy as np
 
-from nnmint_dask._arrays import Hashes, Integers
+from nnmint_dask._arrays import Flags, Hashes, Integers
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._tables.identity.index import Index, find_all
@@ -63,6 +65,11 @@ class SeriesIndex:
     @property
     def nbytes(self) -> int:
         return self.structure.nbytes + self.index.nbytes + self.level.nbytes
+
+    def coarsest_setting(self, pattern: int) -> Flags:
+        """Mark the level that sets these keys, and only such others as always come with them."""
+        implied = reduce(and_, (own for own in self.patterns if own & pattern == pattern), -1)
+        return np.asarray((np.array(self.patterns, np.int64) == implied)[self.level])
 
     def arrange(
         self,

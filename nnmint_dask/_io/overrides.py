@@ -1,0 +1,195 @@
+"""Reads a planner's table of overrides, and refuses what could be misread."""
+
+import os
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._errors import InputError, NoRows
+from nnmint_dask._io.csv import KnownColumns
+from nnmint_dask._io.csv.cells import Cells
+from nnmint_dask._io.csv.dialect import folded
+from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers, without_percent_signs
+from nnmint_dask._io.csv.times import looks_like_date
+from nnmint_dask._io.opening import open_source
+from nnmint_dask._io.schema import decoded_type
+from nnmint_dask._io.source import Dataset, Source
+from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._spelling import spell
+from nnmint_dask._tables.columns import (
+    numbers_of,
+    require_columns,
+    require_numbers,
+    require_single_values,
+)
+from nnmint_dask._tables.identity.text import as_text, is_text
+from nnmint_dask._tables.overrides.matching import renamed_column
+from nnmint_dask._tables.overrides.table import CHANGES, MAX_OVERRIDES, Overrides
+from nnmint_dask._warnings import warn
+
+_LINE = "(line)"  # the column in which the copy of a CSV file or workbook has each row's
+_ROW_NUMBERS = re.compile(r"__index_level_|column_1$|Unnamed: 0$")  # as pandas writes them
+_ALIKE = 0.75  # as difflib measures two names
+_ONE_CHANGE = "Give each row one of 'set', 'add' and 'percent'."
+
+
+def _known_columns(options: TableOptions) -> KnownColumns:
+    axes = options.axes
+    return KnownColumns(
+        text=(*axes.group_and_series, *axes.period),
+        time=options.time,
+        numbers=CHANGES,
+        keys=(*axes.row, *CHANGES, _LINE),
+        keeps_offsets=bool(options.period),
+        percent="percent",
+        line=_LINE,
+    )
+
+
+def open_overrides(
+    source: Source, options: TableOptions, runner: Runner, scratch: str
+) -> Dataset | None:
+    """Return None for a table without rows, such as on a night without overrides."""
+    try:
+        return source.open(_known_columns(options), runner, scratch)
+    except NoRows:
+        return None
+
+
+def load_overrides(given: Any, options: TableOptions, reading: ReadOptions) -> Overrides | None:
+    """Read a path or a table for this process alone."""
+    if given is None:
+        return None
+    source = open_source(given, "the overrides", reading)
+    try:
+        with source.open_locally(_known_columns(options)) as dataset:
+            return read_overrides(dataset, options, source.name)
+    except NoRows:
+        return read_overrides(None, options, source.name)
+
+
+def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) -> Overrides:
+    axes = options.axes
+    if dataset is None or not dataset.fragments:
+        remedy = "If that is not meant, check that the table has a header above its rows."
+        warn("no-overrides", "There are no overrides", example=name, remedy=remedy)
+        nothing = pa.array([], pa.string())
+        labels, no_numbers = pa.table(dict.fromkeys(axes.row, nothing)), np.zeros(0, int)
+        return Overrides(name, axes, labels, no_numbers, np.zeros(0), nothing, nothing)
+    if (count := sum(fragment.rows for fragment in dataset.fragments)) > MAX_OVERRIDES:
+        raise InputError(
+            f"There are {count:,} overrides in {name}, and the limit is {MAX_OVERRIDES:,}.\n"
+            "Leave the time empty where one holds for all times, or change the forecasts."
+        )
+    table, numbers, lines = _read_with_lines(dataset)
+    require_single_values(table.schema, table.column_names, name)
+    if options.has_ids:
+        require_columns(table.schema, axes.series, spell("id"), name)
+    known = (*axes.row, *CHANGES)
+    others = [c for c in table.column_names if c not in known and not _ROW_NUMBERS.match(c)]
+    notes = {c: texts for c in others if (texts := _texts(table, c)).null_count < count}
+    first_notes = {column: texts.drop_null()[0].as_py() for column, texts in notes.items()}
+    absent = [column for column in known if column not in table.column_names]
+    _refuse_renamed_columns(absent, first_notes, axes.time, name)
+    return Overrides(
+        name,
+        axes,
+        pa.table({column: _texts(table, column, column == axes.time) for column in axes.row}),
+        *_changes(table, numbers, lines, name),
+        lines,
+        _joined(notes, count),
+        [column for column in absent if column not in CHANGES],
+        first_notes,
+    )
+
+
+def _read_with_lines(dataset: Dataset) -> tuple[pa.Table, Integers, pa.Array]:
+    """Return the rows, with each one's line, or else its row in its file, as a number and words."""
+    scanner, tables, numbers, lines = dataset.scanner(dataset.schema.names), [], [], []
+    files = dict.fromkeys(fragment.file for fragment in dataset.fragments)
+    for file in files:
+        table = scanner.read([fragment for fragment in dataset.fragments if fragment.file == file])
+        has_lines = _LINE in table.column_names and not table[_LINE].null_count
+        numbers.append(table[_LINE].to_numpy() if has_lines else np.arange(1, len(table) + 1))
+        start = f"{os.path.relpath(file.path, dataset.root)} " if len(files) > 1 else ""
+        start += "line " if has_lines else "row "
+        lines.append(pc.binary_join_element_wise(start, as_text(pa.array(numbers[-1])), ""))
+        tables.append(table.select([column for column in table.column_names if column != _LINE]))
+    return pa.concat_tables(tables), np.concatenate(numbers), pa.concat_arrays(lines)
+
+
+def _texts(table: pa.Table, column: str, is_time: bool = False) -> pa.Array:
+    """Return a column as text, with null where it is empty or absent."""
+    if column not in table.column_names:
+        return pa.nulls(len(table), pa.string())
+    texts = as_text(table[column].combine_chunks(), is_time).cast(pa.string())
+    return pc.if_else(pc.equal(texts, ""), None, texts)
+
+
+def _joined(notes: dict[str, pa.Array], count: int) -> pa.Array:
+    """Return the one other column, or several as 'reason: sale; owner: north'."""
+    if len(notes) == 1:
+        return next(iter(notes.values()))
+    joined = pa.nulls(count, pa.string())
+    for column, texts in notes.items():
+        named = pc.binary_join_element_wise(column, texts, ": ")
+        joined = pc.coalesce(pc.binary_join_element_wise(joined, named, "; "), joined, named)
+    return joined
+
+
+def _refuse_renamed_columns(
+    absent: Sequence[str], first_notes: dict[str, str], time: str, where: str
+) -> None:
+    """An absent column means all times, or the sum, so one under another name must not pass."""
+    by_folded = {folded(column): column for column in absent}
+    for name, text in first_notes.items():
+        for near in get_close_matches(folded(name), by_folded, 1, _ALIKE):
+            raise renamed_column(where, name, by_folded[near], "is spelt much like it")
+        if time in absent and looks_like_date(text):
+            raise renamed_column(where, name, time, "holds dates")
+
+
+def _changes(
+    table: pa.Table, numbers: Integers, lines: pa.Array, where: str
+) -> tuple[Integers, Floats]:
+    """Return each row's place in CHANGES, and its amount."""
+    if not set(CHANGES) & set(table.column_names):
+        listed = ", ".join(map(repr, table.column_names[:30]))
+        raise InputError(f"The columns of {where} are {listed}, with no change.\n{_ONE_CHANGE}")
+    amounts = np.array([_amounts(table, column, numbers, where) for column in CHANGES])
+    is_given = ~np.isnan(amounts)
+    for row in np.flatnonzero((is_given.sum(axis=0) != 1) | np.isinf(amounts).any(axis=0))[:1]:
+        given = [f"{c} {a:g}" for c, a in zip(CHANGES, amounts[:, row], strict=True) if a == a]
+        raise InputError(
+            f"{where}, {lines[row]}: the row has {' and '.join(given) or 'no change'}.\n"
+            f"{_ONE_CHANGE} It must be a finite number. Or delete the row."
+        )
+    percents = np.abs(amounts[-1, is_given[-1]])
+    if 0 < percents.max(initial=0.0) < 1:
+        warn(
+            "small-percent",
+            "Every percent is below 1, and is read as so many hundredths",
+            example=f"{percents.max():g}% in {where}",
+            remedy="If they are fractions, write 10 for a tenth.",
+        )
+    return is_given.argmax(axis=0), np.nansum(amounts, axis=0)
+
+
+def _amounts(table: pa.Table, column: str, numbers: Integers, where: str) -> Floats:
+    """Parquet files and tables in Python may hold text, such as +10%."""
+    if column in table.column_names and not is_text(decoded_type(table[column].type)):
+        require_numbers(table.schema, [column], "a change", where)
+        return numbers_of(table[column])
+    cells = Cells(
+        pc.utf8_trim_whitespace(_texts(table, column)), [column], numbers.astype(np.int64)
+    )
+    cells, survey = without_percent_signs(cells, "percent"), DecimalSurvey(where, None, ",")
+    survey.see(cells)
+    return np.asarray(parse_numbers(cells.values, survey.mark())[0].to_numpy(False))

@@ -1,0 +1,1 @@
+"""A planner's overrides: the rows that they name, and the plan that meets them."""
