@@ -1,14 +1,18 @@
-"""Checks reconciled forecasts, quantiles, draws and whole units for what a run guarantees."""
+"""Checks forecasts, plans, quantiles, draws and whole units for what a run guarantees."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._review.reading import FilledBounds, OutputHorizons, OutputPart, unit_names
 from nnmint_dask._review.violations import ROUNDING, Checked, Violation, incoherent, wrong_sums
 
 _QUANTILE_ROUNDING = 1e-9  # relative to the largest draw
+_OVERRIDE = r"^(?P<change>set|add|percent) (?P<amount>-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)$"
 
 
 def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
@@ -19,8 +23,10 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
     yield from checked.not_finite()
     yield from incoherent(checked, horizons, model, options.effective_tolerance)
     yield from checked.out_of_bounds(horizons.bounds(), options)
+    if column := options.plan_column(options.value[model]):
+        yield from _plan_violations(replace(horizons, is_plan=True), model, column, values)
     if options.whole_units:
-        yield from _unit_violations(horizons, model, values)
+        yield from _unit_violations(horizons, model, horizons.plan(model))
     if options.chosen_method.keeps_bottom:
         base = _kept_bottom(horizons, model, values)
         is_moved = (np.abs(values - base) > 0) & ~horizons.is_sum
@@ -39,6 +45,43 @@ def violations(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
             wanted[:, draws] = np.quantile(values[draws], options.quantiles, axis=0)[:, None]
             largest[draws] = np.abs(values[draws]).max(axis=0)
         yield from unlike_their_draws(horizons, model, wanted, largest)
+
+
+def _plan_violations(
+    horizons: OutputHorizons, model: int, column: str, reconciled: Floats
+) -> Iterator[Violation]:
+    options, bounds, fixed = horizons.part.options, horizons.bounds(), horizons.fixed()
+    assert bounds
+    checked = Checked.of(horizons, column, horizons.plan(model), "forecast")
+    yield from checked.not_finite()
+    yield from incoherent(checked, horizons, model, options.effective_tolerance)
+    yield from checked.out_of_bounds(bounds, options)
+
+    plan, is_named, targets = checked.values, horizons.is_overridden, reconciled.copy()
+    are_numbers = np.isfinite(plan) & np.isfinite(reconciled)
+    targets[is_named], rounding = _targets(horizons.overrides("override"), reconciled[is_named])
+    # A target that all but meets its row's own bound is put on it.
+    is_held = bounds.are_met_by(plan) | (fixed is not None and fixed)
+    slack = options.effective_tolerance * np.abs(reconciled) * is_held
+    slack[is_named] += rounding
+    is_missed = is_named & are_numbers & ~(np.abs(plan - targets) <= slack)
+    yield from checked.violation("not what the override asks", is_missed, targets)
+
+    if horizons.has_hidden_cells and not options.chosen_method.is_nonnegative:
+        return  # a negative share may have been raised, and has no row to show it
+    is_left = ~horizons.in_problems_with(is_named | (reconciled < bounds.lower))
+    is_moved = is_left & are_numbers & (plan != reconciled)
+    yield from checked.violation("changed in a problem without overrides", is_moved, reconciled)
+
+
+def _targets(overrides: pa.Array, reconciled: Floats) -> tuple[Floats, Floats]:
+    """Return what texts such as "add -5" ask, or NaN, and how far rounding may take that."""
+    change, amount = pc.extract_regex(overrides, _OVERRIDE).flatten()
+    change, amount = change.fill_null(""), amount.cast(pa.float64()).to_numpy(False)
+    is_set, is_percent = (pc.equal(change, word).to_numpy(False) for word in ("set", "percent"))
+    moved = reconciled + np.where(is_percent, reconciled / 100, 1.0) * amount
+    rounding = ROUNDING * np.fmax(np.abs(reconciled), np.abs(moved))
+    return np.where(is_set, amount, moved), np.where(is_set, 0.0, rounding)
 
 
 def _kept_bottom(horizons: OutputHorizons, model: int, values: Floats) -> Floats:
@@ -127,7 +170,7 @@ def _unit_violations(
 
 def drifts(horizons: OutputHorizons, model: int) -> Floats:
     """Return how far the units are from the forecasts, and 0 where either is no number."""
-    distance = np.abs(horizons.units(model) - horizons.reconciled(model))
+    distance = np.abs(horizons.units(model) - horizons.plan(model))
     return np.nan_to_num(distance, copy=False, posinf=0.0)
 
 
@@ -138,5 +181,11 @@ def unkept_bounds(horizons: OutputHorizons, model: int) -> Iterator[Violation]:
         is_lost = fixed & (np.abs(checked.values - base) > 0)
         yield from checked.violation("fixed, yet changed", is_lost, base)
         checked.values[fixed] = np.nan  # so that each counts once
+    if horizons.part.options.makes_plan:
+        plan = horizons.plan(model)
+        is_lost = horizons.is_overridden & (plan == np.floor(plan))
+        is_lost &= np.abs(checked.values - plan) > 0
+        yield from checked.violation("not the whole number of the override", is_lost, plan)
+        checked.values[is_lost] = np.nan
     if bounds:
         yield from checked.out_of_bounds(bounds, horizons.part.options)

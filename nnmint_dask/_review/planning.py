@@ -20,7 +20,13 @@ from nnmint_dask._plan.locate import Locations, locate_problems
 from nnmint_dask._plan.packing import join_problems, largest
 from nnmint_dask._publish.contents import STAGING
 from nnmint_dask._publish.finished import Finished, ShardedParts
-from nnmint_dask._review.reading import OutputPart, quantile_names, suspect_names, unit_names
+from nnmint_dask._review.reading import (
+    OutputPart,
+    plan_names,
+    quantile_names,
+    suspect_names,
+    unit_names,
+)
 from nnmint_dask._runtime.resources import format_bytes, largest_task, limit_for
 from nnmint_dask._runtime.tasks import Runner, batched
 from nnmint_dask._spelling import spell
@@ -100,10 +106,12 @@ def plan_review(
     dataset = finished.dataset()
     schema, options = dataset.schema, finished.options.resolved(dataset.schema.names)
     numbers = (*options.value, *options.reconciled_columns, *quantile_names(options))
-    units = unit_names(options)
+    units, plans, texts = unit_names(options), plan_names(options), options.override_columns
     require_labels(schema, options, finished.root)
     require_numbers(schema, numbers, "forecasts", finished.root)
     require_numbers(schema, units, spell("whole_units"), finished.root)
+    require_numbers(schema, plans, spell("overrides"), finished.root)
+    require_columns(schema, texts, spell("overrides"), finished.root)
     for name, column in options.bound_columns.items():
         require_numbers(schema, [column], spell(name), finished.root)
     require_columns(schema, options.columns, spell("fixed"), finished.root)
@@ -114,7 +122,7 @@ def plan_review(
     needed = [dataset.fragments[0].file.path, *([source.files[0].path] if source else [])]
     runner.require_visible(needed)
 
-    scanner = dataset.scanner([*options.columns, *numbers, *units, *marks])
+    scanner = dataset.scanner([*options.columns, *numbers, *units, *marks, *plans, *texts])
     # Kept draws are most of a row, and only `verify` reads them, a few at a time.
     lists = sum(options.draws_column(value) is not None for value in options.value)
     read_bytes = max(dataset.row_bytes - 8 * lists * finished.manifest.summary.get("draws", 0), 0)

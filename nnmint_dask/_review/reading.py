@@ -25,6 +25,7 @@ from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, time_labels
 from nnmint_dask._tables.columns import bounds_of, numbers_of
 from nnmint_dask._tables.identity.labels import cell_text, describe_cells
+from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.series_index import SeriesIndex
 from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.periods import OverlapRows
@@ -58,10 +59,13 @@ class _Columns:
 
     base: list[Floats]
     reconciled: list[Floats]
+    plan: list[Floats]  # without overrides, the reconciled forecasts
     units: list[Floats]  # none, without whole units
     suspect: list[Flags]  # none, without `robust`
     bounds: Bounds
     quantiles: dict[str, Floats]  # base and reconciled, by name
+    overrides: dict[str, pa.Array]  # the overridden rows' labels and overrides, as text
+    override_of: Integers  # each row's place in those, or -1
     base_draws: Sequence[Floats] = ()  # once `base` holds their means
 
 
@@ -83,6 +87,7 @@ class OutputHorizons:
     times: list[str]
     overlaps: Sequence[OverlapRows] = ()  # whose periods the horizons are, if rows have any
     draw_rows: Sequence[Integers] = ()  # once draws are averaged: each horizon's draws × series
+    is_plan: bool = False  # which no method lets be negative, and whose overridden rows are held
 
     @property
     def n_aggregates(self) -> int:
@@ -120,6 +125,15 @@ class OutputHorizons:
     def has_row(self) -> Flags | None:
         return self.rows >= 0 if self.overlaps and self.rows.min() < 0 else None
 
+    @cached_property
+    def is_overridden(self) -> Flags:
+        return np.asarray(self.take(self.columns.override_of, -1) >= 0)
+
+    def overrides(self, column: str) -> pa.Array:
+        """Return a column's text in the rows that `is_overridden` marks."""
+        places = self.columns.override_of[self.rows[self.is_overridden]]
+        return self.columns.overrides[column].take(places)
+
     def masked(self, values: Any, fill: float) -> Any:
         """Return `values`, with `fill` where there is no row."""
         return values if self.has_row is None else np.where(self.has_row, values, fill)
@@ -134,6 +148,10 @@ class OutputHorizons:
     def reconciled(self, model: int) -> Floats:
         return self.take(self.columns.reconciled[model])
 
+    def plan(self, model: int) -> Floats:
+        """Return what whole units and draws follow: the plan, or else the reconciled forecasts."""
+        return self.take(self.columns.plan[model])
+
     def units(self, model: int) -> Floats:
         return self.take(self.columns.units[model])
 
@@ -146,11 +164,15 @@ class OutputHorizons:
         return None if fixed is None else self.take(fixed, False)
 
     def bounds(self) -> FilledBounds | None:
-        """Return None if the run had neither lower nor upper bounds."""
-        if not self.part.options.bound_columns:
+        """Return None if the run had neither lower nor upper bounds, and these are no plan."""
+        if not (self.part.options.bound_columns or self.is_plan):
             return None
         given = replace(self.columns.bounds, fixed=None)
         return FilledBounds.of(given.map(self.take), self.rows.shape)
+
+    def in_problems_with(self, is_marked: Flags) -> Flags:
+        """Mark the horizons of each problem that has a marked row."""
+        return np.isin(self.problems, self.problems[is_marked.any(axis=1)])[:, None]
 
     def draws_of_times(self) -> list[Integers]:
         """Return, for each time, the horizons that are its draws."""
@@ -221,6 +243,10 @@ def quantile_names(options: TableOptions) -> list[str]:
     return [name for value in options.value for of in kinds for name in of(value)]
 
 
+def plan_names(options: TableOptions) -> list[str]:
+    return [name for value in options.value if (name := options.plan_column(value))]
+
+
 def unit_names(options: TableOptions) -> list[str]:
     return [name for value in options.value if (name := options.units_column(value))]
 
@@ -242,13 +268,24 @@ def horizons_of(part: ProblemTable, *, solved: bool) -> list[OutputHorizons]:
     """Match each problem to its hierarchy. An input is not yet `solved`, and has no results."""
     table, options = part.table, part.options
     quantiles = [name for name in quantile_names(options) if solved or name in options.columns]
+    reconciled = [numbers_of(table[name]) for name in options.reconciled_columns if solved]
+    overrides, override_of = {}, np.full(len(table), -1, np.int32)
+    if options.makes_plan:
+        overridden = np.flatnonzero(table["override"].is_valid())
+        override_of[overridden] = np.arange(len(overridden))
+        for name in (*part.axes.row, *options.override_columns):
+            cells = table[name].take(overridden).combine_chunks()
+            overrides[name] = as_text(cells, name == options.time).cast(pa.large_string())
     columns = _Columns(
         base=[numbers_of(table[name]) for name in options.value],
-        reconciled=[numbers_of(table[name]) for name in options.reconciled_columns if solved],
+        reconciled=reconciled,
+        plan=[numbers_of(table[name]) for name in plan_names(options)] or reconciled,
         units=[numbers_of(table[name]) for name in unit_names(options) if solved],
         suspect=[table[name].fill_null(False).to_numpy() for name in suspect_names(options)],
         bounds=bounds_of(table, options),
         quantiles={name: numbers_of(table[name]) for name in quantiles},
+        overrides=overrides,
+        override_of=override_of,
     )
     return list(_alike(part, columns))
 
@@ -314,6 +351,7 @@ def once_per_time(all_horizons: list[OutputHorizons]) -> list[OutputHorizons]:
         lambda c: c if c.dtype == bool else means(np.where(np.isinf(c), np.nan, c))
     )
     columns = replace(given, base=base, reconciled=reconciled, bounds=bounds, base_draws=given.base)
+    columns = replace(columns, plan=reconciled)  # draws take no overrides
     return [replace(horizons, columns=columns) for horizons in by_time]
 
 

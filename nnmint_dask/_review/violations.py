@@ -136,6 +136,11 @@ def _has_no_negatives(horizons: OutputHorizons) -> bool:
     return horizons.part.options.chosen_method.is_nonnegative
 
 
+def sizes_beneath(horizons: OutputHorizons, sizes: Floats) -> Floats:
+    """Add up values that are not negative, over series and over time."""
+    return _at_least(horizons, sizes) if horizons.overlaps else horizons.summed_up(sizes)
+
+
 def _at_least(horizons: OutputHorizons, values: Floats) -> Floats:
     """Return each row's own value or, if more, a sum of rows within it that do not overlap."""
     own = np.fmax(values, least_over_time(horizons.overlaps, values))
@@ -155,8 +160,10 @@ def _of_children(horizons: OutputHorizons, values: Floats) -> Floats:
 def _allowance(horizons: OutputHorizons, values: Floats, model: int, tolerance: float) -> Floats:
     """Return how far each value may be from a sum."""
     overlaps, sizes = horizons.overlaps, np.abs(values)
-    magnitudes = _at_least(horizons, sizes) if overlaps else horizons.summed_up(sizes)
+    magnitudes = sizes_beneath(horizons, sizes)
     fixed, bounds = horizons.fixed(), horizons.bounds()
+    if horizons.is_plan:
+        fixed = horizons.is_overridden | (fixed is not None and fixed)
     if fixed is None and bounds is None:
         return ROUNDING * magnitudes
     # A sum that is held at a value shows that value, which its terms meet to the tolerance.

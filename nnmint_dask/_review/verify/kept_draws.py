@@ -118,11 +118,14 @@ class _Lists:
         sizes = np.abs(extremes).max(axis=0)
         yield from unlike_their_draws(horizons, model, horizons.take(self.quantiles), sizes)
         if options.match_point:
-            point, means = horizons.reconciled(model), horizons.take(self.means)
+            point, means = horizons.plan(model), horizons.take(self.means)
             slack = _MEAN_ROUNDING * sizes + ROUNDING * np.fmax.reduce(np.abs(point), axis=None)
+            # The draws follow an overridden sum's parts, which meet it to the tolerance.
+            slack += options.effective_tolerance * np.abs(point) * horizons.is_overridden
             is_off = (np.abs(means - point) > slack) & ~_is_held(horizons, *extremes)
             checked = Checked.of(horizons, column, means, "mean")
-            yield from checked.violation("not the reconciled forecast", is_off, point)
+            fault = "not the plan" if options.makes_plan else "not the reconciled forecast"
+            yield from checked.violation(fault, is_off, point)
 
 
 def _is_held(horizons: OutputHorizons, least: Floats, greatest: Floats) -> Flags:
@@ -133,7 +136,7 @@ def _is_held(horizons: OutputHorizons, least: Floats, greatest: Floats) -> Flags
         is_held |= greatest + tolerance * np.abs(greatest) >= bounds.upper
         is_held |= (least - tolerance * np.abs(least) <= bounds.lower) & (bounds.lower > 0)
         is_held |= bounds.lower < 0  # the sums above it are still held at zero
-    return np.isin(horizons.problems, horizons.problems[is_held.any(axis=1)])[:, None]
+    return horizons.in_problems_with(is_held)
 
 
 def _read_window(

@@ -48,12 +48,14 @@ class _Findings:
     # Of whole units, which only the run's report can judge:
     drift: float = 0.0
     unkept: list[Violation] = field(default_factory=list)
+    overridden: int = 0  # rows
 
     def add(self, other: "_Findings") -> None:
         self.violated = merged_violations(self.violated + other.violated)
         self.marks.add(other.marks)
         self.drift = max(self.drift, other.drift)
         self.unkept = merged_violations(self.unkept + other.unkept)
+        self.overridden += other.overridden
 
 
 def verify_output(options: Mapping[str, Any], open_runner: OpenRunner) -> Verification:
@@ -73,10 +75,14 @@ def _guarantees(run: TableOptions) -> str:
     sign = ", non-negative" if run.chosen_method.is_nonnegative and not run.lower else ""
     sign += ", within their bounds" if run.bound_columns else ""
     over = " over series and time" if run.period else ""
-    more = " Each draw adds up." if run.sample or run.keep_draws else ""
+    more, point = "", "plan" if run.makes_plan else "forecasts"
+    if run.makes_plan:
+        kept = "keeps the bounds" if run.bound_columns else "is non-negative"
+        more += f" The plan adds up, {kept} and meets its overrides."
+    more += " Each draw adds up." if run.sample or run.keep_draws else ""
     if run.keep_draws and run.match_point:
         free = ", where no bound or fixed row holds them" if run.fixed or run.bound_columns else ""
-        more += f" The draws average to the forecasts{free}."
+        more += f" The draws average to the {point}{free}."
     more += " The quantiles are in order." if run.quantiles else ""
     if run.chosen_method.keeps_level:
         more += f" The level that {run.method} keeps has its base forecasts."
@@ -141,6 +147,10 @@ def _forecast_faults(
     if faults and (source := parts[0].hierarchy):
         option = spell("hierarchy")
         faults.append(f"If {source.name} has changed since the run, pass {option} with the old.")
+    reported = finished.manifest.summary.get("overridden_rows", 0)
+    if is_whole and found.overridden != reported:
+        rows = counted(found.overridden, "row has", "rows have")
+        faults.append(f"{rows} an override, and the run reported {reported:,}.")
     return faults + _unit_faults(found, plan)
 
 
@@ -165,6 +175,7 @@ def _unit_faults(found: _Findings, plan: ReviewPlan) -> list[str]:
 def _check_part(part: OutputPart, draw_tolerance: float) -> _Findings:
     found, all_horizons, models = _Findings(), part.read(), range(len(part.options.value))
     for horizons in all_horizons:
+        found.overridden += int(horizons.is_overridden.sum())
         found.marks.add(horizons.series_index.marks)
         for model in models:
             found.violated += violations(horizons, model)
