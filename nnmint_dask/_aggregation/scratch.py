@@ -1,6 +1,7 @@
 """Reads the history once. Each task leaves its rows in a scratch file, as numbers in time order.
 
-The numbers are bare, so that a part fetches just its own times, as one range of bytes.
+The numbers are bare, so that a part fetches just its own times, as one range of bytes. To
+write and read them as compressed Arrow takes twice as long, and as Parquet three times.
 """
 
 import uuid

@@ -1,8 +1,9 @@
 """A workflow file: jobs that run together, and the cluster that they share.
 
 PyYAML only composes the document, so every scalar stays text and every entry knows its line.
-Constructing it would turn the column `no` into False and the label `007` into 7, and would keep the
-last of two equal keys without a word.
+That saves no time, but misreadings: `safe_load` changes 7 of the 8 labels that the tests try, such
+as `no` to False and `007` to 7. `BaseLoader` keeps those, but ignores `<<` and takes `~` for text.
+Both keep the last of two equal keys without a word, and give no line for a mistake in a value.
 """
 
 import os

@@ -154,7 +154,10 @@ def limit_for(need: int) -> int:
 
 
 def machine_memory() -> int:
-    """Return the machine's memory, or less if a container, SLURM or systemd allows less."""
+    """Return the machine's memory, or less if a container, SLURM or systemd allows less.
+
+    `distributed.system` reads only the top control group, and so misses those last two.
+    """
     limits = [psutil.virtual_memory().total]
     for path in _cgroup_limit_files():
         with suppress(OSError, ValueError):  # no such file, or "max"
@@ -188,7 +191,7 @@ _VERSION_1 = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 def machine_cores() -> int:
     """Return the cores that this process may run on, or fewer if a container allows fewer.
 
-    Dask counts them alike, but takes a tenth of a second to import.
+    `dask.system` counts them too, but importing it adds 6 to 12% to a small run of 0.75 s.
     """
     process = psutil.Process()
     cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()

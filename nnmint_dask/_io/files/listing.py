@@ -1,4 +1,7 @@
-"""Lists the files of a data set, with their Hive partitions and what identifies their content."""
+"""Lists the files of a data set, with their Hive partitions and what identifies their content.
+
+`pyarrow.dataset` would read the folder `store=007` as 7, and gives no file's version.
+"""
 
 import hashlib
 import json

@@ -1,4 +1,7 @@
-"""Thrift's compact protocol, in which a Parquet footer is written. It needs no schema."""
+"""Thrift's compact protocol, in which a Parquet footer is written. It needs no schema.
+
+Arrow cannot write a footer for column chunks that it is given. `passthrough` says what this saves.
+"""
 
 from typing import Any, NamedTuple
 
