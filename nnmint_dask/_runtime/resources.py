@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import psutil
@@ -16,11 +17,10 @@ from nnmint_dask._tables.overrides.table import OVERRIDE_BYTES
 _COMPILING_BYTES = 200 * 2**20  # what compiling the kernels leaves behind
 PROCESS_BYTES = 350 * 2**20 + _COMPILING_BYTES  # Python, the libraries, and small cached work
 _USABLE_FRACTION = 0.8  # Dask pauses a worker beyond this
-# By controller: version 2 has one tree for all, and version 1 a tree for each.
-_CGROUP_LIMITS = {
-    "": ("/sys/fs/cgroup", ("memory.max", "memory.high")),
-    "memory": ("/sys/fs/cgroup/memory", ("memory.limit_in_bytes",)),
-}
+# Version 2 of control groups has one tree for all controllers, and version 1 a tree for each.
+_CGROUP_TREES = ("", "memory", "cpu,cpuacct", "cpuacct,cpu")
+_MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes")
+_QUOTA_FILES = (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
 
 # Bytes, fitted to the peaks that `python -m benchmarks memory` measures.
 _PER_ROW = 40  # identities, row numbers, and the encoded file
@@ -159,49 +159,39 @@ def machine_memory() -> int:
     `distributed.system` reads only the top control group, and so misses those last two.
     """
     limits = [psutil.virtual_memory().total]
-    for path in _cgroup_limit_files():
+    for group, name in product(_control_groups(), _MEMORY_FILES):
         with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(path.read_text()))
+            limits.append(int((group / name).read_text()))
     return min(limits)
-
-
-def _cgroup_limit_files() -> Iterator[Path]:
-    """Yield the files of this process's control group, and of each group above it."""
-    groups = {}
-    with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            groups.update(dict.fromkeys(controllers.split(","), group))
-    for controller, (root, names) in _CGROUP_LIMITS.items():
-        inner = Path(groups.get(controller, "").lstrip("/"))
-        yield from (
-            Path(root, folder, name) for folder in (inner, *inner.parents) for name in names
-        )
-
-
-def format_bytes(count: int) -> str:
-    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:,.0f} MB"
-
-
-_CGROUPS = Path("/sys/fs/cgroup")
-_VERSION_1 = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 
 
 @cache
 def machine_cores() -> int:
-    """Return the cores that this process may run on, or fewer if a container allows fewer.
+    """Return the cores that this process may run on, or fewer if a control group allows fewer.
 
     `dask.system` counts them too, but importing it adds 6 to 12% to a small run of 0.75 s.
     """
     process = psutil.Process()
     cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count()
-    places = [[_CGROUPS / tree / n for n in _VERSION_1] for tree in ("cpuacct,cpu", "cpu,cpuacct")]
-    with suppress(OSError):
-        group = Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2]
-        places.append([_CGROUPS / group.lstrip("/") / "cpu.max"])
     limits = [cores or 1]
-    for files in places:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            quota, period = (int(word) for file in files for word in file.read_text().split())
+    for group, names in product(_control_groups(), _QUOTA_FILES):
+        with suppress(OSError, ValueError):
+            quota, period = (int(word) for n in names for word in (group / n).read_text().split())
             limits.append(math.ceil(quota / period))
     return min(limit for limit in limits if limit > 0)
+
+
+def _control_groups() -> Iterator[Path]:
+    """Yield the folders of this process's control groups, and of each group above them."""
+    groups = {}
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), group))
+    for tree in _CGROUP_TREES:
+        inner = Path(groups.get(tree.partition(",")[0], "").lstrip("/"))
+        yield from (Path("/sys/fs/cgroup", tree, folder) for folder in (inner, *inner.parents))
+
+
+def format_bytes(count: int) -> str:
+    return f"{count / 1e9:,.2f} GB" if count >= 1e9 else f"{count / 1e6:,.0f} MB"

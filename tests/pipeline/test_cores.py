@@ -19,6 +19,7 @@ def test_cores_are_counted_as_dask_counts_them():
     ("limits", "cores"),
     [
         ({"job/cpu.max": "250000 100000\n"}, 3),
+        ({"job/cpu.max": "max 100000\n", "cpu.max": "200000 100000\n"}, 2),
         ({"job/cpu.max": "max 100000\n"}, 8),
         ({"job/cpu.max": "1600000 100000\n"}, 8),
         ({"cpu,cpuacct/cpu.cfs_quota_us": "50000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}, 1),
