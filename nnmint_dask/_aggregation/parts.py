@@ -48,7 +48,7 @@ def sum_part(part: Part, index_path: str, options: AggregateOptions) -> pa.Table
         _add_rows(sums, errors, series, values, source.start - first, source.periods)
     sums[: index.n_bottom] += errors
     del errors
-    index.add_up(sums)
+    _add_up(sums, index.parts, index.wholes)
 
     # A series has every period from that of its first row on.
     starts = np.searchsorted(part.reach, index.first[index.written], side="right")
@@ -90,6 +90,15 @@ def _add_rows(
                 if before != 0:
                     taken = after - before
                     errors[cell] += (before - (after - taken)) + (value - taken)
+
+
+@kernel
+def _add_up(sums: Floats, parts: Integers, wholes: Integers) -> None:
+    """Fill the aggregates' rows, which are 0, from those of the bottom."""
+    for link in range(len(parts)):
+        part, whole = sums[parts[link]], sums[wholes[link]]
+        for k in range(len(part)):
+            whole[k] += part[k]
 
 
 @kernel

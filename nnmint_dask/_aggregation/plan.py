@@ -14,7 +14,7 @@ from nnmint_dask._aggregation.timelines import Timeline, kinds_of, make_timeline
 from nnmint_dask._arrays import Integers
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
-from nnmint_dask._io.schema import Shape
+from nnmint_dask._io.schema import Shape, decoded_type
 from nnmint_dask._io.source import BATCH_ROWS, Dataset, Source
 from nnmint_dask._options.aggregate import PERIOD, AggregateOptions
 from nnmint_dask._runtime.resources import task_allowance
@@ -162,13 +162,8 @@ def _parts(
 
 
 def _shape(dataset: Dataset, time: pa.DataType, options: AggregateOptions) -> Shape:
-    def declared(name: str) -> pa.DataType:
-        kind = dataset.schema.field(name).type
-        return kind.value_type if pa.types.is_dictionary(kind) else kind
-
-    types = {options.id: pa.string(), PERIOD: pa.string()} | {
-        n: declared(n) for n in options.labels
-    }
+    types = {options.id: pa.string(), PERIOD: pa.string()}
+    types |= {name: decoded_type(dataset.schema.field(name).type) for name in options.labels}
     types |= {options.time: time} | dict.fromkeys(options.value, pa.float64())
     schema = pa.schema([(name, types[name]) for name in options.columns])
     return Shape(schema, frozenset(options.columns) - set(options.value))

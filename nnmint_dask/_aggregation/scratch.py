@@ -103,7 +103,7 @@ class _Pending:
                 self.index.keys,
             ):
                 file.write(array.data.cast("B"))
-            file.write(memoryview(table_bytes(pa.concat_tables(self.labels))))
+            file.write(memoryview(storage.table_bytes(pa.concat_tables(self.labels))))
         is_used = np.diff(start) > 0  # a dictionary may have labels that no row uses
         start = np.append(start[:-1][is_used], self.count).astype(np.int64)
         return ScratchFile(
@@ -144,14 +144,6 @@ def _batches(
         for batch in fragment.batches(scanner):
             for first in range(0, len(batch), most):
                 yield fragment.file.path, batch.slice(first, most)
-
-
-def table_bytes(table: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
-        stream.write_table(table)
-    return sink.getvalue()
 
 
 def _describe(batch: pa.Table, row: int, options: AggregateOptions, path: str) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nnmint_dask._aggregation.scratch import ScratchFile, table_bytes
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._aggregation.scratch import ScratchFile
+from nnmint_dask._arrays import Integers
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import AggregateOptions
 from nnmint_dask._spelling import spell
@@ -60,7 +60,7 @@ class SeriesIndex:
         arrays = io.BytesIO()
         np.savez(arrays, np.array(self.n_bottom), self.parts, self.wholes, self.first, self.written)
         storage.write(f"{path}-arrays", arrays.getvalue())
-        storage.write(f"{path}-labels", table_bytes(self.labels))
+        storage.write(f"{path}-labels", storage.table_bytes(self.labels))
 
     @classmethod
     def load(cls, path: str) -> Self:
@@ -69,10 +69,6 @@ class SeriesIndex:
         ).values()
         labels = pa.ipc.open_stream(storage.read(f"{path}-labels")).read_all()
         return cls(int(n_bottom), parts, wholes, first, written, labels)
-
-    def add_up(self, sums: Floats) -> None:
-        """Fill the aggregates' rows, which are 0, from those of the bottom."""
-        _add_up(sums, self.parts, self.wholes)
 
 
 class FoundSeries(NamedTuple):
@@ -207,14 +203,6 @@ def _note_lifetimes(
         for row in range(start[k], start[k + 1]):
             first[series[row]] = min(first[series[row]], places[k])
             last[series[row]] = max(last[series[row]], places[k])
-
-
-@kernel
-def _add_up(sums: Floats, parts: Integers, wholes: Integers) -> None:
-    for link in range(len(parts)):
-        part, whole = sums[parts[link]], sums[wholes[link]]
-        for k in range(len(part)):
-            whole[k] += part[k]
 
 
 def _warn_of_moves(

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from nnmint_dask._errors import counted
 from nnmint_dask._io.files.listing import name_of
+from nnmint_dask._io.schema import decoded_type
 from nnmint_dask._options import InputOptions, TableOptions, option_names
 from nnmint_dask._review.commands import flags_for, reconcile_command
 from nnmint_dask._tables.identity.text import is_text
@@ -119,8 +120,7 @@ def _column(findings: Findings, field: pa.Field) -> tuple[str, ...]:
     if bounds := [option for option, column in options.bound_columns.items() if column == name]:
         roles[name] = f"{' and '.join(bounds)} bound"
     role = "time" if name == options.time else roles.get(name, "carried along")
-    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-    nulls = findings.nulls.get(name)
+    kind, nulls = decoded_type(field.type), findings.nulls.get(name)
     return name, "text" if is_text(kind) else str(kind), role, f"{nulls:,} null" if nulls else ""
 
 

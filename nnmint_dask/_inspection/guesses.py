@@ -13,6 +13,7 @@ from nnmint_dask._calendar.periods import kind_named
 from nnmint_dask._errors import InputError
 from nnmint_dask._io.csv import KnownColumns
 from nnmint_dask._io.files.kinds import is_spreadsheet
+from nnmint_dask._io.schema import decoded_type
 from nnmint_dask._io.source import Dataset, Source
 from nnmint_dask._io.wide import find_wide
 from nnmint_dask._options import TableOptions
@@ -210,7 +211,7 @@ def _varies(column: pa.Array) -> bool:
 
 
 def _holds_dates(column: pa.Array) -> bool:
-    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    kind = decoded_type(column.type)
     if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
         return True
     is_text = kind in (pa.string(), pa.large_string())

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,22 +36,16 @@ from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import flag
 from nnmint_dask._tables.columns import is_number, require_columns, require_numbers
 from nnmint_dask._tables.identity.row_sets import split_rows
-from nnmint_dask._warnings import collecting, merged
+from nnmint_dask._warnings import collected, collecting
 
 _LISTS = ("keys", "group", "value")
 _NAMES = ("id", "time", "sample", "period", "lower", "upper")
 _CHOICES = ("period_label", "partial")
 
 
+@collecting()
 def inspect_input(inputs: tuple[str, ...], options: Mapping[str, Any]) -> Findings:
     """`options` are as the command line gives them, with None for what is left to be guessed."""
-    with collecting() as warnings:
-        findings = _guess_and_inspect(inputs, options)
-    findings.warnings = merged(warnings)
-    return findings
-
-
-def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> Findings:
     input, reading = name_of(inputs), InputOptions.take(options)
     given = {name: options[name] for name in (*_LISTS, *_NAMES, "hierarchy") if options.get(name)}
     roles = {flag(n): [given[n]] if n in _NAMES else given[n] for n in given if n != "hierarchy"}
@@ -106,8 +101,7 @@ def _guess_and_inspect(inputs: tuple[str, ...], options: Mapping[str, Any]) -> F
             given["period"] = period
             labels = [name for name in labels if name != period]
         findings = _inspect(inputs, dataset, labels, spreads, given, reading, runner)
-    findings.doubts[:0] = doubts
-    return findings
+    return replace(findings, doubts=doubts + findings.doubts, warnings=collected())
 
 
 def _is_label(dataset: Dataset, name: str) -> bool:

@@ -20,19 +20,17 @@ class ThreadRunner(Runner):
     to 20%, and on a local cluster it takes 3.2 s.
     """
 
+    memory_limit = 0
+
     def __init__(self, options: ClusterOptions) -> None:
         self._threads = options.workers or machine_cores()
         self._pool = ThreadPoolExecutor(self._threads, "nnmint")
-        self._memory_limit = options.memory_limit or machine_memory()
+        self.memory_limit = options.memory_limit or machine_memory()
         self.stopping = threading.Event()
 
     def close(self) -> None:
         self._pool.shutdown(wait=not self.stopping.is_set())  # an abandoned task may take minutes
         CACHES.clear()
-
-    @property
-    def memory_limit(self) -> int:
-        return self._memory_limit
 
     def worker_threads(self) -> list[int]:
         return [self._threads]

@@ -72,6 +72,15 @@ def write(path: str, content: bytes | pa.Buffer) -> None:
     _attempt("write", path, lambda store: store.write(path, content))
 
 
+def table_bytes(table: pa.Table) -> pa.Buffer:
+    """Encode a table for a scratch file."""
+    sink = pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
+        stream.write_table(table)
+    return sink.getvalue()
+
+
 def move(source: str, target: str) -> None:
     _attempt("move", source, lambda store: store.place(source, target))
     # A bucket can only copy. Retried together, a deletion with a lost answer would fail the copy.

@@ -14,11 +14,6 @@ from nnmint_dask._solvers.gradient.pcg import projected_conjugate_gradients
 from nnmint_dask._solvers.gradient.sgp import scaled_gradient_projection
 from nnmint_dask._solvers.problem import RightHandSide
 
-_STARTS: dict[str, Callable[[RightHandSide], Floats]] = {
-    "base": lambda problem: problem.base,
-    "unconstrained": lambda p: bpv(replace(p, nonnegative=False), SolverOptions())[0].forecasts,
-}
-
 
 def pcg(problem: RightHandSide, options: SolverOptions) -> tuple[Certificate, int]:
     return _descend(projected_conjugate_gradients, problem, options)
@@ -35,7 +30,10 @@ def _descend(
 ) -> tuple[Certificate, int]:
     """Where the algorithm comes near but cannot resolve the smallest series, BPV finishes."""
     tolerance = options.effective_tolerance
-    start = np.maximum(_STARTS[options.start](problem)[problem.system.n_aggregates :], 0.0)
+    start = problem.base
+    if options.start == "unconstrained":
+        start = bpv(replace(problem, nonnegative=False), SolverOptions())[0].forecasts
+    start = np.maximum(start[problem.system.n_aggregates :], 0.0)
     stopping = Stopping(problem, tolerance, options.effective_max_iterations)
     candidate = algorithm(Objective(problem.system, problem.base), start, stopping)
     certificate = certify(problem, candidate, primal=True)
