@@ -36,6 +36,7 @@ LIMITS = {
     "inspected_problems": "_inspection.faults.SAMPLED_PROBLEMS",
     "generated_in_memory": "_cli.generate._MAX_IN_MEMORY",
     "generated_row_group": "_examples.files._ROW_GROUP",
+    "generated_block_items": "_examples.streamed._BLOCK_ITEMS",
     "retry_pauses": "_storage.storage.RETRY_PAUSES",
     "lease_renewal_seconds": "_publish.lease._RENEWAL_SECONDS",
     "quiet_seconds": "_runtime.tasks.QUIET_SECONDS",

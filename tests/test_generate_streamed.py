@@ -41,9 +41,10 @@ def bottom_of(rows):
     [(130, 11, 0.8, 17), (9, 30, 0.0, 1), (40, 1, 1.0, 100), (1, 5, 0.5, 1)],
 )
 def test_every_sum_of_the_bottom_series_is_written_once(
-    tmp_path, items, stores, density, block_items
+    tmp_path, monkeypatch, items, stores, density, block_items
 ):
-    retailer = StreamedRetailer(items, stores, density, block_items=block_items)
+    set_limits(monkeypatch, generated_block_items=block_items)
+    retailer = StreamedRetailer(items, stores, density)
     count = files.write_example(retailer, tmp_path, ONE_DAY, 0)
     forecasts, actuals = (pd.read_parquet(tmp_path / name) for name in ("forecasts", "actuals"))
     assert by_series(forecasts, "forecast").index.equals(sums_of(actuals, "y").index)
@@ -52,7 +53,7 @@ def test_every_sum_of_the_bottom_series_is_written_once(
     assert actuals["item"].nunique() == items
 
 
-def test_demand_sales_and_starts_add_up_across_blocks():
+def test_demand_sales_and_starts_add_up_across_blocks(monkeypatch):
     pieces = []
 
     def collect(_, piece):
@@ -62,7 +63,8 @@ def test_demand_sales_and_starts_add_up_across_blocks():
         pieces.append(pd.DataFrame(keys).assign(mean=piece.mean, sold=sold, started=started))
 
     # So sparse that some stores have only new items of a department.
-    StreamedRetailer(400, 150, 0.005, block_items=23).visit(collect)
+    set_limits(monkeypatch, generated_block_items=23)
+    StreamedRetailer(400, 150, 0.005).visit(collect)
     rows = pd.concat(pieces).infer_objects()
     for column in ("mean", "sold"):
         expected = sums_of(bottom_of(rows), column)
@@ -73,10 +75,10 @@ def test_demand_sales_and_starts_add_up_across_blocks():
 
 @pytest.mark.thorough
 def test_the_files_are_like_those_of_a_retailer_in_memory(tmp_path, monkeypatch):
-    set_limits(monkeypatch, generated_row_group=5_000)
+    set_limits(monkeypatch, generated_row_group=5_000, generated_block_items=700)
     written = ONE_DAY, 12, "country=C1", [0.9]
     files.write_example(Retailer(2000, 20), tmp_path / "whole", *written)
-    files.write_example(StreamedRetailer(2000, 20, block_items=700), tmp_path / "cut", *written)
+    files.write_example(StreamedRetailer(2000, 20), tmp_path / "cut", *written)
 
     def describe(folder):
         forecasts, actuals, residuals = (
@@ -107,14 +109,15 @@ def test_the_files_are_like_those_of_a_retailer_in_memory(tmp_path, monkeypatch)
     assert [pq.read_metadata(path).num_row_groups for path in parts] == [1, 3, 3, 3]
 
 
-def test_blocks_differ_but_share_each_days_shocks():
+def test_blocks_differ_but_share_each_days_shocks(monkeypatch):
     ratios = {}
 
     def collect(number, piece):
         days = [piece.actuals(day).sum() / piece.busyness(day) for day in range(-15, 15)]
         ratios[number] = np.array(days) / piece.rate.sum()
 
-    StreamedRetailer(2000, 10, block_items=1000).visit(collect)
+    set_limits(monkeypatch, generated_block_items=1000)
+    StreamedRetailer(2000, 10).visit(collect)
     assert 0.4 < np.corrcoef(ratios[1], ratios[2])[0, 1] < 0.99
 
 

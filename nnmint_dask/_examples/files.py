@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from nnmint_dask._arrays import Floats, Integers
+from nnmint_dask._arrays import Floats
 from nnmint_dask._examples.example import Example
 from nnmint_dask._examples.periods import FIRST_DAY, KINDS, Calendar
 from nnmint_dask._examples.retail import PLACES, PRODUCTS, PeriodModel, Retailer, RetailSeries
@@ -22,28 +22,19 @@ _COLUMNS = {"forecasts": "forecast", "residuals": "residual", "actuals": "y"}
 
 def key_table(example: Example) -> pa.Table:
     """Return a row of keys for each series. Labels look like `store-007`."""
-    return pa.table({key: _labels(key, example.series_codes(key)) for key in example.codes})
+    coded = {key: _labels(example, key, int(own.max()) + 1) for key, own in example.codes.items()}
+    return pa.table({key: labels.dictionary_decode() for key, labels in coded.items()})
 
 
-def _labels(key: str, codes: Integers) -> pa.Array:
-    count = int(codes.max()) + 1
-    return _names(key, range(count), count).take(pa.array(codes, mask=codes < 0))
-
-
-def _names(key: str, codes: range, count: int) -> pa.Array:
-    """Return the labels of some of a key's `count` values."""
-    numbers = pa.array(np.arange(codes.start, codes.stop) + 1).cast("string")
+def _labels(series: Example, key: str, count: int) -> pa.Array:
+    """The key has `count` values in all. Parquet stores a dictionary without hashing each row."""
+    own, codes = series.codes.get(key), series.series_codes(key)
+    first, last = (0, 0) if own is None else (int(own.min()), int(own.max()))
+    numbers = pa.array(np.arange(first, last + 1) + 1).cast("string")
     padded = pc.utf8_lpad(numbers, len(str(count)), "0")
-    return pc.binary_join_element_wise(key.replace("level_", "L"), padded, "-")
-
-
-def _encoded_labels(block: RetailSeries, key: str) -> pa.Array:
-    """Return a block's labels as a dictionary, which Parquet stores without hashing each row."""
-    own = block.codes.get(key)
-    used = range(1) if own is None else range(own.min(), own.max() + 1)
-    codes = block.series_codes(key)
-    indices = pa.array(codes - used.start, mask=codes < 0)
-    return pa.DictionaryArray.from_arrays(indices, _names(key, used, block.counts[key]), safe=False)
+    names = pc.binary_join_element_wise(key.replace("level_", "L"), padded, "-")
+    indices = pa.array(codes - first, mask=codes < 0)
+    return pa.DictionaryArray.from_arrays(indices, names, safe=False)
 
 
 def _store_block(rows: pa.Table, path: Path) -> None:
@@ -137,7 +128,7 @@ def write_example(
         return example.n_series
 
     def on_block(step: Callable[[_Writer], None], number: int, block: RetailSeries) -> None:
-        keys = pa.table({key: _encoded_labels(block, key) for key in block.counts})
+        keys = pa.table({key: _labels(block, key, count) for key, count in block.counts.items()})
         name = f"part-{number:0{len(str(len(example.blocks)))}}.parquet"
         step(writer(actuals and "item" in block.codes, block, keys, name, _store_block))
 

@@ -1,7 +1,7 @@
 """A retailer: region > store, crossed with category > department > item."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,20 +56,18 @@ def draw_listings(rng: np.random.Generator, stores: int, items: int, density: fl
     return listed
 
 
-def draw_popularity(rng: np.random.Generator, items: int) -> Floats:
-    return rng.lognormal(-0.7, 1.2, items) * (rng.random(items) > _DEAD_SHARE)
+def draw_demand(
+    rng: np.random.Generator, items: int, item: Integers, store_size: Callable[[], Floats]
+) -> tuple[Floats, Floats]:
+    """Return the rate and the age of each listing, given its `item` and its store's size."""
+    popularity = rng.lognormal(-0.7, 1.2, items) * (rng.random(items) > _DEAD_SHARE)
+    rate = popularity[item] * store_size() * rng.gamma(3.0, 1 / 3, len(item))
+    age = np.where(rng.random(items) < _NEW_SHARE, rng.integers(0, 20, items), np.inf)
+    return rate, age[item]
 
 
 def draw_store_sizes(rng: np.random.Generator, stores: int) -> Floats:
     return rng.lognormal(0, 0.4, stores)
-
-
-def draw_tastes(rng: np.random.Generator, pairs: int) -> Floats:
-    return rng.gamma(3.0, 1 / 3, pairs)
-
-
-def draw_ages(rng: np.random.Generator, items: int) -> Floats:
-    return np.where(rng.random(items) < _NEW_SHARE, rng.integers(0, 20, items), np.inf)
 
 
 class RetailSeries(Example):
@@ -169,8 +167,7 @@ class Retailer(RetailSeries):
         listed = draw_listings(rng, stores, items, density)
         store, item = (index.astype(np.int32) for index in np.nonzero(listed))
         codes = chain.codes(store, chain.department_of(item)) | {"item": item}
-        rate = draw_popularity(rng, items)[item] * draw_store_sizes(rng, stores)[store]
-        rate *= draw_tastes(rng, len(item))
+        rate, age = draw_demand(rng, items, item, lambda: draw_store_sizes(rng, stores)[store])
         super().__init__(
             codes,
             crossed_levels(codes),
@@ -178,7 +175,7 @@ class Retailer(RetailSeries):
             counts={key: int(values.max()) + 1 for key, values in codes.items()},
             weekday=weekday,
             rate=rate,
-            age=draw_ages(rng, items)[item],
+            age=age,
             rng=rng,
         )
 

@@ -41,7 +41,7 @@ class _Sums:
 
 
 class StreamedRetailer:
-    """The same kind of data as a `Retailer`'s, but other numbers, which depend on `block_items`."""
+    """The same kind of data as a `Retailer`'s, but other numbers, which depend on its blocks."""
 
     def __init__(
         self,
@@ -51,12 +51,11 @@ class StreamedRetailer:
         seed: int = 0,
         country: int = 0,
         weekday: int = 0,
-        block_items: int | None = None,
     ) -> None:
         self.chain, self.density, self.weekday = Chain(items, stores), density, weekday
         self.seed = seed, country
         self.store_sizes = retail.draw_store_sizes(self.random(_STORES), stores)
-        step = block_items or min(_BLOCK_PAIRS // stores, _BLOCK_ITEMS)
+        step = min(_BLOCK_PAIRS // stores, _BLOCK_ITEMS)
         self.blocks = [range(first, min(first + step, items)) for first in range(0, items, step)]
 
     def random(self, *stream: int) -> np.random.Generator:
@@ -106,8 +105,7 @@ class _Block(RetailSeries):
             retail.level_of_cells((PLACES[0], *PRODUCTS), in_region),
             Level((*PLACES, *PRODUCTS), np.arange(len(item), dtype=np.int32), len(item)),
         ]
-        rate = spread_out(retail.draw_popularity(rng, len(items))) * retailer.store_sizes[store]
-        rate *= retail.draw_tastes(rng, len(item))
+        rate, age = retail.draw_demand(rng, len(items), item, lambda: retailer.store_sizes[store])
         super().__init__(
             codes,
             levels,
@@ -115,7 +113,7 @@ class _Block(RetailSeries):
             counts=chain.counts,
             weekday=retailer.weekday,
             rate=rate,
-            age=spread_out(retail.draw_ages(rng, len(items))),
+            age=age,
             rng=rng,
         )
 
