@@ -15,7 +15,6 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.block.lanes import (
     LANES,
     Bits,
-    Lanes,
     aligned,
     like,
     load,
@@ -29,6 +28,7 @@ from nnmint_dask._solvers.bpv.block.products import (
     add_compensated,
     complete_sums,
     factor_residual,
+    pull_on,
     shift,
     with_wholes,
 )
@@ -40,13 +40,6 @@ _OPERATIONS = SUMMED_AT_ONCE + 8.0  # at most, on one term of Uᵀμ
 # A value below both of these, in the user's units and beside the largest, does not count towards τ.
 # Models give dying items forecasts such as 1e-12, and no draw needs six digits of those.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-3, 1e-6
-
-
-class Sizes(NamedTuple):
-    """Each has an entry for each lane."""
-
-    small: Floats  # τ; NaN for a lane whose squares would leave the range of floats
-    least_error: Floats  # about the E that rounding alone makes
 
 
 class _Multipliers(NamedTuple):
@@ -103,10 +96,11 @@ class BlockCertificate:
         _write(system.graph, system.variance, *answer, bits, block)
 
 
-def sizes(system: System, base: Floats) -> Sizes:
+def sizes(system: System, base: Floats) -> tuple[Floats, Floats]:
+    """Return each lane's τ, NaN beyond the range of floats, and about the E of rounding alone."""
     largest, small, norm = _sizes(base, system.deviation)
     is_ordinary = (largest < EXTREME) & (largest > 1 / EXTREME) & np.isfinite(norm)
-    return Sizes(np.where(is_ordinary, small, np.nan), 6 * _UNIT * np.sqrt(norm))
+    return np.where(is_ordinary, small, np.nan), 6 * _UNIT * np.sqrt(norm)
 
 
 def _row_norms(factor: Floats | None) -> Floats:
@@ -114,16 +108,12 @@ def _row_norms(factor: Floats | None) -> Floats:
 
 
 @kernel
-def _larger(one: Lanes, other: Lanes) -> Lanes:
-    return where(one > other, one, other)
-
-
-@kernel
 def _sizes(base: Floats, deviation: Floats) -> Floats:
     """Return rows of the largest |ŷ|, of τ as `small_size` has it, and of Σ ŷ² / W_ii."""
     largest = count = inverses = norm = like(base, 0.0)
     for i in range(len(base)):
-        largest = _larger(magnitude(load(base, i)), largest)
+        value = magnitude(load(base, i))
+        largest = where(value > largest, value, largest)
     share = _NEGLIGIBLE_SHARE * largest
     dust = where(share > _NEGLIGIBLE, _NEGLIGIBLE, share)
     for i in range(len(base)):
@@ -137,14 +127,6 @@ def _sizes(base: Floats, deviation: Floats) -> Floats:
     store(out, 1, count / inverses)
     store(out, 2, norm)
     return out
-
-
-@kernel
-def _pull(graph: SumGraph, above: Floats, series: int) -> Lanes:
-    total = like(above, 0.0)
-    for e in range(graph.start[series], graph.start[series + 1]):
-        total += load(above, graph.into[e])
-    return total
 
 
 @kernel
@@ -165,12 +147,12 @@ def _measure(
     (u, above, slip), (sums, lost, free), n_aggregates = multipliers, out, graph.n_aggregates
     residual = rounding = factor_rounding = like(u, 0.0)
     for i in range(n_aggregates, len(shifted)):
-        y, pull, precision = load(shifted, i), _pull(graph, above, i), 1.0 / variance[i]
+        y, pull, precision = load(shifted, i), pull_on(graph, above, i), 1.0 / variance[i]
         x = y - variance[i] * pull
         free[i - n_aggregates] = bits = x > floor
         for e in range(graph.start[i], graph.start[i + 1]):
             add_compensated(sums, lost, graph.into[e], where(bits, x, 0.0))
-        own_slip = _pull(graph, slip, i)
+        own_slip = pull_on(graph, slip, i)
         error = 3.0 * magnitude(y) + variance[i] * own_slip
         rounding += error * precision * error
         if len(row_norms):
@@ -204,7 +186,7 @@ def _write(
     block: Floats,
 ) -> None:
     for i in range(graph.n_aggregates, len(block)):
-        x = load(shifted, i) - variance[i] * _pull(graph, above, i)
+        x = load(shifted, i) - variance[i] * pull_on(graph, above, i)
         store(block, i, where(accepted, where(x > floor, x, 0.0), load(block, i)))
     for a in range(graph.n_aggregates):
         store(block, a, where(accepted, load(sums, a), load(block, a)))

@@ -31,6 +31,15 @@ def with_wholes(graph: SumGraph, values: Floats, above: Floats) -> None:
 
 
 @kernel
+def pull_on(graph: SumGraph, above: Floats, series: int) -> Lanes:
+    """Return a bottom series' entry of Cᵀu, given the `above` of u."""
+    total = like(above, 0.0)
+    for e in range(graph.start[series], graph.start[series + 1]):
+        total += load(above, graph.into[e])
+    return total
+
+
+@kernel
 def add_compensated(sums: Floats, lost: Floats, row: int, value: Lanes) -> None:
     """Add `value` to a row of `sums`, and its rounding error to that of `lost` (Knuth)."""
     before = load(sums, row)
@@ -121,9 +130,7 @@ def _add_products(
             if i < n_aggregates:
                 store(mu, i - first, load(u, i))
                 continue
-            pull = like(u, 0.0)
-            for e in range(graph.start[i], graph.start[i + 1]):
-                pull -= load(above, graph.into[e])
+            pull = 0.0 - pull_on(graph, above, i)
             held = load(shifted, i) * (-1.0 / variance[i])
             store(mu, i - first, where(free[i - n_aggregates], pull, held))
         for t in range(0, len(sums), 4):
