@@ -92,6 +92,7 @@ METHODS = {
         "forecasts were allowed.",
         _lazy("_solvers.methods:unconstrained"),
         uses=(*_LEAST_SQUARES, "fixed"),
+        is_optimum=True,
         can_shard=True,
     ),
     "clip": Method(

@@ -34,7 +34,7 @@ def match_point(
     is_absent = np.isnan(draws.blocks[0, :, 0])
     if "fixed" in method.uses:
         linear = replace(options, method="unconstrained")
-        solver = BlockSolver(system, linear, draws.blocks[0], Bounds(bounds.fixed), is_linear=True)
+        solver = BlockSolver(system, linear, draws.blocks[0], Bounds(bounds.fixed))
         solves += draws.each_block(solver.reconcile)
 
     floor = np.full(len(point), 0.0 if method.is_nonnegative or method.keeps_bottom else -np.inf)

@@ -17,23 +17,17 @@ _COPIED_VALUES = 2**22  # of the draws that are taken out of a block at a time
 class BlockSolver:
     """For the blocks (series × lanes) of one problem. Threads may share one.
 
-    `bounds` are draws × series, and `example` is a typical block. `is_linear` says that the method
-    is plain MinT with a diagonal W, whose draws may go side by side too.
+    `bounds` are draws × series, and `example` is a typical block.
     """
 
     def __init__(
-        self,
-        system: System,
-        options: SolverOptions,
-        example: Floats,
-        bounds: Bounds,
-        is_linear: bool = False,
+        self, system: System, options: SolverOptions, example: Floats, bounds: Bounds
     ) -> None:
         self._system, self._options = system, options
         self._bounds = bounds
         self._absent = np.isnan(example[: system.n_aggregates, 0])  # aggregates without a forecast
         self._side_by_side, prepare = None, options.chosen_solver.side_by_side
-        if prepare and (is_linear or options.chosen_method.is_optimum) and bounds.is_plain:
+        if prepare and options.chosen_method.is_optimum and bounds.is_plain:
             reduced = system.without(self._absent)
             self._side_by_side = prepare(reduced, options, self._present_rows(example))
 

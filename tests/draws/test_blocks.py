@@ -63,6 +63,17 @@ def test_ordinary_draws_are_solved_side_by_side(weights, shape, gaps, alone):
     assert alone == []
 
 
+@pytest.mark.parametrize("weights", ["wls_var", "mint_shrink"])
+def test_draws_without_the_bound_are_solved_side_by_side(weights, alone):
+    S, draws, residuals = _problem(4, [2, 2], LANES + 3)
+    found = _solve(S, draws, weights, residuals, method="unconstrained", keep_draws=True).draws
+    W = oracle.covariance(S, weights, residuals)
+    expected = np.column_stack([oracle.unconstrained(S, W, draw) for draw in draws.T])
+    assert expected.min() < 0
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+    assert alone == []
+
+
 def test_negative_base_values_are_clipped_in_a_block(alone):
     S, draws, _ = _problem(4, [2, 2], 5)
     found = _solve(S, draws, "ols", None, clip_base=True)
@@ -82,7 +93,7 @@ def test_an_odd_draw_is_solved_alone_and_harms_no_other(weights, alone):
     assert alone == [1, 3, 5, 6]
 
 
-def test_a_tolerance_beyond_float64_is_metone_by_one(alone):
+def test_a_tolerance_beyond_float64_is_met_one_by_one(alone):
     S, draws, _ = _problem(4, [2, 2], 3)
     assert _solve(S, draws, "ols", None, tolerance=1e-15).draw_optimality <= 1e-15
     assert alone == [0, 1, 2]

@@ -187,7 +187,7 @@ def test_what_it_does_not_go_with():
     assert "--history does not combine with --residuals" in refused.stderr
 
 
-def test_draws_without_the_bound_are_solved_side_by_side(monkeypatch):
+def test_matched_draws_are_solved_side_by_side(monkeypatch):
     """Far above zero, matching only shifts them, so their deviations are plain MinT's."""
     rng = np.random.default_rng(0)
     base, variance = 100 * SHOP_S.sum(axis=1), rng.uniform(0.1, 10, len(SHOP_S))
