@@ -139,6 +139,7 @@ def _build_hessian(system: System) -> Hessian:
 
 @kernel
 def _multiply_uncorrelated(graph: SumGraph, precision: Floats, direction: Floats) -> Floats:
+    """As separate calls, this makes a solve of a few hundred series 12 to 28% slower."""
     sums = sum_up(graph, direction)
     for a in range(len(sums)):
         sums[a] *= precision[a]

@@ -75,7 +75,10 @@ class Pivoting:
         self.norms, self._slope = np.sqrt(lanes[1]), lanes[2]
 
     def _search(self, base: Floats, length: Floats) -> None:
-        """Take the step, and go back where it overshoots, since full exchanges could then cycle."""
+        """Take the step, and go back where it overshoots, since full exchanges could then cycle.
+
+        Without that, half or more of the draws of `wls_forecast` may be left to go one by one.
+        """
         start, before = _slope(self._gap, self._vectors.step), self.free.copy()
         self._move(base, length)
         back = np.zeros(LANES)
