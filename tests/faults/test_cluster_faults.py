@@ -9,37 +9,32 @@ import pandas as pd
 import pytest
 
 from nnmint_dask import NnmintError, reconcile_dataset
-from nnmint_dask._job.job import run_job
 from nnmint_dask._options import ClusterOptions
-from nnmint_dask._plan.job_spec import Job
 from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Progress, Task
+from nnmint_dask._runtime.tasks import Task
 from tests import oracle
 from tests.emulators import free_port
-from tests.faults.night import ONCE_EACH, OPTIONS
+from tests.faults.night import ONCE_EACH
 from tests.faults.processes import finish
 from tests.faults.script import wait_for
+from tests.seams import step_in
 from tests.shards.support import KEYS, SHOP_S, assert_agree, shop
 
 pytestmark = pytest.mark.slow
 
 
-class Collected(Progress):
-    solves = 0
-
-    def update(self, stage, done, total):
-        self.solves = done if stage == "reconciling" else 0
-
-
-def test_a_killed_worker_costs_only_its_running_task(night, script, processes):
-    scheduler = processes.scheduler()
+def test_a_killed_worker_costs_only_its_running_task(night, script, processes, monkeypatch):
+    scheduler, collected = processes.scheduler(), []
     processes.workers(scheduler, "2GB", "2GB")
     script.hold_after(2)
-    collected, job = Collected(), Job.of(night.input, night.output, OPTIONS)
-    cluster = ClusterOptions(scheduler=scheduler.address)
-    with open_runner(cluster) as runner, ThreadPoolExecutor(1) as pool:
-        run = pool.submit(run_job, job, runner.reporting_to(collected))
-        wait_for(lambda: collected.solves == 2 and script.held())
+
+    def collecting(run, runner, stage, tasks, on_result):
+        run(runner, stage, tasks, lambda *result: (on_result(*result), collected.append(stage)))
+
+    step_in(monkeypatch, "run_stage", collecting)
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(night.run, scheduler=scheduler.address, workers=None)
+        wait_for(lambda: collected.count("reconciling") == 2 and script.held())
         os.kill(script.held()[0], signal.SIGKILL)
         script.release()
         assert run.result().status == "done"

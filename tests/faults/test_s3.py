@@ -74,11 +74,11 @@ def test_shards_keep_their_scratch_files_in_the_bucket(s3, tmp_path):
     assert found.tolist() == pytest.approx([6, 6, 0])
 
 
-def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, monkeypatch):
+def test_a_file_that_is_forbidden_is_not_taken_for_absent(s3, tmp_path, monkeypatch):
     s3.pipe_file(f"{s3.root}/in/p.parquet", b"PAR1")
     allow_only(monkeypatch, [], lists_anywhere=True)
     with pytest.raises(NnmintError, match=r"p\.parquet: Forbidden"):
-        storage.entry(f"{s3.root}/in/p.parquet")
+        reconcile_dataset(f"{s3.root}/in/p.parquet", tmp_path / "out", keys="item")
 
 
 @pytest.mark.thorough

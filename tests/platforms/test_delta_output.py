@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, time
 from decimal import Decimal
+from pathlib import Path
 
 import pandas as pd
 import polars as pl
@@ -14,7 +15,6 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from nnmint_dask import InputError, NnmintError, NnmintWarning, reconcile_dataset
-from nnmint_dask._storage import storage
 from tests.faults.night import FLAGS as COUNTRY_FLAGS
 from tests.faults.night import OPTIONS, contents, rows_of, write_countries
 from tests.platforms.support import FIRST, OLS, SECOND, THIRD, answers, commit, logged, night
@@ -38,7 +38,8 @@ def stop_in_switch(folder, rows, has_committed):
         if has_committed:
             commit(*arguments)
         else:
-            storage.write(f"{arguments[0]}/_delta_log/{0:020}.json#1", b"half")
+            (log := Path(arguments[0], "_delta_log")).mkdir(exist_ok=True)
+            (log / f"{0:020}.json#1").write_bytes(b"half")
         raise NnmintError("scripted stop")
 
     with pytest.MonkeyPatch.context() as patch:

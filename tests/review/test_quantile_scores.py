@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -6,7 +7,6 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
-from nnmint_dask._review.evaluate.scores import intervals_of, shown_intervals
 from tests.review.outputs import (
     CROSSED,
     KEYS,
@@ -223,11 +223,28 @@ def test_without_quantiles_nothing_is_added(tmp_path):
     assert "no effect where no quantiles were drawn from residuals: --residuals" in result.stderr
 
 
-def test_intervals():
-    assert intervals_of([0.5]) == [("up to q50", 0.5, None, 0)]
-    assert intervals_of([0.0125, 0.5, 0.7, 0.9875]) == [
-        ("up to q70", 0.7, None, 2),
-        ("97.5%", 0.975, 0, 3),
-    ]
-    shown = shown_intervals([k / 40 for k in range(1, 40)])
-    assert [interval.name for interval in shown] == ["50%", "80%", "95%"]
+@pytest.mark.parametrize(
+    ("quantiles", "coverage"),
+    [
+        ("0.5", {"up to q50": 1 / 3}),
+        ("0.0125,0.5,0.7,0.9875", {"up to q70": 2 / 3, "97.5%": 1 / 3}),
+    ],
+)
+def test_a_quantile_without_a_partner_is_an_interval_by_itself(tmp_path, quantiles, coverage):
+    """A and B are each drawn from 0 to 100. A sold less than all draws, and B more."""
+    output, actuals = evenly_drawn(tmp_path, quantiles)
+    found = evaluated(output, actuals)["forecast"]["quantiles"]["overall"]["coverage"]
+    assert {name: own["reconciled"] for name, own in found.items()} == pytest.approx(coverage)
+
+
+def test_three_of_many_intervals_are_shown(tmp_path):
+    output, actuals = evenly_drawn(tmp_path, ",".join(str(k / 40) for k in range(1, 40)))
+    printed = nnmint("evaluate", output, "--actuals", actuals).stdout
+    assert set(re.findall(r"([\d.]+%) base", printed)) == {"50%", "80%", "95%"}
+
+
+def evenly_drawn(tmp_path, quantiles):
+    frame = pd.concat(triple([2 * k, k, k]).assign(draw=k) for k in range(0, 101, 25))
+    flags = "--keys", "item", "--sample", "draw", "--quantiles", quantiles
+    actuals = saved(triple([0, 0, 130], "y"), tmp_path / "y.parquet")
+    return reconciled(tmp_path, frame, *flags), actuals

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nnmint_dask._review.report import charts
 from tests.review.outputs import (
     CROSSED,
     as_draws,
@@ -160,10 +159,11 @@ def test_forecasts_that_are_all_zero(tmp_path):
     assert not re.search(r"\b(nan|inf|None)\b", text_of(page))
 
 
-def test_times_are_drawn_as_plain_text():
+def test_times_are_drawn_as_plain_text(tmp_path):
     times = [r"$\oops$ <b>&", "一月\x01"]
-    chart = charts.line_chart(times, {"base": [1, 2]}, 3.5)
-    drawing = ElementTree.fromstring(base64.b64decode(chart.partition(",")[2]))
+    forecasts = pd.concat(triple([4, 1, 2]).assign(ds=time) for time in times)
+    page = reported(reconciled(tmp_path, forecasts, "--keys", "item"))
+    drawing = ElementTree.fromstring(images(page)[0])
     assert {times[0], "一月"} <= {text.strip() for text in drawing.itertext()}
 
 
