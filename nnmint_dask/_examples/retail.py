@@ -59,7 +59,10 @@ def draw_listings(rng: np.random.Generator, stores: int, items: int, density: fl
 def draw_demand(
     rng: np.random.Generator, items: int, item: Integers, store_size: Callable[[], Floats]
 ) -> tuple[Floats, Floats]:
-    """Return the rate and the age of each listing, given its `item` and its store's size."""
+    """Return the rate and the age of each listing, given its `item` and its store's size.
+
+    `store_size` may draw from `rng` too. Its place among the draws fixes every seeded example.
+    """
     popularity = rng.lognormal(-0.7, 1.2, items) * (rng.random(items) > _DEAD_SHARE)
     rate = popularity[item] * store_size() * rng.gamma(3.0, 1 / 3, len(item))
     age = np.where(rng.random(items) < _NEW_SHARE, rng.integers(0, 20, items), np.inf)
