@@ -2,20 +2,27 @@
 
 By itself, numba gives every kernel a wrapper for Python and machine code, and then optimises and
 assembles it again inside each of its callers. With `njit(cache=True)`, the first run after
-installing takes 19 s of CPU time, against 14 s. This and `_kernel_cache` build on numba's private
-classes, so check both before raising its upper bound.
+installing takes half as long again. This, `_kernel_lowering` and `_kernel_cache` build on numba's
+private classes, so check them before raising its upper bound.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
 from typing import Any
 
 from llvmlite import binding as llvm
 from numba.core import codegen, compiler, types, typing
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.target_extension import jit_registry
+
+from nnmint_dask._kernel_lowering import TerseCompiler
 
 _SMALL = 8_000  # bytes of LLVM bitcode
 _WRAPPER = "_ZN7cpython"  # starts the name of the function that unpacks Python's arguments
+_CONSTANTS = types.IntegerLiteral, types.BooleanLiteral
+_helpers: dict[Any, "Kernel"] = {}
 
 
 class _CalleeLibrary(codegen.JITCodeLibrary):
@@ -51,11 +58,34 @@ class _EntryLibrary(codegen.JITCodeLibrary):
         return self.name, "object", (self._get_compiled_object(), stub.as_bitcode())
 
 
-class _EntryCompiler(compiler.Compiler):
+class _EntryCompiler(TerseCompiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(func)
+        with _helpers_as_callees():
+            return super().compile_extra(func)
+
+
+@contextmanager
+def _helpers_as_callees() -> Iterator[None]:
+    """numba compiles its own `np.empty`, `max` and so on for each type, and would assemble each.
+
+    Other code is not affected: this holds the compiler's lock, and numba keeps them by our flags.
+    """
+    jit_registry["generic"] = lambda **options: partial(_helper, options)
+    try:
+        yield
+    finally:
+        jit_registry.pop("generic", None)
+
+
+def _helper(options: dict[str, Any], function: Any) -> "Kernel":
+    """Return one kernel for equal functions: numba defines one anew for each kind of caller."""
+    held = [cell.cell_contents for cell in function.__closure__ or ()]
+    key: Any = function
+    if all(isinstance(value, types.Type) for value in held):
+        key = function.__code__, id(function.__globals__), str(options), *held
+    return _helpers.setdefault(key, Kernel(function, {}, options))
 
 
 class Kernel(CPUDispatcher):
@@ -89,8 +119,8 @@ class Kernel(CPUDispatcher):
     def get_call_template(self, args: Any, kws: Any) -> Any:
         """numba asks this for the type of a call from another kernel."""
         python_signature, args = self._compiler.fold_argument_types(args, kws)
-        # A counter that starts at 0 is first taken for a constant, which would compile it twice.
-        args = tuple(a.literal_type if isinstance(a, types.IntegerLiteral) else a for a in args)
+        # Each constant would compile it once more, as would a counter that starts at 0.
+        args = tuple(a.literal_type if isinstance(a, _CONSTANTS) else a for a in args)
         if args not in self.as_callee:
             self.as_callee[args] = self._compile_callee(args)
         name, signature = self.py_func.__name__, self.as_callee[args].signature
@@ -103,9 +133,10 @@ class Kernel(CPUDispatcher):
     def _compile_callee(self, args: tuple[Any, ...]) -> Any:
         flags: Any = compiler.Flags()
         self.targetdescr.options.parse_as_flags(flags, self.targetoptions)
-        flags.no_cpython_wrapper = flags.no_compile = True
+        flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.no_compile = True
         library = _CalleeLibrary(self.targetctx.codegen(), self.py_func.__qualname__)
         contexts = self.typingctx, self.targetctx
-        result = compiler.compile_extra(*contexts, self.py_func, args, None, flags, {}, library)
+        pipeline = TerseCompiler(*contexts, library, args, None, flags, {})
+        result = pipeline.compile_extra(self.py_func)
         self.targetctx.insert_user_function(result.fndesc, result.fndesc, [library])
         return result

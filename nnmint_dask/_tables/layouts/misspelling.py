@@ -15,6 +15,7 @@ from nnmint_dask._tables.identity.text import as_text
 from nnmint_dask._tables.layouts.total_labels import looks_like_total
 from nnmint_dask._warnings import RunWarning, merged
 
+_ZERO, _NINE, _A, _Z = b"09az"  # `ord` in a kernel would compile numba's strings
 _PRIME = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -50,9 +51,9 @@ def _rough_spellings(offsets: Integers, data: Integers) -> Hashes:
     for i in range(len(hashes)):
         word, in_number = np.uint64(0), False
         for byte in data[offsets[i] : offsets[i + 1]]:
-            starts_number = not in_number and ord("1") <= byte <= ord("9")
-            in_number = starts_number or (in_number and ord("0") <= byte <= ord("9"))
-            if in_number or byte > 127 or ord("a") <= byte | 32 <= ord("z"):
+            starts_number = not in_number and _ZERO < byte <= _NINE
+            in_number = starts_number or (in_number and _ZERO <= byte <= _NINE)
+            if in_number or byte > 127 or _A <= byte | 32 <= _Z:
                 word = (word + np.uint64((byte | 32) + 256 * starts_number)) * _PRIME
         hashes[i] = word
     return hashes
