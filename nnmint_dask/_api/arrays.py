@@ -41,8 +41,8 @@ _structural_systems: WeakKeyDictionary[Hierarchy, dict[Weighting, System]] = Wea
 
 
 @kernel
-def _gather(columns: Floats, rows: Integers) -> Floats:
-    horizons = np.empty((columns.shape[1], len(rows)))
+def _gather(columns: Floats, rows: Integers, horizons: Floats) -> Floats:
+    """Callers allocate for these two, since NumPy asks for huge pages and numba does not."""
     for i in range(len(rows)):
         for h in range(len(horizons)):
             horizons[h, i] = columns[rows[i], h]
@@ -50,8 +50,7 @@ def _gather(columns: Floats, rows: Integers) -> Floats:
 
 
 @kernel
-def _scatter(horizons: Floats, rows: Integers) -> Floats:
-    columns = np.empty((len(rows), len(horizons)))
+def _scatter(horizons: Floats, rows: Integers, columns: Floats) -> Floats:
     for i in range(len(rows)):
         for h in range(len(horizons)):
             columns[rows[i], h] = horizons[h, i]
@@ -237,7 +236,7 @@ class ArrayProblems(Problems):
         rows, shape = self._rows, self._bases.shape
         if time is None:
             bounds = self._bounds.map(lambda values: values.reshape(shape[:2]).T.take(rows, axis=1))
-            return _gather(self._bases[..., 0], rows), bounds
+            return _gather(self._bases[..., 0], rows, np.empty((shape[1], shape[0]))), bounds
 
         def take(values: Any) -> Any:
             return np.ascontiguousarray(values.reshape(shape)[rows, time].T)
@@ -260,9 +259,8 @@ class ArrayProblems(Problems):
 
     def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
         suspect = None if solved.suspect is None else solved.suspect.T[np.argsort(self._rows)]
-        self.solved = solved._replace(
-            forecasts=_scatter(solved.forecasts, self._rows), suspect=suspect
-        )
+        forecasts = _scatter(solved.forecasts, self._rows, np.empty(solved.forecasts.shape[::-1]))
+        self.solved = solved._replace(forecasts=forecasts, suspect=suspect)
         return solved.forecasts
 
     def keep_drawn(self, time: int, distribution: Distribution) -> None:

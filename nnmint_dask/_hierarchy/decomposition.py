@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, group_by
+from nnmint_dask._hierarchy.graph import SumGraph, group_by, keys_of
 from nnmint_dask._jit import kernel
 
 _PRIORITIES = 64
@@ -30,16 +30,12 @@ class Incidence(NamedTuple):
 def incidence_of(aggregation: Any) -> Incidence:
     """Return C by row and by column, from a CSR array."""
     members, row_start = unsigned(aggregation.indices), aggregation.indptr.astype(np.uint32)
-    by_column = group_by(members, rows_of_entries(row_start), aggregation.shape[1])
+    by_column = group_by(members, keys_of(row_start), aggregation.shape[1])
     return Incidence(row_start, members, *by_column)
 
 
 def unsigned(indices: Integers) -> Integers:
     return np.ascontiguousarray(indices, np.int32).view(np.uint32)
-
-
-def rows_of_entries(row_start: Integers) -> Integers:
-    return np.repeat(np.arange(len(row_start) - 1, dtype=np.uint32), np.diff(row_start))
 
 
 class CoverSearch(NamedTuple):

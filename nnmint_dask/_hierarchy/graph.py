@@ -27,7 +27,8 @@ class SumGraph(NamedTuple):
 
 def graph_from_edges(n_aggregates: int, n_series: int, part: Integers, whole: Integers) -> SumGraph:
     part, whole = part.astype(np.uint32, copy=False), whole.astype(np.uint32, copy=False)
-    return SumGraph(int(n_aggregates), *_sort_edges(n_aggregates, n_series, part, whole))
+    start, into = group_by(part, whole, n_series)
+    return SumGraph(int(n_aggregates), start, into, keys_of(start[: n_aggregates + 1]))
 
 
 @kernel
@@ -46,16 +47,9 @@ def group_by(keys: Integers, values: Integers, n_keys: int) -> tuple[Integers, I
     return start[: n_keys + 1], grouped
 
 
-@kernel
-def _sort_edges(
-    n_aggregates: int, n_series: int, part: Integers, whole: Integers
-) -> tuple[Integers, Integers, Integers]:
-    start, into = group_by(part, whole, n_series)
-    sorted_part = np.empty(start[n_aggregates], np.uint32)
-    for a in range(n_aggregates):
-        for e in range(start[a], start[a + 1]):
-            sorted_part[e] = a
-    return start, into, sorted_part
+def keys_of(start: Integers) -> Integers:
+    """Return the key of each value that `group_by` has grouped."""
+    return np.repeat(np.arange(len(start) - 1, dtype=np.uint32), np.diff(start))
 
 
 @kernel
@@ -147,16 +141,17 @@ def list_ancestors(graph: SumGraph, series: int, found: Integers) -> int:
         visited += 1
 
 
-@kernel
 def ancestors_of(graph: SumGraph, series: Integers) -> tuple[Integers, Integers]:
     """Return the aggregates that contain each of these series, as `group_by` would."""
-    start, found = np.zeros(len(series) + 1, np.uint32), np.empty(graph.n_aggregates, np.uint32)
-    for k, i in enumerate(series):
-        start[k + 1] = start[k] + list_ancestors(graph, i, found)
-    found = np.empty(start[-1], np.uint32)
-    for k, i in enumerate(series):
-        list_ancestors(graph, i, found[start[k] :])
-    return start, found
+    owners, found = [np.arange(len(series), dtype=np.uint32)], [series.astype(np.uint32)]
+    while len(found[-1]):
+        ends = graph.start[found[-1] + 1].astype(np.int64)
+        counts = ends - graph.start[found[-1]]
+        owners.append(np.repeat(owners[-1], counts))
+        edges = np.repeat(ends - np.cumsum(counts), counts) + np.arange(len(owners[-1]))
+        found.append(graph.into[edges])
+    own = slice(len(series), None)
+    return group_by(np.concatenate(owners)[own], np.concatenate(found)[own], len(series))
 
 
 @kernel
@@ -168,15 +163,13 @@ def root_of(leader: Integers, node: int) -> int:
     return node
 
 
-@kernel
 def tree_parents(graph: SumGraph) -> Integers:
     """Return each series' parent (`n_aggregates` for a root), or nothing if this is no forest."""
-    start = graph.start
-    parents = np.empty(len(start) - 1, np.uint32)
-    for i in range(len(parents)):
-        if start[i + 1] - start[i] > 1:
-            return np.empty(0, np.uint32)
-        parents[i] = graph.into[start[i]] if start[i + 1] > start[i] else graph.n_aggregates
+    counts = np.diff(graph.start)
+    if counts.max(initial=0) > 1:
+        return np.empty(0, np.uint32)
+    parents = np.full(len(counts), graph.n_aggregates, np.uint32)
+    parents[counts == 1] = graph.into
     return parents
 
 
@@ -189,8 +182,7 @@ class Parts(NamedTuple):
 
 
 def parts_of(graph: SumGraph) -> Parts:
-    part = np.repeat(np.arange(len(graph.start) - 1, dtype=np.uint32), np.diff(graph.start))
-    start, series = group_by(graph.into, part, graph.n_aggregates)
+    start, series = group_by(graph.into, keys_of(graph.start), graph.n_aggregates)
     return Parts(start, series, np.empty(graph.n_aggregates, np.uint32))
 
 

@@ -11,10 +11,9 @@ from nnmint_dask._hierarchy.decomposition import (
     disjoint_levels,
     find_parts,
     incidence_of,
-    rows_of_entries,
     unsigned,
 )
-from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges
+from nnmint_dask._hierarchy.graph import SumGraph, graph_from_edges, keys_of
 from nnmint_dask._hierarchy.structure import MAX_SERIES, Structure, structure_from_parents
 from nnmint_dask._jit import kernel
 
@@ -125,7 +124,7 @@ def _nest(row_start: Integers, columns: Integers, rows: Integers, bottom: Intege
 def _crossed_structure(aggregation: Any, rows: Integers) -> Structure:
     (n_aggregates, n_bottom), c = aggregation.shape, incidence_of(aggregation)
     if np.square(np.diff(c.column_start), dtype=float).sum() > _MAX_SEARCHED_DEPTH * len(c.members):
-        part, whole = c.members + n_aggregates, rows_of_entries(c.row_start)
+        part, whole = c.members + n_aggregates, keys_of(c.row_start)
         level = np.zeros(n_aggregates, np.int32)
     else:
         part, whole, level = find_parts(c)

@@ -31,6 +31,15 @@ def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), lambda _context, builder, _signature, arguments: builder.fma(*arguments)
 
 
+@intrinsic
+def _in_any_order(_: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _context, builder, _signature, ab: builder.fadd(*ab, flags=["reassoc"])
+
+
+# a + b, for a loop that may add its terms in any order, and so be vectorised.
+accumulated: Any = _in_any_order
+
+
 @kernel
 def ranked(size: float) -> Any:
     """Return an integer that sorts as this size does. Only integers' extremes are vectorised."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, sum_up
+from nnmint_dask._hierarchy.graph import SumGraph, add_parts
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.extended import (
+    accumulated,
     column_sum,
     minus_product,
     plus,
@@ -42,26 +43,44 @@ class Measurements(NamedTuple):
     least_size: float  # the smallest of any series, in its deviations
     distance: float  # the worst of Sb from Sp, relative to the series' size
     miss: float
-    aggregate_residual: Floats  # r_a
+    aggregate_residual: Floats  # r_a, if `places` are asked for
 
 
 @kernel
 def add_up(graph: SumGraph, series: Floats) -> None:
     """Set the aggregates in `series` to the compensated sums of its bottom series."""
-    first, sums = graph.n_aggregates, np.zeros((graph.n_aggregates, 3))
+    first, sums = graph.n_aggregates, np.zeros((3, graph.n_aggregates))
     _add_bottom(graph.start[first:], graph.into, series[first:], series[first:], sums)
-    for a in range(first):
-        series[a] = sums[a, 0] + sums[a, 1]
-        for e in range(graph.start[a], graph.start[a + 1]):
-            _add(sums, graph.into[e], sums[a, 0], sums[a, 1], 0.0)
+    _add_aggregates(graph, sums, series)
 
 
 @kernel
 def _add(sums: Floats, whole: int, high: float, low: float, away: float) -> None:
-    """An aggregate's row has the sum of b as two floats, and then that of p − b."""
-    sums[whole, 0], lost = two_sum(sums[whole, 0], high)
-    sums[whole, 1] += lost + low
-    sums[whole, 2] += away
+    """An aggregate's column has the sum of b as two floats, and then that of p − b."""
+    sums[0, whole], lost = two_sum(sums[0, whole], high)
+    sums[1, whole] += lost + low
+    sums[2, whole] += away
+
+
+@kernel
+def _add_aggregates(graph: SumGraph, sums: Floats, series: Floats) -> None:
+    """Complete the sums that `_add_bottom` began, and round them into `series`."""
+    first, _, into, part = graph
+    for e in range(len(part)):
+        _add(sums, into[e], sums[0, part[e]], sums[1, part[e]], sums[2, part[e]])
+    for a in range(first):
+        series[a] = sums[0, a] + sums[1, a]
+
+
+@kernel
+def _magnitudes(graph: SumGraph, series: Floats) -> Floats:
+    """Return C |b|."""
+    (first, start, into, _), sums = graph, np.zeros(graph.n_aggregates)
+    for i in range(first, len(series)):
+        for e in range(start[i], start[i + 1]):
+            sums[into[e]] += abs(series[i])
+    add_parts(graph, sums)
+    return sums
 
 
 @kernel
@@ -75,13 +94,13 @@ def _add_bottom(start: Integers, into: Integers, b: Floats, away: Floats, sums: 
 def _from_above(graph: SumGraph, multipliers: Floats, above: Floats) -> None:
     """Add to each aggregate's multiplier those above it, in three floats: they may cancel."""
     start, into = graph.start, graph.into
-    for a in range(len(above) - 1, -1, -1):
+    for a in range(graph.n_aggregates - 1, -1, -1):
         total = (multipliers[0, a], 0.0, 0.0)
         for k in range(1, len(multipliers)):
             total = plus(total, (multipliers[k, a], 0.0, 0.0))
         for e in range(start[a], start[a + 1]):
-            total = plus(total, (above[into[e], 0], above[into[e], 1], above[into[e], 2]))
-        above[a, 0], above[a, 1], above[a, 2] = total
+            total = plus(total, (above[0, into[e]], above[1, into[e]], above[2, into[e]]))
+        above[0, a], above[1, a], above[2, a] = total
 
 
 @kernel
@@ -90,12 +109,11 @@ def _pull(start: Integers, into: Integers, above: Floats, out: Floats) -> None:
     for i in range(len(start) - 1):
         first, last, total = start[i], start[i + 1], (0.0, 0.0, 0.0)
         if first < last:
-            total = (above[into[first], 0], above[into[first], 1], above[into[first], 2])
+            total = (above[0, into[first]], above[1, into[first]], above[2, into[first]])
             first += np.uint32(1)
         while first < last:
-            total = plus(
-                total, (above[into[first], 0], above[into[first], 1], above[into[first], 2])
-            )
+            whole = into[first]
+            total = plus(total, (above[0, whole], above[1, whole], above[2, whole]))
             first += np.uint32(1)
         out[0, i], out[1, i], out[2, i] = total
 
@@ -104,7 +122,7 @@ def _pull(start: Integers, into: Integers, above: Floats, out: Floats) -> None:
 def spread(graph: SumGraph, multipliers: Floats) -> Floats:
     """Return Cᵀu as two floats, in rows."""
     start = graph.start[graph.n_aggregates :]
-    above, pull = np.empty((graph.n_aggregates, 3)), np.empty((3, len(start) - 1))
+    above, pull = np.empty((3, graph.n_aggregates)), np.empty((3, len(start) - 1))
     _from_above(graph, multipliers, above)
     _pull(start, graph.into, above, pull)
     for i in range(len(start) - 1):
@@ -173,11 +191,12 @@ def measure(
     """
     graph, variance, deviation, base, small, nonnegative, shifted, shifted_low = given
     (n_aggregates, start, into, _), is_valid = graph, True
-    energy, moved, distance, miss, least = 0.0, 0.0, 0.0, 0.0, np.inf
+    energy, moved, distance, miss, least = 0.0, 0.0, 0.0, ranked(0.0), np.inf
     # As two arrays, these would make the allocator return them to the system on every call.
-    both, work = np.empty((2, n_aggregates, 3)), np.empty((3, min(len(base), _CHUNK)))
-    above, sums = both[0], both[1]
-    sums.fill(0.0)
+    both, work = np.empty((6, n_aggregates)), np.empty((3, min(len(base), _CHUNK)))
+    above, sums = both[:3], both[3:]
+    for a in range(n_aggregates):
+        sums[0, a] = sums[1, a] = sums[2, a] = 0.0
     _from_above(graph, multipliers, above)
     for first in range(n_aggregates, len(base), _CHUNK):
         b, links = forecasts[first : first + _CHUNK], start[first : first + _CHUNK + 1]
@@ -194,22 +213,27 @@ def measure(
             for i in range(len(b)):
                 places[0, first + i], places[1, first + i] = work[0, i], away[i]
 
-    bottom = forecasts[n_aggregates:]
-    residuals, per_small = np.empty(n_aggregates), 1.0 / small
+    _add_aggregates(graph, sums, forecasts)
     # Sums of both signs cannot be held to less than the rounding of their terms.
-    magnitudes = forecasts if nonnegative else sum_up(graph, np.abs(bottom))
+    magnitudes = forecasts[:n_aggregates] if nonnegative else _magnitudes(graph, forecasts)
+    furthest, smallest = _extremes(magnitudes, sums[2], deviation, small)
+    distance, least = max(distance, furthest), min(least, smallest)
+    u_high, u_lows = multipliers[0], base[:0]
+    if len(multipliers) > 1:
+        u_high, u_lows = above[0], above[1]
+        for a in range(n_aggregates):
+            u_high[a], u_lows[a] = column_sum(multipliers, a)
+    residuals, per_small = np.empty(0 if places is None else n_aggregates), 1.0 / small
     for a in range(n_aggregates):
-        forecasts[a] = sums[a, 0] + sums[a, 1]
-        for e in range(start[a], start[a + 1]):
-            _add(sums, into[e], sums[a, 0], sums[a, 1], sums[a, 2])
+        total, total_low, off = sums[0, a], sums[1, a], sums[2, a]
         # The sum should be y + weight·u. `value` is the forecast, or the bound that holds it.
         y, y_low = shifted[a], shifted_low[a] if len(shifted_low) else 0.0
         value, weight, excess = base[a], variance[a], 0.0
-        u, u_low = column_sum(multipliers, a) if len(multipliers) > 1 else (multipliers[0, a], 0.0)
+        u, u_low = u_high[a], u_lows[a] if len(u_lows) else 0.0
         if bounds is not None:
             lower, upper = bounds.lower[a], bounds.upper[a]
             if bounds.no_forecast[a]:  # any multiplier holds it at a bound
-                excess, y, y_low = weight * u, sums[a, 0], sums[a, 1] + sums[a, 2]
+                excess, y, y_low = weight * u, total, total_low + off
                 value, weight, side = forecasts[a], 0.0, excess
                 if side == 0.0:
                     side = _excess(y, y_low, lower, upper)
@@ -221,31 +245,26 @@ def measure(
                 y_low = weight = 0.0
             outside = max(lower - forecasts[a], forecasts[a] - upper)
             if outside > 0.0:
-                miss = max(miss, outside / max(outside, magnitudes[a]))
-        gap, lost = two_sum(sums[a, 0], -y)
-        gap, lost = two_sum(gap, lost - y_low + sums[a, 1])
-        r = minus_product(gap, lost + sums[a, 2], weight, u, u_low)[0]
+                miss = max(miss, ranked(outside / max(outside, magnitudes[a])))
+        gap, lost = two_sum(total, -y)
+        gap, lost = two_sum(gap, lost - y_low + total_low)
+        r = minus_product(gap, lost + off, weight, u, u_low)[0]
         is_valid &= abs(r) < np.inf
         own = max(abs(value), magnitudes[a])
-        size = max(magnitudes[a], small * deviation[a])
-        r = residuals[a] = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
+        r = 0.0 if abs(r) <= ROUNDING * max(own, abs(y)) else r
         if places is not None:
-            rounded_off = (sums[a, 0] - forecasts[a]) + sums[a, 1]
-            places[0, a], places[1, a] = excess, rounded_off + sums[a, 2] - r
-        if abs(sums[a, 2]) > distance * size:
-            distance = abs(sums[a, 2]) / size
-        if size < least * deviation[a]:
-            least = size / deviation[a]
-        if weight > 0.0:
-            energy += (r * per_small) ** 2 / weight  # r² alone may be too small for floats
-            moved += weight * u**2
-        else:
-            missed = abs(forecasts[a] - value) / own if own > 0.0 else 0.0
-            miss = max(miss, missed, abs(r) / (own if own > 0.0 else size))
+            rounded_off = (total - forecasts[a]) + total_low
+            residuals[a], places[0, a], places[1, a] = r, excess, rounded_off + off - r
+        # r² alone may be too small for floats.
+        energy = accumulated(energy, (r * per_small) ** 2 / weight if weight > 0.0 else 0.0)
+        moved = accumulated(moved, weight * u**2 if weight > 0.0 else 0.0)
+        missed = max(abs(forecasts[a] - value), abs(r)) if own > 0.0 else abs(r)
+        size = own if own > 0.0 else max(small * deviation[a], _TINY)
+        miss = max(miss, ranked(0.0 if weight > 0.0 else missed / size))
     # Series that are forced across very many deviations take the last digits from all the others.
     energy = small * np.sqrt(energy) - 10 * ROUNDING * np.sqrt(moved)
     energy = max(energy, 0.0) if is_valid and abs(energy) < np.inf else np.inf
-    return Measurements(energy, least, distance, miss, residuals)
+    return Measurements(energy, least, distance, unranked(miss), residuals)
 
 
 @kernel

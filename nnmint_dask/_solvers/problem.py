@@ -9,14 +9,13 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import Bounds, SeriesBounds, default_bounds, fill_bounds
-from nnmint_dask._solvers.extended import ranked, unranked
+from nnmint_dask._solvers.extended import accumulated, ranked, unranked
 from nnmint_dask._solvers.system import System
 from nnmint_dask._solvers.zeros import DUST, without_negligible
 from nnmint_dask._weights.forecast import ORDINARY
 
 EXTREME = 1e60  # beyond this, or its inverse, squares of the forecasts leave the range of floats
 _USUAL = 1e15  # up to this, and from its inverse, they are left at their own size
-_SUMS = 128  # partial sums, which the processor adds side by side
 
 
 @dataclass(frozen=True)
@@ -167,12 +166,9 @@ def small_size(base: Floats, deviation: Floats, ordinary: float) -> float:
     largest = np.uint64(0)
     for i in range(len(base)):
         largest = max(largest, ranked(abs(base[i])))
-    count, dust = 0, DUST * min(unranked(largest), ordinary)
-    inverses = np.zeros(min(len(base), _SUMS))
-    for first in range(0, len(base), _SUMS):
-        values, deviations = base[first : first + _SUMS], deviation[first : first + _SUMS]
-        for k in range(len(values)):
-            counts = abs(values[k]) > dust
-            count += counts
-            inverses[k] += deviations[k] * counts / max(abs(values[k]), dust)
-    return count / inverses.sum() if count else 1.0
+    count, inverses, dust = 0, 0.0, DUST * min(unranked(largest), ordinary)
+    for i in range(len(base)):
+        counts = abs(base[i]) > dust
+        count += counts
+        inverses = accumulated(inverses, deviation[i] * counts / max(abs(base[i]), dust))
+    return count / inverses if count else 1.0

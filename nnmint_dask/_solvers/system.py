@@ -144,4 +144,4 @@ class System(_Store):
     @property
     def budget(self) -> int:
         """The products after which a direct solve is likely to be quicker than going on."""
-        return int(np.clip(self.n_aggregates // 4, 2_000, 50_000))
+        return min(max(self.n_aggregates // 4, 2_000), 50_000)

@@ -81,5 +81,5 @@ def _solve_rows(
         given = ProblemArrays(
             graph, problem.variance, deviation, base, small, goal.nonnegative, base, base[:0]
         )
-        measured = measure(given, None, u, bool(np.False_), forecasts, None)
+        measured = measure(given, None, u, False, forecasts, None)
         out.optimality[row] = measured.energy / measured.least_size + measured.distance

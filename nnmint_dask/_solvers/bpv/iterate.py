@@ -6,8 +6,7 @@ sums of the bottom series less the aggregates, all clipped. It is minus the grad
 function φ(u), and a step of BPV is a Newton step on φ. So shortening those that do not lower φ
 enough rules cycles out.
 
-Kernels are compiled apart for a `box` of None, and then read no arrays of bounds. They are given
-no literal `True` or `False`, since each would compile them once more.
+Kernels are compiled apart for a `box` of None, and then read no arrays of bounds.
 """
 
 from typing import NamedTuple
@@ -15,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._hierarchy.graph import SumGraph, spread_down
+from nnmint_dask._hierarchy.graph import SumGraph, add_parts
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bounds import SeriesBounds
 from nnmint_dask._solvers.bpv.steps.equations import Links, Step
+from nnmint_dask._solvers.extended import accumulated
 
 FREE = 1  # a side; 0 is the lower bound, and 2 the upper
 CANCELLED = 1e-14  # a forecast that shrinks by this factor is zero but for rounding
@@ -104,22 +104,12 @@ def advance(problem: Diagonal, box: Box | None, at: Iterate, step: Step) -> Iter
     _move(problem, box, at.last.x, step, length, at)
     count, excess = _compare(problem, box, at.last, at.now, is_guarded)
     if is_guarded and slope > 0 and step.curvature + excess > (2.0 - _SUFFICIENT) * slope:
-        last = _before(problem, at, step) if box is None else at.last
-        length = _best_length(problem, box, last, at.now, step)
-        _move(problem, box, last.x, step, length, at)
+        length = _best_length(problem, box, at.last, at.now, step)
+        _move(problem, box, at.last.x, step, length - 1.0 if box is None else length, at)
     if is_guarded and abs(excess) < _NO_EXCHANGE * abs(slope):
         count = 0
     size = _measure(problem, box, at, step.change, length)
     return Iterate(*arrays, size, count / len(at.now.x), length, at.is_all_free)
-
-
-@kernel
-def _before(problem: Diagonal, at: Iterate, step: Step) -> Place:
-    """Return the last place, where x was moved in place."""
-    x, first, pull = at.now.x.copy(), len(at.u), spread_down(problem.graph, step.change)
-    for i in range(len(pull)):
-        x[first + i] += problem.variance[first + i] * pull[i]
-    return Place(x, at.last.side)
 
 
 @kernel
@@ -139,7 +129,8 @@ def _move(
     for a in range(0 if box is None else first):  # without sides, they can wait for `_measure`
         x[a] = start[a] + variance[a] * (length * change[a])
         side[a] = _clipped(x[a], lower[a], upper[a])[1]
-    sums[:] = linked[:] = 0.0
+    for a in range(len(sums)):
+        sums[a] = linked[a] = 0.0
 
     start, x, side, variance = start[first:], x[first:], side[first:], variance[first:]
     lower, upper, floor = lower[first:], upper[first:], -np.inf if is_all_free else floor
@@ -182,21 +173,20 @@ def _measure(
     problem: Diagonal, box: Box | None, at: Iterate, change: Floats, length: float
 ) -> float:
     """Add the step to u, and turn the sums that `_move` left into the gap. Returns its size."""
-    (_, start, into, _), variance, precision = problem.graph, problem.variance, problem.precision
+    variance, precision = problem.variance, problem.precision
     u, x, gap, energy = at.u, at.now.x, at.gap, 0.0
+    add_parts(problem.graph, gap)
     for a in range(len(u)):
         total, moved = gap[a], length * change[a]
-        for e in range(start[a], start[a + 1]):
-            gap[into[e]] += total
         u[a] += moved
         if box is None:
             x[a] += variance[a] * moved
             gap[a] = total = total - x[a]
-            energy += total * total / variance[a]
+            energy = accumulated(energy, total * total / variance[a])
         else:
             total -= _clipped(x[a], box.lower[a], box.upper[a])[0]
             gap[a] = total = total + (box.offset[a] - box.soft[a] * u[a])
-            energy += total * total * precision[a]
+            energy = accumulated(energy, total * total * precision[a])
     return np.sqrt(energy)
 
 
@@ -228,21 +218,25 @@ def _compare(
 @kernel
 def _best_length(problem: Diagonal, box: Box | None, last: Place, now: Place, step: Step) -> float:
     """Return the minimum of φ between two places, which the series that cross a bound decide."""
-    variance = problem.variance
+    (first, start, into, _), variance = problem.graph, problem.variance
     crossing, count = np.empty(len(variance), np.uint32), 0
-    for i in range(problem.graph.n_aggregates if box is None else 0, len(variance)):
+    changes = np.empty(len(variance))
+    for i in range(first if box is None else 0, len(variance)):
         if now.side[i] != last.side[i]:
-            crossing[count] = i
+            crossing[count], changes[count] = i, now.x[i] - last.x[i]
+            for e in range(start[i], start[i + 1] if box is None else start[i]):  # moved in place
+                changes[count] -= variance[i] * step.pull[into[e]]
             count += 1
     short, long = 0.0, 1.0
     for _ in range(_BISECTIONS):
         length = 0.5 * (short + long)
         derivative = step.curvature * length - step.slope
-        for j in crossing[:count]:
+        for k in range(count):
+            j, change = crossing[k], changes[k]
             bounds = (problem.floor, np.inf) if box is None else (box.lower[j], box.upper[j])
-            change = now.x[j] - last.x[j]
-            x = last.x[j] + length * change
-            model = x if last.side[j] == FREE else _clipped(last.x[j], *bounds)[0]
+            before = now.x[j] - change if box is None else last.x[j]
+            x = before + length * change
+            model = x if last.side[j] == FREE else _clipped(before, *bounds)[0]
             derivative += change / variance[j] * (_clipped(x, *bounds)[0] - model)
         if derivative > 0.0:
             long = length

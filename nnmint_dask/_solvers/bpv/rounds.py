@@ -17,6 +17,7 @@ from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
 from nnmint_dask._solvers.bpv.steps.gram import StalledError
 from nnmint_dask._solvers.bpv.steps.screened import ScreenedStep, suits_screening
 from nnmint_dask._solvers.certificate import Candidate, Certificate
+from nnmint_dask._solvers.extended import accumulated
 from nnmint_dask._solvers.problem import RightHandSide
 from nnmint_dask._solvers.system import ROUND_STEPS, Goal
 
@@ -33,7 +34,7 @@ def round_target(precision: Floats, base: Floats, allowed: float) -> float:
     """Return the residual that a round aims for, given the E that the certificate has `allowed`."""
     energy = 0.0
     for a in range(len(precision)):
-        energy += base[a] * base[a] * precision[a]
+        energy = accumulated(energy, base[a] * base[a] * precision[a])
     return max(allowed * share_of_allowance(len(base)), _ROUNDING * np.sqrt(energy))
 
 

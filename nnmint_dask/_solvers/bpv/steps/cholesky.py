@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Floats, Integers
-from nnmint_dask._hierarchy.graph import ancestors_of, group_by
+from nnmint_dask._hierarchy.graph import ancestors_of, group_by, keys_of
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.crossed import Correction
@@ -43,8 +43,8 @@ def find_pattern(
     work = 0.5 * float(np.square(np.diff(start), dtype=float).sum())
     place = np.empty(len(order), np.uint32)
     place[order] = np.arange(len(order))
-    members = group_by(place[rows], _owners(start), len(order))
-    holders = group_by(members[1], _owners(members[0]), len(start) - 1)  # now sorted
+    members = group_by(place[rows], keys_of(start), len(order))
+    holders = group_by(members[1], keys_of(members[0]), len(start) - 1)  # now sorted
     ends = np.zeros(len(order), np.uint32)
     work += _fill(members, holders, ends, np.empty(0, np.uint32), max_work - work)
     if work > max_work:
@@ -53,10 +53,6 @@ def find_pattern(
     below = np.empty(start[-1], np.uint32)
     _fill(members, holders, start[:-1].copy(), below, np.inf)
     return Pattern(order.astype(np.uint32), members, holders, (start, below), work)
-
-
-def _owners(start: Integers) -> Integers:
-    return np.repeat(np.arange(len(start) - 1, dtype=np.uint32), np.diff(start))
 
 
 @kernel
@@ -72,11 +68,11 @@ def _fill(
     A row's entries lie on the paths to it in the elimination tree, from its columns' first rows.
     """
     (start, columns), (first, rows), size = members, holders, len(ends)
-    parent, seen, work = np.full(size, size), np.full(size, size), 0.0
+    parent, seen, work = np.empty(size, np.int64), np.empty(size, np.int64), 0.0
     for j in range(size):
-        seen[j] = j
-        for column in columns[start[j] : start[j + 1]]:
-            k = int(rows[first[column]])
+        seen[j], parent[j] = j, size
+        for e in range(start[j], start[j + 1]):
+            k = int(rows[first[columns[e]]])
             while seen[k] != j:
                 if len(below):
                     below[ends[k]] = j
@@ -97,7 +93,11 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
     lower, pivots, column = np.empty(len(below)), np.empty(size), np.zeros(size)
     # How far each column of C and of L has been used. Those of L wait in lists, by their next row.
     reached, used = holder_start.copy(), start.copy()
-    waiting, following = np.full(size, -1), np.empty(size, np.int64)
+    waiting, following = np.empty(size, np.int64), np.empty(size, np.int64)
+    one_each, ones = np.empty(size + 1, np.uint32), np.empty(size)
+    for j in range(size):
+        waiting[j], one_each[j], ones[j] = -1, j, 1.0
+    one_each[size] = size
     for j in range(size):
         for i in members[member_start[j] : member_start[j + 1]]:
             for e in range(reached[i], holder_start[i + 1]):
@@ -126,7 +126,4 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
             lower[e], column[below[e]] = column[below[e]] / pivots[j], 0.0
         if start[j] < start[j + 1]:
             following[j], waiting[below[start[j]]] = waiting[below[start[j]]], j
-    one_each = np.empty(size + 1, np.uint32)
-    for j in range(size + 1):
-        one_each[j] = j
-    return Correction(one_each, order, np.ones(size), start, below, lower, pivots, order[:0])
+    return Correction(one_each, order, ones, start, below, lower, pivots, order[:0])

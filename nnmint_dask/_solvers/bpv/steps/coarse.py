@@ -6,6 +6,8 @@ classes for its bottom series. Its rows are the coupling rows, and those of the 
 they are equally deep and touch a common class.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
@@ -30,11 +32,13 @@ def find_forest(structure: Structure) -> Forest | None:
     # Sums of these are exact, and differ for series that lie in different coupling rows.
     marks = is_coupling * np.random.default_rng(0).integers(1, 2**44, first).astype(float)
     most = int(structure.n_bottom / (_CLASS_SIZE * max(depth.max() / _USUAL_DEPTH, 1)))
-    of, examples = _number(spread_down(graph, marks), most)
-    if len(examples) == 0:
+    marks = spread_down(graph, marks)
+    if len(distinct := np.unique(marks)) > most:
         return None
+    of, examples = _number(marks, distinct)
 
-    leader, touched = _merge(parents, depth, of, len(examples), int(depth.max()) + 1)
+    leader, touched = np.arange(first), np.full((len(examples), depth.max() + 1), -1)
+    _merge(parents, depth, of, leader, touched)
     start, above = ancestors_of(graph, examples + first)
     classes = np.repeat(np.arange(len(examples)), np.diff(start))[is_coupling[above]]
     classes = np.append(classes, np.nonzero(touched >= 0)[0])
@@ -94,37 +98,21 @@ def _split(graph: SumGraph, sizes: Floats) -> tuple[Integers, Flags, Integers]:
     return parents, is_coupling[:first], depth
 
 
-@kernel
-def _number(marks: Floats, most: int) -> tuple[Integers, Integers]:
-    """Number the distinct marks, and return a place of each; none if there are over `most`."""
-    slots, count = 2 * most + 1, 0
-    of, examples = np.empty(len(marks), np.uint32), np.empty(most, np.int64)
-    table = np.zeros(slots, np.uint32)  # each mark's number, from 1
-    for i in range(len(marks)):
-        if i and marks[i] == marks[i - 1]:
-            of[i] = of[i - 1]
-            continue
-        slot = int(marks[i]) % slots
-        while table[slot] and marks[examples[table[slot] - 1]] != marks[i]:
-            slot = (slot + 1) % slots
-        if not table[slot]:
-            if count == most:
-                return of, examples[:0]
-            examples[count], count = i, count + 1
-            table[slot] = count
-        of[i] = table[slot] - 1
-    return of, examples[:count]
+def _number(marks: Floats, distinct: Floats) -> tuple[Integers, Integers]:
+    """Number the marks in the order of their last places, and return those too."""
+    of, last = np.searchsorted(distinct, marks), np.empty(len(distinct), np.int64)
+    last[of] = np.arange(len(of))
+    return np.argsort(np.argsort(last)).astype(np.uint32)[of], np.sort(last)
 
 
 @kernel
 def _merge(
-    parents: Integers, depth: Integers, classes: Integers, n_classes: int, n_depths: int
-) -> tuple[Integers, Integers]:
-    """Return a leader for each aggregate's merged row, and classes × depths: a row there, or -1."""
+    parents: Integers, depth: Integers, classes: Integers, leader: Integers, touched: Integers
+) -> None:
+    """Give each aggregate its merged row's `leader`. `touched` gets a row by class and depth."""
     first = len(depth)
-    leader, touched = np.arange(first), np.full((n_classes, n_depths), -1)
     for i in range(len(classes)):
-        a = int(parents[first + i])
+        a: Any = np.int64(parents[first + i])  # a second type would compile `root_of` twice
         while a < first:
             known = touched[classes[i], depth[a]]
             if known < 0:
@@ -133,7 +121,6 @@ def _merge(
                 break  # and so were those above them
             else:
                 leader[root_of(leader, a)] = root_of(leader, known)
-            a = int(parents[a])
+            a = np.int64(parents[a])
     for a in range(first):
         leader[a] = root_of(leader, a)
-    return leader, touched

@@ -101,7 +101,7 @@ class Forest(NamedTuple):
     def solve(self, equations: Equations) -> Step:
         graph, parents, crossing, rows, _, pattern = self
         variance, active, linked, gap, accuracy, precision, target, budget = equations
-        size, n_classes, up = len(gap), len(pattern.holders[0]) - 1, bool(np.True_)
+        size, n_classes, up = len(gap), len(pattern.holders[0]) - 1, True
         spreads, pull = sweep_up(parents, variance, linked, gap)
         change = _sweep_down(self, variance, spreads, pull)
         residual = _product(pattern.members, _carry(crossing, active, pull, up, n_classes))
