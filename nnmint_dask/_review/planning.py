@@ -40,6 +40,7 @@ OpenRunner = Callable[[ClusterOptions], AbstractContextManager[Runner]]
 _ROWS_PER_TASK = 2**18  # small files are read together up to this
 _BYTES_PER_ROW = 400  # the series index, the index that matches actuals, and one model's arrays
 _BYTES_PER_QUANTILE = 40  # of a row: its array, those of the base, and their copies by series
+_BYTES_PER_OVERRIDDEN_ROW = 600  # its texts, and one copy of them for sums by override
 # With periods, the rows share a series index, and the arrays span a grid of periods × series.
 _BYTES_PER_PERIOD_ROW = 60
 _BYTES_PER_SERIES = 250
@@ -144,6 +145,10 @@ def plan_review(
     if options.period:
         needs = zip(parts, _memory_with_periods(plan, read_bytes), strict=True)
         parts[:] = [replace(part, memory=memory) for part, memory in needs]
+    overridden = finished.manifest.summary.get("overridden_rows", 0) * len(plans)
+    for k, part in enumerate(parts):  # any part may have all of them
+        more = _BYTES_PER_OVERRIDDEN_ROW * min(overridden, part.rows * len(plans))
+        parts[k] = replace(part, memory=part.memory + more)
     for part in () if by_shard else parts:
         _require_room(part, runner)
     return plan

@@ -4,19 +4,25 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from nnmint_dask import NnmintWarning, evaluate
 from tests.overrides.support import shop
 from tests.review.outputs import (
     CROSSED,
+    breakdowns,
     crossed,
     edit_manifest,
+    evaluated,
     faults,
     reconciled,
     saved,
+    with_actuals,
     with_intervals,
 )
-from tests.review.plans import PLAN, PRORATED, STRADDLED, TWO_WEEKS, plan, tamper
+from tests.review.plans import PLAN, PRORATED, STRADDLED, TWO_WEEKS, plan, sales, tamper, with_sales
+from tests.review.test_report import MARKUP, reported, table_rows, text_of
 from tests.review.test_verify_plans import BOTH, NULL, TRIPLE, only_fault, verified
-from tests.support import long_table, triple
+from tests.seams import set_limits
+from tests.support import long_table, nnmint, triple
 
 A_TO_6 = {"item": "A", "set": 6}
 OF_CROSSED = (
@@ -169,3 +175,153 @@ def test_periods(tmp_path, periods, flags):
 
     tamper(output, with_old_days)
     assert "'forecast_plan' not the sum of the shorter periods" in faults(output)
+
+
+def mae(rows, column):
+    return (rows[column] - rows.y).abs().mean()
+
+
+@pytest.mark.parametrize("partitions", [None, ["country", "ds"]], ids=["one file", "several"])
+def test_scores_are_those_of_pandas(tmp_path, partitions, monkeypatch):
+    set_limits(monkeypatch, review_task_rows=1)
+    table, actuals = crossed()
+    actuals = actuals[actuals.ds.astype(str) < "2027-01-06"]
+    output = with_plan(tmp_path, table, OF_CROSSED, *CROSSED, partitions=partitions)
+    rows = with_actuals(output, actuals)
+    for value, found in evaluated(output, saved(actuals, tmp_path / "y.parquet")).items():
+        before, after = f"{value}_reconciled", f"{value}_plan"
+        for entry, own in breakdowns(found, rows.dropna(subset="y")):
+            assert entry["mae"]["reconciled"] == pytest.approx(mae(own, before))
+            assert entry["mae"]["plan"] == pytest.approx(mae(own, after))
+            change = 100 * (mae(own, after) / mae(own, before) - 1)
+            assert entry["mae"]["plan_change_percent"] == pytest.approx(change, abs=1e-9)
+            assert entry["bias"]["plan"] == pytest.approx((own[after] - own.y).mean())
+            assert entry["rmse"]["plan"] == pytest.approx(((own[after] - own.y) ** 2).mean() ** 0.5)
+        listed = {one["line"]: one for one in found["overrides"]}
+        assert [one["moved"] for one in listed.values()] == sorted(
+            (one["moved"] for one in listed.values()), reverse=True
+        )
+        for line, own in rows.groupby("override_line"):
+            wanted = {
+                "forecasts": len(own),
+                "compared": own.y.count(),
+                "reconciled": own[before].sum(),
+                "plan": own[after].sum(),
+                "moved": (own[after] - own[before]).abs().sum(),
+                "mae_reconciled": mae(own, before),
+                "mae_plan": mae(own, after),
+                "verdict": "helped" if mae(own, after) < mae(own, before) else "hurt",
+            }
+            assert {name: listed[line][name] for name in wanted} == pytest.approx(wanted)
+        assert [(listed[f"row {k}"]["labels"], listed[f"row {k}"]["note"]) for k in (1, 2)] == [
+            ({"country": None, "ds": None, "store": "007", "item": None}, "promotion"),
+            ({"country": "DE", "ds": "2027-01-05", "store": None, "item": "tea"}, "cold spell"),
+        ]
+
+
+@pytest.fixture
+def four_verdicts(tmp_path):
+    """The bottom series 10, 20, 30, 40 become 20, 40, 30, 50. They sold 18, 22, 30 and unknown."""
+    rows = (
+        {"store": "s1", "percent": 100, "reason": MARKUP},
+        {"store": "s1", "item": "a", "set": 20, "reason": '"><img src=x> & {{ 1 + 1 }}'},
+        {"store": "s2", "item": "a", "add": 0},
+        {"store": "s2", "item": "b", "add": 10},
+    )
+    output = with_plan(tmp_path, shop(), rows, *CROSSED[:2])
+    sold = (
+        shop([18, 22, 30, NULL]).dropna(subset=["store", "item"]).rename(columns={"forecast": "y"})
+    )
+    return output, saved(sold, tmp_path / "y.parquet")
+
+
+def test_whether_each_override_helped(four_verdicts):
+    with pytest.warns(NnmintWarning, match="lack actuals"):
+        found = evaluate(*four_verdicts, scheduler="threads")
+    overrides = found.values["forecast"].overrides
+    assert overrides.select(["line", "verdict", "mae_plan"]).to_pydict() == {
+        "line": ["row 1", "row 2", "row 4", "row 3"],
+        "verdict": ["hurt", "helped", "had no actuals", "made no difference"],
+        "mae_plan": [20, 2, None, 0],
+    }
+    assert found.values["forecast"].points.by_level["store"].mae.plan == 20
+    text = " ".join(str(found).split())
+    assert "4 overrides: 1 helped, 1 hurt, 1 made no difference, 1 had no actuals." in text
+    assert "row 2: store=s1 item=a ds=2027-01-04, set 20 1 8.00 2.00 helped" in text
+    assert "store 1 10.0 10.0 20.0 +100.0% 10.0 10.0 20.0 +100.0% 20.0" in text
+
+
+def test_the_report_lists_each_override(four_verdicts):
+    output, actuals = four_verdicts
+    page = reported(output, "--actuals", actuals)
+    first, second, *_ = table_rows(page, "overrides")
+    assert first[:2] == [f"store s1 · 2027-01-04 {MARKUP}", "percent 100 row 1"]
+    assert first[2:] == ["hurt MAE 10.0 → 20.0", "1", "30.0", "60.0", "+30.0", "2"]
+    assert second[0].endswith('"><img src=x> & {{ 1 + 1 }}')
+    assert "<script" not in page
+    assert "<img src=x" not in page
+    assert table_rows(page, "planned")[-1] == ["store × item", "4", "3", "1", "40.0%", "+40.0%"]
+    assert table_rows(page, "plan-accuracy")[2][1:5] == ["10.0", "10.0", "20.0", "100.0% higher"]
+    assert table_rows(reported(output), "overrides")[0] == first[:2] + first[3:]
+
+
+def test_long_lists_say_what_they_leave_out(tmp_path):
+    items = [(f"i{k}",) for k in range(205)]
+    table = long_table(["item"], [(None,), *items], [205, *[1] * 205])
+    rows = [{"item": item, "add": 0.1 if k else 5} for k, (item,) in enumerate(items)]
+    output = with_plan(tmp_path, table, rows, *TRIPLE)
+    actuals = saved(long_table(["item"], items, [2] * 205, "y"), tmp_path / "y.parquet")
+    lines = [f"row {k}" for k in range(1, 206)]
+    assert [one["line"] for one in evaluated(output, actuals)["forecast"]["overrides"]] == lines
+    text = nnmint("evaluate", output, "--actuals", actuals).stdout
+    assert "205 overrides: 204 helped, 1 hurt." in text
+    assert "leaves out 5. All are in --json" in text
+    assert ("row 200:" in text, "row 201:" in text) == (True, False)
+    page = reported(output)
+    assert len(table_rows(page, "overrides")) == 200
+    assert "leaves out the 5 with the least change" in text_of(page)
+
+
+def test_a_month_is_scored_and_moves_its_days(tmp_path):
+    rows = [{"store": "N", "item": "tea", "period": "month", "ds": "2027-02-01", "percent": 30}]
+    output = with_plan(tmp_path, plan(STRADDLED), rows, *PRORATED)
+    actuals = saved(sales(), tmp_path / "y.parquet")
+    found = evaluated(output, actuals)["forecast"]
+    rows = with_sales(pd.read_parquet(output), sales())
+    for kind, own in rows.groupby("period"):
+        wanted = mae(own, "forecast_plan")
+        assert found["by_kind"][kind]["overall"]["mae"]["plan"] == pytest.approx(wanted)
+    (one,) = found["overrides"]
+    assert one["mae_plan"] == pytest.approx(mae(rows.dropna(subset="override"), "forecast_plan"))
+    assert one["moved_beneath"] == 7
+    (listed,) = table_rows(reported(output, "--actuals", actuals), "overrides")
+    assert listed[0] == "store N · item tea · month, 2027-02-01"
+
+
+def test_a_row_without_a_base_forecast(tmp_path):
+    output = with_plan(tmp_path, triple([NULL, 4, 5]), [{"set": 18}], *TRIPLE)
+    actuals = saved(triple([NULL, 7, 9], "y").dropna(), tmp_path / "y.parquet")
+    found = evaluated(output, actuals)["forecast"]
+    assert found["without_base"]["overall"]["mae"]["plan"] == 2
+    assert found["overrides"][0]["verdict"] == "helped"
+    assert (
+        "the plan in rows without a base" in nnmint("evaluate", output, "--actuals", actuals).stdout
+    )
+    page = reported(output, "--actuals", actuals)
+    assert table_rows(page, "plan-accuracy", 1)[0][:4] == ["total", "–", "7.00", "2.00"]
+
+
+def test_a_night_without_overrides(tmp_path):
+    (empty := tmp_path / "none.csv").write_text("item,set\n")
+    output = reconciled(tmp_path, triple([9, 4, 5]), *TRIPLE, "--overrides", empty)
+    actuals = saved(triple([NULL, 7, 9], "y").dropna(), tmp_path / "y.parquet")
+    verified(output)
+    assert evaluated(output, actuals)["forecast"]["overrides"] == []
+    assert "There were no overrides." in reported(output, "--actuals", actuals)
+
+
+def test_an_output_without_a_plan_says_nothing_of_one(tmp_path):
+    output = reconciled(tmp_path, triple([9, 4, 5]), *TRIPLE)
+    found = evaluated(output, saved(triple([NULL, 7, 9], "y").dropna(), tmp_path / "y.parquet"))
+    assert "overrides" not in found["forecast"]
+    assert list(found["forecast"]["overall"]["mae"]) == ["base", "reconciled", "change_percent"]

@@ -117,7 +117,7 @@ def _try(
         columns = options.quantile_columns(options.value[model])
         for horizons, references in seen:
             actual, base = references[model]
-            terms = error_terms(horizons.base(model), horizons.take(forecasts), actual)
+            terms = error_terms(horizons.base(model), [horizons.take(forecasts)], actual)
             outcome.errors.add_terms(horizons, terms)
             if columns:
                 quantiles = np.stack([horizons.take(solved.added.numbers[c]) for c in columns])

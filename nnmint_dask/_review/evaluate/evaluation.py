@@ -130,6 +130,11 @@ def _accuracies(
                 if_any(sums.lone_quantiles, of_quantiles),
             )
         scored[options.value[model]] = Accuracy(
-            points, if_any(sums.lone_errors, Scores.of), quantiles, bool(options.sample), assumed
+            points,
+            if_any(sums.lone_errors, Scores.of),
+            quantiles,
+            bool(options.sample),
+            assumed,
+            sums.overrides.table(options),
         )
     return scored

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
 from nnmint_dask._errors import counted
+from nnmint_dask._review.evaluate.overrides import LISTED_OVERRIDES, describe_verdicts
 from nnmint_dask._review.evaluate.scores import (
     Counts,
     Coverage,
     Measure,
+    PlanMeasure,
     QuantileScores,
     Scores,
     shown_intervals,
@@ -38,6 +42,8 @@ def accuracy_record(accuracy: Accuracy) -> dict[str, Any]:
     if quantiles := accuracy.quantiles:
         own = _record(quantiles.scores, quantiles.without_base)
         record["quantiles"] = {"base": quantiles.base, **own}
+    if isinstance(accuracy.points.overall.rmse, PlanMeasure):
+        record["overrides"] = accuracy.overrides.to_pylist() if accuracy.overrides else []
     return record
 
 
@@ -71,9 +77,44 @@ def _describe_accuracy(column: str, accuracy: Accuracy) -> str:
     if lone := accuracy.without_base:
         blocks.append(f"{column}, rows without a base forecast: the reconciled side alone.")
         blocks += _tables(lone, ["RMSE", "MAE", "bias"], lone_cells, "scored")
+    if isinstance(accuracy.points.overall.rmse, PlanMeasure):
+        blocks += _describe_plan(column, accuracy)
+    if accuracy.overrides:
+        blocks += _describe_overrides(column, accuracy.overrides)
     if accuracy.quantiles:
         blocks += _describe_quantiles(column, accuracy.quantiles)
     return "\n\n".join(blocks)
+
+
+def _describe_plan(column: str, accuracy: Accuracy) -> list[str]:
+    def planned(one: Measure) -> list[str]:
+        assert isinstance(one, PlanMeasure)
+        return [*_measured(one)[:2], amount(one.plan), percent(one.plan_change_percent, "+")]
+
+    def cells(scores: Scores) -> list[str]:
+        return [*planned(scores.rmse), *planned(scores.mae), planned(scores.bias)[2]]
+
+    sides = "reconciled", "plan", "change"
+    headings = ["RMSE base", *sides, "MAE base", *sides, "bias plan"]
+    blocks = [f"{column}, the plan: its change is from the reconciled forecasts."]
+    blocks += _tables(accuracy.points, headings, cells)
+    if lone := accuracy.without_base:
+        blocks.append(f"{column}, the plan in rows without a base forecast.")
+        blocks += _tables(lone, headings, cells, "scored")
+    return blocks
+
+
+def _describe_overrides(column: str, overrides: pa.Table) -> list[str]:
+    heading = f"{column}, {describe_verdicts(overrides)}. The largest change is first."
+    if (more := len(overrides) - LISTED_OVERRIDES) > 0:
+        heading += f"\nThis leaves out {more:,}. All are in --json, and in Python in `.overrides`."
+    lines = [["override", "compared", "MAE reconciled", "plan", "verdict"]]
+    for one in overrides.slice(0, LISTED_OVERRIDES).to_pylist():
+        labels = " ".join(f"{key}={text}" for key, text in one["labels"].items() if text)
+        name = shortened(f"{one['line']}: {labels or 'the total'}, {one['override']}")
+        errors = amount(one["mae_reconciled"]), amount(one["mae_plan"])
+        lines.append([name, f"{one['compared']:,}", *errors, one["verdict"]])
+    return [heading, aligned(lines)]
 
 
 def _describe_quantiles(column: str, accuracy: QuantileAccuracy) -> list[str]:

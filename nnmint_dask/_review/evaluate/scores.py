@@ -33,6 +33,22 @@ class Measure:
 
 
 @dataclass(frozen=True)
+class PlanMeasure(Measure):
+    plan: float | None = None
+    plan_change_percent: float | None = None  # from the reconciled forecasts
+
+
+def _measure(base: float, reconciled: float, plan: float | None = None) -> Measure:
+    measure = Measure.of(base, reconciled)
+    if plan is None:
+        return measure
+    step = Measure.of(reconciled, plan)
+    return PlanMeasure(
+        **vars(measure), plan=step.reconciled, plan_change_percent=step.change_percent
+    )
+
+
+@dataclass(frozen=True)
 class Counts:
     forecasts: int
     compared: int
@@ -60,26 +76,27 @@ class Scores(Counts):
     def of(cls, sums: Floats) -> Self:
         """`sums` are those of `error_terms`."""
         counts = Counts.numbers(sums)
-        base, reconciled = (sums[3:].reshape(2, 3) / (counts[1] or math.nan)).tolist()
+        squared, absolute, signed = (sums[3:].reshape(-1, 3).T / (counts[1] or math.nan)).tolist()
         return cls(
             *counts,
-            rmse=Measure.of(math.sqrt(base[0]), math.sqrt(reconciled[0])),
-            mae=Measure.of(base[1], reconciled[1]),
-            bias=Measure.of(base[2], reconciled[2]),
+            rmse=_measure(*map(math.sqrt, squared)),
+            mae=_measure(*absolute),
+            bias=_measure(*signed),
         )
 
 
 def error_terms(
-    base: Floats | None, reconciled: Floats, actual: Floats
+    base: Floats | None, results: Sequence[Floats], actual: Floats
 ) -> Iterator[Floats | Flags]:
-    """Yield three counts, then the squared, absolute and signed errors of both forecasts.
+    """Yield three counts, then the squared, absolute and signed errors of each forecast.
 
-    They come one at a time, so that memory holds few. With no base at all, its terms are NaN.
+    The `results` are the reconciled forecasts, and the plan if there is one.
+    Terms come one at a time, so that memory holds few. With no base at all, its terms are NaN.
     """
     is_known = ~np.isnan(actual)
     is_compared = is_known if base is None else is_known & ~np.isnan(base)
     yield from count_terms(is_known, is_compared)
-    for forecast in (np.nan if base is None else base, reconciled):
+    for forecast in (np.nan if base is None else base, *results):
         error = np.where(is_compared, forecast - actual, 0.0)
         with np.errstate(over="ignore"):
             squared = error**2

@@ -8,11 +8,13 @@ from itertools import compress
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._calendar.periods import Period
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review.evaluate.actual_times import AssumedPeriod
+from nnmint_dask._review.evaluate.overrides import OverrideSums
 from nnmint_dask._review.evaluate.scores import QuantileScorer, QuantileScores, Scores, error_terms
 from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._tables.layouts.keys import name_levels
@@ -157,15 +159,19 @@ class ScoreSums(Additive):
     # Rows without a base are kept apart, so that both sides of the others cover the same rows.
     lone_errors: LevelTimeSums = field(default_factory=LevelTimeSums)
     lone_quantiles: LevelTimeSums = field(default_factory=LevelTimeSums)
+    overrides: OverrideSums = field(default_factory=OverrideSums)
 
     def record(self, horizons: OutputHorizons, model: int, against: Reference | None) -> None:
+        self.overrides.record(horizons, model, against.actual if against else None)
         if against is None:
             return
         options, (actual, base_quantiles) = horizons.part.options, against
-        base, reconciled = horizons.base(model), horizons.reconciled(model)
-        self.errors.add_terms(horizons, error_terms(base, reconciled, actual))
+        base, results = horizons.base(model), [horizons.reconciled(model)]
+        if options.makes_plan:
+            results.append(horizons.plan(model))
+        self.errors.add_terms(horizons, error_terms(base, results, actual))
         if (is_lone := np.isnan(base) & ~np.isnan(actual)).any():
-            self.lone_errors.add_terms(horizons, error_terms(None, reconciled, actual), is_lone)
+            self.lone_errors.add_terms(horizons, error_terms(None, results, actual), is_lone)
         if not options.quantiles:
             return
         reconciled = horizons.quantiles(options.quantile_columns(options.value[model]))
@@ -231,3 +237,4 @@ class Accuracy:
     quantiles: QuantileAccuracy | None
     is_of_means: bool  # of the draws, which stand for the point forecasts
     assumed: AssumedPeriod | None  # of actuals without a period column
+    overrides: pa.Table | None = None  # a row for each, if there are any

@@ -1,6 +1,6 @@
 """What reconciliation, bounds and rounding did to a value column, in sums over tasks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats
+from nnmint_dask._options import TableOptions
 from nnmint_dask._review.evaluate.scores import shown_intervals
 from nnmint_dask._review.evaluate.sums import Additive, LevelTimeSums, Reference, ScoreSums
 from nnmint_dask._review.guarantees import drifts, unkept_bounds
@@ -74,11 +75,11 @@ def _ranked(
 ) -> RankedSeries:
     horizon = int(scores[:, series].argmax())
     row = horizons.rows[horizon, series]
-    own = float(horizons.columns.base[model][row])
+    own, options = float(horizons.columns.base[model][row]), horizons.part.options
     return RankedSeries(
         score=float(scores[horizon, series]),
         identity=(horizons.group.tobytes(), horizons.series_index.index.keys[series].tobytes()),
-        name=_name(horizons, series),
+        name=series_name(horizons.labels(series, options.axes.group_and_series), options),
         time=horizons.times[horizon],
         base=own if base is None else float(base[horizon, series]),
         reconciled=float(horizons.columns.reconciled[model][row]),
@@ -86,19 +87,19 @@ def _ranked(
     )
 
 
-def _name(horizons: OutputHorizons, series: int) -> str:
+def series_name(labels: Mapping[str, str | None], options: TableOptions) -> str:
     """Return, say, 'country DE · store 007 · item-12'. A label may say what it is by itself."""
-    options = horizons.part.options
+    given = {column: label for column, label in labels.items() if label is not None}
 
     def worded(column: str, label: str) -> str:
         is_clear = label.casefold().startswith(column.casefold()) or column == options.id
         return label if is_clear else f"{column} {label}"
 
-    group = [worded(*cell) for cell in horizons.labels(series, options.axes.group).items()]
+    group = [worded(column, given[column]) for column in options.axes.group if column in given]
     keys = [
-        worded(column, label)
-        for column, label in horizons.labels(series, options.axes.series).items()
-        if label not in options.axes.total_labels
+        worded(column, given[column])
+        for column in options.axes.series
+        if column in given and given[column] not in options.axes.total_labels
     ]
     return " · ".join([*group, *(keys or ["total"])])
 
@@ -159,9 +160,9 @@ class DriftSums(NamedTuple):
     """Sums over some forecasts."""
 
     forecasts: float
-    drift: float  # |units − reconciled|
+    drift: float  # |units − unrounded|
     beyond_one: float
-    reconciled: float
+    unrounded: float
     units: float
 
 
@@ -174,10 +175,21 @@ class Rounding(Additive):
     def record(self, horizons: OutputHorizons, model: int) -> None:
         if not horizons.part.options.whole_units:
             return
-        drift, values = drifts(horizons, model), (horizons.reconciled(model), horizons.units(model))
+        drift, values = drifts(horizons, model), (horizons.plan(model), horizons.units(model))
         self.sums.add_terms(horizons, [np.ones(drift.shape), drift, drift > 1, *values])
         self.worst.record(horizons, model, drift)
         self.unkept += sum(violation.count for violation in unkept_bounds(horizons, model))
+
+
+class PlanSums(NamedTuple):
+    """Sums over some forecasts."""
+
+    forecasts: float
+    overridden: float
+    others_moved: float
+    volume: float  # |reconciled|
+    moved: float  # |plan − reconciled|
+    net: float  # plan − reconciled
 
 
 class Movement(NamedTuple):
@@ -200,6 +212,7 @@ class Movement(NamedTuple):
 class TracePoint(NamedTuple):
     base: float
     reconciled: float
+    plan: float
     actual: float
     bands: list[tuple[float, float]]  # the ends of each shown interval
 
@@ -221,7 +234,8 @@ class Traces:
             columns, rows = horizons.columns, horizons.rows[:, series]
             base, reconciled = columns.base[model][rows], columns.reconciled[model][rows]
             seen = np.full(len(rows), np.nan) if against is None else against.actual[:, series]
-            points = map(TracePoint, base, reconciled, seen, _bands(horizons, model, series))
+            plan, bands = columns.plan[model][rows], _bands(horizons, model, series)
+            points = map(TracePoint, base, reconciled, plan, seen, bands)
             timed = compress(zip(horizons.times, points, strict=True), rows >= 0)
             self.points.setdefault(place, {}).update(timed)
 
@@ -241,6 +255,7 @@ class Changes(ScoreSums):
     n_suspects: int = 0
     binding: Binding = field(default_factory=Binding)
     rounding: Rounding = field(default_factory=Rounding)
+    planned: LevelTimeSums = field(default_factory=LevelTimeSums)
 
     def record(self, horizons: OutputHorizons, model: int, against: Reference | None) -> None:
         super().record(horizons, model, against)
@@ -251,6 +266,10 @@ class Changes(ScoreSums):
         self.movement.add_terms(horizons, _movement_terms(base, reconciled, is_aggregate, *sums))
         self.binding.record(horizons, model, sums[0])
         self.rounding.record(horizons, model)
+        if horizons.part.options.makes_plan:
+            change, is_named = horizons.plan(model) - reconciled, horizons.is_overridden
+            counts = np.ones(change.shape), is_named, (change != 0) & ~is_named
+            self.planned.add_terms(horizons, [*counts, abs(reconciled), abs(change), change])
         distance = np.where(np.isnan(base), 0.0, np.abs(reconciled - base))
         self.aggregates.record(horizons, model, distance * is_aggregate)
         self.bottom.record(horizons, model, distance * ~is_aggregate)
@@ -266,7 +285,7 @@ def _bands(horizons: OutputHorizons, model: int, series: int) -> list[list[tuple
     options, columns = horizons.part.options, horizons.columns
     quantiles = [columns.quantiles[name] for name in options.quantile_columns(options.value[model])]
     ends = [
-        (columns.reconciled[model] if lower is None else quantiles[lower], quantiles[upper])
+        (columns.plan[model] if lower is None else quantiles[lower], quantiles[upper])
         for _, _, lower, upper in shown_intervals(options.quantiles)
     ]
     return [[(low[row], high[row]) for low, high in ends] for row in horizons.rows[:, series]]

@@ -19,6 +19,7 @@ MAX_POINTS, MAX_FAN_POINTS = 200, 120
 LINES: dict[str, dict[str, Any]] = {
     "base": {"color": "#d9730d", "linestyle": "--", "marker": "o", "markersize": 2.5},
     "reconciled": {"color": "#1f5fa8", "marker": "o", "markersize": 2.5},
+    "plan": {"color": "#8e3ba8", "linestyle": ":", "marker": "s", "markersize": 2.5},
     "actual": {"color": "#222222", "linestyle": "none", "marker": "x", "markersize": 4},
 }
 _BANDS = ("#98bbe2", "#bfd5ee", "#e0ebf7")

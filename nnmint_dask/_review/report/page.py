@@ -8,17 +8,27 @@ from itertools import islice
 from typing import Any
 
 import jinja2
+import pyarrow as pa
 
 from nnmint_dask._calendar.periods import Period, describe_extent, describe_time
 from nnmint_dask._errors import counted
 from nnmint_dask._job.run_report import RunReport
 from nnmint_dask._options import TableOptions
 from nnmint_dask._review import formats
+from nnmint_dask._review.evaluate.overrides import LISTED_OVERRIDES, describe_verdicts
 from nnmint_dask._review.evaluate.scores import QuantileScores, Scores, shown_intervals
 from nnmint_dask._review.evaluate.sums import Accuracy, Breakdown, LevelTimeSums
 from nnmint_dask._review.planning import ReviewPlan
 from nnmint_dask._review.report import charts
-from nnmint_dask._review.report.changes import BoundCounts, Changes, DriftSums, Movement, TracePoint
+from nnmint_dask._review.report.changes import (
+    BoundCounts,
+    Changes,
+    DriftSums,
+    Movement,
+    PlanSums,
+    TracePoint,
+    series_name,
+)
 from nnmint_dask._warnings import collected, from_records
 
 SIGNATURE = '<!doctype html>\n<html lang="en" data-generator="nnmint-dask report">'
@@ -36,6 +46,7 @@ class _Kind:
     levels: dict[str, Movement]
     bounds: dict[str, BoundCounts]  # of the levels that have any
     drifts: dict[str, DriftSums]  # by level, with whole units
+    planned: dict[str, PlanSums]  # by level, with overrides
     traces: list[tuple[str, str]]  # each series' name and chart
     accuracy: Breakdown[Scores] | None
     error_chart: str | None
@@ -53,6 +64,7 @@ class _Section:
     bounds: BoundCounts | None
     accuracy: Accuracy | None
     kinds: list[_Kind]
+    overrides: pa.Table | None
 
 
 def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accuracy]) -> str:
@@ -74,6 +86,8 @@ def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accu
         "counted_periods": formats.counted_periods,
         "whole": lambda count: f"{int(count):,}",
         "capped": _capped,
+        "series_name": series_name,
+        "describe_verdicts": describe_verdicts,
     }
     run = RunReport._from_summary(finished.manifest.summary)
     intervals = shown_intervals(options.quantiles)
@@ -93,6 +107,7 @@ def render_page(plan: ReviewPlan, changes: list[Changes], scores: dict[str, Accu
         band_colors=[charts.band_color(k, len(intervals)) for k in range(len(intervals))],
         max_levels=MAX_LEVELS,
         max_kinds=MAX_KINDS,
+        max_overrides=LISTED_OVERRIDES,
         max_points=charts.MAX_POINTS,
         max_fan_points=charts.MAX_FAN_POINTS,
     )
@@ -113,18 +128,24 @@ def _extent(periods: Collection[Period]) -> str:
 def _section(
     column: str, changes: Changes, accuracy: Accuracy | None, options: TableOptions
 ) -> _Section:
-    movement, bounds, drifts = (
+    movement, bounds, drifts, planned = (
         defaultdict(LevelTimeSums, (named := sums.named(options)).by_kind() or {"": named})
-        for sums in (changes.movement, changes.binding.counts, changes.rounding.sums)
+        for sums in (
+            changes.movement,
+            changes.binding.counts,
+            changes.rounding.sums,
+            changes.planned,
+        )
     )
     kinds = [
-        _kind(name, own, bounds[name], drifts[name], changes, accuracy)
+        _kind(name, own, bounds[name], drifts[name], planned[name], changes, accuracy)
         for name, own in islice(movement.items(), MAX_KINDS)
     ]
     counts = changes.binding.counts
     bound = BoundCounts(*counts.overall().tolist()) if counts.overall().any() else None
     overall = Movement(*changes.movement.overall().tolist())
-    return _Section(column, changes, overall, bound, accuracy, kinds)
+    overrides = accuracy.overrides if accuracy else changes.overrides.table(options)
+    return _Section(column, changes, overall, bound, accuracy, kinds, overrides)
 
 
 def _kind(
@@ -132,6 +153,7 @@ def _kind(
     movement: LevelTimeSums,
     bounds: LevelTimeSums,
     drifts: LevelTimeSums,
+    planned: LevelTimeSums,
     changes: Changes,
     accuracy: Accuracy | None,
 ) -> _Kind:
@@ -149,6 +171,7 @@ def _kind(
         {level: Movement(*sums.tolist()) for level, sums in movement.by_level().items()},
         {level: BoundCounts(*s.tolist()) for level, s in bounds.by_level().items() if s.any()},
         {level: DriftSums(*sums.tolist()) for level, sums in drifts.by_level().items()},
+        {level: PlanSums(*sums.tolist()) for level, sums in planned.by_level().items()},
         [(series, _trace_chart(own, labels)) for series, own in traced if own.keys() & labels],
         points,
         _error_chart(points, labels) if points else None,
@@ -160,6 +183,8 @@ def _kind(
 def _trace_chart(points: dict[str, TracePoint], labels: Mapping[str, str]) -> str:
     times = [time for time in labels if time in points]
     lines = {name: [getattr(points[time], name) for time in times] for name in charts.LINES}
+    if lines["plan"] == lines["reconciled"]:
+        del lines["plan"]
     bands = list(zip(*(points[time].bands for time in times), strict=True))
     return charts.line_chart([labels[time] for time in times], lines, _TRACE_INCHES, bands)
 
