@@ -22,6 +22,7 @@ SECTIONS = (
     "bounds",
     "hard",
     "units",
+    "overrides",
     "aggregate",
     "memory",
     "startup",

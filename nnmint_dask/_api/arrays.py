@@ -257,11 +257,10 @@ class ArrayProblems(Problems):
     def _where(self, time: int) -> list[str]:
         return [f"horizon {time}"] * (len(self.shape) > 1)
 
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
+    def keep_solved(self, solved: Reconciled) -> None:
         suspect = None if solved.suspect is None else solved.suspect.T[np.argsort(self._rows)]
         forecasts = _scatter(solved.forecasts, self._rows, np.empty(solved.forecasts.shape[::-1]))
         self.solved = solved._replace(forecasts=forecasts, suspect=suspect)
-        return solved.forecasts
 
     def keep_drawn(self, time: int, distribution: Distribution) -> None:
         draws, quantiles, self.draw_optimality[time], self.draw_iterations[time] = distribution

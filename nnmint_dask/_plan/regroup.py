@@ -141,7 +141,6 @@ def _split_fragments(
     """
     router = copy(router)  # what it caches must not outlive the task
     path, slices, written = f"{scratch}/rows-{uuid.uuid4().hex}", [], 0
-    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with storage.creating(path) as file:
         for number, fragment in fragments.items():
             for batch in fragment.batches(scanner):
@@ -150,10 +149,7 @@ def _split_fragments(
                 start, rows = group_by(destinations, everything, router.count + 1)
                 for k in np.flatnonzero(np.diff(start[:-1])):
                     table = _compact(_take(batch, rows[start[k] : start[k + 1]]), scanner.shape)
-                    sink = pa.BufferOutputStream()
-                    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
-                        stream.write_table(table)
-                    content = sink.getvalue()
+                    content = storage.table_bytes(table)
                     file.write(memoryview(content))
                     slices.append((k, number, written, written + len(content)))
                     written += len(content)

@@ -49,7 +49,9 @@ def reconcile_horizons(
     prepare_bases(bases, system.n_aggregates, options, bounds.fixed)
     if is_weighted or not options.weighs_each_problem:
         return options.chosen_method.reconcile(Problem(system, bases, bounds), options)
-    reconcile = keeping_zeros if options.weighting.of_forecasts else options.chosen_method.reconcile
+    reconcile = (
+        _keeping_zeros if options.weighting.of_forecasts else options.chosen_method.reconcile
+    )
     rows, suspects = [], []
     for row, base in enumerate(bases):
         with _blaming(row):
@@ -62,7 +64,7 @@ def reconcile_horizons(
     )
 
 
-def keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
+def _keeping_zeros(problem: Problem, options: SolverOptions) -> Reconciled:
     """Solve with the forecasts of 0 fixed, unless some must move."""
     reconcile: Callable[[Problem, SolverOptions], Reconciled] = options.chosen_method.reconcile
     nonnegative = "lower" in options.chosen_method.uses

@@ -11,6 +11,7 @@ from nnmint_dask._errors import NnmintError, SeriesFault
 from nnmint_dask._options import TableOptions
 from nnmint_dask._solvers.bounds import Bounds
 from nnmint_dask._solvers.methods import Reconciled
+from nnmint_dask._solvers.system import System
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import (
     describe_column,
@@ -141,28 +142,27 @@ class ColumnProblems(Problems):
         problem = self._split.describe_problem(int(self._horizons.problems[place]))
         return describe_column(problem, self._value, self.options.value)
 
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
+    def keep_solved(self, solved: Reconciled) -> None:
         horizons, name = self._horizons, self.options.reconciled_columns[self._model]
         self._added.put(name, horizons.rows, solved.forecasts, horizons.is_shown)
         self._statistics.add_solved(float(solved.optimality.max()), int(solved.iterations.max()))
         if solved.suspect is not None and (marked := self.options.suspect_column(self._value)):
             self._added.put(marked, horizons.rows, solved.suspect, horizons.is_shown)
-        points = solved.forecasts
+
+    def finish(self, system: System, points: Floats, bounds: Bounds) -> None:
         if self._matches and (planned := self.options.plan_column(self._value)):
-            self._plan(points, bounds, self._matches)
-            self._added.put(planned, horizons.rows, points, horizons.is_shown)
+            self._plan(system, points, bounds, self._matches)
+            self._added.put(planned, self._horizons.rows, points, self._horizons.is_shown)
             bounds = self._matches.with_whole_targets_fixed(bounds, points)
         if units_column := self.options.units_column(self._value):
             self._round(units_column, points, bounds)
-        return points
 
-    def _plan(self, forecasts: Floats, bounds: Bounds, matches: Matches) -> None:
-        """Turn the reconciled forecasts into the plan."""
+    def _plan(self, system: System, forecasts: Floats, bounds: Bounds, matches: Matches) -> None:
         for time, row in enumerate(forecasts):
             own = matches.of(time)
             given = row, bounds[time], own.series, own.targets(row)
             try:
-                optimality = move_to_plan(self._horizons.structure, *given, self.options)
+                optimality = move_to_plan(system, *given, self.options)
             except SeriesFault as fault:
                 raise self.worded(own.with_lines(fault), time) from None
             self._statistics.add_solved(optimality, 0)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._draws.draws import Draws
 from nnmint_dask._jit import kernel, stage_clock
 from nnmint_dask._options import TableOptions
+from nnmint_dask._tables.identity.labels import text_buffers
 from nnmint_dask._tables.layouts.series_index import Outline
 from nnmint_dask._tables.layouts.total_labels import PossibleTotals
 from nnmint_dask._warnings import RunWarning, from_records, merged, widest
@@ -70,10 +70,16 @@ class AddedColumns:
 
 def _scattered(texts: pa.ChunkedArray, rows: Integers, n_rows: int) -> pa.ChunkedArray:
     """Return a column that has these texts in these rows, and null elsewhere."""
+    # Arrow's `take` and `replace_with_mask` spend ten times as long on the nulls.
+    order = np.argsort(rows)
+    rows, texts = rows[order], texts.take(order).combine_chunks()
     has_text = np.zeros(n_rows, bool)
-    has_text[rows] = True
-    texts = texts.cast(pa.large_string()).take(np.argsort(rows)).combine_chunks()
-    return pa.chunked_array([pc.replace_with_mask(pa.nulls(n_rows, texts.type), has_text, texts)])
+    has_text[rows] = texts.is_valid()
+    starts, data = text_buffers(texts)
+    offsets = np.repeat(starts, np.diff(rows, prepend=-1, append=n_rows))
+    buffers = np.packbits(has_text, bitorder="little"), offsets, data
+    column = pa.Array.from_buffers(pa.large_string(), n_rows, list(map(pa.py_buffer, buffers)))
+    return pa.chunked_array([column])
 
 
 def _as_lists(draws: Floats, counts: Integers) -> pa.ChunkedArray:

@@ -146,7 +146,12 @@ class Problems(ABC):
             )
         except SeriesFault as fault:
             raise self.worded(fault, fault.horizon) from None
-        return self.keep_solved(solved, bounds)
+        self.keep_solved(solved)
+        self.finish(system, solved.forecasts, bounds)
+        return solved.forecasts
+
+    def finish(self, system: System, points: Floats, bounds: Bounds) -> None:  # noqa: B027
+        """Take the steps that only tables have: turn the `points` into a plan, and round them."""
 
     def intervals(self, time: int, base: Floats) -> Floats | None:
         """Return the variances of one time's base intervals, if the weights follow them."""
@@ -201,8 +206,7 @@ class Problems(ABC):
     def worded(self, fault: SeriesFault, time: int = 0, draw: int = 0) -> NnmintError: ...
 
     @abstractmethod
-    def keep_solved(self, solved: Reconciled, bounds: Bounds) -> Floats:
-        """Return its forecasts or, with overrides, the plan."""
+    def keep_solved(self, solved: Reconciled) -> None: ...
 
     @abstractmethod
     def keep_drawn(self, time: int, distribution: Distribution) -> None: ...

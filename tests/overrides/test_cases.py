@@ -104,6 +104,16 @@ def test_zeros_share_equally_where_another_override_crosses_them():
     assert_allclose(bottom_plan(result), [2, 2, 2, 3, 1, 3], rtol=1e-8)
 
 
+def test_a_zero_moves_if_the_others_are_held_and_no_other_gathers_dust():
+    series = [(None, None), *((s, i) for s in ("s1", "s2") for i in (None, "a", "b"))]
+    rows = {"store": "s1", "set": 9}, {"store": "s1", "item": "a", "set": 2}
+    table = long_table(KEYS, series, [9, 4, 4, 0, 5, 5, 0]).assign(most=[None] * 6 + [1])
+    assert_allclose(bottom_plan(planned(table, *rows, {"set": 19}, upper="most")), [2, 7, 10, 0])
+    table = long_table(KEYS, series, [4, 4, 4, 0, 0, 0, 0])
+    result = planned(table, {"store": "s1", "add": 0}, {"set": 10})
+    assert_allclose(bottom_plan(result), [4, 0, 3, 3])
+
+
 def test_a_problem_of_zeros():
     assert_allclose(plan_of_triple({"set": 10}, values=(0, 0, 0)), [10, 5, 5])
     assert plan_of_triple({"percent": 10}, values=(0, 0, 0)) == [0, 0, 0]

@@ -227,7 +227,7 @@ def test_a_delta_table():
 
     done = run(csv("store,percent,reason\ns1,10,sale\n"), "--format", "delta")
     assert done.exit_code == 0, done.output
-    table = DeltaTable("out").to_pandas().dropna(subset="override_note")
+    table = DeltaTable("out").to_pyarrow_table().to_pandas().dropna(subset="override_note")
     assert_allclose(sorted(table["forecast_plan"]), [33, 66])
 
 

@@ -18,8 +18,8 @@ from nnmint_dask._hierarchy.matrix import structure_from_matrix
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bounds import Bounds, SeriesBounds, default_bounds, fill_bounds
-from nnmint_dask._solvers.methods import Reconciled, add_up_finite, keeping_zeros, put_at_bounds
+from nnmint_dask._solvers.bounds import Bounds, default_bounds, fill_bounds
+from nnmint_dask._solvers.methods import add_up_finite, nonnegative, put_at_bounds
 from nnmint_dask._solvers.problem import Problem
 from nnmint_dask._solvers.system import System
 from nnmint_dask._tables.identity.index import Index, first_rows
@@ -32,15 +32,17 @@ _NO_SIZE = 1e-200  # no float holds the factor by which a smaller class may have
 
 
 class _Classes(NamedTuple):
+    """The hierarchy of the sums that are reached, over the classes."""
+
+    structure: Structure
+    series: Integers  # the sum, or a bottom series of the class, behind each of its series
     members: Integers  # the bottom series that may move
     number: Integers  # of each member's class
-    first: Integers  # a bottom series of each class
-    n_members: Integers
-    size: Floats  # the sum of its forecasts
+    n_members: Floats
 
 
 def move_to_plan(
-    structure: Structure,
+    system: System,
     forecasts: Floats,
     bounds: Bounds,
     series: Integers,
@@ -48,7 +50,7 @@ def move_to_plan(
     options: SolverOptions,
 ) -> float:
     """Turn one problem's reconciled `forecasts` into its plan, and return the optimality."""
-    graph, first = structure.graph, structure.n_aggregates
+    graph, first = system.graph, system.n_aggregates
     if not len(series) and forecasts.min(initial=0.0) >= 0:
         return 0.0
     options = SolverOptions(tolerance=options.tolerance, max_iterations=options.max_iterations)
@@ -60,18 +62,22 @@ def move_to_plan(
     _reach_through_bounds(graph, is_reached, box.bounded)
     if not is_reached.any():
         return 0.0
-    classes = _classes(graph, forecasts[first:], is_reached, box)
-    values, optimality = _solve(graph, np.flatnonzero(is_reached[:first]), classes, box, options)
+    is_alone = is_reached | (box.lower != 0) | (box.upper < np.inf)
+    version = np.packbits([is_reached, is_alone]).tobytes()  # most horizons have the same
+    classes = system.shared("classes", lambda: _classes(graph, is_reached, is_alone), version)
+    sizes = _sizes(forecasts[first:], classes.members, classes.number, len(classes.n_members))
+    lower, upper = box.lower[classes.series], box.upper[classes.series]
+    values, optimality = _solve(classes, sizes, lower, upper, options)
 
-    is_even = (classes.n_members == 1) | (classes.size < _NO_SIZE)
-    factor = np.divide(values, classes.size, out=np.zeros(len(values)), where=~is_even)
+    is_even = (classes.n_members == 1) | (sizes < _NO_SIZE)
+    factor = np.divide(values, sizes, out=np.zeros(len(values)), where=~is_even)
     share = np.where(is_even, values / classes.n_members, 0.0)
-    is_still = np.abs(values - classes.size) <= _UNMOVED * np.abs(classes.size)
-    is_still &= box.lower[first + classes.first] < box.upper[first + classes.first]
+    is_still = np.abs(values - sizes) <= _UNMOVED * np.abs(sizes)
+    is_still &= (lower < upper)[classes.structure.n_aggregates :]
     factor[is_still], share[is_still] = 1.0, 0.0
     before = forecasts[:first].copy()
     is_moved = _move(graph, forecasts[first:], classes.members, classes.number, factor, share) > 0
-    add_up_finite(structure, forecasts)
+    add_up_finite(system.structure, forecasts)
     put_at_bounds(forecasts, forecasts, replace(bounds, fixed=None), first)
     if bounds.fixed is not None:
         is_moved &= ~bounds.fixed[:first]
@@ -114,21 +120,25 @@ def _reach_through_bounds(graph: SumGraph, is_reached: Flags, is_bounded: Flags)
         sums |= waiting
 
 
-def _classes(graph: SumGraph, bottom: Floats, is_reached: Flags, box: SeriesBounds) -> _Classes:
-    members, marks = _marks(graph, bottom, is_reached, box.lower, box.upper)
-    number = (index := Index()).add(marks)
-    first = members[first_rows(number, len(index))]
-    return _Classes(members, number, first, *_sizes(bottom, members, number, len(index)))
+def _classes(graph: SumGraph, is_reached: Flags, is_alone: Flags) -> _Classes:
+    from scipy import sparse
+
+    first, sums = graph.n_aggregates, np.flatnonzero(is_reached[: graph.n_aggregates])
+    members, marks = _marks(graph, is_reached, is_alone)
+    number, count = (index := Index()).add(marks), len(index)
+    examples = first + members[first_rows(number, count)]
+    start, above = ancestors_of(graph, examples)
+    summing = sparse.csc_array((np.ones(len(above)), above, start), (first, count))
+    summing = sparse.vstack([summing.tocsr()[sums], sparse.eye_array(count, format="csr")])
+    # The classes keep their order.
+    structure, order = structure_from_matrix(summing, len(sums) + np.arange(count))
+    n_members = np.bincount(number, minlength=count).astype(float)
+    return _Classes(structure, np.append(sums, examples)[order], members, number, n_members)
 
 
 @kernel
-def _marks(
-    graph: SumGraph, bottom: Floats, is_reached: Flags, lower: Floats, upper: Floats
-) -> tuple[Integers, Hashes]:
-    """Return the bottom series that may move, each with a mark that only its class shares.
-
-    One word hashes the reached sums above it. The other sets zeros apart, and each bounded series.
-    """
+def _marks(graph: SumGraph, is_reached: Flags, is_alone: Flags) -> tuple[Integers, Hashes]:
+    """Return the bottom series that may move, each with a hash of the reached sums above it."""
     first, start, into = graph.n_aggregates, graph.start, graph.into
     above = np.zeros(first, np.uint64)
     for a in range(first - 1, -1, -1):
@@ -136,27 +146,25 @@ def _marks(
             above[a] = mix(np.uint64(a + 1))
         for e in range(start[a], start[a + 1]):
             above[a] += above[into[e]]
-    members, marks = np.empty(len(bottom), np.uint32), np.empty((len(bottom), 2), np.uint64)
-    count = 0
-    for b in range(len(bottom)):
-        i, mark = first + b, np.uint64(0)
+    n_bottom, count = len(is_reached) - first, 0
+    members, marks = np.empty(n_bottom, np.uint32), np.empty((n_bottom, 2), np.uint64)
+    for i in range(first, len(is_reached)):
+        mark = np.uint64(0)
         for e in range(start[i], start[i + 1]):
             mark += above[into[e]]
         if mark or is_reached[i]:
-            is_alone = lower[i] != 0 or upper[i] < np.inf or bottom[b] < 0
-            own = np.uint64(b + 2 if is_alone else bottom[b] == 0)
-            members[count], marks[count, 0], marks[count, 1] = b, mix(mark + mix(own)), own
+            own = np.uint64(i + 1 if is_alone[i] else 0)
+            members[count], marks[count, 0], marks[count, 1] = i - first, mark + mix(own), own
             count += 1
     return members[:count], marks[:count]
 
 
 @kernel
-def _sizes(bottom: Floats, members: Integers, number: Integers, n: int) -> tuple[Integers, Floats]:
-    count, size = np.zeros(n, np.int64), np.zeros(n)
+def _sizes(bottom: Floats, members: Integers, number: Integers, count: int) -> Floats:
+    sizes = np.zeros(count)
     for k in range(len(members)):
-        count[number[k]] += 1
-        size[number[k]] += bottom[members[k]]
-    return count, size
+        sizes[number[k]] += bottom[members[k]]
+    return sizes
 
 
 @kernel
@@ -182,42 +190,34 @@ def _move(
 
 
 def _solve(
-    graph: SumGraph, sums: Integers, classes: _Classes, box: SeriesBounds, options: SolverOptions
+    classes: _Classes, sizes: Floats, lower: Floats, upper: Floats, options: SolverOptions
 ) -> tuple[Floats, float]:
     """Return each class's sum in the plan, and the optimality."""
-    structure, order = _structure_of(graph, sums, classes)
-    series = np.append(sums, graph.n_aggregates + classes.first)[order]
-    first, lower, upper = len(sums), box.lower[series], box.upper[series]
-    own = order[first:] - first
-    base = np.append(np.full(first, np.nan), classes.size[own])
+    structure, first = classes.structure, classes.structure.n_aggregates
+    base = np.append(np.full(first, np.nan), sizes)
     variance, is_zero = wls_forecast(structure, base).variance, base == 0
-    variance[is_zero] *= classes.n_members[own][is_zero[first:]] / classes.n_members.max(initial=1)
+    # Zeros share equally, so a class of them counts by its members.
+    variance[is_zero] *= classes.n_members[sizes == 0] / classes.n_members.max(initial=1)
     np.copyto(variance[:first], structure.sum_up(variance[first:]), where=structure.sizes > 0)
     np.copyto(base[:first], lower[:first], where=lower[:first] == upper[:first])
-    system, bounds = System(structure, Covariance(variance)), Bounds(lower=lower, upper=upper)
+    system = System(structure, Covariance(variance))
 
-    def within(bounds: Bounds) -> Reconciled:
-        return keeping_zeros(Problem(system, base[None], bounds[None]), options)
+    def keeping(zeros: Flags) -> tuple[Floats, float]:
+        bounds = Bounds(zeros & (lower <= 0) & (upper >= 0), lower, upper)
+        solved = nonnegative(Problem(system, base[None], bounds[None]), options)
+        return solved.forecasts[0, first:], float(solved.optimality[0])
 
+    # Zeros that are free gather dust, and solve slowly. Free those of a sum that is short without.
+    is_short = structure.sum_up(np.where(sizes == 0, 0.0, upper[first:])) < lower[:first]
+    is_needed = structure.spread_down(is_short.astype(float)) > 0
+    with suppress(SeriesFault):
+        return keeping(is_zero & np.append(np.zeros(first, bool), ~is_needed))
     try:
-        solved = within(bounds)
+        values, optimality = keeping(np.zeros_like(is_zero))
     except SeriesFault as fault:
-        fault.series = series[np.asarray(fault.series, int)]
+        fault.series = classes.series[np.asarray(fault.series, int)]
         raise
-    # Once some zeros have to move, all are free to, and the others gather dust.
-    moves, deviation = np.abs(solved.forecasts[0]), variance * np.abs(classes.size).max(initial=0.0)
-    if (is_dust := is_zero & (moves > 0) & (moves < _DUST * deviation)).any():
-        with suppress(SeriesFault):
-            solved = within(replace(bounds, fixed=is_dust))
-    return solved.forecasts[0, first:][np.argsort(own)], float(solved.optimality[0])
-
-
-def _structure_of(graph: SumGraph, sums: Integers, classes: _Classes) -> tuple[Structure, Integers]:
-    """Return the hierarchy of these sums and classes, with the place of each of its series."""
-    from scipy import sparse
-
-    count = len(classes.first)
-    start, above = ancestors_of(graph, graph.n_aggregates + classes.first)
-    summing = sparse.csc_array((np.ones(len(above)), above, start), (graph.n_aggregates, count))
-    summing = sparse.vstack([summing.tocsr()[sums], sparse.eye_array(count, format="csr")])
-    return structure_from_matrix(summing, len(sums) + np.arange(count))
+    dust = _DUST * variance * np.abs(sizes).max(initial=0.0)
+    with suppress(SeriesFault):
+        return keeping(is_zero & (np.abs(np.append(base[:first], values)) < dust))
+    return values, optimality
