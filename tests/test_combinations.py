@@ -19,6 +19,7 @@ ARGUMENTS = {
     "--quantiles": "0.5",
     "--sample": "draw",
     "--period": "period",
+    "--overrides": "changes.csv",
 }
 QUANTILE_OPTIONS = {"--quantiles", "--keep-draws"}
 # No method leaves these where they are, and each bound binds.
@@ -125,6 +126,10 @@ def assert_in_force(pair, result, value="forecast"):
     for option, column in (("--lower", "least"), ("--upper", "most")):
         if option in pair:
             assert_allclose(found[result[column].notna()], result[column].dropna())
+    if "--overrides" in pair:
+        found, is_named = result[f"{value}_plan"], result["override"].notna()
+        assert set(found[is_named]) == {9}
+        assert_allclose(found[is_day & is_total].sum(), found[~is_total].sum())
     if "--whole-units" in pair:
         assert (abs(result[f"{value}_units"] - found)[~is_total] < 1).all()
     assert (f"{value}_reconciled_q50" in result) == ("--quantiles" in completed(pair))
@@ -137,6 +142,7 @@ def assert_in_force(pair, result, value="forecast"):
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("changes.csv").write_text("item,unique_id,ds,set\nB,B,2027-01-04,9\n")
 
 
 def test_the_table_has_every_method_weighting_and_solver():

@@ -61,6 +61,8 @@ _COMMANDS = (
     f"{_PLANS} --fixed is_total",
     f"{_PLANS} --lower least --upper most --whole-units",
     f"{_PLANS} --upper capacity",
+    f"{_PLANS} --overrides overrides.csv",
+    "report out --to report.html --actuals shop/actuals",
     f"{_PLANS} --fixed is_total {_QUANTILES} --draws 16",
     f"{_SHOP} --shard-by item --weights wls_forecast",
     "verify out",
@@ -95,7 +97,7 @@ def _run(command: str) -> None:
 
 
 def _write_variants() -> None:
-    """Write what `generate` does not: columns of bounds, and hierarchies of ids."""
+    """Write what `generate` does not: columns of bounds, overrides, and hierarchies of ids."""
     plans = pd.read_parquet("shop/forecasts")
     summed, forecast = plans[_KEYS].isna(), plans["forecast"]
     of_bottom = forecast.where(~summed.any(axis=1))
@@ -105,6 +107,7 @@ def _write_variants() -> None:
         most=1.1 * of_bottom + 1,
         capacity=0.9 * forecast.where(~summed["store"] & summed["category"]),
     ).to_parquet("plans.parquet")
+    plans[_KEYS].drop_duplicates()[::200].assign(percent=1).to_csv("overrides.csv", index=False)
     pd.DataFrame({"unique_id": list("XYabc"), "ds": 1, "forecast": 1.0}).to_parquet("ids.parquet")
     pd.DataFrame({"parent": list("XXYY"), "child": list("aYbc")}).to_parquet("links.parquet")
     pd.DataFrame({"parent": list("XXYY"), "child": list("abbc")}).to_parquet("crossed.parquet")

@@ -2,6 +2,7 @@
 
 from itertools import combinations
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from nnmint_dask._jit import kernel
 
 _MAX_PAIRED_LEVELS = 12
 _TRIED = 16  # bottom series of an aggregate, to find whether it is parallel to another
+
+_found: WeakKeyDictionary[Structure, Any] = WeakKeyDictionary()
 
 
 def _kinds_of_parts(structure: Structure) -> tuple[Flags, Flags]:
@@ -29,6 +32,12 @@ def coarse_aggregates(structure: Structure) -> Integers:
 
 def identities(structure: Structure) -> Any:
     """Return Z as a SciPy array. Its rows may be dependent, and some identities may be missed."""
+    if structure not in _found:  # problems with weights of their own share it
+        _found[structure] = _identities(structure)
+    return _found[structure].copy()
+
+
+def _identities(structure: Structure) -> Any:
     from scipy import sparse
 
     graph, n_aggregates = structure.graph, structure.n_aggregates
