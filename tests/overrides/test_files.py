@@ -223,11 +223,9 @@ def test_a_reason_stays_text_in_exports():
 
 
 def test_a_delta_table():
-    from deltalake import DeltaTable
-
     done = run(csv("store,percent,reason\ns1,10,sale\n"), "--format", "delta")
     assert done.exit_code == 0, done.output
-    table = DeltaTable("out").to_pyarrow_table().to_pandas().dropna(subset="override_note")
+    table = pl.read_delta("out").drop_nulls("override_note")
     assert_allclose(sorted(table["forecast_plan"]), [33, 66])
 
 
