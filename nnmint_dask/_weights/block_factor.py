@@ -46,7 +46,7 @@ class BlockFactor:
         out, end = np.zeros(self.n_rows + 1), 0
         for matrix, places in self.kinds:
             first, end = end, end + len(places) * matrix.shape[1]
-            out[places] = z[first:end].reshape(len(places), -1) @ matrix.T
+            out.put(places, z[first:end].reshape(len(places), -1) @ matrix.T)
         return out[:-1]
 
     def __rmatmul__(self, vector: Floats) -> Floats:

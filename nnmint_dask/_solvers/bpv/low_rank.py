@@ -13,11 +13,12 @@ from nnmint_dask._hierarchy.graph import spread_down
 from nnmint_dask._solvers.bpv.descent import Descent
 from nnmint_dask._solvers.bpv.iterate import FREE, advance
 from nnmint_dask._solvers.bpv.pivoting import block_principal_pivoting
+from nnmint_dask._solvers.bpv.steps.by_period import suits_schur
 from nnmint_dask._solvers.bpv.steps.equations import ROUGH, step_of
 from nnmint_dask._solvers.bpv.steps.linear import factor_solver
 from nnmint_dask._solvers.system import BOUNDED_STEPS, Goal
 
-_AHEAD = 1e-4  # how much more exactly u is found than z so far
+_AHEAD = 1e-4  # how much more exactly u is found than z so far, unless steps are dear
 _OVERSHOOT = 0.1  # how far ψ's slope may have turned at the end of a step, relative to its start
 _SHORTENINGS = 20
 
@@ -33,11 +34,13 @@ class Origin(NamedTuple):
 def minimise_low_rank(descent: Descent, origin: Origin, goal: Goal) -> Floats:
     """Leave u and x in `descent`, and return z.
 
-    Steps are guarded once full exchanges cycle, and always where aggregates have bounds.
+    Steps are guarded once full exchanges cycle, and always where aggregates have bounds. So they
+    are over many series and periods, where a few beneath nearly certain rows would take many steps
+    to settle, and the diagonal problem's steps are far cheaper.
     """
     step, rough = _NewtonStep(descent, origin, goal), descent.at.exchanged > 0
     ending = "cycling"
-    if not descent.softening.share:
+    if not (descent.softening.share or (rough and suits_schur(descent.solver.system))):
         ending = block_principal_pivoting(step, goal.max_steps, rough=rough)
     if ending == "cycling":
         step.guard()
@@ -53,6 +56,7 @@ class _NewtonStep:
         system, self._origin, self._goal = descent.system, origin, goal
         self._descent, self._factor, self._is_guarded = descent, system.covariance.factor, False
         self._solver = factor_solver(descent.solver, system, descent.no_forecast)
+        self._ahead = ROUGH if suits_schur(descent.solver.system) else _AHEAD
         self.z, self._moved = np.zeros(self._factor.shape[1]), np.zeros(len(origin.x))  # Uz
         self.count, self._gradient = 0, self._measure()
         self.free = self._free_now()
@@ -69,7 +73,7 @@ class _NewtonStep:
         self.free ^= series
 
     def solve(self, rough: bool) -> None:
-        self._step((_AHEAD if self._is_guarded else ROUGH) * rough)
+        self._step((self._ahead if self._is_guarded else ROUGH) * rough)
         if not (rough or self.infeasible().any()):
             self._step(0.0)  # removes rounding errors
         self.count += 1
@@ -85,7 +89,7 @@ class _NewtonStep:
         """Return ψ's gradient. `size` is that of the residuals so far."""
         descent, (x, anchor, gradient) = self._descent, self._origin
         if self._is_guarded:
-            descent.minimise(Goal(max(self._goal.target, _AHEAD * size), BOUNDED_STEPS, True))
+            descent.minimise(Goal(max(self._goal.target, self._ahead * size), BOUNDED_STEPS, True))
         at, precision = descent.at, self._solver.precision
         assert descent.box is not None
         pull = np.append(at.u * ~descent.no_forecast, -spread_down(descent.system.graph, at.u))

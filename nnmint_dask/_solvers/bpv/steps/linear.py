@@ -5,18 +5,24 @@ R = I + Uᵀ (1 − f) D⁻¹ U. Then
 
     (A_F + V R⁻¹ Vᵀ) Δu = r_a − V R⁻¹ r_z,   Δz = −R⁻¹ (r_z + VᵀΔu)
 
-Where U has a block for each period, V is never formed.
+Where U has a block for each period, V is never formed, and large problems go to `schur.py`.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, list_ancestors, spread_down, sum_up
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.bpv.steps.by_period import block_diagonal, rough_solver, suits_schur
 from nnmint_dask._solvers.bpv.steps.equations import Equations
-from nnmint_dask._solvers.bpv.steps.solver import StepMatrix, StepSolver, weighted_gram
+from nnmint_dask._solvers.bpv.steps.schur import Schur
+from nnmint_dask._solvers.bpv.steps.solver import (
+    DirectMatrix,
+    StepMatrix,
+    StepSolver,
+    solver_for,
+    weighted_gram,
+)
 from nnmint_dask._solvers.conjugate_gradients import conjugate_gradients
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.block_factor import BlockFactor
@@ -46,20 +52,6 @@ def incoherence(system: System) -> Floats:
         return v
 
     return system.shared("incoherence", build)
-
-
-def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
-    """Return a function that solves with I plus a small semi-definite matrix."""
-    from scipy.linalg.blas import dtrsv  # slow to import, and most runs never come here
-
-    if matrix.size == 0:
-        return lambda right: right
-    try:
-        upper = np.linalg.cholesky(matrix).T
-    except np.linalg.LinAlgError:  # rounding has outweighed the I
-        values, vectors = np.linalg.eigh(matrix)
-        return lambda right: vectors @ ((right @ vectors) / np.maximum(values, 1.0))
-    return lambda right: dtrsv(upper, dtrsv(upper, right, trans=1))
 
 
 class FactorSolver:
@@ -131,8 +123,10 @@ class FactorSolver:
 
 
 def factor_solver(diagonal: StepSolver, system: System, no_forecast: Flags) -> FactorSolver:
-    is_by_period = isinstance(system.covariance.factor, BlockFactor)
-    return (_PeriodSolver if is_by_period else FactorSolver)(diagonal, system, no_forecast)
+    if not isinstance(system.covariance.factor, BlockFactor):
+        return FactorSolver(diagonal, system, no_forecast)
+    kind = _SchurSolver if suits_schur(diagonal.system) else _PeriodSolver
+    return kind(diagonal, system, no_forecast)
 
 
 class _PeriodSolver(FactorSolver):
@@ -150,33 +144,45 @@ class _PeriodSolver(FactorSolver):
             block += rows.T @ (rows * change[change != 0, None])
 
     def _factorise(self, matrix: StepMatrix) -> None:
-        self._solvers = list(map(solver_for, self._blocks))
+        self._solve_r = block_diagonal(map(solver_for, self._blocks), self._blocks)
 
     def _solve(
         self, matrix: StepMatrix, equations: Equations, gradient: Floats
     ) -> tuple[Floats, Floats, int]:
-        graph, first = self._system.graph, len(equations.gap)
-        columns = [own for _, _, own in self._factor.periods()]
-        solvers = list(zip(self._solvers, columns, strict=True))
-        precision, target = 1 / equations.variance, equations.target
-
-        def solve_r(right: Floats) -> Floats:
-            return np.concatenate([solve(right[own]) for solve, own in solvers])
-
-        def times_v(z: Floats) -> Floats:
-            moved = self._shares * (self._factor @ z)
-            return moved[:first] - sum_up(graph, moved[first:])
-
-        def pull(u: Floats) -> Floats:
-            """Return Vᵀu."""
-            return (self._shares * np.append(u, -spread_down(graph, u))) @ self._factor
-
+        solve_r, precision, target = self._solve_r, 1 / equations.variance, equations.target
         step, used = conjugate_gradients(
-            lambda u: matrix.multiply(u) + times_v(solve_r(pull(u))),
+            lambda u: matrix.multiply(u) + self._times_v(solve_r(self._pull(u))),
             lambda residual: (matrix.smooth(residual), 0.0),
-            equations.gap - times_v(solve_r(gradient)),
+            equations.gap - self._times_v(solve_r(gradient)),
             accuracy=equations.accuracy,
             budget=equations.budget,
             is_small=lambda residual: bool(residual @ (residual * precision) <= target**2),
         )
-        return step, -solve_r(gradient + pull(step)), used
+        return step, -solve_r(gradient + self._pull(step)), used
+
+    def _times_v(self, z: Floats) -> Floats:
+        moved, first = self._shares * (self._factor @ z), self._system.n_aggregates
+        return moved[:first] - sum_up(self._system.graph, moved[first:])
+
+    def _pull(self, u: Floats) -> Floats:
+        """Return Vᵀu."""
+        return (self._shares * np.append(u, -spread_down(self._system.graph, u))) @ self._factor
+
+
+class _SchurSolver(_PeriodSolver):
+    """It counts no products, since the diagonal solver deals with its own stalls."""
+
+    def _factorise(self, matrix: StepMatrix) -> None:
+        self._guess = rough_solver(self._diagonal.system, self._blocks)
+
+    def _solve(
+        self, matrix: StepMatrix, equations: Equations, gradient: Floats
+    ) -> tuple[Floats, Floats, int]:
+        def solve_a(own: Equations) -> Floats:
+            if self._diagonal.is_direct and not isinstance(self._matrix, DirectMatrix):
+                self._matrix = self._diagonal.matrix(own)
+            return self._diagonal.solve(own, self._matrix).change
+
+        times_r = block_diagonal([block.dot for block in self._blocks], self._blocks)
+        schur = Schur(solve_a, matrix.multiply, self._times_v, self._pull, times_r, self._guess)
+        return *schur.solve(equations, -gradient)[:2], 0

@@ -100,11 +100,12 @@ class ScreenedStep:
 
     def _correct(self, gap: Floats, accuracy: float) -> None:
         system, wanted = self._system, (accuracy, 0.5 * self._goal.target)
-        step, z_step = self._gram.changes(gap, self._pending, self._r, self._z_gap, *wanted)
+        step, z_step, self._z_gap = self._gram.changes(
+            gap, self._pending, self._r, self._z_gap, *wanted
+        )
         self._u += step
         self._z += z_step
         self._pending += z_step
-        self._z_gap[:] = 0.0
         _pull(system.graph, system.variance, step, self._x)
 
     def _settle(self) -> None:

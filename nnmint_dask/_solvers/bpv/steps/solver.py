@@ -39,6 +39,20 @@ def cached_rows(columns: int) -> int:
     return max(256, _CACHED_VALUES // max(columns, 1))
 
 
+def solver_for(matrix: Floats) -> Callable[[Floats], Floats]:
+    """Return a function that solves with I plus a small semi-definite matrix."""
+    from scipy.linalg.blas import dtrsv  # slow to import, and most runs never come here
+
+    if matrix.size == 0:
+        return lambda right: right
+    try:
+        upper = np.linalg.cholesky(matrix).T
+    except np.linalg.LinAlgError:  # rounding has outweighed the I
+        values, vectors = np.linalg.eigh(matrix)
+        return lambda right: vectors @ ((right @ vectors) / np.maximum(values, 1.0))
+    return lambda right: dtrsv(upper, dtrsv(upper, right, trans=1))
+
+
 class StepMatrix(ABC):
     """The variances are those of `Equations`, and `system` gives the preconditioner."""
 
@@ -168,35 +182,35 @@ class StepSolver:
     """
 
     def __init__(self, system: System, may_be_many: bool) -> None:
-        self._system, self._may_be_many, self._is_direct = system, may_be_many, False
+        self.system, self._may_be_many, self.is_direct = system, may_be_many, False
 
     def matrix(self, equations: Equations) -> StepMatrix:
-        system = self._system
+        system = self.system
         if system.structure.is_tree:
             return TreeMatrix(system, *equations[:3])
-        kind = DirectMatrix if self._is_direct else PeriodMatrix if system.grid else CrossedMatrix
+        kind = DirectMatrix if self.is_direct else PeriodMatrix if system.grid else CrossedMatrix
         return kind(system, *equations[:3])
 
     def solve(self, equations: Equations, matrix: StepMatrix | None = None) -> Step:
         """Equations that differ only in their gap may share a `matrix`."""
-        graph, wanted = self._system.graph, (equations.gap, equations.accuracy, equations.target)
+        graph, wanted = self.system.graph, (equations.gap, equations.accuracy, equations.target)
         matrix = matrix or self.matrix(equations)
         if isinstance(matrix, DirectMatrix):
             return step_of(graph, equations, matrix.solve(*wanted, _POLISHING_PRODUCTS)[0], 0)
         if isinstance(matrix, PeriodMatrix):
             step = step_of(graph, equations, *matrix.on_grid.solve(*wanted, equations.budget))
         else:
-            step = compiled_solver(self._system).solve(equations)
+            step = compiled_solver(self.system).solve(equations)
         if self.must_repeat(step.products, equations.budget):
             return self.solve(equations)
         return step._replace(products=0)
 
     def must_repeat(self, products: int, budget: int) -> bool:
         """Take note of what a solve used. Returns whether it stalled, and a direct one may not."""
-        system, has_stalled = self._system, products >= budget
+        system, has_stalled = self.system, products >= budget
         is_slow = self._may_be_many and products > _MANY_PRODUCTS and len(system.variance) < _LARGE
-        if self._is_direct or not (has_stalled or is_slow) or system.pattern is None:
+        if self.is_direct or not (has_stalled or is_slow) or system.pattern is None:
             return False
         product = _PRODUCT_WORK * len(system.graph.into)
-        self._is_direct = has_stalled or system.pattern.work < products * product
+        self.is_direct = has_stalled or system.pattern.work < products * product
         return has_stalled
