@@ -32,7 +32,7 @@ test-slow: .venv/installed-dev .venv/azurite/installed
 
 # The tests that lean most on other packages, and then each cloud and a Dask cluster.
 test-oldest: .venv-oldest/installed .venv/azurite/installed
-	$(OLDEST) $(QUICK) $(TWO_AT_A_TIME) $(addprefix tests/,aggregation layouts pipeline platforms tables \
+	$(OLDEST) $(QUICK) $(TWO_AT_A_TIME) $(addprefix tests/,aggregation layouts overrides pipeline platforms tables \
 		cluster/test_slurm.py faults/test_stored_output.py review/test_report.py test_combinations.py)
 	$(OLDEST) $(TWO_AT_A_TIME) tests/faults/test_clouds.py::test_input_residuals_output_and_export \
 		tests/aggregation/test_runs.py::test_on_worker_processes

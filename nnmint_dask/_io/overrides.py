@@ -1,7 +1,6 @@
 """Reads a planner's table of overrides, and refuses what could be misread."""
 
 import os
-import re
 from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -35,7 +34,6 @@ from nnmint_dask._tables.overrides.table import CHANGES, MAX_OVERRIDES, Override
 from nnmint_dask._warnings import warn
 
 _LINE = "(line)"  # the column in which the copy of a CSV file or workbook has each row's
-_ROW_NUMBERS = re.compile(r"__index_level_|column_1$|Unnamed: 0$")  # as pandas writes them
 _ALIKE = 0.75  # as difflib measures two names
 _ONE_CHANGE = "Give each row one of 'set', 'add' and 'percent'."
 
@@ -93,7 +91,7 @@ def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) ->
     if options.has_ids:
         require_columns(table.schema, axes.series, spell("id"), name)
     known = (*axes.row, *CHANGES)
-    others = [c for c in table.column_names if c not in known and not _ROW_NUMBERS.match(c)]
+    others = [c for c in table.column_names if c not in known and not _numbers_rows(table, c)]
     notes = {c: texts for c in others if (texts := _texts(table, c)).null_count < count}
     first_notes = {column: texts.drop_null()[0].as_py() for column, texts in notes.items()}
     absent = [column for column in known if column not in table.column_names]
@@ -131,6 +129,13 @@ def _texts(table: pa.Table, column: str, is_time: bool = False) -> pa.Array:
         return pa.nulls(len(table), pa.string())
     texts = as_text(table[column].combine_chunks(), is_time).cast(pa.string())
     return pc.if_else(pc.equal(texts, ""), None, texts)
+
+
+def _numbers_rows(table: pa.Table, column: str) -> bool:
+    """Whether it is only pandas' index. Any other column without a name may be a key."""
+    if column not in ("column_1", "Unnamed: 0"):
+        return column.startswith("__index_level_")
+    return bool(_texts(table, column).equals(as_text(pa.array(np.arange(len(table))))))
 
 
 def _joined(notes: dict[str, pa.Array], count: int) -> pa.Array:

@@ -153,6 +153,7 @@ def test_fractions_for_percentages_are_pointed_out():
         ("store,precent\ns1,5", "no column 'percent' in plan.csv, and 'precent' is spelt much"),
         ("stores,set\ns1,5", "no column 'store' in plan.csv, and 'stores' is spelt much"),
         ("shop,set\ns1,5", "no column 'store' in plan.csv, and 'shop' holds 's1'"),
+        (",set\ns1,5", "no column 'store' in plan.csv, and 'column_1' holds 's1'"),
         ("store,day,set\ns1,4.1.2027,5", "no column 'ds' in plan.csv, and 'day' holds dates"),
     ],
 )
