@@ -17,6 +17,8 @@ class InputError(NnmintError, ValueError):
 class NoRows(InputError):
     """A table has a header at most."""
 
+    columns: Sequence[str] = ()
+
 
 class ConvergenceError(NnmintError):
     """A solver's answer missed its tolerance."""

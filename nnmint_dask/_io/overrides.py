@@ -1,6 +1,7 @@
 """Reads a planner's table of overrides, and refuses what could be misread."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -19,7 +20,8 @@ from nnmint_dask._io.csv.times import looks_like_date
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.schema import decoded_type
 from nnmint_dask._io.source import Dataset, Source
-from nnmint_dask._options import ReadOptions, TableOptions
+from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
+from nnmint_dask._runtime.runner import open_runner
 from nnmint_dask._runtime.tasks import Runner
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.columns import (
@@ -35,7 +37,6 @@ from nnmint_dask._warnings import warn
 
 _LINE = "(line)"  # the column in which the copy of a CSV file or workbook has each row's
 _ALIKE = 0.75  # as difflib measures two names
-_ONE_CHANGE = "Give each row one of 'set', 'add' and 'percent'."
 
 
 def _known_columns(options: TableOptions) -> KnownColumns:
@@ -57,7 +58,8 @@ def open_overrides(
     """Return None for a table without rows, such as on a night without overrides."""
     try:
         return source.open(_known_columns(options), runner, scratch)
-    except NoRows:
+    except NoRows as empty:
+        _require_a_change(empty.columns, source.name)  # or else its only row was no header
         return None
 
 
@@ -66,17 +68,24 @@ def load_overrides(given: Any, options: TableOptions, reading: ReadOptions) -> O
     if given is None:
         return None
     source = open_source(given, "the overrides", reading)
-    try:
-        with source.open_locally(_known_columns(options)) as dataset:
-            return read_overrides(dataset, options, source.name)
-    except NoRows:
-        return read_overrides(None, options, source.name)
+    with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
+        dataset = open_overrides(source, options, runner, scratch)
+        return read_overrides(dataset, options, source.name)
+
+
+def _require_a_change(columns: Sequence[str], where: str) -> None:
+    if set(CHANGES).isdisjoint(columns):
+        listed = ", ".join(repr(column) for column in columns[:30] if column != _LINE)
+        raise InputError(
+            f"The columns of {where} are {listed}.\nIt needs a header that names every column, "
+            "and one or more of 'set', 'add' and 'percent'."
+        )
 
 
 def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) -> Overrides:
     axes = options.axes
     if dataset is None or not dataset.fragments:
-        remedy = "If that is not meant, check that the table has a header above its rows."
+        remedy = "If that is not meant, check for a lost file or the wrong sheet."
         warn("no-overrides", "There are no overrides", example=name, remedy=remedy)
         nothing = pa.array([], pa.string())
         labels, no_numbers = pa.table(dict.fromkeys(axes.row, nothing)), np.zeros(0, int)
@@ -165,16 +174,14 @@ def _changes(
     table: pa.Table, numbers: Integers, lines: pa.Array, where: str
 ) -> tuple[Integers, Floats]:
     """Return each row's place in CHANGES, and its amount."""
-    if not set(CHANGES) & set(table.column_names):
-        listed = ", ".join(map(repr, table.column_names[:30]))
-        raise InputError(f"The columns of {where} are {listed}, with no change.\n{_ONE_CHANGE}")
+    _require_a_change(table.column_names, where)
     amounts = np.array([_amounts(table, column, numbers, where) for column in CHANGES])
     is_given = ~np.isnan(amounts)
     for row in np.flatnonzero((is_given.sum(axis=0) != 1) | np.isinf(amounts).any(axis=0))[:1]:
         given = [f"{c} {a:g}" for c, a in zip(CHANGES, amounts[:, row], strict=True) if a == a]
         raise InputError(
             f"{where}, {lines[row]}: the row has {' and '.join(given) or 'no change'}.\n"
-            f"{_ONE_CHANGE} It must be a finite number. Or delete the row."
+            "Give it a finite number in just one of 'set', 'add' and 'percent', or delete it."
         )
     percents = np.abs(amounts[-1, is_given[-1]])
     if 0 < percents.max(initial=0.0) < 1:

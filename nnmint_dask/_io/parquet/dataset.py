@@ -58,7 +58,9 @@ def open_dataset(
     if not footers and not errors and where.comparisons:
         raise where.no_match(root)
     if not footers:
-        raise errors[0] if errors else NoRows(f"The files in {root} have no rows.")
+        empty = NoRows(f"The files in {root} have no rows.")
+        empty.columns = [n for own in results if isinstance(own, Footer) for n in own.schema.names]
+        raise errors[0] if errors else empty
     footers = _with_every_key(footers, keys)
 
     # A column that some file stores with other values than its folder's is read from the files.
