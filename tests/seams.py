@@ -25,6 +25,7 @@ LIMITS = {
     "grid_few_aggregates": "_solvers.bpv.steps.grid.FEW_AGGREGATES",
     "grid_stored": "_solvers.bpv.steps.grid._MAX_STORED",
     "factor_few_values": "_weights.block_factor.FEW_VALUES",
+    "crawling_rounds": "_solvers.coupled.search._CRAWLING",
     "draws_shared_values": "_draws.draws._SHARED_VALUES",
     "draws_chunk_values": "_draws.draws._CHUNK_VALUES",
     "review_task_rows": "_review.planning._ROWS_PER_TASK",

@@ -1,6 +1,7 @@
 """The rounds of one value column: the client's search, and a shard's task in each."""
 
 import uuid
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from nnmint_dask._arrays import Floats, Integers
 from nnmint_dask._shards.passes import Passes
 from nnmint_dask._shards.scaling import Scaling
 from nnmint_dask._shards.stored import Shard, StoredShard, load, save
+from nnmint_dask._solvers.coupled.barrier import Move, Reach
 from nnmint_dask._solvers.coupled.coupling import Coupling
 from nnmint_dask._solvers.coupled.search import Round
 from nnmint_dask._solvers.coupled.shard import (
@@ -17,6 +19,7 @@ from nnmint_dask._solvers.coupled.shard import (
     Response,
     add_bottom_sums,
     respond,
+    respond_inside,
 )
 
 
@@ -36,13 +39,15 @@ def _solve_shard(
     keeps_answer: bool,
     allowed: float,
     last: str | None,
+    move: Move | None,
 ) -> _Reply:
     with stored.statistics.timing("solve"):
         shard, side, classes = stored.shard, scaling.side(stored), stored.classes(stored.structure)
         places = stored.places(classes.n_bottom_classes), stored.places(classes.n_aggregate_classes)
         own = load(pull)["values"][places[0]]
         start = None if last is None else load(last)["multipliers"]
-        response, bottom, multipliers = respond(side, classes, own, allowed, start, shard.options)
+        asked = side, classes, own, allowed, start, shard.options
+        response, bottom, multipliers = respond_inside(*asked, move) if move else respond(*asked)
         answer = _saved(shard, "answer", side.in_user_units(bottom) if keeps_answer else None)
         return _Reply(response, *places, _saved(shard, "multipliers", multipliers), answer)
 
@@ -62,6 +67,7 @@ class Rounds:
         self._scaling = scaling._replace(scale=coupling.side.scale)
         self._multipliers: dict[int, str | None] = {}  # by shard number, as are the answers
         self.answers: dict[int, str | None] = {}
+        self._is_inside = False  # then `_multipliers` are the states of barriers
 
     def run(self, round: Round) -> Response:
         passes, coarse = self._passes, self._coupling.coarse
@@ -69,18 +75,21 @@ class Rounds:
         values = sum(shard.n_values for shard in passes.shards)
         bottom = np.zeros((coarse.n_bottom_classes, len(BOTTOM_SUMS)))
         aggregates = np.zeros((len(coarse.of_aggregate_class), len(AGGREGATE_SUMS)))
-        figures, outdated = [], [path, *self._multipliers.values()]
+        figures, reaches, outdated = [], [], [path, *self._multipliers.values()]
+        if self._is_inside != bool(round.move):
+            self._multipliers, self._is_inside = {}, bool(round.move)
         passes.remove(self.answers.values())
 
         def arguments(shard: Shard) -> tuple[Any, ...]:
             allowed = round.allowed * (shard.n_values / values) ** 0.5
             last = self._multipliers.get(shard.number)
-            return self._scaling, path, round.may_be_last, allowed, last
+            return self._scaling, path, round.may_be_last, allowed, last, round.move
 
         def record(shard: Shard, reply: _Reply) -> None:
             add_bottom_sums(bottom, reply.bottom_places, reply.response.bottom_sums)
             aggregates[reply.aggregate_places] += reply.response.aggregate_sums
-            figures.append(reply.response[2:])
+            figures.append(reply.response[2:-1])
+            reaches.append(reply.response.reach)
             self._multipliers[shard.number] = reply.multipliers
             self.answers[shard.number] = reply.answer
 
@@ -88,6 +97,5 @@ class Rounds:
         passes.map(f"round {round.number}{reached}", _solve_shard, arguments, record)
         passes.remove(outdated)
         energy, distance, miss = np.array(figures).T
-        return Response(
-            bottom, aggregates, float(np.linalg.norm(energy)), distance.max(), miss.max()
-        )
+        worst = float(np.linalg.norm(energy)), distance.max(), miss.max()
+        return Response(bottom, aggregates, *worst, reduce(Reach.joined, reaches))

@@ -32,11 +32,7 @@ def save(path: str, arrays: Mapping[str, np.ndarray | None]) -> None:
     lists = [pa.LargeListArray.from_arrays([0, own.size], own.ravel()) for own in given.values()]
     shapes = json.dumps([own.shape for own in given.values()])
     table = pa.table(lists, list(given), metadata={"shapes": shapes})
-    sink = pa.BufferOutputStream()
-    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-    with pa.ipc.new_stream(sink, table.schema, options=options) as stream:
-        stream.write_table(table)
-    storage.write(path, sink.getvalue())
+    storage.write(path, storage.table_bytes(table))
 
 
 def load(path: str) -> Arrays:

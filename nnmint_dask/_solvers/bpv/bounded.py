@@ -116,6 +116,8 @@ class BoundedAggregates:
         """Return the worst miss or error, over what would be too small to matter to any series."""
         problem, n_aggregates = self._problem, len(self._sizes)
         smallest = _SMALLEST * min(problem.largest, problem.ordinary)
+        if problem.pulled:  # its misses are errors in the coupling rows, which may be far surer
+            smallest = min(smallest, problem.share * problem.small_size * problem.deviation.min())
         if not is_small(problem):  # where a round costs time, none is spent on forecasts of zero
             smallest = max(problem.small_size * problem.deviation[n_aggregates:].min(), smallest)
         misses = np.abs(certificate.aggregate_residual[self._held(certificate)])

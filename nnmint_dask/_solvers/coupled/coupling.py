@@ -4,6 +4,7 @@ They stand in a *coarse* hierarchy. Its bottom series are the classes of the rea
 other aggregates are one for each class of the shards' aggregates.
 """
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._errors import ConvergenceError, SeriesFault
 from nnmint_dask._hierarchy.structure import Structure
+from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
-from nnmint_dask._solvers.bounds import Bounds, SeriesBounds
+from nnmint_dask._solvers.bounds import Bounds, SeriesBounds, default_bounds
 from nnmint_dask._solvers.bpv.conflicts import simple_fractions
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.coupled.shard import (
@@ -26,6 +28,7 @@ from nnmint_dask._solvers.coupled.shard import (
     Scale,
     scaled_side,
 )
+from nnmint_dask._solvers.extended import plus
 from nnmint_dask._solvers.measurement import ProblemArrays, measure, spread
 from nnmint_dask._solvers.system import System
 from nnmint_dask._weights.covariance import Covariance
@@ -130,12 +133,20 @@ class Coupling:
         self.side = side = side.with_sizes(sizes)
         self.beneath, self.variance = beneath[self._kept[:first]], side.system.variance[:first]
         self.bounds, self.n_aggregates = side.all_bounds, first
+        self._base = side.base[:first], np.zeros(first)
         self._lacks_variance = self.bounds.no_forecast | (self.variance == 0)
         self.precision = 1 / np.where(self._lacks_variance, self.beneath, self.variance)
         self.natural = 1 / np.maximum(self.precision, 1 / self.beneath)  # a row's own variance
         self.has_bounds, self.small_size = bool(self.bounds.bounded.any()), side.small_size
         # An error within a shard shows this many times as large in the coupling rows.
         self.amplification = float(np.sqrt((self.beneath * self.precision).max(initial=1.0)))
+
+    def without_bounds(self, variance: Floats, base: tuple[Floats, Floats]) -> "Coupling":
+        """Return these rows with other variances, and forecasts in two floats."""
+        plain = copy(self)
+        plain.variance, plain._base = variance, base
+        plain.bounds = default_bounds(len(self.side.base), self.n_aggregates, False)
+        return plain
 
     def least_miss(self, options: SolverOptions) -> float:
         """Return that of the coarse problem, where the shards' aggregates have no bounds.
@@ -179,8 +190,8 @@ class Coupling:
             np.append(side.base[:first], zeros),
             side.small_size,
             side.nonnegative,
-            np.append(side.base[:first], sums[:, HIGH]),
-            np.append(np.zeros(first), sums[:, LOW] + sums[:, OFFSET]),
+            np.append(self._base[0], sums[:, HIGH]),
+            np.append(self._base[1], sums[:, LOW] + sums[:, OFFSET]),
         )
         bounds = SeriesBounds(
             np.append(lower[:first], -endless),
@@ -240,7 +251,7 @@ class Coupling:
         direction = simple_fractions(direction / (np.abs(direction).max() or 1.0))
         if not (gap := direction @ point.residual) > 0:
             return None
-        length = 2.0 ** np.ceil(np.log2(10 * self._largest_objective(point) / gap))
+        length = 2.0 ** np.ceil(np.log2(10 * self.largest_objective(point) / gap))
         return np.vstack([length * direction, np.zeros((2, len(direction)))])
 
     def proves_conflict(self, point: Point, far: Point) -> bool:
@@ -249,9 +260,10 @@ class Coupling:
         By duality, the objective of one that did would be at least uᵀr over the held rows.
         """
         least = far.multipliers[0] @ (far.residual * far.held)
-        return bool(far.response.energy < np.inf and least > self._largest_objective(point))
+        return bool(far.response.energy < np.inf and least > self.largest_objective(point))
 
-    def _largest_objective(self, point: Point) -> float:
+    def largest_objective(self, point: Point) -> float:
+        """Return that of any plan of about the size of `point`."""
         size = _FAR * max(self.side.largest, float(np.abs(point.values).max(initial=0.0)))
         return self.side.scale.cost * size**2
 
@@ -260,3 +272,13 @@ class Coupling:
         gaps = np.abs(point.residual) * point.held
         rows = np.flatnonzero(gaps > 0.1 * gaps.max())
         return self._kept[rows[np.argsort(-gaps[rows])]], self.side.in_user_units(gaps.max())
+
+
+@kernel
+def added(terms: Floats, step: Floats) -> Floats:
+    """Add a step to multipliers of three floats each."""
+    total = np.empty_like(terms)
+    for a in range(len(step)):
+        own = plus((terms[0, a], terms[1, a], terms[2, a]), (step[a], 0.0, 0.0))
+        total[0, a], total[1, a], total[2, a] = own
+    return total

@@ -6,6 +6,8 @@ takes one round, in which every shard solves its own problem.
 Rows that are held at bounds may leave φ flat, or disagree by rounding. So they are met by the
 method of multipliers, as in `bpv/bounded.py`: each gets a small variance around an *anchor*, which
 is moved until they are met. If that gains nothing, the variance is made smaller.
+
+A search that crawls begins again, from where interior-point steps end.
 """
 
 from collections.abc import Callable
@@ -15,14 +17,14 @@ import numpy as np
 
 from nnmint_dask._arrays import Floats
 from nnmint_dask._errors import ConvergenceError, SeriesFault, counted
-from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.conflicts import MET, rounding_advice
 from nnmint_dask._solvers.bpv.rounds import share_of_allowance
-from nnmint_dask._solvers.coupled.coupling import Coupling, Point
+from nnmint_dask._solvers.coupled.barrier import Move
+from nnmint_dask._solvers.coupled.coupling import Coupling, Point, added
+from nnmint_dask._solvers.coupled.interior import near_optimum
 from nnmint_dask._solvers.coupled.model import Model, Secants
 from nnmint_dask._solvers.coupled.shard import Response
-from nnmint_dask._solvers.extended import plus
 from nnmint_dask._spelling import spell
 
 _AHEAD = 1e-3  # how much more exactly the shards solve than the coupling rows so far
@@ -40,6 +42,7 @@ _FIRST_DAMPING, _EASING = 1e-3, 0.03
 _FIRST_SOFTNESS, _HARDENING, _LEAST_SOFTNESS = 1e-7, 1e-3, 1e-27
 _HARD = 1e-12  # a softness below this is no longer what stalls a search
 _NEAR = 1e3  # a round may be the last if the one before came within this factor
+_CRAWLING, _FAR = 100, 1e-5  # a search crawls if after so many rounds it lacks this optimality
 
 
 class Round(NamedTuple):
@@ -50,6 +53,7 @@ class Round(NamedTuple):
     multipliers: Floats
     allowed: float  # the E of all shards together
     may_be_last: bool  # then they keep their answers
+    move: Move | None = None  # in an interior-point step
 
 
 class _Place(NamedTuple):
@@ -87,9 +91,7 @@ class Search:
         self._tolerance = options.effective_tolerance
         self._aim = self._tolerance * min(2 * share_of_allowance(n_series), 1.0)
         self._first_allowed = _FIRST_ALLOWANCE * coupling.small_size * n_series**0.5
-        self._secants = Secants(coupling.n_aggregates)
-        self._damping, self._softness, self.rounds = _FIRST_DAMPING, _FIRST_SOFTNESS, 0
-        self._most_rounds = options.effective_max_iterations
+        self.rounds, self._most_rounds = 0, options.effective_max_iterations
         if coupling.has_bounds and options.max_iterations is None:
             self._most_rounds *= _MORE_ROUNDS
         self._last: Point | None = None
@@ -102,7 +104,7 @@ class Search:
     def run(self) -> float:
         """Return the optimality. Raises `SeriesFault` if it misses the tolerance."""
         try:
-            point = self._descend()
+            point = self._descend(np.zeros((3, self._coupling.n_aggregates)), may_crawl=False)
         except _Ended:
             assert self._best
             point = self._best
@@ -114,11 +116,15 @@ class Search:
             raise self._missed(point)
         return point.optimality
 
-    def _descend(self) -> Point:
-        coupling = self._coupling
-        place = self._anchored(self._evaluate(np.zeros((3, coupling.n_aggregates)), None, False))
+    def _descend(self, start: Floats, may_crawl: bool) -> Point:
+        coupling, self._secants = self._coupling, Secants(self._coupling.n_aggregates)
+        self._damping, self._softness = _FIRST_DAMPING, _FIRST_SOFTNESS
+        place = self._anchored(self._evaluate(start, None, False))
         least, stalls, at_anchor = place.size, 0, np.inf
         while (distance := self._distance(point := place.point)) > 1 and point.error < np.inf:
+            is_crawling = self.rounds >= _CRAWLING and point.optimality > max(_FAR, self._tolerance)
+            if is_crawling and coupling.has_bounds and not may_crawl:
+                return self._descend(near_optimum(coupling, self._ask, point), may_crawl=True)
             missed = coupling.size(point.residual - place.residual)
             is_solved = place.size <= _SOLVED * missed
             if is_solved or (stalls > _PATIENCE and missed > 0):
@@ -171,19 +177,28 @@ class Search:
     def _evaluate(self, multipliers: Floats, size: float | None, is_near: bool) -> Point:
         """Run a round. `size` is that of the residual so far, and 0 for the final answer."""
         coupling = self._coupling
-        if self.rounds >= self._most_rounds and size != 0:
-            raise _Ended
         needed = 0.1 * self._aim * coupling.small_size * (_MARGIN if coupling.has_bounds else 1)
         allowed = self._first_allowed if size is None else max(_AHEAD * size, needed)
-        self.rounds, self._is_kept = self.rounds + 1, is_near or allowed == needed
+        keeps = is_near or allowed == needed
         allowed /= min(coupling.amplification, _MOST_AMPLIFIED)
-        optimality = self._last.optimality if self._last else np.inf
-        response = self._respond(
-            Round(self.rounds, optimality, multipliers, allowed, self._is_kept)
-        )
+        response = self._ask(multipliers, allowed, None, keeps, is_final=size == 0)
         self._last = coupling.certify(multipliers, response)
         self._best = min(self._best or self._last, self._last, key=self._rank)
         return self._last
+
+    def _ask(
+        self,
+        multipliers: Floats,
+        allowed: float,
+        move: Move | None,
+        keeps: bool = False,
+        is_final: bool = False,
+    ) -> Response:
+        if self.rounds >= self._most_rounds and not is_final:
+            raise _Ended
+        self.rounds, self._is_kept = self.rounds + 1, keeps
+        optimality = self._last.optimality if self._last else np.inf
+        return self._respond(Round(self.rounds, optimality, multipliers, allowed, keeps, move))
 
     def _advance(self, place: _Place) -> _Place:
         coupling, point = self._coupling, place.point
@@ -196,7 +211,7 @@ class Search:
 
         def moved(length: float) -> _Trial:
             taken = np.minimum(length, ends) * step
-            multipliers = _added(point.multipliers, taken)
+            multipliers = added(point.multipliers, taken)
             multipliers[:, ends <= length] = 0.0
             reached = self._evaluate(multipliers, place.size or np.finfo(float).tiny, is_near)
             there = self._place(reached, place.drift + taken)
@@ -297,13 +312,3 @@ def _root(one: _Trial, other: _Trial) -> float:
         if 0 < abs(fall) < np.inf
         else 0.0
     )
-
-
-@kernel
-def _added(terms: Floats, step: Floats) -> Floats:
-    """Add a step to multipliers of three floats each."""
-    total = np.empty_like(terms)
-    for a in range(len(step)):
-        own = plus((terms[0, a], terms[1, a], terms[2, a]), (step[a], 0.0, 0.0))
-        total[0, a], total[1, a], total[2, a] = own
-    return total

@@ -19,10 +19,12 @@ from nnmint_dask._solvers.bpv.descent import Softening
 from nnmint_dask._solvers.bpv.refine import bpv
 from nnmint_dask._solvers.bpv.rounds import first_round
 from nnmint_dask._solvers.certificate import Certificate
+from nnmint_dask._solvers.coupled.barrier import Barrier, Move, Reach
 from nnmint_dask._solvers.extended import minus_product, two_sum
 from nnmint_dask._solvers.problem import Problem, RightHandSide
 from nnmint_dask._solvers.system import ROUND_STEPS, Goal, System
 from nnmint_dask._solvers.zeros import DUST
+from nnmint_dask._weights.covariance import Covariance
 
 # What a shard sums by class. Over its bottom series: b in two floats, p − b, |b|, the variance of
 # the free ones, and for those below and above their bounds the variance and then x − p.
@@ -93,6 +95,7 @@ class Response(NamedTuple):
     energy: float  # the certificate's E, for the rows within shards
     distance: float
     miss: float
+    reach: Reach = Reach()
 
 
 def respond(
@@ -107,11 +110,9 @@ def respond(
 
     Also returns b, and the multipliers to give the next round as `last`.
     """
-    system, tolerance = side.system, options.effective_tolerance
-    pulled = _pulled(side.base, system.variance, classes.of_bottom, pull)
-    side = replace(side, pulled=pulled, share=allowed / (tolerance * side.small_size))
+    side, start = _under_pull(side, classes, pull, allowed, options), side.system.n_aggregates
     goal = Goal(allowed, ROUND_STEPS, side.nonnegative)
-    first = None if side.bounds else first_round(side, Softening.none(system), goal, last)
+    first = None if side.bounds else first_round(side, Softening.none(side.system), goal, last)
     try:
         certificate, _ = bpv(side, options, first)
     except SeriesFault as fault:
@@ -119,19 +120,51 @@ def respond(
             assert side.present is not None
             fault.series = np.flatnonzero(side.present)[np.asarray(fault.series, int)]
             raise
-        return _no_answer(classes), side.base[system.n_aggregates :], None  # a shorter step may do
+        return _no_answer(classes), side.base[start:], None  # a shorter step may do
     if pull[:, 2].any():
         certificate = _without_dust(side, certificate, pull[classes.of_bottom, 2] > 0)
-    count, start = classes.n_bottom_classes, system.n_aggregates
-    bottom, variance = certificate.forecasts[start:], system.variance[start:]
+    multipliers = None if first is None else first.multipliers[0]
+    return _response(side, classes, certificate), certificate.forecasts[start:], multipliers
+
+
+def respond_inside(
+    side: ScaledSide,
+    classes: Classes,
+    pull: Floats,
+    allowed: float,
+    last: Floats | None,
+    options: SolverOptions,
+    move: Move,
+) -> tuple[Response, None, Floats]:
+    """The same in an interior-point step, which has no b, and whose `last` is a barrier's state."""
+    barrier = Barrier(side, len(side.base), last, move)
+    variance, base = barrier.problem()
+    system = side.system.with_covariance(Covariance(variance))
+    side = replace(side, system=system, bounds=None, nonnegative=False, pulled=base)
+    certificate, _ = bpv(_under_pull(side, classes, pull, allowed, options), options)
+    state, reach = barrier.step_to(certificate.forecasts, certificate.offsets)
+    return _response(side, classes, certificate)._replace(reach=reach), None, state
+
+
+def _under_pull(
+    side: ScaledSide, classes: Classes, pull: Floats, allowed: float, options: SolverOptions
+) -> ScaledSide:
+    base = side.pulled or (side.base, np.zeros(len(side.base)))
+    pulled = _pulled(*base, side.system.variance, classes.of_bottom, pull)
+    share = allowed / (options.effective_tolerance * side.small_size)
+    return replace(side, pulled=pulled, share=share)
+
+
+def _response(side: ScaledSide, classes: Classes, certificate: Certificate) -> Response:
+    count, start = classes.n_bottom_classes, side.system.n_aggregates
+    bottom, variance = certificate.forecasts[start:], side.system.variance[start:]
     offsets, excess = certificate.offsets[start:], certificate.excess[start:]
     if side.bounds:
         variance = variance * (side.bounds.lower[start:] < side.bounds.upper[start:])
     sums, active = sums_by_class(classes.of_bottom, count, bottom, offsets, excess, variance)
     energy = certificate.energy if certificate.error < np.inf else np.inf
     resistance = _resistance(side, certificate, classes, active)
-    response = Response(sums, resistance, energy, certificate.distance, certificate.miss)
-    return response, bottom, None if first is None else first.multipliers[0]
+    return Response(sums, resistance, energy, certificate.distance, certificate.miss)
 
 
 def _no_answer(classes: Classes) -> Response:
@@ -180,11 +213,14 @@ def _resistance(
 
 
 @kernel
-def _pulled(base: Floats, variance: Floats, of: Integers, pull: Floats) -> tuple[Floats, Floats]:
-    high, low, first = base.copy(), np.zeros(len(base)), len(base) - len(of)
+def _pulled(
+    base: Floats, base_low: Floats, variance: Floats, of: Integers, pull: Floats
+) -> tuple[Floats, Floats]:
+    high, low, first = base.copy(), base_low.copy(), len(base) - len(of)
     own, own_low, variance = high[first:], low[first:], variance[first:]
     for i in range(len(of)):
-        own[i], own_low[i] = minus_product(own[i], 0.0, variance[i], pull[of[i], 0], pull[of[i], 1])
+        by, by_low = pull[of[i], 0], pull[of[i], 1]
+        own[i], own_low[i] = minus_product(own[i], own_low[i], variance[i], by, by_low)
     return high, low
 
 
