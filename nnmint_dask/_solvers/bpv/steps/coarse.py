@@ -32,10 +32,9 @@ def find_forest(structure: Structure) -> Forest | None:
     # Sums of these are exact, and differ for series that lie in different coupling rows.
     marks = is_coupling * np.random.default_rng(0).integers(1, 2**44, first).astype(float)
     most = int(structure.n_bottom / (_CLASS_SIZE * max(depth.max() / _USUAL_DEPTH, 1)))
-    marks = spread_down(graph, marks)
-    if len(distinct := np.unique(marks)) > most:
+    of, examples = _number(spread_down(graph, marks), most)
+    if len(examples) == 0:
         return None
-    of, examples = _number(marks, distinct)
 
     leader, touched = np.arange(first), np.full((len(examples), depth.max() + 1), -1)
     _merge(parents, depth, of, leader, touched)
@@ -98,11 +97,26 @@ def _split(graph: SumGraph, sizes: Floats) -> tuple[Integers, Flags, Integers]:
     return parents, is_coupling[:first], depth
 
 
-def _number(marks: Floats, distinct: Floats) -> tuple[Integers, Integers]:
-    """Number the marks in the order of their last places, and return those too."""
-    of, last = np.searchsorted(distinct, marks), np.empty(len(distinct), np.int64)
-    last[of] = np.arange(len(of))
-    return np.argsort(np.argsort(last)).astype(np.uint32)[of], np.sort(last)
+@kernel
+def _number(marks: Floats, most: int) -> tuple[Integers, Integers]:
+    """Number the distinct marks, and return a place of each; none if there are over `most`."""
+    slots, count = 2 * most + 1, 0
+    of, examples = np.empty(len(marks), np.uint32), np.empty(most, np.int64)
+    table = np.zeros(slots, np.uint32)  # each mark's number, from 1
+    for i in range(len(marks)):
+        if i and marks[i] == marks[i - 1]:
+            of[i] = of[i - 1]
+            continue
+        slot = int(marks[i]) % slots
+        while table[slot] and marks[examples[table[slot] - 1]] != marks[i]:
+            slot = (slot + 1) % slots
+        if not table[slot]:
+            if count == most:
+                return of, examples[:0]
+            examples[count], count = i, count + 1
+            table[slot] = count
+        of[i] = table[slot] - 1
+    return of, examples[:count]
 
 
 @kernel
