@@ -11,6 +11,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._hierarchy.structure import Structure
 from nnmint_dask._jit import kernel
+from nnmint_dask._solvers.extended import accumulated
 
 ROUGH = 1e-2  # the relative accuracy of a step that only has to get the signs right
 
@@ -42,16 +43,19 @@ class Step(NamedTuple):
 
 @kernel
 def dot(one: Floats, other: Floats) -> float:
-    """Four partial sums, since one would wait on each addition."""
-    a = b = c = d = 0.0
-    for k in range(len(one) // 4):
-        a += one[4 * k] * other[4 * k]
-        b += one[4 * k + 1] * other[4 * k + 1]
-        c += one[4 * k + 2] * other[4 * k + 2]
-        d += one[4 * k + 3] * other[4 * k + 3]
-    for k in range(len(one) // 4 * 4, len(one)):
-        a += one[k] * other[k]
-    return (a + b) + (c + d)
+    total = 0.0
+    for k in range(len(one)):
+        total = accumulated(total, one[k] * other[k])
+    return total
+
+
+@kernel
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """BLAS takes twice as long over so many short rows."""
+    out = np.empty(len(matrix))
+    for i in range(len(out)):
+        out[i] = dot(vector, matrix[i])
+    return out
 
 
 _ONE = np.uint64(1)  # a plain 1 would make an index signed

@@ -5,13 +5,14 @@ rows of the series' own aggregates, and a tree's Gram matrix by those rows.
 """
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
 from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph
 from nnmint_dask._jit import kernel
-from nnmint_dask._solvers.bpv.steps.equations import Equations, sum_free
+from nnmint_dask._solvers.bpv.steps.equations import Equations, sum_free, times
 from nnmint_dask._solvers.bpv.steps.linear import add_rows, incoherence
 from nnmint_dask._solvers.bpv.steps.schur import Schur
 from nnmint_dask._solvers.bpv.steps.solver import (
@@ -109,7 +110,7 @@ class TreeGram(Gram):
         spreads, swept = sweep_up(*self._tree, self._own, gap)
         pull = (swept[:-1] * self._weights) @ self._rows + self._gram @ pending
         z_step = solver_for(r + self._gram)(z_gap - pull)
-        swept[:-1] += self._rows @ (pending + z_step)
+        swept[:-1] += times(self._rows, pending + z_step)
         sweep_down(*self._tree, spreads, swept, spreads)
         return spreads[:-1], z_step, np.zeros(len(z_gap))
 
@@ -141,7 +142,7 @@ class CrossedGram(Gram):
         system, v, variances = self._system, self._v, self._variances
         equations = Equations(*variances, gap, accuracy, 1 / variances[0], target, system.budget)
         times_a, guess = CrossedMatrix(system, *variances).multiply, solver_for(r + self._gram)
-        schur = Schur(self._solve, times_a, v.dot, v.T.dot, r.dot, guess)
+        schur = Schur(self._solve, times_a, partial(times, v), v.T.dot, r.dot, guess)
         return schur.solve(equations, z_gap, pending)
 
     def _solve(self, equations: Equations) -> Floats:

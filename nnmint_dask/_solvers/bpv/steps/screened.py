@@ -10,7 +10,7 @@ from nnmint_dask._arrays import Flags, Floats, Integers
 from nnmint_dask._hierarchy.graph import SumGraph, add_parts, add_wholes
 from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.iterate import CANCELLED, snap
-from nnmint_dask._solvers.bpv.steps.equations import ROUGH, dot, sum_free
+from nnmint_dask._solvers.bpv.steps.equations import ROUGH, dot, sum_free, times
 from nnmint_dask._solvers.bpv.steps.gram import CrossedGram, TreeGram
 from nnmint_dask._solvers.bpv.steps.solver import cached_rows
 from nnmint_dask._solvers.certificate import Candidate
@@ -49,7 +49,7 @@ def _settled(x: Floats, factor: Floats, series: Integers, pending: Floats) -> Fl
     """Return x − U `pending` for these series."""
     values = np.empty(len(series))
     for k, i in enumerate(series):
-        values[k] = x[i] - dot(factor[i], pending)
+        values[k] = x[i] - dot(pending, factor[i])
     return values
 
 
@@ -110,7 +110,7 @@ class ScreenedStep:
 
     def _settle(self) -> None:
         if self._pending.any():
-            moved = self._factor @ self._pending
+            moved = times(self._factor, self._pending)
             self._aggregate_base -= moved[: len(self._u)]
             self._x -= moved[len(self._u) :]
             self._pending[:], self._rows_read = 0.0, 0
