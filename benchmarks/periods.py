@@ -13,7 +13,7 @@ from nnmint_dask._examples.files import write_example
 from nnmint_dask._examples.periods import KINDS, Calendar
 from nnmint_dask._examples.retail import Retailer
 
-_TARGETS = {"wls_struct": 3.2, "wls_var": 3.2, "mint_shrink": 50}
+_TARGETS = {"wls_struct": 3.2, "wls_var": 3.2, "mint_shrink": 10}
 _JOINT = ("--period", "period")
 
 

@@ -1,14 +1,20 @@
 """Sends small problems the ways that only large or hard ones go by themselves."""
 
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 from nnmint_dask._solvers.bpv import rounds
-from nnmint_dask._solvers.bpv.steps import coarse
+from nnmint_dask._solvers.bpv.steps import coarse, screened
 
 
+@contextmanager
 def by_a_forest():
-    return mock.patch.multiple(coarse, FEW_AGGREGATES=0, _CLASS_SIZE=1e-3, _MAX_WORK=1e9)
+    """With correlated errors, that is the step over z alone."""
+    with (
+        mock.patch.multiple(coarse, FEW_AGGREGATES=0, _CLASS_SIZE=1e-3, _MAX_WORK=1e9),
+        mock.patch.object(screened, "_LARGE", 0),
+    ):
+        yield
 
 
 def by_interior_points():
