@@ -22,6 +22,7 @@ from tests.soak.shards import check_shards
         pytest.param(44, id="cents under a pull of billions", marks=pytest.mark.long),
         pytest.param(414, id="a shard's miss beneath a sure row", marks=pytest.mark.thorough),
         pytest.param(182, id="a search that crawls over a cent", marks=pytest.mark.thorough),
+        pytest.param(781, id="a pull away from the only bound", marks=pytest.mark.thorough),
         pytest.param(434, id="a cliff too narrow for a line search", marks=pytest.mark.long),
         pytest.param(62, id="a search that crawls over billions", marks=pytest.mark.long),
         pytest.param(134, id="a zigzag between two bounds", marks=pytest.mark.long),

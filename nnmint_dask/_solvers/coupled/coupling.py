@@ -247,7 +247,11 @@ class Coupling:
 
     def far_along(self, point: Point) -> Floats | None:
         """Return multipliers so large that they would prove a conflict among the held rows."""
-        direction = point.multipliers.sum(axis=0) * point.held
+        direction, first = point.multipliers.sum(axis=0) * point.held, self.n_aggregates
+        # A row that its own forecast holds at a bound may pull the other way, where it has none.
+        direction *= np.isfinite(
+            np.where(direction > 0, self.bounds.upper[:first], self.bounds.lower[:first])
+        )
         direction = simple_fractions(direction / (np.abs(direction).max() or 1.0))
         if not (gap := direction @ point.residual) > 0:
             return None
