@@ -5,15 +5,16 @@ prediction, `verify` and the report all come from these records, so a new one ne
 Type checkers learn of it from the `Literal` in `_api/keywords.py`.
 """
 
-import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Literal
 
 
 def _lazy(name: str) -> Callable[..., Any]:
     """Import a function as it is called, so that `nnmint --help` loads no numerical library."""
-    return lambda *arguments: pkgutil.resolve_name(f"nnmint_dask.{name}")(*arguments)
+    module, _, function = f"nnmint_dask.{name}".partition(":")
+    return lambda *arguments: getattr(import_module(module), function)(*arguments)
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ def _shown(given: Any) -> str:
 
 
 def _parsed(name: str, option: Definition, given: Any) -> Any:
-    if given is None:
+    if given is None or given is option.default:
         return option.default
     try:
         value = option.parser(given)
