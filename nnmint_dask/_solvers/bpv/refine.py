@@ -69,7 +69,8 @@ def bpv(
         candidate = correct(problem, _softening(problem, bounded), candidate, certificate, goal)
 
     assert best is not None
-    if is_small(problem) and (bounded or iterations < limit):
+    # Rounding may use up the steps. Only a limit that the user has set then ends the solve.
+    if is_small(problem) and (bounded or iterations < limit or options.max_iterations is None):
         is_needed = not best.optimality <= tolerance or len(problem.base) <= _TINY
         budget = _LAST_BUDGET if is_needed else _IMPROVING_BUDGET
         if precise := solve_precisely(problem, best.forecasts, budget):
