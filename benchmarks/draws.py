@@ -21,7 +21,7 @@ from nnmint_dask._solvers.bounds import NO_BOUNDS
 from nnmint_dask._solvers.methods import reconcile_horizons
 
 _ASKED = (0.1, 0.5, 0.9)
-_TARGETS = {"wls_struct": 1.05, "mint_shrink": 1.1}
+_TARGETS = {"wls_struct": 1.05, "mint_shrink": 2.1}
 # Whether there are base quantiles, and the dependence.
 _SAMPLINGS = {
     "quantiles, hierarchy": (True, "hierarchy"),

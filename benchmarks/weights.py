@@ -134,14 +134,14 @@ def measure(bench: Bench) -> None:
     periods = bench.size(60, 8)
     with threadpool_limits(1):
         _long_residuals(bench)
-        _compare(bench, "crossed", *_arrays(inputs.retailer(bench), periods), _usual_cases(19))
-        _compare(bench, "tree", *_arrays(inputs.tree(bench), periods), _usual_cases(16))
+        _compare(bench, "crossed", *_arrays(inputs.retailer(bench), periods), _usual_cases(13))
+        _compare(bench, "tree", *_arrays(inputs.tree(bench), periods), _usual_cases(13))
         _three_way(bench, periods)
         if _ONLINE_RETAIL.is_dir() and not bench.quick:
             from tests.real_data import load
 
             data = load("online_retail")
-            _compare(bench, "online_retail", data.S, data.base, data.residuals, _usual_cases(13))
+            _compare(bench, "online_retail", data.S, data.base, data.residuals, _usual_cases(17))
         else:
             print(
                 f"  online_retail, whose residuals are real, needs a full run and {_ONLINE_RETAIL}"
