@@ -29,6 +29,8 @@ _SHORT = 0.3  # steps this short are a sign of conflict
 _JAMMED, _HEADROOM = 3e-3, 1e4
 _ACCURACY = 1e-4  # of a step
 _SETTLED = 1e-5  # of each series, relative to its size
+# Beside vast multipliers, rounding stops the steps short of that. From this near, pivoting ends it.
+_NEAR, _STALLED = 1e-3, 0.9
 _SOFTNESS = 1e-13  # relative; keeps fixed aggregates that depend on each other apart
 
 
@@ -74,7 +76,7 @@ class Interior:
         """Return None if it does not settle. Where bounds conflict, u grows along the proof."""
         may_restart = True
         self._begin(self._cost)
-        while not self._is_settled():
+        while (distance := self._distance()) > _SETTLED:
             if self.steps >= min(max_steps, _MAX_STEPS) or not len(self._slack):
                 return None
             with np.errstate(all="ignore"):  # a step that goes astray ends it
@@ -82,6 +84,8 @@ class Interior:
                 self._take(step, length := _INSIDE * self._longest(step))
             if not np.isfinite(self._x).all() or (length < _SHORT and is_conflict(step.u)):
                 return None
+            if _STALLED * distance < self._distance() < _NEAR:
+                break
             if may_restart and length < _JAMMED:
                 may_restart = False
                 self._begin(_HEADROOM * self._cost)
@@ -102,11 +106,12 @@ class Interior:
         first = self._system.n_aggregates
         return sum_up(self._system.graph, values[first:]) - values[:first]
 
-    def _is_settled(self) -> bool:
+    def _distance(self) -> float:
+        """Return the worst share of its size by which a series is off its sum, or off its x."""
         sizes = np.maximum(np.abs(self._values), self._problem.sizes)
         gap = np.abs(self._gap(self._values)) / sizes[: self._system.n_aggregates]
         off = np.abs(self._x.clip(*self._problem.all_bounds[:2]) - self._values) / sizes
-        return not max(gap.max(), off.max()) > _SETTLED
+        return float(max(gap.max(), off.max()))
 
     def _linearised(self) -> Callable[[Floats], _Direction]:
         """Return the Newton step from here, as a function of the s λ that it aims for."""
