@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
+from functools import cache
 from typing import Any, Self
 
 import nnmint_dask._options.parsers as parse
@@ -69,6 +70,10 @@ def definitions(*groups: type["OptionGroup"]) -> dict[str, Definition]:
     return {f.name: f.metadata["definition"] for group in groups for f in fields(group)}
 
 
+# Each call of `solve` builds a group, and a small solve takes only microseconds.
+_cached_definitions: Callable[[type], Mapping[str, Definition]] = cache(definitions)
+
+
 def warn_unused(name: str, reason: str) -> None:
     """Warn of an option that was given and has no effect. `reason` follows 'no effect'."""
     message = f"An option has no effect {reason}"
@@ -104,13 +109,13 @@ class OptionGroup:
     """Options that are parsed and checked as they are set. None stands for the default."""
 
     def __post_init__(self) -> None:
-        for name, option in definitions(type(self)).items():
+        for name, option in _cached_definitions(type(self)).items():
             object.__setattr__(self, name, _parsed(name, option, getattr(self, name)))
 
     @classmethod
     def take(cls, given: Mapping[str, Any]) -> Self:
         """Build the group from those of `given` that belong to it."""
-        return cls(**{name: given[name] for name in option_names(cls) if name in given})
+        return cls(**{name: given[name] for name in _cached_definitions(cls) if name in given})
 
     def warn_if_set(self, names: Iterable[str], reason: str) -> None:
         """Warn of those of these unused options that differ from their defaults."""
