@@ -14,7 +14,6 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._solvers.bpv.steps.crossed import Correction
 
 _RIDGE = 1e-14  # relative; conjugate gradients remove its effect
-_LONG = 32  # entries of a column
 _MAX_WORK = 2e10  # of a direct step: some tens of seconds
 
 
@@ -90,7 +89,7 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
     """Return the factors for D = `variance` and V = `active`, a column at a time."""
     order, (member_start, members), (holder_start, holders), (start, below), _ = pattern
     size = len(order)
-    lower, pivots, column = np.empty(len(below)), np.empty(size), np.zeros(size)
+    lower, pivots, column = np.zeros(len(below)), np.empty(size), np.zeros(size)
     # How far each column of C and of L has been used. Those of L wait in lists, by their next row.
     reached, used = holder_start.copy(), start.copy()
     waiting, following = np.empty(size, np.int64), np.empty(size, np.int64)
@@ -105,15 +104,14 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
             reached[i] += 1
         least = variance[order[j]] + _RIDGE * column[j]
         column[j] += least
-        k = waiting[j]
+        k, own = waiting[j], lower[start[j] : start[j + 1]]
         while k >= 0:
-            share, after = lower[used[k]] * pivots[k], following[k]
-            count = np.int64(start[k + 1]) - np.int64(used[k])
-            if count > _LONG and below[start[k + 1] - 1] == j + count - 1:
-                # The last columns have no gaps, and this is vectorised.
-                dense, entries = column[j:], lower[used[k] :]
-                for row in range(count):
-                    dense[row] -= share * entries[row]
+            entries, after = lower[used[k] : start[k + 1]], following[k]
+            share = entries[0] * pivots[k]
+            if len(entries) == len(own) + 1:  # so it has the same rows, and this is vectorised
+                column[j] -= share * entries[0]
+                for row in range(len(own)):
+                    own[row] -= share * entries[row + 1]
             else:
                 for e in range(used[k], start[k + 1]):
                     column[below[e]] -= share * lower[e]
@@ -123,7 +121,7 @@ def factorise(pattern: Pattern, variance: Floats, active: Floats) -> Correction:
             k = after
         pivots[j] = max(column[j], least)
         for e in range(start[j], start[j + 1]):
-            lower[e], column[below[e]] = column[below[e]] / pivots[j], 0.0
+            lower[e], column[below[e]] = (lower[e] + column[below[e]]) / pivots[j], 0.0
         if start[j] < start[j + 1]:
             following[j], waiting[below[start[j]]] = waiting[below[start[j]]], j
     return Correction(one_each, order, ones, start, below, lower, pivots, order[:0])
