@@ -7,6 +7,7 @@ from hypothesis import assume, given
 from numpy.testing import assert_allclose
 
 from nnmint_dask import Hierarchy, InputError, reconcile, solve
+from nnmint_dask._solvers.bpv import refine
 from nnmint_dask._solvers.bpv.interior import Interior
 from tests import oracle, real_data
 from tests.soak.routes import by_interior_points
@@ -69,6 +70,14 @@ def test_hard_files_are_optimal(name, weights):
 def test_hard_files_take_few_steps(name, weights):
     S, base, bounds = hard(name)
     assert solve(Hierarchy.from_summing_matrix(S), base, weights=weights, **bounds).iterations < 150
+
+
+def test_interior_points_that_stall_near_the_end_need_no_200_digits(monkeypatch):
+    """Floors of 1 move forecasts of 0, so the multipliers reach 1e24."""
+    monkeypatch.setattr(refine, "solve_precisely", lambda *_: pytest.fail("200 digits were used"))
+    table = pd.read_parquet(real_data.folder("hard") / "pbs_floors.parquet")
+    result = reconcile(table, keys=real_data.KEYS["pbs"], lower="lo", weights="wls_forecast")
+    assert (result["forecast_reconciled"] >= result["lo"].fillna(0)).all()
 
 
 @pytest.mark.thorough
