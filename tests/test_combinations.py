@@ -1,7 +1,7 @@
-"""Each cell of the reference's table of the options that combine, against the command."""
+"""What the reference says of the options that combine, against the command, pair by pair."""
 
 import re
-from itertools import product
+from itertools import combinations, product
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ ARGUMENTS = {
     "--overrides": "changes.csv",
 }
 QUANTILE_OPTIONS = {"--quantiles", "--keep-draws"}
+FEATURES = {*ARGUMENTS, "--keep-draws", "--match-point", "--whole-units", "--robust"}
+CHOICES = {f"--{key} {name}" for key in ("method", "weights", "solver") for name in choices_of(key)}
 # No method leaves these where they are, and each bound binds.
 ROWS = pd.DataFrame(
     [
@@ -43,28 +45,27 @@ def options_in(cell):
     return [text if text.startswith("--") else f"{texts[0].split()[0]} {text}" for text in texts]
 
 
-def documented():
-    """Return what the table says of each pair of options, and the options of its rows."""
+def documented_refusals():
     section = REFERENCE.read_text(encoding="utf-8").split("## Which options combine\n")[1]
-    lines = re.search(r"(^\|.*\n)+", section, re.M)[0].splitlines()
-    head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
-    said = {}
-    for name, *cells in rows:
-        for column, cell in zip(head[1:], cells, strict=True):
-            both = {*options_in(name), *options_in(column)}
-            is_one_job = name == column or both == {*QUANTILE_OPTIONS, "--sample"}
-            assert cell in (("",) if is_one_job else ("yes", "no")), (name, column)
-            for pair in product(options_in(name), options_in(column)) if cell else ():
-                assert said.setdefault(tuple(sorted(pair)), cell) == cell, pair
-    return said, {option for name, *_ in rows for option in options_in(name)}
+    _, _, *rows = re.search(r"(^\|.*\n)+", section, re.M)[0].splitlines()
+    return {
+        tuple(sorted(pair))
+        for row in rows
+        for pair in product(*map(options_in, row.split("|")[1:-1]))
+    }
 
 
-SAID, LISTED = documented()
+REFUSED = documented_refusals()
+PAIRS = {
+    tuple(sorted(pair))
+    for pair in (*combinations(FEATURES, 2), *product(FEATURES, CHOICES))
+    # These are two halves of one feature.
+    if not {*pair} <= {*QUANTILE_OPTIONS, "--sample"} and {*pair} != {"--lower", "--upper"}
+}
 
 
-def pairs(answer):
-    chosen = [pair for pair in SAID if SAID[pair] == answer]
-    return pytest.mark.parametrize("pair", chosen, ids=" ".join)
+def pairs(chosen):
+    return pytest.mark.parametrize("pair", sorted(chosen), ids=" ".join)
 
 
 def completed(pair):
@@ -145,13 +146,8 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     Path("changes.csv").write_text("item,unique_id,ds,set\nB,B,2027-01-04,9\n")
 
 
-def test_the_table_has_every_method_weighting_and_solver():
-    for option in ("method", "weights", "solver"):
-        assert {f"--{option} {name}" for name in choices_of(option)} <= LISTED
-
-
 @pytest.mark.thorough
-@pairs("yes")
+@pairs(PAIRS - REFUSED)
 def test_options_that_combine_are_both_in_force(pair):
     forecasts(pair).to_parquet("in.parquet", index=False)
     assert_in_force(pair, verified([*flags(pair), *residual_flags(pair), "--keys=item"]))
@@ -159,7 +155,7 @@ def test_options_that_combine_are_both_in_force(pair):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("layout", ["--keys=item", "--hierarchy=links.csv", "--id-separator=/"])
-@pytest.mark.parametrize("option", sorted(LISTED))
+@pytest.mark.parametrize("option", sorted(FEATURES | CHOICES))
 def test_each_works_in_every_layout_with_groups_and_several_values(option, layout):
     def widened(rows, value, other):
         rows = rows.assign(unique_id=rows["item"].fillna("*"), **{other: rows[value] * 1.25})
@@ -179,7 +175,7 @@ def test_each_works_in_every_layout_with_groups_and_several_values(option, layou
         assert_in_force(alone, result[result["country"] == country], value)
 
 
-@pairs("no")
+@pairs(REFUSED)
 def test_the_others_are_refused_by_name_before_any_input_is_read(pair):
     refused = nnmint("reconcile", "absent.parquet", "out", "--keys=item", *flags(pair))
     assert refused.exit_code == 2, refused.output
