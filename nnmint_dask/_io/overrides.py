@@ -1,8 +1,8 @@
 """Reads a planner's table of overrides, and refuses what could be misread."""
 
 import os
-import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from difflib import get_close_matches
 from typing import Any
 
@@ -19,10 +19,8 @@ from nnmint_dask._io.csv.numbers import DecimalSurvey, parse_numbers, without_pe
 from nnmint_dask._io.csv.times import looks_like_date
 from nnmint_dask._io.opening import open_source
 from nnmint_dask._io.schema import decoded_type
-from nnmint_dask._io.source import Dataset, Source
-from nnmint_dask._options import ClusterOptions, ReadOptions, TableOptions
-from nnmint_dask._runtime.runner import open_runner
-from nnmint_dask._runtime.tasks import Runner
+from nnmint_dask._io.source import Dataset
+from nnmint_dask._options import ReadOptions, TableOptions
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.columns import (
     numbers_of,
@@ -53,13 +51,13 @@ def _known_columns(options: TableOptions) -> KnownColumns:
 
 
 def open_overrides(
-    source: Source, options: TableOptions, runner: Runner, scratch: str
+    open_with: Callable[[KnownColumns], Dataset], options: TableOptions, name: str
 ) -> Dataset | None:
     """Return None for a table without rows, such as on a night without overrides."""
     try:
-        return source.open(_known_columns(options), runner, scratch)
+        return open_with(_known_columns(options))
     except NoRows as empty:
-        _require_a_change(empty.columns, source.name)  # or else its only row was no header
+        _require_a_change(empty.columns, name)  # or else its only row was no header
         return None
 
 
@@ -68,8 +66,10 @@ def load_overrides(given: Any, options: TableOptions, reading: ReadOptions) -> O
     if given is None:
         return None
     source = open_source(given, "the overrides", reading)
-    with tempfile.TemporaryDirectory() as scratch, open_runner(ClusterOptions()) as runner:
-        dataset = open_overrides(source, options, runner, scratch)
+    with ExitStack() as stack:
+        dataset = open_overrides(
+            lambda columns: stack.enter_context(source.open_locally(columns)), options, source.name
+        )
         return read_overrides(dataset, options, source.name)
 
 
@@ -95,7 +95,7 @@ def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) ->
             f"There are {count:,} overrides in {name}, and the limit is {MAX_OVERRIDES:,}.\n"
             "Leave the time empty where one holds for all times, or change the forecasts."
         )
-    table, numbers, lines = _read_with_lines(dataset)
+    table, lines = _read_with_lines(dataset)
     require_single_values(table.schema, table.column_names, name)
     if options.has_ids:
         require_columns(table.schema, axes.series, spell("id"), name)
@@ -109,7 +109,7 @@ def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) ->
         name,
         axes,
         pa.table({column: _texts(table, column, column == axes.time) for column in axes.row}),
-        *_changes(table, numbers, lines, name),
+        *_changes(table, lines, name),
         lines,
         _joined(notes, count),
         [column for column in absent if column not in CHANGES],
@@ -117,19 +117,19 @@ def read_overrides(dataset: Dataset | None, options: TableOptions, name: str) ->
     )
 
 
-def _read_with_lines(dataset: Dataset) -> tuple[pa.Table, Integers, pa.Array]:
-    """Return the rows, with each one's line, or else its row in its file, as a number and words."""
-    scanner, tables, numbers, lines = dataset.scanner(dataset.schema.names), [], [], []
+def _read_with_lines(dataset: Dataset) -> tuple[pa.Table, pa.Array]:
+    """Return the rows, with each one's line, or else its row in its file, in words."""
+    scanner, tables, lines = dataset.scanner(dataset.schema.names), [], []
     files = dict.fromkeys(fragment.file for fragment in dataset.fragments)
     for file in files:
         table = scanner.read([fragment for fragment in dataset.fragments if fragment.file == file])
         has_lines = _LINE in table.column_names and not table[_LINE].null_count
-        numbers.append(table[_LINE].to_numpy() if has_lines else np.arange(1, len(table) + 1))
+        numbers = table[_LINE].to_numpy() if has_lines else np.arange(1, len(table) + 1)
         start = f"{os.path.relpath(file.path, dataset.root)} " if len(files) > 1 else ""
         start += "line " if has_lines else "row "
-        lines.append(pc.binary_join_element_wise(start, as_text(pa.array(numbers[-1])), ""))
+        lines.append(pc.binary_join_element_wise(start, as_text(pa.array(numbers)), ""))
         tables.append(table.select([column for column in table.column_names if column != _LINE]))
-    return pa.concat_tables(tables), np.concatenate(numbers), pa.concat_arrays(lines)
+    return pa.concat_tables(tables), pa.concat_arrays(lines)
 
 
 def _texts(table: pa.Table, column: str, is_time: bool = False) -> pa.Array:
@@ -170,12 +170,10 @@ def _refuse_renamed_columns(
             raise renamed_column(where, name, time, "holds dates")
 
 
-def _changes(
-    table: pa.Table, numbers: Integers, lines: pa.Array, where: str
-) -> tuple[Integers, Floats]:
+def _changes(table: pa.Table, lines: pa.Array, where: str) -> tuple[Integers, Floats]:
     """Return each row's place in CHANGES, and its amount."""
     _require_a_change(table.column_names, where)
-    amounts = np.array([_amounts(table, column, numbers, where) for column in CHANGES])
+    amounts = np.array([_amounts(table, column, lines, where) for column in CHANGES])
     is_given = ~np.isnan(amounts)
     for row in np.flatnonzero((is_given.sum(axis=0) != 1) | np.isinf(amounts).any(axis=0))[:1]:
         given = [f"{c} {a:g}" for c, a in zip(CHANGES, amounts[:, row], strict=True) if a == a]
@@ -194,14 +192,13 @@ def _changes(
     return is_given.argmax(axis=0), np.nansum(amounts, axis=0)
 
 
-def _amounts(table: pa.Table, column: str, numbers: Integers, where: str) -> Floats:
+def _amounts(table: pa.Table, column: str, lines: pa.Array, where: str) -> Floats:
     """Parquet files and tables in Python may hold text, such as +10%."""
     if column in table.column_names and not is_text(decoded_type(table[column].type)):
         require_numbers(table.schema, [column], "a change", where)
         return numbers_of(table[column])
-    cells = Cells(
-        pc.utf8_trim_whitespace(_texts(table, column)), [column], numbers.astype(np.int64)
-    )
+    texts = pc.utf8_trim_whitespace(_texts(table, column))
+    cells = Cells(texts, [column], np.arange(len(table)), lines)
     cells, survey = without_percent_signs(cells, "percent"), DecimalSurvey(where, None, ",")
     survey.see(cells)
     return np.asarray(parse_numbers(cells.values, survey.mark())[0].to_numpy(False))

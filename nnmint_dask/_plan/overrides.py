@@ -29,7 +29,9 @@ class StoredOverrides:
         cls, source: Source, options: TableOptions, settings: str, runner: Runner, scratch: str
     ) -> Self:
         """Raise or warn of what they show by themselves. `settings` fingerprints the options."""
-        dataset = open_overrides(source, options, runner, scratch)
+        dataset = open_overrides(
+            lambda own: source.open(own, runner, scratch), options, source.name
+        )
         count = len(read_overrides(dataset, options, source.name))
         return cls(dataset, options, source.name, digest(source.version, settings), count)
 

@@ -106,6 +106,11 @@ def test_a_percentage_to_add_is_refused():
     assert "line 2: '0.1' in column 'add' is shown as a percentage" in message
 
 
+def test_text_that_is_no_number_is_named_by_its_row_in_parquet():
+    pd.DataFrame({"store": ["s1", "s2"], "add": ["5", "five"]}).to_parquet("plan.parquet")
+    assert "plan.parquet, row 2: 'five' in column 'add' is not a" in refusal_of("plan.parquet")
+
+
 def test_parquet_with_text():
     rows = {"store": ["s1", "s2"], "item": ["", "b"], "ds": ["2027-01-04", None]}
     pd.DataFrame(rows | {"percent": [" +10%", ""], "add": [None, -1.5]}).to_parquet("plan.parquet")

@@ -39,6 +39,7 @@ class Cells:
     values: pa.StringArray  # null where a cell is empty
     names: Sequence[str]
     lines: NDArray[np.int64]  # the line on which each row starts
+    places: pa.Array | None = None  # each row in words, where rows are no lines of a file
 
     def column(self, place: int) -> pa.StringArray:
         return self.values.slice(place * len(self.lines), len(self.lines))
@@ -57,7 +58,8 @@ class Cells:
         if not mask.true_count:
             return None
         row, place = divmod(int(self.grid(mask).T.argmax()), len(self.names))
-        return Cell(int(self.lines[row]), self.names[place], self.column(place)[row].as_py())
+        value, words = self.column(place)[row].as_py(), self.places and self.places[row].as_py()
+        return Cell(int(self.lines[row]), self.names[place], value, words or "")
 
 
 def read_cells(

@@ -124,7 +124,7 @@ class DecimalSurvey:
         if witness := self._ruled_out_by:
             return cell.fault(
                 self._name,
-                f"{misfit}, which {shown(witness.value)} on line {witness.line} has. "
+                f"{misfit}, which {shown(witness.value)} on {witness.where} has. "
                 "Write all numbers with one decimal mark.",
             )
         remedy = f"Pass {spell('decimal', other)} or leave the option out."

@@ -57,9 +57,15 @@ class Cell:
     line: int
     column: str
     value: str
+    place: str = ""  # in words, where rows are no lines of a file
+
+    @property
+    def where(self) -> str:
+        return self.place or f"line {self.line}"
 
     def fault(self, name: str, problem: str) -> InputError:
-        return fault(name, self.line, f"{shown(self.value)} in column '{self.column}' {problem}")
+        what = f"{shown(self.value)} in column '{self.column}' {problem}"
+        return InputError(f"{name}, {self.where}: {what}")
 
 
 class TextFile:

@@ -36,9 +36,7 @@ class Overrides:
     lines: pa.Array  # such as "line 5"
     notes: pa.Array  # the other columns
     absent: Sequence[str] = ()  # the columns of `labels` that the file lacks
-    first_notes: Mapping[str, str] = field(
-        default_factory=dict
-    )  # the first value of each other column
+    first_notes: Mapping[str, str] = field(default_factory=dict)  # each other column's first value
 
     def __post_init__(self) -> None:
         for second in np.flatnonzero(self.index.find(self._identities) != np.arange(len(self)))[:1]:
@@ -55,7 +53,7 @@ class Overrides:
     @cached_property
     def series(self) -> Index:
         """The identities of the series, as the overrides write them."""
-        return Index.of(series_identities(self.labels, self.axes))
+        return Index.of(self._of_series)
 
     @cached_property
     def index(self) -> Index:
@@ -64,8 +62,11 @@ class Overrides:
 
     @cached_property
     def _identities(self) -> Hashes:
-        scope = scope_identities(self.labels, self.axes.problem, self.axes)
-        return series_identities(self.labels, self.axes) + scope
+        return self._of_series + scope_identities(self.labels, self.axes.problem, self.axes)
+
+    @cached_property
+    def _of_series(self) -> Hashes:
+        return series_identities(self.labels, self.axes)
 
     @cached_property
     def scopes(self) -> list[list[str]]:
