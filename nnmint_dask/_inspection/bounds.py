@@ -13,7 +13,6 @@ from nnmint_dask._inspection.findings import Fault
 from nnmint_dask._inspection.guesses import holds_numbers, listed
 from nnmint_dask._io.source import Dataset
 from nnmint_dask._options import TableOptions
-from nnmint_dask._review.reading import FilledBounds
 from nnmint_dask._spelling import flag
 from nnmint_dask._tables.axes import describe_row
 from nnmint_dask._tables.columns import bounds_of, is_number
@@ -59,7 +58,7 @@ def bound_faults(dataset: Dataset, options: TableOptions) -> list[Fault]:
         return []
     counts, firsts = Counter[str](), dict[str, str]()
     for batch in dataset.batches([*options.axes.row, *set(options.bound_columns.values())]):
-        lower, upper = FilledBounds.of(bounds_of(batch, options), (len(batch),))
+        lower, upper = bounds_of(batch, options).filled((len(batch),))
         is_infinite = (lower == np.inf) | (upper == -np.inf)
         is_crossed = (lower > upper) & ~is_infinite
         masks = is_crossed & (lower != 0), is_crossed & (lower == 0), is_infinite
@@ -81,7 +80,7 @@ def sum_faults(split: ProblemTable, found: Iterable[Horizons]) -> list[Fault]:
     for horizons in found:
         graph, n = horizons.structure.graph, horizons.structure.n_aggregates
         for rows in horizons.rows:
-            lower, upper = FilledBounds.of(horizons.take_bounds(given, rows), rows.shape)
+            lower, upper = horizons.take_bounds(given, rows).filled(rows.shape)
             if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
                 continue  # `bound_faults` names these
             for own, bottom, sign, side, limit in (

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from nnmint_dask._arrays import Floats
-from nnmint_dask._review.reading import FilledBounds, OutputHorizons, OutputPart, unit_names
+from nnmint_dask._review.reading import OutputHorizons, OutputPart, unit_names
 from nnmint_dask._review.violations import ROUNDING, Checked, Violation, incoherent, wrong_sums
+from nnmint_dask._solvers.bounds import FilledBounds
 
 _QUANTILE_ROUNDING = 1e-9  # relative to the largest draw
 _OVERRIDE = r"^(?P<change>set|add|percent) (?P<amount>-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)$"

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +19,7 @@ from nnmint_dask._options import TableOptions
 from nnmint_dask._publish.finished import ShardedParts
 from nnmint_dask._review.tiles import placed_overlaps
 from nnmint_dask._runtime.worker import CACHES
-from nnmint_dask._solvers.bounds import Bounds
+from nnmint_dask._solvers.bounds import Bounds, FilledBounds
 from nnmint_dask._solvers.measurement import add_up
 from nnmint_dask._spelling import spell
 from nnmint_dask._tables.axes import describe_series, time_labels
@@ -31,26 +31,6 @@ from nnmint_dask._tables.match import ProblemTable
 from nnmint_dask._tables.periods import OverlapRows
 from nnmint_dask._tables.reconcile import SideInputs
 from nnmint_dask._tables.top_down import split_of
-
-
-class FilledBounds(NamedTuple):
-    """Lower and upper bounds, with 0 or infinity where none was given."""
-
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def of(cls, given: Bounds, shape: tuple[int, ...]) -> Self:
-        def filled(values: Floats | None, default: float) -> Floats:
-            if values is None:
-                return np.broadcast_to(default, shape)
-            return np.where(np.isnan(values), default, values)
-
-        return cls(filled(given.lower, 0.0), filled(given.upper, np.inf))
-
-    def are_met_by(self, values: Floats) -> Flags:
-        """Return which of the values lie on one of their bounds."""
-        return np.asarray((values == self.lower) | (values == self.upper))
 
 
 @dataclass(frozen=True)
@@ -168,7 +148,7 @@ class OutputHorizons:
         if not (self.part.options.bound_columns or self.is_plan):
             return None
         given = replace(self.columns.bounds, fixed=None)
-        return FilledBounds.of(given.map(self.take), self.rows.shape)
+        return given.map(self.take).filled(self.rows.shape)
 
     def in_problems_with(self, is_marked: Flags) -> Flags:
         """Mark the horizons of each problem that has a marked row."""

@@ -9,8 +9,9 @@ import numpy as np
 from nnmint_dask._arrays import Flags, Floats
 from nnmint_dask._errors import counted
 from nnmint_dask._options.table import TableOptions
-from nnmint_dask._review.reading import FilledBounds, OutputHorizons
+from nnmint_dask._review.reading import OutputHorizons
 from nnmint_dask._review.tiles import least_over_time, sums_over_time
+from nnmint_dask._solvers.bounds import FilledBounds
 from nnmint_dask._solvers.zeros import negligible_beside
 from nnmint_dask._weights.forecast import ORDINARY
 

@@ -12,6 +12,17 @@ from nnmint_dask._hierarchy.graph import SumGraph, sum_up
 from nnmint_dask._jit import kernel
 
 
+class FilledBounds(NamedTuple):
+    """Lower and upper bounds, with the defaults where none was given."""
+
+    lower: Floats
+    upper: Floats
+
+    def are_met_by(self, values: Floats) -> Flags:
+        """Return which of the values lie on one of their bounds."""
+        return np.asarray((values == self.lower) | (values == self.upper))
+
+
 @dataclass(frozen=True)
 class Bounds:
     """The arrays are shaped like the base forecasts."""
@@ -28,6 +39,20 @@ class Bounds:
 
     def __getitem__(self, rows: Any) -> Self:
         return self.map(lambda values: values[rows])
+
+    def filled(self, shape: tuple[int, ...]) -> FilledBounds:
+        def fill(values: Floats | None, default: float) -> Floats:
+            if values is None:
+                return np.broadcast_to(default, shape)
+            return np.where(np.isnan(values), default, values)
+
+        floor = 0.0 if self.nonnegative else -np.inf
+        return FilledBounds(fill(self.lower, floor), fill(self.upper, np.inf))
+
+    def around(self, forecasts: Floats) -> FilledBounds:
+        """Return the filled bounds, with both of a fixed series at its forecast."""
+        fixed = False if self.fixed is None else self.fixed
+        return FilledBounds(*(np.where(fixed, forecasts, v) for v in self.filled(forecasts.shape)))
 
     @property
     def has_lower_or_upper(self) -> bool:

@@ -95,9 +95,7 @@ class RightHandSide:
     deviation: Floats  # √W_ii, before any series was fixed
     exponent: int = 0  # the user's units are 2 to this power times these
     present: Flags | None = None  # which of the problem's series it has
-    bounds: SeriesBounds | None = (
-        None  # with them, `nonnegative` says only that b cannot be negative
-    )
+    bounds: SeriesBounds | None = None  # with them, `nonnegative` says only that b cannot be < 0
     is_cleared: bool = False  # of negligible fixed values and bounds
     is_only_fixed: bool = False  # the user gave no bounds, so errors speak of fixed forecasts
     # Of a shard: ŷ as the coupling rows pull it, in two floats, and its share of the allowed E.

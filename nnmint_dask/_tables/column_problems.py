@@ -1,6 +1,7 @@
 """The problems of a table's value columns: its columns in, and added columns out."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -219,11 +220,4 @@ class ColumnProblems(Problems):
 def _unit_bounds(bounds: Bounds, forecasts: Floats) -> UnitBounds | None:
     if bounds.is_plain:
         return None
-    lower = np.full(len(forecasts), 0.0 if bounds.has_lower_or_upper else -np.inf)
-    upper = np.full(len(forecasts), np.inf)
-    for limit, given in ((lower, bounds.lower), (upper, bounds.upper)):
-        if given is not None:
-            np.copyto(limit, given, where=~np.isnan(given))
-        if bounds.fixed is not None:
-            np.copyto(limit, forecasts, where=bounds.fixed)
-    return UnitBounds(lower, upper)
+    return UnitBounds(*replace(bounds, nonnegative=bounds.has_lower_or_upper).around(forecasts))

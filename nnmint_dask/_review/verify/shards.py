@@ -13,7 +13,7 @@ from nnmint_dask._io.source import Fragment
 from nnmint_dask._publish.contents import part_number
 from nnmint_dask._review.guarantees import violations
 from nnmint_dask._review.planning import ReviewPlan
-from nnmint_dask._review.reading import FilledBounds, OutputHorizons, OutputPart, horizons_of
+from nnmint_dask._review.reading import OutputHorizons, OutputPart, horizons_of
 from nnmint_dask._review.tiles import sums_over_time
 from nnmint_dask._review.violations import ROUNDING, Checked, Violation, merged_violations
 from nnmint_dask._runtime.tasks import Task
@@ -158,7 +158,7 @@ def _coupling_violations(rows: CouplingRows, model: int, beneath: Floats) -> Ite
     checked = Checked(name, values, lambda row: f"{rows.describe(row)} in {rows.name}")
     bounds = bounds_of(table, options)
     yield from checked.not_finite()
-    filled, is_held = FilledBounds.of(bounds, values.shape), np.zeros(len(values), bool)
+    filled, is_held = bounds.filled(values.shape), np.zeros(len(values), bool)
     if options.chosen_method.is_nonnegative:
         yield from checked.out_of_bounds(filled, options)
     if bounds.fixed is not None:

@@ -91,15 +91,9 @@ def _within_bounds(
 ) -> Floats:
     """Refuse a target beyond its own row's bounds. Taking 5 from 4.9999999999 leaves 0."""
     own, forecasts = bounds[series], forecasts[series]
-    lower, upper = np.zeros(len(series)), np.full(len(series), np.inf)
-    for bound, given in ((lower, own.lower), (upper, own.upper)):
-        if given is not None:
-            np.copyto(bound, given, where=~np.isnan(given))
-        if own.fixed is not None:
-            np.copyto(bound, forecasts, where=own.fixed)
     if len(huge := series[np.isinf(targets)]):
         raise SeriesFault("An override makes a forecast infinite", "Correct it.", huge)
-    within = np.clip(targets, lower, upper) + 0.0
+    within = np.clip(targets, *own.around(forecasts)) + 0.0
     for k in np.flatnonzero(np.abs(within - targets) > tolerance * np.abs(forecasts))[:1]:
         is_fixed = own.fixed is not None and own.fixed[k]
         side = "fixed at" if is_fixed else "at least" if targets[k] < within[k] else "at most"
