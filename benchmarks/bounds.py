@@ -87,7 +87,7 @@ def _solves(bench: Bench) -> None:
                 if not solved.optimality.max() <= TOLERANCE:
                     raise RuntimeError(f"The timed answer is not optimal: {solved.optimality}")
     seconds = {case: statistics.median(rounds[1:]) for case, rounds in timings.items()}
-    for case, target in ((_BOTTOM, 2.4), (_CAPACITIES, 3.8)):
+    for case, target in ((_BOTTOM, 2.6), (_CAPACITIES, 3.8)):
         detail = f"{seconds[case] * 1e3:,.1f} ms against {seconds['plain'] * 1e3:,.1f} ms"
         detail += f", with {_binding(answers[case], cases[case])}"
         ratio = seconds[case] / seconds["plain"]

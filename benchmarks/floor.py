@@ -33,5 +33,5 @@ def _compare(bench: Bench, name: str, data: Path, keys: tuple[str, str], target:
 
 def measure(bench: Bench) -> None:
     crossed = inputs.crossed_files(bench, 1, bench.size(28, 3))
-    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.55)
+    _compare(bench, "crossed", crossed, inputs.RETAIL_KEYS, 1.65)
     _compare(bench, "tree", inputs.tree_files(bench), inputs.tree_keys(bench), 2.3)

@@ -22,7 +22,8 @@ _FEASIBLE = ("retail_floors", "retail_boxes", "pbs_boxes", "pbs_floors", "pbs_ye
 _BOUNDS = {"lower": "lo", "upper": "up", "fixed": "fx"}
 _WEIGHTS = ("wls_struct", "ols", "wls_var", "wls_forecast", "mint_shrink")
 # Seconds move with the machine, so a solve is measured in those of the same file without bounds.
-_AT_MOST = 80
+_AT_MOST = 25
+_AT_MOST_OVER_PERIODS = 55  # where each step is a large factorisation
 
 
 def _seconds(table: pa.Table, options: dict[str, Any], is_feasible: bool = True) -> float:
@@ -49,7 +50,8 @@ def _compare(bench: Bench, name: str, weights: str) -> None:
     ]
     bounded, free = map(min, zip(*rounds, strict=True))
     detail = f"{bounded:.2f} s against {free:.2f} s"
-    bench.figure(f"{name}, {weights}", bounded / free, detail, at_most=_AT_MOST)
+    limit = _AT_MOST_OVER_PERIODS if "period" in plain else _AT_MOST
+    bench.figure(f"{name}, {weights}", bounded / free, detail, at_most=limit)
 
 
 def measure(bench: Bench) -> None:

@@ -82,7 +82,7 @@ def _compare(bench: Bench, name: str, example: Example, target: float) -> None:
 
 
 def measure(bench: Bench) -> None:
-    _compare(bench, "tree", PaperTree(bench.size(12, 5)), 350)
+    _compare(bench, "tree", PaperTree(bench.size(12, 5)), 300)
     _compare(bench, "retail, 10 stores", Retailer(bench.size(3_049, 50), 10, density=1), 350)
     if not bench.quick:
         _compare(bench, "retail, 50 stores", Retailer(5_000, 50), 1_400)

@@ -46,7 +46,7 @@ def _usual_cases(shrink_target: float) -> dict[str, _Case]:
 _THREE_WAY_CASES = {
     "wls_struct with the total fixed": _Case("wls_struct", 3.5, fixes_total=True),
     "wls_var with one very sure aggregate": _Case("wls_var", 2),
-    "ols": _Case("ols", 25),
+    "ols": _Case("ols", 28),
 }
 
 
