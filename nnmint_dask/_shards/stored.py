@@ -29,7 +29,7 @@ _BOUNDS = ("fixed", "lower", "upper")
 def save(path: str, arrays: Mapping[str, np.ndarray | None]) -> None:
     """Write one row of Arrow IPC, with a list for each array. Their shapes are its metadata."""
     given = {name: array for name, array in arrays.items() if array is not None}
-    lists = [pa.LargeListArray.from_arrays([0, own.size], own.ravel()) for own in given.values()]
+    lists = [pa.LargeListArray.from_arrays([0, own.size], _packed(own)) for own in given.values()]
     shapes = json.dumps([own.shape for own in given.values()])
     table = pa.table(lists, list(given), metadata={"shapes": shapes})
     storage.write(path, storage.table_bytes(table))
@@ -39,7 +39,18 @@ def load(path: str) -> Arrays:
     options = pa.ipc.IpcReadOptions(use_threads=False)
     table = pa.ipc.open_stream(storage.read(path), options=options).read_all()
     shapes = zip(table.column_names, json.loads(table.schema.metadata[b"shapes"]), strict=True)
-    return {name: np.array(table[name][0].values).reshape(shape) for name, shape in shapes}
+    return {name: _unpacked(table[name][0].values).reshape(shape) for name, shape in shapes}
+
+
+def _packed(array: np.ndarray) -> np.ndarray:
+    """Whole numbers become differences, which repeat where series are in order, and so compress."""
+    flat = array.ravel()
+    return np.diff(flat, prepend=flat.dtype.type(0)) if flat.dtype.kind in "iu" else flat
+
+
+def _unpacked(values: pa.Array) -> np.ndarray:
+    flat = np.asarray(values)
+    return flat.cumsum(dtype=flat.dtype) if flat.dtype.kind in "iu" else flat.copy()
 
 
 @dataclass(frozen=True)
