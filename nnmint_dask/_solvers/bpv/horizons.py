@@ -9,7 +9,7 @@ from nnmint_dask._jit import kernel
 from nnmint_dask._options import SolverOptions
 from nnmint_dask._solvers.bpv.algorithm import compiled_pivot
 from nnmint_dask._solvers.bpv.descent import diagonal_of
-from nnmint_dask._solvers.bpv.iterate import CANCELLED, Diagonal, allocate, begin, snap
+from nnmint_dask._solvers.bpv.iterate import CANCELLED, Diagonal, begin, compiled_allocate, snap
 from nnmint_dask._solvers.bpv.rounds import round_target
 from nnmint_dask._solvers.bpv.steps.grid import suits_a_grid
 from nnmint_dask._solvers.bpv.steps.solver import compiled_solver
@@ -72,7 +72,7 @@ def _solve_rows(
         small = small_size(base, deviation, ORDINARY)
         target = round_target(problem.precision, base, goal.target * small)
         own = Goal(target, goal.max_steps, goal.nonnegative)
-        at = begin(problem, None, allocate(problem, None, u[0], forecasts), base, 1.0)
+        at = begin(problem, None, compiled_allocate(problem, None, u[0], forecasts), base, 1.0)
         at, out.steps[row] = compiled_pivot(problem, None, solver, at, own, budget)
         snap(forecasts[first:], problem.floor, None, (CANCELLED, base[first:]))
         if not at.size <= goal.target * small:  # it takes another round, and that certifies it

@@ -68,7 +68,6 @@ class Iterate(NamedTuple):
     is_all_free: bool  # whatever x says, as in the paper's first step
 
 
-@kernel
 def allocate(problem: Diagonal, box: Box | None, u: Floats, x: Floats) -> Iterate:
     """Return an iterate that keeps its u and x in these arrays."""
     first, count = len(u), len(x)
@@ -78,6 +77,10 @@ def allocate(problem: Diagonal, box: Box | None, u: Floats, x: Floats) -> Iterat
     active = np.empty(0 if problem.is_tree else count - first)
     sums = np.empty(first + 1), np.empty(first + 1)
     return Iterate(u, now, last, active, *sums, 0.0, 0.0, 0.0, bool(np.False_))
+
+
+# Python keeps to the plain one, since NumPy asks for huge pages and numba does not.
+compiled_allocate = kernel(allocate)
 
 
 @kernel

@@ -129,18 +129,25 @@ def correct(
     return _candidate(descent, bottom, u, np.vstack([last.factor_multipliers, z]))
 
 
-@kernel
 def room_within(
     bounds: SeriesBounds, values: Floats, offsets: Floats, excess: Floats
 ) -> SeriesBounds:
     """Return the bounds, measured from where each series stands: at its value plus its offset."""
-    lower, upper = np.empty(len(values)), np.empty(len(values))
+    room = SeriesBounds(np.empty(len(values)), np.empty(len(values)), bounds.no_forecast)
+    _fill_room(bounds, values, offsets, excess, room)
+    return room
+
+
+@kernel
+def _fill_room(
+    bounds: SeriesBounds, values: Floats, offsets: Floats, excess: Floats, room: SeriesBounds
+) -> None:
+    lower, upper, _ = room
     for i in range(len(values)):
         least, most = bounds.lower[i], bounds.upper[i]
         below, above = (least - values[i]) - offsets[i], (most - values[i]) - offsets[i]
         lower[i] = 0.0 if (excess[i] < 0) | (least == most) else min(below, 0.0)
         upper[i] = 0.0 if (excess[i] > 0) | (least == most) else max(above, 0.0)
-    return SeriesBounds(lower, upper, bounds.no_forecast)
 
 
 @kernel
