@@ -134,7 +134,7 @@ def room_within(
 ) -> SeriesBounds:
     """Return the bounds, measured from where each series stands: at its value plus its offset."""
     room = SeriesBounds(np.empty(len(values)), np.empty(len(values)), bounds.no_forecast)
-    _fill_room(bounds, values, offsets, excess, room)
+    _fill_room(bounds, values, offsets, excess, room)  # its own arrays would lack huge pages
     return room
 
 
